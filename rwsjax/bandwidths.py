@@ -1,0 +1,52 @@
+"""Bandwidth rules for `kernel`, `binned` and `semiparametric`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .core.arguments import positive, whole
+from .core.batch import Batch
+from .core.compiling import compiled
+from .core.equation import Equation
+from .core.frame import Frame
+from .core.screen import screen
+from .models.binned import Binned
+from .models.options import common
+from .smoothing.schedules import Power
+from .smoothing.selection import cross_validated
+from .verbs import check_batch
+
+__all__ = ["cross_validate", "power"]
+
+
+def power(c: ArrayLike) -> Callable[[Any], Array]:
+    """The schedule h = c·n^(−1/5), where n is the number of rows seen.
+
+    >>> print(f"{rws.bandwidths.power(2.0)(32):.3f}")
+    1.000
+    """
+    return Power(constant=positive("c", c))
+
+
+def cross_validate(equation: Equation, batch: Batch, *, degree: int = 1) -> Array:
+    """The Gaussian bandwidth with the least leave-one-out error on this batch.
+
+    It smooths the rows' scores at a constant θ: for the mean and the GLMs, y itself. Bad rows
+    are left out, and the answer is NaN if x has under two values. Works under jit and vmap.
+    """
+    common(equation, 0, 0)
+    check_batch("batch", batch, 1)
+    return _cross_validate(equation, batch, whole("degree", degree, 0, 3))
+
+
+@partial(compiled, static=("degree",))
+def _cross_validate(equation: Equation, batch: Batch, degree: int) -> Array:
+    if not len(batch.y):
+        return jnp.asarray(jnp.nan)
+    curve = Binned(**common(equation, 0, 0), domain=None, cells=0, degree=degree, schedule=None)
+    found = cross_validated(equation, screen(curve, batch)[0], Frame.plain(0), degree)
+    return jnp.where(found > 0, found, jnp.nan)

@@ -1,0 +1,1 @@
+"""Batches, sums, Newton, the warm-up, counts and small solves. Private."""

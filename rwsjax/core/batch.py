@@ -1,0 +1,143 @@
+"""The rows that users hand over."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arguments import whole
+from .columns import as_floats
+
+FIELDS = ("y", "x", "z", "weight", "offset")
+
+Layout = tuple[tuple[str, tuple[int, ...]], ...]
+"""The fields of a packed table, in order, each with its shape in one row."""
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Batch:
+    """Rows of data, as a pytree with the rows on the first axis.
+
+    Takes JAX and NumPy arrays, lists, and pandas and polars columns and frames, of any
+    numeric or boolean type. Rows are matched by position.
+
+    Args:
+        y: the response.
+        x: what enters smoothly: one column, or one for each term of an additive spline.
+        z: what enters linearly, rows × features.
+        weight: each row's weight. 0 marks padding, which is neither used nor counted.
+        offset: added to θ (to its first component), on the scale of the link.
+
+    >>> rws.Batch(x=[0.1, 0.2], y=[1, None])
+    Batch(y=(2,), x=(2,))
+    """
+
+    y: Any
+    x: Any
+    z: Any
+    weight: Any
+    offset: Any
+
+    def __init__(
+        self, *, y: Any, x: Any = None, z: Any = None, weight: Any = None, offset: Any = None
+    ) -> None:
+        if y is None:
+            raise TypeError("y is None. Every batch needs a response.")
+        fields = vars(self)
+        for name, values in zip(FIELDS, (y, x, z, weight, offset), strict=True):
+            fields[name] = array = None if values is None else as_floats(name, values)
+            if array is not None and array.shape[:1] != self.y.shape[:1] and self.y.ndim:
+                raise ValueError(
+                    f"{name} has shape {array.shape} but y has shape {self.y.shape}. "
+                    "Give each the same number of rows, on the first axis."
+                )
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (self.y, self.x, self.z, self.weight, self.offset), None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        batch = object.__new__(cls)
+        vars(batch).update(zip(FIELDS, children, strict=True))
+        return batch
+
+    def __repr__(self) -> str:
+        shapes = (f"{name}={np.shape(values)}" for name, values in given(self).items())
+        return f"Batch({', '.join(shapes)})"
+
+
+def unchecked(fields: dict[str, Any]) -> Batch:
+    return Batch.tree_unflatten(None, map(fields.get, FIELDS))
+
+
+def given(batch: Batch) -> dict[str, Any]:
+    return {name: values for name, values in vars(batch).items() if values is not None}
+
+
+def batches(
+    *, y: Any, x: Any = None, z: Any = None, weight: Any = None, offset: Any = None, size: int
+) -> Batch:
+    """Cut rows into batches of `size`, stacked on a leading axis for `replay` and `trace`.
+
+    The last batch is padded with rows of weight 0. Works under jit and vmap.
+
+    >>> rws.batches(y=np.arange(10), size=4)
+    Batch(y=(3, 4), weight=(3, 4))
+    """
+    size = whole("size", size, 1)
+    fields = given(Batch(y=y, x=x, z=z, weight=weight, offset=offset))
+    if fields["y"].ndim == 0:
+        raise ValueError("y is one number. Give an array with rows on the first axis.")
+    rows = len(fields["y"])
+    spare = -rows % size
+    if spare:
+        fields.setdefault("weight", np.ones(rows, fields["y"].dtype))
+
+    def cut(values: Any) -> Any:
+        if spare:
+            pad = np.pad if isinstance(values, np.ndarray) else jnp.pad
+            values = pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
+        return values.reshape((rows + spare) // size, size, *values.shape[1:])
+
+    return unchecked({name: cut(values) for name, values in fields.items()})
+
+
+def padded_table(batch: Batch, dtype: np.dtype) -> tuple[np.ndarray, Layout]:
+    """A concrete batch as one host array, padded to one of a few lengths.
+
+    Few lengths mean few compilations, and one array means one transfer.
+    """
+    fields = given(batch)
+    rows = len(batch.y)
+    if rows <= 128:
+        length = 16 if rows <= 16 else 128
+    else:
+        grain = 1 << ((rows - 1).bit_length() - (0 if rows <= 16384 else 3))
+        length = -(-rows // grain) * grain
+    layout = [(name, values.shape[1:]) for name, values in fields.items()]
+    if batch.weight is None:
+        layout.append(("weight", ()))
+    widths = [math.prod(shape) for _, shape in layout]
+    table = np.zeros((length, sum(widths)), dtype)
+    first = 0
+    for (name, _), width in zip(layout, widths, strict=True):
+        values = np.asarray(fields[name]).reshape(rows, width) if name in fields else 1
+        table[:rows, first : first + width] = values
+        first += width
+    return table, tuple(layout)
+
+
+def split_table(table: Any, layout: Layout) -> dict[str, Any]:
+    fields, first = {}, 0
+    for name, shape in layout:
+        width = math.prod(shape)
+        fields[name] = table[:, first : first + width].reshape(len(table), *shape)
+        first += width
+    return fields

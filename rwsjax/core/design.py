@@ -1,0 +1,140 @@
+"""Sums over a design matrix, and estimates read back through one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from .equation import Equation
+from .frame import Frame
+from .linalg import Inverse, apply, dot, invert, sandwich
+from .model import Jet, Memory
+from .sums import Ledger, Size, Sums, move
+from .tree import blank, ratio
+
+SEPARATED = (
+    "The data are separated, or nearly: some fitted means sit at their bound, so the "
+    "coefficients behind them have no finite estimate yet and their errors are too small."
+)
+
+
+def blank_memory(
+    equation: Equation,
+    features: int,
+    columns: int,
+    *,
+    sites: tuple[int, ...] = (),
+    scales: tuple[int, ...] = (),
+    sums: dict[str, tuple[int, ...]] | None = None,
+    setup: dict[str, tuple[int, ...]] | None = None,
+) -> Memory:
+    """An empty memory for a design of so many columns at each of `sites`."""
+    size = equation.size
+    vector, matrix = (*sites, columns * size), (*sites, columns * size, columns * size)
+    own = {"misfit": (size,), "curvature": (size,)} if sums is None else sums
+    sums = {"score": vector, "information": matrix, "meat": matrix} | own
+    setup = {"start": (size,), "noise": (size,)} | (setup or {})
+    if equation.scaled:
+        sums |= {"spread": scales, "spread_weight": scales}
+        setup |= {"scale": scales}
+    return Memory(
+        centre=blank(*vector),
+        ledger=Ledger.of({name: blank(*shape) for name, shape in sums.items()}),
+        frame=Frame.none(features),
+        setup={name: blank(*shape) for name, shape in setup.items()},
+    )
+
+
+def dispersion_sums(weight: Array, score: Array, slope: Array) -> Sums:
+    own_slope = jnp.diagonal(slope, axis1=1, axis2=2)
+    misfit, curvature = jnp.stack([score**2, own_slope]).swapaxes(1, 2) @ weight
+    return {"misfit": misfit, "curvature": curvature}
+
+
+def design_sums(design: Array, weight: Array, score: Array, slope: Array) -> Sums:
+    """The sums of rows whose θ is design·coefficients, from each row's U and J."""
+    sums = dispersion_sums(weight, score, slope)
+    score, slope = weight[:, None] * score, weight[:, None, None] * slope
+    if score.shape[1] == 1:
+        information, meat = design.T @ (design * slope[:, 0]), design.T @ (design * score**2)
+        return sums | {"score": score[:, 0] @ design, "information": information, "meat": meat}
+    scores = (design[:, :, None] * score[:, None, :]).reshape(len(design), -1)
+    meat = scores.T @ scores
+    information = jnp.einsum("np,nab,nq->paqb", design, slope, design).reshape(meat.shape)
+    return sums | {"score": scores.sum(0), "information": information, "meat": meat}
+
+
+class Solution(NamedTuple):
+    """Working coefficients, with their covariance and the inverse information."""
+
+    value: Array
+    covariance: Array
+    inverse: Inverse
+
+    def through(self, design: Array) -> tuple[Jet, Array]:
+        """θ at a design of points × orders × columns, and where the data determine it."""
+        points, orders, columns = design.shape
+        size = self.value.size // columns
+        value = jnp.einsum("mkp,ps->msk", design, self.value.reshape(columns, size))
+        own = jnp.einsum("psqs->spq", self.covariance.reshape(columns, size, columns, size))
+        half = jnp.einsum("mkp,spq->mskq", design, own)
+        covariance = jnp.sum(half[:, :, :, None] * design[:, None, None], -1)
+        last = design[:, -1]
+        known = self.inverse.identifies(last if size == 1 else jnp.kron(last, jnp.eye(size)))
+        return Jet(value, covariance), known.reshape(points, size)
+
+    def path_length(self, design: Array) -> Array:
+        """How far the standardised error travels along a design of points × columns."""
+        size = self.value.size // design.shape[1]
+        half = design @ self.covariance[::size, ::size]
+        deviation = jnp.sqrt(jnp.maximum(dot(half, design), 0))
+        correlation = ratio(dot(half[1:], design[:-1]), deviation[1:] * deviation[:-1], 1.0)
+        return stop_gradient(jnp.arccos(stop_gradient(correlation).clip(-1, 1)).sum())
+
+    def mapped(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """matrix·coefficients, its covariance, and which entries the data determine."""
+        return matrix @ self.value, sandwich(matrix, self.covariance), self.inverse.identifies(matrix)
+
+
+def solve_sums(equation: Equation, memory: Memory, penalty: Array | None = None) -> Solution:
+    """The root of the stored linearisation, with its sandwich covariance."""
+    score, information = memory.ledger["score"], memory.ledger["information"]
+    if penalty is not None:
+        score, information = score - penalty @ memory.centre, information + penalty
+    inverse = invert(information, pivot=equation.needs_pivoting)
+    value = memory.centre + apply(inverse.matrix, score)
+    return Solution(value, sandwich(inverse.matrix, memory.ledger["meat"]), inverse)
+
+
+def model_based(
+    equation: Equation, memory: Memory, size: Size, fit: Solution, fitted: Array
+) -> Array:
+    """φ·J⁻¹, for a fit with so many effective coefficients."""
+    sums, inverse = memory.ledger.sums, fit.inverse.matrix
+    if equation.likelihood:
+        return size.fade * inverse
+    spare = 1 - fitted / size.effective
+    if equation.size == 1:
+        misfit = move(sums, fit.value - memory.centre, linear=equation.linear)["misfit"][0]
+        per_row = ratio(jnp.maximum(misfit, 0), sums["curvature"][0]) * size.mean_weight * size.fade
+    elif equation.minimises:
+        per_row = ratio(jnp.sum(inverse * sums["meat"]), fitted)
+    else:
+        raise ValueError(
+            f"robust=False needs a likelihood or a loss, and {equation.name} has neither. "
+            "Use the sandwich errors (robust=True)."
+        )
+    return per_row / spare * inverse
+
+
+def with_pseudo_event(equation: Equation, jet: Jet, inverse: Array, size: Size) -> Jet:
+    """Half an event more in the meat: a window with none would claim to know its rate."""
+    if not equation.saturates:
+        return jet
+    return jet._replace(covariance=jet.covariance.at[..., 0, 0].add((size.mean_weight * inverse) ** 2 / 2))
+
+
+def separation(equation: Equation, remainder: Array) -> dict[str, Array]:
+    """With the root at infinity, a Newton step of about 1 always remains."""
+    return {SEPARATED: jnp.abs(remainder).max() > 0.3} if equation.saturates else {}

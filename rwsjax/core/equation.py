@@ -1,0 +1,105 @@
+"""What an equation provides, and its derivatives by autodiff."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .batch import Batch
+from .rows import Rows
+from .tree import pytree, static, widen
+
+
+@pytree
+class Equation:
+    """What one row says about its parameter: the paper's U(θ; row).
+
+    Make one with a function of `rwsjax.equations`. The members are private.
+    """
+
+    size: int = static(default=1)
+
+    name: ClassVar[str]
+    linear: ClassVar[bool] = False
+    """U is y − θ, so one Newton step is exact."""
+    likelihood: ClassVar[bool] = False
+    """U is a true score, so model-based errors need no dispersion."""
+    minimises: ClassVar[bool] = True
+    """U is minus the gradient of a loss, so J is symmetric."""
+    saturates: ClassVar[bool] = False
+    """J vanishes as the mean nears its bound, so the root can lie at infinity."""
+    scaled: ClassVar[bool] = False
+    """U depends on the scale of the residuals, through `width`."""
+    linked: ClassVar[bool] = False
+    """`response` is not the identity."""
+    custom: ClassVar[bool] = False
+    """U is the user's, and may read any field of the row."""
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        """U at one row. θ is a scalar if `size` is 1."""
+        raise NotImplementedError
+
+    def allows(self, row: Batch) -> Array:
+        return jnp.asarray(True)
+
+    def start(self, rows: Rows) -> Array:
+        """A constant θ near the root."""
+        return rows.average(net_response(rows))
+
+    def response(self, theta: Array) -> Array:
+        """The inverse link: elementwise and increasing."""
+        return theta
+
+    def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
+        """The width of U's bend, from the geometric mean of the absolute residuals."""
+        return scale
+
+    def reach(self, theta: Array, width: Array) -> Array | float:
+        """How far θ can move before a linearisation of U is poor."""
+        return width if self.scaled else jnp.inf
+
+    @property
+    def needs_pivoting(self) -> bool:
+        return self.custom and not self.minimises and self.size > 1
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value:g}"
+            for name, value in vars(self).items()
+            if isinstance(value, jax.Array)
+            and not isinstance(value, jax.core.Tracer)
+            and value.ndim == 0
+        )
+        return f"{self.name}({', '.join(shown)})"
+
+
+def net_response(rows: Rows) -> Array:
+    return rows.y if rows.offset is None else rows.y - rows.offset
+
+
+def row_terms(
+    equation: Equation, theta: Array, rows: Rows, width: Array | float
+) -> tuple[Array, Array]:
+    """U (rows × size) and J = −∂U/∂θ (rows × size × size), zero for rows left out.
+
+    θ excludes the offset. It and `width` are given for each row, or once for all.
+    """
+    size, live = equation.size, rows.live
+    if rows.offset is not None:
+        theta = jnp.atleast_2d(theta) + rows.offset[:, None] * (jnp.arange(size) == 0)[None]
+    if theta.ndim == 2:
+        theta = jnp.where(live[:, None], theta, 1)
+
+    def at_row(theta: Array, row: Batch, width: Array) -> tuple[Array, Array]:
+        def score(theta: Array) -> Array:
+            return equation.score(theta[0] if size == 1 else theta, row, width).reshape(size)
+
+        if size == 1:
+            value, slope = jax.jvp(score, (theta,), (jnp.ones_like(theta),))
+            return value, -slope[None]
+        return score(theta), -jax.jacfwd(score)(theta)
+
+    axes = (0 if theta.ndim == 2 else None, 0, 0 if jnp.ndim(width) else None)
+    score, slope = jax.vmap(at_row, axes)(theta, rows.as_batch(), jnp.asarray(width))
+    return jnp.where(live[:, None], score, 0), jnp.where(widen(live, 3), slope, 0)

@@ -1,0 +1,113 @@
+"""Small, batched and possibly singular solves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .tree import by_precision, ratio
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, -1)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], -1)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def add_diagonal(matrix: Array, values: Array) -> Array:
+    on = lax.broadcast_to_rank(jnp.eye(matrix.shape[-1], dtype=bool), matrix.ndim)
+    return matrix + jnp.where(on, lax.broadcast_to_rank(values[..., None], matrix.ndim), 0)
+
+
+def sandwich(bread: Array, meat: Array) -> Array:
+    return bread @ meat @ bread.mT
+
+
+def hankel(moments: Array, order: int) -> Array:
+    """The block matrix whose block (i, j) is moment i + j: (..., k, a, a) to (..., oa, oa)."""
+    blocks = [jnp.concatenate([moments[..., i + j, :, :] for j in range(order)], -1) for i in range(order)]
+    return jnp.concatenate(blocks, -2)
+
+
+class Inverse(NamedTuple):
+    """A generalised inverse, and the directions about which the matrix says nothing."""
+
+    matrix: Array
+    kept: Array
+    null: Array
+    scale: Array
+
+    def identifies(self, functionals: Array) -> Array:
+        """Which rows of `functionals` (..., m, d) are orthogonal to the null space."""
+        functionals = lax.stop_gradient(functionals)
+        own = jnp.abs(functionals * self.scale[..., None, :]).max(-1, keepdims=True)
+        reach = jnp.abs(self.null / self.scale[..., None]).max(-2, keepdims=True)
+        tolerance = by_precision(single=2e-3, double=1e-6)
+        return (jnp.abs(functionals @ self.null) <= tolerance * own * reach).all(-1)
+
+
+def invert(
+    matrix: Array, *, tolerance: float | None = None, pivot: bool = False, positive: bool = False
+) -> Inverse:
+    """Gauss-Jordan sweeps that skip each column explained by the earlier ones.
+
+    Unlike LAPACK, this is vectorised over leading axes, and unlike an SVD it has a
+    gradient at repeated singular values. It does not need symmetry.
+
+    Args:
+        tolerance: a pivot under this share of its first value counts as 0.
+        pivot: reorder the rows first, for matrices that may have a weak diagonal.
+        positive: flip negative pivots, which makes a Newton step go downhill.
+    """
+    if tolerance is None:
+        tolerance = by_precision(single=4e-6, double=1e-12)
+    size = matrix.shape[-1]
+    if pivot:
+        level = lax.stop_gradient(ratio(matrix, jnp.abs(matrix).max(-1, keepdims=True)))
+        order = jax.nn.one_hot(lax.linalg.lu(level)[2], size, dtype=matrix.dtype)
+        matrix = order @ matrix
+    first = lax.stop_gradient(jnp.abs(diagonal(matrix)))
+    # Reciprocals of smaller numbers overflow, or their gradients do.
+    least = jnp.maximum(tolerance * first, by_precision(single=1e-30, double=1e-140))
+    index = lax.broadcasted_iota(jnp.int32, first.shape, first.ndim - 1)
+
+    def sweep(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, kept = carry
+        row = lax.dynamic_index_in_dim(work, k, work.ndim - 2)
+        column = lax.dynamic_index_in_dim(work, k, work.ndim - 1)
+        head = lax.dynamic_index_in_dim(row, k, work.ndim - 1)
+        usable = jnp.abs(head) > lax.dynamic_index_in_dim(least, k, least.ndim - 1)[..., None]
+        head = jnp.where(usable, jnp.abs(head) if positive else head, 1)
+        in_row, in_column = (index == k)[..., :, None], (index == k)[..., None, :]
+        row = jnp.where(in_column, 1, row) / head
+        swept = jnp.where(in_row, row, jnp.where(in_column, 0, work) - column * row)
+        return jnp.where(usable, swept, work), kept | ((index == k) & usable[..., 0])
+
+    start = (matrix, jnp.zeros(first.shape, bool))
+    work, kept = sweep(0, start) if size == 1 else lax.fori_loop(0, size, sweep, start)
+    rows, columns = kept[..., :, None], kept[..., None, :]
+    inverse = jnp.where(rows & columns, work, 0)
+    null = add_diagonal(jnp.where(rows & ~columns, -work, 0), jnp.where(kept, 0.0, 1.0))
+    scale = ratio(1.0, jnp.sqrt(first))
+    scale = jnp.where(first > 0, scale, scale.max(-1, keepdims=True) + (first == 0).all(-1, keepdims=True))
+    return Inverse(inverse @ order if pivot else inverse, kept, lax.stop_gradient(null), scale)
+
+
+def with_ridge(matrix: Array) -> Array:
+    """Just enough on the diagonal to give a flat direction a step, if a very long one."""
+    size = lax.stop_gradient(diagonal(matrix))
+    ridge = by_precision(single=1e-6, double=1e-13)
+    return add_diagonal(matrix, ridge * jnp.where(size == 0, 1, size))
+
+
+def cholesky_solve(matrix: Array, right: Array) -> Array:
+    """One positive definite system by LAPACK; NaN if it is not positive definite."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right)

@@ -1,0 +1,128 @@
+"""Newton's method with step control, for any number of independent problems at once.
+
+An estimating equation need have no loss, so a step is judged by what is left of the
+equation along it: a step that stops short of the root is safe, and one that overshoots is
+kept only if the way back is short.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .linalg import apply, diagonal, dot
+from .sums import Sums
+from .tree import by_precision, ratio, select
+
+_MAX_PASSES = 80
+
+
+class Balance(NamedTuple):
+    """An equation at a point: its value, minus its Jacobian, and the variance of its value."""
+
+    value: Array
+    slope: Array
+    variance: Array
+
+
+class Problem(Protocol):
+    """A pytree that holds every array on which the root depends."""
+
+    @property
+    def symmetric(self) -> bool: ...
+    @property
+    def fallback(self) -> Array: ...
+    @property
+    def radius(self) -> Array: ...
+    def sums(self, point: Array) -> Sums: ...
+    def balance(self, point: Array, sums: Sums) -> Balance: ...
+    def step(self, balance: Balance) -> Array: ...
+    def length(self, step: Array) -> Array: ...
+
+
+class _Point(NamedTuple):
+    place: Array
+    sums: Sums
+    value: Array
+    step: Array
+    probe: Array
+    error: Array
+
+
+class _Search(NamedTuple):
+    best: _Point
+    trial: Array
+    radius: Array
+    started: Array
+    done: Array
+    passes: Array
+
+
+def _examine(problem: Problem, place: Array) -> tuple[_Point, Balance]:
+    sums = problem.sums(place)
+    balance = problem.balance(place, sums)
+    step = problem.step(balance)
+    rounding = 8 * jnp.finfo(place.dtype).eps * apply(jnp.abs(balance.slope), jnp.abs(place))
+    excess = jnp.maximum(jnp.abs(balance.value) - rounding, 0)
+    noise = jnp.sqrt(jnp.abs(balance.variance))
+    error = ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)).max(-1)
+    probe = step if problem.symmetric else ratio(ratio(balance.value, noise), noise, balance.value)
+    return _Point(place, sums, balance.value, step, probe, error), balance
+
+
+def _advance(problem: Problem, search: _Search) -> _Search:
+    best = search.best
+    new, balance = _examine(problem, search.trial)
+    moved = new.place - best.place
+    before = dot(best.probe, best.value)
+    sign = jnp.sign(before)
+    overshoot = -sign * dot(best.probe, new.value)
+    way_back = sign * dot(best.probe, apply(balance.slope, moved)) / 2
+    safe = overshoot <= jnp.clip(way_back, 0, jnp.abs(before))
+    finite = jnp.isfinite((new.step + balance.variance + diagonal(balance.slope)).sum(-1))
+    accept = finite & (safe | ~search.started) & ~search.done
+
+    best = select(accept | (search.passes == 0), new, best)
+    length = problem.length(moved)
+    radius = jnp.where(accept, jnp.maximum(search.radius, 2 * length), length / 4)
+    radius = jnp.where(search.started, radius, search.radius)
+    started = search.started | accept
+    wanted = problem.length(best.step)
+    trial = best.place + best.step * jnp.where(wanted > radius, radius / wanted, 1)[..., None]
+    solved = (best.error <= by_precision(single=3e-3, double=1e-8)) | (trial == best.place).all(-1)
+    done = search.done | jnp.where(started, solved, search.passes > 0)
+    trial = select(done, best.place, select(started, trial, problem.fallback))
+    return _Search(best, trial, radius, started, done, search.passes + 1)
+
+
+@jax.custom_jvp
+def solve(problem: Problem, start: Array) -> tuple[Array, Sums, Array]:
+    """The root, the rows' sums there, and what is left of the equation in standard errors.
+
+    Gradients come from the implicit function theorem, not from the iterations.
+    """
+    shapes = jax.eval_shape(lambda: _examine(problem, start)[0])
+    nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    no = jnp.zeros(start.shape[:-1], bool)
+    radius = jnp.broadcast_to(problem.radius, no.shape).astype(start.dtype)
+    best = lax.while_loop(
+        lambda search: ~search.done.all() & (search.passes < _MAX_PASSES),
+        lambda search: _advance(problem, search),
+        _Search(nothing, start, radius, no, no, jnp.asarray(0, jnp.int32)),
+    ).best
+    return best.place, best.sums, best.error
+
+
+@solve.defjvp
+def _implicit(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Any, Any]:
+    root, sums, error = solve(*primals)
+
+    def polished(problem: Problem) -> tuple[Array, Sums]:
+        balance = problem.balance(root, problem.sums(root))
+        step = problem.step(balance._replace(slope=lax.stop_gradient(balance.slope)))
+        place = root + (step - lax.stop_gradient(step))
+        return place, problem.sums(place)
+
+    _, changes = jax.jvp(polished, primals[:1], tangents[:1])
+    return (root, sums, error), (*changes, jnp.zeros_like(error))

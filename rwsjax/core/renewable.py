@@ -1,0 +1,287 @@
+"""The renewable rule, for models whose coefficients solve it batch by batch:
+
+    score − information·U₀(θ − c) + Σ U(θ; new rows) − penalty·θ = 0
+
+Coefficients are laid out by column of the design, then by component of θ.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import newton
+from .equation import row_terms
+from .frame import Frame
+from .linalg import add_diagonal, apply, cholesky_solve, diagonal, invert, with_ridge
+from .model import Memory, Model, Outcome, Phase
+from .rows import Rows, sum_in_chunks
+from .scale import first_scale, pooled_scale
+from .sums import Ledger, Size, Sums, rebase
+from .tree import by_precision, pytree, rarely, ratio, static
+
+Pull = Callable[[Array], Array]
+
+TETHER = 0.05
+"""The information, in rows, that ties the centre to the start for saturating equations.
+
+Separated rows would send the centre to infinity, where they carry no information and are
+lost. The tether moves only the centre: the score keeps the remainder, and reading undoes it.
+"""
+
+
+@pytree
+class Renewable(Model):
+    pull: Pull | None = static(default=None)
+
+    chunk: ClassVar[int] = 2048
+    exact_in_warmup: ClassVar[bool] = True
+
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size) -> Sums:
+        """The rows' sums, with the coefficients at `point`."""
+        raise NotImplementedError
+
+    def lift(self, matrix: Array) -> Array:
+        """A linear map of the coefficients of [1, z], as one of all the design's."""
+        raise NotImplementedError
+
+    def extent(self, frame: Frame) -> Array:
+        """The typical size of each column of the design."""
+        return diagonal(self.lift(jnp.diag(frame.extent)))
+
+    def level(self) -> Array:
+        """The coefficients that give the constant 1."""
+        raise NotImplementedError
+
+    def to_user(self, memory: Memory) -> Array:
+        return self.lift(memory.frame.to_user())
+
+    def penalty(self, memory: Memory, size: Size, information: Array) -> Array | None:
+        return None
+
+    def evidence(self, sums: Sums, size: Size) -> tuple[Array, Array]:
+        """The effective rows, and one row's noise in units of each component of θ."""
+        spread = jnp.sqrt(jnp.abs(sums["misfit"])) * jnp.sqrt(size.ledger["weight"])
+        return size.effective, ratio(spread, jnp.abs(sums["curvature"]))
+
+    def informed(self, sums: Sums, size: Size) -> Array:
+        """Which problems have enough data to be worth solving."""
+        return jnp.asarray(True)
+
+    def tune(self, memory: Memory, size: Size) -> dict[str, Array]:
+        if not self.equation.scaled:
+            return memory.setup
+        spread, weight = memory.ledger["spread"], memory.ledger["spread_weight"]
+        return memory.setup | {"scale": pooled_scale(spread, weight, size.mean_weight)}
+
+    @property
+    def rounds(self) -> int:
+        """How often a fresh fit alternates between solving and tuning."""
+        return 5 if self.equation.scaled else 1
+
+    @property
+    def complexity(self) -> int:
+        """Roughly how many free coefficients there are."""
+        return self.features + 1
+
+    @property
+    def literal(self) -> bool:
+        """Whether every batch is solved exactly, as in the paper."""
+        return self.pull is not None or not (self.warmup or self.equation.linear)
+
+    def width(self, scale: Array, size: Size) -> Array:
+        return self.equation.width(scale, size.effective, self.complexity)
+
+    def components(self, matrix: Array) -> Array:
+        """A map of the design's coefficients, applied to each component of θ."""
+        size = self.equation.size
+        return matrix if size == 1 else jnp.kron(matrix, jnp.eye(size))
+
+    def make_frame(self, sample: Rows) -> Frame:
+        return Frame.of(sample, self.features)
+
+    def begin(self, sample: Rows, size: Size) -> Memory:
+        memory = self.empty()
+        start = self.equation.start(sample).reshape(self.equation.size)
+        setup = memory.setup | {"start": start}
+        width: Array | float = 1.0
+        if self.equation.scaled:
+            scale = first_scale(start[0], sample)
+            setup["scale"] = jnp.full(setup["scale"].shape, scale)
+            width = self.width(scale, size)
+        score = lax.stop_gradient(row_terms(self.equation, start, sample, width)[0])
+        setup["noise"] = jnp.abs(score).sum(0) / jnp.maximum(sample.share.sum(), 1)
+        memory = replace(memory, frame=self.make_frame(sample), setup=setup)
+        return replace(memory, centre=self.anchor(memory))
+
+    def anchor(self, memory: Memory) -> Array:
+        """The start, as coefficients."""
+        return jnp.broadcast_to(jnp.outer(self.level(), memory.setup["start"]).ravel(), memory.centre.shape)
+
+    def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
+        if self.literal:
+            return memory, jnp.asarray(False)
+        problem = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None)
+        sums = problem.sums(memory.centre)
+        balance = problem.balance(None, sums)
+        if balance.value.ndim == 1 and self.equation.minimises:
+            step = cholesky_solve(with_ridge(balance.slope), balance.value)
+        else:
+            step = problem.step(balance)
+        step = jnp.where(rows.live.any(), step, 0)
+        ledger = memory.ledger.add(sums)
+
+        # Rows linearised a step away cost about step²/2 each: keep that well under 1/√n.
+        count, noise = self.evidence(ledger.sums, size)
+        slack = 0.1 if self.equation.linear else 0.3 * lax.rsqrt(lax.sqrt(count + 1))[..., None]
+        allowed = slack * jnp.minimum(noise, problem.reach)
+        extent = problem.per_coefficient(self.extent(memory.frame), step)
+        moved = problem.by_component(jnp.abs(step) * jnp.where(extent > 0, extent, 1e30))
+        enough = (moved <= allowed[..., None, :]).all() & jnp.isfinite(sums["meat"].sum())
+        return self.recentred(replace(memory, ledger=ledger), memory.centre + step), enough
+
+    def recentred(self, memory: Memory, centre: Array) -> Memory:
+        ledger = memory.ledger.move(centre - memory.centre, linear=self.equation.linear)
+        return replace(memory, centre=centre, ledger=ledger)
+
+    def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
+        past = replace(memory, frame=memory.frame.stretched(rows))
+
+        def fit(latest: Memory) -> tuple[Memory, Array]:
+            tuned = replace(past, setup=latest.setup)
+            problem = Renewal(model=self, memory=tuned, rows=rows, size=size, warming=phase.warming)
+            root, sums, error = newton.solve(problem, latest.centre)
+            pulled = problem.pulled(root - past.centre)[0]
+            ledger = past.ledger.move(pulled, linear=self.equation.linear).add(sums)
+            new = replace(tuned, centre=root, ledger=ledger)
+            converged = ((error < 0.1) | ~self.informed(ledger.sums, size)).all()
+            return replace(new, setup=self.tune(new, size)), converged
+
+        def again(last: tuple[Memory, Array], first: Array) -> tuple[tuple[Memory, Array], None]:
+            return rarely(first | phase.fresh, lambda: fit(last[0]), last), None
+
+        if self.rounds == 1:
+            return Outcome(*fit(past))
+        return Outcome(*lax.scan(again, (past, jnp.asarray(False)), jnp.arange(self.rounds) == 0)[0])
+
+    def aligned(self, memory: Memory, target: Memory) -> Memory:
+        """The memory in the target's coordinates."""
+        forward = self.components(self.lift(memory.frame.change_to(target.frame)))
+        back = self.components(self.lift(target.frame.change_to(memory.frame)))
+        ledger = Ledger.of(rebase(memory.ledger.sums, forward))
+        return replace(memory, centre=memory.centre @ back.T, ledger=ledger)
+
+    def combine(self, larger: Memory, smaller: Memory, size: Size) -> Memory:
+        smaller = self.recentred(self.aligned(smaller, larger), larger.centre)
+        both = replace(larger, ledger=larger.ledger.add(smaller.ledger.sums))
+        both = replace(both, setup=self.tune(both, size))
+        problem = Renewal(model=self, memory=both, rows=None, size=size, warming=None)
+        nothing = jax.tree.map(jnp.zeros_like, both.ledger.sums)
+        return self.recentred(both, both.centre + problem.step(problem.balance(None, nothing)))
+
+
+@pytree
+class Renewal:
+    """One batch's equation, as a `newton.Problem`."""
+
+    model: Renewable
+    memory: Memory
+    rows: Rows | None
+    size: Size
+    warming: Array | None
+
+    @property
+    def symmetric(self) -> bool:
+        equation = self.model.equation
+        return (equation.minimises or equation.size == 1) and self.model.pull is None
+
+    @property
+    def fallback(self) -> Array:
+        return self.model.anchor(self.memory)
+
+    @property
+    def reach(self) -> Array:
+        """The equation's reach, with a last axis that broadcasts over components."""
+        setup, width = self.memory.setup, jnp.ones(1)
+        if self.model.equation.scaled:
+            scale = setup["scale"][..., None] if self.memory.centre.ndim > 1 else setup["scale"].min()[None]
+            width = self.model.width(scale, self.size)
+        reach = jnp.atleast_1d(self.model.equation.reach(setup["start"], width))
+        return lax.broadcast_to_rank(reach, self.memory.centre.ndim)
+
+    @property
+    def radius(self) -> Array:
+        return 2 * self.reach.min(-1)
+
+    def per_coefficient(self, by_column: Array, like: Array) -> Array:
+        return lax.broadcast_to_rank(jnp.repeat(by_column, self.model.equation.size), like.ndim)
+
+    def by_component(self, vector: Array) -> Array:
+        return vector.reshape(*vector.shape[:-1], -1, self.model.equation.size)
+
+    def length(self, step: Array) -> Array:
+        return (jnp.abs(step) * self.per_coefficient(self.model.extent(self.memory.frame), step)).max(-1)
+
+    def sums(self, point: Array) -> Sums:
+        assert self.rows is not None
+        return sum_in_chunks(
+            lambda rows: self.model.row_sums(self.memory, point, rows, self.size),
+            self.rows,
+            self.model.chunk,
+        )
+
+    def pulled(self, step: Array) -> tuple[Array, Array | None]:
+        """U₀(step) and its Jacobian. U₀ acts on the coefficients as users see them."""
+        if self.model.pull is None:
+            return step, None
+        to_user = self.model.components(self.model.to_user(self.memory))
+        back = jnp.linalg.inv(to_user)
+        change = step @ to_user.T
+        value, slope = jax.jvp(jax.vmap(self.model.pull), (change.ravel(),), (jnp.ones(change.size),))
+        slope = jnp.einsum("ij,...j,jk->...ik", back, slope.reshape(change.shape), to_user)
+        return value.reshape(change.shape) @ back.T, slope
+
+    def balance(self, point: Array | None, sums: Sums) -> newton.Balance:
+        """The equation at `point`, or at the centre."""
+        model, memory, past = self.model, self.memory, self.memory.ledger
+        value, slope = past["score"] + sums["score"], past["information"]
+        if point is None:
+            point = memory.centre
+        else:
+            pulled, jacobian = self.pulled(point - memory.centre)
+            value = value - apply(slope, pulled)
+            slope = slope if jacobian is None else slope @ jacobian
+        slope = slope + sums["information"]
+        if (penalty := model.penalty(memory, self.size, slope)) is not None:
+            value, slope = value - penalty @ point, slope + penalty
+        extent = self.per_coefficient(model.extent(memory.frame), point)
+        if model.equation.saturates and not model.literal:
+            tether: Array | float = TETHER
+            if self.warming is not None and model.exact_in_warmup:
+                tether = jnp.where(self.warming, by_precision(single=1e-4, double=1e-7), TETHER)
+            stiffness = tether * self.size.mean_weight * extent**2
+            value = value - stiffness * (point - self.fallback)
+            slope = add_diagonal(slope, stiffness)
+        if not model.literal:
+            total = {name: past[name] + sums[name] for name in sums}
+            value = jnp.where(model.informed(total, self.size)[..., None], value, 0)
+        # An exact fit has no variance left to be measured against, hence the floor.
+        noise = jnp.tile(memory.setup["noise"], point.shape[-1] // model.equation.size)
+        floor = 0.03 * self.size.mean_weight * extent * lax.broadcast_to_rank(noise, point.ndim)
+        return newton.Balance(value, slope, diagonal(past["meat"] + sums["meat"]) + floor**2)
+
+    def step(self, balance: newton.Balance) -> Array:
+        equation, slope = self.model.equation, with_ridge(balance.slope)
+        downhill = equation.minimises and self.symmetric
+
+        def swept() -> Array:
+            inverse = invert(slope, tolerance=0, pivot=equation.needs_pivoting, positive=downhill)
+            return apply(inverse.matrix, balance.value)
+
+        if not (downhill and slope.ndim == 2 and len(slope) > 48):
+            return swept()
+        step = cholesky_solve(slope, balance.value)
+        return rarely(~jnp.isfinite(step.sum()), swept, step)

@@ -1,0 +1,102 @@
+"""The bad-input rules: wrong shapes raise, and wrong values are left out and counted."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import counts
+from .batch import Batch, given, unchecked
+from .model import Model
+from .rows import Rows
+from .tree import real, widen
+
+
+def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
+    """The usable rows, and this batch's contribution to the counts."""
+    fields = conform(model, batch)
+    weight = fields.get("weight")
+    present = jnp.ones(len(fields["y"]), bool) if weight is None else weight != 0
+    # Beyond this, squares overflow.
+    largest = float(np.sqrt(np.finfo(real()).max)) / 1e3
+
+    def gravity(name: str, values: Array) -> Array:
+        limit = float(np.finfo(real()).max) if name == "x" and model.curves else largest
+        fault = jnp.where(jnp.isnan(values), 2.0, jnp.where(jnp.abs(values) <= limit, 0.0, 1.0))
+        return fault.max(tuple(range(1, values.ndim)), initial=0.0)
+
+    fault = jnp.zeros(len(present))
+    for name, values in fields.items():
+        fault = jnp.maximum(fault, gravity(name, values))
+    allowed = jax.vmap(model.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
+    valid = (fault == 0) & allowed & (True if weight is None else weight > 0)
+    inside = model.inside(fields["x"]) if model.curves else present
+    used = valid & (inside | model.uses_outside)
+
+    kinds = (valid & inside, present & (fault == 2), present & ~valid & (fault < 2), valid & ~inside)
+    good, missing, invalid, outside = jnp.stack(kinds).sum(1, dtype=jnp.int32)
+    clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
+    share = used.astype(real())
+    rows = Rows(
+        y=clean["y"],
+        x=clean.get("x"),
+        z=clean.get("z"),
+        offset=clean.get("offset"),
+        weight=share if weight is None else jnp.where(used, weight, 0),
+        share=share,
+        plain=weight is None,
+    )
+    return rows, counts.of(rows=good, batches=1, missing=missing, invalid=invalid, outside=outside)
+
+
+def conform(model: Model, batch: Batch) -> dict[str, Array]:
+    """The fields that the model reads, in its shapes and precision."""
+    fields = {name: jnp.asarray(a).astype(real()) for name, a in given(batch).items()}
+    for name in ("weight", "offset") if model.free_form else ("y", "weight", "offset"):
+        if name in fields:
+            fields[name] = _one_column(name, fields[name])
+    if model.free_form:
+        return fields
+    x, z = fields.pop("x", None), fields.pop("z", None)
+    if model.curves:
+        fields["x"] = conform_x(model, x, model.curves)
+    if model.features or (z is not None and z.size):
+        fields["z"] = conform_z(model, z)
+    return fields
+
+
+def conform_x(model: Model, x: Any, columns: int) -> Array:
+    if x is None:
+        raise ValueError(f"x is missing: a {model.name} model is a curve in x. Pass x=.")
+    if columns == 1:
+        return _one_column("x", x)
+    if x.shape[1:] != (columns,):
+        raise ValueError(
+            f"x has shape {x.shape}, but the model has {columns} domains. "
+            f"Give x as rows × {columns}."
+        )
+    return x
+
+
+def conform_z(model: Model, z: Any) -> Array:
+    if z is None:
+        raise ValueError(f"z is missing: the model has features={model.features}. Pass z=.")
+    if z.ndim == 1 and model.features == 1:
+        return z[:, None]
+    if z.shape[1:] != (model.features,) or not model.features:
+        raise ValueError(
+            f"z has shape {z.shape}, but this {model.name} model has features={model.features}. "
+            "Give z as rows × features, to a model made with that many features."
+        )
+    return z
+
+
+def _one_column(name: str, values: Array) -> Array:
+    if values.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}; give one value a row. Stacked batches go to "
+            "replay, single ones to update, and several x columns to an additive spline."
+        )
+    return values.reshape(len(values))

@@ -1,0 +1,108 @@
+"""The buffer of first rows, which are fitted exactly while it fills and then cleared."""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .batch import Layout, split_table
+from .model import Model
+from .rows import Rows
+from .tree import blank, pytree
+
+FREE_FORM_COLUMNS = 32
+"""The room for y, x and z when their shapes are not known until the rows come."""
+
+_SAMPLE = 1000
+
+
+@pytree
+class Warmup:
+    """`table` holds `filled` rows, laid out as `layout` says.
+
+    `strays` is how many of them the last fit left out; the next fit may take them back.
+    `signature` identifies free-form rows' shapes.
+    """
+
+    table: Array
+    filled: Array
+    strays: Array
+    signature: Array
+    open: Array
+
+    @staticmethod
+    def none(model: Model) -> "Warmup":
+        data = FREE_FORM_COLUMNS if model.free_form else 1 + model.curves + model.features
+        zero = np.zeros((), np.int32)
+        fields = {"filled": zero, "strays": zero, "signature": zero, "open": np.ones((), bool)}
+        return Warmup(table=blank(model.warmup, 3 + data), **fields)  # type: ignore[arg-type]
+
+    def rows(self, layout: Layout) -> Rows:
+        return _from_table(self.table, layout)
+
+    def append(self, rows: Rows) -> "Warmup":
+        filled = self.filled + rows.live.sum(dtype=jnp.int32)
+        table = _append(self.table, self.filled, rows) if len(self.table) else self.table
+        return replace(self, table=table, filled=filled, signature=signature(rows))
+
+    def sample(self, rows: Rows) -> Rows:
+        """The first live rows of the buffer and `rows` together, moved to the front."""
+        width = _to_table(rows).shape[1]
+        table = self.table[:, :width] if len(self.table) else jnp.zeros((0, width))
+        table = jnp.pad(table, ((0, max(_SAMPLE - len(table), 0)), (0, 0)))
+        return _from_table(_append(table, self.filled, rows), layout_of(rows))
+
+    def before(self, rows: Rows, wanted: Array) -> Rows:
+        """The buffer, with weight only if `wanted`, followed by `rows`."""
+        if not len(self.table):
+            return rows
+        held = _to_table(self.rows(layout_of(rows)).keep(wanted))
+        return _from_table(jnp.concatenate([held, _to_table(rows)]), layout_of(rows))
+
+    def closed(self) -> "Warmup":
+        return Warmup(**{name: jnp.zeros_like(leaf) for name, leaf in vars(self).items()})
+
+    def faded(self, factor: Array) -> "Warmup":
+        return replace(self, table=self.table.at[:, :2].multiply(factor))
+
+
+def _layout(y: tuple[int, ...], x: tuple[int, ...] | None, z: tuple[int, ...] | None) -> Layout:
+    shapes = {"weight": (), "share": (), "offset": (), "y": y, "x": x, "z": z}
+    return tuple((name, shape) for name, shape in shapes.items() if shape is not None)
+
+
+def layout_of(rows: Rows) -> Layout:
+    x, z = (None if a is None else a.shape[1:] for a in (rows.x, rows.z))
+    return _layout(rows.y.shape[1:], x, z)
+
+
+def layout_for(model: Model) -> Layout:
+    x = {0: None, 1: ()}.get(model.curves, (model.curves,))
+    return _layout((), x, (model.features,) if model.features else None)
+
+
+def signature(rows: Rows) -> Array:
+    y, x, z = (0 if a is None else math.prod(a.shape[1:]) for a in (rows.y, rows.x, rows.z))
+    return jnp.asarray(y + 64 * x + 4096 * z, jnp.int32)
+
+
+def _to_table(rows: Rows) -> Array:
+    fields = vars(rows) | {"offset": jnp.zeros(len(rows)) if rows.offset is None else rows.offset}
+    return jnp.concatenate([fields[name].reshape(len(rows), -1) for name, _ in layout_of(rows)], 1)
+
+
+def _from_table(table: Array, layout: Layout) -> Rows:
+    return Rows(**{"x": None, "z": None} | split_table(table, layout))
+
+
+def _append(table: Array, filled: Array, rows: Rows) -> Array:
+    new = _to_table(rows)
+    if new.shape[1] > table.shape[1]:
+        raise ValueError(
+            f"y, x and z have {new.shape[1] - 3} columns together, but the warm-up of a model "
+            f"with no features holds {FREE_FORM_COLUMNS}. Pass warmup=0 and a large first batch."
+        )
+    place = jnp.where(rows.live, filled + jnp.cumsum(rows.live, dtype=jnp.int32) - 1, len(table))
+    return table.at[place, : new.shape[1]].set(new, mode="drop")

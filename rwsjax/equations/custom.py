@@ -1,0 +1,112 @@
+"""Equations from users' functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.arguments import whole
+from ..core.batch import Batch
+from ..core.columns import as_floats
+from ..core.equation import Equation, row_terms
+from ..core.rows import Rows
+from ..core.tree import pytree, ratio, real, static
+
+RowFunction = Callable[[Array, Batch], Any]
+
+
+@pytree
+class FromScore(Equation):
+    fn: RowFunction = static()
+    first: Array | None
+
+    name = "from_score"
+    minimises = False
+    custom = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return self._call(theta, row, self.size)
+
+    def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
+        value = jnp.asarray(self.fn(theta, row))
+        if value.size != wanted:
+            raise ValueError(
+                f"fn returned shape {value.shape} for one row, but {self.name} with "
+                f"size={self.size} needs {wanted} number(s). Check size, and sum a loss."
+            )
+        return value.astype(theta.dtype).reshape(() if wanted == 1 else wanted)
+
+    def _guesses(self, *levels: Array) -> Array:
+        if self.first is not None:
+            return self.first[None]
+        return jnp.stack([jnp.full(self.size, level, real()) for level in (0, 1, *levels)])
+
+    def allows(self, row: Batch) -> Array:
+        """A row is invalid if U is not finite there at any first guess."""
+        guesses = self._guesses(0.5, jnp.mean(row.y))
+        scores = jax.vmap(lambda t: self.score(t[0] if self.size == 1 else t, row, t[0]))(guesses)
+        return jnp.isfinite(scores).reshape(len(guesses), -1).all(1).any()
+
+    def start(self, rows: Rows) -> Array:
+        """The guess at which the score is nearest to 0, for its noise."""
+        level = rows.average(rows.y.reshape(len(rows), -1).mean(1))
+        guesses = self._guesses(0.5, level, jnp.log(jnp.where(level > 0, level, 1)))
+
+        def distance(theta: Array) -> Array:
+            score = row_terms(self, theta, rows, 1.0)[0] * rows.weight[:, None]
+            return ratio(score.sum(0) ** 2, (score**2).sum(0), len(rows) * (level != theta)).sum()
+
+        distances = jax.vmap(distance)(jax.lax.stop_gradient(guesses))
+        return guesses[jnp.argmin(jnp.where(jnp.isnan(distances), jnp.inf, distances))]
+
+
+@pytree
+class FromLoss(FromScore):
+    name = "from_loss"
+    minimises = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return -jax.grad(self._call)(theta, row, 1)
+
+
+def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equation:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of (theta, row); got {type(fn).__name__}.")
+    size = whole("size", size, 1)
+    if start is not None:
+        start = as_floats("start", start)
+        if start.shape not in ((), (size,)):
+            raise ValueError(f"start has shape {start.shape}; give one number, or size={size}.")
+        start = jnp.broadcast_to(start, size).astype(real())
+    return kind(fn=fn, size=size, first=start)
+
+
+def from_score(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
+    """The equation E fn(θ, row) = 0.
+
+    Args:
+        fn: returns U, with the shape of θ: a scalar if `size` is 1, else a vector. `row` is
+            a `Batch` of one row. The library applies the weight and the offset.
+        size: the length of θ.
+        start: where Newton begins. By default, the best of a few guesses from y.
+
+    >>> geometric = rws.equations.from_score(lambda theta, row: jnp.log(row.y) - theta)
+    >>> state = rws.update(rws.parametric(geometric), rws.Batch(y=[1, 10, 100]))
+    >>> print(f"{np.exp(rws.coefficients(state).value[0]):.3f}")
+    10.000
+    """
+    return _build(FromScore, fn, size, start)
+
+
+def from_loss(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
+    """The minimiser of E fn(θ, row), which must have two derivatives almost everywhere.
+
+    The arguments are those of `from_score`, but `fn` returns one number.
+
+    >>> import optax
+    >>> rws.equations.from_loss(lambda theta, row: optax.losses.log_cosh(theta, row.y))
+    from_loss()
+    """
+    return _build(FromLoss, fn, size, start)

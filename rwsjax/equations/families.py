@@ -1,0 +1,179 @@
+"""Likelihood and quasi-likelihood families."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..core.arguments import number
+from ..core.batch import Batch
+from ..core.equation import Equation
+from ..core.rows import Rows
+from ..core.tree import pytree, ratio
+
+
+def _half_a_row(rows: Rows) -> Array:
+    return 0.5 / (1 + rows.share.sum())
+
+
+@pytree
+class Binomial(Equation):
+    name = "binomial"
+    likelihood = saturates = linked = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return row.y - jax.nn.sigmoid(theta)
+
+    def allows(self, row: Batch) -> Array:
+        return (row.y >= 0) & (row.y <= 1)
+
+    def start(self, rows: Rows) -> Array:
+        share = jnp.clip(rows.average(rows.y), _half_a_row(rows), 1 - _half_a_row(rows))
+        offset = 0 if rows.offset is None else rows.average(rows.offset)
+        return jax.scipy.special.logit(share) - offset
+
+    def response(self, theta: Array) -> Array:
+        return jax.nn.sigmoid(theta)
+
+    def reach(self, theta: Array, width: Array) -> float:
+        return 1.0
+
+
+def binomial() -> Equation:
+    """Logistic regression: U = y − expit θ, for y in [0, 1].
+
+    For k successes in m trials, pass y = k/m and weight = m.
+    """
+    return Binomial()
+
+
+@pytree
+class LogLink(Equation):
+    saturates = linked = True
+
+    def allows(self, row: Batch) -> Array:
+        return row.y >= 0
+
+    def start(self, rows: Rows) -> Array:
+        level = rows.average(rows.y)
+        exposure = 1 if rows.offset is None else rows.average(jnp.exp(rows.offset))
+        return jnp.log(ratio(jnp.where(level > 0, level, _half_a_row(rows)), exposure, 1.0))
+
+    def response(self, theta: Array) -> Array:
+        return jnp.exp(theta)
+
+    def reach(self, theta: Array, width: Array) -> float:
+        return 1.0
+
+
+@pytree
+class Poisson(LogLink):
+    name = "poisson"
+    likelihood = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return row.y - jnp.exp(theta)
+
+
+def poisson() -> Equation:
+    """Counts with mean μ = exp θ: U = y − μ, for y ≥ 0. Pass log exposure as the offset."""
+    return Poisson()
+
+
+@pytree
+class Gamma(LogLink):
+    name = "gamma"
+    saturates = False
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return row.y * jnp.exp(-theta) - 1
+
+    def allows(self, row: Batch) -> Array:
+        return row.y > 0
+
+
+def gamma() -> Equation:
+    """Amounts with mean μ = exp θ and variance ∝ μ²: U = y/μ − 1, for y > 0."""
+    return Gamma()
+
+
+@pytree
+class NegativeBinomial(LogLink):
+    dispersion: Array
+    name = "negative_binomial"
+    likelihood = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return (row.y - jnp.exp(theta)) / (1 + self.dispersion * jnp.exp(theta))
+
+
+def negative_binomial(dispersion: ArrayLike) -> Equation:
+    """Counts with mean μ = exp θ and variance μ + αμ²: U = (y − μ)/(1 + αμ).
+
+    α is `dispersion`, statsmodels' `alpha`.
+    """
+    return NegativeBinomial(
+        dispersion=number("dispersion", dispersion, "at least 0", lambda v: v >= 0)
+    )
+
+
+@pytree
+class Tweedie(LogLink):
+    power: Array
+    name = "tweedie"
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return row.y * jnp.exp((1 - self.power) * theta) - jnp.exp((2 - self.power) * theta)
+
+    def allows(self, row: Batch) -> Array:
+        return (row.y > 0) | ((row.y == 0) & (self.power < 2))
+
+
+def tweedie(power: ArrayLike) -> Equation:
+    """Amounts with mean μ = exp θ and variance ∝ μᵖ: U = (y − μ)·μ¹⁻ᵖ.
+
+    p is `power`, at least 1. y may be 0 if p < 2.
+    """
+    return Tweedie(power=number("power", power, "at least 1", lambda v: v >= 1))
+
+
+_LEAST_SHAPE = 1e-3
+
+
+def _digamma(a: Array) -> Array:
+    """ψ(a) for a > 0, by recurrence and Stirling's series.
+
+    The derivative of JAX's own goes through the zeta function, which is far slower.
+    """
+    far = a + 8
+    series = jnp.zeros_like(a)
+    for term in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + term) / far**2
+    near = sum((2 * a + 7) / ((a + k) * (a + 7 - k)) for k in range(4))
+    return jnp.log(far) - 0.5 / far - series - near
+
+
+@pytree
+class GammaShape(Equation):
+    name = "gamma_shape"
+    likelihood = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        # A local line can cross 0 at far rows, so ψ goes on straight below a small shape.
+        below = jnp.minimum(theta - _LEAST_SHAPE, 0)
+        return jnp.log(row.y) - _digamma(jnp.maximum(theta, _LEAST_SHAPE)) - below / _LEAST_SHAPE**2
+
+    def allows(self, row: Batch) -> Array:
+        return row.y > 0
+
+    def start(self, rows: Rows) -> Array:
+        shape = rows.average(rows.y)
+        return shape if rows.offset is None else shape - rows.average(rows.offset)
+
+    def reach(self, theta: Array, width: Array) -> Array:
+        return jnp.maximum(jnp.abs(theta), _LEAST_SHAPE) / 2
+
+
+def gamma_shape() -> Equation:
+    """The shape θ of y ~ Gamma(θ, 1), the paper's third model: U = log y − ψ(θ)."""
+    return GammaShape()

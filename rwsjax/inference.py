@@ -1,0 +1,261 @@
+"""The pure verbs that read a state."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from math import factorial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+from .core import counts
+from .core.arguments import fraction, positive, whole
+from .core.columns import as_floats
+from .core.compiling import compiled
+from .core.model import Curve, Jet, Model, Query
+from .core.screen import conform_x, conform_z
+from .core.state import Learned, State, open_state
+from .core.tree import is_traced, real, widen
+
+
+class Prediction(NamedTuple):
+    """An estimate on the response scale, its standard error, and a confidence interval."""
+
+    value: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+
+
+class Coefficients(NamedTuple):
+    """The parametric part, with normal intervals and two-sided p-values against 0."""
+
+    value: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+    pvalue: Array
+    covariance: Array
+
+
+def predict(
+    state: State,
+    x: Any = None,
+    z: Any = None,
+    *,
+    offset: Any = None,
+    level: ArrayLike = 0.95,
+    derivative: int = 0,
+    simultaneous: bool = False,
+    bandwidth: ArrayLike | None = None,
+    term: int | None = None,
+) -> Prediction:
+    """θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
+
+    The answer is NaN where the data say nothing. For curves, `lower` and `upper` allow for
+    smoothing bias, so they need not be symmetric about `value`.
+
+    Args:
+        x: where to read the curve.
+        z: the features, rows × features. Omitted means 0; one row serves every x.
+        offset: added to θ before the inverse link.
+        level: the intervals' coverage.
+        derivative: which derivative in x to give.
+        simultaneous: make the intervals a band that holds over the whole domain at once.
+            With no single curve, it holds over the points given.
+        bandwidth: for `binned`, overrides the state's own.
+        term: read one curve alone, on the scale of the link. In a spline it is that column
+            of x's term, centred; in a kernel model 0 is α(x), and j the jth feature's β(x).
+    """
+    model, learned = open_state(state)
+    if bandwidth is not None:
+        if not model.smooths_when_read:
+            raise ValueError(
+                f"bandwidth cannot be changed when this {model.name} model is read. Use binned."
+            )
+        bandwidth = positive("bandwidth", bandwidth)
+    if term is not None:
+        if not model.terms or z is not None or offset is not None:
+            raise ValueError("term is for spline and kernel models, and takes no z or offset.")
+        term = whole("term", term, 0, model.terms - 1)
+    named = (("x", x), ("z", z), ("offset", offset))
+    points = {name: as_floats(name, values) for name, values in named if values is not None}
+    options = whole("derivative", derivative), bool(simultaneous), term
+    answer, concerns = _predict(model, learned, points, fraction("level", level), bandwidth, *options)
+    _warn(model, learned, concerns)
+    return answer
+
+
+def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) -> Coefficients:
+    """The parametric part, on the scale of the link: the intercept, then one for each feature.
+
+    Where a curve takes the intercept's place, there is none. With a vector θ, each of these
+    has its components in turn. A coefficient that the data do not identify is NaN.
+
+    Args:
+        level: the intervals' coverage.
+        robust: sandwich errors (HC0) if true; model-based ones if false.
+    """
+    model, learned = open_state(state)
+    if not model.labels([""] * model.features):
+        raise ValueError(
+            f"This {model.name} model has no parametric part. Read its curve with predict."
+        )
+    answer, concerns = _coefficients(model, learned, fraction("level", level), bool(robust))
+    _warn(model, learned, concerns)
+    return answer
+
+
+def _warn(model: Model, learned: Learned, concerns: dict[str, Array]) -> None:
+    if is_traced((learned.counts, concerns)):
+        return
+    tally = dict(zip(counts.NAMES, counts.to_integers(learned.counts), strict=True))
+    messages = [message for message, applies in concerns.items() if applies]
+    if tally["invalid"]:
+        messages.append(
+            f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
+            f"negative weights, or a y that {model.equation.name} forbids."
+        )
+    if tally["outside"] and not model.uses_outside:
+        messages.append(
+            f"{tally['outside']:,} rows were left out for an x outside the domain, or far from "
+            "all the others. To keep them, give a domain that covers them."
+        )
+    if np.asarray(learned.failed):
+        messages.append(
+            "The last solve did not converge, so the estimate may be off. More rows, a larger "
+            "warmup or a better start may cure it."
+        )
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _shape_points(model: Model, points: dict[str, Array], term: int | None) -> dict[str, Array]:
+    """x, z and offset in the model's shapes, each with a row for every point."""
+    points = {name: jnp.asarray(values).astype(real()) for name, values in points.items()}
+    x, z = points.get("x"), points.get("z")
+    if model.free_form and (x is not None or z is not None):
+        raise ValueError(
+            "x and z cannot be used: this model's θ is one constant, and only your equation "
+            "knows what it means for a row. Read θ with coefficients."
+        )
+    if model.curves:
+        columns = 1 if term is not None else model.curves
+        if x is not None:
+            x = jnp.atleast_1d(x) if columns == 1 else jnp.atleast_2d(x)
+        points["x"] = conform_x(model, x, columns)
+    elif x is not None:
+        if model.features and z is None:
+            raise ValueError("x was given, but a parametric model reads z. Pass the features as z=.")
+        points["x"] = jnp.zeros(len(jnp.atleast_1d(x)))
+    if z is not None:
+        points["z"] = conform_z(model, jnp.atleast_2d(z) if model.features > 1 else jnp.atleast_1d(z))
+    elif model.features:
+        points["z"] = jnp.zeros((1, model.features))
+    points["offset"] = points.get("offset", jnp.zeros(1)).reshape(-1)
+    lengths = {name: len(values) for name, values in points.items() if len(values) != 1}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"x, z and offset need equally many rows, or one each; got {lengths}.")
+    count = next(iter(lengths.values()), 1)
+    return {name: jnp.broadcast_to(v, (count, *v.shape[1:])) for name, v in points.items()}
+
+
+@partial(compiled, static=("derivative", "simultaneous", "term"))
+def _predict(
+    model: Model,
+    learned: Learned,
+    points: dict[str, Array],
+    level: Array,
+    bandwidth: Array | None,
+    derivative: int,
+    simultaneous: bool,
+    term: int | None,
+) -> tuple[Prediction, dict[str, Array]]:
+    points, size = _shape_points(model, points, term), model.equation.size
+    count = len(points["offset"])
+    if not count:
+        return Prediction(*jnp.zeros((4, 0) if size == 1 else (4, 0, size))), {}
+    usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
+    for values in points.values():
+        usable &= jnp.isfinite(values).reshape(count, -1).all(1)
+    points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
+    query = Query(points.get("x"), points.get("z"), count, derivative, term, bandwidth)
+    curve = model.curve(learned.memory, learned.size, query)
+
+    def shifted(jet: Jet) -> Jet:
+        return jet._replace(value=jet.value.at[:, 0, 0].add(points["offset"]))
+
+    link = model.equation.response if model.equation.linked and term is None else None
+    value, stderr = _on_response_scale(link, shifted(curve.estimate))
+    critical = _critical_value(curve, level, simultaneous)[:, None]
+    # An interval for the level is made on the link's scale, so that it respects the bounds.
+    centre, spread = _on_response_scale(link if derivative else None, shifted(curve.corrected))
+    lower, upper = centre - critical * spread, centre + critical * spread
+    if link and not derivative:
+        lower, upper = link(lower), link(upper)
+    known = curve.known & usable[:, None] & (learned.size.rows > 0)
+    measured = known & (curve.freedom >= 0.5)[:, None]
+    errors = (stderr, jnp.minimum(lower, value), jnp.maximum(upper, value))
+    answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
+    return Prediction(*(a[:, 0] if size == 1 else a for a in answer)), curve.concerns
+
+
+def _root(variance: Array) -> Array:
+    """A square root whose gradient is finite at 0, where rounding may also leave −0."""
+    flat = variance <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, variance)))
+
+
+def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:
+    """The highest derivative of link(θ(x)), and its standard error by the delta method."""
+    if link is None:
+        return jet.value[..., -1], _root(jet.covariance[..., -1, -1])
+
+    def highest(theta: Array) -> Array:
+        def along(t: Array) -> Array:
+            return link(sum(d * t**k / factorial(k) for k, d in enumerate(theta)))  # type: ignore[arg-type]
+
+        for _ in theta[1:]:
+            along = jax.grad(along)
+        return along(jnp.zeros(()))
+
+    value, gradient = jax.vmap(jax.vmap(jax.value_and_grad(highest)))(jet.value)
+    return value, _root(jnp.einsum("msi,msij,msj->ms", gradient, jet.covariance, gradient))
+
+
+def _critical_value(curve: Curve, level: Array, simultaneous: bool) -> Array:
+    """How many standard errors each interval spans on each side."""
+    miss = 1 - level
+    if simultaneous and curve.length is None:
+        miss = miss / curve.known.size
+    normal = -ndtri(miss / 2)
+    if simultaneous and curve.length is not None:
+        # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
+        length, miss = lax.stop_gradient(curve.length), miss / curve.known.shape[1]
+
+        def refine(_: int, c: Array) -> Array:
+            return jnp.sqrt(2 * jnp.log((length / jnp.pi + 2 * ndtr(-c) * jnp.exp(c * c / 2)) / miss))
+
+        normal = lax.fori_loop(0, 8, refine, normal)
+    # Where few rows are near, widen to about Student's t, for residuals that the fit has shrunk.
+    freedom = lax.stop_gradient(curve.freedom).clip(1, 1e12)
+    return jnp.sqrt((freedom + 2) * jnp.expm1(normal**2 / (freedom - 0.5)))
+
+
+@partial(compiled, static=("robust",))
+def _coefficients(
+    model: Model, learned: Learned, level: Array, robust: bool
+) -> tuple[Coefficients, dict[str, Array]]:
+    part = model.linear(learned.memory, learned.size, robust)
+    known = part.known & (learned.size.rows > 0)
+    value = jnp.where(known, part.value, jnp.nan)
+    covariance = jnp.where(known[:, None] & known[None], part.covariance, jnp.nan)
+    stderr = _root(jnp.diagonal(covariance))
+    margin = -ndtri((1 - level) / 2) * stderr
+    pvalue = 2 * ndtr(-jnp.abs(value) / stderr)
+    return Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance), part.concerns

@@ -1,0 +1,1 @@
+"""The models. Private: their constructors are exported from `rwsjax`."""

@@ -1,0 +1,258 @@
+"""θ = α(x) + zᵀβ(x), by the paper's (3.2) at each point of a grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.arguments import interval, one_of, whole
+from ..core.design import blank_memory, solve_sums, with_pseudo_event
+from ..core.equation import Equation, row_terms
+from ..core.frame import Frame
+from ..core.linalg import diagonal, hankel
+from ..core.model import Curve, Jet, Memory, Query
+from ..core.renewable import Pull, Renewable
+from ..core.rows import Rows
+from ..core.scale import log_residuals
+from ..core.state import State, new_state
+from ..core.sums import Ledger, Size, Sums, rebase, scale
+from ..core.tree import pytree, ratio, static, widen
+from ..smoothing.schedules import Power, Schedule, as_argument, as_schedule, evaluate
+from ..smoothing.selection import cross_validated
+from ..smoothing.twicing import twicing
+from ..smoothing.windows import VISIBLE, WINDOWS, derivative_units, powers
+from .options import checked_pull, common
+
+
+@pytree
+class Kernel(Renewable):
+    """Each grid point has coefficients for (distance/unit)ᵏ·[1, z], `unit` being the first
+    bandwidth. Rows weigh K(distance/h)·unit/h, so that unequal bandwidths mix as in (3.2)."""
+
+    domain: tuple[float, float] = static()
+    degree: int = static()
+    window: str = static()
+    points: int = static()
+    schedule: Schedule | None
+
+    name = "kernel"
+    uses_outside = True
+    exact_in_warmup = False
+    chunk = 128
+
+    @property
+    def domains(self) -> tuple[tuple[float, float]]:
+        return (self.domain,)
+
+    @property
+    def side(self) -> int:
+        """The length of [1, z]."""
+        return 1 + self.features
+
+    @property
+    def terms(self) -> int:
+        return self.side
+
+    @property
+    def complexity(self) -> int:
+        return 20 * self.side
+
+    @property
+    def spacing(self) -> float:
+        return (self.domain[1] - self.domain[0]) / (self.points - 1)
+
+    def arguments(self) -> dict[str, Any]:
+        names = ("domain", "degree", "window", "points", "features", "warmup", "pull")
+        return {name: getattr(self, name) for name in names} | {"bandwidth": as_argument(self.schedule)}
+
+    def empty(self) -> Memory:
+        sites = (self.points,)
+        sums = dict.fromkeys(("weight", "weight_squared", "bandwidth_squared"), sites)
+        setup: dict[str, tuple[int, ...]] = {"unit": (), "constant": ()}
+        columns = (self.degree + 1) * self.side
+        return blank_memory(self.equation, self.features, columns, sites=sites, scales=sites, sums=sums, setup=setup)
+
+    def level(self) -> Array:
+        return jnp.zeros((self.degree + 1) * self.side).at[0].set(1)
+
+    def lift(self, matrix: Array) -> Array:
+        return jnp.kron(jnp.eye(self.degree + 1), matrix)
+
+    def _by_order(self, factor: Array) -> Array:
+        return jnp.repeat(jnp.stack(powers(factor, jnp.ones(()), self.degree + 1)), self.side)
+
+    def to_user(self, memory: Memory) -> Array:
+        return self._by_order(ratio(1.0, memory.setup["unit"], 1.0))[:, None] * super().to_user(memory)
+
+    def bandwidth(self, memory: Memory, size: Size) -> Array:
+        return evaluate(self.schedule or Power(constant=memory.setup["constant"]), size.effective)
+
+    def begin(self, sample: Rows, size: Size) -> Memory:
+        memory = super().begin(sample, size)
+        if self.schedule is None:
+            window, rows = WINDOWS[self.window], sample.keep(self.inside(sample.place))
+            found = cross_validated(self.equation, rows, memory.frame, self.degree, window)
+            found = jnp.where(found > 0, found, self.spacing * self.points / 8 / window.deviation)
+            memory.setup["constant"] = found * jnp.maximum(rows.share.sum(), 1) ** 0.2
+        memory.setup["unit"] = self.bandwidth(memory, size)
+        return memory
+
+    def evidence(self, sums: Sums, size: Size) -> tuple[Array, Array]:
+        rows = ratio(sums["weight"], sums["weight_squared"]) * sums["weight"]
+        meat, information = (diagonal(sums[k])[:, : self.equation.size] for k in ("meat", "information"))
+        return rows, ratio(jnp.sqrt(meat * rows[:, None]), jnp.abs(information))
+
+    def informed(self, sums: Sums, size: Size) -> Array:
+        return sums["weight"] > VISIBLE * size.mean_weight
+
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size) -> Sums:
+        bandwidth, unit = self.bandwidth(memory, size), memory.setup["unit"]
+        unit, order, comps = jnp.where(unit == 0, 1, unit), self.degree + 1, self.equation.size
+        design = memory.frame.design(rows.z, len(rows))
+        pairs = (design[:, :, None] * design[:, None]).reshape(len(rows), -1)
+        offsets = rows.place - self.domain[0]
+
+        def matrix(terms: list[Array]) -> Array:
+            """Σ term ⊗ [1, z][1, z]ᵀ for each term, as one block matrix."""
+            if not self.features:
+                return hankel(jnp.stack([term.sum(0) for term in terms]), order)
+            blocks = jnp.einsum("knab,nf->kfab", jnp.stack(terms), pairs)
+            blocks = blocks.reshape(-1, self.side, self.side, comps, comps).swapaxes(2, 3)
+            return hankel(blocks.reshape(len(terms), self.side * comps, -1), order)
+
+        def at_site(site: Array, coefficients: Array, spread: Array) -> Sums:
+            window = WINDOWS[self.window].weight((offsets - site) / bandwidth)
+            near = replace(rows, weight=rows.weight * window * (unit / bandwidth))
+            weight, t = near.weight, jnp.where(near.live, (offsets - site) / unit, 0)[:, None]
+            lines = coefficients.reshape(order, self.side, comps)
+            theta, *lower = (design @ line if self.features else line[0] for line in lines[::-1])
+            for line in lower:
+                theta = jnp.atleast_2d(theta) * t + jnp.atleast_2d(line)
+            score, slope = row_terms(self.equation, theta, near, self.width(spread, size))
+            score = weight[:, None] * score
+            totals = powers(t, score, order)
+            sums = {
+                "score": jnp.stack([design.T @ v if self.features else v.sum(0) for v in totals]).ravel(),
+                "information": matrix(powers(t[..., None], widen(weight, 3) * slope, 2 * order - 1)),
+                "meat": matrix(powers(t[..., None], score[..., None] * score[:, None], 2 * order - 1)),
+                "weight": weight.sum(),
+                "weight_squared": (weight**2).sum(),
+            }
+            sums["bandwidth_squared"] = sums["weight"] * (bandwidth / unit) ** 2
+            if self.equation.scaled:
+                logs = log_residuals(theta[..., 0], near, spread)
+                sums |= {"spread": (weight * logs).sum(), "spread_weight": sums["weight"]}
+            return sums
+
+        sites = jnp.asarray(np.arange(self.points) * self.spacing)
+        return jax.vmap(at_site)(sites, point, memory.setup.get("scale", jnp.ones(self.points)))
+
+    def aligned(self, memory: Memory, target: Memory) -> Memory:
+        memory = super().aligned(memory, target)
+        shrink = memory.setup["unit"] / target.setup["unit"]
+        change = jnp.repeat(self._by_order(shrink), self.equation.size)
+        sums = scale(rebase(memory.ledger.sums, jnp.diag(change)), 1 / shrink)
+        sums["bandwidth_squared"] *= shrink**2
+        return replace(memory, centre=memory.centre / change[None], ledger=Ledger.of(sums))
+
+    def neighbours(self, x: Array) -> tuple[Array, Array]:
+        """The grid points on each side of x, and the weight of the second."""
+        place = ((x - self.domain[0]) / self.spacing).clip(0, self.points - 1)
+        # On a grid point, a neighbour with no estimate must not spoil the answer.
+        rounding = 8 * jnp.finfo(x.dtype).eps * (self.points + max(map(abs, self.domain)) / self.spacing)
+        left, right = jnp.floor(place + rounding), jnp.ceil(place - rounding)
+        sides = jnp.stack([left, jnp.maximum(right, left)]).astype(jnp.int32).clip(0, self.points - 1)
+        return sides, place - left
+
+    def _functionals(self, frame: Frame, query: Query) -> Array:
+        """What each point asks of the working coefficients of [1, z]."""
+        if query.term is None:
+            return frame.design(query.z, query.points)
+        return jnp.tile(frame.to_user()[query.term][None], (query.points, 1))
+
+    def curve(self, memory: Memory, size: Size, query: Query) -> Curve:
+        if query.derivative > self.degree:
+            raise ValueError(
+                f"derivative={query.derivative} needs a model with degree={query.derivative} or "
+                f"more; this one has degree={self.degree}."
+            )
+        sums, orders, comps = memory.ledger.sums, query.derivative + 1, self.equation.size
+        fits, informed = solve_sums(self.equation, memory), self.informed(sums, size)
+        unit = jnp.where(memory.setup["unit"] > 0, memory.setup["unit"], 1)
+        mixed = unit * jnp.sqrt(ratio(sums["bandwidth_squared"].sum(), sums["weight"].sum(), 1.0))
+        freedom = self.evidence(sums, size)[0] - fits.inverse.kept.sum(1) / comps
+        density = jnp.where(informed & (freedom > 0), jnp.abs(sums["information"][:, 0, 0]), 0)
+        correction = twicing(density, self.spacing, mixed, WINDOWS[self.window], self.degree, query.derivative)
+        levels = fits.value[:, : self.side * comps]
+        levels = jnp.where(density[:, None] > 0, levels - self.anchor(memory)[:, : levels.shape[1]], 0)
+        bias = (correction.bias @ levels).reshape(orders, self.points, self.side, comps)
+        units = jnp.eye(orders, self.degree + 1) * derivative_units(unit, orders)[:, None]
+
+        def read(site: Array, functional: Array) -> tuple[Jet, Jet, Array, Array]:
+            fit = jax.tree.map(lambda leaf: leaf[site], fits)
+            jet, known = fit.through(jnp.kron(units, functional[None])[None])
+            jet, inflation = Jet(jet.value[0], jet.covariance[0]), correction.inflation[:, site]
+            corrected = Jet(
+                jet.value - jnp.einsum("kfs,f->sk", bias[:, site], functional),
+                jet.covariance * jnp.outer(inflation, inflation)[None],
+            )
+            corrected = with_pseudo_event(self.equation, corrected, fit.inverse.matrix[0, 0], size)
+            return jet, corrected, freedom[site], known[0] & informed[site]
+
+        sides, share = self.neighbours(query.x)
+        *ends, known = jax.vmap(jax.vmap(read), (0, None))(sides, self._functionals(memory.frame, query))
+        jet, corrected, spare = jax.tree.map(lambda v: v[0] + widen(share, v.ndim - 1) * (v[1] - v[0]), ends)
+        return Curve(jet, corrected, known.all(0), spare, correction.length, {})
+
+    def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:
+        return {"bandwidth": self.bandwidth(memory, size)}
+
+
+def kernel(
+    equation: Equation,
+    *,
+    domain: Any,
+    bandwidth: Any = "auto",
+    degree: int = 1,
+    window: str = "gaussian",
+    points: int = 401,
+    features: int = 0,
+    warmup: int | None = None,
+    pull: Pull | None = None,
+) -> State:
+    """The empty state of the paper's kernel estimator (3.2) of θ = α(x), or α(x) + zᵀβ(x).
+
+    Each row is smoothed as it arrives, with the bandwidth of that moment, onto
+    `linspace(*domain, points)`. Predictions between those points are interpolated.
+
+    Args:
+        equation: one of `rwsjax.equations`.
+        domain: (low, high). Rows beyond it are counted, and still get their kernel weight.
+        bandwidth: a number; a function of the rows seen so far; or "auto", c·n^(−1/5) with c
+            cross-validated on the first rows.
+        degree: of the local polynomial, from 0 (the paper's) to 3.
+        window: "gaussian", "epanechnikov" or "tricube".
+        points: the size of the grid.
+        features: the number of columns of z, each with a coefficient that varies with x.
+        warmup: as for `parametric`.
+        pull: as for `parametric`.
+
+    >>> x = np.linspace(0, 1, 200)
+    >>> state = rws.kernel(rws.equations.mean(), domain=(0, 1), bandwidth=0.05)
+    >>> fit = rws.predict(rws.update(state, rws.Batch(x=x, y=3 * x)), [0.5], derivative=1)
+    >>> print(f"{fit.value[0]:.3f}")
+    3.000
+    """
+    model = Kernel(
+        **common(equation, features, warmup),
+        domain=interval(domain),
+        degree=whole("degree", degree, 0, 3),
+        window=one_of("window", window, WINDOWS),
+        points=whole("points", points, 2),
+        schedule=as_schedule(bandwidth),
+        pull=checked_pull(pull),
+    )
+    return new_state(model, points=model.points)

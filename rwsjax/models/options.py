@@ -1,0 +1,31 @@
+"""The arguments that every constructor takes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..core.arguments import whole
+from ..core.equation import Equation
+from ..core.renewable import Pull
+
+
+def common(equation: Any, features: Any, warmup: Any) -> dict[str, Any]:
+    if not isinstance(equation, Equation):
+        hint = " Call it, as in mean(), or wrap it in from_score." if callable(equation) else ""
+        raise TypeError(f"equation must come from rwsjax.equations; got {equation!r:.60}.{hint}")
+    features = whole("features", features)
+    warmup = max(1000, 20 * features) if warmup is None else whole("warmup", warmup)
+    return {"equation": equation, "features": features, "warmup": warmup}
+
+
+def checked_pull(pull: Any) -> Pull | None:
+    if pull is None:
+        return None
+    if not callable(pull):
+        raise TypeError(f"pull must be a function of one number; got {pull!r:.60}.")
+    with jax.ensure_compile_time_eval():
+        at_zero = pull(jnp.zeros(()))
+    if not isinstance(at_zero, jax.core.Tracer) and not abs(at_zero) <= 1e-12:
+        raise ValueError(f"pull(0) must be 0; got {at_zero}. For a distance, pass its derivative.")
+    return pull

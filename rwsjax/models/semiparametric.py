@@ -1,0 +1,103 @@
+"""θ = α(x) + zᵀβ."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.arguments import interval, one_of, whole
+from ..core.design import separation
+from ..core.equation import Equation
+from ..core.model import Linear, Memory
+from ..core.state import State, new_state
+from ..core.sums import Size
+from ..core.tree import pytree, static
+from ..smoothing.profile import Partition
+from ..smoothing.schedules import as_argument, as_schedule
+from .binned import Binned
+from .options import common
+from .two_step import TwoStep
+
+_CELLS = 512
+_POINTS = 201
+
+
+@pytree
+class Profiled(Binned):
+    """A binned model in which only some of each cell's coefficients vary with x."""
+
+    split: Partition = static()
+
+    name = "semiparametric"
+
+    @property
+    def partition(self) -> Partition:
+        return self.split
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("domain", "features", "warmup")} | {
+            "shared": self.split.shared(self.equation.size),
+            "method": "profile",
+            "bandwidth": as_argument(self.schedule),
+        }
+
+    def labels(self, names: list[str]) -> list[str]:
+        return [self.per_component(["intercept", *names])[k] for k in self.split.common]
+
+    def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
+        if not robust:
+            raise ValueError("robust=False is not available for semiparametric models.")
+        bandwidth = self.bandwidth(memory, size, self.degree)
+        fit, _ = self.fit(memory, bandwidth, self.degree)
+        assert fit.common is not None
+        to_user = jnp.kron(memory.frame.to_user(), jnp.eye(self.equation.size))
+        value, covariance, known = fit.common.mapped(to_user[np.ix_(self.split.common, self.split.common)])
+        concerns = self.concerns(memory, bandwidth) | separation(self.equation, fit.common_step)
+        return Linear(value, covariance, known, concerns)
+
+
+def semiparametric(
+    equation: Equation,
+    *,
+    domain: Any,
+    features: int = 0,
+    shared: Iterable[int] = (),
+    method: str = "profile",
+    bandwidth: Any = "auto",
+    warmup: int | None = None,
+) -> State:
+    """The empty state of the partially linear model θ = α(x) + zᵀβ, by kernel.
+
+    `coefficients` gives the shared components, then β. `predict` gives the curve.
+
+    Args:
+        equation: one of `rwsjax.equations`.
+        domain: (low, high).
+        features: the number of columns of z.
+        shared: the components of a vector θ that do not vary with x.
+        method: "profile" takes the local mean of z out of z, and matches a full-data fit.
+            "two-step" is the paper's, which is biased when z depends on x.
+        bandwidth: as for `binned` with "profile", and as for `kernel` with "two-step".
+        warmup: as for `parametric`.
+
+    >>> x, z = np.random.default_rng(0).uniform(size=(2, 500))
+    >>> state = rws.semiparametric(rws.equations.mean(), domain=(0, 1), features=1, bandwidth=0.05)
+    >>> state = rws.update(state, rws.Batch(x=x, z=z, y=np.sin(3 * x) + 2 * z))
+    >>> print(f"{rws.coefficients(state).value[0]:.2f}")
+    2.00
+    """
+    options = common(equation, features, warmup)
+    if not isinstance(shared, Iterable):
+        raise TypeError(f"shared must list components of θ, such as (1,); got {shared!r}.")
+    fixed = {whole("shared", k, 0, equation.size - 1) for k in shared}
+    free = tuple(k for k in range(equation.size) if k not in fixed)
+    if not free:
+        raise ValueError("shared lists every component, so nothing varies with x. Use parametric.")
+    if not (fixed or features):
+        raise ValueError("With no features and nothing shared, there is only a curve. Use binned.")
+    partition = Partition((1 + features) * equation.size, free, equation.minimises)
+    options |= {"domain": interval(domain), "schedule": as_schedule(bandwidth)}
+    if one_of("method", method, ("profile", "two-step")) == "profile":
+        return new_state(Profiled(**options, split=partition, cells=_CELLS, degree=1))
+    return new_state(TwoStep(**options, partition=partition, degree=0, window="gaussian", points=_POINTS))

@@ -1,0 +1,1 @@
+"""Windows, bandwidths, local polynomials, B-splines and penalties. Private."""

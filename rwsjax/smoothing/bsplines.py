@@ -1,0 +1,129 @@
+"""B-splines, and the difference penalty on their coefficients.
+
+Each piece is held in Bernstein form, whose terms are all positive: sums of them lose no digits.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def bernstein(t: Array, degree: int) -> list[Array]:
+    """tᵏ(1 − t)ᵈ⁻ᵏ for k from 0 to d."""
+    return [t**k * (1 - t) ** (degree - k) for k in range(degree + 1)]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`knots` is the number of equally spaced interior knots, or their places."""
+
+    domain: tuple[float, float]
+    knots: int | tuple[float, ...]
+    degree: int
+
+    @property
+    def pieces(self) -> int:
+        return 1 + (self.knots if isinstance(self.knots, int) else len(self.knots))
+
+    @property
+    def size(self) -> int:
+        return self.pieces + self.degree
+
+    @cached_property
+    def _sequence(self) -> np.ndarray:
+        """All knots, on a domain of [0, 1], continued beyond each end at the last spacing."""
+        low, high = self.domain
+        if isinstance(self.knots, int):
+            breaks = np.linspace(0, 1, self.knots + 2)
+        else:
+            breaks = (np.array([low, *self.knots, high]) - low) / (high - low)
+        return np.pad(breaks, self.degree, "linear_ramp", end_values=(
+            -self.degree * breaks[1], 1 + self.degree * (1 - breaks[-2])))
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """pieces × the B-splines alive on each × the terms of `bernstein`, by Cox-de Boor."""
+        knots, piece = self._sequence, np.arange(self.pieces) + self.degree
+        ends = np.stack([knots[piece], knots[piece + 1]], 1)
+        table = np.ones((self.pieces, 1, 1))
+        for order in range(1, self.degree + 1):
+            higher = np.zeros((self.pieces, order + 1, order + 1))
+            for j in range(order):
+                left, right = knots[piece - order + 1 + j], knots[piece + 1 + j]
+                rising = (ends - left[:, None]) / (right - left)[:, None]
+                for end in (0, 1):
+                    higher[:, j + 1, end : order + end] += table[:, j] * rising[:, end, None]
+                    higher[:, j, end : order + end] += table[:, j] * (1 - rising[:, end, None])
+            table = higher
+        return table
+
+    @cached_property
+    def differences(self) -> np.ndarray:
+        """Second differences of the coefficients, spaced so that a straight line has none."""
+        if self.degree == 0:
+            return np.diff(np.eye(self.size), axis=0)
+        sites = np.convolve(self._sequence[1:-1], np.ones(self.degree) / self.degree, "valid")
+        gaps = np.diff(sites) * self.pieces
+        slopes = np.diff(np.eye(self.size), axis=0) / gaps[:, None]
+        return np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """Each x's piece, and its place there from 0 to 1."""
+        low, high = self.domain
+        unit = (x - low) / (high - low)
+        if isinstance(self.knots, int):
+            piece = jnp.floor(unit * self.pieces).clip(0, self.pieces - 1)
+            return piece.astype(jnp.int32), unit * self.pieces - piece
+        breaks = jnp.asarray(self._sequence[self.degree : self.degree + self.pieces + 1])
+        piece = jnp.searchsorted(breaks[1:-1], unit, side="right")
+        return piece, (unit - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
+
+    def design(self, x: Array, derivative: int = 0) -> Array:
+        """rows × basis functions."""
+        if derivative:
+            lower = lambda x: self.design(x, derivative - 1)  # noqa: E731
+            return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
+        piece, t = self.locate(x)
+        terms = jnp.stack(bernstein(t, self.degree), 1)
+        table = self.table[:1] if isinstance(self.knots, int) else jnp.asarray(self.table)[piece]
+        alive = jnp.sum(table * terms[:, None], -1)
+        which = jnp.arange(self.size)[None] - piece[:, None]
+        design = jnp.zeros(which.shape)
+        for j in range(self.degree + 1):
+            design = jnp.where(which == j, alive[:, j, None], design)
+        return design
+
+    def curve(self, coefficients: Array, piece: Array, t: Array) -> Array:
+        """design·coefficients, with no design."""
+        by_piece = jnp.einsum("pjk,pj->kp", self.table, coefficients[self._alive])
+        terms = zip(by_piece, bernstein(t, self.degree), strict=True)
+        return sum(row.at[piece].get(mode="promise_in_bounds") * term for row, term in terms)  # type: ignore[return-value]
+
+    def vector(self, moments: Array) -> Array:
+        """Σ v·B, from each piece's Σ v·bernstein(t, degree)."""
+        return jnp.zeros(self.size).at[self._alive].add(jnp.einsum("pjk,pk->pj", self.table, moments))
+
+    def matrix(self, moments: Array) -> Array:
+        """Σ v·BBᵀ, from each piece's Σ v·bernstein(t, 2·degree)."""
+        order = np.arange(self.degree + 1)
+        product = order[:, None, None] + order[:, None] == np.arange(2 * self.degree + 1)
+        table = np.einsum("pia,pjb,abk->pijk", self.table, self.table, product)
+        blocks = jnp.sum(table * moments[:, None, None], -1)
+        rows, columns = self._alive[:, :, None], self._alive[:, None]
+        return jnp.zeros((self.size, self.size)).at[rows, columns].add(blocks)
+
+    def lowered(self, moments: Array) -> Array:
+        """Moments of `bernstein(t, degree)` from those of twice the degree."""
+        d = self.degree
+        return moments @ np.array(
+            [[comb(d, k - j) if k >= j else 0 for j in range(d + 1)] for k in range(2 * d + 1)], float
+        )
+
+    @property
+    def _alive(self) -> np.ndarray:
+        return np.arange(self.pieces)[:, None] + np.arange(self.degree + 1)

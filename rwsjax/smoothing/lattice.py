@@ -1,0 +1,80 @@
+"""Cells that follow the range of x.
+
+Their width is a power of two and their edges are multiples of it, so any coarser cell is a
+union of finer ones: the range can grow, and two ranges can merge, with nothing split.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.rows import Rows
+from ..core.tree import by_precision, ratio
+
+_NEAR = 4
+"""A row within this many ranges of the range extends it."""
+_STRAY_SHARE = 0.01
+_STRAY_RUN = 8
+"""Rows further out are strays, until they exceed `_STRAY_SHARE` of the rows by this many."""
+
+
+class Span(NamedTuple):
+    """The range of x, and the recent excess of strays."""
+
+    low: Array
+    high: Array
+    pressure: Array
+
+    @staticmethod
+    def of(sample: Rows) -> "Span":
+        """The bulk of a sample, which its strays cannot stretch."""
+        count = sample.live.sum()
+        ordered = jnp.sort(jnp.where(sample.live, sample.place, jnp.inf))
+        trim = jnp.where(count >= 5, 1 + count // 50, 0)
+        return Span(ordered[trim], ordered[count - 1 - trim], jnp.zeros(()))
+
+    def covering(self, rows: Rows) -> "Span":
+        x = lax.stop_gradient(rows.place)
+        return Span(
+            jnp.minimum(self.low, jnp.min(x, where=rows.live, initial=jnp.inf)),
+            jnp.maximum(self.high, jnp.max(x, where=rows.live, initial=-jnp.inf)),
+            self.pressure,
+        )
+
+    def relieved(self, rows: Rows, strays: Array | int = 0) -> "Span":
+        pressure = self.pressure + strays - _STRAY_SHARE * rows.share.sum()
+        return self._replace(pressure=jnp.maximum(pressure, 0))
+
+    def admitting(self, rows: Rows) -> tuple["Span", Rows]:
+        """The span that covers all rows but the strays, and those rows."""
+        x = lax.stop_gradient(rows.place)
+
+        def grow(_: int, span: Span) -> Span:
+            distance = jnp.maximum(span.low - x, x - span.high)
+            near = _NEAR * (span.high - span.low)
+            far = rows.live & (distance > near)
+            count = far.sum(dtype=x.dtype)
+            typical = jnp.exp(ratio(jnp.log(jnp.where(far, distance, 1)).sum(), count))
+            moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
+            reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
+            span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
+            return span.covering(rows.keep(distance <= reach))
+
+        span = lax.fori_loop(0, 3, grow, self)
+        kept = rows.keep((x >= span.low) & (x <= span.high))
+        return span.relieved(rows, rows.live.sum() - kept.live.sum()), kept
+
+    def lattice(self, cells: int) -> tuple[Array, Array]:
+        """The origin and width of the finest cells that cover the span, centred on it."""
+        resolution = jnp.finfo(self.low.dtype).eps * jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))
+        least = jnp.maximum(resolution, by_precision(single=1e-30, double=1e-150))
+        width = _power_of_two_above(jnp.maximum((self.high - self.low) / (cells - 2), least))
+        first, last = jnp.floor(self.low / width), jnp.floor(self.high / width)
+        return (first - (cells - 1 - (last - first)) // 2) * width, width
+
+
+def _power_of_two_above(value: Array) -> Array:
+    info = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
+    return 2 * lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)

@@ -1,0 +1,64 @@
+"""Bandwidths as functions of the number of rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.arguments import positive
+from ..core.tree import pytree, real, static
+
+
+@pytree
+class Fixed:
+    value: Array
+
+    def __call__(self, rows: Any) -> Array:
+        return self.value
+
+
+@pytree
+class Power:
+    constant: Array
+
+    def __call__(self, rows: Any) -> Array:
+        return self.constant * jnp.maximum(rows, 1) ** -0.2
+
+
+@pytree
+class Custom:
+    fn: Callable[[Any], Any] = static()
+
+    def __call__(self, rows: Any) -> Array:
+        return jnp.asarray(self.fn(rows), real()).reshape(())
+
+
+Schedule = Fixed | Power | Custom
+
+
+def as_schedule(bandwidth: Any) -> Schedule | None:
+    """None stands for "auto"."""
+    if isinstance(bandwidth, str):
+        if bandwidth != "auto":
+            raise ValueError(
+                f'bandwidth must be a number, a function of the rows seen or "auto"; got {bandwidth!r}.'
+            )
+        return None
+    if isinstance(bandwidth, Power):
+        return bandwidth
+    if callable(bandwidth):
+        return Custom(fn=bandwidth)
+    return Fixed(value=positive("bandwidth", bandwidth))
+
+
+def as_argument(schedule: Schedule | None) -> Any:
+    if isinstance(schedule, Fixed):
+        return schedule.value
+    return schedule.fn if isinstance(schedule, Custom) else schedule or "auto"
+
+
+def evaluate(schedule: Schedule, rows: Array) -> Array:
+    """NaN for a bandwidth that is not positive, which a traced value can be."""
+    bandwidth = schedule(jnp.maximum(rows, 1))
+    return jnp.where(bandwidth > 0, bandwidth, jnp.nan)

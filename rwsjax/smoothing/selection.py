@@ -1,0 +1,132 @@
+"""Choosing a bandwidth by leave-one-out cross-validation, from sums over cells."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.equation import Equation, row_terms
+from ..core.frame import Frame
+from ..core.linalg import apply, diagonal
+from ..core.rows import Rows
+from ..core.scale import first_scale
+from ..core.tree import ratio, real
+from .local import Cells, moments
+from .windows import GAUSSIAN, Window
+
+_COARSE = 12
+_HALVINGS = 3
+
+
+class Evidence(NamedTuple):
+    """Cells, with each one's θ (cells × size) and what moves its meat from there."""
+
+    cells: Cells
+    centre: Array
+    cross: Array
+    square: Array
+
+
+def risk(
+    evidence: Evidence, bandwidth: Array, degree: int, window: Window = GAUSSIAN, caution: float = 1
+) -> tuple[Array, Array]:
+    """For each component: the leave-one-out loss up to a constant, and the dispersion.
+
+    `caution` multiplies the price of each degree of freedom.
+    """
+    cells, centre = evidence.cells, evidence.centre
+    size = centre.shape[1]
+    local = moments(cells, cells.place, bandwidth, degree, exact=False, window=window)
+    coefficients, inverse = local.fit(degree)
+    occupied = (cells.weight > 0)[:, None]
+    step = jnp.where(occupied, coefficients[:, 0, :, 0] - centre, 0)
+    score = cells.target[..., 0] - apply(cells.information, centre)
+    information = diagonal(cells.information)
+    sign = jnp.sign(information.sum(0, keepdims=True))
+    loss = sign * step * (information * step - 2 * score)
+    meat = jnp.maximum(diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0)
+
+    influence = jnp.where(occupied, jnp.abs(diagonal(inverse.matrix)[:, :size]), 0)
+    rows = ratio(ratio(cells.weight, cells.weight_squared) * cells.weight, 1.0)[:, None]
+    freedom = influence * jnp.abs(information)
+    leverage = ratio(freedom, rows)
+    spare = 1 - ratio(freedom.sum(0), rows.sum())
+    dispersion = ratio(meat.sum(0), jnp.abs(information.sum(0)) * jnp.maximum(spare, 0.1))
+    # A lone row's own residual says nothing of its noise, so the overall noise stands in.
+    mild = jnp.minimum(leverage, 0.5)
+    price = influence * meat * (2 - mild) / (1 - mild) ** 2
+    price += 4 * (leverage - mild) * rows * dispersion[None]
+    return jnp.where(spare > 0.5, (loss + caution * price).sum(0), jnp.inf), dispersion
+
+
+def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: Array) -> Array:
+    """The bandwidth with the least risk: a coarse scan in log h, then halving steps.
+
+    Components count in units of their dispersions, which are at least `floor`.
+    """
+    occupied = cells.weight > 0
+    span = jnp.max(cells.place, where=occupied, initial=0) - jnp.min(
+        cells.place, where=occupied, initial=len(occupied)
+    )
+    span = jnp.maximum(span, 2)
+    # At a fifth of the gap between distinct values, each is fitted alone already.
+    low = jnp.log(jnp.maximum(0.7, span / jnp.maximum(occupied.sum() - 1, 1) / 5))
+    high = jnp.log(span)
+    stride = (high - low) / (_COARSE - 1)
+    trials = _COARSE + 2 * _HALVINGS
+
+    def best(tried: Array, losses: Array, dispersions: Array) -> Array:
+        unit = jnp.take_along_axis(dispersions, losses.argmin(0)[None], 0)
+        total = ratio(losses, jnp.maximum(unit, floor[None]), losses).sum(1)
+        total = jnp.where(jnp.isnan(total), jnp.inf, total)
+        return jnp.where(jnp.isfinite(total.min()), tried[jnp.argmin(total - 1e-3 * tried)], high)
+
+    def attempt(k: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        halving, side = jnp.divmod(k - _COARSE, 2)
+        nudge = stride * (2 * side - 1) * 0.5 ** (halving + 1).astype(stride.dtype)
+        guess = jnp.where(k < _COARSE, low + k * stride, (best(*seen) + nudge).clip(low, high))
+        loss, dispersion = risks(jnp.exp(guess))
+        return seen[0].at[k].set(guess), seen[1].at[k].set(loss), seen[2].at[k].set(dispersion)
+
+    unseen = jnp.full((trials, len(floor)), jnp.inf, real())
+    return jnp.exp(best(*lax.fori_loop(0, trials, attempt, (jnp.zeros(trials), unseen, unseen))))
+
+
+def cross_validated(
+    equation: Equation, rows: Rows, frame: Frame, degree: int, window: Window = GAUSSIAN
+) -> Array:
+    """The bandwidth for smoothing the rows' scores at a constant θ. 0 if x is constant.
+
+    For the mean and the GLMs, those scores are y up to a shift and a scale.
+    """
+    rows, equation, frame = lax.stop_gradient((rows, equation, frame))
+    count = 256 if len(rows) <= 2000 else 1024
+    start = equation.start(rows).reshape(equation.size)
+    width = 6 * first_scale(start[0], rows) if equation.scaled else 1.0
+    score = row_terms(equation, start, rows, width)[0]
+    score = (frame.design(rows.z, len(rows))[:, :, None] * score[:, None]).reshape(len(rows), -1)
+
+    low = jnp.min(rows.place, where=rows.live, initial=jnp.inf)
+    cell = (jnp.max(rows.place, where=rows.live, initial=-jnp.inf) - low) / count
+    place = jnp.where(rows.live, ratio(rows.place - low, cell), 0)
+    index = place.astype(jnp.int32).clip(0, count - 1)
+    w = rows.weight[:, None]
+    columns = [w, w**2, w * (place - index)[:, None], w * score, w**2 * score, (w * score) ** 2]
+    table = jax.ops.segment_sum(jnp.concatenate(columns, 1), index, count).T
+    weight, squared, targets = table[0], table[1], table[3:].reshape(3, -1, count, 1)
+    centres = jnp.arange(count) + ratio(table[2], weight, 0.5)
+
+    def evidence(target: Array, cross: Array, meat: Array) -> Evidence:
+        cells = Cells(centres, weight, squared, weight[:, None, None], target[..., None], meat[..., None])
+        return Evidence(cells, jnp.zeros((count, 1)), cross, squared[:, None])
+
+    def risks(bandwidth: Array) -> tuple[Array, Array]:
+        wide = bandwidth / window.deviation
+        loss, dispersion = jax.vmap(lambda *a: risk(evidence(*a), wide, degree, window))(*targets)
+        return loss[:, 0], dispersion[:, 0]
+
+    floor = 1e3 * jnp.finfo(real()).eps * ratio(targets[2].sum((1, 2)), weight.sum())
+    chosen = search(risks, evidence(*targets[:, 0]).cells, floor) * cell / window.deviation
+    return jnp.where(cell > 0, chosen, 0)

@@ -1,0 +1,157 @@
+"""The pure verbs that change a state."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from .core import engine
+from .core.arguments import number
+from .core.batch import Batch, Layout, given, padded_table, split_table, unchecked
+from .core.compiling import compiled
+from .core.model import Model
+from .core.state import Learned, State, close, open_state
+from .core.tree import is_traced, real
+
+T = TypeVar("T")
+
+
+def _like(old: Learned, new: Learned) -> Learned:
+    """No leaf may turn weakly typed, or the next call would compile again."""
+    return jax.tree.map(lambda a, b: lax.convert_element_type(b, a.dtype), old, new)
+
+
+@compiled
+def _update(model: Model, learned: Learned, batch: Batch) -> Learned:
+    return _like(learned, engine.update(model, learned, batch))
+
+
+@partial(compiled, static=("layout",))
+def _update_table(model: Model, learned: Learned, table: Any, layout: Layout) -> Learned:
+    return _like(learned, engine.update(model, learned, unchecked(split_table(table, layout))))
+
+
+@partial(compiled, static=("fn",))
+def _scan(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Learned, Any]:
+    def step(learned: Learned, batch: Batch) -> tuple[Learned, Any]:
+        output = None if fn is None else fn(close(model, learned), batch)
+        return _like(learned, engine.update(model, learned, batch)), output
+
+    return lax.scan(step, learned, batches)
+
+
+@compiled
+def _merge(model: Model, a: Learned, b: Learned) -> Learned:
+    return _like(a, engine.merge(model, a, b))
+
+
+@compiled
+def _forget(model: Model, learned: Learned, factor: Any) -> Learned:
+    return _like(learned, engine.forget(model, learned, factor))
+
+
+def check_batch(name: str, batch: Any, axes: int) -> None:
+    if not isinstance(batch, Batch):
+        maker = "Batch(x=x, y=y)" if axes == 1 else "batches(x=x, y=y, size=...), or see stream"
+        raise TypeError(f"{name} must be a Batch; got {type(batch).__name__}. Use rwsjax.{maker}.")
+    lead = batch.y.shape[:axes]
+    for field, values in given(batch).items():
+        if len(lead) < axes or values.shape[:axes] != lead:
+            wanted = "rows, so one row is [value]" if axes == 1 else "batches × rows; use rwsjax.batches"
+            raise ValueError(f"{name}.{field} has shape {values.shape}, but must start with {wanted}.")
+
+
+def update(state: State, batch: Batch) -> State:
+    """The state after one more batch. The old state stays valid.
+
+    Outside a transformation, batches are padded to a few lengths, so any mix of sizes
+    compiles only a few times. Rows with bad values are left out; `diagnostics` counts them.
+    """
+    model, learned = open_state(state)
+    check_batch("batch", batch, 1)
+    if is_traced(batch):
+        return close(model, _update(model, learned, batch))
+    return close(model, _update_table(model, learned, *padded_table(batch, real())))
+
+
+def replay(state: State, batches: Batch) -> State:
+    """The state after each of `batches` in turn, by one `lax.scan`."""
+    model, learned = open_state(state)
+    check_batch("batches", batches, 2)
+    return close(model, _scan(model, learned, batches, None)[0])
+
+
+def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
+    """`replay`, and the stacked outputs of `fn(state_before, batch)`.
+
+    >>> state = rws.parametric(rws.equations.mean())
+    >>> data = rws.batches(y=[1, 3, 5, 7, 9, 11], size=2)
+    >>> _, means = rws.trace(state, data, lambda s, batch: rws.coefficients(s).value[0])
+    >>> print(means)
+    [nan  2.  4.]
+    """
+    model, learned = open_state(state)
+    check_batch("batches", batches, 2)
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
+    learned, outputs = _scan(model, learned, batches, fn if isinstance(fn, Hashable) else partial(fn))
+    return close(model, learned), outputs
+
+
+def merge(a: State, b: State, *more: State) -> State:
+    """The state of all the states' rows together. They must come from equal constructor calls."""
+    model, learned = open_state(a)
+    for state in (b, *more):
+        other, added = open_state(state)
+        check_alike(model, other, "merge needs states made by equal calls")
+        learned = _merge(model, learned, added)
+    return close(model, learned)
+
+
+def check_alike(a: Model, b: Model, rule: str) -> None:
+    def differs(a: Any, b: Any) -> bool:
+        (left, shape), (right, other_shape) = jax.tree.flatten(a), jax.tree.flatten(b)
+        pairs = zip(left, right, strict=True)
+        return shape != other_shape or any(  # type: ignore[operator]
+            not is_traced((u, v)) and not np.array_equal(u, v) for u, v in pairs
+        )
+
+    if not differs(a, b):
+        return
+    first, second = ({"model": m.name, "equation": m.equation} | m.arguments() for m in (a, b))
+    name = next((k for k in first if differs(first[k], second.get(k))), "model")
+    raise ValueError(
+        f"{rule}, but these differ in {name}: {first[name]} and {second.get(name)}. "
+        "Start every part from one empty state."
+    )
+
+
+def merge_across(state: State, axis_name: Hashable) -> State:
+    """Inside `jax.shard_map` or a named `vmap`: the merge of the axis's states, on every one."""
+    model, learned = open_state(state)
+    mine = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
+
+    def gather(leaf: Any) -> Any:
+        # Unlike all_gather's, a sum's result is known to be the same on every device.
+        spread = jnp.where(mine.reshape(-1, *[1] * leaf.ndim), leaf[None], 0)
+        return lax.psum(spread, axis_name).astype(leaf.dtype)
+
+    models, parts = jax.tree.map(gather, (model, learned))
+    model, first = jax.tree.map(lambda leaf: leaf[0], (models, parts))
+    rest = jax.tree.map(lambda leaf: leaf[1:], parts)
+    return close(model, lax.scan(lambda a, b: (_merge(model, a, b), None), first, rest)[0])
+
+
+def forget(state: State, factor: ArrayLike) -> State:
+    """The state with every past row's weight multiplied by `factor`, from 0 to 1.
+
+    Errors and automatic smoothing follow the effective number of rows. Counts stay as they are.
+    """
+    model, learned = open_state(state)
+    factor = number("factor", factor, "from 0 to 1", lambda v: 0 <= v <= 1)
+    return close(model, _forget(model, learned, factor))
