@@ -36,11 +36,15 @@ def _update_table(model: Model, learned: Learned, table: Any, layout: Layout) ->
     return _like(learned, engine.update(model, learned, unchecked(split_table(table, layout))))
 
 
+@compiled
+def _replay(model: Model, learned: Learned, batches: Batch) -> Learned:
+    return _like(learned, engine.replay(model, learned, batches))
+
+
 @partial(compiled, static=("fn",))
-def _scan(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Learned, Any]:
+def _trace(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Learned, Any]:
     def step(learned: Learned, batch: Batch) -> tuple[Learned, Any]:
-        output = None if fn is None else fn(close(model, learned), batch)
-        return _like(learned, engine.update(model, learned, batch)), output
+        return _update(model, learned, batch), fn(close(model, learned), batch)
 
     return lax.scan(step, learned, batches)
 
@@ -83,7 +87,7 @@ def replay(state: State, batches: Batch) -> State:
     """The state after each of `batches` in turn, by one `lax.scan`."""
     model, learned = open_state(state)
     check_batch("batches", batches, 2)
-    return close(model, _scan(model, learned, batches, None)[0])
+    return close(model, _replay(model, learned, batches))
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
@@ -99,7 +103,7 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
     check_batch("batches", batches, 2)
     if not callable(fn):
         raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
-    learned, outputs = _scan(model, learned, batches, fn if isinstance(fn, Hashable) else partial(fn))
+    learned, outputs = _trace(model, learned, batches, fn if isinstance(fn, Hashable) else partial(fn))
     return close(model, learned), outputs
 
 

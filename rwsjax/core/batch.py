@@ -116,10 +116,10 @@ def padded_table(batch: Batch, dtype: np.dtype) -> tuple[np.ndarray, Layout]:
     """
     fields = given(batch)
     rows = len(batch.y)
-    if rows <= 128:
-        length = 16 if rows <= 16 else 128
+    if rows <= 16384:
+        length = next(length for length in (128, 1024, 4096, 16384) if length >= rows)
     else:
-        grain = 1 << ((rows - 1).bit_length() - (0 if rows <= 16384 else 3))
+        grain = 1 << ((rows - 1).bit_length() - 2)
         length = -(-rows // grain) * grain
     layout = [(name, values.shape[1:]) for name, values in fields.items()]
     if batch.weight is None:

@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 
 from .equation import Equation
 from .frame import Frame
-from .linalg import Inverse, apply, dot, invert, sandwich
+from .linalg import Inverse, apply, diagonal, dot, invert, sandwich
 from .model import Jet, Memory
 from .sums import Ledger, Size, Sums, move
 from .tree import blank, ratio
@@ -33,11 +33,11 @@ def blank_memory(
     size = equation.size
     vector, matrix = (*sites, columns * size), (*sites, columns * size, columns * size)
     own = {"misfit": (size,), "curvature": (size,)} if sums is None else sums
-    sums = {"score": vector, "information": matrix, "meat": matrix} | own
-    setup = {"start": (size,), "noise": (size,)} | (setup or {})
+    sums = {"score": vector, "information": matrix, "meat": matrix, "drift": vector} | own
+    setup = {"start": (size,), "noise": (size,), "alarm": matrix} | (setup or {})
     if equation.scaled:
         sums |= {"spread": scales, "spread_weight": scales}
-        setup |= {"scale": scales}
+        setup |= {"scale": scales, "rows": ()}
     return Memory(
         centre=blank(*vector),
         ledger=Ledger.of({name: blank(*shape) for name, shape in sums.items()}),
@@ -47,7 +47,7 @@ def blank_memory(
 
 
 def dispersion_sums(weight: Array, score: Array, slope: Array) -> Sums:
-    own_slope = jnp.diagonal(slope, axis1=1, axis2=2)
+    own_slope = diagonal(slope)
     misfit, curvature = jnp.stack([score**2, own_slope]).swapaxes(1, 2) @ weight
     return {"misfit": misfit, "curvature": curvature}
 

@@ -8,17 +8,21 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from . import counts
 from .batch import Batch
-from .model import Model, Phase
+from .model import Memory, Model, Phase
+from .reductions import all_finite
 from .rows import Rows
 from .screen import screen
 from .state import Learned
 from .sums import Size
-from .tree import all_finite, rarely, select
+from .tree import rarely, select
 from .warmup import layout_for, signature
+
+_BLOCK_BATCHES = 64
+_BLOCK_ROWS = 16384
 
 _FORGOTTEN = 1e-12
 """With fewer rows than this left, a state starts again, before its squares underflow."""
@@ -27,51 +31,80 @@ _FORGOTTEN = 1e-12
 def update(model: Model, old: Learned, batch: Batch) -> Learned:
     if len(batch.y) == 0:
         return replace(old, counts=counts.add(old.counts, counts.of(batches=1)))
+    return _learn(model, *_screened(model, old, batch, 1))
+
+
+def replay(model: Model, learned: Learned, batches: Batch) -> Learned:
+    """`update` with each batch in turn.
+
+    Between full solves the centre stands still and the sums only add. So a block of small
+    batches goes in as one, unless it comes near to needing a solve; then it goes in singly.
+    """
+    total, size = batches.y.shape[:2]
+    block = min(_BLOCK_BATCHES, _BLOCK_ROWS // max(size, 1))
+    if not (model.additive and size and 4 <= block <= total // 4):
+        return lax.scan(lambda old, batch: (update(model, old, batch), None), learned, batches)[0]
+
+    def single(old: Learned, index: Array) -> tuple[Learned, None]:
+        batch = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), batches)
+        return rarely(index < total, lambda: update(model, old, batch), old), None
+
+    def together(old: Learned, first: Array) -> tuple[Learned, None]:
+        part = jax.tree.map(lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches)
+        quick, strain = _one_pass(model, *_screened(model, old, part, block))
+        doubtful = ~(strain <= 0.5) | old.warmup.open | (first + block > total)
+        return rarely(doubtful, lambda: lax.scan(single, old, first + jnp.arange(block))[0], quick), None
+
+    return lax.scan(together, learned, jnp.arange(0, total, block))[0]
+
+
+def _screened(model: Model, old: Learned, batch: Batch, batches: int) -> tuple[Learned, Rows]:
     rows, tally = screen(model, batch)
-    return _learn(model, replace(old, counts=counts.add(old.counts, tally)), rows)
+    return replace(old, counts=counts.add(old.counts, tally + counts.of(batches=batches))), rows
+
+
+def _one_pass(model: Model, old: Learned, rows: Rows) -> tuple[Learned, Array]:
+    """The state with the rows' sums added, and its strain: above 1, it needs a full solve."""
+    size, unchecked = old.size.add(rows), old.unchecked + rows.count.astype(old.unchecked.dtype)
+    memory, strain = model.advance(old.memory, rows, size)
+    failed = old.failed & (rows.count == 0)
+    new = replace(old, memory=memory, size=size, unchecked=unchecked, failed=failed)
+    return new, jnp.where(unchecked >= model.patience * size.rows, jnp.inf, strain)
 
 
 def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
-    arrived = rows.live.sum(dtype=jnp.int32)
-    size, unchecked = old.size.add(rows), old.unchecked + arrived.astype(old.unchecked.dtype)
-    memory, enough = model.advance(old.memory, rows, size)
-
-    held = old.warmup
-    warming = held.open & (arrived > 0)
-    usable = (held.filled == 0) | (held.signature == signature(rows))
-    closing = warming & ((held.filled + arrived >= model.warmup) | ~usable)
-    due = unchecked >= jnp.minimum(model.refit_rows, size.rows / 8)
-    fresh = warming & usable & (closing | due | (held.filled == 0))
-    stale = unchecked >= model.patience * size.rows
-    costly = (arrived > 0) & (~enough | stale | warming)
-
-    def thorough() -> Learned:
-        start = rarely(fresh, lambda: model.begin(held.sample(rows), size), old.memory)
-        phase = Phase(fresh=fresh, warming=warming & ~closing)
-        learned, converged, strays = model.absorb(start, held.before(rows, fresh), size, phase)
-        strays = strays - jnp.where(fresh, held.strays, 0)
-        tally = counts.of(rows=-strays, outside=strays, unconverged=~converged & ~phase.warming)
-        return replace(
-            quick,
-            memory=learned,
-            warmup=replace(held, strays=held.strays + strays),
-            counts=counts.add(old.counts, tally),
-            unchecked=jnp.where(phase.warming & ~fresh, unchecked, 0),
-            failed=~converged,
-        )
+    quick, strain = _one_pass(model, old, rows)
+    held, arrived, size, strained = old.warmup, rows.count, quick.size, ~(strain <= 1)
 
     def careful() -> Learned:
-        new = rarely(fresh | closing | ~enough | stale, thorough, quick)
-        warmup = select(phase_open, new.warmup.append(rows), held.closed())
+        usable = (held.filled == 0) | (held.signature == signature(rows))
+        closing = held.open & ((held.filled + arrived >= model.warmup) | ~usable)
+        due = quick.unchecked >= jnp.minimum(model.refit_rows, size.rows / 8)
+        phase = Phase(held.open & usable & (closing | due), held.open & ~closing)
+        longer, sample = held.append(rows)
+
+        def thorough() -> tuple[Memory, Array, Array]:
+            start = rarely(phase.fresh, lambda: model.begin(sample, size), old.memory)
+            memory, converged, strays = model.absorb(start, held.before(rows, phase.fresh), size, phase)
+            return memory, converged, strays - jnp.where(phase.fresh, held.strays, 0)
+
+        untouched = (quick.memory, jnp.asarray(True), jnp.zeros_like(held.strays))
+        memory, converged, strays = rarely(phase.fresh | closing | strained, thorough, untouched)
+        tally = counts.of(rows=-strays, outside=strays, unconverged=~converged & ~phase.warming)
+        new = Learned(
+            memory=memory,
+            size=size,
+            warmup=select(phase.warming, replace(longer, strays=held.strays + strays), held.closed()),
+            counts=counts.add(old.counts, tally),
+            unchecked=jnp.where(phase.warming & ~phase.fresh, quick.unchecked, 0),
+            failed=~converged,
+        )
         # Rows that overflow the sums only together: the batch goes, and the past stays.
         lost = counts.add(old.counts, counts.of(rows=-arrived, invalid=arrived))
-        fine = all_finite((new.memory.ledger, new.memory.centre, new.size))
-        return select(fine, replace(new, warmup=warmup), replace(old, counts=lost))
+        finite = all_finite((memory.ledger.sums, memory.centre, size))
+        return rarely(~finite, lambda: replace(old, counts=lost), new)
 
-    phase_open = warming & ~closing
-    failed = old.failed & (arrived == 0)
-    quick = replace(old, memory=memory, size=size, unchecked=unchecked, failed=failed)
-    return rarely(costly, careful, quick)
+    return rarely((arrived > 0) & (strained | held.open), careful, quick)
 
 
 def merge(model: Model, a: Learned, b: Learned) -> Learned:

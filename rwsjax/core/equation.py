@@ -31,6 +31,8 @@ class Equation:
     """J vanishes as the mean nears its bound, so the root can lie at infinity."""
     scaled: ClassVar[bool] = False
     """U depends on the scale of the residuals, through `width`."""
+    spiky: ClassVar[bool] = False
+    """J rests on the few rows nearest the fit: it is noisy, and too large at the root."""
     linked: ClassVar[bool] = False
     """`response` is not the identity."""
     custom: ClassVar[bool] = False
@@ -54,6 +56,10 @@ class Equation:
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """The width of U's bend, from the geometric mean of the absolute residuals."""
         return scale
+
+    def broadened(self, width: Array, scale: Array) -> Array:
+        """For a spiky equation, the larger width at which the stored J is taken."""
+        return width
 
     def reach(self, theta: Array, width: Array) -> Array | float:
         """How far θ can move before a linearisation of U is poor."""
@@ -79,12 +85,15 @@ def net_response(rows: Rows) -> Array:
 
 
 def row_terms(
-    equation: Equation, theta: Array, rows: Rows, width: Array | float
+    equation: Equation, theta: Array, rows: Rows, width: Array | float, broad: Array | None = None
 ) -> tuple[Array, Array]:
     """U (rows × size) and J = −∂U/∂θ (rows × size × size), zero for rows left out.
 
-    θ excludes the offset. It and `width` are given for each row, or once for all.
+    θ excludes the offset. It and `width` are given for each row, or once for all. J is
+    taken at the width `broad`, if there is one.
     """
+    if broad is not None:
+        return row_terms(equation, theta, rows, width)[0], row_terms(equation, theta, rows, broad)[1]
     size, live = equation.size, rows.live
     if rows.offset is not None:
         theta = jnp.atleast_2d(theta) + rows.offset[:, None] * (jnp.arange(size) == 0)[None]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .reductions import extremes
 from .rows import Rows
 from .tree import blank, by_precision, pytree, ratio
 
@@ -47,11 +48,11 @@ class Frame:
         origin = z[0] if intercept else frame.origin
         ones = jnp.full((len(z), 1), float(intercept))
         columns = jnp.where(live, jnp.concatenate([ones, z - origin[None]], 1), 0)
-        largest = jnp.abs(columns).max(0)
+        largest = extremes(jnp.abs(columns), live)[1].clip(0)
         unit = ratio(1.0, largest, 1.0)
         noise = unit * (largest + jnp.pad(jnp.abs(origin), (1, 0)))
         noise = noise * by_precision(single=1e-5, double=1e-13)
-        columns = columns * unit[None] / jnp.sqrt(jnp.maximum(live.sum(), 1).astype(z.dtype))
+        columns = columns * unit[None] / jnp.sqrt(jnp.maximum(sample.count, 1).astype(z.dtype))
 
         def orthogonalise(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             whitening, done = carry
@@ -59,7 +60,7 @@ class Frame:
             recipe = own - whitening @ (columns[:, j] @ done)
             recipe = recipe - whitening @ ((columns @ recipe) @ done)
             left = columns @ recipe
-            length = jnp.linalg.norm(left)
+            length = jnp.sqrt(left @ left)
             # A column that the others explain stays as it is, for the solver to find.
             new = length > noise[j]
             whitening = whitening.at[:, j].set(jnp.where(new, ratio(recipe, length), own))
@@ -78,8 +79,7 @@ class Frame:
         """With `extent` grown to cover these rows."""
         if not self.origin.size:
             return self
-        design = jnp.where(rows.live[:, None], self.design(rows.z, len(rows)), 0)
-        seen = lax.stop_gradient(jnp.abs(design).max(0)) / 3
+        seen = extremes(jnp.abs(self.design(rows.z, len(rows))), rows.live[:, None])[1] / 3
         return replace(self, extent=jnp.maximum(self.extent, seen))
 
     def to_user(self) -> Array:

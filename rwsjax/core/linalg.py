@@ -18,7 +18,9 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    size = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, size * size, size + 1, flat.ndim - 1)
 
 
 def add_diagonal(matrix: Array, values: Array) -> Array:
@@ -91,7 +93,7 @@ def invert(
         return jnp.where(usable, swept, work), kept | ((index == k) & usable[..., 0])
 
     start = (matrix, jnp.zeros(first.shape, bool))
-    work, kept = sweep(0, start) if size == 1 else lax.fori_loop(0, size, sweep, start)
+    work, kept = lax.fori_loop(0, size, sweep, start, unroll=size <= 2)
     rows, columns = kept[..., :, None], kept[..., None, :]
     inverse = jnp.where(rows & columns, work, 0)
     null = add_diagonal(jnp.where(rows & ~columns, -work, 0), jnp.where(kept, 0.0, 1.0))

@@ -92,8 +92,16 @@ class Model:
     smooths_when_read: ClassVar[bool] = False
     refit_rows: ClassVar[int] = 16
     """In the warm-up, the buffer is fitted again at least this often."""
-    patience: ClassVar[float] = 0.5
-    """`absorb` runs whenever this share of the rows has come since it last did."""
+
+    @property
+    def patience(self) -> float:
+        """`absorb` runs whenever this share of the rows has come since it last did."""
+        return 0.5 if self.equation.linear else 0.2
+
+    @property
+    def additive(self) -> bool:
+        """Whether `advance` gives the same sums however the rows are split."""
+        return True
 
     @property
     def domains(self) -> tuple[tuple[float, float] | None, ...]:
@@ -132,8 +140,11 @@ class Model:
         raise NotImplementedError
 
     def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        """Take rows in one pass, and say whether that was enough. `size` counts them."""
-        return memory, jnp.asarray(False)
+        """Add the rows' sums at the centre, and give the strain: above 1, `absorb` must do it.
+
+        `size` counts the rows already.
+        """
+        return memory, jnp.asarray(jnp.inf)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         """Take rows with as many passes as they need, and tune again."""

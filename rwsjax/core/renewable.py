@@ -19,7 +19,7 @@ from .frame import Frame
 from .linalg import add_diagonal, apply, cholesky_solve, diagonal, invert, with_ridge
 from .model import Memory, Model, Outcome, Phase
 from .rows import Rows, sum_in_chunks
-from .scale import first_scale, pooled_scale
+from .scale import first_scale, noting_rows, pooled_scale
 from .sums import Ledger, Size, Sums, rebase
 from .tree import by_precision, pytree, rarely, ratio, static
 
@@ -40,8 +40,8 @@ class Renewable(Model):
     chunk: ClassVar[int] = 2048
     exact_in_warmup: ClassVar[bool] = True
 
-    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size) -> Sums:
-        """The rows' sums, with the coefficients at `point`."""
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
+        """The rows' sums at `point`: to be stored, or else only to solve with."""
         raise NotImplementedError
 
     def lift(self, matrix: Array) -> Array:
@@ -92,8 +92,20 @@ class Renewable(Model):
         """Whether every batch is solved exactly, as in the paper."""
         return self.pull is not None or not (self.warmup or self.equation.linear)
 
-    def width(self, scale: Array, size: Size) -> Array:
-        return self.equation.width(scale, size.effective, self.complexity)
+    @property
+    def additive(self) -> bool:
+        return not self.literal
+
+    def width(self, memory: Memory, scale: Array) -> Array:
+        return self.equation.width(scale, memory.setup.get("rows", scale), self.complexity)
+
+    def terms_at(
+        self, memory: Memory, theta: Array, rows: Rows, scale: Array, stored: bool
+    ) -> tuple[Array, Array]:
+        """Each row's U and J."""
+        width = self.width(memory, scale)
+        broad = self.equation.broadened(width, scale) if stored and self.equation.spiky else None
+        return row_terms(self.equation, theta, rows, width, broad)
 
     def components(self, matrix: Array) -> Array:
         """A map of the design's coefficients, applied to each component of θ."""
@@ -111,9 +123,9 @@ class Renewable(Model):
         if self.equation.scaled:
             scale = first_scale(start[0], sample)
             setup["scale"] = jnp.full(setup["scale"].shape, scale)
-            width = self.width(scale, size)
+            width = self.equation.width(scale, size.effective, self.complexity)
         score = lax.stop_gradient(row_terms(self.equation, start, sample, width)[0])
-        setup["noise"] = jnp.abs(score).sum(0) / jnp.maximum(sample.share.sum(), 1)
+        setup["noise"] = ratio(sample.weight @ jnp.abs(score), sample.total)
         memory = replace(memory, frame=self.make_frame(sample), setup=setup)
         return replace(memory, centre=self.anchor(memory))
 
@@ -123,37 +135,48 @@ class Renewable(Model):
 
     def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
         if self.literal:
-            return memory, jnp.asarray(False)
-        problem = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None)
-        sums = problem.sums(memory.centre)
-        balance = problem.balance(None, sums)
-        if balance.value.ndim == 1 and self.equation.minimises:
-            step = cholesky_solve(with_ridge(balance.slope), balance.value)
-        else:
-            step = problem.step(balance)
-        step = jnp.where(rows.live.any(), step, 0)
-        ledger = memory.ledger.add(sums)
+            return super().advance(memory, rows, size)
+        sums = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None).sums(memory.centre, stored=True)
+        ledger = memory.ledger.add(sums | {"drift": sums["score"]})
+        # A product with 0 passes an overflow on, as NaN.
+        strain = apply(memory.setup["alarm"], ledger["drift"]) + 0 * diagonal(sums["meat"])
+        strain = jnp.where(self.informed(ledger.sums, size)[..., None], jnp.abs(strain), 0 * strain)
+        return replace(memory, ledger=ledger), lax.stop_gradient(strain).max()
 
+    def armed(self, memory: Memory, size: Size) -> Memory:
+        """With no drift, and the matrix that turns later drift into strain.
+
+        Drift is the score of the rows since this solve. Strain is the step that it asks for,
+        over the step that would matter.
+        """
+        sums = memory.ledger.sums
+        ledger = memory.ledger.cleared("drift")
+        if self.literal:
+            return replace(memory, ledger=ledger)
+        problem = Renewal(model=self, memory=memory, rows=None, size=size, warming=None)
+        inverse = problem.inverse(problem.balance(None, jax.tree.map(jnp.zeros_like, sums)).slope)
         # Rows linearised a step away cost about step²/2 each: keep that well under 1/√n.
-        count, noise = self.evidence(ledger.sums, size)
+        count, noise = self.evidence(sums, size)
         slack = 0.1 if self.equation.linear else 0.3 * lax.rsqrt(lax.sqrt(count + 1))[..., None]
-        allowed = slack * jnp.minimum(noise, problem.reach)
-        extent = problem.per_coefficient(self.extent(memory.frame), step)
-        moved = problem.by_component(jnp.abs(step) * jnp.where(extent > 0, extent, 1e30))
-        enough = (moved <= allowed[..., None, :]).all() & jnp.isfinite(sums["meat"].sum())
-        return self.recentred(replace(memory, ledger=ledger), memory.centre + step), enough
+        allowed = jnp.tile(slack * jnp.minimum(noise, problem.reach), inverse.shape[-1] // self.equation.size)
+        extent = problem.per_coefficient(self.extent(memory.frame), allowed)
+        alarm = ratio(jnp.where(extent > 0, extent, 1e10), allowed, 1e10)[..., None] * inverse
+        alarm = jnp.nan_to_num(lax.stop_gradient(alarm), nan=1e20).clip(-1e30, 1e30)
+        return replace(memory, ledger=ledger, setup=memory.setup | {"alarm": alarm})
 
     def recentred(self, memory: Memory, centre: Array) -> Memory:
         ledger = memory.ledger.move(centre - memory.centre, linear=self.equation.linear)
         return replace(memory, centre=centre, ledger=ledger)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
-        past = replace(memory, frame=memory.frame.stretched(rows))
+        past = replace(memory, frame=memory.frame.stretched(rows), setup=noting_rows(memory.setup, size))
 
         def fit(latest: Memory) -> tuple[Memory, Array]:
             tuned = replace(past, setup=latest.setup)
             problem = Renewal(model=self, memory=tuned, rows=rows, size=size, warming=phase.warming)
             root, sums, error = newton.solve(problem, latest.centre)
+            if self.equation.spiky:
+                sums = problem.sums(root, stored=True)
             pulled = problem.pulled(root - past.centre)[0]
             ledger = past.ledger.move(pulled, linear=self.equation.linear).add(sums)
             new = replace(tuned, centre=root, ledger=ledger)
@@ -164,8 +187,10 @@ class Renewable(Model):
             return rarely(first | phase.fresh, lambda: fit(last[0]), last), None
 
         if self.rounds == 1:
-            return Outcome(*fit(past))
-        return Outcome(*lax.scan(again, (past, jnp.asarray(False)), jnp.arange(self.rounds) == 0)[0])
+            memory, converged = fit(past)
+        else:
+            memory, converged = lax.scan(again, (past, jnp.asarray(False)), jnp.arange(self.rounds) == 0)[0]
+        return Outcome(self.armed(memory, size), converged)
 
     def aligned(self, memory: Memory, target: Memory) -> Memory:
         """The memory in the target's coordinates."""
@@ -180,7 +205,7 @@ class Renewable(Model):
         both = replace(both, setup=self.tune(both, size))
         problem = Renewal(model=self, memory=both, rows=None, size=size, warming=None)
         nothing = jax.tree.map(jnp.zeros_like, both.ledger.sums)
-        return self.recentred(both, both.centre + problem.step(problem.balance(None, nothing)))
+        return self.armed(self.recentred(both, both.centre + problem.step(problem.balance(None, nothing))), size)
 
 
 @pytree
@@ -208,7 +233,7 @@ class Renewal:
         setup, width = self.memory.setup, jnp.ones(1)
         if self.model.equation.scaled:
             scale = setup["scale"][..., None] if self.memory.centre.ndim > 1 else setup["scale"].min()[None]
-            width = self.model.width(scale, self.size)
+            width = self.model.width(self.memory, scale)
         reach = jnp.atleast_1d(self.model.equation.reach(setup["start"], width))
         return lax.broadcast_to_rank(reach, self.memory.centre.ndim)
 
@@ -219,16 +244,13 @@ class Renewal:
     def per_coefficient(self, by_column: Array, like: Array) -> Array:
         return lax.broadcast_to_rank(jnp.repeat(by_column, self.model.equation.size), like.ndim)
 
-    def by_component(self, vector: Array) -> Array:
-        return vector.reshape(*vector.shape[:-1], -1, self.model.equation.size)
-
     def length(self, step: Array) -> Array:
         return (jnp.abs(step) * self.per_coefficient(self.model.extent(self.memory.frame), step)).max(-1)
 
-    def sums(self, point: Array) -> Sums:
+    def sums(self, point: Array, stored: bool = False) -> Sums:
         assert self.rows is not None
         return sum_in_chunks(
-            lambda rows: self.model.row_sums(self.memory, point, rows, self.size),
+            lambda rows: self.model.row_sums(self.memory, point, rows, self.size, stored),
             self.rows,
             self.model.chunk,
         )
@@ -274,14 +296,16 @@ class Renewal:
         return newton.Balance(value, slope, diagonal(past["meat"] + sums["meat"]) + floor**2)
 
     def step(self, balance: newton.Balance) -> Array:
-        equation, slope = self.model.equation, with_ridge(balance.slope)
+        return apply(self.inverse(balance.slope), balance.value)
+
+    def inverse(self, slope: Array) -> Array:
+        equation, slope = self.model.equation, with_ridge(slope)
         downhill = equation.minimises and self.symmetric
 
         def swept() -> Array:
-            inverse = invert(slope, tolerance=0, pivot=equation.needs_pivoting, positive=downhill)
-            return apply(inverse.matrix, balance.value)
+            return invert(slope, tolerance=0, pivot=equation.needs_pivoting, positive=downhill).matrix
 
-        if not (downhill and slope.ndim == 2 and len(slope) > 48):
+        if not (downhill and slope.ndim == 2 and len(slope) > 32):
             return swept()
-        step = cholesky_solve(slope, balance.value)
-        return rarely(~jnp.isfinite(step.sum()), swept, step)
+        inverse = cholesky_solve(slope, jnp.eye(len(slope)))
+        return rarely(~jnp.isfinite(inverse[0, 0]), swept, inverse)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .batch import Batch, unchecked
+from .reductions import count
 from .tree import pytree, rarely, ratio, static
 
 T = TypeVar("T")
@@ -38,6 +39,15 @@ class Rows:
         return self.weight > 0
 
     @property
+    def count(self) -> Array:
+        return count(self.live)[0]
+
+    @property
+    def total(self) -> Array:
+        """The sum of the weights."""
+        return self.weight @ self.live.astype(self.weight.dtype)
+
+    @property
     def place(self) -> Array:
         """x, for models that have one."""
         assert self.x is not None
@@ -51,15 +61,15 @@ class Rows:
         return replace(self, weight=weight, share=share)
 
     def average(self, values: Array) -> Array:
-        return ratio(jnp.sum(self.weight * jnp.where(self.live, values, 0)), jnp.sum(self.weight))
+        return ratio(self.weight @ jnp.where(self.live, values, 0), self.total)
 
 
 def sum_in_chunks(add_up: Callable[[Rows], T], rows: Rows, chunk: int) -> T:
     """`add_up(rows)`, a chunk at a time, so that work arrays stay small for any batch."""
     if len(rows) <= chunk:
         return add_up(rows)
-    count = -(-len(rows) // chunk)
-    chunk = -(-len(rows) // count)
+    pieces = -(-len(rows) // chunk)
+    chunk = -(-len(rows) // pieces)
 
     def piece(index: Array) -> Rows:
         first = jnp.minimum(index * chunk, len(rows) - chunk)
@@ -69,10 +79,10 @@ def sum_in_chunks(add_up: Callable[[Rows], T], rows: Rows, chunk: int) -> T:
     @jax.checkpoint
     def add(total: T, index: Array) -> tuple[T, None]:
         part = piece(index)
-        more = rarely(part.live.any(), lambda: jax.tree.map(jnp.add, total, add_up(part)), total)
+        more = rarely(part.count > 0, lambda: jax.tree.map(jnp.add, total, add_up(part)), total)
         return more, None
 
     add_up = jax.jit(add_up, inline=True)  # traced once, for its shapes and for its use
     shapes = jax.eval_shape(lambda: add_up(piece(jnp.asarray(0))))
     nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    return lax.scan(add, nothing, jnp.arange(count))[0]
+    return lax.scan(add, nothing, jnp.arange(pieces))[0]

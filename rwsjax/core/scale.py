@@ -9,6 +9,7 @@ from jax import Array
 
 from .equation import net_response
 from .rows import Rows
+from .sums import Size
 from .tree import by_precision, ratio
 
 _PRIOR_ROWS = 10
@@ -31,3 +32,8 @@ def pooled_scale(spread: Array, weight: Array, mean_weight: Array) -> Array:
     """The scale at each site, shrunk toward the overall one where rows are few."""
     prior = _PRIOR_ROWS * mean_weight
     return jnp.exp((spread + prior * ratio(spread.sum(), weight.sum())) / (weight + prior))
+
+
+def noting_rows(setup: dict[str, Array], size: Size) -> dict[str, Array]:
+    """U's width follows the number of rows, as it stood at the last full solve."""
+    return setup | {"rows": size.effective} if "rows" in setup else setup

@@ -10,6 +10,7 @@ from jax import Array
 from . import counts
 from .batch import Batch, given, unchecked
 from .model import Model
+from .reductions import count
 from .rows import Rows
 from .tree import real, widen
 
@@ -36,7 +37,7 @@ def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
     used = valid & (inside | model.uses_outside)
 
     kinds = (valid & inside, present & (fault == 2), present & ~valid & (fault < 2), valid & ~inside)
-    good, missing, invalid, outside = jnp.stack(kinds).sum(1, dtype=jnp.int32)
+    good, missing, invalid, outside = count(*kinds)
     clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
     share = used.astype(real())
     rows = Rows(
@@ -48,7 +49,7 @@ def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
         share=share,
         plain=weight is None,
     )
-    return rows, counts.of(rows=good, batches=1, missing=missing, invalid=invalid, outside=outside)
+    return rows, counts.of(rows=good, missing=missing, invalid=invalid, outside=outside)
 
 
 def conform(model: Model, batch: Batch) -> dict[str, Array]:

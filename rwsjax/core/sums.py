@@ -49,6 +49,10 @@ class Ledger:
     def scale(self, factor: Array) -> "Ledger":
         return Ledger(sums=scale(self.sums, factor), rounding=scale(self.rounding, factor))
 
+    def cleared(self, name: str) -> "Ledger":
+        sums, rounding = ({k: jnp.zeros_like(v) if k == name else v for k, v in d.items()} for d in (self.sums, self.rounding))
+        return Ledger(sums=sums, rounding=rounding)
+
     def move(self, step: Array, *, linear: bool = False) -> "Ledger":
         return self.add(shift(self.sums, step, linear=linear))
 
@@ -94,7 +98,9 @@ class Size:
         return Size(ledger=Ledger.of({k: blank() for k in ("rows", "rows_squared", "weight")}))
 
     def add(self, rows: Rows) -> "Size":
-        count, squared, weight = jnp.stack([rows.share, rows.share**2, rows.weight]).sum(1)
+        count = squared = weight = rows.count.astype(rows.share.dtype)
+        if not rows.plain:
+            count, squared, weight = rows.share @ jnp.sign(rows.share), rows.share @ rows.share, rows.total
         return self.join({"rows": count, "rows_squared": squared, "weight": weight})
 
     def join(self, sums: Sums) -> "Size":

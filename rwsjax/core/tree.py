@@ -60,10 +60,6 @@ def select(condition: Array, yes: T, no: T) -> T:
     )
 
 
-def all_finite(tree: Any) -> Array:
-    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
-
-
 @jax.custom_batching.custom_vmap
 def _in_any_lane(condition: Array) -> Array:
     return jnp.any(condition)

@@ -42,17 +42,14 @@ class Warmup:
     def rows(self, layout: Layout) -> Rows:
         return _from_table(self.table, layout)
 
-    def append(self, rows: Rows) -> "Warmup":
-        filled = self.filled + rows.live.sum(dtype=jnp.int32)
-        table = _append(self.table, self.filled, rows) if len(self.table) else self.table
-        return replace(self, table=table, filled=filled, signature=signature(rows))
-
-    def sample(self, rows: Rows) -> Rows:
-        """The first live rows of the buffer and `rows` together, moved to the front."""
-        width = _to_table(rows).shape[1]
-        table = self.table[:, :width] if len(self.table) else jnp.zeros((0, width))
-        table = jnp.pad(table, ((0, max(_SAMPLE - len(table), 0)), (0, 0)))
-        return _from_table(_append(table, self.filled, rows), layout_of(rows))
+    def append(self, rows: Rows) -> tuple["Warmup", Rows]:
+        """The buffer with these rows too, and a sample: the first live rows, at the front."""
+        room = len(self.table)
+        table = self.table if room else jnp.zeros((0, _to_table(rows).shape[1]))
+        table = _append(jnp.pad(table, ((0, max(_SAMPLE - room, 0)), (0, 0))), self.filled, rows)
+        kept = table[:room] if room else self.table
+        longer = replace(self, table=kept, filled=self.filled + rows.count, signature=signature(rows))
+        return longer, _from_table(table, layout_of(rows))
 
     def before(self, rows: Rows, wanted: Array) -> Rows:
         """The buffer, with weight only if `wanted`, followed by `rows`."""

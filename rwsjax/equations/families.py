@@ -13,7 +13,7 @@ from ..core.tree import pytree, ratio
 
 
 def _half_a_row(rows: Rows) -> Array:
-    return 0.5 / (1 + rows.share.sum())
+    return 0.5 / (1 + rows.count.astype(rows.share.dtype))
 
 
 @pytree

@@ -72,7 +72,7 @@ class Robust(Equation):
     def start(self, rows: Rows) -> Array:
         """The median, which wild values of y do not move."""
         ordered = jnp.sort(jnp.where(rows.live, net_response(rows), jnp.inf))
-        return jnp.where(rows.live.any(), ordered[rows.live.sum() // 2], 0)
+        return jnp.where(rows.count > 0, ordered[rows.count // 2], 0)
 
 
 @pytree
@@ -98,6 +98,7 @@ def huber() -> Equation:
 class Quantile(Robust):
     tau: Array
     name = "quantile"
+    spiky = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return self.tau - jax.scipy.special.ndtr((theta - row.y) / width)
@@ -107,6 +108,9 @@ class Quantile(Robust):
         rate = jnp.minimum((coefficients + jnp.log(rows)) / rows, 1) ** 0.4
         # Residuals about an outer quantile are larger, though the noise is the same.
         return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
+
+    def broadened(self, width: Array, scale: Array) -> Array:
+        return jnp.sqrt(width * scale * 2 * jnp.sqrt(self.tau * (1 - self.tau)))
 
 
 def quantile(tau: ArrayLike) -> Equation:

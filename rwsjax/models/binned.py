@@ -25,12 +25,10 @@ from ..smoothing.selection import risk, search
 from ..smoothing.windows import VISIBLE, derivative_units, roughness
 from .cellular import Cellular
 from .options import common
+from .scoring import local_scoring
 
 _CAUTION = 1.4
 """Cross-validation now and then undersmooths badly. This costs about 1% when it does not."""
-
-_MAX_ROUNDS = 30
-_TUNING_ROUNDS = 4
 
 _COARSE = (
     "The bandwidth is within two cells, so the cells limit the fit. Raise cells=, narrow "
@@ -40,15 +38,6 @@ _BLURRED = (
     "The floating-point type barely resolves the range of x. Subtract a fixed origin from x, "
     'or call jax.config.update("jax_enable_x64", True) at start-up.'
 )
-
-
-class _Round(NamedTuple):
-    memory: Memory
-    total: Memory
-    bandwidth: Array
-    radius: Array
-    step: Array
-    done: Array
 
 
 @pytree
@@ -67,106 +56,31 @@ class Binned(Cellular):
         names = ("domain", "degree", "cells", "warmup")
         return {name: getattr(self, name) for name in names} | {"bandwidth": as_argument(self.schedule)}
 
-    def bandwidth(self, memory: Memory, size: Size, degree: int, given: Array | None = None) -> Array:
-        """In cells."""
+    def choose(
+        self, sums: Sums, memory: Memory, size: Size, degree: int, given: Array | None = None
+    ) -> Array:
+        """The bandwidth, in cells."""
         if given is None and self.schedule is not None:
             given = evaluate(self.schedule, size.effective)
         if given is not None:
             return jnp.where(given > 0, given, jnp.nan) * ratio(1.0, memory.setup["width"], 1.0)
-        sums, centre = lax.stop_gradient((memory.ledger.sums, memory.centre))
+        sums, centre = lax.stop_gradient((sums, memory.centre))
         evidence, level = self.partition.evidence(sums, centre, self.places(sums))
         rounding = (100 * jnp.finfo(centre.dtype).eps * level) ** 2
         floor = rounding * ratio(jnp.abs(diagonal(evidence.cells.information).sum(0)), lax.stop_gradient(size.rows))
         return search(lambda h: risk(evidence, h, degree, caution=_CAUTION), evidence.cells, floor)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
-        memory, kept = self.admit(memory, rows)
-        strays = (rows.live & ~kept.live).sum(dtype=jnp.int32)
+        memory, kept = self.admit(memory, rows, size)
+        strays = rows.count - kept.count
         if not self.exact:
-            return Outcome(*self._local_scoring(memory, kept, size, phase), strays)
+            return Outcome(*local_scoring(self, memory, kept, size, phase), strays)
         # Each cell's own mean is the centre that loses the fewest digits.
-        ledger = memory.ledger.add(self.row_sums(memory, kept, size))
+        ledger = memory.ledger.add(self.row_sums(memory, kept))
         centre = memory.centre + ratio(ledger["score"], ledger["information"][..., 0])
         centre = fill_between(centre, ledger["weight"] > 0)
         memory = replace(memory, centre=centre, ledger=ledger.move(centre - memory.centre))
         return Outcome(memory, jnp.asarray(True), strays)
-
-    def _local_scoring(self, past: Memory, rows: Rows, size: Size, phase: Phase) -> tuple[Memory, Array]:
-        """Linearise the rows at the reference curve and smooth, until the curve stays put.
-
-        Each cell's step is bounded, and the bound halves whenever the step turns back.
-        """
-        equation, free = self.equation, np.array(self.partition.free)
-        place = self.locate(past, rows.place).clip(0, self.cells - 1).astype(jnp.int32)
-        mass = jax.ops.segment_sum(rows.weight, place, self.cells)[:, None]
-
-        def improve(last: _Round, k: Array) -> _Round:
-            memory = last.memory
-            widening = jnp.where(phase.fresh & (k < _TUNING_ROUNDS), 0.5**k, 0)
-            ledger = past.ledger.move(memory.centre - past.centre)
-            ledger = ledger.add(self.row_sums(memory, rows, size, widening))
-            sums, occupied = ledger.sums, ledger["weight"] > 0
-            total = replace(memory, ledger=ledger)
-            tuning = (k == 0) | (phase.fresh & (k < _TUNING_ROUNDS))
-            bandwidth = rarely(tuning, lambda: self.bandwidth(total, size, self.degree), last.bandwidth)
-
-            setup = dict(memory.setup)
-            if equation.scaled:
-                setup["scale"] = self.scales(sums, size)
-            unit, bound = self._units(replace(total, setup=setup), rows)
-            # Where J is flat, a Newton step would be endless.
-            damping = jnp.zeros_like(memory.centre).at[:, free].set(0.1 * ratio(jnp.abs(sums["score"][:, free]), bound))
-            sign = jnp.sign(diagonal(sums["information"]).sum(0, keepdims=True))
-            information = add_diagonal(sums["information"], jnp.where(sign < 0, -damping, damping))
-            tether = TETHER * size.mean_weight if equation.saturates else None
-            damped = sums | {"information": information}
-            fit = self.partition.fit(damped, memory.centre, self.places(sums), bandwidth, self.degree, tether)
-
-            wanted = jnp.where(occupied[:, None], fit.step[:, free], 0)
-            radius = jnp.where(wanted * last.step < 0, last.radius / 2, jnp.minimum(1.25 * last.radius, 2))
-            taken = wanted.clip(-radius * bound, radius * bound)
-            share = ratio((mass * jnp.abs(taken)).sum(), (mass * jnp.abs(wanted)).sum(), 1.0)
-            centre = fill_between(memory.centre + (share * fit.step).at[:, free].set(taken), occupied)
-
-            left = ratio(fit.step, jnp.tile(unit, (1, 1 + self.features)))
-            settled = (mass * left**2).sum() <= 0.03**2 * mass.sum()
-            settled &= ~phase.fresh | (k >= (_TUNING_ROUNDS if equation.scaled else 1))
-            support = jnp.where(occupied, fit.support, 0)
-            support = jnp.where(self._within(occupied), fill_between(support[:, None], occupied)[:, 0], 0)
-            setup["allowance"] = sums["weight"] + support / 4 + 3 * size.mean_weight
-            memory = replace(memory, centre=centre, setup=setup)
-            total = replace(memory, ledger=ledger.move(centre - total.centre))
-            return _Round(memory, total, bandwidth, radius, wanted, settled)
-
-        def until_done(last: _Round, k: Array) -> tuple[_Round, None]:
-            return rarely(~last.done, lambda: improve(last, k), last), None
-
-        ones = jnp.ones((self.cells, len(free)))
-        start = _Round(past, past, jnp.ones(()), ones, 0 * ones, jnp.asarray(False))
-        end = lax.scan(jax.checkpoint(until_done), start, jnp.arange(_MAX_ROUNDS))[0]
-        return end.total, end.done
-
-    @staticmethod
-    def _within(occupied: Array) -> Array:
-        index = jnp.arange(len(occupied))
-        return (index >= occupied.argmax()) & (index < len(occupied) - occupied[::-1].argmax())
-
-    def _units(self, total: Memory, rows: Rows) -> tuple[Array, Array]:
-        """For each cell: the change in θ that matters, and the bound on a step of the curve."""
-        sums, size = lax.stop_gradient(total.ledger.sums), self.equation.size
-        meat, information = (diagonal(sums[k])[:, :size].sum(0) for k in ("meat", "information"))
-        spread = jnp.sqrt(ratio(jnp.abs(meat), sums["weight_squared"].sum())) * sums["weight"].sum()
-        noise = ratio(spread, jnp.abs(information), jnp.inf)
-        if self.equation.custom:
-            deviation = jnp.sqrt(lax.stop_gradient(rows.average((rows.y - rows.average(rows.y)) ** 2)))
-            noise = jnp.where(deviation > 0, jnp.minimum(noise, 2 * deviation), noise)
-            noise = jnp.where(jnp.isinf(noise), 1, noise)
-        theta = lax.stop_gradient(total.centre[:, :size])
-        noise = jnp.maximum(noise[None], 1e3 * jnp.finfo(theta.dtype).eps * jnp.abs(theta))
-        scale = 2 * total.setup["scale"][:, None] if self.equation.scaled else jnp.ones(())
-        reach = jnp.broadcast_to(self.equation.reach(theta, scale), theta.shape)
-        bound = jnp.where(jnp.isinf(reach), (3 if self.equation.custom else 30) * noise, reach)
-        return jnp.minimum(noise, reach), bound[:, np.array(self.partition.free)]
 
     def fit(self, memory: Memory, bandwidth: Array, degree: int) -> tuple[Profile, Sums]:
         """The fit at every cell, and the sums with their meat moved there."""
@@ -181,7 +95,7 @@ class Binned(Cellular):
             raise ValueError(f"derivative must be at most 3 for a {self.name} model; got {order}.")
         automatic = self.schedule is None and query.bandwidth is None
         degree = max(self.degree, order + (automatic and order > 0))
-        bandwidth = self.bandwidth(memory, size, degree, query.bandwidth)
+        bandwidth = self.choose(memory.ledger.sums, memory, size, degree, query.bandwidth)
         fit, sums = self.fit(memory, bandwidth, degree)
         cells, level = self.partition.cells(sums, memory.centre, self.places(sums))
         units = derivative_units(bandwidth * memory.setup["width"], order + 1)
@@ -226,7 +140,7 @@ class Binned(Cellular):
     def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:
         width, span = memory.setup["width"], self.span(memory)
         return {
-            "bandwidth": self.bandwidth(memory, size, self.degree) * width,
+            "bandwidth": self.choose(memory.ledger.sums, memory, size, self.degree) * width,
             "cell_width": width,
             "domain": jnp.stack([span.low, span.high]),
         }

@@ -10,25 +10,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.batch import split_table
 from ..core.equation import row_terms
 from ..core.frame import Frame
 from ..core.model import Memory, Model
+from ..core.reductions import all_finite, count
 from ..core.rows import Rows, sum_in_chunks
-from ..core.scale import first_scale, log_residuals, pooled_scale
+from ..core.scale import first_scale, log_residuals, noting_rows, pooled_scale
 from ..core.sums import Ledger, Size, Sums, move, rebase
-from ..core.tree import all_finite, blank, pytree, ratio, static
+from ..core.tree import blank, pytree, ratio, static
 from ..smoothing.lattice import Span
-from ..smoothing.local import fill_between
 
 _SCALE_SITES = 24
+
+
+def _by_cell(terms: Sums, index: Array, cells: int) -> Sums:
+    """Each term's sum in each cell, by one scatter."""
+    table = jnp.concatenate([term.reshape(len(index), -1) for term in terms.values()], 1)
+    table = jax.ops.segment_sum(table, index, cells, mode="promise_in_bounds")
+    return split_table(table, tuple((name, term.shape[1:]) for name, term in terms.items()))
 
 
 @pytree
 class Cellular(Model):
     domain: tuple[float, float] | None = static()
     cells: int = static()
-
-    patience = 0.2
 
     @property
     def domains(self) -> tuple[tuple[float, float] | None]:
@@ -43,6 +49,10 @@ class Cellular(Model):
         """Whether the sums are the same at any reference curve."""
         return self.equation.linear and self.columns == 1
 
+    @property
+    def patience(self) -> float:
+        return 0.5 if self.exact else 0.2
+
     def empty(self) -> Memory:
         cells, columns = self.cells, self.columns
         sums = {k: blank(cells) for k in ("weight", "weight_squared", "position")}
@@ -52,7 +62,7 @@ class Cellular(Model):
         if columns == 1:
             sums |= {"cross": blank(cells), "square": blank(cells)}
         if self.equation.scaled:
-            sums["spread"], setup["scale"] = blank(cells), blank(cells)
+            sums["spread"], setup["scale"], setup["rows"] = blank(cells), blank(cells), blank()
         if not self.exact:
             setup["allowance"] = blank(cells)
         frame = Frame.none(self.features)
@@ -84,11 +94,8 @@ class Cellular(Model):
         """The mean x of each cell's rows."""
         return jnp.arange(self.cells) + ratio(sums["position"], sums["weight"], 0.5).clip(0, 1)
 
-    def width(self, scale: Array, size: Size) -> Array:
-        return self.equation.width(scale, size.effective, 20 + self.features)
-
-    def row_sums(self, memory: Memory, rows: Rows, size: Size, widening: Array | float = 0) -> Sums:
-        """The rows' sums about the centres. U's bend is at least `widening` scales wide."""
+    def row_sums(self, memory: Memory, rows: Rows) -> Sums:
+        """The rows' sums about the centres."""
         ledger = memory.ledger
 
         def columns(rows: Rows) -> tuple[Array, Sums]:
@@ -100,12 +107,13 @@ class Cellular(Model):
             if self.features:
                 theta = jnp.sum(design[..., None] * theta.reshape(len(rows), design.shape[1], -1), 1)
             terms = {"weight": w, "position": w * (place - cell)}
-            width = jnp.ones(())
+            width, broad = jnp.ones(()), None
             if self.equation.scaled:
                 scale = memory.setup["scale"][index]
                 terms["spread"] = w * log_residuals(theta[:, 0], rows, scale)
-                width = jnp.maximum(self.width(scale, size), widening * scale)
-            score, slope = row_terms(self.equation, theta, rows, width)
+                width = self.equation.width(scale, memory.setup["rows"], 20 + self.features)
+                broad = self.equation.broadened(width, scale) if self.equation.spiky else None
+            score, slope = row_terms(self.equation, theta, rows, width, broad)
             score = (design[..., None] * (w[:, None] * score)[:, None]).reshape(len(rows), -1)
             terms |= {"score": score, "meat": score[..., None] * score[:, None]}
             if not rows.plain:
@@ -120,13 +128,7 @@ class Cellular(Model):
 
         def add_up(rows: Rows) -> Sums:
             index, terms = columns(rows)
-            flat = {name: term.reshape(len(rows), -1) for name, term in terms.items()}
-            table = jnp.concatenate(list(flat.values()), 1)
-            table = jax.ops.segment_sum(table, index, self.cells, mode="promise_in_bounds")
-            sums, first = {}, 0
-            for name, term in flat.items():
-                sums[name], first = table[:, first : first + term.shape[1]], first + term.shape[1]
-            return sums
+            return _by_cell(terms, index, self.cells)
 
         sums = sum_in_chunks(add_up, rows, max(64, 16384 // self.columns**2))
         # The columns left out above repeat others.
@@ -136,7 +138,7 @@ class Cellular(Model):
         return {name: sums[name].reshape(old.shape) for name, old in ledger.sums.items()}
 
     def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        sums = self.row_sums(memory, rows, size)
+        sums = self.row_sums(memory, rows)
         ledger, setup = memory.ledger.add(sums), memory.setup
         enough = all_finite(sums["meat"])
         if self.domain is None:
@@ -144,11 +146,12 @@ class Cellular(Model):
             enough &= (self.locate(memory, span.low) >= 0) & (self.locate(memory, span.high) < self.cells)
             setup = setup | span._asdict()
         if not self.exact:
-            enough &= (ledger["weight"] <= setup["allowance"]).all()
-        return replace(memory, ledger=ledger, setup=setup), enough
+            enough &= count(ledger["weight"] > setup["allowance"])[0] == 0
+        return replace(memory, ledger=ledger, setup=setup), jnp.where(enough, 0.0, jnp.inf)
 
-    def admit(self, memory: Memory, rows: Rows) -> tuple[Memory, Rows]:
+    def admit(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Rows]:
         """The memory on cells that cover the rows, and the rows without their strays."""
+        memory = replace(memory, setup=noting_rows(memory.setup, size))
         if self.domain is not None:
             return memory, rows
         span, rows = self.span(memory).admitting(rows)
@@ -170,21 +173,16 @@ class Cellular(Model):
             parts.append((cell.astype(jnp.int32), memory.centre, sums))
         index, centres, sums = jax.tree.map(lambda *a: jnp.concatenate(a), *parts)
 
-        # Each new cell takes the centre of one old cell, so the first memory's β is common to all.
+        # Each new cell takes the centre of one of its old cells, or else of the nearest.
         source = jnp.where(sums["weight"] > 0, jnp.arange(len(index)), len(index))
         source = jax.ops.segment_min(source, index, self.cells)
-        occupied = source < len(index)
-        centre = fill_between(centres[jnp.where(occupied, source, 0)], occupied)
-        moved = move(sums, centre[index] - centres)
-        table = jnp.concatenate([v.reshape(len(index), -1) for v in moved.values()], 1)
-        table, total, at = jax.ops.segment_sum(table, index, self.cells), {}, 0
-        for name, values in moved.items():
-            total[name] = table[:, at : at + values[0].size].reshape(self.cells, *values.shape[1:])
-            at += values[0].size
+        nearest = self.locate(first, origin + width * (jnp.arange(self.cells) + 0.5))
+        nearest = nearest.clip(0, self.cells - 1).astype(jnp.int32)
+        centre = centres[jnp.where(source < len(index), source, nearest)]
+        total = _by_cell(move(sums, centre[index] - centres), index, self.cells)
         setup = first.setup | span._asdict() | {"origin": origin, "width": width}
         if self.equation.scaled:
-            old = self.locate(first, origin + width * (jnp.arange(self.cells) + 0.5))
-            setup["scale"] = setup["scale"][old.clip(0, self.cells - 1).astype(jnp.int32)]
+            setup["scale"] = setup["scale"][nearest]
         return replace(first, centre=centre, ledger=Ledger.of(total), setup=setup)
 
     def combine(self, larger: Memory, smaller: Memory, size: Size) -> Memory:

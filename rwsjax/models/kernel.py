@@ -20,10 +20,11 @@ from ..core.scale import log_residuals
 from ..core.state import State, new_state
 from ..core.sums import Ledger, Size, Sums, rebase, scale
 from ..core.tree import pytree, ratio, static, widen
-from ..smoothing.schedules import Power, Schedule, as_argument, as_schedule, evaluate
+from ..smoothing.schedules import Fixed, Power, Schedule, as_argument, as_schedule, evaluate
 from ..smoothing.selection import cross_validated
 from ..smoothing.twicing import twicing
 from ..smoothing.windows import VISIBLE, WINDOWS, derivative_units, powers
+from .kernel_sums import kernel_sums
 from .options import checked_pull, common
 
 
@@ -41,7 +42,7 @@ class Kernel(Renewable):
     name = "kernel"
     uses_outside = True
     exact_in_warmup = False
-    chunk = 128
+    chunk = 2**62  # `kernel_sums` cuts its own
 
     @property
     def domains(self) -> tuple[tuple[float, float]]:
@@ -59,6 +60,10 @@ class Kernel(Renewable):
     @property
     def complexity(self) -> int:
         return 20 * self.side
+
+    @property
+    def additive(self) -> bool:
+        return super().additive and isinstance(self.schedule, Fixed)
 
     @property
     def spacing(self) -> float:
@@ -96,7 +101,7 @@ class Kernel(Renewable):
             window, rows = WINDOWS[self.window], sample.keep(self.inside(sample.place))
             found = cross_validated(self.equation, rows, memory.frame, self.degree, window)
             found = jnp.where(found > 0, found, self.spacing * self.points / 8 / window.deviation)
-            memory.setup["constant"] = found * jnp.maximum(rows.share.sum(), 1) ** 0.2
+            memory.setup["constant"] = found * jnp.maximum(rows.count, 1).astype(found.dtype) ** 0.2
         memory.setup["unit"] = self.bandwidth(memory, size)
         return memory
 
@@ -108,47 +113,8 @@ class Kernel(Renewable):
     def informed(self, sums: Sums, size: Size) -> Array:
         return sums["weight"] > VISIBLE * size.mean_weight
 
-    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size) -> Sums:
-        bandwidth, unit = self.bandwidth(memory, size), memory.setup["unit"]
-        unit, order, comps = jnp.where(unit == 0, 1, unit), self.degree + 1, self.equation.size
-        design = memory.frame.design(rows.z, len(rows))
-        pairs = (design[:, :, None] * design[:, None]).reshape(len(rows), -1)
-        offsets = rows.place - self.domain[0]
-
-        def matrix(terms: list[Array]) -> Array:
-            """Σ term ⊗ [1, z][1, z]ᵀ for each term, as one block matrix."""
-            if not self.features:
-                return hankel(jnp.stack([term.sum(0) for term in terms]), order)
-            blocks = jnp.einsum("knab,nf->kfab", jnp.stack(terms), pairs)
-            blocks = blocks.reshape(-1, self.side, self.side, comps, comps).swapaxes(2, 3)
-            return hankel(blocks.reshape(len(terms), self.side * comps, -1), order)
-
-        def at_site(site: Array, coefficients: Array, spread: Array) -> Sums:
-            window = WINDOWS[self.window].weight((offsets - site) / bandwidth)
-            near = replace(rows, weight=rows.weight * window * (unit / bandwidth))
-            weight, t = near.weight, jnp.where(near.live, (offsets - site) / unit, 0)[:, None]
-            lines = coefficients.reshape(order, self.side, comps)
-            theta, *lower = (design @ line if self.features else line[0] for line in lines[::-1])
-            for line in lower:
-                theta = jnp.atleast_2d(theta) * t + jnp.atleast_2d(line)
-            score, slope = row_terms(self.equation, theta, near, self.width(spread, size))
-            score = weight[:, None] * score
-            totals = powers(t, score, order)
-            sums = {
-                "score": jnp.stack([design.T @ v if self.features else v.sum(0) for v in totals]).ravel(),
-                "information": matrix(powers(t[..., None], widen(weight, 3) * slope, 2 * order - 1)),
-                "meat": matrix(powers(t[..., None], score[..., None] * score[:, None], 2 * order - 1)),
-                "weight": weight.sum(),
-                "weight_squared": (weight**2).sum(),
-            }
-            sums["bandwidth_squared"] = sums["weight"] * (bandwidth / unit) ** 2
-            if self.equation.scaled:
-                logs = log_residuals(theta[..., 0], near, spread)
-                sums |= {"spread": (weight * logs).sum(), "spread_weight": sums["weight"]}
-            return sums
-
-        sites = jnp.asarray(np.arange(self.points) * self.spacing)
-        return jax.vmap(at_site)(sites, point, memory.setup.get("scale", jnp.ones(self.points)))
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
+        return kernel_sums(self, memory, point, rows, self.bandwidth(memory, size), stored)
 
     def aligned(self, memory: Memory, target: Memory) -> Memory:
         memory = super().aligned(memory, target)

@@ -48,16 +48,15 @@ class Parametric(Renewable):
     def level(self) -> Array:
         return jnp.zeros(self.features + 1).at[0].set(1)[self._first :]
 
-    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size) -> Sums:
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
         design = memory.frame.design(rows.z, len(rows))[:, self._first :]
         theta = design @ point.reshape(-1, self.equation.size) if self.features else point
-        sums, width = {}, jnp.ones(())
+        sums, scale = {}, jnp.ones(())
         if self.equation.scaled:
             scale = memory.setup["scale"]
             spread = rows.weight @ log_residuals(theta[..., 0], rows, scale)
-            sums = {"spread": spread, "spread_weight": rows.weight.sum()}
-            width = self.width(scale, size)
-        return sums | design_sums(design, rows.weight, *row_terms(self.equation, theta, rows, width))
+            sums = {"spread": spread, "spread_weight": rows.total}
+        return sums | design_sums(design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored))
 
     def _solve(self, memory: Memory, size: Size, robust: bool) -> tuple[Solution, dict[str, Array]]:
         fit = solve_sums(self.equation, memory)

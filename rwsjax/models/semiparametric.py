@@ -48,7 +48,7 @@ class Profiled(Binned):
     def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
         if not robust:
             raise ValueError("robust=False is not available for semiparametric models.")
-        bandwidth = self.bandwidth(memory, size, self.degree)
+        bandwidth = self.choose(memory.ledger.sums, memory, size, self.degree)
         fit, _ = self.fit(memory, bandwidth, self.degree)
         assert fit.common is not None
         to_user = jnp.kron(memory.frame.to_user(), jnp.eye(self.equation.size))

@@ -94,20 +94,19 @@ class Spline(Renewable):
         linear = memory.frame.design(z, len(x))[:, 1:]
         return jnp.concatenate([*parts, linear * (derivative == 0)], 1)
 
-    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size) -> Sums:
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
         if self._columns == self.bases[0].size and self.equation.size == 1 and len(rows) > 256:
             if not self.equation.scaled:
                 return self._sums_by_piece(point, rows)
         design = self._design(memory, rows.place, rows.z)
         theta = design @ point.reshape(-1, self.equation.size)
-        sums, width = {}, jnp.ones(())
+        sums, scale = {}, jnp.ones(())
         if self.equation.scaled:
             first = design[:, : self.bases[0].size]
             scale = jnp.exp(jnp.where(rows.live, first @ jnp.log(memory.setup["scale"]), 0))
             spread = rows.weight * log_residuals(theta[:, 0], rows, scale)
             sums = {"spread": spread @ first, "spread_weight": rows.weight @ first}
-            width = self.width(scale, size)
-        return sums | design_sums(design, rows.weight, *row_terms(self.equation, theta, rows, width))
+        return sums | design_sums(design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored))
 
     def _sums_by_piece(self, point: Array, rows: Rows) -> Sums:
         """The same sums for one plain curve, in time that does not grow with the knots."""
@@ -143,7 +142,7 @@ class Spline(Renewable):
         memory = super().begin(sample, size)
         if self.strength is None:
             # Stiff at first, in the equation's own units, and then as the data ask.
-            width = self.width(memory.setup["scale"][0], size) if self.equation.scaled else 1.0
+            width = self.equation.width(memory.setup["scale"][0], size.effective, self.complexity) if self.equation.scaled else 1.0
             slope = row_terms(self.equation, memory.setup["start"], sample, width)[1]
             stiffness = jnp.abs(jnp.einsum("nss->s", slope)) / 200
             memory.setup["penalty"] = jnp.tile(stiffness[None], (self.terms, 1))

@@ -42,6 +42,10 @@ class TwoStep(Kernel):
     def literal(self) -> bool:
         return not self.warmup
 
+    @property
+    def additive(self) -> bool:
+        return False
+
     def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("domain", "features", "warmup")} | {
             "shared": self.partition.shared(self.equation.size),
@@ -71,7 +75,7 @@ class TwoStep(Kernel):
         return memory
 
     def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        return memory, jnp.asarray(False)
+        return memory, jnp.asarray(jnp.inf)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         memory, converged, _ = super().absorb(memory, rows, size, phase)
@@ -162,7 +166,7 @@ class _SecondStep:
             coefficients = grid[left] + share[:, None] * (grid[right] - grid[left])
             design = self.memory.frame.design(rows.z, len(rows))
             theta = jnp.sum(design[..., None] * coefficients.reshape(*design.shape, -1), 1)
-            width = model.width(self.memory.setup["scale"][left], self.size) if model.equation.scaled else 1.0
+            width = model.width(self.memory, self.memory.setup["scale"][left]) if model.equation.scaled else 1.0
             sums = design_sums(design, rows.weight, *row_terms(model.equation, theta, rows, width))
             block = {k: sums[k][np.ix_(common, common)] for k in ("information", "meat")}
             return block | {"score": sums["score"][common]}

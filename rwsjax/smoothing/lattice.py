@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.reductions import extremes
 from ..core.rows import Rows
 from ..core.tree import by_precision, ratio
 
@@ -29,21 +30,17 @@ class Span(NamedTuple):
     @staticmethod
     def of(sample: Rows) -> "Span":
         """The bulk of a sample, which its strays cannot stretch."""
-        count = sample.live.sum()
+        count = sample.count
         ordered = jnp.sort(jnp.where(sample.live, sample.place, jnp.inf))
         trim = jnp.where(count >= 5, 1 + count // 50, 0)
         return Span(ordered[trim], ordered[count - 1 - trim], jnp.zeros(()))
 
     def covering(self, rows: Rows) -> "Span":
-        x = lax.stop_gradient(rows.place)
-        return Span(
-            jnp.minimum(self.low, jnp.min(x, where=rows.live, initial=jnp.inf)),
-            jnp.maximum(self.high, jnp.max(x, where=rows.live, initial=-jnp.inf)),
-            self.pressure,
-        )
+        low, high = extremes(rows.place, rows.live)
+        return Span(jnp.minimum(self.low, low), jnp.maximum(self.high, high), self.pressure)
 
     def relieved(self, rows: Rows, strays: Array | int = 0) -> "Span":
-        pressure = self.pressure + strays - _STRAY_SHARE * rows.share.sum()
+        pressure = self.pressure + strays - _STRAY_SHARE * rows.count.astype(self.pressure.dtype)
         return self._replace(pressure=jnp.maximum(pressure, 0))
 
     def admitting(self, rows: Rows) -> tuple["Span", Rows]:
@@ -54,8 +51,8 @@ class Span(NamedTuple):
             distance = jnp.maximum(span.low - x, x - span.high)
             near = _NEAR * (span.high - span.low)
             far = rows.live & (distance > near)
-            count = far.sum(dtype=x.dtype)
-            typical = jnp.exp(ratio(jnp.log(jnp.where(far, distance, 1)).sum(), count))
+            count = rows.keep(far).count.astype(x.dtype)
+            typical = jnp.exp(ratio(jnp.log(jnp.where(far, distance, 1)) @ far.astype(x.dtype), count))
             moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
             reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
             span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
@@ -63,7 +60,7 @@ class Span(NamedTuple):
 
         span = lax.fori_loop(0, 3, grow, self)
         kept = rows.keep((x >= span.low) & (x <= span.high))
-        return span.relieved(rows, rows.live.sum() - kept.live.sum()), kept
+        return span.relieved(rows, (rows.count - kept.count).astype(x.dtype)), kept
 
     def lattice(self, cells: int) -> tuple[Array, Array]:
         """The origin and width of the finest cells that cover the span, centred on it."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.batch import split_table
 from ..core.linalg import Inverse, add_diagonal, diagonal, hankel, invert, sandwich
 from ..core.tree import by_precision, ratio
 from .windows import GAUSSIAN, Window, powers
@@ -68,42 +69,46 @@ def moments(
 
     home = node(jnp.arange(count) + 0.5).clip(0)
 
-    def pooled(values: Array) -> Array:
-        return jax.ops.segment_sum(values, home, count + 1)
-
-    own = jnp.abs(diagonal(cells.information)[:, 0])
-    pull = own + 1e-6 * ratio(own.sum(), cells.weight.sum(), 1.0) * cells.weight
+    own = jnp.abs(cells.information[:, 0, 0])
+    pull = own + 1e-6 * ratio(own @ cells.weight, cells.weight @ cells.weight, 1.0) * cells.weight
     edge = first + group * jnp.arange(count + 1)
-    mass, moment = pooled(jnp.stack([pull, pull * (cells.place - edge[home])], 1)).T
-    place = edge + ratio(moment, mass)
+    linear = {"weight": cells.weight, "information": cells.information, "target": cells.target}
+    quadratic = {"weight_squared": cells.weight_squared, "meat": cells.meat}
+    parts = [pull, pull * (cells.place - first - group * home), *linear.values()]
+    parts += quadratic.values() if exact else []
+    table = jnp.concatenate([part.reshape(count, -1) for part in parts], 1)
+    table = jax.ops.segment_sum(table, home, count + 1, mode="promise_in_bounds").T
+    table = table.at[1].set(edge + ratio(table[1], table[0]))
 
     # The last node is empty, and stands for all that lies beyond the ends.
-    near = node(at)[:, None] + jnp.arange(-half, half + 1)[None]
+    near = node(at)[None] + jnp.arange(-half, half + 1)[:, None]
     near = jnp.where((near >= 0) & (near < count), near, count)
-    distance = (place.at[near].get(mode="promise_in_bounds") - at[:, None]) / bandwidth
-    distance = distance.clip(-10, 10)
+    seen = table.at[1:, near].get(mode="promise_in_bounds")
+    distance = ((seen[0] - at[None]) / bandwidth).clip(-10, 10)
     kernel = window.weight(distance)
 
-    def summed(values: Array, weight: Array, orders: int) -> Array:
-        seen = pooled(values.reshape(count, -1)).T.at[:, near].get(mode="promise_in_bounds")
-        sums = [jnp.sum(seen * term[None], -1).T for term in powers(distance, weight, orders)]
-        return jnp.stack(sums, 1).reshape(len(at), orders, *values.shape[1:])
+    def summed(fields: dict[str, Array], seen: Array, weight: Array) -> dict[str, Array]:
+        layout = tuple((name, values.shape[1:]) for name, values in fields.items())
+        terms = jnp.stack(powers(distance, weight, 2 * degree + 1))
+        sums = jnp.sum(terms[:, None] * seen[None], 2).transpose(2, 0, 1)
+        split = split_table(sums.reshape(-1, len(seen)), layout)
+        return {k: v.reshape(len(at), len(terms), *v.shape[1:]) for k, v in split.items()}
 
-    return Moments(
-        weight=summed(cells.weight, kernel, 1)[:, 0],
-        weight_squared=summed(cells.weight_squared, kernel**2, 1)[:, 0],
-        information=summed(cells.information, kernel, 2 * degree + 1),
-        target=summed(cells.target, kernel, degree + 1),
-        meat=summed(cells.meat, kernel**2, 2 * degree + 1),
-    )
+    width = sum(values[0].size for values in linear.values())
+    sums = summed(linear, seen[1 : 1 + width], kernel)
+    # Only readers need the sums that give a variance.
+    sums |= summed(quadratic, seen[1 + width :], kernel**2) if exact else dict.fromkeys(quadratic, sums["weight"])
+    return Moments(**sums | {name: sums[name][:, 0] for name in ("weight", "weight_squared")})
 
 
-def fill_between(values: Array, known: Array) -> Array:
+def fill_between(values: Array, known: Array, beyond: float | None = None) -> Array:
     """Rows that are not known, interpolated from those that are, and constant beyond them."""
     index = jnp.arange(len(known), dtype=jnp.int32)
     before = lax.cummax(jnp.where(known, index, -1))
     after = lax.cummin(jnp.where(known, index, len(known)), reverse=True)
+    within = (before >= 0) & (after < len(known))
     before, after = jnp.where(before < 0, after, before), jnp.where(after == len(known), before, after)
     share = ratio((index - before).astype(values.dtype), (after - before).astype(values.dtype))
     low, high = values.at[before].get(mode="clip"), values.at[after].get(mode="clip")
-    return low + share[:, None] * (high - low)
+    filled = low + share[:, None] * (high - low)
+    return filled if beyond is None else jnp.where(within[:, None], filled, beyond)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..core.equation import Equation, row_terms
 from ..core.frame import Frame
 from ..core.linalg import apply, diagonal
+from ..core.reductions import count, extremes
 from ..core.rows import Rows
 from ..core.scale import first_scale
 from ..core.tree import ratio, real
@@ -44,21 +45,21 @@ def risk(
     step = jnp.where(occupied, coefficients[:, 0, :, 0] - centre, 0)
     score = cells.target[..., 0] - apply(cells.information, centre)
     information = diagonal(cells.information)
-    sign = jnp.sign(information.sum(0, keepdims=True))
-    loss = sign * step * (information * step - 2 * score)
+    total = occupied[:, 0].astype(centre.dtype).dot
+    loss = jnp.sign(total(information))[None] * step * (information * step - 2 * score)
     meat = jnp.maximum(diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0)
 
     influence = jnp.where(occupied, jnp.abs(diagonal(inverse.matrix)[:, :size]), 0)
-    rows = ratio(ratio(cells.weight, cells.weight_squared) * cells.weight, 1.0)[:, None]
+    rows = (ratio(cells.weight, cells.weight_squared) * cells.weight)[:, None]
     freedom = influence * jnp.abs(information)
     leverage = ratio(freedom, rows)
-    spare = 1 - ratio(freedom.sum(0), rows.sum())
-    dispersion = ratio(meat.sum(0), jnp.abs(information.sum(0)) * jnp.maximum(spare, 0.1))
+    spare = 1 - ratio(total(freedom), total(rows))
+    dispersion = ratio(total(meat), jnp.abs(total(information)) * jnp.maximum(spare, 0.1))
     # A lone row's own residual says nothing of its noise, so the overall noise stands in.
     mild = jnp.minimum(leverage, 0.5)
     price = influence * meat * (2 - mild) / (1 - mild) ** 2
     price += 4 * (leverage - mild) * rows * dispersion[None]
-    return jnp.where(spare > 0.5, (loss + caution * price).sum(0), jnp.inf), dispersion
+    return jnp.where(spare > 0.5, total(loss + caution * price), jnp.inf), dispersion
 
 
 def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: Array) -> Array:
@@ -67,12 +68,10 @@ def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: A
     Components count in units of their dispersions, which are at least `floor`.
     """
     occupied = cells.weight > 0
-    span = jnp.max(cells.place, where=occupied, initial=0) - jnp.min(
-        cells.place, where=occupied, initial=len(occupied)
-    )
-    span = jnp.maximum(span, 2)
+    first, last = extremes(cells.place, occupied)
+    span = jnp.maximum(last - first, 2)
     # At a fifth of the gap between distinct values, each is fitted alone already.
-    low = jnp.log(jnp.maximum(0.7, span / jnp.maximum(occupied.sum() - 1, 1) / 5))
+    low = jnp.log(jnp.maximum(0.7, span / jnp.maximum(count(occupied)[0] - 1, 1).astype(span.dtype) / 5))
     high = jnp.log(span)
     stride = (high - low) / (_COARSE - 1)
     trials = _COARSE + 2 * _HALVINGS
@@ -102,25 +101,25 @@ def cross_validated(
     For the mean and the GLMs, those scores are y up to a shift and a scale.
     """
     rows, equation, frame = lax.stop_gradient((rows, equation, frame))
-    count = 256 if len(rows) <= 2000 else 1024
+    many = 256 if len(rows) <= 2000 else 1024
     start = equation.start(rows).reshape(equation.size)
     width = 6 * first_scale(start[0], rows) if equation.scaled else 1.0
     score = row_terms(equation, start, rows, width)[0]
     score = (frame.design(rows.z, len(rows))[:, :, None] * score[:, None]).reshape(len(rows), -1)
 
-    low = jnp.min(rows.place, where=rows.live, initial=jnp.inf)
-    cell = (jnp.max(rows.place, where=rows.live, initial=-jnp.inf) - low) / count
+    low, high = extremes(rows.place, rows.live)
+    cell = (high - low) / many
     place = jnp.where(rows.live, ratio(rows.place - low, cell), 0)
-    index = place.astype(jnp.int32).clip(0, count - 1)
+    index = place.astype(jnp.int32).clip(0, many - 1)
     w = rows.weight[:, None]
     columns = [w, w**2, w * (place - index)[:, None], w * score, w**2 * score, (w * score) ** 2]
-    table = jax.ops.segment_sum(jnp.concatenate(columns, 1), index, count).T
-    weight, squared, targets = table[0], table[1], table[3:].reshape(3, -1, count, 1)
-    centres = jnp.arange(count) + ratio(table[2], weight, 0.5)
+    table = jax.ops.segment_sum(jnp.concatenate(columns, 1), index, many).T
+    weight, squared, targets = table[0], table[1], table[3:].reshape(3, -1, many, 1)
+    centres = jnp.arange(many) + ratio(table[2], weight, 0.5)
 
     def evidence(target: Array, cross: Array, meat: Array) -> Evidence:
         cells = Cells(centres, weight, squared, weight[:, None, None], target[..., None], meat[..., None])
-        return Evidence(cells, jnp.zeros((count, 1)), cross, squared[:, None])
+        return Evidence(cells, jnp.zeros((many, 1)), cross, squared[:, None])
 
     def risks(bandwidth: Array) -> tuple[Array, Array]:
         wide = bandwidth / window.deviation

@@ -1,0 +1,30 @@
+"""Several reductions in one loop.
+
+On a CPU, XLA compiles each plain `sum` or `max` to about three kernels, and at the size of
+a batch the kernels' overhead is most of the cost. Nothing here has a gradient.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def count(*masks: Array) -> tuple[Array, ...]:
+    """How many entries of each mask hold."""
+    ones = tuple(mask.astype(jnp.int32).ravel() for mask in masks)
+    zeros = (jnp.zeros((), jnp.int32),) * len(ones)
+    return lax.reduce(ones, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+
+
+def extremes(values: Array, where: Array) -> tuple[Array, Array]:
+    """The least and the greatest, along the first axis; ±∞ if there are none."""
+    values, endless = lax.stop_gradient(values), jnp.asarray(jnp.inf, values.dtype)
+    both = (jnp.where(where, values, endless), jnp.where(where, values, -endless))
+    return lax.reduce(both, (endless, -endless), lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), (0,))
+
+
+def all_finite(tree: Any) -> Array:
+    finite = jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+    return count(~finite)[0] == 0

@@ -1,0 +1,82 @@
+"""Fitting a Dask DataFrame: each partition on a worker, then merges in a tree."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .core.batch import Batch
+from .core.state import State, close, new_state
+from .core.tree import real
+from .extras import require
+from .reports import on_host
+from .verbs import merge, update
+
+__all__ = ["fit"]
+
+_Columns = Hashable | list[Hashable]
+
+
+def fit(
+    state: State,
+    frame: Any,
+    *,
+    y: _Columns,
+    x: _Columns = None,
+    z: _Columns = None,
+    weight: Hashable = None,
+    offset: Hashable = None,
+) -> State:
+    """The state with all the frame's rows added, in the caller's precision.
+
+    Runs on the current Dask client or, with none, on Dask's local scheduler. Each partition
+    is one batch, fitted from an empty state, so it should be large and not sorted by y.
+    The merges have a fixed order: the result does not depend on which worker did what.
+
+    Args:
+        frame: a Dask DataFrame.
+        y, x, z, weight, offset: a column's name. x and z may be lists of names.
+    """
+    dask = require("dask", "dask")
+    model, _ = on_host(state, "fit")
+    if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
+        raise TypeError(f"frame must be a Dask DataFrame; got {type(frame).__name__}. See update.")
+    named = {"y": y, "x": x, "z": z, "weight": weight, "offset": offset}
+    columns = {k: list(v) if isinstance(v, tuple) else v for k, v in named.items() if v is not None}
+    needed = []
+    for field, names in columns.items():
+        for name in names if isinstance(names, list) else [names]:
+            if name not in frame.columns:
+                raise ValueError(f"{field}={name!r} is not a column; the frame has {list(frame.columns)}.")
+            needed.append(name)
+
+    double = real() == np.float64
+    # Opaque to Dask, which would otherwise take the dataclasses apart to look for tasks.
+    task = dask.delayed(_Worker(jax.device_get(model), columns, double), traverse=False)
+    parts = [task.fit(part) for part in frame[list(dict.fromkeys(needed))].to_delayed()]
+    while len(parts) > 1:
+        parts = [task.merge(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
+    return merge(state, close(model, jax.device_put(parts[0].compute())))
+
+
+class _Worker:
+    """The tasks. A worker process does not inherit JAX's settings, so each task sets them."""
+
+    def __init__(self, model: Any, columns: dict[str, Any], double: bool) -> None:
+        self.model, self.columns, self.double = model, columns, double
+
+    def fit(self, partition: Any) -> Any:
+        with jax.enable_x64(self.double):
+            batch = Batch(**{field: partition[names] for field, names in self.columns.items()})
+            return self._sent(update(new_state(self.model), batch))
+
+    def merge(self, *parts: Any) -> Any:
+        if len(parts) == 1:
+            return parts[0]
+        with jax.enable_x64(self.double):
+            return self._sent(merge(*(close(self.model, part) for part in parts)))
+
+    @staticmethod
+    def _sent(state: State) -> Any:
+        return jax.device_get(on_host(state, "fit")[1])

@@ -1,0 +1,14 @@
+"""Optional packages, imported on use."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}. Install it, or install rwsjax with its "
+            f'"{extra}" extra.'
+        ) from error

@@ -1,0 +1,119 @@
+"""A state as plain named data, and back. The names are those of docs/file-format.md."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import equations
+from .core import counts
+from .core.equation import Equation
+from .core.model import Model
+from .core.state import Learned, open_state
+from .core.tree import real
+from .equations.custom import FromScore
+from .models.binned import binned
+from .models.kernel import kernel
+from .models.parametric import parametric
+from .models.semiparametric import semiparametric
+from .models.spline import spline
+from .smoothing.schedules import Power
+from .verbs import check_alike
+
+_MODELS: dict[str, Any] = {f.__name__: f for f in (parametric, kernel, binned, spline, semiparametric)}
+
+_PREFIXES = {
+    "memory.centre": "centre",
+    "memory.ledger.sums.": "sums/",
+    "memory.ledger.rounding.": "rounding/sums/",
+    "memory.frame.": "frame/",
+    "memory.setup.": "setup/",
+    "size.ledger.sums.": "size/",
+    "size.ledger.rounding.": "rounding/size/",
+    "warmup.": "warmup/",
+    "unchecked": "solver/unchecked",
+    "failed": "solver/failed",
+    "counts": "counts",
+}
+"""From a leaf's place in the state to its name in a file."""
+
+_USER_FUNCTION = {"kind": "function"}
+
+
+def _equation_arguments(equation: Equation) -> dict[str, Any]:
+    if isinstance(equation, FromScore):
+        return {"fn": equation.fn, "size": equation.size, "start": equation.first}
+    return {name: value for name, value in vars(equation).items() if name != "size"}
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """The public calls that make the model."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Power):
+            return {"kind": "power", "c": value.constant}
+        return _USER_FUNCTION if callable(value) else value
+
+    def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+        return {"name": name, "arguments": {key: plain(value) for key, value in arguments.items()}}
+
+    return {
+        "model": call(model.name, model.arguments()),
+        "equation": call(model.equation.name, _equation_arguments(model.equation)),
+    }
+
+
+def rebuild(header: dict[str, Any], like: Model | None, path: str) -> Model:
+    supplied = {} if like is None else like.arguments() | _equation_arguments(like.equation)
+
+    def restored(name: str, value: Any) -> Any:
+        if value == _USER_FUNCTION:
+            if not callable(supplied.get(name)):
+                raise ValueError(
+                    f"{path} was made with your own function as {name}, and functions are never "
+                    "stored. Pass like=, a state from the same constructor call."
+                )
+            return supplied[name]
+        if isinstance(value, dict):
+            return Power(constant=jax.device_put(np.asarray(value["c"], real())))
+        return value
+
+    def arguments(part: str) -> dict[str, Any]:
+        return {name: restored(name, value) for name, value in header[part]["arguments"].items()}
+
+    makers = {name: getattr(equations, name) for name in equations.__all__}
+    equation = makers[header["equation"]["name"]](**arguments("equation"))
+    model = open_state(_MODELS[header["model"]["name"]](equation, **arguments("model")))[0]
+    if like is None:
+        return model
+    # The file's numbers may have been rounded to float32 when it was written.
+    rounded = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
+    check_alike(*rounded, f"{path} must hold the same model as the state given")
+    return like
+
+
+def _name(place: Any) -> str:
+    dotted = jax.tree_util.keystr(place, simple=True, separator=".")
+    prefix = next(prefix for prefix in _PREFIXES if dotted.startswith(prefix))
+    return _PREFIXES[prefix] + dotted.removeprefix(prefix)
+
+
+def to_arrays(learned: Learned) -> dict[str, np.ndarray]:
+    arrays = {_name(place): np.asarray(leaf) for place, leaf in jax.tree.leaves_with_path(learned)}
+    totals = zip(counts.NAMES, counts.to_integers(arrays.pop("counts")), strict=True)
+    return arrays | {f"counts/{name}": np.asarray(total) for name, total in totals}
+
+
+def from_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Learned:
+    arrays = arrays | {"counts": counts.from_integers([arrays[f"counts/{n}"] for n in counts.NAMES])}
+
+    def leaf(place: Any, blank: np.ndarray) -> np.ndarray:
+        name = _name(place)
+        if arrays[name].shape != blank.shape:
+            raise TypeError(f"the shape of {name}")
+        value = arrays[name].astype(blank.dtype)
+        # float64 has room for what float32 kept apart.
+        return value + arrays.get(f"rounding/{name}", 0) if blank.dtype == np.float64 else value
+
+    return jax.device_put(jax.tree.map_with_path(leaf, Learned.none(model)))
