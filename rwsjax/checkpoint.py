@@ -48,7 +48,9 @@ def write(state: State, path: PathLike, notes: dict[str, Any]) -> None:
 
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with draft.open("xb") as file:
@@ -95,8 +97,17 @@ def _unzip(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
                     for name in (archive.namelist() if ours else ())
                 }
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{path} is cut off or corrupt ({error}). Use an earlier copy.") from error
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is cut off or corrupt ({error}). Use an earlier copy."
+            ) from error
     try:
         header = json.loads(arrays.pop("header").tobytes())
     except (KeyError, ValueError):

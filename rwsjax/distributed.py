@@ -48,7 +48,9 @@ def fit(
     for field, names in columns.items():
         for name in names if isinstance(names, list) else [names]:
             if name not in frame.columns:
-                raise ValueError(f"{field}={name!r} is not a column; the frame has {list(frame.columns)}.")
+                raise ValueError(
+                    f"{field}={name!r} is not a column; the frame has {list(frame.columns)}."
+                )
             needed.append(name)
 
     double = real() == np.float64

@@ -86,7 +86,9 @@ def predict(
     named = (("x", x), ("z", z), ("offset", offset))
     points = {name: as_floats(name, values) for name, values in named if values is not None}
     options = whole("derivative", derivative), bool(simultaneous), term
-    answer, concerns = _predict(model, learned, points, fraction("level", level), bandwidth, *options)
+    answer, concerns = _predict(
+        model, learned, points, fraction("level", level), bandwidth, *options
+    )
     _warn(model, learned, concerns)
     return answer
 
@@ -151,10 +153,14 @@ def _shape_points(model: Model, points: dict[str, Array], term: int | None) -> d
         points["x"] = conform_x(model, x, columns)
     elif x is not None:
         if model.features and z is None:
-            raise ValueError("x was given, but a parametric model reads z. Pass the features as z=.")
+            raise ValueError(
+                "x was given, but a parametric model reads z. Pass the features as z=."
+            )
         points["x"] = jnp.zeros(len(jnp.atleast_1d(x)))
     if z is not None:
-        points["z"] = conform_z(model, jnp.atleast_2d(z) if model.features > 1 else jnp.atleast_1d(z))
+        points["z"] = conform_z(
+            model, jnp.atleast_2d(z) if model.features > 1 else jnp.atleast_1d(z)
+        )
     elif model.features:
         points["z"] = jnp.zeros((1, model.features))
     points["offset"] = points.get("offset", jnp.zeros(1)).reshape(-1)
@@ -239,7 +245,9 @@ def _critical_value(curve: Curve, level: Array, simultaneous: bool) -> Array:
         length, miss = lax.stop_gradient(curve.length), miss / curve.known.shape[1]
 
         def refine(_: int, c: Array) -> Array:
-            return jnp.sqrt(2 * jnp.log((length / jnp.pi + 2 * ndtr(-c) * jnp.exp(c * c / 2)) / miss))
+            return jnp.sqrt(
+                2 * jnp.log((length / jnp.pi + 2 * ndtr(-c) * jnp.exp(c * c / 2)) / miss)
+            )
 
         normal = lax.fori_loop(0, 8, refine, normal)
     # Where few rows are near, widen to about Student's t, for residuals that the fit has shrunk.
@@ -258,4 +266,6 @@ def _coefficients(
     stderr = _root(jnp.diagonal(covariance))
     margin = -ndtri((1 - level) / 2) * stderr
     pvalue = 2 * ndtr(-jnp.abs(value) / stderr)
-    return Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance), part.concerns
+    return Coefficients(
+        value, stderr, value - margin, value + margin, pvalue, covariance
+    ), part.concerns

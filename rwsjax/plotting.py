@@ -43,7 +43,9 @@ def plot(state: State, *, ax: Any = None, term: int | None = None) -> Any:
     additive = model.curves > 1
     domain = found.domain[whole("term", term, 0, model.curves - 1)] if additive else found.domain
     grid = np.linspace(domain[0], domain[1], 401)
-    value, _, lower, upper = (np.reshape(a, (len(grid), -1)).T for a in predict(state, grid, term=term))
+    value, _, lower, upper = (
+        np.reshape(a, (len(grid), -1)).T for a in predict(state, grid, term=term)
+    )
     for k in range(len(value)):
         (line,) = ax.plot(grid, value[k], label=f"θ[{k}]" if len(value) > 1 else None)
         ax.fill_between(grid, lower[k], upper[k], color=line.get_color(), alpha=0.25, linewidth=0)

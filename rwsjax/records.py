@@ -1,6 +1,5 @@
 """A state as plain named data, and back. The names are those of docs/file-format.md."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,7 +20,9 @@ from .models.spline import spline
 from .smoothing.schedules import Power
 from .verbs import check_alike
 
-_MODELS: dict[str, Any] = {f.__name__: f for f in (parametric, kernel, binned, spline, semiparametric)}
+_MODELS: dict[str, Any] = {
+    f.__name__: f for f in (parametric, kernel, binned, spline, semiparametric)
+}
 
 _PREFIXES = {
     "memory.centre": "centre",
@@ -106,7 +107,9 @@ def to_arrays(learned: Learned) -> dict[str, np.ndarray]:
 
 
 def from_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Learned:
-    arrays = arrays | {"counts": counts.from_integers([arrays[f"counts/{n}"] for n in counts.NAMES])}
+    arrays = arrays | {
+        "counts": counts.from_integers([arrays[f"counts/{n}"] for n in counts.NAMES])
+    }
 
     def leaf(place: Any, blank: np.ndarray) -> np.ndarray:
         name = _name(place)

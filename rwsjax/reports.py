@@ -51,7 +51,9 @@ class Diagnostics:
 
 @compiled
 def _smoothing(model: Model, learned: Learned) -> dict[str, Any]:
-    return model.smoothing(learned.memory, learned.size) | {"effective_rows": learned.size.effective}
+    return model.smoothing(learned.memory, learned.size) | {
+        "effective_rows": learned.size.effective
+    }
 
 
 def on_host(state: State, verb: str) -> tuple[Model, Learned]:
@@ -112,7 +114,10 @@ def summary(state: State, names: Iterable[str] | None = None) -> str:
         grid = np.linspace(*found.domain, 5)
         values = np.stack(predict(state, grid), -1).reshape(-1, 4)
         title = "x, at z = 0" if model.features else "x"
-        lines += ["", *_table([title, *head], model.per_component([f"{x:.6g}" for x in grid]), values)]
+        lines += [
+            "",
+            *_table([title, *head], model.per_component([f"{x:.6g}" for x in grid]), values),
+        ]
     if model.caveat():
         lines += ["", model.caveat()]
     return _Text("\n".join(lines))
@@ -134,4 +139,6 @@ def coefficient_labels(model: Model, names: Iterable[str] | None) -> list[str]:
 def _table(head: list[str], labels: list[str], values: np.ndarray) -> list[str]:
     width = max(map(len, [head[0], *labels]))
     rows = [[label, *(f"{v:.5g}" for v in row)] for label, row in zip(labels, values, strict=True)]
-    return [row[0].ljust(width) + "".join(cell.rjust(13) for cell in row[1:]) for row in [head, *rows]]
+    return [
+        row[0].ljust(width) + "".join(cell.rjust(13) for cell in row[1:]) for row in [head, *rows]
+    ]

@@ -74,7 +74,10 @@ def stream(
             state, at = now
             mark = None if checkpoint is None else _checksum(batch)
             # One assignment, so that an interrupt cannot part the state from its position.
-            now = update(state, batch), _Position(at.batches + 1, at.first if at.batches else mark, mark)
+            now = (
+                update(state, batch),
+                _Position(at.batches + 1, at.first if at.batches else mark, mark),
+            )
             if at.batches % _IN_FLIGHT == 0:
                 jax.block_until_ready(state)
             if time.monotonic() - saved >= every:

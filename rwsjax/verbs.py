@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .core import engine
 from .core.arguments import number
-from .core.batch import Batch, Layout, given, padded_table, split_table, unchecked
+from .core.batch import Batch, Layout, given, padded_table, slabs, split_table, unchecked
 from .core.compiling import compiled
 from .core.model import Model
 from .core.state import Learned, State, close, open_state
@@ -37,8 +37,8 @@ def _update_table(model: Model, learned: Learned, table: Any, layout: Layout) ->
 
 
 @compiled
-def _replay(model: Model, learned: Learned, batches: Batch) -> Learned:
-    return _like(learned, engine.replay(model, learned, batches))
+def _replay(model: Model, learned: Learned, batches: Batch, total: Any) -> Learned:
+    return _like(learned, engine.replay(model, learned, batches, total))
 
 
 @partial(compiled, static=("fn",))
@@ -66,8 +66,12 @@ def check_batch(name: str, batch: Any, axes: int) -> None:
     lead = batch.y.shape[:axes]
     for field, values in given(batch).items():
         if len(lead) < axes or values.shape[:axes] != lead:
-            wanted = "rows, so one row is [value]" if axes == 1 else "batches × rows; use rwsjax.batches"
-            raise ValueError(f"{name}.{field} has shape {values.shape}, but must start with {wanted}.")
+            wanted = (
+                "rows, so one row is [value]" if axes == 1 else "batches × rows; use rwsjax.batches"
+            )
+            raise ValueError(
+                f"{name}.{field} has shape {values.shape}, but must start with {wanted}."
+            )
 
 
 def update(state: State, batch: Batch) -> State:
@@ -87,7 +91,12 @@ def replay(state: State, batches: Batch) -> State:
     """The state after each of `batches` in turn, by one `lax.scan`."""
     model, learned = open_state(state)
     check_batch("batches", batches, 2)
-    return close(model, _replay(model, learned, batches))
+    if is_traced(state) or not all(isinstance(v, np.ndarray) for v in given(batches).values()):
+        return close(model, _replay(model, learned, batches, len(batches.y)))
+    for slab, total in slabs(batches, engine.block_length(batches.y.shape[1])):
+        earlier, learned = learned, _replay(model, learned, slab, total)
+        jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
+    return close(model, learned)
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
@@ -103,7 +112,9 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
     check_batch("batches", batches, 2)
     if not callable(fn):
         raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
-    learned, outputs = _trace(model, learned, batches, fn if isinstance(fn, Hashable) else partial(fn))
+    learned, outputs = _trace(
+        model, learned, batches, fn if isinstance(fn, Hashable) else partial(fn)
+    )
     return close(model, learned), outputs
 
 

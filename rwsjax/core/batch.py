@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,8 @@ from .arguments import whole
 from .columns import as_floats
 
 FIELDS = ("y", "x", "z", "weight", "offset")
+
+_SLAB_BYTES = 2**23
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 """The fields of a packed table, in order, each with its shape in one row."""
@@ -132,6 +135,25 @@ def padded_table(batch: Batch, dtype: np.dtype) -> tuple[np.ndarray, Layout]:
         table[:rows, first : first + width] = values
         first += width
     return table, tuple(layout)
+
+
+def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
+    """Stacked host batches in equal slabs, each with how many of its batches are real.
+
+    A few megabytes at a time cross to the device several times faster than one large copy,
+    which must fault in new memory, and they cross while the last slab is being computed.
+    """
+    total, fields = len(batches.y), given(batches)
+    each = sum(values[:1].nbytes for values in fields.values())
+    length = multiple * max(1, _SLAB_BYTES // max(each * multiple, 1))
+    if total <= length:
+        yield batches, total
+        return
+    for first in range(0, total, length):
+        slab = {name: values[first : first + length] for name, values in fields.items()}
+        if spare := length - len(slab["y"]):
+            slab = {k: np.concatenate([v, fields[k][:spare]]) for k, v in slab.items()}
+        yield unchecked(slab), length - spare
 
 
 def split_table(table: Any, layout: Layout) -> dict[str, Any]:

@@ -57,8 +57,11 @@ def design_sums(design: Array, weight: Array, score: Array, slope: Array) -> Sum
     sums = dispersion_sums(weight, score, slope)
     score, slope = weight[:, None] * score, weight[:, None, None] * slope
     if score.shape[1] == 1:
-        information, meat = design.T @ (design * slope[:, 0]), design.T @ (design * score**2)
-        return sums | {"score": score[:, 0] @ design, "information": information, "meat": meat}
+        columns = design.T
+        information, meat = (
+            (columns * v[None]) @ design for v in (slope[:, 0, 0], score[:, 0] ** 2)
+        )
+        return sums | {"score": columns @ score[:, 0], "information": information, "meat": meat}
     scores = (design[:, :, None] * score[:, None, :]).reshape(len(design), -1)
     meat = scores.T @ scores
     information = jnp.einsum("np,nab,nq->paqb", design, slope, design).reshape(meat.shape)
@@ -94,7 +97,11 @@ class Solution(NamedTuple):
 
     def mapped(self, matrix: Array) -> tuple[Array, Array, Array]:
         """matrix·coefficients, its covariance, and which entries the data determine."""
-        return matrix @ self.value, sandwich(matrix, self.covariance), self.inverse.identifies(matrix)
+        return (
+            matrix @ self.value,
+            sandwich(matrix, self.covariance),
+            self.inverse.identifies(matrix),
+        )
 
 
 def solve_sums(equation: Equation, memory: Memory, penalty: Array | None = None) -> Solution:
@@ -132,7 +139,9 @@ def with_pseudo_event(equation: Equation, jet: Jet, inverse: Array, size: Size) 
     """Half an event more in the meat: a window with none would claim to know its rate."""
     if not equation.saturates:
         return jet
-    return jet._replace(covariance=jet.covariance.at[..., 0, 0].add((size.mean_weight * inverse) ** 2 / 2))
+    return jet._replace(
+        covariance=jet.covariance.at[..., 0, 0].add((size.mean_weight * inverse) ** 2 / 2)
+    )
 
 
 def separation(equation: Equation, remainder: Array) -> dict[str, Array]:

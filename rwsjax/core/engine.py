@@ -34,28 +34,39 @@ def update(model: Model, old: Learned, batch: Batch) -> Learned:
     return _learn(model, *_screened(model, old, batch, 1))
 
 
-def replay(model: Model, learned: Learned, batches: Batch) -> Learned:
-    """`update` with each batch in turn.
+def replay(model: Model, learned: Learned, batches: Batch, total: Array) -> Learned:
+    """`update` with each of the first `total` batches in turn.
 
     Between full solves the centre stands still and the sums only add. So a block of small
     batches goes in as one, unless it comes near to needing a solve; then it goes in singly.
     """
-    total, size = batches.y.shape[:2]
-    block = min(_BLOCK_BATCHES, _BLOCK_ROWS // max(size, 1))
-    if not (model.additive and size and 4 <= block <= total // 4):
-        return lax.scan(lambda old, batch: (update(model, old, batch), None), learned, batches)[0]
+    length, size = batches.y.shape[:2]
 
     def single(old: Learned, index: Array) -> tuple[Learned, None]:
         batch = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), batches)
         return rarely(index < total, lambda: update(model, old, batch), old), None
 
     def together(old: Learned, first: Array) -> tuple[Learned, None]:
-        part = jax.tree.map(lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches)
+        part = jax.tree.map(
+            lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches
+        )
         quick, strain = _one_pass(model, *_screened(model, old, part, block))
-        doubtful = ~(strain <= 0.5) | old.warmup.open | (first + block > total)
-        return rarely(doubtful, lambda: lax.scan(single, old, first + jnp.arange(block))[0], quick), None
+        doubtful = (
+            ~(strain <= 0.5) | _stale(model, quick) | old.warmup.open | (first + block > total)
+        )
+        return rarely(
+            doubtful, lambda: lax.scan(single, old, first + jnp.arange(block))[0], quick
+        ), None
 
-    return lax.scan(together, learned, jnp.arange(0, total, block))[0]
+    block = block_length(size)
+    if not (model.additive and size and 4 <= block <= length // 4):
+        return lax.scan(single, learned, jnp.arange(length))[0] if length else learned
+    return lax.scan(together, learned, jnp.arange(0, length, block))[0]
+
+
+def block_length(size: int) -> int:
+    """How many batches of this size `replay` tries to take together."""
+    return max(1, min(_BLOCK_BATCHES, _BLOCK_ROWS // max(size, 1)))
 
 
 def _screened(model: Model, old: Learned, batch: Batch, batches: int) -> tuple[Learned, Rows]:
@@ -68,13 +79,18 @@ def _one_pass(model: Model, old: Learned, rows: Rows) -> tuple[Learned, Array]:
     size, unchecked = old.size.add(rows), old.unchecked + rows.count.astype(old.unchecked.dtype)
     memory, strain = model.advance(old.memory, rows, size)
     failed = old.failed & (rows.count == 0)
-    new = replace(old, memory=memory, size=size, unchecked=unchecked, failed=failed)
-    return new, jnp.where(unchecked >= model.patience * size.rows, jnp.inf, strain)
+    return replace(old, memory=memory, size=size, unchecked=unchecked, failed=failed), strain
+
+
+def _stale(model: Model, learned: Learned) -> Array:
+    return learned.unchecked >= model.patience * learned.size.rows
 
 
 def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
     quick, strain = _one_pass(model, old, rows)
     held, arrived, size, strained = old.warmup, rows.count, quick.size, ~(strain <= 1)
+
+    wanted = strained | _stale(model, quick)
 
     def careful() -> Learned:
         usable = (held.filled == 0) | (held.signature == signature(rows))
@@ -84,17 +100,23 @@ def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
         longer, sample = held.append(rows)
 
         def thorough() -> tuple[Memory, Array, Array]:
-            start = rarely(phase.fresh, lambda: model.begin(sample, size), old.memory)
-            memory, converged, strays = model.absorb(start, held.before(rows, phase.fresh), size, phase)
+            # A state that is only stale keeps the one pass, and is solved and tuned with no rows.
+            again = strained | phase.fresh
+            start = rarely(again, lambda: old.memory, quick.memory)
+            start = rarely(phase.fresh, lambda: model.begin(sample, size), start)
+            pool = held.before(rows.keep(again), phase.fresh)
+            memory, converged, strays = model.absorb(start, pool, size, phase)
             return memory, converged, strays - jnp.where(phase.fresh, held.strays, 0)
 
         untouched = (quick.memory, jnp.asarray(True), jnp.zeros_like(held.strays))
-        memory, converged, strays = rarely(phase.fresh | closing | strained, thorough, untouched)
+        memory, converged, strays = rarely(phase.fresh | closing | wanted, thorough, untouched)
         tally = counts.of(rows=-strays, outside=strays, unconverged=~converged & ~phase.warming)
         new = Learned(
             memory=memory,
             size=size,
-            warmup=select(phase.warming, replace(longer, strays=held.strays + strays), held.closed()),
+            warmup=select(
+                phase.warming, replace(longer, strays=held.strays + strays), held.closed()
+            ),
             counts=counts.add(old.counts, tally),
             unchecked=jnp.where(phase.warming & ~phase.fresh, quick.unchecked, 0),
             failed=~converged,
@@ -104,14 +126,16 @@ def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
         finite = all_finite((memory.ledger.sums, memory.centre, size))
         return rarely(~finite, lambda: replace(old, counts=lost), new)
 
-    return rarely((arrived > 0) & (strained | held.open), careful, quick)
+    return rarely((arrived > 0) & (wanted | held.open), careful, quick)
 
 
 def merge(model: Model, a: Learned, b: Learned) -> Learned:
     """Rows still in a warm-up buffer are replayed; otherwise the sums are added."""
     b_leads = jnp.where(a.warmup.open == b.warmup.open, b.size.rows > a.size.rows, a.warmup.open)
     a, b = select(b_leads, b, a), select(b_leads, a, b)
-    a = replace(a, counts=counts.combine(a.counts, b.counts), failed=a.failed | (b.failed & ~b.warmup.open))
+    a = replace(
+        a, counts=counts.combine(a.counts, b.counts), failed=a.failed | (b.failed & ~b.warmup.open)
+    )
 
     def added() -> Learned:
         size = a.size.join(b.size.ledger.sums)

@@ -73,7 +73,8 @@ class Frame:
     def design(self, z: Array | None, rows: int) -> Array:
         if z is None or not self.origin.size:
             return jnp.ones((rows, 1))
-        return (z - self.origin[None]) @ self.whitening[1:] + self.whitening[:1]
+        # Built column by column, the layout in which the sums of products are fastest.
+        return (self.whitening[1:].T @ (z - self.origin[None]).T + self.whitening[:1].T).T
 
     def stretched(self, rows: Rows) -> "Frame":
         """With `extent` grown to cover these rows."""

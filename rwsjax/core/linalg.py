@@ -34,7 +34,9 @@ def sandwich(bread: Array, meat: Array) -> Array:
 
 def hankel(moments: Array, order: int) -> Array:
     """The block matrix whose block (i, j) is moment i + j: (..., k, a, a) to (..., oa, oa)."""
-    blocks = [jnp.concatenate([moments[..., i + j, :, :] for j in range(order)], -1) for i in range(order)]
+    blocks = [
+        jnp.concatenate([moments[..., i + j, :, :] for j in range(order)], -1) for i in range(order)
+    ]
     return jnp.concatenate(blocks, -2)
 
 
@@ -98,7 +100,9 @@ def invert(
     inverse = jnp.where(rows & columns, work, 0)
     null = add_diagonal(jnp.where(rows & ~columns, -work, 0), jnp.where(kept, 0.0, 1.0))
     scale = ratio(1.0, jnp.sqrt(first))
-    scale = jnp.where(first > 0, scale, scale.max(-1, keepdims=True) + (first == 0).all(-1, keepdims=True))
+    scale = jnp.where(
+        first > 0, scale, scale.max(-1, keepdims=True) + (first == 0).all(-1, keepdims=True)
+    )
     return Inverse(inverse @ order if pivot else inverse, kept, lax.stop_gradient(null), scale)
 
 

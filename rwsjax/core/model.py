@@ -123,7 +123,9 @@ class Model:
         return False
 
     def inside(self, x: Array, term: int | None = None) -> Array:
-        domains = self.domains if term is None or self.curves == 1 else self.domains[term : term + 1]
+        domains = (
+            self.domains if term is None or self.curves == 1 else self.domains[term : term + 1]
+        )
         ends = jnp.asarray([domain or (-jnp.inf, jnp.inf) for domain in domains])
         x = x.reshape(len(x), len(domains))
         return ((x >= ends[None, :, 0]) & (x <= ends[None, :, 1])).all(1)

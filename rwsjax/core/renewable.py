@@ -37,7 +37,7 @@ lost. The tether moves only the centre: the score keeps the remainder, and readi
 class Renewable(Model):
     pull: Pull | None = static(default=None)
 
-    chunk: ClassVar[int] = 2048
+    chunk: ClassVar[int] = 2560
     exact_in_warmup: ClassVar[bool] = True
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
@@ -131,12 +131,16 @@ class Renewable(Model):
 
     def anchor(self, memory: Memory) -> Array:
         """The start, as coefficients."""
-        return jnp.broadcast_to(jnp.outer(self.level(), memory.setup["start"]).ravel(), memory.centre.shape)
+        return jnp.broadcast_to(
+            jnp.outer(self.level(), memory.setup["start"]).ravel(), memory.centre.shape
+        )
 
     def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
         if self.literal:
             return super().advance(memory, rows, size)
-        sums = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None).sums(memory.centre, stored=True)
+        sums = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None).sums(
+            memory.centre, stored=True
+        )
         ledger = memory.ledger.add(sums | {"drift": sums["score"]})
         # A product with 0 passes an overflow on, as NaN.
         strain = apply(memory.setup["alarm"], ledger["drift"]) + 0 * diagonal(sums["meat"])
@@ -158,7 +162,9 @@ class Renewable(Model):
         # Rows linearised a step away cost about step²/2 each: keep that well under 1/√n.
         count, noise = self.evidence(sums, size)
         slack = 0.1 if self.equation.linear else 0.3 * lax.rsqrt(lax.sqrt(count + 1))[..., None]
-        allowed = jnp.tile(slack * jnp.minimum(noise, problem.reach), inverse.shape[-1] // self.equation.size)
+        allowed = jnp.tile(
+            slack * jnp.minimum(noise, problem.reach), inverse.shape[-1] // self.equation.size
+        )
         extent = problem.per_coefficient(self.extent(memory.frame), allowed)
         alarm = ratio(jnp.where(extent > 0, extent, 1e10), allowed, 1e10)[..., None] * inverse
         alarm = jnp.nan_to_num(lax.stop_gradient(alarm), nan=1e20).clip(-1e30, 1e30)
@@ -169,7 +175,9 @@ class Renewable(Model):
         return replace(memory, centre=centre, ledger=ledger)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
-        past = replace(memory, frame=memory.frame.stretched(rows), setup=noting_rows(memory.setup, size))
+        past = replace(
+            memory, frame=memory.frame.stretched(rows), setup=noting_rows(memory.setup, size)
+        )
 
         def fit(latest: Memory) -> tuple[Memory, Array]:
             tuned = replace(past, setup=latest.setup)
@@ -189,7 +197,9 @@ class Renewable(Model):
         if self.rounds == 1:
             memory, converged = fit(past)
         else:
-            memory, converged = lax.scan(again, (past, jnp.asarray(False)), jnp.arange(self.rounds) == 0)[0]
+            memory, converged = lax.scan(
+                again, (past, jnp.asarray(False)), jnp.arange(self.rounds) == 0
+            )[0]
         return Outcome(self.armed(memory, size), converged)
 
     def aligned(self, memory: Memory, target: Memory) -> Memory:
@@ -205,7 +215,9 @@ class Renewable(Model):
         both = replace(both, setup=self.tune(both, size))
         problem = Renewal(model=self, memory=both, rows=None, size=size, warming=None)
         nothing = jax.tree.map(jnp.zeros_like, both.ledger.sums)
-        return self.armed(self.recentred(both, both.centre + problem.step(problem.balance(None, nothing))), size)
+        return self.armed(
+            self.recentred(both, both.centre + problem.step(problem.balance(None, nothing))), size
+        )
 
 
 @pytree
@@ -232,7 +244,11 @@ class Renewal:
         """The equation's reach, with a last axis that broadcasts over components."""
         setup, width = self.memory.setup, jnp.ones(1)
         if self.model.equation.scaled:
-            scale = setup["scale"][..., None] if self.memory.centre.ndim > 1 else setup["scale"].min()[None]
+            scale = (
+                setup["scale"][..., None]
+                if self.memory.centre.ndim > 1
+                else setup["scale"].min()[None]
+            )
             width = self.model.width(self.memory, scale)
         reach = jnp.atleast_1d(self.model.equation.reach(setup["start"], width))
         return lax.broadcast_to_rank(reach, self.memory.centre.ndim)
@@ -245,7 +261,9 @@ class Renewal:
         return lax.broadcast_to_rank(jnp.repeat(by_column, self.model.equation.size), like.ndim)
 
     def length(self, step: Array) -> Array:
-        return (jnp.abs(step) * self.per_coefficient(self.model.extent(self.memory.frame), step)).max(-1)
+        return (
+            jnp.abs(step) * self.per_coefficient(self.model.extent(self.memory.frame), step)
+        ).max(-1)
 
     def sums(self, point: Array, stored: bool = False) -> Sums:
         assert self.rows is not None
@@ -262,7 +280,9 @@ class Renewal:
         to_user = self.model.components(self.model.to_user(self.memory))
         back = jnp.linalg.inv(to_user)
         change = step @ to_user.T
-        value, slope = jax.jvp(jax.vmap(self.model.pull), (change.ravel(),), (jnp.ones(change.size),))
+        value, slope = jax.jvp(
+            jax.vmap(self.model.pull), (change.ravel(),), (jnp.ones(change.size),)
+        )
         slope = jnp.einsum("ij,...j,jk->...ik", back, slope.reshape(change.shape), to_user)
         return value.reshape(change.shape) @ back.T, slope
 
@@ -303,7 +323,9 @@ class Renewal:
         downhill = equation.minimises and self.symmetric
 
         def swept() -> Array:
-            return invert(slope, tolerance=0, pivot=equation.needs_pivoting, positive=downhill).matrix
+            return invert(
+                slope, tolerance=0, pivot=equation.needs_pivoting, positive=downhill
+            ).matrix
 
         if not (downhill and slope.ndim == 2 and len(slope) > 32):
             return swept()

@@ -23,20 +23,20 @@ def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
     # Beyond this, squares overflow.
     largest = float(np.sqrt(np.finfo(real()).max)) / 1e3
 
-    def gravity(name: str, values: Array) -> Array:
-        limit = float(np.finfo(real()).max) if name == "x" and model.curves else largest
-        fault = jnp.where(jnp.isnan(values), 2.0, jnp.where(jnp.abs(values) <= limit, 0.0, 1.0))
-        return fault.max(tuple(range(1, values.ndim)), initial=0.0)
-
-    fault = jnp.zeros(len(present))
-    for name, values in fields.items():
-        fault = jnp.maximum(fault, gravity(name, values))
+    # One sum tells both faults apart: it is NaN with any NaN, and large with any infinity.
+    magnitude = jnp.zeros(len(present))
+    for name, values in jax.lax.stop_gradient(fields).items():
+        flat = jnp.abs(values).reshape(len(present), -1)
+        total = flat[:, 0] if flat.shape[1] == 1 else flat @ jnp.ones(flat.shape[1])
+        # No sum has x's square, so any finite x will do.
+        magnitude += total / largest / 1e7 if name == "x" and model.curves else total
+    lacking = jnp.isnan(magnitude)
     allowed = jax.vmap(model.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
-    valid = (fault == 0) & allowed & (True if weight is None else weight > 0)
+    valid = (magnitude <= largest) & allowed & (True if weight is None else weight > 0)
     inside = model.inside(fields["x"]) if model.curves else present
     used = valid & (inside | model.uses_outside)
 
-    kinds = (valid & inside, present & (fault == 2), present & ~valid & (fault < 2), valid & ~inside)
+    kinds = (valid & inside, present & lacking, present & ~valid & ~lacking, valid & ~inside)
     good, missing, invalid, outside = count(*kinds)
     clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
     share = used.astype(real())

@@ -50,7 +50,10 @@ class Ledger:
         return Ledger(sums=scale(self.sums, factor), rounding=scale(self.rounding, factor))
 
     def cleared(self, name: str) -> "Ledger":
-        sums, rounding = ({k: jnp.zeros_like(v) if k == name else v for k, v in d.items()} for d in (self.sums, self.rounding))
+        sums, rounding = (
+            {k: jnp.zeros_like(v) if k == name else v for k, v in d.items()}
+            for d in (self.sums, self.rounding)
+        )
         return Ledger(sums=sums, rounding=rounding)
 
     def move(self, step: Array, *, linear: bool = False) -> "Ledger":
@@ -100,7 +103,11 @@ class Size:
     def add(self, rows: Rows) -> "Size":
         count = squared = weight = rows.count.astype(rows.share.dtype)
         if not rows.plain:
-            count, squared, weight = rows.share @ jnp.sign(rows.share), rows.share @ rows.share, rows.total
+            count, squared, weight = (
+                rows.share @ jnp.sign(rows.share),
+                rows.share @ rows.share,
+                rows.total,
+            )
         return self.join({"rows": count, "rows_squared": squared, "weight": weight})
 
     def join(self, sums: Sums) -> "Size":

@@ -48,7 +48,9 @@ class Warmup:
         table = self.table if room else jnp.zeros((0, _to_table(rows).shape[1]))
         table = _append(jnp.pad(table, ((0, max(_SAMPLE - room, 0)), (0, 0))), self.filled, rows)
         kept = table[:room] if room else self.table
-        longer = replace(self, table=kept, filled=self.filled + rows.count, signature=signature(rows))
+        longer = replace(
+            self, table=kept, filled=self.filled + rows.count, signature=signature(rows)
+        )
         return longer, _from_table(table, layout_of(rows))
 
     def before(self, rows: Rows, wanted: Array) -> Rows:

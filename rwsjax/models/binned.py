@@ -1,23 +1,21 @@
 """θ = α(x), or α(x) + zᵀβ, smoothed from cells when it is read."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..core.arguments import interval, is_blurred, whole
+from ..core.arguments import interval, whole
 from ..core.design import with_pseudo_event
 from ..core.equation import Equation
-from ..core.linalg import add_diagonal, diagonal
+from ..core.linalg import diagonal
 from ..core.model import Curve, Jet, Memory, Outcome, Phase, Query
-from ..core.renewable import TETHER
 from ..core.rows import Rows
 from ..core.state import State, new_state
-from ..core.sums import Size, Sums, add, move
-from ..core.tree import pytree, rarely, ratio, static
+from ..core.sums import Size, Sums, move
+from ..core.tree import pytree, ratio, static
 from ..smoothing.local import fill_between, moments
 from ..smoothing.profile import Partition, Profile
 from ..smoothing.schedules import Schedule, as_argument, as_schedule, evaluate
@@ -54,7 +52,9 @@ class Binned(Cellular):
 
     def arguments(self) -> dict[str, Any]:
         names = ("domain", "degree", "cells", "warmup")
-        return {name: getattr(self, name) for name in names} | {"bandwidth": as_argument(self.schedule)}
+        return {name: getattr(self, name) for name in names} | {
+            "bandwidth": as_argument(self.schedule)
+        }
 
     def choose(
         self, sums: Sums, memory: Memory, size: Size, degree: int, given: Array | None = None
@@ -67,7 +67,9 @@ class Binned(Cellular):
         sums, centre = lax.stop_gradient((sums, memory.centre))
         evidence, level = self.partition.evidence(sums, centre, self.places(sums))
         rounding = (100 * jnp.finfo(centre.dtype).eps * level) ** 2
-        floor = rounding * ratio(jnp.abs(diagonal(evidence.cells.information).sum(0)), lax.stop_gradient(size.rows))
+        floor = rounding * ratio(
+            jnp.abs(diagonal(evidence.cells.information).sum(0)), lax.stop_gradient(size.rows)
+        )
         return search(lambda h: risk(evidence, h, degree, caution=_CAUTION), evidence.cells, floor)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
@@ -106,20 +108,31 @@ class Binned(Cellular):
             for used in (degree, degree + 2):
                 coefficients, inverse = local.fit(used)
                 covariance = local.covariance(used, inverse)[0]
-                jet, known = self.partition.jet(fit, level, coefficients[0], covariance, design, order)
-                jets.append(Jet(jet.value * units[None], jet.covariance * jnp.outer(units, units)[None]))
+                jet, known = self.partition.jet(
+                    fit, level, coefficients[0], covariance, design, order
+                )
+                jets.append(
+                    Jet(jet.value * units[None], jet.covariance * jnp.outer(units, units)[None])
+                )
                 kept.append((known & inverse.kept[0, order * len(level)], inverse))
             known, inverse = kept[0]
             corrected = with_pseudo_event(self.equation, jets[1], inverse.matrix[0, 0, 0], size)
             rows = ratio(local.weight[0], local.weight_squared[0]) * local.weight[0]
             freedom = rows - inverse.kept.sum() / len(level)
-            return jets[0], corrected, known & (local.weight[0] > VISIBLE * size.mean_weight), freedom
+            return (
+                jets[0],
+                corrected,
+                known & (local.weight[0] > VISIBLE * size.mean_weight),
+                freedom,
+            )
 
         at, design = self.locate(memory, query.x), memory.frame.design(query.z, query.points)
         if query.points <= 2048:
             jet, corrected, known, freedom = jax.vmap(read)(at, design)
         else:
-            jet, corrected, known, freedom = lax.map(lambda a: read(*a), (at, design), batch_size=2048)
+            jet, corrected, known, freedom = lax.map(
+                lambda a: read(*a), (at, design), batch_size=2048
+            )
 
         span = self.span(memory)
         low, high = self.locate(memory, span.low), self.locate(memory, span.high)
@@ -131,7 +144,9 @@ class Binned(Cellular):
 
     def concerns(self, memory: Memory, bandwidth: Array) -> dict[str, Array]:
         span = self.span(memory)
-        rounding = jnp.finfo(span.low.dtype).eps * jnp.maximum(jnp.abs(span.low), jnp.abs(span.high))
+        rounding = jnp.finfo(span.low.dtype).eps * jnp.maximum(
+            jnp.abs(span.low), jnp.abs(span.high)
+        )
         return {
             _COARSE: (bandwidth < 2) & ((memory.ledger["weight"] > 0).sum() > 1),
             _BLURRED: (span.high > span.low) & (span.high - span.low < 1024 * rounding),

@@ -66,7 +66,9 @@ class Cellular(Model):
         if not self.exact:
             setup["allowance"] = blank(cells)
         frame = Frame.none(self.features)
-        return Memory(centre=blank(cells, columns), ledger=Ledger.of(sums), frame=frame, setup=setup)
+        return Memory(
+            centre=blank(cells, columns), ledger=Ledger.of(sums), frame=frame, setup=setup
+        )
 
     def begin(self, sample: Rows, size: Size) -> Memory:
         memory = self.empty()
@@ -105,7 +107,9 @@ class Cellular(Model):
             theta = memory.centre.at[index].get(mode="promise_in_bounds")
             design = memory.frame.design(rows.z, len(rows))
             if self.features:
-                theta = jnp.sum(design[..., None] * theta.reshape(len(rows), design.shape[1], -1), 1)
+                theta = jnp.sum(
+                    design[..., None] * theta.reshape(len(rows), design.shape[1], -1), 1
+                )
             terms = {"weight": w, "position": w * (place - cell)}
             width, broad = jnp.ones(()), None
             if self.equation.scaled:
@@ -132,7 +136,12 @@ class Cellular(Model):
 
         sums = sum_in_chunks(add_up, rows, max(64, 16384 // self.columns**2))
         # The columns left out above repeat others.
-        twins = {"weight_squared": "weight", "information": "weight", "cross": "score", "square": "weight_squared"}
+        twins = {
+            "weight_squared": "weight",
+            "information": "weight",
+            "cross": "score",
+            "square": "weight_squared",
+        }
         for name, twin in twins.items():
             sums.setdefault(name, sums[twin])
         return {name: sums[name].reshape(old.shape) for name, old in ledger.sums.items()}
@@ -143,7 +152,9 @@ class Cellular(Model):
         enough = all_finite(sums["meat"])
         if self.domain is None:
             span = self.span(memory).covering(rows).relieved(rows)
-            enough &= (self.locate(memory, span.low) >= 0) & (self.locate(memory, span.high) < self.cells)
+            enough &= (self.locate(memory, span.low) >= 0) & (
+                self.locate(memory, span.high) < self.cells
+            )
             setup = setup | span._asdict()
         if not self.exact:
             enough &= count(ledger["weight"] > setup["allowance"])[0] == 0

@@ -5,18 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..core.arguments import interval, one_of, whole
 from ..core.design import blank_memory, solve_sums, with_pseudo_event
-from ..core.equation import Equation, row_terms
+from ..core.equation import Equation
 from ..core.frame import Frame
-from ..core.linalg import diagonal, hankel
+from ..core.linalg import diagonal
 from ..core.model import Curve, Jet, Memory, Query
 from ..core.renewable import Pull, Renewable
 from ..core.rows import Rows
-from ..core.scale import log_residuals
 from ..core.state import State, new_state
 from ..core.sums import Ledger, Size, Sums, rebase, scale
 from ..core.tree import pytree, ratio, static, widen
@@ -71,14 +69,18 @@ class Kernel(Renewable):
 
     def arguments(self) -> dict[str, Any]:
         names = ("domain", "degree", "window", "points", "features", "warmup", "pull")
-        return {name: getattr(self, name) for name in names} | {"bandwidth": as_argument(self.schedule)}
+        return {name: getattr(self, name) for name in names} | {
+            "bandwidth": as_argument(self.schedule)
+        }
 
     def empty(self) -> Memory:
         sites = (self.points,)
         sums = dict.fromkeys(("weight", "weight_squared", "bandwidth_squared"), sites)
         setup: dict[str, tuple[int, ...]] = {"unit": (), "constant": ()}
         columns = (self.degree + 1) * self.side
-        return blank_memory(self.equation, self.features, columns, sites=sites, scales=sites, sums=sums, setup=setup)
+        return blank_memory(
+            self.equation, self.features, columns, sites=sites, scales=sites, sums=sums, setup=setup
+        )
 
     def level(self) -> Array:
         return jnp.zeros((self.degree + 1) * self.side).at[0].set(1)
@@ -90,7 +92,9 @@ class Kernel(Renewable):
         return jnp.repeat(jnp.stack(powers(factor, jnp.ones(()), self.degree + 1)), self.side)
 
     def to_user(self, memory: Memory) -> Array:
-        return self._by_order(ratio(1.0, memory.setup["unit"], 1.0))[:, None] * super().to_user(memory)
+        return self._by_order(ratio(1.0, memory.setup["unit"], 1.0))[:, None] * super().to_user(
+            memory
+        )
 
     def bandwidth(self, memory: Memory, size: Size) -> Array:
         return evaluate(self.schedule or Power(constant=memory.setup["constant"]), size.effective)
@@ -107,7 +111,9 @@ class Kernel(Renewable):
 
     def evidence(self, sums: Sums, size: Size) -> tuple[Array, Array]:
         rows = ratio(sums["weight"], sums["weight_squared"]) * sums["weight"]
-        meat, information = (diagonal(sums[k])[:, : self.equation.size] for k in ("meat", "information"))
+        meat, information = (
+            diagonal(sums[k])[:, : self.equation.size] for k in ("meat", "information")
+        )
         return rows, ratio(jnp.sqrt(meat * rows[:, None]), jnp.abs(information))
 
     def informed(self, sums: Sums, size: Size) -> Array:
@@ -128,9 +134,13 @@ class Kernel(Renewable):
         """The grid points on each side of x, and the weight of the second."""
         place = ((x - self.domain[0]) / self.spacing).clip(0, self.points - 1)
         # On a grid point, a neighbour with no estimate must not spoil the answer.
-        rounding = 8 * jnp.finfo(x.dtype).eps * (self.points + max(map(abs, self.domain)) / self.spacing)
+        rounding = (
+            8 * jnp.finfo(x.dtype).eps * (self.points + max(map(abs, self.domain)) / self.spacing)
+        )
         left, right = jnp.floor(place + rounding), jnp.ceil(place - rounding)
-        sides = jnp.stack([left, jnp.maximum(right, left)]).astype(jnp.int32).clip(0, self.points - 1)
+        sides = (
+            jnp.stack([left, jnp.maximum(right, left)]).astype(jnp.int32).clip(0, self.points - 1)
+        )
         return sides, place - left
 
     def _functionals(self, frame: Frame, query: Query) -> Array:
@@ -151,9 +161,13 @@ class Kernel(Renewable):
         mixed = unit * jnp.sqrt(ratio(sums["bandwidth_squared"].sum(), sums["weight"].sum(), 1.0))
         freedom = self.evidence(sums, size)[0] - fits.inverse.kept.sum(1) / comps
         density = jnp.where(informed & (freedom > 0), jnp.abs(sums["information"][:, 0, 0]), 0)
-        correction = twicing(density, self.spacing, mixed, WINDOWS[self.window], self.degree, query.derivative)
+        correction = twicing(
+            density, self.spacing, mixed, WINDOWS[self.window], self.degree, query.derivative
+        )
         levels = fits.value[:, : self.side * comps]
-        levels = jnp.where(density[:, None] > 0, levels - self.anchor(memory)[:, : levels.shape[1]], 0)
+        levels = jnp.where(
+            density[:, None] > 0, levels - self.anchor(memory)[:, : levels.shape[1]], 0
+        )
         bias = (correction.bias @ levels).reshape(orders, self.points, self.side, comps)
         units = jnp.eye(orders, self.degree + 1) * derivative_units(unit, orders)[:, None]
 
@@ -169,8 +183,12 @@ class Kernel(Renewable):
             return jet, corrected, freedom[site], known[0] & informed[site]
 
         sides, share = self.neighbours(query.x)
-        *ends, known = jax.vmap(jax.vmap(read), (0, None))(sides, self._functionals(memory.frame, query))
-        jet, corrected, spare = jax.tree.map(lambda v: v[0] + widen(share, v.ndim - 1) * (v[1] - v[0]), ends)
+        *ends, known = jax.vmap(jax.vmap(read), (0, None))(
+            sides, self._functionals(memory.frame, query)
+        )
+        jet, corrected, spare = jax.tree.map(
+            lambda v: v[0] + widen(share, v.ndim - 1) * (v[1] - v[0]), ends
+        )
         return Curve(jet, corrected, known.all(0), spare, correction.length, {})
 
     def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:

@@ -26,15 +26,28 @@ _MARGIN = 5
 """Stretches beyond each end of the domain. Rows further out have no kernel weight."""
 
 
-def kernel_sums(model: "Kernel", memory: Memory, point: Array, rows: Rows, bandwidth: Array, stored: bool) -> Sums:
+def kernel_sums(
+    model: "Kernel", memory: Memory, point: Array, rows: Rows, bandwidth: Array, stored: bool
+) -> Sums:
     unit = jnp.where(memory.setup["unit"] == 0, 1, memory.setup["unit"])
 
     def by_row() -> Sums:
-        return sum_in_chunks(lambda part: _by_row(model, memory, point, part, bandwidth, unit, stored), rows, _CHUNK)
+        return sum_in_chunks(
+            lambda part: _by_row(model, memory, point, part, bandwidth, unit, stored), rows, _CHUNK
+        )
 
-    if model.equation.linear and model.window == "gaussian" and not model.features and len(rows) > 2500:
+    if (
+        model.equation.linear
+        and model.window == "gaussian"
+        and not model.features
+        and len(rows) > 2500
+    ):
         narrow = ~(bandwidth >= model.spacing)
-        sums = rarely(narrow, by_row, _by_node(model, point, rows, jnp.maximum(bandwidth, model.spacing), unit))
+        sums = rarely(
+            narrow,
+            by_row,
+            _by_node(model, point, rows, jnp.maximum(bandwidth, model.spacing), unit),
+        )
     else:
         sums = by_row()
     return sums | {"bandwidth_squared": sums["weight"] * (bandwidth / unit) ** 2}
@@ -45,7 +58,13 @@ def _sites(model: "Kernel") -> Array:
 
 
 def _by_row(
-    model: "Kernel", memory: Memory, point: Array, rows: Rows, bandwidth: Array, unit: Array, stored: bool
+    model: "Kernel",
+    memory: Memory,
+    point: Array,
+    rows: Rows,
+    bandwidth: Array,
+    unit: Array,
+    stored: bool,
 ) -> Sums:
     order, size, side = model.degree + 1, model.equation.size, model.side
     design = memory.frame.design(rows.z, len(rows))
@@ -63,7 +82,10 @@ def _by_row(
     def at_site(site: Array, coefficients: Array, scale: Array) -> Sums:
         window = WINDOWS[model.window].weight((offsets - site) / bandwidth)
         near = replace(rows, weight=rows.weight * window * (unit / bandwidth))
-        weight, t = near.weight, ((offsets - site).clip(-9 * bandwidth, 9 * bandwidth) / unit)[:, None]
+        weight, t = (
+            near.weight,
+            ((offsets - site).clip(-9 * bandwidth, 9 * bandwidth) / unit)[:, None],
+        )
         lines = coefficients.reshape(order, side, size)
         theta, *lower = (design @ line if model.features else line[0] for line in lines[::-1])
         for line in lower:
@@ -72,7 +94,9 @@ def _by_row(
         score = weight[:, None] * score
         totals = powers(t, score, order)
         sums = {
-            "score": jnp.stack([design.T @ v if model.features else v.T.sum(-1) for v in totals]).ravel(),
+            "score": jnp.stack(
+                [design.T @ v if model.features else v.T.sum(-1) for v in totals]
+            ).ravel(),
             "information": matrix(powers(t[..., None], widen(weight, 3) * slope, 2 * order - 1)),
             "meat": matrix(powers(t[..., None], score[..., None] * score[:, None], 2 * order - 1)),
             "weight": weight.sum(),
@@ -83,7 +107,9 @@ def _by_row(
             sums |= {"spread": (weight * logs).sum(), "spread_weight": sums["weight"]}
         return sums
 
-    return jax.vmap(at_site)(_sites(model), point, memory.setup.get("scale", jnp.ones(model.points)))
+    return jax.vmap(at_site)(
+        _sites(model), point, memory.setup.get("scale", jnp.ones(model.points))
+    )
 
 
 def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: Array) -> Sums:
@@ -93,14 +119,18 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
     stretches = -(-(model.points // spreading.WIDTH + 2 * _MARGIN + 1) // per_chunk) * per_chunk
     # Residuals from a level near each stretch's curve keep the digits of the meat.
     middle = (jnp.arange(stretches) + 0.5 - _MARGIN) * width / model.spacing
-    level = lax.stop_gradient(point[jnp.round(middle).clip(0, model.points - 1).astype(jnp.int32), 0])
+    level = lax.stop_gradient(
+        point[jnp.round(middle).clip(0, model.points - 1).astype(jnp.int32), 0]
+    )
 
     def spread(rows: Rows) -> Array:
         place = (rows.place - model.domain[0]) / width + _MARGIN
         near = rows.live & (place >= 0) & (place < stretches)
         place, w = jnp.where(near, place, 0), jnp.where(near, rows.weight, 0)
         wr = w * (net_response(rows) - level[place.astype(jnp.int32)])
-        return spreading.spread(place, [w, wr, wr * wr] + ([] if rows.plain else [w * w, w * wr]), stretches)
+        return spreading.spread(
+            place, [w, wr, wr * wr] + ([] if rows.plain else [w * w, w * wr]), stretches
+        )
 
     shares = sum_in_chunks(spread, rows, 2048)
     shares = jnp.concatenate([shares, shares[:2]]) if rows.plain else shares
@@ -111,7 +141,10 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
         w, wr, wrwr, ww, wwr, place, level = nodes[:, None]
         distance = (place - _sites(model)[:, None]).clip(-10 * bandwidth, 10 * bandwidth)
         kernel, t = GAUSSIAN.weight(distance / bandwidth) * (unit / bandwidth), distance / unit
-        gap = sum(powers(t, jnp.ones_like(t), order)[k] * point[:, k, None] for k in range(order)) - level
+        gap = (
+            sum(powers(t, jnp.ones_like(t), order)[k] * point[:, k, None] for k in range(order))
+            - level
+        )
         planes = powers(t, kernel * w, 2 * order - 1) + powers(t, kernel * (wr - gap * w), order)
         planes += powers(t, kernel**2 * (wrwr + gap * (gap * ww - 2 * wwr)), 2 * order - 1)
         return jnp.stack([plane.sum(1) for plane in [*planes, kernel**2 * ww]], 1)
@@ -121,7 +154,9 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
 
     chunks = nodes.reshape(len(nodes), -1, _CHUNK).swapaxes(0, 1)
     total = lax.scan(jax.checkpoint(add), jnp.zeros((model.points, 5 * order - 1)), chunks)[0]
-    information, score, meat, squared = jnp.split(total, [2 * order - 1, 3 * order - 1, 5 * order - 2], 1)
+    information, score, meat, squared = jnp.split(
+        total, [2 * order - 1, 3 * order - 1, 5 * order - 2], 1
+    )
     return {
         "score": score,
         "information": hankel(information[..., None, None], order),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.design import Solution, blank_memory, design_sums, model_based, separation, solve_sums
-from ..core.equation import Equation, row_terms
+from ..core.equation import Equation
 from ..core.frame import Frame
 from ..core.model import Curve, Linear, Memory, Query
 from ..core.renewable import Pull, Renewable
@@ -56,19 +56,29 @@ class Parametric(Renewable):
             scale = memory.setup["scale"]
             spread = rows.weight @ log_residuals(theta[..., 0], rows, scale)
             sums = {"spread": spread, "spread_weight": rows.total}
-        return sums | design_sums(design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored))
+        return sums | design_sums(
+            design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored)
+        )
 
     def _solve(self, memory: Memory, size: Size, robust: bool) -> tuple[Solution, dict[str, Array]]:
         fit = solve_sums(self.equation, memory)
         fitted = fit.inverse.kept.sum().astype(fit.value.dtype)
-        covariance = fit.covariance if robust else model_based(self.equation, memory, size, fit, fitted)
-        covariance = jnp.where(size.effective * self.equation.size > fitted + 1e-3, covariance, jnp.nan)
-        remainder = (fit.value - memory.centre) * jnp.repeat(self.extent(memory.frame), self.equation.size)
+        covariance = (
+            fit.covariance if robust else model_based(self.equation, memory, size, fit, fitted)
+        )
+        covariance = jnp.where(
+            size.effective * self.equation.size > fitted + 1e-3, covariance, jnp.nan
+        )
+        remainder = (fit.value - memory.centre) * jnp.repeat(
+            self.extent(memory.frame), self.equation.size
+        )
         return fit._replace(covariance=covariance), separation(self.equation, remainder)
 
     def curve(self, memory: Memory, size: Size, query: Query) -> Curve:
         if query.derivative:
-            raise ValueError("derivative is in x, and a parametric model has none. See coefficients.")
+            raise ValueError(
+                "derivative is in x, and a parametric model has none. See coefficients."
+            )
         fit, concerns = self._solve(memory, size, robust=True)
         jet, known = fit.through(memory.frame.design(query.z, query.points)[:, None, self._first :])
         return Curve(jet, jet, known, jnp.full(query.points, jnp.inf), None, concerns)

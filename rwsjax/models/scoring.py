@@ -62,7 +62,9 @@ def local_scoring(
         choose = lambda: model.choose(sums, memory, size, model.degree)  # noqa: E731
         bandwidth = rarely(tuning, choose, last.bandwidth)
         tether = TETHER * size.mean_weight if equation.saturates else None
-        fit = model.partition.fit(sums, memory.centre, model.places(sums), bandwidth, model.degree, tether)
+        fit = model.partition.fit(
+            sums, memory.centre, model.places(sums), bandwidth, model.degree, tether
+        )
 
         wanted, bound = jnp.where(occupied[:, None], fit.step[:, free], 0), bound[:, free]
         turn = ratio(wanted, unit[:, free]) * ratio(last.step, unit[:, free])
@@ -76,8 +78,12 @@ def local_scoring(
         # A cell may take a quarter of its window's weight before the curve is fitted again.
         support = fill_between(fit.support[:, None], occupied, beyond=0)[:, 0]
         setup["allowance"] = ledger["weight"] + support / 4 + 3 * size.mean_weight
-        total = replace(memory, centre=centre, setup=setup, ledger=ledger.move(centre - memory.centre))
-        damping = jnp.where((mass @ turn).sum() < 0, 2 * last.damping, last.damping / 2).clip(0.1, 8)
+        total = replace(
+            memory, centre=centre, setup=setup, ledger=ledger.move(centre - memory.centre)
+        )
+        damping = jnp.where((mass @ turn).sum() < 0, 2 * last.damping, last.damping / 2).clip(
+            0.1, 8
+        )
         return _Round(total, bandwidth, damping, radius, wanted, distance)
 
     def until_settled(last: _Round, k: Array) -> tuple[_Round, None]:
@@ -85,7 +91,9 @@ def local_scoring(
         return rarely(unsettled, lambda: improve(last, k), last), None
 
     ones = jnp.ones((model.cells, len(free)))
-    start = _Round(past, jnp.ones(()), jnp.where(phase.fresh, 1.0, 0.1), ones, 0 * ones, jnp.ones(()))
+    start = _Round(
+        past, jnp.ones(()), jnp.where(phase.fresh, 1.0, 0.1), ones, 0 * ones, jnp.ones(())
+    )
     end = lax.scan(jax.checkpoint(until_settled), start, jnp.arange(_MAX_ROUNDS))[0]
     return end.total, end.distance <= 10 * _SETTLED
 
@@ -97,14 +105,18 @@ def _units(
     information that is of its average size but does not vanish where U is flat."""
     sums, theta, rows = lax.stop_gradient((sums, centre[:, : equation.size], rows))
     total = jnp.ones(len(centre)).dot
-    meat, information = (total(diagonal(sums[k])[:, : equation.size]) for k in ("meat", "information"))
+    meat, information = (
+        total(diagonal(sums[k])[:, : equation.size]) for k in ("meat", "information")
+    )
     spread = jnp.sqrt(ratio(jnp.abs(meat), total(sums["weight_squared"]))) * total(sums["weight"])
     noise = ratio(spread, jnp.abs(information), jnp.inf)
     if equation.custom:
         deviation = jnp.sqrt(rows.average((rows.y - rows.average(rows.y)) ** 2))
         noise = jnp.where(deviation > 0, jnp.minimum(noise, 2 * deviation), noise)
     noise = jnp.where(jnp.isinf(noise), 1, noise)
-    root = jnp.tile(jnp.sqrt(ratio(spread, noise * jnp.abs(meat))), centre.shape[1] // equation.size)
+    root = jnp.tile(
+        jnp.sqrt(ratio(spread, noise * jnp.abs(meat))), centre.shape[1] // equation.size
+    )
     sign = jnp.tile(jnp.where(information < 0, -1, 1), centre.shape[1] // equation.size)
     damper = sums["meat"] * jnp.outer(sign * root, root)[None]
 

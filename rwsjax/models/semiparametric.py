@@ -52,7 +52,9 @@ class Profiled(Binned):
         fit, _ = self.fit(memory, bandwidth, self.degree)
         assert fit.common is not None
         to_user = jnp.kron(memory.frame.to_user(), jnp.eye(self.equation.size))
-        value, covariance, known = fit.common.mapped(to_user[np.ix_(self.split.common, self.split.common)])
+        value, covariance, known = fit.common.mapped(
+            to_user[np.ix_(self.split.common, self.split.common)]
+        )
         concerns = self.concerns(memory, bandwidth) | separation(self.equation, fit.common_step)
         return Linear(value, covariance, known, concerns)
 
@@ -100,4 +102,6 @@ def semiparametric(
     options |= {"domain": interval(domain), "schedule": as_schedule(bandwidth)}
     if one_of("method", method, ("profile", "two-step")) == "profile":
         return new_state(Profiled(**options, split=partition, cells=_CELLS, degree=1))
-    return new_state(TwoStep(**options, partition=partition, degree=0, window="gaussian", points=_POINTS))
+    return new_state(
+        TwoStep(**options, partition=partition, degree=0, window="gaussian", points=_POINTS)
+    )

@@ -18,6 +18,7 @@ from ..core.design import (
     solve_sums,
 )
 from ..core.equation import Equation, row_terms
+from ..core.frame import Frame
 from ..core.linalg import sandwich
 from ..core.model import Curve, Linear, Memory, Query
 from ..core.renewable import Renewable
@@ -77,7 +78,9 @@ class Spline(Renewable):
     def empty(self) -> Memory:
         chosen = {"penalty": (self.terms, self.equation.size)} if self.strength is None else None
         scales = (self.bases[0].size,)
-        return blank_memory(self.equation, self.features, self._columns, scales=scales, setup=chosen)
+        return blank_memory(
+            self.equation, self.features, self._columns, scales=scales, setup=chosen
+        )
 
     def level(self) -> Array:
         return jnp.asarray(self.roughness.membership[0])
@@ -87,6 +90,11 @@ class Spline(Renewable):
         splines = self._columns - self.features
         slopes = jnp.outer(self.level(), matrix[0, 1:]).at[splines:].set(matrix[1:, 1:])
         return jnp.concatenate([jnp.eye(self._columns, splines), slopes], 1)
+
+    def extent(self, frame: Frame) -> Array:
+        # The outermost B-splines barely reach into the domain.
+        peaks = [basis.peaks for basis in self.bases]
+        return jnp.concatenate([*peaks, frame.extent[1:]])
 
     def _design(self, memory: Memory, x: Array, z: Array | None, derivative: int = 0) -> Array:
         x = x.reshape(len(x), self.terms)
@@ -106,7 +114,9 @@ class Spline(Renewable):
             scale = jnp.exp(jnp.where(rows.live, first @ jnp.log(memory.setup["scale"]), 0))
             spread = rows.weight * log_residuals(theta[:, 0], rows, scale)
             sums = {"spread": spread @ first, "spread_weight": rows.weight @ first}
-        return sums | design_sums(design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored))
+        return sums | design_sums(
+            design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored)
+        )
 
     def _sums_by_piece(self, point: Array, rows: Rows) -> Sums:
         """The same sums for one plain curve, in time that does not grow with the knots."""
@@ -115,7 +125,11 @@ class Spline(Renewable):
         t = jnp.where(rows.live, t, 0)
         score, slope = row_terms(self.equation, basis.curve(point, piece, t)[:, None], rows, 1.0)
         single, double = bernstein(t, basis.degree), bernstein(t, 2 * basis.degree)
-        parts = ((w * slope[:, 0, 0], double), ((w * score[:, 0]) ** 2, double), (w * score[:, 0], single))
+        parts = (
+            (w * slope[:, 0, 0], double),
+            ((w * score[:, 0]) ** 2, double),
+            (w * score[:, 0], single),
+        )
         columns = jnp.stack([value * term for value, terms in parts for term in terms], 1)
         moments = jax.ops.segment_sum(columns, piece, basis.pieces, mode="promise_in_bounds")
         information, meat, total = jnp.split(moments, [len(double), 2 * len(double)], 1)
@@ -132,7 +146,9 @@ class Spline(Renewable):
             return jnp.broadcast_to(given[:, None], (self.terms, self.equation.size))
         sums = (memory.ledger[name] for name in ("score", "information", "meat"))
         symmetric = self.equation.minimises and not self.equation.custom
-        return self.roughness.reml(memory.centre, *sums, size.effective, symmetric) / size.mean_weight
+        return (
+            self.roughness.reml(memory.centre, *sums, size.effective, symmetric) / size.mean_weight
+        )
 
     def tune(self, memory: Memory, size: Size) -> dict[str, Array]:
         setup = super().tune(memory, size)
@@ -142,14 +158,20 @@ class Spline(Renewable):
         memory = super().begin(sample, size)
         if self.strength is None:
             # Stiff at first, in the equation's own units, and then as the data ask.
-            width = self.equation.width(memory.setup["scale"][0], size.effective, self.complexity) if self.equation.scaled else 1.0
+            width = (
+                self.equation.width(memory.setup["scale"][0], size.effective, self.complexity)
+                if self.equation.scaled
+                else 1.0
+            )
             slope = row_terms(self.equation, memory.setup["start"], sample, width)[1]
             stiffness = jnp.abs(jnp.einsum("nss->s", slope)) / 200
             memory.setup["penalty"] = jnp.tile(stiffness[None], (self.terms, 1))
         return memory
 
     def penalty(self, memory: Memory, size: Size, information: Array) -> Array:
-        strengths = memory.setup["penalty"] if self.strength is None else self._strengths(memory, size)
+        strengths = (
+            memory.setup["penalty"] if self.strength is None else self._strengths(memory, size)
+        )
         return self.roughness.matrix(strengths * size.mean_weight, information)
 
     def _solve(self, memory: Memory, size: Size) -> tuple[Solution, Array]:
@@ -163,8 +185,12 @@ class Spline(Renewable):
         dispersion = self.roughness.dispersion(information, meat, spare)
         sign = jnp.sign(self.roughness.typical(information)[0])
         rough = penalty - self.roughness.matrix(jnp.zeros_like(strengths), information)
-        prior = sandwich(fit.inverse.matrix, rough * jnp.tile(dispersion * sign, self._columns)[None])
-        return fit._replace(covariance=jnp.where(spare > 1e-3, fit.covariance + prior, jnp.nan)), fitted
+        prior = sandwich(
+            fit.inverse.matrix, rough * jnp.tile(dispersion * sign, self._columns)[None]
+        )
+        return fit._replace(
+            covariance=jnp.where(spare > 1e-3, fit.covariance + prior, jnp.nan)
+        ), fitted
 
     def _jets(self, memory: Memory, x: Array, z: Array | None, query: Query) -> Array:
         """The design of a query: points × orders × columns."""
@@ -201,11 +227,16 @@ class Spline(Renewable):
         fit, fitted = self._solve(memory, size)
         if not robust:
             fit = fit._replace(covariance=model_based(self.equation, memory, size, fit, fitted))
-        value, covariance, known = fit.mapped(self.components(self.to_user(memory)[-self.features :]))
+        value, covariance, known = fit.mapped(
+            self.components(self.to_user(memory)[-self.features :])
+        )
         return Linear(value, covariance, known, {})
 
     def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:
-        return {"penalty": self._strengths(memory, size).squeeze(), "edf": self._solve(memory, size)[1]}
+        return {
+            "penalty": self._strengths(memory, size).squeeze(),
+            "edf": self._solve(memory, size)[1],
+        }
 
 
 def _is_list(value: Any) -> bool:
@@ -215,7 +246,9 @@ def _is_list(value: Any) -> bool:
 def _per_term(name: str, value: Any, terms: int) -> list[Any]:
     values = list(value) if _is_list(value) else [value] * terms
     if len(values) != terms:
-        raise ValueError(f"{name} has {len(values)} entries for {terms} domains. Give one, or one each.")
+        raise ValueError(
+            f"{name} has {len(values)} entries for {terms} domains. Give one, or one each."
+        )
     return values
 
 
@@ -267,6 +300,8 @@ def spline(
     strength = None
     if not (isinstance(penalty, str) and penalty == "auto"):
         given = _per_term("penalty", penalty, len(bases))
-        strength = jnp.stack([number("penalty", v, '"auto" or at least 0', lambda v: v >= 0) for v in given])
+        strength = jnp.stack(
+            [number("penalty", v, '"auto" or at least 0', lambda v: v >= 0) for v in given]
+        )
     model = Spline(**options, bases=bases, strength=strength)
     return new_state(model, knots=sum(basis.pieces - 1 for basis in bases))

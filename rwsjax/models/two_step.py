@@ -109,7 +109,9 @@ class TwoStep(Kernel):
         return Solution(value, sandwich(inverse.matrix, memory.ledger["linear_meat"]), inverse)
 
     def curve(self, memory: Memory, size: Size, query: Query) -> Curve:
-        curve = super().curve(memory, size, query._replace(z=0 * query.z if self.features else None))
+        curve = super().curve(
+            memory, size, query._replace(z=0 * query.z if self.features else None)
+        )
         design = memory.frame.design(query.z, query.points)
         direct = self.components(design)[:, self.partition.common]
         fit, shape = self._beta(memory), (query.points, self.equation.size, 1)
@@ -117,7 +119,8 @@ class TwoStep(Kernel):
         value = (direct @ fit.value).reshape(shape)
         variance = jnp.sum(direct @ fit.covariance * direct, 1).reshape(*shape, 1)
         estimate, corrected = (
-            Jet(value + free * jet.value, variance + free[..., None] * jet.covariance) for jet in curve[:2]
+            Jet(value + free * jet.value, variance + free[..., None] * jet.covariance)
+            for jet in curve[:2]
         )
         known = curve.known & fit.inverse.identifies(direct).reshape(shape[:2])
         return curve._replace(estimate=estimate, corrected=corrected, known=known)
@@ -166,7 +169,11 @@ class _SecondStep:
             coefficients = grid[left] + share[:, None] * (grid[right] - grid[left])
             design = self.memory.frame.design(rows.z, len(rows))
             theta = jnp.sum(design[..., None] * coefficients.reshape(*design.shape, -1), 1)
-            width = model.width(self.memory, self.memory.setup["scale"][left]) if model.equation.scaled else 1.0
+            width = (
+                model.width(self.memory, self.memory.setup["scale"][left])
+                if model.equation.scaled
+                else 1.0
+            )
             sums = design_sums(design, rows.weight, *row_terms(model.equation, theta, rows, width))
             block = {k: sums[k][np.ix_(common, common)] for k in ("information", "meat")}
             return block | {"score": sums["score"][common]}

@@ -5,7 +5,6 @@ Each piece is held in Bernstein form, whose terms are all positive: sums of them
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import comb
 
 import jax
 import jax.numpy as jnp
@@ -42,8 +41,12 @@ class Basis:
             breaks = np.linspace(0, 1, self.knots + 2)
         else:
             breaks = (np.array([low, *self.knots, high]) - low) / (high - low)
-        return np.pad(breaks, self.degree, "linear_ramp", end_values=(
-            -self.degree * breaks[1], 1 + self.degree * (1 - breaks[-2])))
+        return np.pad(
+            breaks,
+            self.degree,
+            "linear_ramp",
+            end_values=(-self.degree * breaks[1], 1 + self.degree * (1 - breaks[-2])),
+        )
 
     @cached_property
     def table(self) -> np.ndarray:
@@ -106,7 +109,9 @@ class Basis:
 
     def vector(self, moments: Array) -> Array:
         """Σ v·B, from each piece's Σ v·bernstein(t, degree)."""
-        return jnp.zeros(self.size).at[self._alive].add(jnp.einsum("pjk,pk->pj", self.table, moments))
+        return (
+            jnp.zeros(self.size).at[self._alive].add(jnp.einsum("pjk,pk->pj", self.table, moments))
+        )
 
     def matrix(self, moments: Array) -> Array:
         """Σ v·BBᵀ, from each piece's Σ v·bernstein(t, 2·degree)."""
@@ -117,12 +122,12 @@ class Basis:
         rows, columns = self._alive[:, :, None], self._alive[:, None]
         return jnp.zeros((self.size, self.size)).at[rows, columns].add(blocks)
 
-    def lowered(self, moments: Array) -> Array:
-        """Moments of `bernstein(t, degree)` from those of twice the degree."""
-        d = self.degree
-        return moments @ np.array(
-            [[comb(d, k - j) if k >= j else 0 for j in range(d + 1)] for k in range(2 * d + 1)], float
-        )
+    @cached_property
+    def peaks(self) -> np.ndarray:
+        """About the largest value of each B-spline within the domain."""
+        peaks = np.zeros(self.size)
+        np.maximum.at(peaks, self._alive, np.maximum(self.table[..., 0], self.table[..., -1]))
+        return peaks
 
     @property
     def _alive(self) -> np.ndarray:

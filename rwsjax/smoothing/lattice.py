@@ -52,7 +52,9 @@ class Span(NamedTuple):
             near = _NEAR * (span.high - span.low)
             far = rows.live & (distance > near)
             count = rows.keep(far).count.astype(x.dtype)
-            typical = jnp.exp(ratio(jnp.log(jnp.where(far, distance, 1)) @ far.astype(x.dtype), count))
+            typical = jnp.exp(
+                ratio(jnp.log(jnp.where(far, distance, 1)) @ far.astype(x.dtype), count)
+            )
             moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
             reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
             span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
@@ -64,7 +66,9 @@ class Span(NamedTuple):
 
     def lattice(self, cells: int) -> tuple[Array, Array]:
         """The origin and width of the finest cells that cover the span, centred on it."""
-        resolution = jnp.finfo(self.low.dtype).eps * jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))
+        resolution = jnp.finfo(self.low.dtype).eps * jnp.maximum(
+            jnp.abs(self.low), jnp.abs(self.high)
+        )
         least = jnp.maximum(resolution, by_precision(single=1e-30, double=1e-150))
         width = _power_of_two_above(jnp.maximum((self.high - self.low) / (cells - 2), least))
         first, last = jnp.floor(self.low / width), jnp.floor(self.high / width)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.batch import split_table
-from ..core.linalg import Inverse, add_diagonal, diagonal, hankel, invert, sandwich
+from ..core.linalg import Inverse, add_diagonal, hankel, invert, sandwich
 from ..core.tree import by_precision, ratio
 from .windows import GAUSSIAN, Window, powers
 
@@ -55,11 +55,17 @@ class Moments(NamedTuple):
 
 
 def moments(
-    cells: Cells, at: Array, bandwidth: Array, degree: int, *, exact: bool, window: Window = GAUSSIAN
+    cells: Cells,
+    at: Array,
+    bandwidth: Array,
+    degree: int,
+    *,
+    exact: bool,
+    window: Window = GAUSSIAN,
 ) -> Moments:
     """The moments at some places: to a fraction of a standard error, or `exact` for readers."""
     count = len(cells.place)
-    fineness, radius = (16, 6.0) if exact else (4, 3.5)
+    fineness, radius = (12, 5.5) if exact else (4, 3.5)
     group = jnp.ceil(lax.stop_gradient(bandwidth) * window.deviation / fineness).clip(1, count)
     half = math.ceil(fineness * min(radius, 1 / window.deviation if window != GAUSSIAN else radius))
     first = jnp.argmax(cells.weight > 0)
@@ -97,7 +103,11 @@ def moments(
     width = sum(values[0].size for values in linear.values())
     sums = summed(linear, seen[1 : 1 + width], kernel)
     # Only readers need the sums that give a variance.
-    sums |= summed(quadratic, seen[1 + width :], kernel**2) if exact else dict.fromkeys(quadratic, sums["weight"])
+    sums |= (
+        summed(quadratic, seen[1 + width :], kernel**2)
+        if exact
+        else dict.fromkeys(quadratic, sums["weight"])
+    )
     return Moments(**sums | {name: sums[name][:, 0] for name in ("weight", "weight_squared")})
 
 
@@ -107,7 +117,10 @@ def fill_between(values: Array, known: Array, beyond: float | None = None) -> Ar
     before = lax.cummax(jnp.where(known, index, -1))
     after = lax.cummin(jnp.where(known, index, len(known)), reverse=True)
     within = (before >= 0) & (after < len(known))
-    before, after = jnp.where(before < 0, after, before), jnp.where(after == len(known), before, after)
+    before, after = (
+        jnp.where(before < 0, after, before),
+        jnp.where(after == len(known), before, after),
+    )
     share = ratio((index - before).astype(values.dtype), (after - before).astype(values.dtype))
     low, high = values.at[before].get(mode="clip"), values.at[after].get(mode="clip")
     filled = low + share[:, None] * (high - low)

@@ -64,18 +64,28 @@ class Roughness:
         size, own = len(meat) // self.membership.shape[1], self.membership[0]
 
         def total(matrix: Array) -> Array:
-            return jnp.einsum("p,psqs,q->s", own, matrix.reshape(len(own), size, len(own), size), own)
+            return jnp.einsum(
+                "p,psqs,q->s", own, matrix.reshape(len(own), size, len(own), size), own
+            )
 
         return ratio(total(meat), jnp.abs(total(information)) * spare)
 
     def reml(
-        self, centre: Array, score: Array, information: Array, meat: Array, rows: Array, symmetric: bool
+        self,
+        centre: Array,
+        score: Array,
+        information: Array,
+        meat: Array,
+        rows: Array,
+        symmetric: bool,
     ) -> Array:
         """The strengths that maximise the restricted likelihood of the linearised model.
 
         The Fellner-Schall iteration needs one factorisation a step and no step size.
         """
-        centre, score, information, meat, rows = lax.stop_gradient((centre, score, information, meat, rows))
+        centre, score, information, meat, rows = lax.stop_gradient(
+            (centre, score, information, meat, rows)
+        )
         typical = jnp.abs(self.typical(information))
         low = typical * by_precision(single=1e-5, double=1e-9)
         high = typical * by_precision(single=1e4, double=1e8)
@@ -90,7 +100,9 @@ class Roughness:
             inverse = cholesky_solve(total, identity) if symmetric else jnp.linalg.inv(total)
             value = centre + inverse @ (score - penalty @ centre)
             fitted = jnp.sum(inverse * information.T) / strengths.shape[1]
-            dispersion = self.dispersion(information, meat, jnp.maximum(1 - ratio(fitted, rows), 0.05))
+            dispersion = self.dispersion(
+                information, meat, jnp.maximum(1 - ratio(fitted, rows), 0.05)
+            )
             free = self.ranks[:, None] - self.by_term(jnp.sum(inverse * (penalty - pinned), 1))
             rough = owner @ (self.differences @ value.reshape(-1, strengths.shape[1])) ** 2
             new = ratio(dispersion[None] * jnp.maximum(free, 1e-4), rough, jnp.inf)

@@ -89,14 +89,22 @@ class Partition:
 
         def direction(m: Array) -> Array:
             """How a cell's coefficients move with β."""
-            return jnp.tile(jnp.eye(self.columns)[None, :, common], (len(m), 1, 1)).at[:, free].set(-m)
+            return (
+                jnp.tile(jnp.eye(self.columns)[None, :, common], (len(m), 1, 1)).at[:, free].set(-m)
+            )
 
-        right, left = direction(smooth[..., 1 : 1 + common.size]), direction(smooth[..., -common.size :])
+        right, left = (
+            direction(smooth[..., 1 : 1 + common.size]),
+            direction(smooth[..., -common.size :]),
+        )
         score = jnp.einsum("cdg,cd->g", left, sums["score"] - apply(sums["information"], step))
         information = jnp.einsum("cdg,cde,ceh->gh", left, sums["information"], right)
         meat = jnp.einsum("cdg,cde,ceh->gh", left, sums["meat"], left)
         if tether is not None:
-            score, information = score - tether * centre[0, common], add_diagonal(information, tether)
+            score, information = (
+                score - tether * centre[0, common],
+                add_diagonal(information, tether),
+            )
         inverse = invert(information)
         change = inverse.matrix @ score
         solution = Solution(centre[0, common] + change, sandwich(inverse.matrix, meat), inverse)
@@ -108,7 +116,9 @@ class Partition:
         """θ at one point, by power of the distance, from the local polynomial there."""
         free, orders, size = np.array(self.free), order + 1, self.columns // len(design)
         value = local[:orders, :, 0].at[0].add(level).T
-        own = jnp.einsum("isjs->sij", covariance.reshape(len(local), len(free), len(local), len(free)))
+        own = jnp.einsum(
+            "isjs->sij", covariance.reshape(len(local), len(free), len(local), len(free))
+        )
         value = jnp.zeros((size, orders)).at[free].set(value)
         covariance = jnp.zeros((size, orders, orders)).at[free].set(own[:, :orders, :orders])
         if fit.common is None:

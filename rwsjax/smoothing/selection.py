@@ -47,7 +47,9 @@ def risk(
     information = diagonal(cells.information)
     total = occupied[:, 0].astype(centre.dtype).dot
     loss = jnp.sign(total(information))[None] * step * (information * step - 2 * score)
-    meat = jnp.maximum(diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0)
+    meat = jnp.maximum(
+        diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0
+    )
 
     influence = jnp.where(occupied, jnp.abs(diagonal(inverse.matrix)[:, :size]), 0)
     rows = (ratio(cells.weight, cells.weight_squared) * cells.weight)[:, None]
@@ -71,7 +73,9 @@ def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: A
     first, last = extremes(cells.place, occupied)
     span = jnp.maximum(last - first, 2)
     # At a fifth of the gap between distinct values, each is fitted alone already.
-    low = jnp.log(jnp.maximum(0.7, span / jnp.maximum(count(occupied)[0] - 1, 1).astype(span.dtype) / 5))
+    low = jnp.log(
+        jnp.maximum(0.7, span / jnp.maximum(count(occupied)[0] - 1, 1).astype(span.dtype) / 5)
+    )
     high = jnp.log(span)
     stride = (high - low) / (_COARSE - 1)
     trials = _COARSE + 2 * _HALVINGS
@@ -118,7 +122,9 @@ def cross_validated(
     centres = jnp.arange(many) + ratio(table[2], weight, 0.5)
 
     def evidence(target: Array, cross: Array, meat: Array) -> Evidence:
-        cells = Cells(centres, weight, squared, weight[:, None, None], target[..., None], meat[..., None])
+        cells = Cells(
+            centres, weight, squared, weight[:, None, None], target[..., None], meat[..., None]
+        )
         return Evidence(cells, jnp.zeros((many, 1)), cross, squared[:, None])
 
     def risks(bandwidth: Array) -> tuple[Array, Array]:

@@ -15,7 +15,9 @@ WIDTH = 2
 """A stretch's width, in bandwidths."""
 
 _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
-_TO_NODES = np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES - 1)][:, None] / NODES
+_TO_NODES = (
+    np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES - 1)][:, None] / NODES
+)
 
 
 def node_places(stretches: int) -> np.ndarray:
@@ -31,5 +33,7 @@ def spread(place: Array, values: list[Array], stretches: int) -> Array:
     while len(chebyshev) < NODES:
         chebyshev.append(2 * t * chebyshev[-1] - chebyshev[-2])
     terms = jnp.stack(values, 1)[:, :, None] * jnp.stack(chebyshev, 1)[:, None]
-    moments = jax.ops.segment_sum(terms, stretch.astype(jnp.int32), stretches, mode="promise_in_bounds")
+    moments = jax.ops.segment_sum(
+        terms, stretch.astype(jnp.int32), stretches, mode="promise_in_bounds"
+    )
     return (moments @ _TO_NODES).swapaxes(0, 1).reshape(len(values), -1)

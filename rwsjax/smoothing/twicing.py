@@ -24,7 +24,12 @@ class Correction(NamedTuple):
 
 
 def twicing(
-    information: Array, spacing: float, bandwidth: Array, window: Window, degree: int, derivative: int
+    information: Array,
+    spacing: float,
+    bandwidth: Array,
+    window: Window,
+    degree: int,
+    derivative: int,
 ) -> Correction:
     """`information` is the kernel-weighted information at each grid point, 0 where none."""
     index = jnp.arange(len(information), dtype=information.dtype)

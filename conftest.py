@@ -1,0 +1,51 @@
+"""Settings for the tests and the docstrings' examples."""
+
+import os
+import shutil
+import tempfile
+from importlib.metadata import version
+
+# Compiling is nearly all of the suite's time, so trade run time for it. Subprocesses inherit this.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_force_host_platform_device_count=4"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ["MPLBACKEND"] = "agg"
+OWN_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if OWN_CACHE:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="rwsjax-tests-")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+import rwsjax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+
+def pytest_unconfigure():
+    if OWN_CACHE:
+        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def _names_for_docstrings(doctest_namespace):
+    doctest_namespace.update(np=np, jnp=jax.numpy, rws=rwsjax)
+
+
+@pytest.fixture(autouse=True)
+def _bounded_mappings():
+    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 40_000:
+                jax.clear_caches()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.interpolate import BSpline
+from scipy.special import expit
+from support import GRID, UNIT, curve, draw, feed, gap, make
+
+import rwsjax as rws
+from rwsjax import equations as eq
+
+
+def basis(x):
+    """The default basis, by SciPy."""
+    return BSpline.design_matrix(x, np.arange(-3, 41) / 37, 3).toarray()
+
+
+@pytest.mark.parametrize(("knots", "degree"), [(5, 3), ((0.1, 0.15, 0.7), 2)])
+def test_no_penalty_is_least_squares_on_truncated_powers(rng, knots, degree):
+    places = np.linspace(0, 1, 7)[1:-1] if knots == 5 else np.array(knots)
+
+    def design(x, z):
+        return np.c_[np.vander(x, degree + 1), np.maximum(x[:, None] - places, 0) ** degree, z]
+
+    data = draw(rng, "profile", "mean", 3000) | {"weight": rng.uniform(0.5, 2, 3000)}
+    state = feed(make("spline", "mean", knots=knots, degree=degree, penalty=0, features=2), data)
+    full = sm.WLS(data["y"], design(data["x"], data["z"]), data["weight"]).fit()
+    fit, at = rws.coefficients(state, robust=False), design(GRID, np.ones((21, 2)))
+    assert_allclose(fit.value, full.params[-2:], rtol=1e-9)
+    assert_allclose(fit.stderr, full.bse[-2:], rtol=1e-9)
+    fit = rws.predict(state, GRID, np.ones((21, 2)))
+    assert_allclose(fit.value, at @ full.params, atol=1e-9)
+    assert_allclose(fit.stderr, np.diag(at @ full.cov_HC0 @ at.T) ** 0.5, rtol=0.05)
+
+
+def test_a_given_penalty_and_a_derivative(rng):
+    data = draw(rng, "spline", "mean", 3000)
+    state = feed(make("spline", "mean", fixed=True), data)
+    design, rough = basis(data["x"]), np.diff(np.eye(40), 2, axis=0)
+    gamma = np.linalg.solve(design.T @ design + 20 * rough.T @ rough, design.T @ data["y"])
+    full = BSpline(np.arange(-3, 41) / 37, gamma, 3)
+    assert_allclose(rws.predict(state, GRID).value, full(GRID), atol=1e-9)
+    assert_allclose(rws.predict(state, GRID, derivative=2).value, full(GRID, 2), atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [100, 10_000])
+def test_the_automatic_penalty_is_reml(rng, n):
+    data = draw(rng, "spline", "mean", n)
+    design, rough, y = basis(data["x"]), np.diff(np.eye(40), 2, axis=0), data["y"]
+
+    def solve(log_penalty):
+        matrix = design.T @ design + np.exp(log_penalty) * rough.T @ rough
+        gamma = np.linalg.solve(matrix, design.T @ y)
+        deviance = y @ y - gamma @ design.T @ y
+        return (n - 2) * np.log(deviance) + np.linalg.slogdet(matrix)[1] - 38 * log_penalty, gamma
+
+    best = optimize.minimize_scalar(lambda v: solve(v)[0], bounds=(-5, 15)).x
+    state = feed(make("spline", "mean"), data)
+    fit = rws.predict(state, GRID)
+    assert gap(fit.value, basis(GRID) @ solve(best)[1], fit.stderr) < 0.02
+    assert_allclose(rws.diagnostics(state).penalty, np.exp(best), rtol=0.05)
+
+
+def test_an_additive_logistic_model_finds_each_term(rng):
+    x, z = rng.random((30_000, 2)), rng.normal(size=30_000)
+    terms = [curve, lambda x: 0.5 * x]
+    y = rng.random(30_000) < expit(terms[0](x[:, 0]) + terms[1](x[:, 1]) + 0.4 * z)
+    state = rws.spline(eq.binomial(), domain=[UNIT, UNIT], knots=[12, 8], features=1)
+    state = feed(state, {"x": x, "z": z, "y": y}, 1000)
+    for j, term in enumerate(terms):
+        fit = rws.predict(state, GRID, term=j)
+        error = fit.value - term(GRID)
+        assert np.abs(error - error.mean()).max() < 0.12
+        assert abs(np.mean(fit.value[1:] + fit.value[:-1])) / 2 < 0.05  # centred
+    wiggly, straight = rws.diagnostics(state).penalty
+    assert straight > 10 * wiggly
+    slope = rws.coefficients(state)
+    assert abs(slope.value[0] - 0.4) < 3 * slope.stderr[0]
+    assert [len(ax.lines) for ax in rws.plot(state)] == [1, 1]
