@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .core.arguments import positive, whole
 from .core.batch import Batch
-from .core.compiling import compiled
+from .core.control import compiled
 from .core.equation import Equation
 from .core.frame import Frame
 from .core.screen import screen

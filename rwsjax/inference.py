@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from .core import counts
 from .core.arguments import fraction, positive, whole
 from .core.columns import as_floats
-from .core.compiling import compiled
+from .core.control import compiled, repeat
 from .core.model import Curve, Jet, Model, Query
 from .core.screen import conform_x, conform_z
 from .core.state import Learned, State, open_state
@@ -249,7 +249,7 @@ def _critical_value(curve: Curve, level: Array, simultaneous: bool) -> Array:
                 2 * jnp.log((length / jnp.pi + 2 * ndtr(-c) * jnp.exp(c * c / 2)) / miss)
             )
 
-        normal = lax.fori_loop(0, 8, refine, normal)
+        normal = repeat(refine, normal, 8)
     # Where few rows are near, widen to about Student's t, for residuals that the fit has shrunk.
     freedom = lax.stop_gradient(curve.freedom).clip(1, 1e12)
     return jnp.sqrt((freedom + 2) * jnp.expm1(normal**2 / (freedom - 0.5)))

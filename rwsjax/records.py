@@ -45,7 +45,7 @@ _USER_FUNCTION = {"kind": "function"}
 def _equation_arguments(equation: Equation) -> dict[str, Any]:
     if isinstance(equation, FromScore):
         return {"fn": equation.fn, "size": equation.size, "start": equation.first}
-    return {name: value for name, value in vars(equation).items() if name != "size"}
+    return {name: value for name, value in vars(equation).items() if name not in ("size", "_kind")}
 
 
 def describe(model: Model) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .core import counts
-from .core.compiling import compiled
+from .core.control import compiled
 from .core.model import Model
 from .core.state import Learned, State, open_state
 from .core.tree import is_traced

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from .core import engine
 from .core.arguments import number
 from .core.batch import Batch, Layout, given, padded_table, slabs, split_table, unchecked
-from .core.compiling import compiled
+from .core.control import compiled, varying
 from .core.model import Model
 from .core.state import Learned, State, close, open_state
 from .core.tree import is_traced, real
@@ -46,7 +46,7 @@ def _trace(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Lea
     def step(learned: Learned, batch: Batch) -> tuple[Learned, Any]:
         return _update(model, learned, batch), fn(close(model, learned), batch)
 
-    return lax.scan(step, learned, batches)
+    return lax.scan(step, varying(learned), batches)
 
 
 @compiled

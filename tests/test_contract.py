@@ -38,9 +38,7 @@ def test_learns_the_truth_in_a_state_of_fixed_shape(rng, model, equation):
         assert np.median(np.abs(value - truth) / stderr) < 2.5
         assert (lower <= value).all() and (value <= upper).all()
     assert np.median(stderr) < 0.05 * np.ptp(truth)
-    assert tally(state) == dict(
-        rows=6000, batches=13, missing=0, invalid=0, outside=0, unconverged=0
-    )
+    assert tally(state) == dict.fromkeys(tally(state), 0) | {"rows": 6000, "batches": 13}
 
     assert jax.tree.structure(state) == jax.tree.structure(empty)
     assert jax.tree.map(jax.typeof, jax.tree.leaves(state)) == jax.tree.map(

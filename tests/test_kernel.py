@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 from support import GRID, UNIT, curve, draw, feed, make, take, tally
@@ -92,13 +93,19 @@ def test_with_no_warmup_a_nonlinear_equation_follows_the_papers_rule(rng, pull):
 
 
 def test_a_derivative_is_on_the_response_scale(rng):
-    state = feed(
-        make("kernel", "poisson", fixed=True), draw(rng, "kernel", "poisson", 30_000), 1000
-    )
+    data = draw(rng, "kernel", "poisson", 1000)
+    state = feed(make("kernel", "poisson", fixed=True, warmup=0), data, 1000)
     fit = rws.predict(state, GRID, derivative=1)
-    truth = 5 * np.cos(5 * GRID) * np.exp(curve(GRID))
-    assert np.abs(fit.value - truth)[2:-2].max() < 1
-    assert np.mean((fit.lower < truth) & (truth < fit.upper)) > 0.8
+    for k in (0, 7, 15):
+        distance = data["x"] - GRID[k]
+        weight = WINDOWS["gaussian"](distance / 0.05)
+        glm = sm.GLM(
+            data["y"], sm.add_constant(distance), sm.families.Poisson(), var_weights=weight
+        )
+        full = glm.fit(cov_type="HC0", tol=1e-13)
+        gradient = np.exp(full.params[0]) * np.array([full.params[1], 1])
+        assert_allclose(fit.value[k], gradient[0], rtol=1e-6)
+        assert_allclose(fit.stderr[k] ** 2, gradient @ full.cov_params() @ gradient, rtol=1e-5)
 
 
 @pytest.mark.parametrize("degree", [0, 1])

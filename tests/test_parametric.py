@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from support import EQUATIONS, draw, feed, gap, make, take
 
 import rwsjax as rws
@@ -110,7 +110,14 @@ def test_quantile_regression_agrees_with_statsmodels(rng, tau, unit):
         feed(rws.parametric(eq.quantile(tau), features=2), {"z": z, "y": y * unit})
     )
     assert gap(fit.value / unit, full.params, full.bse) < 0.3
-    assert_allclose(fit.stderr / unit, full.bse, rtol=0.2)
+    # statsmodels takes one density for all rows, so the errors are checked by their closed form.
+    design, density = (
+        sm.add_constant(z),
+        stats.norm.pdf(stats.norm.ppf(tau)) / (0.3 + 1.5 * z[:, 0]),
+    )
+    bread = np.linalg.inv(design.T * density @ design)
+    variance = tau * (1 - tau) * np.diag(bread @ design.T @ design @ bread)
+    assert_allclose(fit.stderr / unit, variance**0.5, rtol=0.15)
 
 
 def test_huber_resists_outliers_as_statsmodels_does(rng):

@@ -65,14 +65,15 @@ def test_the_automatic_penalty_is_reml(rng, n):
 def test_an_additive_logistic_model_finds_each_term(rng):
     x, z = rng.random((30_000, 2)), rng.normal(size=30_000)
     terms = [curve, lambda x: 0.5 * x]
-    y = rng.random(30_000) < expit(terms[0](x[:, 0]) + terms[1](x[:, 1]) + 0.4 * z)
+    p = expit(terms[0](x[:, 0]) + terms[1](x[:, 1]) + 0.4 * z)
+    y = rng.random(30_000) < p
     state = rws.spline(eq.binomial(), domain=[UNIT, UNIT], knots=[12, 8], features=1)
     state = feed(state, {"x": x, "z": z, "y": y}, 1000)
     for j, term in enumerate(terms):
         fit = rws.predict(state, GRID, term=j)
         error = fit.value - term(GRID)
         assert np.abs(error - error.mean()).max() < 0.12
-        assert abs(np.mean(fit.value[1:] + fit.value[:-1])) / 2 < 0.05  # centred
+        assert abs(np.average(np.interp(x[:, j], GRID, fit.value), weights=p * (1 - p))) < 0.01
     wiggly, straight = rws.diagnostics(state).penalty
     assert straight > 10 * wiggly
     slope = rws.coefficients(state)

@@ -77,7 +77,7 @@ class Solution(NamedTuple):
 
     def through(self, design: Array) -> tuple[Jet, Array]:
         """θ at a design of points × orders × columns, and where the data determine it."""
-        points, orders, columns = design.shape
+        points, _, columns = design.shape
         size = self.value.size // columns
         value = jnp.einsum("mkp,ps->msk", design, self.value.reshape(columns, size))
         own = jnp.einsum("psqs->spq", self.covariance.reshape(columns, size, columns, size))

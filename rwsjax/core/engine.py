@@ -12,13 +12,14 @@ from jax import Array, lax
 
 from . import counts
 from .batch import Batch
+from .control import fold, rarely
 from .model import Memory, Model, Phase
 from .reductions import all_finite
 from .rows import Rows
 from .screen import screen
 from .state import Learned
 from .sums import Size
-from .tree import rarely, select
+from .tree import select
 from .warmup import layout_for, signature
 
 _BLOCK_BATCHES = 64
@@ -42,11 +43,11 @@ def replay(model: Model, learned: Learned, batches: Batch, total: Array) -> Lear
     """
     length, size = batches.y.shape[:2]
 
-    def single(old: Learned, index: Array) -> tuple[Learned, None]:
+    def single(old: Learned, index: Array) -> Learned:
         batch = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), batches)
-        return rarely(index < total, lambda: update(model, old, batch), old), None
+        return rarely(index < total, lambda: update(model, old, batch), old)
 
-    def together(old: Learned, first: Array) -> tuple[Learned, None]:
+    def together(old: Learned, first: Array) -> Learned:
         part = jax.tree.map(
             lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches
         )
@@ -54,14 +55,12 @@ def replay(model: Model, learned: Learned, batches: Batch, total: Array) -> Lear
         doubtful = (
             ~(strain <= 0.5) | _stale(model, quick) | old.warmup.open | (first + block > total)
         )
-        return rarely(
-            doubtful, lambda: lax.scan(single, old, first + jnp.arange(block))[0], quick
-        ), None
+        return rarely(doubtful, lambda: fold(single, old, first + jnp.arange(block)), quick)
 
     block = block_length(size)
     if not (model.additive and size and 4 <= block <= length // 4):
-        return lax.scan(single, learned, jnp.arange(length))[0] if length else learned
-    return lax.scan(together, learned, jnp.arange(0, length, block))[0]
+        return fold(single, learned, jnp.arange(length)) if length else learned
+    return fold(together, learned, jnp.arange(0, length, block))
 
 
 def block_length(size: int) -> int:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .control import repeat
 from .reductions import extremes
 from .rows import Rows
 from .tree import blank, by_precision, pytree, ratio
@@ -67,7 +68,7 @@ class Frame:
             return whitening, done.at[:, j].set(jnp.where(new, ratio(left, length), 0))
 
         start = (frame.whitening, jnp.zeros_like(columns))
-        whitening, _ = lax.fori_loop(0, features + 1, orthogonalise, start)
+        whitening, _ = repeat(orthogonalise, start, features + 1)
         return replace(frame, origin=origin, whitening=unit[:, None] * whitening)
 
     def design(self, z: Array | None, rows: int) -> Array:

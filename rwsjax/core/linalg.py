@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .control import repeat
 from .tree import by_precision, ratio
 
 
@@ -95,7 +96,7 @@ def invert(
         return jnp.where(usable, swept, work), kept | ((index == k) & usable[..., 0])
 
     start = (matrix, jnp.zeros(first.shape, bool))
-    work, kept = lax.fori_loop(0, size, sweep, start, unroll=size <= 2)
+    work, kept = repeat(sweep, start, size, unroll=size <= 2)
     rows, columns = kept[..., :, None], kept[..., None, :]
     inverse = jnp.where(rows & columns, work, 0)
     null = add_diagonal(jnp.where(rows & ~columns, -work, 0), jnp.where(kept, 0.0, 1.0))

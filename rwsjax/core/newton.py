@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .control import repeat_while
 from .linalg import apply, diagonal, dot
 from .sums import Sums
 from .tree import by_precision, ratio, select
@@ -106,7 +107,7 @@ def solve(problem: Problem, start: Array) -> tuple[Array, Sums, Array]:
     nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     no = jnp.zeros(start.shape[:-1], bool)
     radius = jnp.broadcast_to(problem.radius, no.shape).astype(start.dtype)
-    best = lax.while_loop(
+    best = repeat_while(
         lambda search: ~search.done.all() & (search.passes < _MAX_PASSES),
         lambda search: _advance(problem, search),
         _Search(nothing, start, radius, no, no, jnp.asarray(0, jnp.int32)),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import newton
+from .control import fold, rarely
 from .equation import row_terms
 from .frame import Frame
 from .linalg import add_diagonal, apply, cholesky_solve, diagonal, invert, with_ridge
@@ -21,7 +22,7 @@ from .model import Memory, Model, Outcome, Phase
 from .rows import Rows, sum_in_chunks
 from .scale import first_scale, noting_rows, pooled_scale
 from .sums import Ledger, Size, Sums, rebase
-from .tree import by_precision, pytree, rarely, ratio, static
+from .tree import by_precision, pytree, ratio, static
 
 Pull = Callable[[Array], Array]
 
@@ -171,8 +172,12 @@ class Renewable(Model):
         return replace(memory, ledger=ledger, setup=memory.setup | {"alarm": alarm})
 
     def recentred(self, memory: Memory, centre: Array) -> Memory:
-        ledger = memory.ledger.move(centre - memory.centre, linear=self.equation.linear)
-        return replace(memory, centre=centre, ledger=ledger)
+        return replace(
+            memory, centre=centre, ledger=self.moved(memory.ledger, centre - memory.centre)
+        )
+
+    def moved(self, ledger: Ledger, step: Array) -> Ledger:
+        return ledger.move(step, linear=self.equation.linear)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         past = replace(
@@ -186,20 +191,20 @@ class Renewable(Model):
             if self.equation.spiky:
                 sums = problem.sums(root, stored=True)
             pulled = problem.pulled(root - past.centre)[0]
-            ledger = past.ledger.move(pulled, linear=self.equation.linear).add(sums)
+            ledger = self.moved(past.ledger, pulled).add(sums)
             new = replace(tuned, centre=root, ledger=ledger)
             converged = ((error < 0.1) | ~self.informed(ledger.sums, size)).all()
             return replace(new, setup=self.tune(new, size)), converged
 
-        def again(last: tuple[Memory, Array], first: Array) -> tuple[tuple[Memory, Array], None]:
-            return rarely(first | phase.fresh, lambda: fit(last[0]), last), None
+        def again(last: tuple[Memory, Array], first: Array) -> tuple[Memory, Array]:
+            return rarely(first | phase.fresh, lambda: fit(last[0]), last)
 
         if self.rounds == 1:
             memory, converged = fit(past)
         else:
-            memory, converged = lax.scan(
+            memory, converged = fold(
                 again, (past, jnp.asarray(False)), jnp.arange(self.rounds) == 0
-            )[0]
+            )
         return Outcome(self.armed(memory, size), converged)
 
     def aligned(self, memory: Memory, target: Memory) -> Memory:

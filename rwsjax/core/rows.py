@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .batch import Batch, unchecked
+from .control import fold, rarely
 from .reductions import count
-from .tree import pytree, rarely, ratio, static
+from .tree import pytree, ratio, static
 
 T = TypeVar("T")
 
@@ -77,12 +78,12 @@ def sum_in_chunks(add_up: Callable[[Rows], T], rows: Rows, chunk: int) -> T:
         return part.keep(first + jnp.arange(chunk) >= index * chunk)
 
     @jax.checkpoint
-    def add(total: T, index: Array) -> tuple[T, None]:
+    def add(total: T, index: Array) -> T:
         part = piece(index)
         more = rarely(part.count > 0, lambda: jax.tree.map(jnp.add, total, add_up(part)), total)
-        return more, None
+        return more
 
     add_up = jax.jit(add_up, inline=True)  # traced once, for its shapes and for its use
     shapes = jax.eval_shape(lambda: add_up(piece(jnp.asarray(0))))
     nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    return lax.scan(add, nothing, jnp.arange(pieces))[0]
+    return fold(add, nothing, jnp.arange(pieces))

@@ -1,13 +1,13 @@
-"""Immutable pytrees, and branching that stays cheap under vmap."""
+"""Immutable pytrees, and small operations on them."""
 
 import dataclasses
-from collections.abc import Callable
+import inspect
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 T = TypeVar("T")
 
@@ -20,6 +20,9 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass that JAX can flatten."""
+    # JAX takes two dataclasses with like fields for the same structure, so add the class's name.
+    cls.__annotations__ = inspect.get_annotations(cls) | {"_kind": str}
+    cls._kind = static(default=cls.__name__)  # type: ignore[attr-defined]
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
     return jax.tree_util.register_dataclass(cls)
 
@@ -57,38 +60,4 @@ def select(condition: Array, yes: T, no: T) -> T:
     """`where` over pytrees. The condition lines up with the leading axes."""
     return jax.tree.map(
         lambda a, b: a if a is b else jnp.where(widen(condition, jnp.ndim(a)), a, b), yes, no
-    )
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    return jnp.any(condition)
-
-
-@_in_any_lane.def_vmap
-def _across_lanes(lanes: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_lane(condition), False
-
-
-@jax.custom_batching.custom_vmap
-def _in_this_lane(condition: Array) -> Array:
-    """Inside a branch that was taken: true, unless vmap took it for another lane."""
-    return jnp.ones_like(condition)
-
-
-@_in_this_lane.def_vmap
-def _by_lane(lanes: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return condition, batched[0]
-
-
-def rarely(condition: Array, costly: Callable[[], T], otherwise: T) -> T:
-    """`costly()` if the condition holds, else `otherwise`.
-
-    Under vmap, `lax.cond` runs both branches. This skips `costly` unless some lane needs
-    it and, unlike a `while_loop` of at most one trip, it has a reverse gradient.
-    """
-    return lax.cond(
-        _in_any_lane(condition),
-        lambda: select(_in_this_lane(condition), costly(), otherwise),
-        lambda: otherwise,
     )

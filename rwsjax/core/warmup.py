@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,7 +62,7 @@ class Warmup:
         return _from_table(jnp.concatenate([held, _to_table(rows)]), layout_of(rows))
 
     def closed(self) -> "Warmup":
-        return Warmup(**{name: jnp.zeros_like(leaf) for name, leaf in vars(self).items()})
+        return jax.tree.map(jnp.zeros_like, self)
 
     def faded(self, factor: Array) -> "Warmup":
         return replace(self, table=self.table.at[:, :2].multiply(factor))

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.control import fold, rarely
 from ..core.equation import net_response
 from ..core.linalg import hankel
 from ..core.model import Memory
 from ..core.rows import Rows, sum_in_chunks
 from ..core.scale import log_residuals
 from ..core.sums import Sums
-from ..core.tree import rarely, widen
+from ..core.tree import widen
 from ..smoothing import spreading
 from ..smoothing.windows import GAUSSIAN, WINDOWS, powers
 
@@ -149,11 +150,11 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
         planes += powers(t, kernel**2 * (wrwr + gap * (gap * ww - 2 * wwr)), 2 * order - 1)
         return jnp.stack([plane.sum(1) for plane in [*planes, kernel**2 * ww]], 1)
 
-    def add(total: Array, nodes: Array) -> tuple[Array, None]:
-        return rarely((nodes[0] != 0).any(), lambda: total + add_up(nodes), total), None
+    def add(total: Array, nodes: Array) -> Array:
+        return rarely((nodes[0] != 0).any(), lambda: total + add_up(nodes), total)
 
     chunks = nodes.reshape(len(nodes), -1, _CHUNK).swapaxes(0, 1)
-    total = lax.scan(jax.checkpoint(add), jnp.zeros((model.points, 5 * order - 1)), chunks)[0]
+    total = fold(jax.checkpoint(add), jnp.zeros((model.points, 5 * order - 1)), chunks)
     information, score, meat, squared = jnp.split(
         total, [2 * order - 1, 3 * order - 1, 5 * order - 2], 1
     )

@@ -13,7 +13,8 @@ from ..core.renewable import Pull, Renewable
 from ..core.rows import Rows
 from ..core.scale import log_residuals
 from ..core.state import State, new_state
-from ..core.sums import Size, Sums
+from ..core.sums import Ledger, Size, Sums
+from ..core.tilt import bend, tilt
 from ..core.tree import pytree, static
 from .options import checked_pull, common
 
@@ -37,7 +38,15 @@ class Parametric(Renewable):
         return {name: getattr(self, name) for name in ("features", "intercept", "warmup", "pull")}
 
     def empty(self) -> Memory:
-        return blank_memory(self.equation, self.features, self.features + self.intercept)
+        sums = {"misfit": (1,), "curvature": (1,), "bend": ()} if self._tilts else None
+        return blank_memory(self.equation, self.features, self.features + self.intercept, sums=sums)
+
+    @property
+    def _tilts(self) -> bool:
+        return self.equation.linked and self.intercept and not self.literal
+
+    def moved(self, ledger: Ledger, step: Array) -> Ledger:
+        return ledger.add(tilt(ledger.sums, step)) if self._tilts else super().moved(ledger, step)
 
     def make_frame(self, sample: Rows) -> Frame:
         return Frame.of(sample, self.features, intercept=self.intercept)
@@ -52,6 +61,8 @@ class Parametric(Renewable):
         design = memory.frame.design(rows.z, len(rows))[:, self._first :]
         theta = design @ point.reshape(-1, self.equation.size) if self.features else point
         sums, scale = {}, jnp.ones(())
+        if self._tilts:
+            sums = {"bend": bend(self.equation, theta, rows)}
         if self.equation.scaled:
             scale = memory.setup["scale"]
             spread = rows.weight @ log_residuals(theta[..., 0], rows, scale)

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.control import fold, rarely
 from ..core.equation import Equation
 from ..core.linalg import diagonal
 from ..core.model import Memory, Phase
 from ..core.renewable import TETHER
 from ..core.rows import Rows
 from ..core.sums import Size, Sums
-from ..core.tree import rarely, ratio
+from ..core.tree import ratio
 from ..smoothing.local import fill_between
 
 if TYPE_CHECKING:
@@ -86,15 +87,15 @@ def local_scoring(
         )
         return _Round(total, bandwidth, damping, radius, wanted, distance)
 
-    def until_settled(last: _Round, k: Array) -> tuple[_Round, None]:
+    def until_settled(last: _Round, k: Array) -> _Round:
         unsettled = (last.distance > _SETTLED) | (phase.fresh & (k < (4 if equation.scaled else 2)))
-        return rarely(unsettled, lambda: improve(last, k), last), None
+        return rarely(unsettled, lambda: improve(last, k), last)
 
     ones = jnp.ones((model.cells, len(free)))
     start = _Round(
         past, jnp.ones(()), jnp.where(phase.fresh, 1.0, 0.1), ones, 0 * ones, jnp.ones(())
     )
-    end = lax.scan(jax.checkpoint(until_settled), start, jnp.arange(_MAX_ROUNDS))[0]
+    end = fold(jax.checkpoint(until_settled), start, jnp.arange(_MAX_ROUNDS))
     return end.total, end.distance <= 10 * _SETTLED
 
 

@@ -103,9 +103,9 @@ class Spline(Renewable):
         return jnp.concatenate([*parts, linear * (derivative == 0)], 1)
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
-        if self._columns == self.bases[0].size and self.equation.size == 1 and len(rows) > 256:
-            if not self.equation.scaled:
-                return self._sums_by_piece(point, rows)
+        plain = self._columns == self.bases[0].size and self.equation.size == 1
+        if plain and not self.equation.scaled and len(rows) > 256:
+            return self._sums_by_piece(point, rows)
         design = self._design(memory, rows.place, rows.z)
         theta = design @ point.reshape(-1, self.equation.size)
         sums, scale = {}, jnp.ones(())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.control import repeat
 from ..core.reductions import extremes
 from ..core.rows import Rows
 from ..core.tree import by_precision, ratio
@@ -60,7 +61,7 @@ class Span(NamedTuple):
             span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
             return span.covering(rows.keep(distance <= reach))
 
-        span = lax.fori_loop(0, 3, grow, self)
+        span = repeat(grow, self, 3)
         kept = rows.keep((x >= span.low) & (x <= span.high))
         return span.relieved(rows, (rows.count - kept.count).astype(x.dtype)), kept
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.control import repeat_while
 from ..core.linalg import cholesky_solve, diagonal, with_ridge
 from ..core.tree import by_precision, ratio
 from .bsplines import Basis
@@ -111,4 +112,4 @@ class Roughness:
             return new, change.max(), steps + 1
 
         start = (0.1 * typical, jnp.ones((), centre.dtype), jnp.asarray(0))
-        return lax.while_loop(lambda c: (c[1] > 2e-3) & (c[2] < _MAX_STEPS), improve, start)[0]
+        return repeat_while(lambda c: (c[1] > 2e-3) & (c[2] < _MAX_STEPS), improve, start)[0]

@@ -42,7 +42,8 @@ def as_schedule(bandwidth: Any) -> Schedule | None:
     if isinstance(bandwidth, str):
         if bandwidth != "auto":
             raise ValueError(
-                f'bandwidth must be a number, a function of the rows seen or "auto"; got {bandwidth!r}.'
+                f'bandwidth must be a number, a function of the rows seen or "auto"; '
+                f"got {bandwidth!r}."
             )
         return None
     if isinstance(bandwidth, Power):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.control import repeat
 from ..core.equation import Equation, row_terms
 from ..core.frame import Frame
 from ..core.linalg import apply, diagonal
@@ -94,7 +95,7 @@ def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: A
         return seen[0].at[k].set(guess), seen[1].at[k].set(loss), seen[2].at[k].set(dispersion)
 
     unseen = jnp.full((trials, len(floor)), jnp.inf, real())
-    return jnp.exp(best(*lax.fori_loop(0, trials, attempt, (jnp.zeros(trials), unseen, unseen))))
+    return jnp.exp(best(*repeat(attempt, (jnp.zeros(trials), unseen, unseen), trials)))
 
 
 def cross_validated(
