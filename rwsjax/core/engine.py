@@ -82,7 +82,7 @@ def _one_pass(model: Model, old: Learned, rows: Rows) -> tuple[Learned, Array]:
 
 
 def _stale(model: Model, learned: Learned) -> Array:
-    return learned.unchecked >= model.patience * learned.size.rows
+    return (learned.unchecked >= model.patience * learned.size.rows) & ~learned.warmup.open
 
 
 def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
@@ -94,7 +94,7 @@ def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
     def careful() -> Learned:
         usable = (held.filled == 0) | (held.signature == signature(rows))
         closing = held.open & ((held.filled + arrived >= model.warmup) | ~usable)
-        due = quick.unchecked >= jnp.minimum(model.refit_rows, size.rows / 8)
+        due = quick.unchecked >= jnp.minimum(model.refit_rows, size.rows / 2)
         phase = Phase(held.open & usable & (closing | due), held.open & ~closing)
         longer, sample = held.append(rows)
 

@@ -1,5 +1,6 @@
 """What a model provides. The engine and the verbs know models only through this."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -90,8 +91,8 @@ class Model:
     name: ClassVar[str]
     uses_outside: ClassVar[bool] = False
     smooths_when_read: ClassVar[bool] = False
-    refit_rows: ClassVar[int] = 16
-    """In the warm-up, the buffer is fitted again at least this often."""
+    refit_rows: ClassVar[float] = math.inf
+    """In the warm-up, the buffer is fitted again after this many rows, or when it doubles."""
 
     @property
     def patience(self) -> float:

@@ -39,6 +39,7 @@ class Renewable(Model):
     pull: Pull | None = static(default=None)
 
     chunk: ClassVar[int] = 2560
+    tether: ClassVar[float] = TETHER
     exact_in_warmup: ClassVar[bool] = True
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
@@ -306,9 +307,11 @@ class Renewal:
             value, slope = value - penalty @ point, slope + penalty
         extent = self.per_coefficient(model.extent(memory.frame), point)
         if model.equation.saturates and not model.literal:
-            tether: Array | float = TETHER
+            tether: Array | float = model.tether
             if self.warming is not None and model.exact_in_warmup:
-                tether = jnp.where(self.warming, by_precision(single=1e-4, double=1e-7), TETHER)
+                tether = jnp.where(
+                    self.warming, by_precision(single=1e-4, double=1e-7), model.tether
+                )
             stiffness = tether * self.size.mean_weight * extent**2
             value = value - stiffness * (point - self.fallback)
             slope = add_diagonal(slope, stiffness)

@@ -57,7 +57,14 @@ class Binned(Cellular):
         }
 
     def choose(
-        self, sums: Sums, memory: Memory, size: Size, degree: int, given: Array | None = None
+        self,
+        sums: Sums,
+        memory: Memory,
+        size: Size,
+        degree: int,
+        given: Array | None = None,
+        *,
+        rough: bool = False,
     ) -> Array:
         """The bandwidth, in cells."""
         if given is None and self.schedule is not None:
@@ -70,7 +77,12 @@ class Binned(Cellular):
         floor = rounding * ratio(
             jnp.abs(diagonal(evidence.cells.information).sum(0)), lax.stop_gradient(size.rows)
         )
-        return search(lambda h: risk(evidence, h, degree, caution=_CAUTION), evidence.cells, floor)
+        return search(
+            lambda h: risk(evidence, h, degree, caution=_CAUTION),
+            evidence.cells,
+            floor,
+            rough=rough,
+        )
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         memory, kept = self.admit(memory, rows, size)

@@ -25,6 +25,7 @@ class Parametric(Renewable):
 
     name = "parametric"
     refit_rows = 1
+    tether = 0.4  # enough to hold a category that has had no event yet
 
     @property
     def free_form(self) -> bool:

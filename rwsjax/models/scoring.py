@@ -60,7 +60,7 @@ def local_scoring(
             sums = sums | {"information": sums["information"] + last.damping * damper}
 
         tuning = (k == 0) | (phase.fresh & (last.distance > 0.1) & (k < 12))
-        choose = lambda: model.choose(sums, memory, size, model.degree)  # noqa: E731
+        choose = lambda: model.choose(sums, memory, size, model.degree, rough=True)  # noqa: E731
         bandwidth = rarely(tuning, choose, last.bandwidth)
         tether = TETHER * size.mean_weight if equation.saturates else None
         fit = model.partition.fit(

@@ -40,6 +40,7 @@ class Spline(Renewable):
     strength: Array | None
 
     name = "spline"
+    refit_rows = 16
 
     @property
     def domains(self) -> tuple[tuple[float, float], ...]:

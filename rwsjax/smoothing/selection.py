@@ -18,9 +18,6 @@ from ..core.tree import ratio, real
 from .local import Cells, moments
 from .windows import GAUSSIAN, Window
 
-_COARSE = 12
-_HALVINGS = 3
-
 
 class Evidence(NamedTuple):
     """Cells, with each one's θ (cells × size) and what moves its meat from there."""
@@ -65,7 +62,13 @@ def risk(
     return jnp.where(spare > 0.5, total(loss + caution * price), jnp.inf), dispersion
 
 
-def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: Array) -> Array:
+def search(
+    risks: Callable[[Array], tuple[Array, Array]],
+    cells: Cells,
+    floor: Array,
+    *,
+    rough: bool = False,
+) -> Array:
     """The bandwidth with the least risk: a coarse scan in log h, then halving steps.
 
     Components count in units of their dispersions, which are at least `floor`.
@@ -78,8 +81,9 @@ def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: A
         jnp.maximum(0.7, span / jnp.maximum(count(occupied)[0] - 1, 1).astype(span.dtype) / 5)
     )
     high = jnp.log(span)
-    stride = (high - low) / (_COARSE - 1)
-    trials = _COARSE + 2 * _HALVINGS
+    coarse, halvings = (7, 1) if rough else (12, 3)
+    stride = (high - low) / (coarse - 1)
+    trials = coarse + 2 * halvings
 
     def best(tried: Array, losses: Array, dispersions: Array) -> Array:
         unit = jnp.take_along_axis(dispersions, losses.argmin(0)[None], 0)
@@ -88,9 +92,9 @@ def search(risks: Callable[[Array], tuple[Array, Array]], cells: Cells, floor: A
         return jnp.where(jnp.isfinite(total.min()), tried[jnp.argmin(total - 1e-3 * tried)], high)
 
     def attempt(k: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        halving, side = jnp.divmod(k - _COARSE, 2)
+        halving, side = jnp.divmod(k - coarse, 2)
         nudge = stride * (2 * side - 1) * 0.5 ** (halving + 1).astype(stride.dtype)
-        guess = jnp.where(k < _COARSE, low + k * stride, (best(*seen) + nudge).clip(low, high))
+        guess = jnp.where(k < coarse, low + k * stride, (best(*seen) + nudge).clip(low, high))
         loss, dispersion = risks(jnp.exp(guess))
         return seen[0].at[k].set(guess), seen[1].at[k].set(loss), seen[2].at[k].set(dispersion)
 
