@@ -52,10 +52,13 @@ def local_lines(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=100)
-    replications = parser.parse_args().replications
+    parser.add_argument("--only", nargs="+", choices=CURVES, default=list(CURVES))
+    arguments = parser.parse_args()
+    replications = arguments.replications
     jax.config.update("jax_enable_x64", True)
     print(f"| curve | {' | '.join(f'n = {n:,}' for n in SIZES)} |\n{'| --- ' * 5}|")
-    for name, (law, curve, noise) in CURVES.items():
+    for name in arguments.only:
+        law, curve, noise = CURVES[name]
         rng, grid = np.random.default_rng(3), law.ppf((np.arange(100) + 0.5) / 100)
         low, width = law.ppf(0), (law.ppf(1 - 1e-5) - law.ppf(0)) / BINS
         ours, counts, totals = [], [], []
@@ -67,20 +70,20 @@ def main() -> None:
                 for first in range(seen, n, 16_000):
                     rows = slice(first, min(first + 16_000, n))
                     state = rws.update(state, rws.Batch(x=x[rows], y=y[rows]))
-                ours.append(
-                    np.mean((np.asarray(rws.predict(state, grid).value) - curve(grid)) ** 2)
-                )
+                ours.append((np.asarray(rws.predict(state, grid).value) - curve(grid)) ** 2)
                 counts.append(np.bincount(index[:n], minlength=BINS)[:BINS])
                 totals.append(np.bincount(index[:n], y[:n], minlength=BINS)[:BINS])
                 seen = n
+        # A short sample can leave the far tail empty; neither side is judged there.
+        known = ~np.isnan(ours)
         distance = low + width * (np.arange(BINS)[:, None] + 0.5) - grid
         bins = np.array(counts, float), np.array(totals), distance
         fixed = [
-            np.mean((local_lines(*bins, h) - curve(grid)) ** 2, 1)
+            np.mean((local_lines(*bins, h) - curve(grid)) ** 2, 1, where=known)
             for h in law.std() * np.geomspace(0.005, 0.6, 50)
         ]
         best = np.nanmin(np.reshape(fixed, (50, replications, -1)).mean(1), 0)
-        ratios = np.reshape(ours, (replications, -1)).mean(0) / best
+        ratios = np.reshape(np.mean(ours, 1, where=known), (replications, -1)).mean(0) / best
         print(f"| {name} | {' | '.join(f'{r:.2f}' for r in ratios)} |", flush=True)
 
 

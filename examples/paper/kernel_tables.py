@@ -134,6 +134,6 @@ def run(
             [fits[stops.index(n)] for fits in tuned],
         ]
         errors.append(
-            [np.nanmean((np.reshape(np.array(c), truth.shape) - truth) ** 2, 1) for c in columns]
+            [np.mean((np.reshape(np.array(c), truth.shape) - truth) ** 2, 1) for c in columns]
         )
     return np.transpose(errors, (2, 0, 1, 3))

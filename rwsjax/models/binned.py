@@ -19,7 +19,7 @@ from ..core.tree import pytree, ratio, static
 from ..smoothing.local import fill_between, moments
 from ..smoothing.profile import Partition, Profile
 from ..smoothing.schedules import Schedule, as_argument, as_schedule, evaluate
-from ..smoothing.selection import risk, search
+from ..smoothing.selection import bulk, risk, search
 from ..smoothing.windows import VISIBLE, derivative_units, roughness
 from .cellular import Cellular
 from .options import common
@@ -77,8 +77,9 @@ class Binned(Cellular):
         floor = rounding * ratio(
             jnp.abs(diagonal(evidence.cells.information).sum(0)), lax.stop_gradient(size.rows)
         )
+        judges = bulk(evidence.cells)
         return search(
-            lambda h: risk(evidence, h, degree, caution=_CAUTION),
+            lambda h: risk(evidence, h, degree, caution=_CAUTION, judges=judges),
             evidence.cells,
             floor,
             rough=rough,

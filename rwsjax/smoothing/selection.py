@@ -29,11 +29,16 @@ class Evidence(NamedTuple):
 
 
 def risk(
-    evidence: Evidence, bandwidth: Array, degree: int, window: Window = GAUSSIAN, caution: float = 1
+    evidence: Evidence,
+    bandwidth: Array,
+    degree: int,
+    window: Window = GAUSSIAN,
+    caution: float = 1,
+    judges: Array | None = None,
 ) -> tuple[Array, Array]:
     """For each component: the leave-one-out loss up to a constant, and the dispersion.
 
-    `caution` multiplies the price of each degree of freedom.
+    `caution` multiplies the price of each degree of freedom. Only the cells in `judges` count.
     """
     cells, centre = evidence.cells, evidence.centre
     size = centre.shape[1]
@@ -59,7 +64,19 @@ def risk(
     mild = jnp.minimum(leverage, 0.5)
     price = influence * meat * (2 - mild) / (1 - mild) ** 2
     price += 4 * (leverage - mild) * rows * dispersion[None]
-    return jnp.where(spare > 0.5, total(loss + caution * price), jnp.inf), dispersion
+    return jnp.where(
+        spare > 0.5,
+        total((loss + caution * price) * (1 if judges is None else judges[:, None])),
+        jnp.inf,
+    ), dispersion
+
+
+def bulk(cells: Cells) -> Array:
+    """The cells but for long thin tails, whose few noisy rows would widen every window."""
+    share = ratio(jnp.cumsum(cells.weight), cells.weight.sum())
+    first, last = count(share < 0.005, share < 0.995)
+    index, margin = jnp.arange(len(share)), (last - first) // 50 + 1
+    return ((index >= first - margin) & (index <= last + margin)) | (last - first < 8)
 
 
 def search(
