@@ -15,8 +15,7 @@ def next_day_errors(
     """The last state, and each row's absolute error when predicted from the days before its own."""
     errors = []
     for day in days:
-        padded = np.resize(day.x, 24)  # one length, so one compilation
-        errors.append(np.abs(np.asarray(rws.predict(state, padded).value)[: len(day.y)] - day.y))
+        errors.append(np.abs(np.asarray(rws.predict(state, day.x).value) - day.y))
         state = rws.update(rws.forget(state, factor), day)
     return state, np.concatenate(errors[1:])
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .core.arguments import positive, whole
-from .core.batch import Batch
+from .core.batch import Batch, check_batch
 from .core.control import compiled
 from .core.equation import Equation
 from .core.frame import Frame
@@ -18,7 +18,6 @@ from .models.binned import Binned
 from .models.options import common
 from .smoothing.schedules import Power
 from .smoothing.selection import cross_validated
-from .verbs import check_batch
 
 __all__ = ["cross_validate", "power"]
 

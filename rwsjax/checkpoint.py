@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from .core.model import Model
-from .core.state import State, close, open_state
+from .core.state import State, close, on_host, open_state
 from .core.tree import real
 from .records import describe, from_arrays, rebuild, to_arrays
-from .reports import on_host
 
 FORMAT = "rwsjax state"
 VERSION = 1

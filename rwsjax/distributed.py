@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from .core.batch import Batch
-from .core.state import State, close, new_state
+from .core.state import State, close, new_state, on_host
 from .core.tree import real
 from .extras import require
-from .reports import on_host
 from .verbs import merge, update
 
 __all__ = ["fit"]

@@ -18,9 +18,9 @@ from .core.arguments import fraction, positive, whole
 from .core.columns import as_floats
 from .core.control import compiled, repeat
 from .core.model import Curve, Jet, Model, Query
-from .core.screen import conform_x, conform_z
+from .core.points import padded_points, shape_points
 from .core.state import Learned, State, open_state
-from .core.tree import is_traced, real, widen
+from .core.tree import is_traced, widen
 
 
 class Prediction(NamedTuple):
@@ -85,10 +85,17 @@ def predict(
         term = whole("term", term, 0, model.terms - 1)
     named = (("x", x), ("z", z), ("offset", offset))
     points = {name: as_floats(name, values) for name, values in named if values is not None}
+    points = shape_points(model, points, term)
+    count, concrete = len(points["offset"]), not is_traced((state, points, level, bandwidth))
+    points = padded_points(points) if concrete else points
     options = whole("derivative", derivative), bool(simultaneous), term
     answer, concerns = _predict(
         model, learned, points, fraction("level", level), bandwidth, *options
     )
+    if concrete and not is_traced(answer):
+        answer = jax.device_put(Prediction(*(column[:count] for column in jax.device_get(answer))))
+    elif concrete:
+        answer = Prediction(*(column[:count] for column in answer))
     _warn(model, learned, concerns)
     return answer
 
@@ -137,40 +144,6 @@ def _warn(model: Model, learned: Learned, concerns: dict[str, Array]) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def _shape_points(model: Model, points: dict[str, Array], term: int | None) -> dict[str, Array]:
-    """x, z and offset in the model's shapes, each with a row for every point."""
-    points = {name: jnp.asarray(values).astype(real()) for name, values in points.items()}
-    x, z = points.get("x"), points.get("z")
-    if model.free_form and (x is not None or z is not None):
-        raise ValueError(
-            "x and z cannot be used: this model's θ is one constant, and only your equation "
-            "knows what it means for a row. Read θ with coefficients."
-        )
-    if model.curves:
-        columns = 1 if term is not None else model.curves
-        if x is not None:
-            x = jnp.atleast_1d(x) if columns == 1 else jnp.atleast_2d(x)
-        points["x"] = conform_x(model, x, columns)
-    elif x is not None:
-        if model.features and z is None:
-            raise ValueError(
-                "x was given, but a parametric model reads z. Pass the features as z=."
-            )
-        points["x"] = jnp.zeros(len(jnp.atleast_1d(x)))
-    if z is not None:
-        points["z"] = conform_z(
-            model, jnp.atleast_2d(z) if model.features > 1 else jnp.atleast_1d(z)
-        )
-    elif model.features:
-        points["z"] = jnp.zeros((1, model.features))
-    points["offset"] = points.get("offset", jnp.zeros(1)).reshape(-1)
-    lengths = {name: len(values) for name, values in points.items() if len(values) != 1}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"x, z and offset need equally many rows, or one each; got {lengths}.")
-    count = next(iter(lengths.values()), 1)
-    return {name: jnp.broadcast_to(v, (count, *v.shape[1:])) for name, v in points.items()}
-
-
 @partial(compiled, static=("derivative", "simultaneous", "term"))
 def _predict(
     model: Model,
@@ -182,8 +155,7 @@ def _predict(
     simultaneous: bool,
     term: int | None,
 ) -> tuple[Prediction, dict[str, Array]]:
-    points, size = _shape_points(model, points, term), model.equation.size
-    count = len(points["offset"])
+    count, size = len(points["offset"]), model.equation.size
     if not count:
         return Prediction(*jnp.zeros((4, 0) if size == 1 else (4, 0, size))), {}
     usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
@@ -198,13 +170,16 @@ def _predict(
 
     link = model.equation.response if model.equation.linked and term is None else None
     value, stderr = _on_response_scale(link, shifted(curve.estimate))
-    critical = _critical_value(curve, level, simultaneous)[:, None]
+    known = curve.known & usable[:, None] & (learned.size.rows > 0)
+    freedom = curve.freedom * model.equation.steadiness(learned.size.effective)
+    critical = _critical_value(curve._replace(freedom=freedom, known=known), level, simultaneous)[
+        :, None
+    ]
     # An interval for the level is made on the link's scale, so that it respects the bounds.
     centre, spread = _on_response_scale(link if derivative else None, shifted(curve.corrected))
     lower, upper = centre - critical * spread, centre + critical * spread
     if link and not derivative:
         lower, upper = link(lower), link(upper)
-    known = curve.known & usable[:, None] & (learned.size.rows > 0)
     measured = known & (curve.freedom >= 0.5)[:, None]
     errors = (stderr, jnp.minimum(lower, value), jnp.maximum(upper, value))
     answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
@@ -238,7 +213,7 @@ def _critical_value(curve: Curve, level: Array, simultaneous: bool) -> Array:
     """How many standard errors each interval spans on each side."""
     miss = 1 - level
     if simultaneous and curve.length is None:
-        miss = miss / curve.known.size
+        miss = miss / jnp.maximum(curve.known.sum(), 1)
     normal = -ndtri(miss / 2)
     if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.

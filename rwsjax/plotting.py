@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .core.arguments import whole
-from .core.state import State
+from .core.state import State, on_host
 from .extras import require
 from .inference import coefficients, predict
-from .reports import coefficient_labels, diagnostics, on_host
+from .reports import coefficient_labels, diagnostics
 
 
 def plot(state: State, *, ax: Any = None, term: int | None = None) -> Any:

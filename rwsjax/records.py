@@ -8,7 +8,7 @@ import numpy as np
 from . import equations
 from .core import counts
 from .core.equation import Equation
-from .core.model import Model
+from .core.model import Model, check_alike
 from .core.state import Learned, open_state
 from .core.tree import real
 from .equations.custom import FromScore
@@ -18,7 +18,6 @@ from .models.parametric import parametric
 from .models.semiparametric import semiparametric
 from .models.spline import spline
 from .smoothing.schedules import Power
-from .verbs import check_alike
 
 _MODELS: dict[str, Any] = {
     f.__name__: f for f in (parametric, kernel, binned, spline, semiparametric)
@@ -89,8 +88,8 @@ def rebuild(header: dict[str, Any], like: Model | None, path: str) -> Model:
     if like is None:
         return model
     # The file's numbers may have been rounded to float32 when it was written.
-    rounded = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
-    check_alike(*rounded, f"{path} must hold the same model as the state given")
+    stored, wanted = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
+    check_alike(stored, wanted, f"{path} must hold the same model as the state given")
     return like
 
 

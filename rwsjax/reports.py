@@ -9,8 +9,7 @@ import numpy as np
 from .core import counts
 from .core.control import compiled
 from .core.model import Model
-from .core.state import Learned, State, open_state
-from .core.tree import is_traced
+from .core.state import Learned, State, on_host
 from .inference import coefficients, predict
 
 
@@ -54,12 +53,6 @@ def _smoothing(model: Model, learned: Learned) -> dict[str, Any]:
     return model.smoothing(learned.memory, learned.size) | {
         "effective_rows": learned.size.effective
     }
-
-
-def on_host(state: State, verb: str) -> tuple[Model, Learned]:
-    if is_traced(state):
-        raise TypeError(f"{verb} needs a concrete state. Call it outside jit, vmap and scan.")
-    return open_state(state)
 
 
 def diagnostics(state: State) -> Diagnostics:
@@ -111,7 +104,7 @@ def summary(state: State, names: Iterable[str] | None = None) -> str:
     if labels:
         lines += ["", *_table(["", *head, "p"], labels, np.stack(coefficients(state)[:5], 1))]
     if model.curves == 1 and found.effective_rows:
-        grid = np.linspace(*found.domain, 5)
+        grid = np.linspace(found.domain[0], found.domain[1], 5)
         values = np.stack(predict(state, grid), -1).reshape(-1, 4)
         title = "x, at z = 0" if model.features else "x"
         lines += [

@@ -12,11 +12,10 @@ import jax
 import numpy as np
 
 from .checkpoint import PathLike, read, write
-from .core.batch import Batch, given
-from .core.state import State
+from .core.batch import Batch, check_batch, given
+from .core.state import State, on_host
 from .extras import require
-from .reports import on_host
-from .verbs import check_batch, update
+from .verbs import update
 
 _IN_FLIGHT = 16
 """How many batches may wait in JAX's queue, so that a fast source cannot fill the memory."""

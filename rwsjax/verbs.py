@@ -12,9 +12,18 @@ from jax.typing import ArrayLike
 
 from .core import engine
 from .core.arguments import number
-from .core.batch import Batch, Layout, given, padded_table, slabs, split_table, unchecked
+from .core.batch import (
+    Batch,
+    Layout,
+    check_batch,
+    given,
+    padded_table,
+    slabs,
+    split_table,
+    unchecked,
+)
 from .core.control import compiled, varying
-from .core.model import Model
+from .core.model import Model, check_alike
 from .core.state import Learned, State, close, open_state
 from .core.tree import is_traced, real
 
@@ -57,21 +66,6 @@ def _merge(model: Model, a: Learned, b: Learned) -> Learned:
 @compiled
 def _forget(model: Model, learned: Learned, factor: Any) -> Learned:
     return _like(learned, engine.forget(model, learned, factor))
-
-
-def check_batch(name: str, batch: Any, axes: int) -> None:
-    if not isinstance(batch, Batch):
-        maker = "Batch(x=x, y=y)" if axes == 1 else "batches(x=x, y=y, size=...), or see stream"
-        raise TypeError(f"{name} must be a Batch; got {type(batch).__name__}. Use rwsjax.{maker}.")
-    lead = batch.y.shape[:axes]
-    for field, values in given(batch).items():
-        if len(lead) < axes or values.shape[:axes] != lead:
-            wanted = (
-                "rows, so one row is [value]" if axes == 1 else "batches × rows; use rwsjax.batches"
-            )
-            raise ValueError(
-                f"{name}.{field} has shape {values.shape}, but must start with {wanted}."
-            )
 
 
 def update(state: State, batch: Batch) -> State:
@@ -126,24 +120,6 @@ def merge(a: State, b: State, *more: State) -> State:
         check_alike(model, other, "merge needs states made by equal calls")
         learned = _merge(model, learned, added)
     return close(model, learned)
-
-
-def check_alike(a: Model, b: Model, rule: str) -> None:
-    def differs(a: Any, b: Any) -> bool:
-        (left, shape), (right, other_shape) = jax.tree.flatten(a), jax.tree.flatten(b)
-        pairs = zip(left, right, strict=True)
-        return shape != other_shape or any(  # type: ignore[operator]
-            not is_traced((u, v)) and not np.array_equal(u, v) for u, v in pairs
-        )
-
-    if not differs(a, b):
-        return
-    first, second = ({"model": m.name, "equation": m.equation} | m.arguments() for m in (a, b))
-    name = next((k for k in first if differs(first[k], second.get(k))), "model")
-    raise ValueError(
-        f"{rule}, but these differ in {name}: {first[name]} and {second.get(name)}. "
-        "Start every part from one empty state."
-    )
 
 
 def merge_across(state: State, axis_name: Hashable) -> State:

@@ -1,5 +1,6 @@
 """Data and models that the tests share, so that they share compiled code too."""
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 from scipy import stats
@@ -7,6 +8,7 @@ from scipy.special import expit
 
 import rwsjax as rws
 from rwsjax import equations as eq
+from rwsjax.core import counts
 
 GRID = np.linspace(0, 1, 21)
 UNIT = (0.0, 1.0)
@@ -18,8 +20,6 @@ def log_cosh(theta, row):
 
 
 def log_mean(theta, row):
-    import jax.numpy as jnp
-
     return jnp.exp(theta) - row.y  # the opposite sign to the built-in ones
 
 
@@ -131,6 +131,4 @@ def gap(a, b, stderr):
 
 def tally(state):
     """The counts, without the compilation that `diagnostics` needs for the smoothing."""
-    from rwsjax.core import counts
-
     return dict(zip(counts.NAMES, counts.to_integers(state._learned.counts).tolist(), strict=True))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, take, tally, where
 
 import rwsjax as rws
+from rwsjax import inference
 
 SMOOTH = ["binned", "kernel", "spline", "profile"]
 PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)] + [("two-step", "mean")]
@@ -166,3 +167,28 @@ def test_trace_reads_a_self_tuning_state_before_each_batch(rng):
         assert_allclose(np.array(fits)[:, k], read(state, "binned"), rtol=1e-8)
         state = feed(state, take(data, slice(500 * k, 500 * k + 500)))
     assert_allclose(read(last, "binned"), read(state, "binned"), rtol=1e-8)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_traces_inside_shard_map(rng, model):
+    mesh, empty = jax.sharding.Mesh(np.array(jax.devices()[:4]), ("rows",)), make(model, "quantile")
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P())
+    def fit(data):
+        return read(
+            rws.merge_across(rws.replay(empty, rws.batches(**data, size=100)), "rows"), model
+        )
+
+    assert jax.eval_shape(fit, draw(rng, model, "quantile", 800)).value.shape == (21,)
+
+
+def test_any_number_of_points_shares_a_few_compilations(rng):
+    state, x = (
+        feed(make("binned", "mean"), draw(rng, "binned", "mean", 500)),
+        np.linspace(0.1, 0.9, 32),
+    )
+    whole = rws.predict(state, x)
+    compiled = inference._predict._cache_size()
+    for count in (0, 1, 5, 31):
+        assert_array_equal(rws.predict(state, x[:count]), np.array(whole)[:, :count])
+    assert inference._predict._cache_size() == compiled

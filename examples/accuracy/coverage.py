@@ -44,12 +44,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(f"| pointwise / band | {' | '.join(EQUATIONS)} |\n{'| --- ' * 5}|")
+    print(f"| pointwise / band | {' | '.join(arguments.equations)} |")
+    print("| --- " * (1 + len(arguments.equations)) + "|")
     for name in arguments.only:
         print(f"| `{name}` |", end="")
-        for equation, draw, response in EQUATIONS.values():
+        for equation, draw, response in map(EQUATIONS.get, arguments.equations):
             rng, found = np.random.default_rng(1), []
             empty, truth = MODELS[name](equation), response(np.sin(6 * GRID))
             for _ in range(arguments.replications):

@@ -28,6 +28,5 @@ for name, order in (
     ("by date", np.arange(len(y))),
 ):
     fit = rws.coefficients(rws.replay(empty, rws.batches(z=z[order], y=y[order], size=1000)))
-    print(
-        f"{len(y):,} flights, {name}: at most {np.abs((fit.value - full.params) / full.bse).max():.2f} standard errors"
-    )
+    distance = np.abs((fit.value - full.params) / full.bse).max()
+    print(f"{len(y):,} flights, {name}: at most {distance:.2f} standard errors")

@@ -14,10 +14,12 @@ from rscript import has_r, run_r
 
 BAM = """
 library(mgcv)
-frame <- function(v) setNames(as.data.frame(matrix(v, ncol={terms}, byrow=TRUE)), paste0("x", 1:{terms}))
+frame <- function(v)
+  setNames(as.data.frame(matrix(v, ncol={terms}, byrow=TRUE)), paste0("x", 1:{terms}))
 rows <- cbind(frame(x), y=y); at <- frame(at)
 model <- reformulate(sprintf('s(x%d, bs="ps", k=40)', 1:{terms}), "y")
-result <- sapply(split(rows, (seq_along(y) - 1) %/% {n}), function(d) predict(bam(model, {family}(), d), at))
+result <- sapply(split(rows, (seq_along(y) - 1) %/% {n}),
+  function(d) predict(bam(model, {family}(), d), at))
 """
 
 

@@ -31,7 +31,8 @@ def in_r(package: str, call: str, data: dict[str, np.ndarray]) -> Timing | None:
     if not has_r(package):
         return None
     code = f"""library({package}); job <- function() {call}; value <- job()
-    clock <- function() {{ start <- Sys.time(); job(); as.numeric(Sys.time() - start, units="secs") }}
+    clock <- function() {{ start <- Sys.time(); job()
+      as.numeric(Sys.time() - start, units="secs") }}
     result <- c(median(replicate(3, clock())), value)"""
     result = run_r(code, **data, grid=GRID)
     return result[0], result[1:]

@@ -84,7 +84,8 @@ def start_up() -> None:
     )
     print(f"\nImporting rwsjax after jax: {seconds:.2f} s.")
     print(
-        f"One batch of 10 million rows in `kernel` peaks at {peak:,.0f} MiB; rows × grid would be 30,594."
+        f"One batch of 10 million rows in `kernel` peaks at {peak:,.0f} MiB; "
+        f"rows × grid would be {1e7 * len(GRID) * 8 / 2**20:,.0f}."
     )
 
 

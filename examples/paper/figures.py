@@ -40,7 +40,7 @@ def main() -> None:
         0,
     )
     for k, day in enumerate(days[1:]):
-        online = np.asarray(rws.predict(state, np.resize(day.x, 24)).value)[: len(day.x)]
+        online = np.asarray(rws.predict(state, day.x).value)
         refit, frozen = (nadaraya_watson(x, y, seen[j], day.x) for j in (k, min(k, FROZEN_AT - 1)))
         known = ~np.isnan(online)
         errors.append([np.abs(fit - day.y)[known].mean() for fit in (online, refit, frozen)])

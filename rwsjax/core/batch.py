@@ -163,3 +163,18 @@ def split_table(table: Any, layout: Layout) -> dict[str, Any]:
         fields[name] = table[:, first : first + width].reshape(len(table), *shape)
         first += width
     return fields
+
+
+def check_batch(name: str, batch: Any, axes: int) -> None:
+    if not isinstance(batch, Batch):
+        maker = "Batch(x=x, y=y)" if axes == 1 else "batches(x=x, y=y, size=...), or see stream"
+        raise TypeError(f"{name} must be a Batch; got {type(batch).__name__}. Use rwsjax.{maker}.")
+    lead = batch.y.shape[:axes]
+    for field, values in given(batch).items():
+        if len(lead) < axes or values.shape[:axes] != lead:
+            wanted = (
+                "rows, so one row is [value]" if axes == 1 else "batches × rows; use rwsjax.batches"
+            )
+            raise ValueError(
+                f"{name}.{field} has shape {values.shape}, but must start with {wanted}."
+            )

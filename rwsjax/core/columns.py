@@ -24,10 +24,10 @@ def as_floats(name: str, values: Any) -> Any:
     if isinstance(values, jax.Array) and jnp.issubdtype(values.dtype, jnp.floating):
         return values
     if isinstance(values, jax.Array | list | tuple) and _holds_tracer(values):
-        array = jnp.asarray(values)
-        if jnp.iscomplexobj(array):
-            raise _not_numeric(name, array.dtype)
-        return array.astype(real())
+        traced = jnp.asarray(values)
+        if jnp.iscomplexobj(traced):
+            raise _not_numeric(name, traced.dtype)
+        return traced.astype(real())
     array = _on_host(name, values)
     if real() == np.float32 and array.dtype.itemsize >= 4 and array.dtype != np.float32:
         _refuse_blur(name, array)

@@ -1,5 +1,6 @@
 """Sums over a design matrix, and estimates read back through one."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from .linalg import Inverse, apply, diagonal, dot, invert, sandwich
 from .model import Jet, Memory
 from .sums import Ledger, Size, Sums, move
 from .tree import blank, ratio
+
+Shapes = Mapping[str, tuple[int, ...]]
 
 SEPARATED = (
     "The data are separated, or nearly: some fitted means sit at their bound, so the "
@@ -26,15 +29,15 @@ def blank_memory(
     *,
     sites: tuple[int, ...] = (),
     scales: tuple[int, ...] = (),
-    sums: dict[str, tuple[int, ...]] | None = None,
-    setup: dict[str, tuple[int, ...]] | None = None,
+    sums: Shapes | None = None,
+    setup: Shapes | None = None,
 ) -> Memory:
     """An empty memory for a design of so many columns at each of `sites`."""
     size = equation.size
     vector, matrix = (*sites, columns * size), (*sites, columns * size, columns * size)
     own = {"misfit": (size,), "curvature": (size,)} if sums is None else sums
-    sums = {"score": vector, "information": matrix, "meat": matrix, "drift": vector} | own
-    setup = {"start": (size,), "noise": (size,), "alarm": matrix} | (setup or {})
+    sums = {"score": vector, "information": matrix, "meat": matrix, "drift": vector, **own}
+    setup = {"start": (size,), "noise": (size,), "alarm": matrix, **(setup or {})}
     if equation.scaled:
         sums |= {"spread": scales, "spread_weight": scales}
         setup |= {"scale": scales, "rows": ()}

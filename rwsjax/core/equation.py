@@ -61,6 +61,10 @@ class Equation:
         """For a spiky equation, the larger width at which the stored J is taken."""
         return width
 
+    def steadiness(self, rows: Array) -> Array | float:
+        """The degrees of freedom that each row in a window gives to a standard error."""
+        return 1.0
+
     def reach(self, theta: Array, width: Array) -> Array | float:
         """How far θ can move before a linearisation of U is poor."""
         return width if self.scaled else jnp.inf

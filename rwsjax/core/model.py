@@ -3,14 +3,16 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .equation import Equation
 from .frame import Frame
 from .rows import Rows
 from .sums import Ledger, Size
-from .tree import pytree, static
+from .tree import is_traced, pytree, static
 
 
 @pytree
@@ -177,3 +179,21 @@ class Model:
     def per_component(self, names: list[str]) -> list[str]:
         size = self.equation.size
         return names if size == 1 else [f"{name}[{k}]" for name in names for k in range(size)]
+
+
+def check_alike(a: Model, b: Model, rule: str) -> None:
+    def differs(a: Any, b: Any) -> bool:
+        (left, shape), (right, other_shape) = jax.tree.flatten(a), jax.tree.flatten(b)
+        pairs = zip(left, right, strict=True)
+        return shape != other_shape or any(  # type: ignore[operator]
+            not is_traced((u, v)) and not np.array_equal(u, v) for u, v in pairs
+        )
+
+    if not differs(a, b):
+        return
+    first, second = ({"model": m.name, "equation": m.equation} | m.arguments() for m in (a, b))
+    name = next((k for k in first if differs(first[k], second.get(k))), "model")
+    raise ValueError(
+        f"{rule}, but these differ in {name}: {first[name]} and {second.get(name)}. "
+        "Start every part from one empty state."
+    )

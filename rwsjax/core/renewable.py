@@ -98,6 +98,11 @@ class Renewable(Model):
     def additive(self) -> bool:
         return not self.literal
 
+    def caveat(self) -> str:
+        if self.pull is None:
+            return ""
+        return "The errors are those of the usual rule. They hold only if pull(u) ≈ u near 0."
+
     def width(self, memory: Memory, scale: Array) -> Array:
         return self.equation.width(scale, memory.setup.get("rows", scale), self.complexity)
 

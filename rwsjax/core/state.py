@@ -98,3 +98,9 @@ def new_state(model: Model, **sizes: int) -> State:
             f"{cost / 2**20:,.1f} MiB of memory (limit {MAX_BYTES // 2**20:,} MiB). Ask for fewer."
         )
     return close(model, jax.device_put(jax.tree.map(np.array, learned)))
+
+
+def on_host(state: State, verb: str) -> tuple[Model, Learned]:
+    if is_traced(state):
+        raise TypeError(f"{verb} needs a concrete state. Call it outside jit, vmap and scan.")
+    return open_state(state)

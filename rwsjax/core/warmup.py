@@ -94,7 +94,8 @@ def _to_table(rows: Rows) -> Array:
 
 
 def _from_table(table: Array, layout: Layout) -> Rows:
-    return Rows(**{"x": None, "z": None} | split_table(table, layout))
+    fields = split_table(table, layout)
+    return Rows(x=fields.pop("x", None), z=fields.pop("z", None), **fields)
 
 
 def _append(table: Array, filled: Array, rows: Rows) -> Array:

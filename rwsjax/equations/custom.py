@@ -38,7 +38,7 @@ class FromScore(Equation):
             )
         return value.astype(theta.dtype).reshape(() if wanted == 1 else wanted)
 
-    def _guesses(self, *levels: Array) -> Array:
+    def _guesses(self, *levels: Any) -> Array:
         if self.first is not None:
             return self.first[None]
         return jnp.stack([jnp.full(self.size, level, real()) for level in (0, 1, *levels)])

@@ -112,6 +112,12 @@ class Quantile(Robust):
     def broadened(self, width: Array, scale: Array) -> Array:
         return jnp.sqrt(width * scale * 2 * jnp.sqrt(self.tau * (1 - self.tau)))
 
+    def steadiness(self, rows: Array) -> Array:
+        # The error rests on a density. For normal noise, about 0.8 of the rows for each scale
+        # of width inform it, and a count of m has the relative variance of m/2 degrees of freedom.
+        one = jnp.ones(())
+        return 0.4 * self.broadened(self.width(one, rows, 20), one)
+
 
 def quantile(tau: ArrayLike) -> Equation:
     """The τ quantile, by a smoothed check loss: U = τ − Φ((θ − y)/h).

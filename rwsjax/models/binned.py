@@ -20,7 +20,7 @@ from ..smoothing.local import fill_between, moments
 from ..smoothing.profile import Partition, Profile
 from ..smoothing.schedules import Schedule, as_argument, as_schedule, evaluate
 from ..smoothing.selection import bulk, risk, search
-from ..smoothing.windows import VISIBLE, derivative_units, roughness
+from ..smoothing.windows import derivative_units, is_supported, roughness
 from .cellular import Cellular
 from .options import common
 from .scoring import local_scoring
@@ -131,11 +131,13 @@ class Binned(Cellular):
             known, inverse = kept[0]
             corrected = with_pseudo_event(self.equation, jets[1], inverse.matrix[0, 0, 0], size)
             rows = ratio(local.weight[0], local.weight_squared[0]) * local.weight[0]
-            freedom = rows - inverse.kept.sum() / len(level)
+            freedom = jnp.minimum(rows, size.effective - self.partition.common.size)
+            freedom -= inverse.kept.sum() / len(level)
+            known &= is_supported(local.weight[0] / size.mean_weight, freedom, degree)
             return (
                 jets[0],
                 corrected,
-                known & (local.weight[0] > VISIBLE * size.mean_weight),
+                known,
                 freedom,
             )
 

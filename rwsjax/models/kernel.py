@@ -21,7 +21,7 @@ from ..core.tree import pytree, ratio, static, widen
 from ..smoothing.schedules import Fixed, Power, Schedule, as_argument, as_schedule, evaluate
 from ..smoothing.selection import cross_validated
 from ..smoothing.twicing import twicing
-from ..smoothing.windows import VISIBLE, WINDOWS, derivative_units, powers
+from ..smoothing.windows import VISIBLE, WINDOWS, derivative_units, is_supported, powers
 from .kernel_sums import kernel_sums
 from .options import checked_pull, common
 
@@ -76,7 +76,7 @@ class Kernel(Renewable):
     def empty(self) -> Memory:
         sites = (self.points,)
         sums = dict.fromkeys(("weight", "weight_squared", "bandwidth_squared"), sites)
-        setup: dict[str, tuple[int, ...]] = {"unit": (), "constant": ()}
+        setup = {"unit": (), "constant": ()}
         columns = (self.degree + 1) * self.side
         return blank_memory(
             self.equation, self.features, columns, sites=sites, scales=sites, sums=sums, setup=setup
@@ -156,10 +156,11 @@ class Kernel(Renewable):
                 f"more; this one has degree={self.degree}."
             )
         sums, orders, comps = memory.ledger.sums, query.derivative + 1, self.equation.size
-        fits, informed = solve_sums(self.equation, memory), self.informed(sums, size)
+        fits = solve_sums(self.equation, memory)
         unit = jnp.where(memory.setup["unit"] > 0, memory.setup["unit"], 1)
         mixed = unit * jnp.sqrt(ratio(sums["bandwidth_squared"].sum(), sums["weight"].sum(), 1.0))
         freedom = self.evidence(sums, size)[0] - fits.inverse.kept.sum(1) / comps
+        informed = is_supported(sums["weight"] / size.mean_weight, freedom, self.degree)
         density = jnp.where(informed & (freedom > 0), jnp.abs(sums["information"][:, 0, 0]), 0)
         correction = twicing(
             density, self.spacing, mixed, WINDOWS[self.window], self.degree, query.derivative

@@ -15,7 +15,6 @@ from ..core.model import Memory
 from ..core.rows import Rows, sum_in_chunks
 from ..core.scale import log_residuals
 from ..core.sums import Sums
-from ..core.tree import widen
 from ..smoothing import spreading
 from ..smoothing.windows import GAUSSIAN, WINDOWS, powers
 
@@ -72,13 +71,18 @@ def _by_row(
     pairs = (design[:, :, None] * design[:, None]).reshape(len(rows), -1)
     offsets = rows.place - model.domain[0]
 
-    def matrix(terms: list[Array]) -> Array:
-        """Σ term ⊗ [1, z][1, z]ᵀ for each term, as one block matrix."""
-        if not model.features:
-            return hankel(jnp.stack([term.transpose(1, 2, 0).sum(-1) for term in terms]), order)
-        blocks = jnp.einsum("knab,nf->kfab", jnp.stack(terms), pairs)
-        blocks = blocks.reshape(-1, side, side, size, size).swapaxes(2, 3)
-        return hankel(blocks.reshape(len(terms), side * size, -1), order)
+    def moments(values: list[Array], t: Array, count: int, columns: Array) -> Array:
+        """Σ value·tᵏ·column, as count × columns × values. Flat planes are the fastest to sum."""
+        planes = [plane for value in values for plane in powers(t, value, count)]
+        sums = (
+            jnp.stack(planes) @ columns if model.features else jnp.stack([p.sum() for p in planes])
+        )
+        return sums.reshape(len(values), count, -1).transpose(1, 2, 0)
+
+    def matrix(values: list[Array], t: Array) -> Array:
+        """The block matrix for a size × size term, given entry by entry."""
+        blocks = moments(values, t, 2 * order - 1, pairs).reshape(-1, side, side, size, size)
+        return hankel(blocks.swapaxes(2, 3).reshape(len(blocks), side * size, -1), order)
 
     def at_site(site: Array, coefficients: Array, scale: Array) -> Sums:
         window = WINDOWS[model.window].weight((offsets - site) / bandwidth)
@@ -92,14 +96,11 @@ def _by_row(
         for line in lower:
             theta = jnp.atleast_2d(theta) * t + jnp.atleast_2d(line)
         score, slope = model.terms_at(memory, theta, near, scale, stored)
-        score = weight[:, None] * score
-        totals = powers(t, score, order)
+        scores, entries = [weight * score[:, a] for a in range(size)], list(np.ndindex(size, size))
         sums = {
-            "score": jnp.stack(
-                [design.T @ v if model.features else v.T.sum(-1) for v in totals]
-            ).ravel(),
-            "information": matrix(powers(t[..., None], widen(weight, 3) * slope, 2 * order - 1)),
-            "meat": matrix(powers(t[..., None], score[..., None] * score[:, None], 2 * order - 1)),
+            "score": moments(scores, t[:, 0], order, design).ravel(),
+            "information": matrix([weight * slope[:, a, b] for a, b in entries], t[:, 0]),
+            "meat": matrix([scores[a] * scores[b] for a, b in entries], t[:, 0]),
             "weight": weight.sum(),
             "weight_squared": (weight**2).sum(),
         }

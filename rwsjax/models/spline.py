@@ -145,10 +145,10 @@ class Spline(Renewable):
         if self.strength is not None:
             given = jnp.where(self.strength >= 0, self.strength, jnp.nan)
             return jnp.broadcast_to(given[:, None], (self.terms, self.equation.size))
-        sums = (memory.ledger[name] for name in ("score", "information", "meat"))
         symmetric = self.equation.minimises and not self.equation.custom
         return (
-            self.roughness.reml(memory.centre, *sums, size.effective, symmetric) / size.mean_weight
+            self.roughness.reml(memory.centre, memory.ledger.sums, size.effective, symmetric)
+            / size.mean_weight
         )
 
     def tune(self, memory: Memory, size: Size) -> dict[str, Array]:

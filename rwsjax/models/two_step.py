@@ -110,7 +110,7 @@ class TwoStep(Kernel):
 
     def curve(self, memory: Memory, size: Size, query: Query) -> Curve:
         curve = super().curve(
-            memory, size, query._replace(z=0 * query.z if self.features else None)
+            memory, size, query._replace(z=None if query.z is None else 0 * query.z)
         )
         design = memory.frame.design(query.z, query.points)
         direct = self.components(design)[:, self.partition.common]

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..core.control import repeat_while
 from ..core.linalg import cholesky_solve, diagonal, with_ridge
+from ..core.sums import Sums
 from ..core.tree import by_precision, ratio
 from .bsplines import Basis
 
@@ -74,9 +75,7 @@ class Roughness:
     def reml(
         self,
         centre: Array,
-        score: Array,
-        information: Array,
-        meat: Array,
+        sums: Sums,
         rows: Array,
         symmetric: bool,
     ) -> Array:
@@ -84,9 +83,8 @@ class Roughness:
 
         The Fellner-Schall iteration needs one factorisation a step and no step size.
         """
-        centre, score, information, meat, rows = lax.stop_gradient(
-            (centre, score, information, meat, rows)
-        )
+        centre, sums, rows = lax.stop_gradient((centre, sums, rows))
+        score, information, meat = sums["score"], sums["information"], sums["meat"]
         typical = jnp.abs(self.typical(information))
         low = typical * by_precision(single=1e-5, double=1e-9)
         high = typical * by_precision(single=1e4, double=1e8)

@@ -34,6 +34,11 @@ WINDOWS = {
 GAUSSIAN = WINDOWS["gaussian"]
 
 
+def is_supported(weight: Array, freedom: Array, degree: int) -> Array:
+    """Whether this much kernel weight gives an estimate. A line through two far rows gives none."""
+    return (weight > VISIBLE) & ((degree == 0) | (freedom >= 0.5) | (weight > 0.3))
+
+
 def powers(base: Array, weight: Array, count: int) -> list[Array]:
     """weight·baseᵏ for k below `count`."""
     terms = [weight]

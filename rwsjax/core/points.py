@@ -1,0 +1,53 @@
+"""The points at which a state is read."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .model import Model
+from .screen import conform_x, conform_z
+from .tree import is_traced, real
+
+
+def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict[str, Any]:
+    """x, z and offset in the model's shapes, each with a row for every point."""
+    xp: Any = jnp if is_traced(points) else np
+    points = {name: xp.asarray(values).astype(real()) for name, values in points.items()}
+    x, z = points.get("x"), points.get("z")
+    if model.free_form and (x is not None or z is not None):
+        raise ValueError(
+            "x and z cannot be used: this model's θ is one constant, and only your equation "
+            "knows what it means for a row. Read θ with coefficients."
+        )
+    if model.curves:
+        columns = 1 if term is not None else model.curves
+        if x is not None:
+            x = xp.atleast_1d(x) if columns == 1 else xp.atleast_2d(x)
+        points["x"] = conform_x(model, x, columns)
+    elif x is not None:
+        if model.features and z is None:
+            raise ValueError(
+                "x was given, but a parametric model reads z. Pass the features as z=."
+            )
+        points["x"] = xp.zeros(len(xp.atleast_1d(x)))
+    if z is not None:
+        points["z"] = conform_z(model, xp.atleast_2d(z) if model.features > 1 else xp.atleast_1d(z))
+    elif model.features:
+        points["z"] = xp.zeros((1, model.features))
+    points["offset"] = points.get("offset", xp.zeros(1)).reshape(-1)
+    lengths = {name: len(values) for name, values in points.items() if len(values) != 1}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"x, z and offset need equally many rows, or one each; got {lengths}.")
+    count = next(iter(lengths.values()), 1)
+    return {name: xp.broadcast_to(v, (count, *v.shape[1:])) for name, v in points.items()}
+
+
+def padded_points(points: dict[str, Any]) -> dict[str, Any]:
+    """Host points, padded with NaN to one of a few lengths so that few compilations serve all."""
+    count = len(points["offset"])
+    length = next((n for n in (32, 128, 512, 2048) if n >= count), 1 << (count - 1).bit_length())
+    return {
+        name: np.pad(v, [(0, length - count)] + [(0, 0)] * (v.ndim - 1), constant_values=np.nan)
+        for name, v in points.items()
+    }
