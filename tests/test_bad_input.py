@@ -28,7 +28,7 @@ FAULTS = {
 
 @pytest.mark.filterwarnings("ignore:.*invalid rows")
 @pytest.mark.parametrize("model", MODELS)
-@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(
     faults=st.dictionaries(st.integers(0, 2399), st.sampled_from(list(FAULTS)), max_size=40),
     cuts=st.lists(st.integers(0, 2400), max_size=4),

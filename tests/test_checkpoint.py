@@ -1,16 +1,16 @@
 """Saving, loading, streaming and resuming."""
 
 import json
+import multiprocessing
 import os
 import random
 import signal
-import subprocess
-import sys
 import time
 import zipfile
 from pathlib import Path
 
 import jax
+import killable
 import numpy as np
 import pytest
 from format_1.make import STATES, rows
@@ -159,45 +159,32 @@ def test_a_checkpoint_is_not_resumed_with_other_data(tmp_path):
     assert tally(rws.stream(rws.load(path), source(seed=1), checkpoint=path))["batches"] == 60
 
 
-WORKER = """
-import os, sys, time
-import numpy as np
-import rwsjax as rws
-
-def source():
-    rng = np.random.default_rng(0)
-    for k in range(400):
-        yield rws.Batch(y=rng.poisson(3, rng.integers(1, 100)))
-
-empty = rws.parametric(rws.equations.poisson())
-if sys.argv[2] == "slow":
-    def slow_sync(descriptor, sync=os.fsync):
-        print("saving", flush=True)
-        time.sleep(0.01)
-        sync(descriptor)
-    os.fsync = slow_sync
-rws.stream(empty, source(), checkpoint=sys.argv[1], every=0 if sys.argv[2] == "slow" else 9)
-"""
-
-
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_twenty_kills_end_bit_for_bit_where_an_unbroken_run_does(tmp_path):
-    def start(name, speed):
-        command = [sys.executable, "-c", WORKER, tmp_path / name, speed]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, cwd=HERE.parent)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["rwsjax"])
+
+    def start(name, *pipe):
+        worker = context.Process(target=killable.run, args=(tmp_path / name, *pipe))
+        worker.start()
+        return worker
 
     def finish(name):
-        with start(name, "fast") as worker:
-            assert worker.wait() == 0
+        worker = start(name)
+        worker.join()
+        assert worker.exitcode == 0
         return dict(np.load(tmp_path / name))
 
     unbroken, chance, during_a_save, reached = finish("unbroken"), random.Random(0), 0, set()
     for k in range(20):
-        with start("killed", "slow") as worker:
-            for _ in range(chance.randint(3, 12)):
-                assert worker.stdout.readline()
-            time.sleep(chance.uniform(0, 0.04) * (k % 2))
-            worker.send_signal(signal.SIGKILL)
+        ours, theirs = context.Pipe()
+        worker = start("killed", theirs)
+        for _ in range(chance.randint(3, 12)):
+            assert ours.poll(120) and ours.recv()
+        time.sleep(chance.uniform(0, 0.04) * (k % 2))
+        worker.kill()
+        worker.join()
+        assert worker.exitcode == -signal.SIGKILL
         during_a_save += bool(list(tmp_path.glob(".killed.*")))
         reached.add(int(np.load(tmp_path / "killed")["counts/batches"]))
     assert during_a_save and len(reached) == 20

@@ -79,7 +79,11 @@ def test_hard_glms_end_near_the_full_fit(rng, case, size):
         zeros = np.flatnonzero(y == 0)[: min(size, 100)]
         order = np.r_[zeros, np.setdiff1d(np.arange(n), zeros)]
         z, y = z[order], y[order]
-    state = feed(rws.parametric(EQUATIONS[family][0], features=9), {"z": z, "y": y}, size)
+    empty = rws.parametric(EQUATIONS[family][0], features=9)
+    if size == 1:
+        state = rws.replay(empty, rws.batches(z=z, y=y, size=1))
+    else:
+        state = feed(empty, {"z": z, "y": y}, size)
     scale = np.r_[1, np.abs(z).max(0)]
     full = sm.GLM(y, sm.add_constant(z) / scale, FAMILIES[family]).fit(cov_type="HC0")
     fit = rws.coefficients(state)

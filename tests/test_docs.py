@@ -1,0 +1,54 @@
+"""The docs' samples and the examples run, and the API page is true."""
+
+import inspect
+import re
+import runpy
+import sys
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import rwsjax as rws
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_samples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), {})
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_page_has_every_name_with_its_signature():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert all(f"`{name}" in text for name in rws.__all__)
+    for name, arguments in re.findall(r"^\| `([\w.]+)(\(.*?\))` \|", text, re.M):
+        signature = inspect.signature(reduce(getattr, name.split("."), rws))
+        plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+        assert str(inspect.Signature(plain)) == arguments
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("demo", "328,521 rows in 365 batches; 8,255 missing"),
+        ("csv_glm", "328,521 rows in 22 batches; 8,255 missing"),
+        ("parquet_stream", "0 invalid, 0 outside, 0 unconverged"),
+        ("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
+        ("monitoring", "First alarm: batch 150"),
+    ],
+)
+def test_examples(script, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+    assert printed in capsys.readouterr().out
