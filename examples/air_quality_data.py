@@ -55,7 +55,7 @@ def read_days(path: Path) -> list[rws.Batch]:
 
     days: dict[date, list[tuple[float, float]]] = {}
     for row in reader:
-        if not "".join(row).strip():
+        if not "".join(row[: max(places) + 1]).strip():
             continue
         try:
             if len(row) <= max(places) or "".join(row[named:]).strip():

@@ -37,6 +37,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rng, shape = np.random.default_rng(5), (64_000, 9)
 
+    more = np.random.default_rng(6)
+
     def dummies() -> np.ndarray:
         return 1.0 * (rng.random(shape) < np.linspace(0.05, 0.5, 9))
 
@@ -72,6 +74,13 @@ def main() -> None:
                 None,
             )
             for tau in (0.1, 0.5, 0.9)
+        ),
+        (
+            "logistic, 64 parts of 4,000 rows",
+            BINOMIAL,
+            lambda: logistic(more, more.normal(size=(256_000, 9)), -1),
+            64,
+            None,
         ),
     ]
     print("| case | distance | largest error in a standard error |\n" + "| --- " * 3 + "|")
