@@ -128,3 +128,8 @@ def test_the_automatic_bandwidth_decays_from_the_cross_validated_one(rng):
     first = rws.bandwidths.cross_validate(eq.mean(), rws.Batch(**take(data, slice(1000))))
     state = feed(rws.kernel(eq.mean(), domain=UNIT, points=41), data)
     assert_allclose(rws.diagnostics(state).bandwidth, first * 8**-0.2, rtol=1e-6)
+
+
+def test_first_rows_that_look_flat_do_not_fix_a_huge_bandwidth(rng):
+    state = feed(make("kernel", "mean"), {"x": np.linspace(0, 1, 1000), "y": np.arange(1000) % 2})
+    assert_allclose(rws.diagnostics(state).bandwidth, 0.6 * 1000**-0.2)

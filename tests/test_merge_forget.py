@@ -46,9 +46,11 @@ def test_merged_is_near_sequential_for_a_nonlinear_equation(rng, model):
 
 
 def test_sixty_four_parts(rng):
-    data, empty = draw(rng, "parametric", "poisson", 320_000), make("parametric", "poisson")
-    fit = rws.coefficients(rws.merge(*parts_of(empty, data, 64)))
-    full = sm.GLM(data["y"], sm.add_constant(data["z"]), sm.families.Poisson()).fit()
+    z = rng.normal(size=(128_000, 9))
+    data = {"z": z, "y": rng.logistic(size=128_000) < z @ np.linspace(-0.4, 0.4, 9) - 1}
+    parts = parts_of(rws.parametric(rws.equations.binomial(), features=9), data, 64)
+    fit = rws.coefficients(rws.merge(*parts))
+    full = sm.GLM(data["y"], sm.add_constant(z), sm.families.Binomial()).fit()
     assert gap(fit.value, full.params, full.bse) < 0.3
 
 

@@ -67,10 +67,12 @@ def test_glms_agree_with_statsmodels(rng, family):
 
 
 @pytest.mark.parametrize("size", [1, 20, 10_000])
-@pytest.mark.parametrize("case", ["rare", "one class first", "thousands", "unscaled"])
+@pytest.mark.parametrize(
+    "case", ["rare", "one class first", "thousands", "unscaled", "heavy tails"]
+)
 def test_hard_glms_end_near_the_full_fit(rng, case, size):
     n = 20_000 if size == 1 else 60_000
-    z = rng.normal(size=(n, 9))
+    z = rng.standard_t(2.5, (n, 9)) if case == "heavy tails" else rng.normal(size=(n, 9))
     signal, family = z @ np.linspace(-0.4, 0.4, 9), "poisson" if case == "thousands" else "binomial"
     y = EQUATIONS[family][1](rng, signal + {"rare": -4.9, "thousands": 8}.get(case, 0)) * 1.0
     if case == "unscaled":
@@ -214,3 +216,13 @@ def test_gamma_shape_solves_the_digamma_equation(rng, shape):
     )
     assert_allclose(special.digamma(fit.value[0]), np.log(y).mean(), rtol=1e-10)
     assert_allclose(fit.stderr[0] ** -2, 100 * special.polygamma(1, fit.value[0]), rtol=1e-7)
+
+
+def test_streams_with_a_handful_of_early_events_stay_stable(rng):
+    empty = rws.parametric(eq.binomial(), features=9)
+    for _ in range(25):
+        z = rng.normal(size=(20_000, 9))
+        y = 1.0 * (rng.logistic(size=20_000) < z @ np.linspace(-0.1, 0.1, 9) - 6)
+        full = sm.GLM(y, sm.add_constant(z), FAMILIES["binomial"]).fit()
+        fit = rws.coefficients(rws.replay(empty, rws.batches(z=z, y=y, size=20)))
+        assert gap(fit.value, full.params, full.bse) < 0.5  # about 50 events in all

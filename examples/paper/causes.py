@@ -10,6 +10,8 @@ import numpy as np
 from printed import BY_BATCH, BY_ROWS, PRINTED
 from scipy.special import digamma, polygamma
 
+import rwsjax as rws
+
 
 def noise(x: np.ndarray) -> np.ndarray:
     return (np.exp(x) - 0.25) ** 2
@@ -62,3 +64,8 @@ if __name__ == "__main__":
             ratios = times * np.diag([errors(*estimand, h, at) for h in best]) / printed
             cells.append(", ".join(f"{ratio:.2f}" for ratio in ratios))
         print(f"| {name} | {' | '.join(cells)} |")
+
+    rng, equation = np.random.default_rng(0), rws.equations.gamma_shape()
+    first = (rws.Batch(x=x, y=rng.gamma(shape(x))) for x in rng.uniform(-1, 1, (200, 100)))
+    found = np.array([rws.bandwidths.cross_validate(equation, batch, degree=0) for batch in first])
+    print(f"\nGamma shape: {np.mean(found > 1):.0%} of first batches of 100 choose h > 1.")

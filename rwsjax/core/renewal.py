@@ -104,7 +104,8 @@ class Renewal:
                 tether = jnp.where(
                     self.warming, by_precision(single=1e-4, double=1e-7), model.tether
                 )
-            stiffness = tether * self.size.mean_weight * extent**2
+            # Capped, or one outlying row would stiffen its whole column.
+            stiffness = tether * self.size.mean_weight * jnp.minimum(extent, 2) ** 2
             value = value - stiffness * (point - self.fallback)
             slope = add_diagonal(slope, stiffness)
         if not model.literal:

@@ -87,7 +87,7 @@ def move(sums: Sums, step: Array, *, linear: bool = False) -> Sums:
 def rebase(sums: Sums, change: Array) -> Sums:
     """The sums of the design X·change, from those of X."""
     both = {k: change.T @ sums[k] @ change for k in ("information", "meat")}
-    return sums | both | {"score": sums["score"] @ change}
+    return sums | both | {k: sums[k] @ change for k in ("score", "bend") if k in sums}
 
 
 @pytree

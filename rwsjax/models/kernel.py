@@ -104,8 +104,14 @@ class Kernel(Renewable):
         if self.schedule is None:
             window, rows = WINDOWS[self.window], sample.keep(self.inside(sample.place))
             found = cross_validated(self.equation, rows, memory.frame, self.degree, window)
-            found = jnp.where(found > 0, found, self.spacing * self.points / 8 / window.deviation)
-            memory.setup["constant"] = found * jnp.maximum(rows.count, 1).astype(found.dtype) ** 0.2
+            # A weak signal can look flat in the first rows, and the constant is kept for good.
+            widest = (
+                0.6 * (self.domain[1] - self.domain[0]) * (1 + self.degree // 2) / window.deviation
+            )
+            constant = found * jnp.maximum(rows.count, 1).astype(found.dtype) ** 0.2
+            memory.setup["constant"] = jnp.where(
+                found > 0, jnp.minimum(constant, widest), widest / 4
+            )
         memory.setup["unit"] = self.bandwidth(memory, size)
         return memory
 

@@ -39,7 +39,11 @@ class Parametric(Renewable):
         return {name: getattr(self, name) for name in ("features", "intercept", "warmup", "pull")}
 
     def empty(self) -> Memory:
-        sums = {"misfit": (1,), "curvature": (1,), "bend": ()} if self._tilts else None
+        sums = (
+            {"misfit": (1,), "curvature": (1,), "bend": (self.features + 1,)}
+            if self._tilts
+            else None
+        )
         return blank_memory(self.equation, self.features, self.features + self.intercept, sums=sums)
 
     @property
@@ -63,7 +67,7 @@ class Parametric(Renewable):
         theta = design @ point.reshape(-1, self.equation.size) if self.features else point
         sums, scale = {}, jnp.ones(())
         if self._tilts:
-            sums = {"bend": bend(self.equation, theta, rows)}
+            sums = {"bend": bend(self.equation, theta, rows, design)}
         if self.equation.scaled:
             scale = memory.setup["scale"]
             spread = rows.weight @ log_residuals(theta[..., 0], rows, scale)
