@@ -87,7 +87,11 @@ def test_hard_glms_end_near_the_full_fit(rng, case, size):
     else:
         state = feed(empty, {"z": z, "y": y}, size)
     scale = np.r_[1, np.abs(z).max(0)]
-    full = sm.GLM(y, sm.add_constant(z) / scale, FAMILIES[family]).fit(cov_type="HC0")
+    design = sm.add_constant(z) / scale
+    if family == "binomial":  # GLM's own Hessian divides by 0 where a probability rounds to 1
+        full = sm.Logit(y, design).fit(disp=0, cov_type="HC0")
+    else:
+        full = sm.GLM(y, design, FAMILIES[family]).fit(cov_type="HC0")
     fit = rws.coefficients(state)
     assert gap(fit.value * scale, full.params, full.bse) < 0.3
     assert_allclose(fit.stderr * scale, full.bse, rtol=0.1)
