@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from .core import counts
@@ -214,14 +213,17 @@ def _critical_value(curve: Curve, level: Array, simultaneous: bool) -> Array:
     miss = 1 - level
     if simultaneous and curve.length is None:
         miss = miss / jnp.maximum(curve.known.sum(), 1)
-    normal = -ndtri(miss / 2)
+    normal = -jax.scipy.special.ndtri(miss / 2)
     if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
         length, miss = lax.stop_gradient(curve.length), miss / curve.known.shape[1]
 
         def refine(_: int, c: Array) -> Array:
             return jnp.sqrt(
-                2 * jnp.log((length / jnp.pi + 2 * ndtr(-c) * jnp.exp(c * c / 2)) / miss)
+                2
+                * jnp.log(
+                    (length / jnp.pi + 2 * jax.scipy.special.ndtr(-c) * jnp.exp(c * c / 2)) / miss
+                )
             )
 
         normal = repeat(refine, normal, 8)
@@ -239,8 +241,8 @@ def _coefficients(
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], part.covariance, jnp.nan)
     stderr = _root(jnp.diagonal(covariance))
-    margin = -ndtri((1 - level) / 2) * stderr
-    pvalue = 2 * ndtr(-jnp.abs(value) / stderr)
+    margin = -jax.scipy.special.ndtri((1 - level) / 2) * stderr
+    pvalue = 2 * jax.scipy.special.ndtr(-jnp.abs(value) / stderr)
     return Coefficients(
         value, stderr, value - margin, value + margin, pvalue, covariance
     ), part.concerns
