@@ -16,9 +16,10 @@ from .core import counts
 from .core.arguments import fraction, positive, whole
 from .core.columns import as_floats
 from .core.control import compiled, repeat
+from .core.learned import Learned
 from .core.model import Curve, Jet, Model, Query
 from .core.points import padded_points, shape_points
-from .core.state import Learned, State, open_state
+from .core.state import State, open_state
 from .core.tree import is_traced, widen
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from . import equations
 from .core import counts
 from .core.equation import Equation
+from .core.learned import Learned
 from .core.model import Model, check_alike
-from .core.state import Learned, open_state
+from .core.state import open_state
 from .core.tree import real
 from .equations.custom import FromScore
 from .models.binned import binned

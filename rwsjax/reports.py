@@ -8,8 +8,9 @@ import numpy as np
 
 from .core import counts
 from .core.control import compiled
+from .core.learned import Learned
 from .core.model import Model
-from .core.state import Learned, State, on_host
+from .core.state import State, on_host
 from .inference import coefficients, predict
 
 

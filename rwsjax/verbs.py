@@ -12,42 +12,23 @@ from jax.typing import ArrayLike
 
 from .core import engine
 from .core.arguments import number
-from .core.batch import (
-    Batch,
-    Layout,
-    check_batch,
-    given,
-    padded_table,
-    slabs,
-    split_table,
-    unchecked,
-)
-from .core.control import compiled, varying
+from .core.batch import Batch, check_batch, given, unchecked
+from .core.control import compiled, is_transformed, varying
+from .core.learned import Learned
 from .core.model import Model, check_alike
-from .core.state import Learned, State, close, open_state
+from .core.state import State, close, follow, open_state
+from .core.tables import split_table
+from .core.transfer import padded_table, slabs
 from .core.tree import is_traced, real
 
 T = TypeVar("T")
 
-
-def _like(old: Learned, new: Learned) -> Learned:
-    """No leaf may turn weakly typed, or the next call would compile again."""
-    return jax.tree.map(lambda a, b: lax.convert_element_type(b, a.dtype), old, new)
+_update = compiled(engine.update)
 
 
 @compiled
-def _update(model: Model, learned: Learned, batch: Batch) -> Learned:
-    return _like(learned, engine.update(model, learned, batch))
-
-
-@partial(compiled, static=("layout",))
-def _update_table(model: Model, learned: Learned, table: Any, layout: Layout) -> Learned:
-    return _like(learned, engine.update(model, learned, unchecked(split_table(table, layout))))
-
-
-@compiled
-def _replay(model: Model, learned: Learned, batches: Batch, total: Any) -> Learned:
-    return _like(learned, engine.replay(model, learned, batches, total))
+def _replay(model: Model, learned: Learned, batches: Batch, skip: Any) -> Learned:
+    return engine.replay(model, learned, batches, skip)
 
 
 @partial(compiled, static=("fn",))
@@ -60,12 +41,12 @@ def _trace(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Lea
 
 @compiled
 def _merge(model: Model, a: Learned, b: Learned) -> Learned:
-    return _like(a, engine.merge(model, a, b))
+    return engine.merge(model, a, b).typed_like(a)
 
 
 @compiled
 def _forget(model: Model, learned: Learned, factor: Any) -> Learned:
-    return _like(learned, engine.forget(model, learned, factor))
+    return engine.forget(model, learned, factor).typed_like(learned)
 
 
 def update(state: State, batch: Batch) -> State:
@@ -74,11 +55,14 @@ def update(state: State, batch: Batch) -> State:
     Outside a transformation, batches are padded to a few lengths, so any mix of sizes
     compiles only a few times. Rows with bad values are left out; `diagnostics` counts them.
     """
-    model, learned = open_state(state)
     check_batch("batch", batch, 1)
-    if is_traced(batch):
-        return close(model, _update(model, learned, batch))
-    return close(model, _update_table(model, learned, *padded_table(batch, real())))
+    if not is_traced(batch):
+        table, layout = padded_table(batch, real())
+        if not is_transformed():
+            return follow(state, table, layout)
+        batch = unchecked(split_table(table.T, layout))
+    model, learned = open_state(state)
+    return close(model, _update(model, learned, batch))
 
 
 def replay(state: State, batches: Batch) -> State:
@@ -86,9 +70,9 @@ def replay(state: State, batches: Batch) -> State:
     model, learned = open_state(state)
     check_batch("batches", batches, 2)
     if is_traced(state) or not all(isinstance(v, np.ndarray) for v in given(batches).values()):
-        return close(model, _replay(model, learned, batches, len(batches.y)))
-    for slab, total in slabs(batches, engine.block_length(batches.y.shape[1])):
-        earlier, learned = learned, _replay(model, learned, slab, total)
+        return close(model, _replay(model, learned, batches, 0))
+    for slab, skip in slabs(batches, engine.block_length(batches.y.shape[1])):
+        earlier, learned = learned, _replay(model, learned, slab, skip)
         jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
     return close(model, learned)
 

@@ -152,7 +152,7 @@ def test_tuning_numbers_are_leaves():
 
 @pytest.mark.parametrize(("model", "equation"), [("parametric", "poisson"), ("binned", "mean")])
 def test_replay_in_blocks_and_slabs_agrees_with_a_loop(rng, monkeypatch, model, equation):
-    monkeypatch.setattr("rwsjax.core.batch._SLAB_BYTES", 300_000)
+    monkeypatch.setattr("rwsjax.core.transfer._SLAB_BYTES", 300_000)
     data, empty = draw(rng, model, equation, 41_007), make(model, equation)
     data["y"][::97] = np.nan
     replayed, looped = rws.replay(empty, rws.batches(**data, size=20)), feed(empty, data, 20)

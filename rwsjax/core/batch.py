@@ -1,8 +1,6 @@
 """The rows that users hand over."""
 
 import dataclasses
-import math
-from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -13,11 +11,6 @@ from .arguments import whole
 from .columns import as_floats
 
 FIELDS = ("y", "x", "z", "weight", "offset")
-
-_SLAB_BYTES = 2**23
-
-Layout = tuple[tuple[str, tuple[int, ...]], ...]
-"""The fields of a packed table, in order, each with its shape in one row."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -110,59 +103,6 @@ def batches(
         return values.reshape((rows + spare) // size, size, *values.shape[1:])
 
     return unchecked({name: cut(values) for name, values in fields.items()})
-
-
-def padded_table(batch: Batch, dtype: np.dtype) -> tuple[np.ndarray, Layout]:
-    """A concrete batch as one host array, padded to one of a few lengths.
-
-    Few lengths mean few compilations, and one array means one transfer.
-    """
-    fields = given(batch)
-    rows = len(batch.y)
-    if rows <= 16384:
-        length = next(length for length in (128, 1024, 4096, 16384) if length >= rows)
-    else:
-        grain = 1 << ((rows - 1).bit_length() - 2)
-        length = -(-rows // grain) * grain
-    layout = [(name, values.shape[1:]) for name, values in fields.items()]
-    if batch.weight is None:
-        layout.append(("weight", ()))
-    widths = [math.prod(shape) for _, shape in layout]
-    table = np.zeros((length, sum(widths)), dtype)
-    first = 0
-    for (name, _), width in zip(layout, widths, strict=True):
-        values = np.asarray(fields[name]).reshape(rows, width) if name in fields else 1
-        table[:rows, first : first + width] = values
-        first += width
-    return table, tuple(layout)
-
-
-def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
-    """Stacked host batches in equal slabs, each with how many of its batches are real.
-
-    A few megabytes at a time cross to the device several times faster than one large copy,
-    which must fault in new memory, and they cross while the last slab is being computed.
-    """
-    total, fields = len(batches.y), given(batches)
-    each = sum(values[:1].nbytes for values in fields.values())
-    length = multiple * max(1, _SLAB_BYTES // max(each * multiple, 1))
-    if total <= length:
-        yield batches, total
-        return
-    for first in range(0, total, length):
-        slab = {name: values[first : first + length] for name, values in fields.items()}
-        if spare := length - len(slab["y"]):
-            slab = {k: np.concatenate([v, fields[k][:spare]]) for k, v in slab.items()}
-        yield unchecked(slab), length - spare
-
-
-def split_table(table: Any, layout: Layout) -> dict[str, Any]:
-    fields, first = {}, 0
-    for name, shape in layout:
-        width = math.prod(shape)
-        fields[name] = table[:, first : first + width].reshape(len(table), *shape)
-        first += width
-    return fields
 
 
 def check_batch(name: str, batch: Any, axes: int) -> None:

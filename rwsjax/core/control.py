@@ -13,12 +13,22 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
 from .tree import select
 
 T = TypeVar("T")
 
 _mesh_axes: ContextVar[frozenset[Any]] = ContextVar("mesh_axes", default=frozenset())
+
+
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs inside jit, vmap, grad or the like."""
+    return get_opaque_trace_state() != _TOP_LEVEL
 
 
 def _axes_of(leaf: Any) -> frozenset[Any]:
@@ -51,12 +61,11 @@ def compiled(fn: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[.
 
 def fold(step: Callable[[T, Any], T], start: T, items: Any) -> T:
     """`lax.scan` with no outputs."""
-    return lax.scan(lambda carry, item: (varying(step(carry, item)), None), varying(start), items)[
-        0
-    ]
+    last, _ = lax.scan(lambda old, item: (varying(step(old, item)), None), varying(start), items)
+    return last
 
 
-def repeat(step: Callable[[Any, T], T], start: T, times: int, *, unroll: bool = False) -> T:
+def repeat(step: Callable[[Any, T], T], start: T, times: Any, *, unroll: bool = False) -> T:
     return lax.fori_loop(
         0, times, lambda k, carry: varying(step(k, carry)), varying(start), unroll=unroll
     )

@@ -12,6 +12,7 @@ from .frame import Frame
 from .linalg import Inverse, apply, diagonal, dot, invert, sandwich
 from .model import Jet, Memory
 from .sums import Ledger, Size, Sums, move
+from .tables import stack_few
 from .tree import blank, ratio
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -50,9 +51,7 @@ def blank_memory(
 
 
 def dispersion_sums(weight: Array, score: Array, slope: Array) -> Sums:
-    own_slope = diagonal(slope)
-    misfit, curvature = jnp.stack([score**2, own_slope]).swapaxes(1, 2) @ weight
-    return {"misfit": misfit, "curvature": curvature}
+    return {"misfit": weight @ score**2, "curvature": weight @ diagonal(slope)}
 
 
 def design_sums(design: Array, weight: Array, score: Array, slope: Array) -> Sums:
@@ -60,10 +59,11 @@ def design_sums(design: Array, weight: Array, score: Array, slope: Array) -> Sum
     sums = dispersion_sums(weight, score, slope)
     score, slope = weight[:, None] * score, weight[:, None, None] * slope
     if score.shape[1] == 1:
+        # One product for both matrices: at this width, XLA spends most of its time packing.
         columns = design.T
-        information, meat = (
-            (columns * v[None]) @ design for v in (slope[:, 0, 0], score[:, 0] ** 2)
-        )
+        factors = stack_few([slope[:, 0, 0], score[:, 0] ** 2])
+        both = columns @ (factors[:, None] * columns[None]).reshape(-1, len(design)).T
+        information, meat = jnp.split(both, 2, 1)
         return sums | {"score": columns @ score[:, 0], "information": information, "meat": meat}
     scores = (design[:, :, None] * score[:, None, :]).reshape(len(design), -1)
     meat = scores.T @ scores

@@ -4,6 +4,7 @@ Most batches need one pass (`Model.advance`). The rest, and the warm-up's refits
 costly branch (`Model.absorb`), so the solver is compiled once.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -12,12 +13,13 @@ from jax import Array, lax
 
 from . import counts
 from .batch import Batch
+from .chunks import Run, fold_chunks
 from .control import fold, rarely
+from .learned import Learned
 from .model import Memory, Model, Phase
 from .reductions import all_finite
 from .rows import Rows
 from .screen import screen
-from .state import Learned
 from .sums import Size
 from .tree import select
 from .warmup import layout_for, signature
@@ -29,38 +31,50 @@ _FORGOTTEN = 1e-12
 """With fewer rows than this left, a state starts again, before its squares underflow."""
 
 
-def update(model: Model, old: Learned, batch: Batch) -> Learned:
-    if len(batch.y) == 0:
+def update(model: Model, old: Learned, batch: Batch, run: Run | None = None) -> Learned:
+    """The state after the batch, or after one run of its rows."""
+    run = run or Run(0, len(batch.y))
+    if not run.length:
         return replace(old, counts=counts.add(old.counts, counts.of(batches=1)))
-    return _learn(model, *_screened(model, old, batch, 1))
+    if model.additive and run.length > model.chunk:
+        quick, arrived = _one_pass(model, old, batch, run, 1)
+        new = _learn(model, old, quick, arrived, lambda: screen(model, run.of(batch))[0])
+    else:
+        rows, tally = screen(model, run.of(batch))
+        quick = _added(model, old, rows, tally + counts.of(batches=1))
+        new = _learn(model, old, quick, rows.count, lambda: rows)
+    return new.typed_like(old)
 
 
-def replay(model: Model, learned: Learned, batches: Batch, total: Array) -> Learned:
-    """`update` with each of the first `total` batches in turn.
+def replay(model: Model, learned: Learned, batches: Batch, skip: Array) -> Learned:
+    """`update` with each batch in turn, after the first `skip`.
 
     Between full solves the centre stands still and the sums only add. So a block of small
     batches goes in as one, unless it comes near to needing a solve; then it goes in singly.
     """
     length, size = batches.y.shape[:2]
+    if length * size > jnp.iinfo(jnp.arange(1).dtype).max:
+        raise ValueError("batches has more rows than JAX can index. Replay it in parts.")
+    rows, block = jax.tree.map(lambda a: lax.collapse(a, 0, 2), batches), block_length(size)
 
     def single(old: Learned, index: Array) -> Learned:
-        batch = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), batches)
-        return rarely(index < total, lambda: update(model, old, batch), old)
+        return rarely(
+            index < length, lambda: update(model, old, rows, Run(index * size, size)), old
+        )
 
     def together(old: Learned, first: Array) -> Learned:
-        part = jax.tree.map(
-            lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches
-        )
-        quick, strain = _one_pass(model, *_screened(model, old, part, block))
-        doubtful = (
-            ~(strain <= 0.5) | _stale(model, quick) | old.warmup.open | (first + block > total)
-        )
-        return rarely(doubtful, lambda: fold(single, old, first + jnp.arange(block)), quick)
+        def attempt() -> tuple[Learned, Array]:
+            quick, _ = _one_pass(model, old, rows, Run(first * size, block * size), block)
+            return quick, (model.strain(quick.memory, quick.size) <= 0.5) & ~_stale(model, quick)
 
-    block = block_length(size)
-    if not (model.additive and size and 4 <= block <= length // 4):
-        return fold(single, learned, jnp.arange(length)) if length else learned
-    return fold(together, learned, jnp.arange(0, length, block))
+        whole = ~old.warmup.open & (first + block <= length)
+        quick, calm = rarely(whole, attempt, (old, jnp.asarray(False)))
+        singly = lambda: fold(single, old, first + jnp.arange(block))  # noqa: E731
+        return rarely(~calm & (first < length), singly, quick)
+
+    if not (model.additive and size and 4 <= block <= length // 2):
+        return fold(single, learned, skip + jnp.arange(length)) if length else learned
+    return fold(together, learned, skip + jnp.arange(0, length, block))
 
 
 def block_length(size: int) -> int:
@@ -68,30 +82,45 @@ def block_length(size: int) -> int:
     return max(1, min(_BLOCK_BATCHES, _BLOCK_ROWS // max(size, 1)))
 
 
-def _screened(model: Model, old: Learned, batch: Batch, batches: int) -> tuple[Learned, Rows]:
-    rows, tally = screen(model, batch)
-    return replace(old, counts=counts.add(old.counts, tally + counts.of(batches=batches))), rows
+def _one_pass(
+    model: Model, old: Learned, batch: Batch, run: Run, batches: int
+) -> tuple[Learned, Array]:
+    """The state with the run's sums added, and how many of its rows were used."""
+
+    def add(so_far: tuple[Learned, Array], part: Run, own: Array | None) -> tuple[Learned, Array]:
+        rows, tally = screen(model, part.of(batch), own)
+        return _added(model, so_far[0], rows, tally), so_far[1] + rows.count
+
+    start = replace(old, counts=counts.add(old.counts, counts.of(batches=batches)))
+    return fold_chunks(add, (start, jnp.zeros((), jnp.int32)), run, model.chunk)
 
 
-def _one_pass(model: Model, old: Learned, rows: Rows) -> tuple[Learned, Array]:
-    """The state with the rows' sums added, and its strain: above 1, it needs a full solve."""
-    size, unchecked = old.size.add(rows), old.unchecked + rows.count.astype(old.unchecked.dtype)
-    memory, strain = model.advance(old.memory, rows, size)
-    failed = old.failed & (rows.count == 0)
-    return replace(old, memory=memory, size=size, unchecked=unchecked, failed=failed), strain
+def _added(model: Model, old: Learned, rows: Rows, tally: Array) -> Learned:
+    size = old.size.add(rows)
+    return replace(
+        old,
+        memory=model.advance(old.memory, rows, size),
+        size=size,
+        counts=counts.add(old.counts, tally),
+        unchecked=old.unchecked + rows.count.astype(old.unchecked.dtype),
+        failed=old.failed & (rows.count == 0),
+    )
 
 
 def _stale(model: Model, learned: Learned) -> Array:
     return (learned.unchecked >= model.patience * learned.size.rows) & ~learned.warmup.open
 
 
-def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
-    quick, strain = _one_pass(model, old, rows)
-    held, arrived, size, strained = old.warmup, rows.count, quick.size, ~(strain <= 1)
-
+def _learn(
+    model: Model, old: Learned, quick: Learned, arrived: Array, screened: Callable[[], Rows]
+) -> Learned:
+    """`quick`, which has the rows' sums added, unless the rows need a full solve."""
+    held, size = old.warmup, quick.size
+    strained = ~(model.strain(quick.memory, size) <= 1)
     wanted = strained | _stale(model, quick)
 
     def careful() -> Learned:
+        rows = screened()
         usable = (held.filled == 0) | (held.signature == signature(rows))
         closing = held.open & ((held.filled + arrived >= model.warmup) | ~usable)
         due = quick.unchecked >= jnp.minimum(model.refit_rows, size.rows / 2)
@@ -116,12 +145,12 @@ def _learn(model: Model, old: Learned, rows: Rows) -> Learned:
             warmup=select(
                 phase.warming, replace(longer, strays=held.strays + strays), held.closed()
             ),
-            counts=counts.add(old.counts, tally),
+            counts=counts.add(quick.counts, tally),
             unchecked=jnp.where(phase.warming & ~phase.fresh, quick.unchecked, 0),
             failed=~converged,
         )
         # Rows that overflow the sums only together: the batch goes, and the past stays.
-        lost = counts.add(old.counts, counts.of(rows=-arrived, invalid=arrived))
+        lost = counts.add(quick.counts, counts.of(rows=-arrived, invalid=arrived))
         finite = all_finite((memory.ledger.sums, memory.centre, size))
         return rarely(~finite, lambda: replace(old, counts=lost), new)
 
@@ -145,8 +174,9 @@ def merge(model: Model, a: Learned, b: Learned) -> Learned:
     def replayed() -> Learned:
         back = counts.of(rows=b.warmup.strays, outside=-b.warmup.strays)
         # Marking the rows as overdue makes the result exact if both are still warming up.
-        due = replace(a, counts=counts.add(a.counts, back), unchecked=a.unchecked + a.size.rows)
-        return _learn(model, due, b.warmup.rows(layout_for(model)))
+        due = replace(a, unchecked=a.unchecked + a.size.rows)
+        rows = b.warmup.rows(layout_for(model))
+        return _learn(model, due, _added(model, due, rows, back), rows.count, lambda: rows)
 
     occupied = b.size.rows > 0
     if model.free_form or not model.warmup:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import repeat
+from .control import rarely, repeat
 from .reductions import extremes
 from .rows import Rows
 from .tree import blank, by_precision, pytree, ratio
@@ -81,8 +81,12 @@ class Frame:
         """With `extent` grown to cover these rows."""
         if not self.origin.size:
             return self
-        seen = extremes(jnp.abs(self.design(rows.z, len(rows))), rows.live[:, None])[1] / 3
-        return replace(self, extent=jnp.maximum(self.extent, seen))
+
+        def grown() -> Array:
+            sizes = jnp.abs(self.design(rows.z, len(rows)))
+            return jnp.maximum(self.extent, extremes(sizes, rows.live[:, None])[1] / 3)
+
+        return replace(self, extent=rarely(rows.count > 0, grown, self.extent))
 
     def to_user(self) -> Array:
         """The matrix that takes working coefficients to the intercept and slopes of z."""

@@ -1,21 +1,35 @@
 """Small, batched and possibly singular solves."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import repeat
+from .control import rarely, repeat
 from .tree import by_precision, ratio
+
+_UNROLLED = 4
+_SWEPT = 96
+"""Up to this size, sweeps beat LAPACK, which wakes threads that then spin."""
+
+
+def total(array: Array, axis: int = -1) -> Array:
+    """A sum. Short ones are written out, so that they fuse with the code around them."""
+    if not 0 < array.shape[axis] <= _UNROLLED:
+        return array.sum(axis)
+    return reduce(lax.add, jnp.unstack(array, axis=axis))
 
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, -1)
+    return total(a * b)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[..., None, :], -1)
+    if matrix.ndim == 2 and vector.ndim == 1:
+        return matrix @ vector
+    return total(matrix * vector[..., None, :])
 
 
 def diagonal(matrix: Array) -> Array:
@@ -114,7 +128,14 @@ def with_ridge(matrix: Array) -> Array:
     return add_diagonal(matrix, ridge * jnp.where(size == 0, 1, size))
 
 
-def cholesky_solve(matrix: Array, right: Array) -> Array:
-    """One positive definite system by LAPACK; NaN if it is not positive definite."""
+def invert_positive(matrix: Array) -> Array:
+    """The inverse of symmetric matrices, made positive definite if they are not."""
+
+    def swept() -> Array:
+        return invert(matrix, tolerance=0, positive=True).matrix
+
+    if matrix.ndim > 2 or len(matrix) <= _SWEPT:
+        return swept()
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), right)
+    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix)))
+    return rarely(~jnp.isfinite(inverse[0, 0]), swept, inverse)

@@ -102,6 +102,11 @@ class Model:
         return 0.5 if self.equation.linear else 0.2
 
     @property
+    def chunk(self) -> int:
+        """How many rows to sum at a time."""
+        return 1024
+
+    @property
     def additive(self) -> bool:
         """Whether `advance` gives the same sums however the rows are split."""
         return True
@@ -144,12 +149,13 @@ class Model:
         """A memory with no rows, set up from the first ones."""
         raise NotImplementedError
 
-    def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        """Add the rows' sums at the centre, and give the strain: above 1, `absorb` must do it.
+    def advance(self, memory: Memory, rows: Rows, size: Size) -> Memory:
+        """Add the rows' sums at the centre. `size` counts the rows already."""
+        raise NotImplementedError
 
-        `size` counts the rows already.
-        """
-        return memory, jnp.asarray(jnp.inf)
+    def strain(self, memory: Memory, size: Size) -> Array:
+        """Above 1, or NaN, the last `advance` will not do, and `absorb` must take its rows."""
+        raise NotImplementedError
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         """Take rows with as many passes as they need, and tune again."""

@@ -1,7 +1,7 @@
 """Several reductions in one loop.
 
 On a CPU, XLA compiles each plain `sum` or `max` to about three kernels, and at the size of
-a batch the kernels' overhead is most of the cost. Nothing here has a gradient.
+a batch the kernels' overhead is most of the cost.
 """
 
 from typing import Any
@@ -10,17 +10,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .tables import stack_few
+
 _SHORT = 4096
 """The loop is not vectorised, so beyond this length the plain reductions win."""
 
 
+@jax.custom_jvp
+def totals(*arrays: Array) -> tuple[Array, ...]:
+    """Each array's sum over its last axis. They must have one shape, and are never stored."""
+    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))
+
+
+@totals.defjvp
+def _linear(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return totals(*primals), tuple(tangent.sum(-1) for tangent in tangents)
+
+
 def count(*masks: Array) -> tuple[Array, ...]:
     """How many entries of each mask hold."""
-    if masks[0].size > _SHORT:
+    length = masks[0].size
+    if length > 2**24:  # beyond float32's whole numbers
         return tuple(jnp.sum(mask, dtype=jnp.int32) for mask in masks)
-    ones = tuple(mask.astype(jnp.int32).ravel() for mask in masks)
-    zeros = (jnp.zeros((), jnp.int32),) * len(ones)
-    return lax.reduce(ones, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    table = stack_few([mask.ravel() for mask in masks]).astype(jnp.float32)
+    return tuple((table @ jnp.ones(length, jnp.float32)).astype(jnp.int32))
 
 
 def extremes(values: Array, where: Array) -> tuple[Array, Array]:

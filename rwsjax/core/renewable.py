@@ -39,7 +39,6 @@ lost. The tether moves only the centre: the score keeps the remainder, and readi
 class Renewable(Model):
     pull: Pull | None = static(default=None)
 
-    chunk: ClassVar[int] = 2560
     tether: ClassVar[float] = TETHER
     exact_in_warmup: ClassVar[bool] = True
 
@@ -97,7 +96,7 @@ class Renewable(Model):
 
     @property
     def additive(self) -> bool:
-        return not self.literal
+        return self.lazy
 
     def caveat(self) -> str:
         if self.pull is None:
@@ -143,17 +142,26 @@ class Renewable(Model):
             jnp.outer(self.level(), memory.setup["start"]).ravel(), memory.centre.shape
         )
 
-    def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        if self.literal:
-            return super().advance(memory, rows, size)
-        sums = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None).sums(
-            memory.centre, stored=True
-        )
-        ledger = memory.ledger.add(sums | {"drift": sums["score"]})
+    @property
+    def lazy(self) -> bool:
+        """Whether a batch may go in with one pass."""
+        return not self.literal
+
+    def advance(self, memory: Memory, rows: Rows, size: Size) -> Memory:
+        if not self.lazy:
+            return memory
+        problem = Renewal(model=self, memory=memory, rows=rows, size=size, warming=None)
+        sums = problem.sums(memory.centre, stored=True)
+        return replace(memory, ledger=memory.ledger.add(sums | {"drift": sums["score"]}))
+
+    def strain(self, memory: Memory, size: Size) -> Array:
+        if not self.lazy:
+            return jnp.asarray(jnp.inf)
+        sums = memory.ledger.sums
         # A product with 0 passes an overflow on, as NaN.
-        strain = apply(memory.setup["alarm"], ledger["drift"]) + 0 * diagonal(sums["meat"])
-        strain = jnp.where(self.informed(ledger.sums, size)[..., None], jnp.abs(strain), 0 * strain)
-        return replace(memory, ledger=ledger), lax.stop_gradient(strain).max()
+        strain = apply(memory.setup["alarm"], sums["drift"]) + 0 * diagonal(sums["meat"])
+        strain = jnp.where(self.informed(sums, size)[..., None], jnp.abs(strain), 0 * strain)
+        return lax.stop_gradient(strain).max()
 
     def armed(self, memory: Memory, size: Size) -> Memory:
         """With no drift, and the matrix that turns later drift into strain.
@@ -163,7 +171,7 @@ class Renewable(Model):
         """
         sums = memory.ledger.sums
         ledger = memory.ledger.cleared("drift")
-        if self.literal:
+        if not self.lazy:
             return replace(memory, ledger=ledger)
         problem = Renewal(model=self, memory=memory, rows=None, size=size, warming=None)
         inverse = problem.inverse(problem.balance(None, jax.tree.map(jnp.zeros_like, sums)).slope)

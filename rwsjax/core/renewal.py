@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import newton
-from .control import rarely
-from .linalg import add_diagonal, apply, cholesky_solve, diagonal, invert, with_ridge
+from .chunks import sum_in_chunks
+from .linalg import add_diagonal, apply, diagonal, invert, invert_positive, with_ridge
 from .model import Memory
-from .rows import Rows, sum_in_chunks
+from .rows import Rows
 from .sums import Size, Sums
 from .tree import by_precision, pytree
 
@@ -121,14 +121,6 @@ class Renewal:
 
     def inverse(self, slope: Array) -> Array:
         equation, slope = self.model.equation, with_ridge(slope)
-        downhill = equation.minimises and self.symmetric
-
-        def swept() -> Array:
-            return invert(
-                slope, tolerance=0, pivot=equation.needs_pivoting, positive=downhill
-            ).matrix
-
-        if not (downhill and slope.ndim == 2 and len(slope) > 32):
-            return swept()
-        inverse = cholesky_solve(slope, jnp.eye(len(slope)))
-        return rarely(~jnp.isfinite(inverse[0, 0]), swept, inverse)
+        if equation.minimises and self.symmetric:
+            return invert_positive(slope)
+        return invert(slope, tolerance=0, pivot=equation.needs_pivoting).matrix

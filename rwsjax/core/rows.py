@@ -1,19 +1,13 @@
 """Screened rows: finite, in the shapes that a model expects, with weight 0 where left out."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .batch import Batch, unchecked
-from .control import fold, rarely
 from .reductions import count
 from .tree import pytree, ratio, static
-
-T = TypeVar("T")
 
 
 @pytree
@@ -63,27 +57,3 @@ class Rows:
 
     def average(self, values: Array) -> Array:
         return ratio(self.weight @ jnp.where(self.live, values, 0), self.total)
-
-
-def sum_in_chunks(add_up: Callable[[Rows], T], rows: Rows, chunk: int) -> T:
-    """`add_up(rows)`, a chunk at a time, so that work arrays stay small for any batch."""
-    if len(rows) <= chunk:
-        return add_up(rows)
-    pieces = -(-len(rows) // chunk)
-    chunk = -(-len(rows) // pieces)
-
-    def piece(index: Array) -> Rows:
-        first = jnp.minimum(index * chunk, len(rows) - chunk)
-        part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, chunk), rows)
-        return part.keep(first + jnp.arange(chunk) >= index * chunk)
-
-    @jax.checkpoint
-    def add(total: T, index: Array) -> T:
-        part = piece(index)
-        more = rarely(part.count > 0, lambda: jax.tree.map(jnp.add, total, add_up(part)), total)
-        return more
-
-    add_up = jax.jit(add_up, inline=True)  # traced once, for its shapes and for its use
-    shapes = jax.eval_shape(lambda: add_up(piece(jnp.asarray(0))))
-    nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    return fold(add, nothing, jnp.arange(pieces))

@@ -9,17 +9,22 @@ from jax import Array
 
 from . import counts
 from .batch import Batch, given, unchecked
+from .control import rarely
 from .model import Model
 from .reductions import count
 from .rows import Rows
 from .tree import real, widen
 
 
-def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
-    """The usable rows, and this batch's contribution to the counts."""
+def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, Array]:
+    """The usable rows, and this batch's contribution to the counts.
+
+    Rows that are not its `own` are padding.
+    """
     fields = conform(model, batch)
     weight = fields.get("weight")
     present = jnp.ones(len(fields["y"]), bool) if weight is None else weight != 0
+    present = present if own is None else present & own
     # Beyond this, squares overflow.
     largest = float(np.sqrt(np.finfo(real()).max)) / 1e3
 
@@ -27,17 +32,15 @@ def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
     magnitude = jnp.zeros(len(present))
     for name, values in jax.lax.stop_gradient(fields).items():
         flat = jnp.abs(values).reshape(len(present), -1)
-        total = flat[:, 0] if flat.shape[1] == 1 else flat @ jnp.ones(flat.shape[1])
+        total = flat[:, 0] if flat.shape[1] == 1 else jnp.ones(flat.shape[1]) @ flat.T
         # No sum has x's square, so any finite x will do.
         magnitude += total / largest / 1e7 if name == "x" and model.curves else total
     lacking = jnp.isnan(magnitude)
     allowed = jax.vmap(model.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
-    valid = (magnitude <= largest) & allowed & (True if weight is None else weight > 0)
+    valid = present & (magnitude <= largest) & allowed & (True if weight is None else weight > 0)
     inside = model.inside(fields["x"]) if model.curves else present
     used = valid & (inside | model.uses_outside)
 
-    kinds = (valid & inside, present & lacking, present & ~valid & ~lacking, valid & ~inside)
-    good, missing, invalid, outside = count(*kinds)
     clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
     share = used.astype(real())
     rows = Rows(
@@ -49,7 +52,16 @@ def screen(model: Model, batch: Batch) -> tuple[Rows, Array]:
         share=share,
         plain=weight is None,
     )
-    return rows, counts.of(rows=good, missing=missing, invalid=invalid, outside=outside)
+
+    def by_kind() -> Array:
+        kinds = (valid & inside, present & lacking, present & ~valid & ~lacking, valid & ~inside)
+        good, missing, invalid, outside = count(*kinds)
+        return counts.of(rows=good, missing=missing, invalid=invalid, outside=outside)
+
+    if len(rows) <= 256:
+        return rows, by_kind()
+    faults = count(present & ~(valid & inside))[0]
+    return rows, rarely(faults > 0, by_kind, counts.of(rows=rows.count))
 
 
 def conform(model: Model, batch: Batch) -> dict[str, Array]:

@@ -1,51 +1,63 @@
 """The state: a model, and what it has learned."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax import Array
 
-from . import counts
-from .model import Memory, Model
-from .sums import Size
-from .tree import blank, is_traced, pytree, real
-from .warmup import Warmup
+from . import backlog, counts
+from .learned import Learned
+from .model import Model
+from .tables import Layout
+from .tree import is_traced, real
 
 LIMITS = {"features": 1_000, "knots": 1_000, "cells": 65_536, "points": 4_001, "warmup": 10**6}
 MAX_BYTES = 2**30
 
 
-@pytree
-class Learned:
-    """`unchecked` counts rows since the last full solve; `failed` says how the last one ended."""
+class _Waiting(NamedTuple):
+    """Stands for `earlier` after one more batch; `depth` batches wait in all."""
 
-    memory: Memory
-    size: Size
-    warmup: Warmup
-    counts: Array
-    unchecked: Array
-    failed: Array
-
-    @staticmethod
-    def none(model: Model) -> "Learned":
-        failed: Any = np.zeros((), bool)
-        return Learned(
-            memory=model.empty(),
-            size=Size.none(),
-            warmup=Warmup.none(model),
-            counts=counts.from_integers([0] * len(counts.NAMES)),  # type: ignore[arg-type]
-            unchecked=blank(),
-            failed=failed,
-        )
+    earlier: "State"
+    table: np.ndarray
+    depth: int
 
 
-@pytree
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
     """An immutable pytree of fixed size. Read it with the verbs: its fields are private."""
 
     _model: Model
-    _learned: Learned
+    _held: Learned | _Waiting
+    _form: tuple[Any, ...] | None = None
+    """The layout, shape and type of the last host batch, which are known to be accepted."""
+
+    @property
+    def _learned(self) -> Learned:
+        held, tables = self._held, []
+        while isinstance(held, _Waiting):
+            tables.append(held.table)
+            held = held.earlier._held
+        if tables and self._form:
+            held = backlog.clear(self._model, held, tables[::-1], self._form[0])
+            vars(self)["_held"] = held
+        return held
+
+    def tree_flatten(self) -> tuple[tuple[Model, Learned], None]:
+        return (self._model, self._learned), None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        keys = map(jax.tree_util.GetAttrKey, ("_model", "_learned"))
+        return list(zip(keys, self.tree_flatten()[0], strict=True)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        return cls(*children)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self._model, self._learned)
 
     def __repr__(self) -> str:
         title = f"{self._model.name}({self._model.equation!r})"
@@ -60,15 +72,28 @@ class State:
 
 
 def close(model: Model, learned: Learned) -> State:
-    return State(_model=model, _learned=learned)
+    return State(model, learned)
 
 
-def check_state(state: Any, *, stacked: bool = False) -> None:
+def follow(state: State, table: np.ndarray, layout: Layout) -> State:
+    """The state after a padded host batch, which may wait in a backlog."""
+    form = (layout, table.shape, table.dtype)
+    if getattr(state, "_form", None) != form:
+        model, learned = open_state(state)
+        return State(model, backlog.clear(model, learned, [table], layout), form)
+    depth = state._held.depth + 1 if isinstance(state._held, _Waiting) else 1
+    later = State(state._model, _Waiting(state, table, depth), form)
+    if depth >= backlog.capacity(table):
+        return State(state._model, later._learned, form)
+    return later
+
+
+def open_state(state: State) -> tuple[Model, Learned]:
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from a model such as rwsjax.binned(...); got {type(state).__name__}."
         )
-    if state._learned.counts.ndim > 2 and not stacked:
+    if state._learned.counts.ndim > 2:
         raise ValueError(
             "state is a stack of states. Wrap the call in jax.vmap, or take one of them with "
             "jax.tree.map(lambda leaf: leaf[0], state)."
@@ -78,10 +103,6 @@ def check_state(state: Any, *, stacked: bool = False) -> None:
             f"state is {found} but JAX is set to {real()}. Set jax_enable_x64 once, at "
             "start-up, before any state is made or loaded."
         )
-
-
-def open_state(state: State) -> tuple[Model, Learned]:
-    check_state(state)
     return state._model, state._learned
 
 

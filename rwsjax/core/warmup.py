@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .batch import Layout, split_table
+from .control import rarely
 from .model import Model
 from .rows import Rows
+from .tables import Layout, split_table
 from .tree import blank, pytree
 
 FREE_FORM_COLUMNS = 32
@@ -47,19 +48,22 @@ class Warmup:
         """The buffer with these rows too, and a sample: the first live rows, at the front."""
         room = len(self.table)
         table = self.table if room else jnp.zeros((0, _to_table(rows).shape[1]))
-        table = _append(jnp.pad(table, ((0, max(_SAMPLE - room, 0)), (0, 0))), self.filled, rows)
+        padded = jnp.pad(table, ((0, max(_SAMPLE - room, 0)), (0, 0)))
+        table = rarely(self.open, lambda: _append(padded, self.filled, rows), padded)
         kept = table[:room] if room else self.table
         longer = replace(
             self, table=kept, filled=self.filled + rows.count, signature=signature(rows)
         )
-        return longer, _from_table(table, layout_of(rows))
+        return longer, _from_table(table, _layout_of(rows))
 
     def before(self, rows: Rows, wanted: Array) -> Rows:
         """The buffer, with weight only if `wanted`, followed by `rows`."""
         if not len(self.table):
             return rows
-        held = _to_table(self.rows(layout_of(rows)).keep(wanted))
-        return _from_table(jnp.concatenate([held, _to_table(rows)]), layout_of(rows))
+        held = self.rows(_layout_of(rows)).keep(wanted)
+        if rows.offset is None:
+            rows = replace(rows, offset=jnp.zeros(len(rows)))
+        return jax.tree.map(lambda *a: jnp.concatenate(a), held, replace(rows, plain=False))
 
     def closed(self) -> "Warmup":
         return jax.tree.map(jnp.zeros_like, self)
@@ -73,7 +77,7 @@ def _layout(y: tuple[int, ...], x: tuple[int, ...] | None, z: tuple[int, ...] | 
     return tuple((name, shape) for name, shape in shapes.items() if shape is not None)
 
 
-def layout_of(rows: Rows) -> Layout:
+def _layout_of(rows: Rows) -> Layout:
     x, z = (None if a is None else a.shape[1:] for a in (rows.x, rows.z))
     return _layout(rows.y.shape[1:], x, z)
 
@@ -90,7 +94,7 @@ def signature(rows: Rows) -> Array:
 
 def _to_table(rows: Rows) -> Array:
     fields = vars(rows) | {"offset": jnp.zeros(len(rows)) if rows.offset is None else rows.offset}
-    return jnp.concatenate([fields[name].reshape(len(rows), -1) for name, _ in layout_of(rows)], 1)
+    return jnp.concatenate([fields[name].reshape(len(rows), -1) for name, _ in _layout_of(rows)], 1)
 
 
 def _from_table(table: Array, layout: Layout) -> Rows:

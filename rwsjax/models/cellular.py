@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.batch import split_table
+from ..core.chunks import sum_in_chunks
 from ..core.equation import row_terms
 from ..core.frame import Frame
+from ..core.linalg import diagonal
 from ..core.model import Memory, Model
-from ..core.reductions import all_finite, count
-from ..core.rows import Rows, sum_in_chunks
+from ..core.rows import Rows
 from ..core.scale import first_scale, log_residuals, noting_rows, pooled_scale
 from ..core.sums import Ledger, Size, Sums, move, rebase
+from ..core.tables import join_table, layout_of, split_table
 from ..core.tree import blank, pytree, ratio, static
 from ..smoothing.lattice import Span
 
@@ -26,9 +27,9 @@ _SCALE_SITES = 24
 
 def _by_cell(terms: Sums, index: Array, cells: int) -> Sums:
     """Each term's sum in each cell, by one scatter."""
-    table = jnp.concatenate([term.reshape(len(index), -1) for term in terms.values()], 1)
+    table = join_table(list(terms.values()))
     table = jax.ops.segment_sum(table, index, cells, mode="promise_in_bounds")
-    return split_table(table, tuple((name, term.shape[1:]) for name, term in terms.items()))
+    return split_table(table, layout_of(terms))
 
 
 @pytree
@@ -52,6 +53,10 @@ class Cellular(Model):
     @property
     def patience(self) -> float:
         return 0.5 if self.exact else 0.2
+
+    @property
+    def chunk(self) -> int:
+        return max(64, 16384 // self.columns**2)
 
     def empty(self) -> Memory:
         cells, columns = self.cells, self.columns
@@ -134,7 +139,7 @@ class Cellular(Model):
             index, terms = columns(rows)
             return _by_cell(terms, index, self.cells)
 
-        sums = sum_in_chunks(add_up, rows, max(64, 16384 // self.columns**2))
+        sums = sum_in_chunks(add_up, rows, self.chunk)
         # The columns left out above repeat others.
         twins = {
             "weight_squared": "weight",
@@ -146,19 +151,23 @@ class Cellular(Model):
             sums.setdefault(name, sums[twin])
         return {name: sums[name].reshape(old.shape) for name, old in ledger.sums.items()}
 
-    def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        sums = self.row_sums(memory, rows)
-        ledger, setup = memory.ledger.add(sums), memory.setup
-        enough = all_finite(sums["meat"])
+    def advance(self, memory: Memory, rows: Rows, size: Size) -> Memory:
+        setup = memory.setup
         if self.domain is None:
-            span = self.span(memory).covering(rows).relieved(rows)
-            enough &= (self.locate(memory, span.low) >= 0) & (
-                self.locate(memory, span.high) < self.cells
-            )
-            setup = setup | span._asdict()
+            setup = setup | self.span(memory).covering(rows).relieved(rows)._asdict()
+        return replace(memory, ledger=memory.ledger.add(self.row_sums(memory, rows)), setup=setup)
+
+    def strain(self, memory: Memory, size: Size) -> Array:
+        sums = jax.lax.stop_gradient(memory.ledger.sums)
+        # A product with 0 passes an overflow on, as NaN.
+        excess = 0 * diagonal(sums["meat"]).sum(1)
         if not self.exact:
-            enough &= count(ledger["weight"] > setup["allowance"])[0] == 0
-        return replace(memory, ledger=ledger, setup=setup), jnp.where(enough, 0.0, jnp.inf)
+            excess += sums["weight"] > memory.setup["allowance"]
+        strain = excess @ jnp.full(self.cells, 2.0)
+        if self.domain is None:
+            low, high = (self.locate(memory, end) for end in self.span(memory)[:2])
+            strain = jnp.where((low >= 0) & (high < self.cells), strain, jnp.inf)
+        return strain
 
     def admit(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Rows]:
         """The memory on cells that cover the rows, and the rows without their strays."""

@@ -40,7 +40,10 @@ class Kernel(Renewable):
     name = "kernel"
     uses_outside = True
     exact_in_warmup = False
-    chunk = 2**62  # `kernel_sums` cuts its own
+
+    @property
+    def chunk(self) -> int:
+        return 2**16  # `kernel_sums` cuts finer
 
     @property
     def domains(self) -> tuple[tuple[float, float]]:

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.control import fold, rarely
+from ..core.chunks import sum_in_chunks
+from ..core.control import rarely
 from ..core.equation import net_response
 from ..core.linalg import hankel
 from ..core.model import Memory
-from ..core.rows import Rows, sum_in_chunks
+from ..core.reductions import totals
+from ..core.rows import Rows
 from ..core.scale import log_residuals
 from ..core.sums import Sums
+from ..core.tables import stack_few
 from ..smoothing import spreading
 from ..smoothing.windows import GAUSSIAN, WINDOWS, powers
 
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
     from .kernel import Kernel
 
 _CHUNK = 384
+_FEW = 256
+"""Up to this many rows are no more work than the nodes near a grid point."""
 _MARGIN = 5
 """Stretches beyond each end of the domain. Rows further out have no kernel weight."""
 
@@ -36,18 +41,10 @@ def kernel_sums(
             lambda part: _by_row(model, memory, point, part, bandwidth, unit, stored), rows, _CHUNK
         )
 
-    if (
-        model.equation.linear
-        and model.window == "gaussian"
-        and not model.features
-        and len(rows) > 2500
-    ):
-        narrow = ~(bandwidth >= model.spacing)
-        sums = rarely(
-            narrow,
-            by_row,
-            _by_node(model, point, rows, jnp.maximum(bandwidth, model.spacing), unit),
-        )
+    spreads = model.equation.linear and model.window == "gaussian" and not model.features
+    if spreads and len(rows) > _FEW:
+        by_node = _by_node(model, point, rows, jnp.maximum(bandwidth, model.spacing), unit)
+        sums = rarely(~(bandwidth >= model.spacing), by_row, by_node)
     else:
         sums = by_row()
     return sums | {"bandwidth_squared": sums["weight"] * (bandwidth / unit) ** 2}
@@ -85,12 +82,11 @@ def _by_row(
         return hankel(blocks.swapaxes(2, 3).reshape(len(blocks), side * size, -1), order)
 
     def at_site(site: Array, coefficients: Array, scale: Array) -> Sums:
-        window = WINDOWS[model.window].weight((offsets - site) / bandwidth)
+        distance = offsets - site
+        window = WINDOWS[model.window].weight(distance * (1 / bandwidth))
         near = replace(rows, weight=rows.weight * window * (unit / bandwidth))
-        weight, t = (
-            near.weight,
-            ((offsets - site).clip(-9 * bandwidth, 9 * bandwidth) / unit)[:, None],
-        )
+        weight = near.weight
+        t = distance.clip(-9 * bandwidth, 9 * bandwidth)[:, None] * (1 / unit)
         lines = coefficients.reshape(order, side, size)
         theta, *lower = (design @ line if model.features else line[0] for line in lines[::-1])
         for line in lower:
@@ -117,8 +113,7 @@ def _by_row(
 def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: Array) -> Sums:
     """The same sums for the mean, whose U is a polynomial in x at every grid point."""
     order, width = model.degree + 1, spreading.WIDTH * lax.stop_gradient(bandwidth)
-    per_chunk = _CHUNK // spreading.NODES
-    stretches = -(-(model.points // spreading.WIDTH + 2 * _MARGIN + 1) // per_chunk) * per_chunk
+    stretches = model.points // spreading.WIDTH + 2 * _MARGIN + 2
     # Residuals from a level near each stretch's curve keep the digits of the meat.
     middle = (jnp.arange(stretches) + 0.5 - _MARGIN) * width / model.spacing
     level = lax.stop_gradient(
@@ -136,33 +131,25 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
 
     shares = sum_in_chunks(spread, rows, 2048)
     shares = jnp.concatenate([shares, shares[:2]]) if rows.plain else shares
-    places = (spreading.node_places(stretches) - _MARGIN) * width
-    nodes = jnp.concatenate([shares, places[None], jnp.repeat(level, spreading.NODES)[None]])
 
-    def add_up(nodes: Array) -> Array:
-        w, wr, wrwr, ww, wwr, place, level = nodes[:, None]
-        distance = (place - _sites(model)[:, None]).clip(-10 * bandwidth, 10 * bandwidth)
-        kernel, t = GAUSSIAN.weight(distance / bandwidth) * (unit / bandwidth), distance / unit
-        gap = (
-            sum(powers(t, jnp.ones_like(t), order)[k] * point[:, k, None] for k in range(order))
-            - level
-        )
-        planes = powers(t, kernel * w, 2 * order - 1) + powers(t, kernel * (wr - gap * w), order)
-        planes += powers(t, kernel**2 * (wrwr + gap * (gap * ww - 2 * wwr)), 2 * order - 1)
-        return jnp.stack([plane.sum(1) for plane in [*planes, kernel**2 * ww]], 1)
-
-    def add(total: Array, nodes: Array) -> Array:
-        return rarely((nodes[0] != 0).any(), lambda: total + add_up(nodes), total)
-
-    chunks = nodes.reshape(len(nodes), -1, _CHUNK).swapaxes(0, 1)
-    total = fold(jax.checkpoint(add), jnp.zeros((model.points, 5 * order - 1)), chunks)
-    information, score, meat, squared = jnp.split(
-        total, [2 * order - 1, 3 * order - 1, 5 * order - 2], 1
-    )
+    # Each grid point sees only the stretches within the margin of its own.
+    sites = _sites(model)
+    near = jnp.floor(sites / width).astype(jnp.int32)[:, None] + jnp.arange(2 * _MARGIN + 1)[None]
+    seen = shares.at[:, near].get(mode="promise_in_bounds")
+    w, wr, wrwr, ww, wwr = seen.reshape(len(seen), model.points, -1)
+    places = (near[..., None] - _MARGIN + spreading.PLACES[None, None]) * width
+    distance = places.reshape(w.shape) - sites[:, None]
+    kernel, t = GAUSSIAN.weight(distance / bandwidth) * (unit / bandwidth), distance / unit
+    fitted = sum(term * point[:, k, None] for k, term in enumerate(powers(t, 1 + 0 * t, order)))
+    gap = fitted - jnp.repeat(level[near], spreading.NODES, 1)
+    count = 2 * order - 1
+    linear = totals(*powers(t, kernel * w, count), *powers(t, kernel * (wr - gap * w), order))
+    squares = kernel**2 * (wrwr + gap * (gap * ww - 2 * wwr))
+    weight_squared, *meat = totals(kernel**2 * ww, *powers(t, squares, count))
     return {
-        "score": score,
-        "information": hankel(information[..., None, None], order),
-        "meat": hankel(meat[..., None, None], order),
-        "weight": information[:, 0],
-        "weight_squared": squared[:, 0],
+        "score": stack_few(linear[count:], 1),
+        "information": hankel(stack_few(linear[:count], 1)[..., None, None], order),
+        "meat": hankel(stack_few(meat, 1)[..., None, None], order),
+        "weight": linear[0],
+        "weight_squared": weight_squared,
     }

@@ -64,7 +64,7 @@ class Parametric(Renewable):
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
         design = memory.frame.design(rows.z, len(rows))[:, self._first :]
-        theta = design @ point.reshape(-1, self.equation.size) if self.features else point
+        theta = (point.reshape(-1, self.equation.size).T @ design.T).T if self.features else point
         sums, scale = {}, jnp.ones(())
         if self._tilts:
             sums = {"bend": bend(self.equation, theta, rows, design)}

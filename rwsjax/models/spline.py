@@ -3,12 +3,12 @@
 from functools import cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.arguments import interval, number, whole
+from ..core.chunks import sum_in_chunks
 from ..core.design import (
     Solution,
     blank_memory,
@@ -26,10 +26,13 @@ from ..core.rows import Rows
 from ..core.scale import log_residuals
 from ..core.state import State, new_state
 from ..core.sums import Size, Sums
+from ..core.tables import join_table
 from ..core.tree import pytree, ratio, static
-from ..smoothing.bsplines import Basis, bernstein
+from ..smoothing.bsplines import Basis
 from ..smoothing.penalties import Roughness
 from .options import common
+
+_PIECE_CHUNK = 1280
 
 _roughness = cache(Roughness)
 
@@ -65,6 +68,16 @@ class Spline(Renewable):
     @property
     def _columns(self) -> int:
         return self.features + sum(basis.size for basis in self.bases)
+
+    @property
+    def _plain(self) -> bool:
+        """Whether the model is one curve, of one number, that needs no scale."""
+        one = self._columns == self.bases[0].size and self.equation.size == 1
+        return one and not self.equation.scaled
+
+    @property
+    def chunk(self) -> int:
+        return 2**14 if self._plain else super().chunk
 
     def arguments(self) -> dict[str, Any]:
         return {
@@ -104,8 +117,7 @@ class Spline(Renewable):
         return jnp.concatenate([*parts, linear * (derivative == 0)], 1)
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
-        plain = self._columns == self.bases[0].size and self.equation.size == 1
-        if plain and not self.equation.scaled and len(rows) > 256:
+        if self._plain:
             return self._sums_by_piece(point, rows)
         design = self._design(memory, rows.place, rows.z)
         theta = design @ point.reshape(-1, self.equation.size)
@@ -121,23 +133,24 @@ class Spline(Renewable):
 
     def _sums_by_piece(self, point: Array, rows: Rows) -> Sums:
         """The same sums for one plain curve, in time that does not grow with the knots."""
-        basis, w = self.bases[0], rows.weight
-        piece, t = basis.locate(rows.place)
-        t = jnp.where(rows.live, t, 0)
-        score, slope = row_terms(self.equation, basis.curve(point, piece, t)[:, None], rows, 1.0)
-        single, double = bernstein(t, basis.degree), bernstein(t, 2 * basis.degree)
-        parts = (
-            (w * slope[:, 0, 0], double),
-            ((w * score[:, 0]) ** 2, double),
-            (w * score[:, 0], single),
-        )
-        columns = jnp.stack([value * term for value, terms in parts for term in terms], 1)
-        moments = jax.ops.segment_sum(columns, piece, basis.pieces, mode="promise_in_bounds")
-        information, meat, total = jnp.split(moments, [len(double), 2 * len(double)], 1)
-        return dispersion_sums(w, score, slope) | {
-            "score": basis.vector(total),
-            "information": basis.matrix(information),
-            "meat": basis.matrix(meat),
+        basis = self.bases[0]
+
+        def add_up(rows: Rows) -> Sums:
+            piece, t = basis.locate(rows.place)
+            t, w = jnp.where(rows.live, t, 0), rows.weight
+            score, slope = row_terms(
+                self.equation, basis.curve(point, piece, t)[:, None], rows, 1.0
+            )
+            values = join_table([w * slope[:, 0, 0], (w * score[:, 0]) ** 2, w * score[:, 0]])
+            return dispersion_sums(w, score, slope) | {"moments": basis.moments(values, piece, t)}
+
+        sums = sum_in_chunks(add_up, rows, _PIECE_CHUNK)
+        information, meat, scores = basis.matrices(sums.pop("moments"))
+        # B sums to 1, so Σ v·B is Σ v·BBᵀ times ones.
+        return sums | {
+            "score": scores @ jnp.ones(basis.size),
+            "information": information,
+            "meat": meat,
         }
 
     def _strengths(self, memory: Memory, size: Size) -> Array:

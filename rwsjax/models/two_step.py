@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from ..core import newton
+from ..core.chunks import sum_in_chunks
 from ..core.design import Solution, design_sums
 from ..core.equation import row_terms
 from ..core.frame import Frame
 from ..core.linalg import apply, diagonal, invert, sandwich, with_ridge
 from ..core.model import Curve, Jet, Linear, Memory, Outcome, Phase, Query
-from ..core.rows import Rows, sum_in_chunks
+from ..core.rows import Rows
 from ..core.sums import Ledger, Size, Sums
 from ..core.tree import blank, pytree, static
 from ..smoothing.profile import Partition
@@ -43,7 +44,7 @@ class TwoStep(Kernel):
         return not self.warmup
 
     @property
-    def additive(self) -> bool:
+    def lazy(self) -> bool:
         return False
 
     def arguments(self) -> dict[str, Any]:
@@ -73,9 +74,6 @@ class TwoStep(Kernel):
         memory = super().begin(sample, size)
         memory.setup["beta"] = memory.centre[0, self.partition.common]
         return memory
-
-    def advance(self, memory: Memory, rows: Rows, size: Size) -> tuple[Memory, Array]:
-        return memory, jnp.asarray(jnp.inf)
 
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         memory, converged, _ = super().absorb(memory, rows, size, phase)

@@ -3,6 +3,7 @@
 Each piece is held in Bernstein form, whose terms are all positive: sums of them lose no digits.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -107,20 +108,21 @@ class Basis:
         terms = zip(by_piece, bernstein(t, self.degree), strict=True)
         return sum(row.at[piece].get(mode="promise_in_bounds") * term for row, term in terms)  # type: ignore[return-value]
 
-    def vector(self, moments: Array) -> Array:
-        """Σ v·B, from each piece's Σ v·bernstein(t, degree)."""
-        return (
-            jnp.zeros(self.size).at[self._alive].add(jnp.einsum("pjk,pk->pj", self.table, moments))
-        )
+    def moments(self, values: Array, piece: Array, t: Array) -> Array:
+        """Each piece's Σ v·bernstein(t, 2·degree), for each column v of `values`."""
+        order, t = np.arange(2 * self.degree + 1)[None, None], t[:, None, None]
+        factors = (jnp.where(k < order, t, 1 - t) for k in range(2 * self.degree))
+        terms = values[..., None] * math.prod(factors)
+        return jax.ops.segment_sum(terms, piece, self.pieces, mode="promise_in_bounds")
 
-    def matrix(self, moments: Array) -> Array:
-        """Σ v·BBᵀ, from each piece's Σ v·bernstein(t, 2·degree)."""
+    def matrices(self, moments: Array) -> Array:
+        """Σ v·BBᵀ for each v, from `moments`."""
         order = np.arange(self.degree + 1)
         product = order[:, None, None] + order[:, None] == np.arange(2 * self.degree + 1)
-        table = np.einsum("pia,pjb,abk->pijk", self.table, self.table, product)
-        blocks = jnp.sum(table * moments[:, None, None], -1)
+        table = np.einsum("pia,pjb,abk->kpij", self.table, self.table, product)
+        blocks = sum(part[None] * moments.T[k, ..., None, None] for k, part in enumerate(table))
         rows, columns = self._alive[:, :, None], self._alive[:, None]
-        return jnp.zeros((self.size, self.size)).at[rows, columns].add(blocks)
+        return jnp.zeros((moments.shape[1], self.size, self.size)).at[:, rows, columns].add(blocks)
 
     @cached_property
     def peaks(self) -> np.ndarray:

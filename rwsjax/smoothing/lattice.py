@@ -53,8 +53,8 @@ class Span(NamedTuple):
             near = _NEAR * (span.high - span.low)
             far = rows.live & (distance > near)
             count = rows.keep(far).count.astype(x.dtype)
-            typical = jnp.exp(
-                ratio(jnp.log(jnp.where(far, distance, 1)) @ far.astype(x.dtype), count)
+            typical = jnp.exp2(
+                ratio(_log2(jnp.where(far, distance, 1)) @ far.astype(x.dtype), count)
             )
             moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
             reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
@@ -80,3 +80,10 @@ def _power_of_two_above(value: Array) -> Array:
     info = jnp.finfo(value.dtype)
     bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
     return 2 * lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+
+
+def _log2(value: Array) -> Array:
+    """To within 0.05, from the bits: XLA's float64 logarithm is not vectorised."""
+    info = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
+    return bits.astype(value.dtype) / 2**info.nmant + (info.minexp - 0.957)

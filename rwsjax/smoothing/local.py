@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.batch import split_table
-from ..core.linalg import Inverse, add_diagonal, hankel, invert, sandwich
+from ..core.linalg import Inverse, add_diagonal, hankel, invert, sandwich, total
+from ..core.reductions import totals
+from ..core.tables import join_table, layout_of, split_table, stack_few
 from ..core.tree import by_precision, ratio
 from .windows import GAUSSIAN, Window, powers
 
@@ -48,7 +49,7 @@ class Moments(NamedTuple):
         inverse = invert(information, tolerance=by_precision(single=1e-4, double=1e-8))
         target = self.target[:, : degree + 1]
         stacked = target.reshape(len(target), 1, -1, target.shape[-1])
-        return jnp.sum(inverse.matrix[..., None] * stacked, 2).reshape(target.shape), inverse
+        return total(inverse.matrix[..., None] * stacked, 2).reshape(target.shape), inverse
 
     def covariance(self, degree: int, inverse: Inverse) -> Array:
         return sandwich(inverse.matrix, hankel(self.meat, degree + 1))
@@ -82,29 +83,27 @@ def moments(
     quadratic = {"weight_squared": cells.weight_squared, "meat": cells.meat}
     parts = [pull, pull * (cells.place - first - group * home), *linear.values()]
     parts += quadratic.values() if exact else []
-    table = jnp.concatenate([part.reshape(count, -1) for part in parts], 1)
-    table = jax.ops.segment_sum(table, home, count + 1, mode="promise_in_bounds").T
-    table = table.at[1].set(edge + ratio(table[1], table[0]))
+    table = jax.ops.segment_sum(join_table(parts), home, count + 1, mode="promise_in_bounds")
+    places = edge + ratio(table[:, 1], table[:, 0])
 
     # The last node is empty, and stands for all that lies beyond the ends.
-    near = node(at)[None] + jnp.arange(-half, half + 1)[:, None]
+    near = node(at)[:, None] + jnp.arange(-half, half + 1, dtype=jnp.int32)[None]
     near = jnp.where((near >= 0) & (near < count), near, count)
-    seen = table.at[1:, near].get(mode="promise_in_bounds")
-    distance = ((seen[0] - at[None]) / bandwidth).clip(-10, 10)
+    seen = jnp.moveaxis(table.at[near, 2:].get(mode="promise_in_bounds"), 2, 1)
+    distance = places.at[near].get(mode="promise_in_bounds") - at[:, None]
+    distance = (distance * (1 / bandwidth)).clip(-10, 10)[:, None]
     kernel = window.weight(distance)
 
-    def summed(fields: dict[str, Array], seen: Array, weight: Array) -> dict[str, Array]:
-        layout = tuple((name, values.shape[1:]) for name, values in fields.items())
-        terms = jnp.stack(powers(distance, weight, 2 * degree + 1))
-        sums = jnp.sum(terms[:, None] * seen[None], 2).transpose(2, 0, 1)
-        split = split_table(sums.reshape(-1, len(seen)), layout)
-        return {k: v.reshape(len(at), len(terms), *v.shape[1:]) for k, v in split.items()}
+    def summed(fields: dict[str, Array], terms: Array) -> dict[str, Array]:
+        sums = stack_few(totals(*powers(distance, terms, 2 * degree + 1)), 1)
+        split = split_table(sums.reshape(-1, sums.shape[2]), layout_of(fields))
+        return {k: v.reshape(*sums.shape[:2], *v.shape[1:]) for k, v in split.items()}
 
     width = sum(values[0].size for values in linear.values())
-    sums = summed(linear, seen[1 : 1 + width], kernel)
+    sums = summed(linear, seen[:, :width] * kernel)
     # Only readers need the sums that give a variance.
     sums |= (
-        summed(quadratic, seen[1 + width :], kernel**2)
+        summed(quadratic, seen[:, width:] * kernel**2)
         if exact
         else dict.fromkeys(quadratic, sums["weight"])
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import repeat_while
-from ..core.linalg import cholesky_solve, diagonal, with_ridge
+from ..core.linalg import diagonal, invert_positive, with_ridge
 from ..core.sums import Sums
 from ..core.tree import by_precision, ratio
 from .bsplines import Basis
@@ -90,13 +90,12 @@ class Roughness:
         high = typical * by_precision(single=1e4, double=1e8)
         owner = np.repeat(np.eye(len(self.bases)), self.ranks, axis=1)
         pinned = self.matrix(jnp.zeros_like(typical), information)
-        identity = jnp.eye(len(centre))
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             strengths, _, steps = carry
             penalty = self.matrix(strengths, information)
             total = with_ridge(information + penalty)
-            inverse = cholesky_solve(total, identity) if symmetric else jnp.linalg.inv(total)
+            inverse = invert_positive(total) if symmetric else jnp.linalg.inv(total)
             value = centre + inverse @ (score - penalty @ centre)
             fitted = jnp.sum(inverse * information.T) / strengths.shape[1]
             dispersion = self.dispersion(

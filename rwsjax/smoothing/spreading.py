@@ -18,15 +18,15 @@ _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
 _TO_NODES = (
     np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES - 1)][:, None] / NODES
 )
-
-
-def node_places(stretches: int) -> np.ndarray:
-    """In units of one stretch."""
-    return (np.arange(stretches)[:, None] + (1 + np.cos(_ANGLES)) / 2).ravel()
+PLACES = (1 + np.cos(_ANGLES)) / 2
+"""Where the nodes lie in a stretch, from 0 to 1."""
 
 
 def spread(place: Array, values: list[Array], stretches: int) -> Array:
-    """Each value's share at each node (values × nodes). `place` lies in [0, stretches)."""
+    """Each value's share at each node (values × stretches × nodes).
+
+    `place` lies in [0, stretches).
+    """
     stretch = jnp.floor(place)
     t = 2 * (place - stretch) - 1
     chebyshev = [jnp.ones_like(t), t]
@@ -36,4 +36,4 @@ def spread(place: Array, values: list[Array], stretches: int) -> Array:
     moments = jax.ops.segment_sum(
         terms, stretch.astype(jnp.int32), stretches, mode="promise_in_bounds"
     )
-    return (moments @ _TO_NODES).swapaxes(0, 1).reshape(len(values), -1)
+    return (moments @ _TO_NODES).swapaxes(0, 1)

@@ -1,0 +1,49 @@
+"""Host batches, in the shapes in which they cross to the device."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .batch import Batch, given, unchecked
+from .tables import Layout, layout_of
+
+_LENGTHS = (128, 1024, 4096, 16384)
+_SLAB_BYTES = 2**22
+
+
+def padded_table(batch: Batch, dtype: np.dtype) -> tuple[np.ndarray, Layout]:
+    """A copy of a concrete batch, as columns × rows, padded to one of a few lengths.
+
+    Few lengths mean few compilations, and one array means one transfer.
+    """
+    rows = len(batch.y)
+    if rows <= _LENGTHS[-1]:
+        length = next(length for length in _LENGTHS if length >= rows)
+    else:
+        grain = 1 << ((rows - 1).bit_length() - 2)
+        length = -(-rows // grain) * grain
+    fields = {name: np.asarray(values) for name, values in given(batch).items()}
+    if batch.weight is None:
+        fields["weight"] = np.ones(rows, dtype)
+    columns = [a.reshape(rows, math.prod(a.shape[1:])).T for a in fields.values()]
+    table = np.zeros((sum(map(len, columns)), length), dtype)
+    np.concatenate(columns, out=table[:, :rows], casting="unsafe")
+    return table, layout_of(fields)
+
+
+def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
+    """Stacked host batches in equal slabs, each with how many of its first batches are repeats.
+
+    A few megabytes at a time cross to the device several times faster than one large copy,
+    which must fault in new memory, and they cross while the last slab is being computed.
+    """
+    total, fields = len(batches.y), given(batches)
+    each = sum(values[:1].nbytes for values in fields.values())
+    length = multiple * max(1, _SLAB_BYTES // max(each * multiple, 1))
+    if total <= length:
+        yield batches, 0
+        return
+    for begin in range(0, total, length):
+        first = min(begin, total - length)
+        yield unchecked({k: v[first : first + length] for k, v in fields.items()}), begin - first
