@@ -13,11 +13,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .core import counts
-from .core.arguments import fraction, positive, whole
+from .core.arguments import positive, whole
 from .core.columns import as_floats
-from .core.control import compiled, repeat
+from .core.control import compiled
+from .core.critical import Level, critical_value
 from .core.learned import Learned
-from .core.model import Curve, Jet, Model, Query
+from .core.model import Jet, Model, Query
 from .core.points import padded_points, shape_points
 from .core.state import State, open_state
 from .core.tree import is_traced, widen
@@ -89,9 +90,7 @@ def predict(
     count, concrete = len(points["offset"]), not is_traced((state, points, level, bandwidth))
     points = padded_points(points) if concrete else points
     options = whole("derivative", derivative), bool(simultaneous), term
-    answer, concerns = _predict(
-        model, learned, points, fraction("level", level), bandwidth, *options
-    )
+    answer, concerns = _predict(model, learned, points, Level.of(level), bandwidth, *options)
     if concrete and not is_traced(answer):
         answer = jax.device_put(Prediction(*(column[:count] for column in jax.device_get(answer))))
     elif concrete:
@@ -115,7 +114,7 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
         raise ValueError(
             f"This {model.name} model has no parametric part. Read its curve with predict."
         )
-    answer, concerns = _coefficients(model, learned, fraction("level", level), bool(robust))
+    answer, concerns = _coefficients(model, learned, Level.of(level), bool(robust))
     _warn(model, learned, concerns)
     return answer
 
@@ -149,7 +148,7 @@ def _predict(
     model: Model,
     learned: Learned,
     points: dict[str, Array],
-    level: Array,
+    level: Level,
     bandwidth: Array | None,
     derivative: int,
     simultaneous: bool,
@@ -172,12 +171,11 @@ def _predict(
     value, stderr = _on_response_scale(link, shifted(curve.estimate))
     known = curve.known & usable[:, None] & (learned.size.rows > 0)
     freedom = curve.freedom * model.equation.steadiness(learned.size.effective)
-    critical = _critical_value(curve._replace(freedom=freedom, known=known), level, simultaneous)[
-        :, None
-    ]
+    critical = critical_value(curve._replace(freedom=freedom, known=known), level, simultaneous)
     # An interval for the level is made on the link's scale, so that it respects the bounds.
     centre, spread = _on_response_scale(link if derivative else None, shifted(curve.corrected))
-    lower, upper = centre - critical * spread, centre + critical * spread
+    margin = critical[:, None] * spread
+    lower, upper = centre - margin, centre + margin
     if link and not derivative:
         lower, upper = link(lower), link(upper)
     measured = known & (curve.freedom >= 0.5)[:, None]
@@ -209,41 +207,16 @@ def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple
     return value, _root(jnp.einsum("msi,msij,msj->ms", gradient, jet.covariance, gradient))
 
 
-def _critical_value(curve: Curve, level: Array, simultaneous: bool) -> Array:
-    """How many standard errors each interval spans on each side."""
-    miss = 1 - level
-    if simultaneous and curve.length is None:
-        miss = miss / jnp.maximum(curve.known.sum(), 1)
-    normal = -jax.scipy.special.ndtri(miss / 2)
-    if simultaneous and curve.length is not None:
-        # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
-        length, miss = lax.stop_gradient(curve.length), miss / curve.known.shape[1]
-
-        def refine(_: int, c: Array) -> Array:
-            return jnp.sqrt(
-                2
-                * jnp.log(
-                    (length / jnp.pi + 2 * jax.scipy.special.ndtr(-c) * jnp.exp(c * c / 2)) / miss
-                )
-            )
-
-        normal = repeat(refine, normal, 8)
-    # Where few rows are near, widen to about Student's t, for residuals that the fit has shrunk.
-    freedom = lax.stop_gradient(curve.freedom).clip(1, 1e12)
-    return jnp.sqrt((freedom + 2) * jnp.expm1(normal**2 / (freedom - 0.5)))
-
-
 @partial(compiled, static=("robust",))
 def _coefficients(
-    model: Model, learned: Learned, level: Array, robust: bool
+    model: Model, learned: Learned, level: Level, robust: bool
 ) -> tuple[Coefficients, dict[str, Array]]:
     part = model.linear(learned.memory, learned.size, robust)
     known = part.known & (learned.size.rows > 0)
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], part.covariance, jnp.nan)
     stderr = _root(jnp.diagonal(covariance))
-    margin = -jax.scipy.special.ndtri((1 - level) / 2) * stderr
-    pvalue = 2 * jax.scipy.special.ndtr(-jnp.abs(value) / stderr)
-    return Coefficients(
-        value, stderr, value - margin, value + margin, pvalue, covariance
-    ), part.concerns
+    margin = level.normal * stderr
+    pvalue = lax.erfc(jnp.abs(value) / stderr / 2**0.5)
+    answer = Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance)
+    return answer, part.concerns

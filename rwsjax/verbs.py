@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from .core import engine
 from .core.arguments import number
 from .core.batch import Batch, check_batch, given, unchecked
-from .core.control import compiled, is_transformed, varying
+from .core.control import compiled, varying
+from .core.lanes import lane_by_lane
 from .core.learned import Learned
 from .core.model import Model, check_alike
 from .core.state import State, close, follow, open_state
@@ -23,12 +24,9 @@ from .core.tree import is_traced, real
 
 T = TypeVar("T")
 
-_update = compiled(engine.update)
-
-
-@compiled
-def _replay(model: Model, learned: Learned, batches: Batch, skip: Any) -> Learned:
-    return engine.replay(model, learned, batches, skip)
+_update = lane_by_lane(compiled(engine.update))
+_replay_slab = compiled(engine.replay)
+_replay = lane_by_lane(_replay_slab)
 
 
 @partial(compiled, static=("fn",))
@@ -58,8 +56,8 @@ def update(state: State, batch: Batch) -> State:
     check_batch("batch", batch, 1)
     if not is_traced(batch):
         table, layout = padded_table(batch, real())
-        if not is_transformed():
-            return follow(state, table, layout)
+        if later := follow(state, table, layout):
+            return later
         batch = unchecked(split_table(table.T, layout))
     model, learned = open_state(state)
     return close(model, _update(model, learned, batch))
@@ -72,7 +70,7 @@ def replay(state: State, batches: Batch) -> State:
     if is_traced(state) or not all(isinstance(v, np.ndarray) for v in given(batches).values()):
         return close(model, _replay(model, learned, batches, 0))
     for slab, skip in slabs(batches, engine.block_length(batches.y.shape[1])):
-        earlier, learned = learned, _replay(model, learned, slab, skip)
+        earlier, learned = learned, _replay_slab(model, learned, slab, skip)
         jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
     return close(model, learned)
 

@@ -36,8 +36,7 @@ def clear(model: Model, learned: Learned, tables: Sequence[np.ndarray], layout: 
     else:
         stack = np.zeros((capacity(first), *first.shape), first.dtype)
         np.stack(tables, out=stack[: len(tables)])
-    # The reader may be inside a transformation, or have changed the precision since.
-    with jax.core.eval_context(), jax.enable_x64(first.dtype == np.float64):
+    with jax.enable_x64(first.dtype == np.float64):  # it may have changed since they came
         return _in_turn(model, learned, stack, len(tables), layout)
 
 

@@ -13,22 +13,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 
 from .tree import select
 
 T = TypeVar("T")
 
 _mesh_axes: ContextVar[frozenset[Any]] = ContextVar("mesh_axes", default=frozenset())
-
-
-with jax.core.eval_context():
-    _TOP_LEVEL = get_opaque_trace_state()
-
-
-def is_transformed() -> bool:
-    """Whether the caller runs inside jit, vmap, grad or the like."""
-    return get_opaque_trace_state() != _TOP_LEVEL
 
 
 def _axes_of(leaf: Any) -> frozenset[Any]:

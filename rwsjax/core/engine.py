@@ -142,8 +142,8 @@ def _learn(
         new = Learned(
             memory=memory,
             size=size,
-            warmup=select(
-                phase.warming, replace(longer, strays=held.strays + strays), held.closed()
+            warmup=rarely(
+                ~phase.warming, held.closed, replace(longer, strays=held.strays + strays)
             ),
             counts=counts.add(quick.counts, tally),
             unchecked=jnp.where(phase.warming & ~phase.fresh, quick.unchecked, 0),

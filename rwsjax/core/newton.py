@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import repeat_while
+from .control import rarely, repeat_while
 from .linalg import apply, diagonal, dot
 from .sums import Sums
 from .tree import by_precision, ratio, select
@@ -84,7 +84,9 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     finite = jnp.isfinite((new.step + balance.variance + diagonal(balance.slope)).sum(-1))
     accept = finite & (safe | ~search.started) & ~search.done
 
-    best = select(accept | (search.passes == 0), new, best)
+    better = accept | (search.passes == 0)
+    # A branch compiles to no kernel, and a select to one for each leaf.
+    best = select(better, new, best) if better.ndim else rarely(better, lambda: new, best)
     length = problem.length(moved)
     radius = jnp.where(accept, jnp.maximum(search.radius, 2 * length), length / 4)
     radius = jnp.where(search.started, radius, search.radius)

@@ -49,5 +49,6 @@ def extremes(values: Array, where: Array) -> tuple[Array, Array]:
 
 
 def all_finite(tree: Any) -> Array:
-    finite = jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(tree)])
-    return finite.all()
+    leaves = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(lax.stop_gradient(tree))])
+    # A product compiles to fewer kernels than `all`. Scaled down, its terms cannot overflow.
+    return jnp.isfinite(leaves @ jnp.full(len(leaves), 1e-9))

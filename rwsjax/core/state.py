@@ -41,7 +41,8 @@ class State:
             tables.append(held.table)
             held = held.earlier._held
         if tables and self._form:
-            held = backlog.clear(self._model, held, tables[::-1], self._form[0])
+            with jax.core.eval_context():  # the reader may be inside a transformation
+                held = backlog.clear(self._model, held, tables[::-1], self._form[0])
             vars(self)["_held"] = held
         return held
 
@@ -75,12 +76,15 @@ def close(model: Model, learned: Learned) -> State:
     return State(model, learned)
 
 
-def follow(state: State, table: np.ndarray, layout: Layout) -> State:
-    """The state after a padded host batch, which may wait in a backlog."""
+def follow(state: State, table: np.ndarray, layout: Layout) -> State | None:
+    """The state after a padded host batch, which may wait in a backlog. None for a traced state."""
     form = (layout, table.shape, table.dtype)
     if getattr(state, "_form", None) != form:
         model, learned = open_state(state)
-        return State(model, backlog.clear(model, learned, [table], layout), form)
+        if is_traced(state):
+            return None
+        learned = backlog.clear(model, learned, [table], layout)
+        return State(model, learned, None if is_traced(learned.counts) else form)
     depth = state._held.depth + 1 if isinstance(state._held, _Waiting) else 1
     later = State(state._model, _Waiting(state, table, depth), form)
     if depth >= backlog.capacity(table):

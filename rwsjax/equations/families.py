@@ -30,7 +30,7 @@ class Binomial(Equation):
     def start(self, rows: Rows) -> Array:
         share = jnp.clip(rows.average(rows.y), _half_a_row(rows), 1 - _half_a_row(rows))
         offset = 0 if rows.offset is None else rows.average(rows.offset)
-        return jax.scipy.special.logit(share) - offset
+        return jnp.log(share / (1 - share)) - offset
 
     def response(self, theta: Array) -> Array:
         return jax.nn.sigmoid(theta)

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _CHUNK = 384
 _FEW = 256
 """Up to this many rows are no more work than the nodes near a grid point."""
+_MANY = 2500
+"""Solves are rare, so for them the nodes repay their compilation only beyond this."""
 _MARGIN = 5
 """Stretches beyond each end of the domain. Rows further out have no kernel weight."""
 
@@ -42,7 +44,7 @@ def kernel_sums(
         )
 
     spreads = model.equation.linear and model.window == "gaussian" and not model.features
-    if spreads and len(rows) > _FEW:
+    if spreads and len(rows) > (_FEW if stored else _MANY):
         by_node = _by_node(model, point, rows, jnp.maximum(bandwidth, model.spacing), unit)
         sums = rarely(~(bandwidth >= model.spacing), by_row, by_node)
     else:

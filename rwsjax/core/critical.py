@@ -1,0 +1,53 @@
+"""How many standard errors an interval spans on each side."""
+
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .arguments import fraction
+from .control import repeat
+from .model import Curve
+from .tree import is_traced, real
+
+
+class Level(NamedTuple):
+    """The chance that an interval misses, and the normal quantile that goes with it."""
+
+    miss: Any
+    normal: Any
+
+    @staticmethod
+    def of(level: Any) -> "Level":
+        """A concrete level's quantile comes from the host, since its code is slow to compile."""
+        checked = fraction("level", level)
+        if is_traced(level):
+            return Level(1 - checked, _two_sided(1 - checked))
+        miss = 1 - float(level)
+        return Level(*(np.asarray(v, real()) for v in (miss, -NormalDist().inv_cdf(miss / 2))))
+
+
+def _two_sided(miss: Array) -> Array:
+    return -jax.scipy.special.ndtri(miss / 2)
+
+
+def critical_value(curve: Curve, level: Level, simultaneous: bool) -> Array:
+    """One for each point."""
+    normal = level.normal
+    if simultaneous and curve.length is None:
+        normal = _two_sided(level.miss / jnp.maximum(curve.known.sum(), 1))
+    elif simultaneous:
+        # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
+        length, miss = lax.stop_gradient(curve.length), level.miss / curve.known.shape[1]
+
+        def refine(_: int, c: Array) -> Array:
+            ends = lax.erfc(c / 2**0.5) * jnp.exp(c * c / 2)
+            return jnp.sqrt(2 * jnp.log((length / jnp.pi + ends) / miss))
+
+        normal = repeat(refine, normal, 8)
+    # Where few rows are near, widen to about Student's t, for residuals that the fit has shrunk.
+    freedom = lax.stop_gradient(curve.freedom).clip(1, 1e12)
+    return jnp.sqrt((freedom + 2) * jnp.expm1(normal**2 / (freedom - 0.5)))
