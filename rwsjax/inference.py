@@ -21,6 +21,7 @@ from .core.learned import Learned
 from .core.model import Jet, Model, Query
 from .core.points import padded_points, shape_points
 from .core.state import State, open_state
+from .core.tables import stack_few
 from .core.tree import is_traced, widen
 
 
@@ -91,12 +92,11 @@ def predict(
     points = padded_points(points) if concrete else points
     options = whole("derivative", derivative), bool(simultaneous), term
     answer, concerns = _predict(model, learned, points, Level.of(level), bandwidth, *options)
-    if concrete and not is_traced(answer):
-        answer = jax.device_put(Prediction(*(column[:count] for column in jax.device_get(answer))))
-    elif concrete:
-        answer = Prediction(*(column[:count] for column in answer))
     _warn(model, learned, concerns)
-    return answer
+    if is_traced(answer):
+        return Prediction(*answer[:, :count])
+    # Cut on the host, where a new length compiles nothing.
+    return jax.device_put(Prediction(*np.asarray(answer)[:, :count]))
 
 
 def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) -> Coefficients:
@@ -153,10 +153,11 @@ def _predict(
     derivative: int,
     simultaneous: bool,
     term: int | None,
-) -> tuple[Prediction, dict[str, Array]]:
+) -> tuple[Array, dict[str, Array]]:
+    """The fields of a `Prediction`, stacked, and the concerns."""
     count, size = len(points["offset"]), model.equation.size
     if not count:
-        return Prediction(*jnp.zeros((4, 0) if size == 1 else (4, 0, size))), {}
+        return jnp.zeros((4, 0) if size == 1 else (4, 0, size)), {}
     usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
     for values in points.values():
         usable &= jnp.isfinite(values).reshape(count, -1).all(1)
@@ -181,7 +182,7 @@ def _predict(
     measured = known & (curve.freedom >= 0.5)[:, None]
     errors = (stderr, jnp.minimum(lower, value), jnp.maximum(upper, value))
     answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
-    return Prediction(*(a[:, 0] if size == 1 else a for a in answer)), curve.concerns
+    return stack_few([a[:, 0] if size == 1 else a for a in answer]), curve.concerns
 
 
 def _root(variance: Array) -> Array:

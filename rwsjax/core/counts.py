@@ -6,18 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .tables import stack_few
+
 NAMES = ("rows", "batches", "missing", "invalid", "outside", "unconverged")
 _BITS = 30
 
 
 def of(**amounts: Any) -> Array:
     """An increment, by name. Amounts may be negative."""
-    return jnp.stack([jnp.asarray(amounts.get(name, 0), jnp.int32) for name in NAMES])
+    return stack_few([jnp.asarray(amounts.get(name, 0), jnp.int32) for name in NAMES])
 
 
 def add(counts: Array, increment: Array) -> Array:
     low = counts[1] + increment
-    return jnp.stack([counts[0] + (low >> _BITS), low & (2**_BITS - 1)])
+    return stack_few([counts[0] + (low >> _BITS), low & (2**_BITS - 1)])
 
 
 def combine(a: Array, b: Array) -> Array:

@@ -11,6 +11,7 @@ from .equation import Equation
 from .frame import Frame
 from .linalg import Inverse, apply, diagonal, dot, invert, sandwich
 from .model import Jet, Memory
+from .reductions import totals
 from .sums import Ledger, Size, Sums, move
 from .tables import stack_few
 from .tree import blank, ratio
@@ -51,7 +52,8 @@ def blank_memory(
 
 
 def dispersion_sums(weight: Array, score: Array, slope: Array) -> Sums:
-    return {"misfit": weight @ score**2, "curvature": weight @ diagonal(slope)}
+    misfit, curvature = totals(*(weight[None] * v.T for v in (score**2, diagonal(slope))))
+    return {"misfit": misfit, "curvature": curvature}
 
 
 def design_sums(design: Array, weight: Array, score: Array, slope: Array) -> Sums:
@@ -85,7 +87,7 @@ class Solution(NamedTuple):
         value = jnp.einsum("mkp,ps->msk", design, self.value.reshape(columns, size))
         own = jnp.einsum("psqs->spq", self.covariance.reshape(columns, size, columns, size))
         half = jnp.einsum("mkp,spq->mskq", design, own)
-        covariance = jnp.sum(half[:, :, :, None] * design[:, None, None], -1)
+        covariance = dot(half[:, :, :, None], design[:, None, None])
         last = design[:, -1]
         known = self.inverse.identifies(last if size == 1 else jnp.kron(last, jnp.eye(size)))
         return Jet(value, covariance), known.reshape(points, size)

@@ -131,7 +131,7 @@ def _learn(
             # A state that is only stale keeps the one pass, and is solved and tuned with no rows.
             again = strained | phase.fresh
             start = rarely(again, lambda: old.memory, quick.memory)
-            start = rarely(phase.fresh, lambda: model.begin(sample, size), start)
+            start = rarely(phase.fresh, lambda: model.begin(sample(), size), start)
             pool = held.before(rows.keep(again), phase.fresh)
             memory, converged, strays = model.absorb(start, pool, size, phase)
             return memory, converged, strays - jnp.where(phase.fresh, held.strays, 0)
@@ -145,14 +145,14 @@ def _learn(
             warmup=rarely(
                 ~phase.warming, held.closed, replace(longer, strays=held.strays + strays)
             ),
-            counts=counts.add(quick.counts, tally),
+            counts=quick.counts,
             unchecked=jnp.where(phase.warming & ~phase.fresh, quick.unchecked, 0),
             failed=~converged,
         )
         # Rows that overflow the sums only together: the batch goes, and the past stays.
-        lost = counts.add(quick.counts, counts.of(rows=-arrived, invalid=arrived))
         finite = all_finite((memory.ledger.sums, memory.centre, size))
-        return rarely(~finite, lambda: replace(old, counts=lost), new)
+        tally = jnp.where(finite, tally, counts.of(rows=-arrived, invalid=arrived))
+        return replace(rarely(~finite, lambda: old, new), counts=counts.add(quick.counts, tally))
 
     return rarely((arrived > 0) & (wanted | held.open), careful, quick)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import rarely, repeat
-from .reductions import extremes
+from .reductions import extremes, total
 from .rows import Rows
 from .tree import blank, by_precision, pytree, ratio
 
@@ -61,7 +61,7 @@ class Frame:
             recipe = own - whitening @ (columns[:, j] @ done)
             recipe = recipe - whitening @ ((columns @ recipe) @ done)
             left = columns @ recipe
-            length = jnp.sqrt(left @ left)
+            length = jnp.sqrt(total(left**2))
             # A column that the others explain stays as it is, for the solver to find.
             new = length > noise[j]
             whitening = whitening.at[:, j].set(jnp.where(new, ratio(recipe, length), own))

@@ -1,29 +1,23 @@
 """Small, batched and possibly singular solves."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .control import rarely, repeat
+from .reductions import every, largest, total
 from .tree import by_precision, ratio
 
-_UNROLLED = 4
 _SWEPT = 96
 """Up to this size, sweeps beat LAPACK, which wakes threads that then spin."""
 
 
-def total(array: Array, axis: int = -1) -> Array:
-    """A sum. Short ones are written out, so that they fuse with the code around them."""
-    if not 0 < array.shape[axis] <= _UNROLLED:
-        return array.sum(axis)
-    return reduce(lax.add, jnp.unstack(array, axis=axis))
-
-
-def dot(a: Array, b: Array) -> Array:
-    return total(a * b)
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
+    return total(jnp.multiply(a, b))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -66,10 +60,10 @@ class Inverse(NamedTuple):
     def identifies(self, functionals: Array) -> Array:
         """Which rows of `functionals` (..., m, d) are orthogonal to the null space."""
         functionals = lax.stop_gradient(functionals)
-        own = jnp.abs(functionals * self.scale[..., None, :]).max(-1, keepdims=True)
-        reach = jnp.abs(self.null / self.scale[..., None]).max(-2, keepdims=True)
+        own = largest(jnp.abs(functionals * self.scale[..., None, :]))[..., None]
+        reach = largest(jnp.abs(self.null / self.scale[..., None]).mT)[..., None, :]
         tolerance = by_precision(single=2e-3, double=1e-6)
-        return (jnp.abs(functionals @ self.null) <= tolerance * own * reach).all(-1)
+        return every(jnp.abs(functionals @ self.null) <= tolerance * own * reach)
 
 
 def invert(
@@ -95,7 +89,7 @@ def invert(
     first = lax.stop_gradient(jnp.abs(diagonal(matrix)))
     # Reciprocals of smaller numbers overflow, or their gradients do.
     least = jnp.maximum(tolerance * first, by_precision(single=1e-30, double=1e-140))
-    index = lax.broadcasted_iota(jnp.int32, first.shape, first.ndim - 1)
+    index = np.arange(size, dtype=np.int32)[(None,) * (first.ndim - 1)]
 
     def sweep(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         work, kept = carry
@@ -115,9 +109,8 @@ def invert(
     inverse = jnp.where(rows & columns, work, 0)
     null = add_diagonal(jnp.where(rows & ~columns, -work, 0), jnp.where(kept, 0.0, 1.0))
     scale = ratio(1.0, jnp.sqrt(first))
-    scale = jnp.where(
-        first > 0, scale, scale.max(-1, keepdims=True) + (first == 0).all(-1, keepdims=True)
-    )
+    widest = largest(scale)[..., None]
+    scale = jnp.where(first > 0, scale, jnp.where(widest == 0, 1, widest))
     return Inverse(inverse @ order if pivot else inverse, kept, lax.stop_gradient(null), scale)
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .control import rarely, repeat_while
 from .linalg import apply, diagonal, dot
+from .reductions import every, largest
 from .sums import Sums
 from .tree import by_precision, ratio, select
 
@@ -67,7 +68,7 @@ def _examine(problem: Problem, place: Array) -> tuple[_Point, Balance]:
     rounding = 8 * jnp.finfo(place.dtype).eps * apply(jnp.abs(balance.slope), jnp.abs(place))
     excess = jnp.maximum(jnp.abs(balance.value) - rounding, 0)
     noise = jnp.sqrt(jnp.abs(balance.variance))
-    error = ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)).max(-1)
+    error = largest(ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)))
     probe = step if problem.symmetric else ratio(ratio(balance.value, noise), noise, balance.value)
     return _Point(place, sums, balance.value, step, probe, error), balance
 
@@ -81,7 +82,7 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     overshoot = -sign * dot(best.probe, new.value)
     way_back = sign * dot(best.probe, apply(balance.slope, moved)) / 2
     safe = overshoot <= jnp.clip(way_back, 0, jnp.abs(before))
-    finite = jnp.isfinite((new.step + balance.variance + diagonal(balance.slope)).sum(-1))
+    finite = every(jnp.isfinite(new.step + balance.variance + diagonal(balance.slope)))
     accept = finite & (safe | ~search.started) & ~search.done
 
     better = accept | (search.passes == 0)
@@ -93,7 +94,7 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     started = search.started | accept
     wanted = problem.length(best.step)
     trial = best.place + best.step * jnp.where(wanted > radius, radius / wanted, 1)[..., None]
-    solved = (best.error <= by_precision(single=3e-3, double=1e-8)) | (trial == best.place).all(-1)
+    solved = (best.error <= by_precision(single=3e-3, double=1e-8)) | every(trial == best.place)
     done = search.done | jnp.where(started, solved, search.passes > 0)
     trial = select(done, best.place, select(started, trial, problem.fallback))
     return _Search(best, trial, radius, started, done, search.passes + 1)
@@ -110,7 +111,7 @@ def solve(problem: Problem, start: Array) -> tuple[Array, Sums, Array]:
     no = jnp.zeros(start.shape[:-1], bool)
     radius = jnp.broadcast_to(problem.radius, no.shape).astype(start.dtype)
     best = repeat_while(
-        lambda search: ~search.done.all() & (search.passes < _MAX_PASSES),
+        lambda search: largest(~search.done.ravel()) & (search.passes < _MAX_PASSES),
         lambda search: _advance(problem, search),
         _Search(nothing, start, radius, no, no, jnp.asarray(0, jnp.int32)),
     ).best

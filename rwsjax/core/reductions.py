@@ -1,26 +1,52 @@
-"""Several reductions in one loop.
+"""Reductions that compile to one kernel.
 
-On a CPU, XLA compiles each plain `sum` or `max` to about three kernels, and at the size of
-a batch the kernels' overhead is most of the cost.
+On a CPU, XLA turns a plain reduction of more than 32 numbers into three or four kernels. At
+the size of a batch, their overhead is most of the time, both to compile and to run. A reduction
+of several operands stays one loop, with its inputs fused in. That loop is not vectorised, so
+long arrays take the plain way.
 """
 
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .tables import stack_few
+from .tree import widen
 
-_SHORT = 4096
-"""The loop is not vectorised, so beyond this length the plain reductions win."""
+_TINY = 4
+_SHORT = 2048
+
+
+def _is_middling(array: Array, axis: int) -> bool:
+    return 32 < array.shape[axis] <= _SHORT and array.size <= 16 * _SHORT
+
+
+def _one_loop(
+    arrays: Sequence[Array], starts: Sequence[Any], steps: Sequence[Callable[..., Array]]
+) -> tuple[Array, ...]:
+    """Reduce each array's last axis."""
+    if len(arrays) == 1:
+        # XLA drops a second operand unless its result is read.
+        blank = jnp.zeros_like(arrays[0], bool)
+        found, never = _one_loop([*arrays, blank], [*starts, False], [*steps, lax.max])
+        return (jnp.where(never, starts[0], found),)
+    return lax.reduce(
+        tuple(arrays),
+        tuple(jnp.asarray(start, a.dtype) for start, a in zip(starts, arrays, strict=True)),
+        lambda a, b: tuple(step(u, v) for step, u, v in zip(steps, a, b, strict=True)),
+        (arrays[0].ndim - 1,),
+    )
 
 
 @jax.custom_jvp
 def totals(*arrays: Array) -> tuple[Array, ...]:
-    """Each array's sum over its last axis. They must have one shape, and are never stored."""
-    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
-    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))
+    """Each array's sum over its last axis. They must have one shape."""
+    if arrays[0].shape[-1] > _SHORT:
+        return tuple(array.sum(-1, array.dtype) for array in arrays)
+    return _one_loop(arrays, [0] * len(arrays), [lax.add] * len(arrays))
 
 
 @totals.defjvp
@@ -28,27 +54,51 @@ def _linear(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return totals(*primals), tuple(tangent.sum(-1) for tangent in tangents)
 
 
-def count(*masks: Array) -> tuple[Array, ...]:
-    """How many entries of each mask hold."""
-    length = masks[0].size
-    if length > 2**24:  # beyond float32's whole numbers
-        return tuple(jnp.sum(mask, dtype=jnp.int32) for mask in masks)
-    table = stack_few([mask.ravel() for mask in masks]).astype(jnp.float32)
-    return tuple((table @ jnp.ones(length, jnp.float32)).astype(jnp.int32))
-
-
-def extremes(values: Array, where: Array) -> tuple[Array, Array]:
-    """The least and the greatest, along the first axis; ±∞ if there are none."""
-    values, endless = lax.stop_gradient(values), jnp.asarray(jnp.inf, values.dtype)
-    both = (jnp.where(where, values, endless), jnp.where(where, values, -endless))
-    if len(values) > _SHORT:
-        return both[0].min(0), both[1].max(0)
-    return lax.reduce(
-        both, (endless, -endless), lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), (0,)
+def total(array: Array, axis: int = -1) -> Array:
+    if 0 < array.shape[axis] <= _TINY:
+        return reduce(lax.add, jnp.unstack(array, axis=axis))
+    return (
+        totals(jnp.moveaxis(array, axis, -1))[0] if _is_middling(array, axis) else array.sum(axis)
     )
 
 
+def weigh(weight: Array, values: Array) -> Array:
+    """weight @ values."""
+    if values.size > _TINY * len(values):
+        return weight @ values
+    return total(widen(weight, values.ndim) * values, 0)
+
+
+def count(*masks: Array) -> tuple[Array, ...]:
+    """How many entries of each vector hold."""
+    if len(masks[0]) > _SHORT:
+        return tuple(jnp.sum(mask, dtype=jnp.int32) for mask in masks)
+    ones = [mask.astype(jnp.int32) for mask in masks]
+    return _one_loop(ones, [0] * len(ones), [lax.add] * len(ones))
+
+
+def largest(array: Array) -> Array:
+    """The maximum over the last axis, with no gradient; of a mask, whether any entry holds."""
+    array = lax.stop_gradient(array)
+    if not _is_middling(array, -1):
+        return array.max(-1)
+    return _one_loop([array], [False if array.dtype == bool else -jnp.inf], [lax.max])[0]
+
+
+def every(mask: Array) -> Array:
+    """`all`, over the last axis."""
+    return ~largest(~mask)
+
+
+def extremes(values: Array, where: Array) -> tuple[Array, ...]:
+    """The least and the greatest along the first axis, with no gradient; ±∞ if there are none."""
+    values = lax.stop_gradient(values)
+    low, high = jnp.where(where, values, jnp.inf), jnp.where(where, values, -jnp.inf)
+    if len(values) > _SHORT:
+        return low.min(0), high.max(0)
+    return _one_loop([low.T, high.T], [jnp.inf, -jnp.inf], [lax.min, lax.max])
+
+
 def all_finite(tree: Any) -> Array:
-    leaves = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(lax.stop_gradient(tree))])
-    # A product compiles to fewer kernels than `all`. Scaled down, its terms cannot overflow.
-    return jnp.isfinite(leaves @ jnp.full(len(leaves), 1e-9))
+    finite = jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]))
+    return _one_loop([finite], [True], [lax.min])[0]

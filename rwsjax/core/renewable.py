@@ -19,6 +19,7 @@ from .equation import row_terms
 from .frame import Frame
 from .linalg import apply, diagonal
 from .model import Memory, Model, Outcome, Phase
+from .reductions import every, largest, weigh
 from .renewal import Renewal
 from .rows import Rows
 from .scale import first_scale, noting_rows, pooled_scale
@@ -132,7 +133,7 @@ class Renewable(Model):
             setup["scale"] = jnp.full(setup["scale"].shape, scale)
             width = self.equation.width(scale, size.effective, self.complexity)
         score = lax.stop_gradient(row_terms(self.equation, start, sample, width)[0])
-        setup["noise"] = ratio(sample.weight @ jnp.abs(score), sample.total)
+        setup["noise"] = ratio(weigh(sample.weight, jnp.abs(score)), sample.total)
         memory = replace(memory, frame=self.make_frame(sample), setup=setup)
         return replace(memory, centre=self.anchor(memory))
 
@@ -161,7 +162,7 @@ class Renewable(Model):
         # A product with 0 passes an overflow on, as NaN.
         strain = apply(memory.setup["alarm"], sums["drift"]) + 0 * diagonal(sums["meat"])
         strain = jnp.where(self.informed(sums, size)[..., None], jnp.abs(strain), 0 * strain)
-        return lax.stop_gradient(strain).max()
+        return largest(strain.ravel())
 
     def armed(self, memory: Memory, size: Size) -> Memory:
         """With no drift, and the matrix that turns later drift into strain.
@@ -208,7 +209,7 @@ class Renewable(Model):
             pulled = problem.pulled(root - past.centre)[0]
             ledger = self.moved(past.ledger, pulled).add(sums)
             new = replace(tuned, centre=root, ledger=ledger)
-            converged = ((error < 0.1) | ~self.informed(ledger.sums, size)).all()
+            converged = every(((error < 0.1) | ~self.informed(ledger.sums, size)).ravel())
             return replace(new, setup=self.tune(new, size)), converged
 
         def again(last: tuple[Memory, Array], first: Array) -> tuple[Memory, Array]:

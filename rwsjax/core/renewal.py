@@ -10,6 +10,7 @@ from . import newton
 from .chunks import sum_in_chunks
 from .linalg import add_diagonal, apply, diagonal, invert, invert_positive, with_ridge
 from .model import Memory
+from .reductions import largest
 from .rows import Rows
 from .sums import Size, Sums
 from .tree import by_precision, pytree
@@ -59,9 +60,8 @@ class Renewal:
         return lax.broadcast_to_rank(jnp.repeat(by_column, self.model.equation.size), like.ndim)
 
     def length(self, step: Array) -> Array:
-        return (
-            jnp.abs(step) * self.per_coefficient(self.model.extent(self.memory.frame), step)
-        ).max(-1)
+        extent = self.per_coefficient(self.model.extent(self.memory.frame), step)
+        return largest(jnp.abs(step) * extent)
 
     def sums(self, point: Array, stored: bool = False) -> Sums:
         assert self.rows is not None

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .batch import Batch, unchecked
-from .reductions import count
+from .reductions import count, total, totals
 from .tree import pytree, ratio, static
 
 
@@ -40,7 +40,7 @@ class Rows:
     @property
     def total(self) -> Array:
         """The sum of the weights."""
-        return self.weight @ self.live.astype(self.weight.dtype)
+        return total(self.weight)
 
     @property
     def place(self) -> Array:
@@ -56,4 +56,4 @@ class Rows:
         return replace(self, weight=weight, share=share)
 
     def average(self, values: Array) -> Array:
-        return ratio(self.weight @ jnp.where(self.live, values, 0), self.total)
+        return ratio(*totals(self.weight * jnp.where(self.live, values, 0), self.weight))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .linalg import apply, dot
+from .reductions import totals
 from .rows import Rows
 from .tree import blank, pytree, ratio, real
 
@@ -103,11 +104,7 @@ class Size:
     def add(self, rows: Rows) -> "Size":
         count = squared = weight = rows.count.astype(rows.share.dtype)
         if not rows.plain:
-            count, squared, weight = (
-                rows.share @ jnp.sign(rows.share),
-                rows.share @ rows.share,
-                rows.total,
-            )
+            count, squared, weight = totals(rows.share, rows.share**2, rows.weight)
         return self.join({"rows": count, "rows_squared": squared, "weight": weight})
 
     def join(self, sums: Sums) -> "Size":

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 """The fields of a table, in order, each with its shape in one row."""
@@ -28,9 +29,9 @@ def join_table(fields: Sequence[Array]) -> Array:
 def stack_few(arrays: Sequence[Array], axis: int = 0) -> Array:
     """`jnp.stack` by selects, which XLA fuses with the code that makes the arrays."""
     stack, *rest = (jnp.expand_dims(array, axis) for array in arrays)
-    shape = [len(arrays) if k == axis else 1 for k in range(stack.ndim)]
+    place = np.arange(len(arrays)).reshape([-1 if k == axis else 1 for k in range(stack.ndim)])
     for k, array in enumerate(rest, 1):
-        stack = jnp.where(lax.broadcasted_iota(jnp.int32, shape, axis) == k, array, stack)
+        stack = jnp.where(place == k, array, stack)
     return stack
 
 

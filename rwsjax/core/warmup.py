@@ -1,6 +1,7 @@
 """The buffer of first rows, which are fitted exactly while it fills and then cleared."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -44,8 +45,8 @@ class Warmup:
     def rows(self, layout: Layout) -> Rows:
         return _from_table(self.table, layout)
 
-    def append(self, rows: Rows) -> tuple["Warmup", Rows]:
-        """The buffer with these rows too, and a sample: the first live rows, at the front."""
+    def append(self, rows: Rows) -> tuple["Warmup", Callable[[], Rows]]:
+        """The buffer with these rows too, and a way to get a sample: the first live rows."""
         room = len(self.table)
         table = self.table if room else jnp.zeros((0, _to_table(rows).shape[1]))
         padded = jnp.pad(table, ((0, max(_SAMPLE - room, 0)), (0, 0)))
@@ -54,7 +55,7 @@ class Warmup:
         longer = replace(
             self, table=kept, filled=self.filled + rows.count, signature=signature(rows)
         )
-        return longer, _from_table(table, _layout_of(rows))
+        return longer, lambda: _from_table(table, _layout_of(rows))
 
     def before(self, rows: Rows, wanted: Array) -> Rows:
         """The buffer, with weight only if `wanted`, followed by `rows`."""

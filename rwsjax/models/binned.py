@@ -12,6 +12,7 @@ from ..core.design import with_pseudo_event
 from ..core.equation import Equation
 from ..core.linalg import diagonal
 from ..core.model import Curve, Jet, Memory, Outcome, Phase, Query
+from ..core.reductions import count, total
 from ..core.rows import Rows
 from ..core.state import State, new_state
 from ..core.sums import Size, Sums, move
@@ -75,7 +76,7 @@ class Binned(Cellular):
         evidence, level = self.partition.evidence(sums, centre, self.places(sums))
         rounding = (100 * jnp.finfo(centre.dtype).eps * level) ** 2
         floor = rounding * ratio(
-            jnp.abs(diagonal(evidence.cells.information).sum(0)), lax.stop_gradient(size.rows)
+            jnp.abs(total(diagonal(evidence.cells.information), 0)), lax.stop_gradient(size.rows)
         )
         judges = bulk(evidence.cells)
         return search(
@@ -134,12 +135,7 @@ class Binned(Cellular):
             freedom = jnp.minimum(rows, size.effective - self.partition.common.size)
             freedom -= inverse.kept.sum() / len(level)
             known &= is_supported(local.weight[0] / size.mean_weight, freedom, degree)
-            return (
-                jets[0],
-                corrected,
-                known,
-                freedom,
-            )
+            return jets[0], corrected, known, freedom
 
         at, design = self.locate(memory, query.x), memory.frame.design(query.z, query.points)
         if query.points <= 2048:
@@ -163,7 +159,7 @@ class Binned(Cellular):
             jnp.abs(span.low), jnp.abs(span.high)
         )
         return {
-            _COARSE: (bandwidth < 2) & ((memory.ledger["weight"] > 0).sum() > 1),
+            _COARSE: (bandwidth < 2) & (count(memory.ledger["weight"] > 0)[0] > 1),
             _BLURRED: (span.high > span.low) & (span.high - span.low < 1024 * rounding),
         }
 

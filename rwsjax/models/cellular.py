@@ -15,6 +15,7 @@ from ..core.equation import row_terms
 from ..core.frame import Frame
 from ..core.linalg import diagonal
 from ..core.model import Memory, Model
+from ..core.reductions import total
 from ..core.rows import Rows
 from ..core.scale import first_scale, log_residuals, noting_rows, pooled_scale
 from ..core.sums import Ledger, Size, Sums, move, rebase
@@ -160,10 +161,10 @@ class Cellular(Model):
     def strain(self, memory: Memory, size: Size) -> Array:
         sums = jax.lax.stop_gradient(memory.ledger.sums)
         # A product with 0 passes an overflow on, as NaN.
-        excess = 0 * diagonal(sums["meat"]).sum(1)
+        excess = 0 * total(diagonal(sums["meat"]))
         if not self.exact:
             excess += sums["weight"] > memory.setup["allowance"]
-        strain = excess @ jnp.full(self.cells, 2.0)
+        strain = 2 * total(excess)
         if self.domain is None:
             low, high = (self.locate(memory, end) for end in self.span(memory)[:2])
             strain = jnp.where((low >= 0) & (high < self.cells), strain, jnp.inf)
@@ -199,11 +200,11 @@ class Cellular(Model):
         nearest = self.locate(first, origin + width * (jnp.arange(self.cells) + 0.5))
         nearest = nearest.clip(0, self.cells - 1).astype(jnp.int32)
         centre = centres[jnp.where(source < len(index), source, nearest)]
-        total = _by_cell(move(sums, centre[index] - centres), index, self.cells)
+        pooled = _by_cell(move(sums, centre[index] - centres), index, self.cells)
         setup = first.setup | span._asdict() | {"origin": origin, "width": width}
         if self.equation.scaled:
             setup["scale"] = setup["scale"][nearest]
-        return replace(first, centre=centre, ledger=Ledger.of(total), setup=setup)
+        return replace(first, centre=centre, ledger=Ledger.of(pooled), setup=setup)
 
     def combine(self, larger: Memory, smaller: Memory, size: Size) -> Memory:
         if self.features:

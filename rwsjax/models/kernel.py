@@ -13,6 +13,7 @@ from ..core.equation import Equation
 from ..core.frame import Frame
 from ..core.linalg import diagonal
 from ..core.model import Curve, Jet, Memory, Query
+from ..core.reductions import totals
 from ..core.renewable import Pull, Renewable
 from ..core.rows import Rows
 from ..core.state import State, new_state
@@ -167,7 +168,7 @@ class Kernel(Renewable):
         sums, orders, comps = memory.ledger.sums, query.derivative + 1, self.equation.size
         fits = solve_sums(self.equation, memory)
         unit = jnp.where(memory.setup["unit"] > 0, memory.setup["unit"], 1)
-        mixed = unit * jnp.sqrt(ratio(sums["bandwidth_squared"].sum(), sums["weight"].sum(), 1.0))
+        mixed = unit * jnp.sqrt(ratio(*totals(sums["bandwidth_squared"], sums["weight"]), 1.0))
         freedom = self.evidence(sums, size)[0] - fits.inverse.kept.sum(1) / comps
         informed = is_supported(sums["weight"] / size.mean_weight, freedom, self.degree)
         density = jnp.where(informed & (freedom > 0), jnp.abs(sums["information"][:, 0, 0]), 0)

@@ -17,6 +17,7 @@ from ..core.control import fold, rarely
 from ..core.equation import Equation
 from ..core.linalg import diagonal
 from ..core.model import Memory, Phase
+from ..core.reductions import largest, total, weigh
 from ..core.renewable import TETHER
 from ..core.rows import Rows
 from ..core.sums import Size, Sums
@@ -32,7 +33,7 @@ _SETTLED = 0.03
 
 
 class _Round(NamedTuple):
-    total: Memory
+    memory: Memory
     bandwidth: Array
     damping: Array
     radius: Array
@@ -50,7 +51,7 @@ def local_scoring(
     flat = equation.scaled or equation.custom
 
     def improve(last: _Round, k: Array) -> _Round:
-        memory = last.total
+        memory = last.memory
         ledger = past.ledger.move(memory.centre - past.centre).add(model.row_sums(memory, rows))
         sums, setup, occupied = ledger.sums, dict(memory.setup), ledger["weight"] > 0
         if equation.scaled:
@@ -72,20 +73,20 @@ def local_scoring(
         radius = jnp.where(turn < 0, last.radius / 2, jnp.minimum(1.5 * last.radius, 2))
         taken = wanted.clip(-radius * bound, radius * bound)
         steps = jnp.abs(ratio(fit.step, jnp.tile(unit, (1, 1 + model.features))))
-        distance = lax.stop_gradient(mass @ steps).max()
+        distance = largest(weigh(mass, steps))
         common = fit.step / jnp.maximum(distance if equation.linked else 0, 1)
         centre = fill_between(memory.centre + common.at[:, free].set(taken), occupied)
 
         # A cell may take a quarter of its window's weight before the curve is fitted again.
         support = fill_between(fit.support[:, None], occupied, beyond=0)[:, 0]
         setup["allowance"] = ledger["weight"] + support / 4 + 3 * size.mean_weight
-        total = replace(
+        moved = replace(
             memory, centre=centre, setup=setup, ledger=ledger.move(centre - memory.centre)
         )
-        damping = jnp.where((mass @ turn).sum() < 0, 2 * last.damping, last.damping / 2).clip(
+        damping = jnp.where(weigh(mass, turn).sum() < 0, 2 * last.damping, last.damping / 2).clip(
             0.1, 8
         )
-        return _Round(total, bandwidth, damping, radius, wanted, distance)
+        return _Round(moved, bandwidth, damping, radius, wanted, distance)
 
     def until_settled(last: _Round, k: Array) -> _Round:
         unsettled = (last.distance > _SETTLED) | (phase.fresh & (k < (4 if equation.scaled else 2)))
@@ -96,7 +97,7 @@ def local_scoring(
         past, jnp.ones(()), jnp.where(phase.fresh, 1.0, 0.1), ones, 0 * ones, jnp.ones(())
     )
     end = fold(jax.checkpoint(until_settled), start, jnp.arange(_MAX_ROUNDS))
-    return end.total, end.distance <= 10 * _SETTLED
+    return end.memory, end.distance <= 10 * _SETTLED
 
 
 def _units(
@@ -105,9 +106,8 @@ def _units(
     """For each cell: the change in θ that matters, the bound on a step, and a stand-in for the
     information that is of its average size but does not vanish where U is flat."""
     sums, theta, rows = lax.stop_gradient((sums, centre[:, : equation.size], rows))
-    total = jnp.ones(len(centre)).dot
     meat, information = (
-        total(diagonal(sums[k])[:, : equation.size]) for k in ("meat", "information")
+        total(diagonal(sums[k])[:, : equation.size], 0) for k in ("meat", "information")
     )
     spread = jnp.sqrt(ratio(jnp.abs(meat), total(sums["weight_squared"]))) * total(sums["weight"])
     noise = ratio(spread, jnp.abs(information), jnp.inf)

@@ -19,8 +19,9 @@ from ..core.design import (
 )
 from ..core.equation import Equation, row_terms
 from ..core.frame import Frame
-from ..core.linalg import sandwich
+from ..core.linalg import diagonal, dot, sandwich
 from ..core.model import Curve, Linear, Memory, Query
+from ..core.reductions import total
 from ..core.renewable import Renewable
 from ..core.rows import Rows
 from ..core.scale import log_residuals
@@ -178,7 +179,7 @@ class Spline(Renewable):
                 else 1.0
             )
             slope = row_terms(self.equation, memory.setup["start"], sample, width)[1]
-            stiffness = jnp.abs(jnp.einsum("nss->s", slope)) / 200
+            stiffness = jnp.abs(total(diagonal(slope), 0)) / 200
             memory.setup["penalty"] = jnp.tile(stiffness[None], (self.terms, 1))
         return memory
 
@@ -194,7 +195,7 @@ class Spline(Renewable):
         strengths = self._strengths(memory, size) * size.mean_weight
         penalty = self.roughness.matrix(strengths, information)
         fit = solve_sums(self.equation, memory, penalty)
-        fitted = jnp.sum(fit.inverse.matrix * information.T)
+        fitted = dot(fit.inverse.matrix.ravel(), information.T.ravel())
         spare = 1 - fitted / self.equation.size / size.effective
         dispersion = self.roughness.dispersion(information, meat, spare)
         sign = jnp.sign(self.roughness.typical(information)[0])

@@ -12,6 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.linalg import dot
+from ..core.reductions import total
+from ..core.tables import stack_few
+
 
 def bernstein(t: Array, degree: int) -> list[Array]:
     """tᵏ(1 − t)ᵈ⁻ᵏ for k from 0 to d."""
@@ -93,9 +97,9 @@ class Basis:
             lower = lambda x: self.design(x, derivative - 1)  # noqa: E731
             return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
         piece, t = self.locate(x)
-        terms = jnp.stack(bernstein(t, self.degree), 1)
+        terms = stack_few(bernstein(t, self.degree), 1)
         table = self.table[:1] if isinstance(self.knots, int) else jnp.asarray(self.table)[piece]
-        alive = jnp.sum(table * terms[:, None], -1)
+        alive = dot(table, terms[:, None])
         which = jnp.arange(self.size)[None] - piece[:, None]
         design = jnp.zeros(which.shape)
         for j in range(self.degree + 1):
@@ -104,9 +108,9 @@ class Basis:
 
     def curve(self, coefficients: Array, piece: Array, t: Array) -> Array:
         """design·coefficients, with no design."""
-        by_piece = jnp.einsum("pjk,pj->kp", self.table, coefficients[self._alive])
-        terms = zip(by_piece, bernstein(t, self.degree), strict=True)
-        return sum(row.at[piece].get(mode="promise_in_bounds") * term for row, term in terms)  # type: ignore[return-value]
+        by_piece = total(self.table * coefficients[self._alive][..., None], 1)
+        own = by_piece.at[piece].get(mode="promise_in_bounds")
+        return dot(own, stack_few(bernstein(t, self.degree), 1))
 
     def moments(self, values: Array, piece: Array, t: Array) -> Array:
         """Each piece's Σ v·bernstein(t, 2·degree), for each column v of `values`."""

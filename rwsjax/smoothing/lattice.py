@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.control import repeat
-from ..core.reductions import extremes
+from ..core.reductions import extremes, totals
 from ..core.rows import Rows
 from ..core.tree import by_precision, ratio
 
@@ -52,10 +52,8 @@ class Span(NamedTuple):
             distance = jnp.maximum(span.low - x, x - span.high)
             near = _NEAR * (span.high - span.low)
             far = rows.live & (distance > near)
-            count = rows.keep(far).count.astype(x.dtype)
-            typical = jnp.exp2(
-                ratio(_log2(jnp.where(far, distance, 1)) @ far.astype(x.dtype), count)
-            )
+            logs, count = totals(jnp.where(far, _log2(distance), 0), far.astype(x.dtype))
+            typical = jnp.exp2(ratio(logs, count))
             moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
             reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
             span = span._replace(pressure=jnp.where(moved, 0, span.pressure))

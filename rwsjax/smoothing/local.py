@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..core.linalg import Inverse, add_diagonal, hankel, invert, sandwich, total
-from ..core.reductions import totals
+from ..core.linalg import Inverse, add_diagonal, hankel, invert, sandwich
+from ..core.reductions import total, totals
 from ..core.tables import join_table, layout_of, split_table, stack_few
 from ..core.tree import by_precision, ratio
 from .windows import GAUSSIAN, Window, powers
@@ -77,8 +78,8 @@ def moments(
     home = node(jnp.arange(count) + 0.5).clip(0)
 
     own = jnp.abs(cells.information[:, 0, 0])
-    pull = own + 1e-6 * ratio(own @ cells.weight, cells.weight @ cells.weight, 1.0) * cells.weight
-    edge = first + group * jnp.arange(count + 1)
+    pull = own + 1e-6 * ratio(*totals(own * cells.weight, cells.weight**2), 1.0) * cells.weight
+    edge = first + group * np.arange(count + 1)
     linear = {"weight": cells.weight, "information": cells.information, "target": cells.target}
     quadratic = {"weight_squared": cells.weight_squared, "meat": cells.meat}
     parts = [pull, pull * (cells.place - first - group * home), *linear.values()]
@@ -87,7 +88,7 @@ def moments(
     places = edge + ratio(table[:, 1], table[:, 0])
 
     # The last node is empty, and stands for all that lies beyond the ends.
-    near = node(at)[:, None] + jnp.arange(-half, half + 1, dtype=jnp.int32)[None]
+    near = node(at)[:, None] + np.arange(-half, half + 1, dtype=np.int32)[None]
     near = jnp.where((near >= 0) & (near < count), near, count)
     seen = jnp.moveaxis(table.at[near, 2:].get(mode="promise_in_bounds"), 2, 1)
     distance = places.at[near].get(mode="promise_in_bounds") - at[:, None]

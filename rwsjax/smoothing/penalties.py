@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import repeat_while
-from ..core.linalg import diagonal, invert_positive, with_ridge
+from ..core.linalg import diagonal, dot, invert_positive, with_ridge
 from ..core.sums import Sums
 from ..core.tree import by_precision, ratio
 from .bsplines import Basis
@@ -45,7 +45,7 @@ class Roughness:
 
     def by_term(self, values: Array) -> Array:
         """Sums of one value for each coefficient, as terms × components."""
-        return self.membership @ values.reshape(self.membership.shape[1], -1)
+        return dot(self.membership[:, None], values.reshape(self.membership.shape[1], -1).T[None])
 
     def typical(self, information: Array) -> Array:
         """The mean information of one coefficient, with its sign."""
@@ -65,20 +65,13 @@ class Roughness:
         """Σw²U²/ΣwJ for each component; the first term's basis sums to 1 at every row."""
         size, own = len(meat) // self.membership.shape[1], self.membership[0]
 
-        def total(matrix: Array) -> Array:
-            return jnp.einsum(
-                "p,psqs,q->s", own, matrix.reshape(len(own), size, len(own), size), own
-            )
+        def summed(matrix: Array) -> Array:
+            blocks = jnp.einsum("psqs->spq", matrix.reshape(len(own), size, len(own), size))
+            return dot(blocks.reshape(size, -1), np.outer(own, own).reshape(1, -1))
 
-        return ratio(total(meat), jnp.abs(total(information)) * spare)
+        return ratio(summed(meat), jnp.abs(summed(information)) * spare)
 
-    def reml(
-        self,
-        centre: Array,
-        sums: Sums,
-        rows: Array,
-        symmetric: bool,
-    ) -> Array:
+    def reml(self, centre: Array, sums: Sums, rows: Array, symmetric: bool) -> Array:
         """The strengths that maximise the restricted likelihood of the linearised model.
 
         The Fellner-Schall iteration needs one factorisation a step and no step size.
@@ -97,12 +90,13 @@ class Roughness:
             total = with_ridge(information + penalty)
             inverse = invert_positive(total) if symmetric else jnp.linalg.inv(total)
             value = centre + inverse @ (score - penalty @ centre)
-            fitted = jnp.sum(inverse * information.T) / strengths.shape[1]
+            fitted = dot(inverse.ravel(), information.T.ravel()) / strengths.shape[1]
             dispersion = self.dispersion(
                 information, meat, jnp.maximum(1 - ratio(fitted, rows), 0.05)
             )
-            free = self.ranks[:, None] - self.by_term(jnp.sum(inverse * (penalty - pinned), 1))
-            rough = owner @ (self.differences @ value.reshape(-1, strengths.shape[1])) ** 2
+            free = self.ranks[:, None] - self.by_term(dot(inverse, penalty - pinned))
+            bends = self.differences @ value.reshape(-1, strengths.shape[1])
+            rough = dot(owner[:, None], bends.T[None] ** 2)
             new = ratio(dispersion[None] * jnp.maximum(free, 1e-4), rough, jnp.inf)
             new = jnp.where(jnp.isnan(new), 10 * strengths, new).clip(low, high)
             change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, 0.05, 1)

@@ -16,6 +16,7 @@ from jax import Array
 from ..core.design import Solution
 from ..core.linalg import add_diagonal, apply, invert, sandwich
 from ..core.model import Jet
+from ..core.reductions import total, weigh
 from ..core.sums import Sums
 from ..core.tree import ratio
 from .local import Cells, moments
@@ -54,7 +55,9 @@ class Partition:
         The targets are for α₀, then m, then m of the transposed system if that differs.
         """
         free, common, weight = np.array(self.free), self.common, sums["weight"]
-        level = centre[0, free] + ratio(weight @ (centre - centre[:1])[:, free], weight.sum())
+        level = centre[0, free] + ratio(
+            weigh(weight, (centre - centre[:1])[:, free]), total(weight)
+        )
         rows = sums["information"][:, free]
         away = (centre - centre[:1]).at[:, free].set(centre[:, free] - level[None])
         targets = [(sums["score"][:, free] + apply(rows, away))[..., None], rows[..., common]]

@@ -1,6 +1,7 @@
 """Choosing a bandwidth by leave-one-out cross-validation, from sums over cells."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from ..core.control import repeat
 from ..core.equation import Equation, row_terms
 from ..core.frame import Frame
 from ..core.linalg import apply, diagonal
-from ..core.reductions import count, extremes
+from ..core.reductions import count, extremes, weigh
 from ..core.rows import Rows
 from ..core.scale import first_scale
 from ..core.tree import ratio, real
@@ -48,7 +49,7 @@ def risk(
     step = jnp.where(occupied, coefficients[:, 0, :, 0] - centre, 0)
     score = cells.target[..., 0] - apply(cells.information, centre)
     information = diagonal(cells.information)
-    total = occupied[:, 0].astype(centre.dtype).dot
+    total = partial(weigh, occupied[:, 0].astype(centre.dtype))
     loss = jnp.sign(total(information))[None] * step * (information * step - 2 * score)
     meat = jnp.maximum(
         diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0
@@ -64,16 +65,14 @@ def risk(
     mild = jnp.minimum(leverage, 0.5)
     price = influence * meat * (2 - mild) / (1 - mild) ** 2
     price += 4 * (leverage - mild) * rows * dispersion[None]
-    return jnp.where(
-        spare > 0.5,
-        total((loss + caution * price) * (1 if judges is None else judges[:, None])),
-        jnp.inf,
-    ), dispersion
+    judged = total((loss + caution * price) * (1 if judges is None else judges[:, None]))
+    return jnp.where(spare > 0.5, judged, jnp.inf), dispersion
 
 
 def bulk(cells: Cells) -> Array:
     """The cells but for long thin tails, whose few noisy rows would widen every window."""
-    share = ratio(jnp.cumsum(cells.weight), cells.weight.sum())
+    share = jnp.cumsum(cells.weight)
+    share = ratio(share, share[-1])
     first, last = count(share < 0.005, share < 0.995)
     index, margin = jnp.arange(len(share)), (last - first) // 50 + 1
     return ((index >= first - margin) & (index <= last + margin)) | (last - first < 8)
