@@ -69,7 +69,7 @@ def replay(state: State, batches: Batch) -> State:
     check_batch("batches", batches, 2)
     if is_traced(state) or not all(isinstance(v, np.ndarray) for v in given(batches).values()):
         return close(model, _replay(model, learned, batches, 0))
-    for slab, skip in slabs(batches, engine.block_length(batches.y.shape[1])):
+    for slab, skip in slabs(batches, engine.block_length(model, batches.y.shape[1])):
         earlier, learned = learned, _replay_slab(model, learned, slab, skip)
         jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
     return close(model, learned)

@@ -55,7 +55,7 @@ def replay(model: Model, learned: Learned, batches: Batch, skip: Array) -> Learn
     length, size = batches.y.shape[:2]
     if length * size > jnp.iinfo(jnp.arange(1).dtype).max:
         raise ValueError("batches has more rows than JAX can index. Replay it in parts.")
-    rows, block = jax.tree.map(lambda a: lax.collapse(a, 0, 2), batches), block_length(size)
+    rows, block = jax.tree.map(lambda a: lax.collapse(a, 0, 2), batches), block_length(model, size)
 
     def single(old: Learned, index: Array) -> Learned:
         return rarely(
@@ -77,9 +77,9 @@ def replay(model: Model, learned: Learned, batches: Batch, skip: Array) -> Learn
     return fold(together, learned, skip + jnp.arange(0, length, block))
 
 
-def block_length(size: int) -> int:
+def block_length(model: Model, size: int) -> int:
     """How many batches of this size `replay` tries to take together."""
-    return max(1, min(_BLOCK_BATCHES, _BLOCK_ROWS // max(size, 1)))
+    return max(1, min(_BLOCK_BATCHES, min(2 * model.chunk, _BLOCK_ROWS) // max(size, 1)))
 
 
 def _one_pass(

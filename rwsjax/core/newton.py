@@ -18,6 +18,7 @@ from .sums import Sums
 from .tree import by_precision, ratio, select
 
 _MAX_PASSES = 80
+_NEAR = 3e-3
 
 
 class Balance(NamedTuple):
@@ -73,7 +74,7 @@ def _examine(problem: Problem, place: Array) -> tuple[_Point, Balance]:
     return _Point(place, sums, balance.value, step, probe, error), balance
 
 
-def _advance(problem: Problem, search: _Search) -> _Search:
+def _advance(problem: Problem, search: _Search, tolerance: Array) -> _Search:
     best = search.best
     new, balance = _examine(problem, search.trial)
     moved = new.place - best.place
@@ -94,32 +95,34 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     started = search.started | accept
     wanted = problem.length(best.step)
     trial = best.place + best.step * jnp.where(wanted > radius, radius / wanted, 1)[..., None]
-    solved = (best.error <= by_precision(single=3e-3, double=1e-8)) | every(trial == best.place)
+    solved = (best.error <= tolerance) | every(trial == best.place)
     done = search.done | jnp.where(started, solved, search.passes > 0)
     trial = select(done, best.place, select(started, trial, problem.fallback))
     return _Search(best, trial, radius, started, done, search.passes + 1)
 
 
 @jax.custom_jvp
-def solve(problem: Problem, start: Array) -> tuple[Array, Sums, Array]:
+def solve(problem: Problem, start: Array, exactly: Array) -> tuple[Array, Sums, Array]:
     """The root, the rows' sums there, and what is left of the equation in standard errors.
 
+    Unless asked to solve `exactly`, it stops near the root, for a score to keep the remainder.
     Gradients come from the implicit function theorem, not from the iterations.
     """
     shapes = jax.eval_shape(lambda: _examine(problem, start)[0])
     nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     no = jnp.zeros(start.shape[:-1], bool)
     radius = jnp.broadcast_to(problem.radius, no.shape).astype(start.dtype)
+    tolerance = jnp.where(exactly, by_precision(single=_NEAR, double=1e-8), _NEAR)
     best = repeat_while(
         lambda search: largest(~search.done.ravel()) & (search.passes < _MAX_PASSES),
-        lambda search: _advance(problem, search),
+        lambda search: _advance(problem, search, tolerance),
         _Search(nothing, start, radius, no, no, jnp.asarray(0, jnp.int32)),
     ).best
     return best.place, best.sums, best.error
 
 
 @solve.defjvp
-def _implicit(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Any, Any]:
+def _implicit(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     root, sums, error = solve(*primals)
 
     def polished(problem: Problem) -> tuple[Array, Sums]:

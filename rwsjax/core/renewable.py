@@ -203,7 +203,7 @@ class Renewable(Model):
         def fit(latest: Memory) -> tuple[Memory, Array]:
             tuned = replace(past, setup=latest.setup)
             problem = Renewal(model=self, memory=tuned, rows=rows, size=size, warming=phase.warming)
-            root, sums, error = newton.solve(problem, latest.centre)
+            root, sums, error = newton.solve(problem, latest.centre, phase.fresh | (not self.lazy))
             if self.equation.spiky:
                 sums = problem.sums(root, stored=True)
             pulled = problem.pulled(root - past.centre)[0]

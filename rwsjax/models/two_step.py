@@ -78,7 +78,7 @@ class TwoStep(Kernel):
     def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
         memory, converged, _ = super().absorb(memory, rows, size, phase)
         problem = _SecondStep(model=self, memory=memory, rows=rows, size=size)
-        beta, sums, error = newton.solve(problem, memory.setup["beta"])
+        beta, sums, error = newton.solve(problem, memory.setup["beta"], jnp.asarray(True))
         memory = self._with_beta(memory, beta, {f"linear_{k}": v for k, v in sums.items()})
         return Outcome(memory, converged & (error < 0.1))
 
