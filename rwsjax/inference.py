@@ -114,6 +114,8 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
         raise ValueError(
             f"This {model.name} model has no parametric part. Read its curve with predict."
         )
+    if model.only_robust and not robust:
+        raise ValueError(f"robust=False is not available for {model.name} models.")
     answer, concerns = _coefficients(model, learned, Level.of(level), bool(robust))
     _warn(model, learned, concerns)
     return answer

@@ -39,7 +39,7 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool) -> Array:
     normal = level.normal
     if simultaneous and curve.length is None:
         normal = _two_sided(level.miss / jnp.maximum(curve.known.sum(), 1))
-    elif simultaneous:
+    if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
         length, miss = lax.stop_gradient(curve.length), level.miss / curve.known.shape[1]
 

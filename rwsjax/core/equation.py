@@ -97,9 +97,8 @@ def row_terms(
     taken at the width `broad`, if there is one.
     """
     if broad is not None:
-        return row_terms(equation, theta, rows, width)[0], row_terms(equation, theta, rows, broad)[
-            1
-        ]
+        score, _ = row_terms(equation, theta, rows, width)
+        return score, row_terms(equation, theta, rows, broad)[1]
     size, live = equation.size, rows.live
     if rows.offset is not None:
         theta = jnp.atleast_2d(theta) + rows.offset[:, None] * (jnp.arange(size) == 0)[None]

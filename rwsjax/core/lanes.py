@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 
@@ -23,7 +24,11 @@ def lane_by_lane(fn: Callable[..., Any]) -> Callable[..., Any]:
         hidden = len(program.consts)
 
         def flat(*values: Any) -> list[Any]:
-            return jax.core.eval_jaxpr(program.jaxpr, values[:hidden], *values[hidden:])
+            outputs = jax.core.eval_jaxpr(program.jaxpr, values[:hidden], *values[hidden:])
+            # The loop gives every output lanes, so the derivative must too, or JAX misreads
+            # their axes. This ties each to all the inputs, and XLA then removes it.
+            always = jnp.stack([jnp.any(value) for value in values]).any() | True
+            return [jax.lax.select(always, output, output) for output in outputs]
 
         outputs = _sequential(flat)(*program.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

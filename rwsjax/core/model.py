@@ -93,6 +93,7 @@ class Model:
     name: ClassVar[str]
     uses_outside: ClassVar[bool] = False
     smooths_when_read: ClassVar[bool] = False
+    only_robust: ClassVar[bool] = False
     refit_rows: ClassVar[float] = math.inf
     """In the warm-up, the buffer is fitted again after this many rows, or when it doubles."""
 

@@ -12,8 +12,8 @@ from .model import Model
 from .tables import Layout
 from .tree import is_traced, real
 
-LIMITS = {"features": 1_000, "knots": 1_000, "cells": 65_536, "points": 4_001, "warmup": 10**6}
-MAX_BYTES = 2**30
+_LIMITS = {"features": 1_000, "knots": 1_000, "cells": 65_536, "points": 4_001, "warmup": 10**6}
+_MAX_BYTES = 2**30
 
 
 class _Waiting(NamedTuple):
@@ -115,12 +115,12 @@ def new_state(model: Model, **sizes: int) -> State:
     learned = Learned.none(model)
     cost = sum(leaf.nbytes for leaf in jax.tree.leaves(learned))
     sizes |= {"features": model.features, "warmup": model.warmup}
-    beyond = [f"{k}={n:,} (limit {LIMITS[k]:,})" for k, n in sizes.items() if n > LIMITS[k]]
-    if beyond or cost > MAX_BYTES:
+    beyond = [f"{k}={n:,} (limit {_LIMITS[k]:,})" for k, n in sizes.items() if n > _LIMITS[k]]
+    if beyond or cost > _MAX_BYTES:
         asked = ", ".join(beyond or (f"{k}={n:,}" for k, n in sizes.items()))
         raise ValueError(
             f"This {model.name} model is too large: with {asked}, its state would take "
-            f"{cost / 2**20:,.1f} MiB of memory (limit {MAX_BYTES // 2**20:,} MiB). Ask for fewer."
+            f"{cost / 2**20:,.1f} MiB of memory (limit {_MAX_BYTES // 2**20:,} MiB). Ask for fewer."
         )
     return close(model, jax.device_put(jax.tree.map(np.array, learned)))
 

@@ -15,7 +15,7 @@ from .rows import Rows
 from .tables import Layout, split_table
 from .tree import blank, pytree
 
-FREE_FORM_COLUMNS = 32
+_FREE_FORM_COLUMNS = 32
 """The room for y, x and z when their shapes are not known until the rows come."""
 
 _SAMPLE = 1000
@@ -37,7 +37,7 @@ class Warmup:
 
     @staticmethod
     def none(model: Model) -> "Warmup":
-        data = FREE_FORM_COLUMNS if model.free_form else 1 + model.curves + model.features
+        data = _FREE_FORM_COLUMNS if model.free_form else 1 + model.curves + model.features
         zero = np.zeros((), np.int32)
         fields = {"filled": zero, "strays": zero, "signature": zero, "open": np.ones((), bool)}
         return Warmup(table=blank(model.warmup, 3 + data), **fields)  # type: ignore[arg-type]
@@ -108,7 +108,7 @@ def _append(table: Array, filled: Array, rows: Rows) -> Array:
     if new.shape[1] > table.shape[1]:
         raise ValueError(
             f"y, x and z have {new.shape[1] - 3} columns together, but the warm-up of a model "
-            f"with no features holds {FREE_FORM_COLUMNS}. Pass warmup=0 and a large first batch."
+            f"with no features holds {_FREE_FORM_COLUMNS}. Pass warmup=0 and a large first batch."
         )
     place = jnp.where(rows.live, filled + jnp.cumsum(rows.live, dtype=jnp.int32) - 1, len(table))
     return table.at[place, : new.shape[1]].set(new, mode="drop")

@@ -96,9 +96,8 @@ class Kernel(Renewable):
         return jnp.repeat(jnp.stack(powers(factor, jnp.ones(()), self.degree + 1)), self.side)
 
     def to_user(self, memory: Memory) -> Array:
-        return self._by_order(ratio(1.0, memory.setup["unit"], 1.0))[:, None] * super().to_user(
-            memory
-        )
+        per_unit = self._by_order(ratio(1.0, memory.setup["unit"], 1.0))
+        return per_unit[:, None] * super().to_user(memory)
 
     def bandwidth(self, memory: Memory, size: Size) -> Array:
         return evaluate(self.schedule or Power(constant=memory.setup["constant"]), size.effective)
@@ -168,7 +167,8 @@ class Kernel(Renewable):
         sums, orders, comps = memory.ledger.sums, query.derivative + 1, self.equation.size
         fits = solve_sums(self.equation, memory)
         unit = jnp.where(memory.setup["unit"] > 0, memory.setup["unit"], 1)
-        mixed = unit * jnp.sqrt(ratio(*totals(sums["bandwidth_squared"], sums["weight"]), 1.0))
+        squares, weight = totals(sums["bandwidth_squared"], sums["weight"])
+        mixed = unit * jnp.sqrt(ratio(squares, weight, 1.0))
         freedom = self.evidence(sums, size)[0] - fits.inverse.kept.sum(1) / comps
         informed = is_supported(sums["weight"] / size.mean_weight, freedom, self.degree)
         density = jnp.where(informed & (freedom > 0), jnp.abs(sums["information"][:, 0, 0]), 0)

@@ -1,4 +1,4 @@
-"""The arguments that every constructor takes."""
+"""The arguments that constructors share."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..core.arguments import whole
 from ..core.equation import Equation
 from ..core.renewable import Pull
+from ..smoothing.schedules import as_argument
 
 
 def common(equation: Any, features: Any, warmup: Any) -> dict[str, Any]:
@@ -29,3 +30,12 @@ def checked_pull(pull: Any) -> Pull | None:
     if not isinstance(at_zero, jax.core.Tracer) and not abs(at_zero) <= 1e-12:
         raise ValueError(f"pull(0) must be 0; got {at_zero}. For a distance, pass its derivative.")
     return pull
+
+
+def semiparametric_arguments(model: Any, method: str) -> dict[str, Any]:
+    """`Model.arguments`, for either method."""
+    return {name: getattr(model, name) for name in ("domain", "features", "warmup")} | {
+        "shared": model.partition.shared(model.equation.size),
+        "method": method,
+        "bandwidth": as_argument(model.schedule),
+    }

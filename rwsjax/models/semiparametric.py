@@ -14,9 +14,9 @@ from ..core.state import State, new_state
 from ..core.sums import Size
 from ..core.tree import pytree, static
 from ..smoothing.profile import Partition
-from ..smoothing.schedules import as_argument, as_schedule
+from ..smoothing.schedules import as_schedule
 from .binned import Binned
-from .options import common
+from .options import common, semiparametric_arguments
 from .two_step import TwoStep
 
 _CELLS = 512
@@ -30,33 +30,26 @@ class Profiled(Binned):
     split: Partition = static()
 
     name = "semiparametric"
+    only_robust = True
 
     @property
     def partition(self) -> Partition:
         return self.split
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("domain", "features", "warmup")} | {
-            "shared": self.split.shared(self.equation.size),
-            "method": "profile",
-            "bandwidth": as_argument(self.schedule),
-        }
+        return semiparametric_arguments(self, "profile")
 
     def labels(self, names: list[str]) -> list[str]:
         return [self.per_component(["intercept", *names])[k] for k in self.split.common]
 
     def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
-        if not robust:
-            raise ValueError("robust=False is not available for semiparametric models.")
         bandwidth = self.choose(memory.ledger.sums, memory, size, self.degree)
         fit, _ = self.fit(memory, bandwidth, self.degree)
         assert fit.common is not None
         to_user = jnp.kron(memory.frame.to_user(), jnp.eye(self.equation.size))
-        value, covariance, known = fit.common.mapped(
-            to_user[np.ix_(self.split.common, self.split.common)]
-        )
+        own = to_user[np.ix_(self.split.common, self.split.common)]
         concerns = self.concerns(memory, bandwidth) | separation(self.equation, fit.common_step)
-        return Linear(value, covariance, known, concerns)
+        return Linear(*fit.common.mapped(own), concerns)
 
 
 def semiparametric(

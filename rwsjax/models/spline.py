@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arguments import interval, number, whole
-from ..core.chunks import sum_in_chunks
+from ..core.arguments import whole
 from ..core.design import (
     Solution,
     blank_memory,
     design_sums,
-    dispersion_sums,
     model_based,
     solve_sums,
 )
@@ -27,13 +25,12 @@ from ..core.rows import Rows
 from ..core.scale import log_residuals
 from ..core.state import State, new_state
 from ..core.sums import Size, Sums
-from ..core.tables import join_table
 from ..core.tree import pytree, ratio, static
 from ..smoothing.bsplines import Basis
 from ..smoothing.penalties import Roughness
+from .knots import as_bases, as_strengths
 from .options import common
-
-_PIECE_CHUNK = 1280
+from .spline_sums import sums_by_piece
 
 _roughness = cache(Roughness)
 
@@ -119,7 +116,7 @@ class Spline(Renewable):
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
         if self._plain:
-            return self._sums_by_piece(point, rows)
+            return sums_by_piece(self.equation, self.bases[0], point, rows)
         design = self._design(memory, rows.place, rows.z)
         theta = design @ point.reshape(-1, self.equation.size)
         sums, scale = {}, jnp.ones(())
@@ -132,38 +129,14 @@ class Spline(Renewable):
             design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored)
         )
 
-    def _sums_by_piece(self, point: Array, rows: Rows) -> Sums:
-        """The same sums for one plain curve, in time that does not grow with the knots."""
-        basis = self.bases[0]
-
-        def add_up(rows: Rows) -> Sums:
-            piece, t = basis.locate(rows.place)
-            t, w = jnp.where(rows.live, t, 0), rows.weight
-            score, slope = row_terms(
-                self.equation, basis.curve(point, piece, t)[:, None], rows, 1.0
-            )
-            values = join_table([w * slope[:, 0, 0], (w * score[:, 0]) ** 2, w * score[:, 0]])
-            return dispersion_sums(w, score, slope) | {"moments": basis.moments(values, piece, t)}
-
-        sums = sum_in_chunks(add_up, rows, _PIECE_CHUNK)
-        information, meat, scores = basis.matrices(sums.pop("moments"))
-        # B sums to 1, so Σ v·B is Σ v·BBᵀ times ones.
-        return sums | {
-            "score": scores @ jnp.ones(basis.size),
-            "information": information,
-            "meat": meat,
-        }
-
     def _strengths(self, memory: Memory, size: Size) -> Array:
         """The penalties that suit the sums as they stand, for rows of weight 1."""
         if self.strength is not None:
             given = jnp.where(self.strength >= 0, self.strength, jnp.nan)
             return jnp.broadcast_to(given[:, None], (self.terms, self.equation.size))
         symmetric = self.equation.minimises and not self.equation.custom
-        return (
-            self.roughness.reml(memory.centre, memory.ledger.sums, size.effective, symmetric)
-            / size.mean_weight
-        )
+        found = self.roughness.reml(memory.centre, memory.ledger.sums, size.effective, symmetric)
+        return found / size.mean_weight
 
     def tune(self, memory: Memory, size: Size) -> dict[str, Array]:
         setup = super().tune(memory, size)
@@ -173,11 +146,8 @@ class Spline(Renewable):
         memory = super().begin(sample, size)
         if self.strength is None:
             # Stiff at first, in the equation's own units, and then as the data ask.
-            width = (
-                self.equation.width(memory.setup["scale"][0], size.effective, self.complexity)
-                if self.equation.scaled
-                else 1.0
-            )
+            scale = memory.setup["scale"][0] if self.equation.scaled else jnp.ones(())
+            width = self.equation.width(scale, size.effective, self.complexity)
             slope = row_terms(self.equation, memory.setup["start"], sample, width)[1]
             stiffness = jnp.abs(total(diagonal(slope), 0)) / 200
             memory.setup["penalty"] = jnp.tile(stiffness[None], (self.terms, 1))
@@ -200,12 +170,9 @@ class Spline(Renewable):
         dispersion = self.roughness.dispersion(information, meat, spare)
         sign = jnp.sign(self.roughness.typical(information)[0])
         rough = penalty - self.roughness.matrix(jnp.zeros_like(strengths), information)
-        prior = sandwich(
-            fit.inverse.matrix, rough * jnp.tile(dispersion * sign, self._columns)[None]
-        )
-        return fit._replace(
-            covariance=jnp.where(spare > 1e-3, fit.covariance + prior, jnp.nan)
-        ), fitted
+        prior = rough * jnp.tile(dispersion * sign, self._columns)[None]
+        covariance = fit.covariance + sandwich(fit.inverse.matrix, prior)
+        return fit._replace(covariance=jnp.where(spare > 1e-3, covariance, jnp.nan)), fitted
 
     def _jets(self, memory: Memory, x: Array, z: Array | None, query: Query) -> Array:
         """The design of a query: points × orders × columns."""
@@ -242,39 +209,13 @@ class Spline(Renewable):
         fit, fitted = self._solve(memory, size)
         if not robust:
             fit = fit._replace(covariance=model_based(self.equation, memory, size, fit, fitted))
-        value, covariance, known = fit.mapped(
-            self.components(self.to_user(memory)[-self.features :])
-        )
-        return Linear(value, covariance, known, {})
+        return Linear(*fit.mapped(self.components(self.to_user(memory)[-self.features :])), {})
 
     def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:
         return {
             "penalty": self._strengths(memory, size).squeeze(),
             "edf": self._solve(memory, size)[1],
         }
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) or np.ndim(value) > 0
-
-
-def _per_term(name: str, value: Any, terms: int) -> list[Any]:
-    values = list(value) if _is_list(value) else [value] * terms
-    if len(values) != terms:
-        raise ValueError(
-            f"{name} has {len(values)} entries for {terms} domains. Give one, or one each."
-        )
-    return values
-
-
-def _basis(domain: Any, knots: Any, degree: int) -> Basis:
-    low, high = interval(domain)
-    if not _is_list(knots):
-        return Basis((low, high), whole("knots", knots), degree)
-    places = tuple(map(float, knots))
-    if not (np.diff([low, *places, high]) > 0).all():
-        raise ValueError(f"knots must increase, strictly inside the domain ({low:g}, {high:g}).")
-    return Basis((low, high), places, degree)
 
 
 def spline(
@@ -306,17 +247,7 @@ def spline(
     >>> print(f"{fit.value[0]:.3f}")
     0.125
     """
-    options, degree = common(equation, features, warmup), whole("degree", degree, 0, 5)
-    if _is_list(domain) and len(domain) and _is_list(domain[0]):
-        domains, each = list(domain), _per_term("knots", knots, len(domain))
-    else:
-        domains, each = [domain], [knots]
-    bases = tuple(_basis(*pair, degree) for pair in zip(domains, each, strict=True))
-    strength = None
-    if not (isinstance(penalty, str) and penalty == "auto"):
-        given = _per_term("penalty", penalty, len(bases))
-        strength = jnp.stack(
-            [number("penalty", v, '"auto" or at least 0', lambda v: v >= 0) for v in given]
-        )
-    model = Spline(**options, bases=bases, strength=strength)
+    options = common(equation, features, warmup)
+    bases = as_bases(domain, knots, whole("degree", degree, 0, 5))
+    model = Spline(**options, bases=bases, strength=as_strengths(penalty, len(bases)))
     return new_state(model, knots=sum(basis.pieces - 1 for basis in bases))

@@ -22,8 +22,8 @@ from ..core.rows import Rows
 from ..core.sums import Ledger, Size, Sums
 from ..core.tree import blank, pytree, static
 from ..smoothing.profile import Partition
-from ..smoothing.schedules import as_argument
 from .kernel import Kernel
+from .options import semiparametric_arguments
 
 
 @pytree
@@ -33,6 +33,7 @@ class TwoStep(Kernel):
     partition: Partition = static()
 
     name = "semiparametric"
+    only_robust = True
     uses_outside = False
 
     @property
@@ -48,11 +49,7 @@ class TwoStep(Kernel):
         return False
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("domain", "features", "warmup")} | {
-            "shared": self.partition.shared(self.equation.size),
-            "method": "two-step",
-            "bandwidth": as_argument(self.schedule),
-        }
+        return semiparametric_arguments(self, "two-step")
 
     def caveat(self) -> str:
         return (
@@ -127,8 +124,6 @@ class TwoStep(Kernel):
         return [self.per_component(["intercept", *names])[k] for k in self.partition.common]
 
     def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
-        if not robust:
-            raise ValueError("robust=False is not available for semiparametric models.")
         value, covariance, known = self._beta(memory).mapped(jnp.eye(self.partition.common.size))
         return Linear(value, covariance, known, {})
 

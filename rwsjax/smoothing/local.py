@@ -78,7 +78,8 @@ def moments(
     home = node(jnp.arange(count) + 0.5).clip(0)
 
     own = jnp.abs(cells.information[:, 0, 0])
-    pull = own + 1e-6 * ratio(*totals(own * cells.weight, cells.weight**2), 1.0) * cells.weight
+    along, across = totals(own * cells.weight, cells.weight**2)
+    pull = own + 1e-6 * ratio(along, across, 1.0) * cells.weight
     edge = first + group * np.arange(count + 1)
     linear = {"weight": cells.weight, "information": cells.information, "target": cells.target}
     quadratic = {"weight_squared": cells.weight_squared, "meat": cells.meat}

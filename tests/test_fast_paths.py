@@ -1,0 +1,162 @@
+"""The fast paths change no answer: the backlog, chunks, lanes and one-loop reductions."""
+
+import copy
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose, assert_array_equal
+from support import MODELS, draw, feed, make, read, take, tally
+
+import rwsjax as rws
+from rwsjax.core import reductions
+
+
+def small_batches(rng, count=70):
+    data = draw(rng, "parametric", "poisson", 60 * count)
+    data["y"][::41] = np.nan
+    return [rws.Batch(**take(data, slice(60 * k, 60 * k + 60))) for k in range(count)]
+
+
+def states_after_each(batches, settle=lambda state: state):
+    states = [make("parametric", "poisson")]
+    for batch in batches:
+        states.append(settle(rws.update(states[-1], batch)))
+    return states
+
+
+def assert_same_bits(a, b):
+    jax.tree.map(assert_array_equal, a, b)
+
+
+def test_no_bit_depends_on_when_a_state_is_read(rng):
+    batches = small_batches(rng)
+    prompt, late = states_after_each(batches, jax.block_until_ready), states_after_each(batches)
+    for k in rng.permutation(len(late)):
+        assert_same_bits(late[k], prompt[k])
+        assert tally(late[k])["batches"] == k
+
+
+def test_a_state_can_branch_and_its_rows_buffer_be_reused(rng):
+    batches = small_batches(rng, 8)
+    expected, trunk = states_after_each(batches)[-1], states_after_each(batches[:5])[-1]
+    z, y = np.empty((60, 2)), np.empty(60)
+    state, branch = trunk, rws.update(trunk, batches[0])
+    for batch in batches[5:]:
+        z[:], y[:] = batch.z, batch.y
+        state = rws.update(state, rws.Batch(z=z, y=y))
+    z[:] = y[:] = 0
+    assert_same_bits(state, expected)
+    assert_same_bits(branch, states_after_each([*batches[:5], batches[0]])[-1])
+
+
+@pytest.mark.parametrize(
+    "first_use",
+    [
+        copy.deepcopy,
+        lambda state: pickle.loads(pickle.dumps(state)),
+        jax.jit(lambda state: state),
+        lambda state: jax.jit(lambda: state)(),
+    ],
+)
+def test_a_state_with_waiting_batches_is_an_ordinary_pytree(rng, first_use):
+    batches = small_batches(rng, 5)
+    state, expected = (states_after_each(batches)[-1] for _ in range(2))
+    assert_same_bits(first_use(state), expected)
+    assert_same_bits(state, expected)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        state.rows = 0
+
+
+def test_waiting_batches_keep_their_precision_and_wrong_ones_raise_at_once(rng):
+    batches = small_batches(rng, 5)
+    state, expected = (states_after_each(batches)[-1] for _ in range(2))
+    with pytest.raises(ValueError, match="features=2"):
+        rws.update(state, rws.Batch(z=np.ones((60, 3)), y=np.ones(60)))
+    state = states_after_each(batches)[-1]
+    with jax.enable_x64(False):
+        leaves = jax.tree.leaves(state)
+        with pytest.raises(ValueError, match="float64"):
+            rws.update(state, batches[0])
+    assert_same_bits(leaves, jax.tree.leaves(expected))
+
+
+def test_chunks_that_overlap_count_each_row_once(rng):
+    """5,003 rows make no whole number of chunks, and 7 batches no whole number of slabs."""
+    z = rng.normal(size=(7 * 5003, 2))
+    y = z @ [1, -1] + rng.normal(size=len(z))
+    y[::7], z[3::49] = np.nan, np.inf
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rwsjax.core.transfer._SLAB_BYTES", 400_000)
+        state = rws.replay(make("parametric", "mean"), rws.batches(z=z, y=y, size=5003))
+    good = np.isfinite(y + z[:, 0])
+    expected = {"rows": good.sum(), "missing": 5003, "invalid": len(z[3::49]), "batches": 7}
+    assert tally(state).items() >= expected.items()
+    with pytest.warns(RuntimeWarning, match="invalid"):
+        found = rws.coefficients(state).value
+    assert_allclose(found, sm.OLS(y[good], sm.add_constant(z[good])).fit().params, atol=1e-12)
+
+
+def test_vmap_reaches_a_value_that_an_equation_closes_over(rng):
+    y = rng.normal(size=300)
+
+    def fit(factor):
+        scaled = rws.equations.from_score(lambda theta, row: factor * row.y - theta)
+        state = rws.replay(rws.parametric(scaled), rws.batches(y=jnp.asarray(y), size=100))
+        return rws.coefficients(state).value[0]
+
+    assert_allclose(jax.vmap(fit)(jnp.array([1.0, 3.0])), y.mean() * np.array([1, 3]))
+
+
+def test_a_gradient_passes_through_vmap(rng):
+    empty = rws.parametric(rws.equations.mean(), warmup=0)
+
+    def mean(y):
+        return rws.coefficients(rws.replay(empty, rws.batches(y=y, size=10))).value[0]
+
+    gradient = jax.jit(jax.grad(lambda y: jax.vmap(mean)(y) @ jnp.array([1.0, 2.0])))
+    assert_allclose(gradient(rng.normal(size=(2, 40))), np.repeat([[1], [2]], 40, 1) / 40)
+
+
+@pytest.mark.parametrize("length", [1, 4, 20, 33, 2048, 2049])
+def test_reductions_agree_with_numpy_at_every_length(rng, length):
+    values = rng.normal(size=(length, 3))
+    column, mask = values[:, 0], rng.random(length) < 0.7
+
+    @jax.jit
+    def reduce(values, column, mask):
+        return (
+            reductions.total(values, 0),
+            reductions.weigh(column, values),
+            reductions.count(mask),
+            reductions.largest(values.T),
+            reductions.largest(column.at[length // 2].set(jnp.nan)),
+            (reductions.every(mask), reductions.every(mask | True)),
+            reductions.extremes(column, mask),
+            (reductions.all_finite(values), reductions.all_finite((values, column / 0))),
+        )
+
+    expected = (
+        values.sum(0),
+        column @ values,
+        [mask.sum()],
+        values.max(0),
+        np.nan,
+        (mask.all(), True),
+        (column[mask].min(initial=np.inf), column[mask].max(initial=-np.inf)),
+        (True, False),
+    )
+    for found, wanted in zip(reduce(values, column, mask), expected, strict=True):
+        assert_allclose(np.asarray(found, float), wanted, atol=1e-11)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_no_model_relies_on_rank_promotion(rng, model):
+    data = draw(rng, model, "poisson", 300)
+    with jax.numpy_rank_promotion("raise"):
+        shapes = jax.eval_shape(lambda d: read(feed(make(model, "poisson"), d), model), data)
+    assert shapes.value.shape == (21,)
