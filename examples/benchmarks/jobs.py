@@ -47,7 +47,7 @@ def fit(state: rws.State, data: dict[str, np.ndarray], size: int) -> np.ndarray:
     return np.asarray((rws.predict(state, GRID) if "x" in data else rws.coefficients(state)).value)
 
 
-def timed(job: Callable, repeats: int = 7, *, warm: bool = True) -> tuple[float, object]:
+def timed(job: Callable, repeats: int = 15, *, warm: bool = True) -> tuple[float, object]:
     """The median seconds, and the result."""
     times = []
     for _ in range(repeats + warm):

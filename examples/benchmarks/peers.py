@@ -26,6 +26,9 @@ import rwsjax as rws
 
 Timing = tuple[float, np.ndarray]
 
+SIZE = 12_500
+"""The rows in a batch of a curve's data."""
+
 
 def in_r(package: str, call: str, data: dict[str, np.ndarray]) -> Timing | None:
     if not has_r(package):
@@ -33,7 +36,7 @@ def in_r(package: str, call: str, data: dict[str, np.ndarray]) -> Timing | None:
     code = f"""library({package}); job <- function() {call}; value <- job()
     clock <- function() {{ start <- Sys.time(); job()
       as.numeric(Sys.time() - start, units="secs") }}
-    result <- c(median(replicate(3, clock())), value)"""
+    result <- c(median(replicate(5, clock())), value)"""
     result = run_r(code, **data, grid=GRID)
     return result[0], result[1:]
 
@@ -110,67 +113,49 @@ def compare(job: str, ours: Timing, peer: str, theirs: Timing | None, truth: np.
         row(job, cell(ours), peer, cell(theirs), f"{theirs[0] / ours[0]:.2f}×")
 
 
-def run() -> None:
-    curve, rows, truth = sine(), logistic(), np.sin(2 * GRID)
-    table("A million rows: time, mean squared error", "job", "rwsjax", "peer", "peer's", "speed-up")
+def curves() -> None:
+    data, truth = sine(), np.sin(2 * GRID)
     locpoly = "locpoly(x, y, degree=1, bandwidth={}, gridsize=401, range.x=c(-3, 3))$y"
-    ours = timed(partial(fit, rws.binned(MEAN, domain=DOMAIN, bandwidth=BANDWIDTH), curve, 12_500))
-    compare(
-        "`binned`, fixed",
-        ours,
-        "`locpoly`",
-        in_r("KernSmooth", locpoly.format(BANDWIDTH), curve),
-        truth,
-    )
-    ours = timed(partial(fit, MODELS["binned"](), curve, 12_500))
-    theirs = in_r("KernSmooth", locpoly.format("dpill(x, y)"), curve)
-    compare("`binned`, automatic", ours, "`dpill` + `locpoly`", theirs, truth)
+    fixed = rws.binned(MEAN, domain=DOMAIN, bandwidth=BANDWIDTH)
+    for job, state, peer, bandwidth in (
+        ("`binned`, fixed", fixed, "`locpoly`", BANDWIDTH),
+        ("`binned`, automatic", MODELS["binned"](), "`dpill` + `locpoly`", "dpill(x, y)"),
+    ):
+        ours = timed(partial(fit, state, data, SIZE))
+        compare(job, ours, peer, in_r("KernSmooth", locpoly.format(bandwidth), data), truth)
 
-    ours = timed(partial(fit, MODELS["spline"](), curve, 12_500))
+    ours = timed(partial(fit, MODELS["spline"](), data, SIZE))
     bam = 'predict(bam(y ~ s(x, bs="ps", k=40), discrete=TRUE, nthreads=2), data.frame(x=grid))'
-    compare("`spline`", ours, "`bam(discrete=TRUE)`", in_r("mgcv", bam, curve), truth)
-    compare(
-        "`spline`",
-        ours,
-        "pyGAM, penalty not tuned",
-        in_python("pygam", partial(pygam, **curve)),
-        truth,
-    )
+    compare("`spline`", ours, "`bam(discrete=TRUE)`", in_r("mgcv", bam, data), truth)
+    theirs = in_python("pygam", partial(pygam, **data))
+    compare("`spline`", ours, "pyGAM, penalty not tuned", theirs, truth)
 
-    theirs = in_python("statsmodels", partial(kernel_reg, **curve))
-    for size in (100, 50_000):
-        ours = timed(partial(fit, MODELS["kernel"](), curve, size), 3)
+    theirs = in_python("statsmodels", partial(kernel_reg, **data))
+    for size in (SIZE, 1000, 100):
+        ours = timed(partial(fit, MODELS["kernel"](), data, size), 3)
         compare(f"`kernel`, batches of {size:,}", ours, "`KernelReg`", theirs, truth)
 
-    design = np.c_[np.ones(ROWS), rows["z"]]
+
+def regressions() -> None:
+    data = logistic()
+    design = np.c_[np.ones(ROWS), data["z"]]
     for size in (100, 1000, 10_000):
-        theirs = in_python("renew_glm", partial(renew, design, rows["y"], size), 5)
+        job = f"logistic, batches of {size:,}"
+        theirs = in_python("renew_glm", partial(renew, design, data["y"], size), 7)
         if size == 100:
-            compare(
-                "`update` loop, 100 rows a call",
-                timed(partial(update_loop, **rows), 1),
-                "renew-glm",
-                theirs,
-                BETA,
-            )
-        ours = timed(partial(fit, MODELS["parametric"](), rows, size))
-        compare(f"logistic, batches of {size:,}", ours, "renew-glm", theirs, BETA)
-    for name, module, job in (
+            ours = timed(partial(update_loop, **data), 7)
+            compare("`update` loop, 100 rows a call", ours, "renew-glm", theirs, BETA)
+        ours = timed(partial(fit, MODELS["parametric"](), data, size))
+        compare(job, ours, "renew-glm", theirs, BETA)
+    for peer, module, rival in (
         ("glum, full data", "glum", glum),
         ("`partial_fit`", "sklearn", sgd),
         ("river", "river", river),
     ):
-        compare(
-            "logistic, batches of 10,000",
-            ours,
-            name,
-            in_python(module, partial(job, **rows), 2),
-            BETA,
-        )
+        compare(job, ours, peer, in_python(module, partial(rival, **data), 3), BETA)
 
-    sums = [timed(lambda data=data: [a.sum() for a in data.values()])[0] for data in (curve, rows)]
-    print(
-        "\nReading the input once: {:.1f} ms for a curve, {:.1f} ms for the logistic model.".format(
-            *np.multiply(sums, 1000)
-        )
-    )
+
+def run() -> None:
+    table("A million rows: time, mean squared error", "job", "rwsjax", "peer", "peer's", "speed-up")
+    curves()
+    regressions()

@@ -12,12 +12,14 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 sys.path.insert(1, str(Path(__file__).parents[1]))
 
 import jax  # noqa: E402
+import limits  # noqa: E402
 import peers  # noqa: E402
 import scaling  # noqa: E402
 
 PARTS = {
     "start-up": scaling.start_up,
     "peers": peers.run,
+    "limits": limits.run,
     "vmap": scaling.replications,
     "growth": scaling.growth,
 }

@@ -29,51 +29,62 @@ import rwsjax as rws
 
 def replications() -> None:
     table("200 replications of 2,000 rows in batches of 500", "model", "vmap", "loop", "speed-up")
-    for name, make in MODELS.items():
-        stacked = {
-            k: v.reshape(200, 4, 500, *v.shape[1:]) for k, v in data_for(name, 400_000).items()
-        }
-        empty, together = make(), jax.jit(jax.vmap(rws.replay, (None, 0)))
-        each = [rws.Batch(**{k: v[r] for k, v in stacked.items()}) for r in range(200)]
-        rws.replay(empty, each[0])
-        a = timed(partial(together, empty, rws.Batch(**stacked)), 1)[0]
-        b = timed(
-            lambda empty=empty, each=each: [rws.replay(empty, one) for one in each], 1, warm=False
-        )[0]
+    for name in MODELS:
+        a, b = _together_and_apart(name)
         row(f"`{name}`", f"{a:.2f} s", f"{b:.2f} s", f"{b / a:.2f}×")
+
+
+def _together_and_apart(name: str) -> np.ndarray:
+    data = {k: v.reshape(200, 4, 500, *v.shape[1:]) for k, v in data_for(name, 400_000).items()}
+    empty, each = (
+        MODELS[name](),
+        [rws.Batch(**{k: v[r] for k, v in data.items()}) for r in range(200)],
+    )
+    jobs = (
+        partial(jax.jit(jax.vmap(rws.replay, (None, 0))), empty, rws.Batch(**data)),
+        lambda: [rws.replay(empty, one) for one in each],
+    )
+    # In turns, so that a change in the machine's speed falls on both. The first turn compiles.
+    return np.median([[timed(job, 1, warm=False)[0] for job in jobs] for _ in range(4)][1:], 0)
 
 
 def _first_use(name: str) -> list[float]:
     jax.config.update("jax_enable_x64", True)
-    batch, state = rws.Batch(**data_for(name, 100)), MODELS[name]()
+    batch, state, compiling = rws.Batch(**data_for(name, 100)), MODELS[name](), []
+
+    def listen(event: str, seconds: float, **_: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     first, state = timed(partial(rws.update, state, batch), 1, warm=False)
-    second = timed(
-        partial(rws.predict, state, None if name == "parametric" else GRID), 1, warm=False
-    )[0]
+    points = None if name == "parametric" else GRID
+    second, _ = timed(partial(rws.predict, state, points), 1, warm=False)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
-    return [first, second, size / 2**10, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
+    return [first, second, first + second, sum(compiling), size / 2**10, _peak()]
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def _one_large_batch() -> float:
     jax.config.update("jax_enable_x64", True)
     jax.block_until_ready(rws.update(MODELS["kernel"](), rws.Batch(**sine(10_000_000))))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return _peak()
 
 
 def start_up() -> None:
-    table("First use, in a new process", "model", "`update`", "`predict`", "state", "peak memory")
+    columns = ("`update`", "`predict`", "both", "in XLA's compiler", "state", "peak memory")
+    table("First use, in a new process", "model", *columns)
     # A fork server is small, so its children's peak memory is their own.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("forkserver"), max_tasks_per_child=1
     ) as pool:
         for name in MODELS:
-            first, second, state, peak = pool.submit(_first_use, name).result()
+            *times, state, peak = np.median(list(pool.map(_first_use, [name] * 3)), 0)
             row(
-                f"`{name}`",
-                f"{first:.1f} s",
-                f"{second:.1f} s",
-                f"{state:,.0f} KiB",
-                f"{peak:,.0f} MiB",
+                f"`{name}`", *(f"{t:.1f} s" for t in times), f"{state:,.0f} KiB", f"{peak:,.0f} MiB"
             )
         peak = pool.submit(_one_large_batch).result()
     clock = (
@@ -97,16 +108,14 @@ def _passes(state: rws.State, data: dict[str, np.ndarray], count: int) -> rws.St
 
 def growth() -> None:
     table("Nanoseconds a row, in batches of 10,000", "model", "10⁵ rows", "10⁶", "10⁷", "10⁸")
-    for name in ("parametric", "binned", "spline"):
-        empty, data, cells = MODELS[name](), data_for(name, 1_000_000), []
-        cells.append(
-            timed(partial(_passes, empty, {k: v[:100_000] for k, v in data.items()}, 1), 3)[0] / 1e5
-        )
-        for count in (1, 10, 100):
-            cells.append(
-                timed(partial(_passes, empty, data, count), 1, warm=count == 1)[0] / count / 1e6
-            )
-        row(f"`{name}`", *(f"{1e9 * cell:.0f}" for cell in cells))
+    for name in MODELS:
+        empty, data = MODELS[name](), data_for(name, 1_000_000)
+        short = partial(_passes, empty, {k: v[:100_000] for k, v in data.items()}, 1)
+        each = [timed(short, 5)[0] / 1e5]
+        for count, repeats in ((1, 5), (10, 3), (100, 1)):
+            job = partial(_passes, empty, data, count)
+            each.append(timed(job, repeats, warm=count == 1)[0] / count / 1e6)
+        row(f"`{name}`", *(f"{1e9 * seconds:.0f}" for seconds in each))
 
     table("Ten times the size, on 200,000 rows", "size", "usual", "ten times", "ratio")
     curve = sine(200_000)
