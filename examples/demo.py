@@ -23,6 +23,7 @@ def main() -> None:
     parser.add_argument("--out", default="demo.png", help="where to save the plot")
     out = parser.parse_args().out
 
+    # Departures bunch at a few times, each with its own airlines, and "auto" would trace them all.
     state = rws.binned(rws.equations.binomial(), bandwidth=rws.bandwidths.power(5.0))
     figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.3), sharey=True, layout="constrained")
     panels = dict(zip((1, 14, 365), axes, strict=True))

@@ -1,6 +1,5 @@
 """The pure verbs that read a state."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from math import factorial
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .core import counts
+from .core.alerts import warn_reader
 from .core.arguments import positive, whole
 from .core.columns import as_floats
 from .core.control import compiled
@@ -92,7 +91,7 @@ def predict(
     points = padded_points(points) if concrete else points
     options = whole("derivative", derivative), bool(simultaneous), term
     answer, concerns = _predict(model, learned, points, Level.of(level), bandwidth, *options)
-    _warn(model, learned, concerns)
+    warn_reader(model, learned, concerns)
     if is_traced(answer):
         return Prediction(*answer[:, :count])
     # Cut on the host, where a new length compiles nothing.
@@ -117,32 +116,8 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
     if model.only_robust and not robust:
         raise ValueError(f"robust=False is not available for {model.name} models.")
     answer, concerns = _coefficients(model, learned, Level.of(level), bool(robust))
-    _warn(model, learned, concerns)
+    warn_reader(model, learned, concerns)
     return answer
-
-
-def _warn(model: Model, learned: Learned, concerns: dict[str, Array]) -> None:
-    if is_traced((learned.counts, concerns)):
-        return
-    tally = dict(zip(counts.NAMES, counts.to_integers(learned.counts), strict=True))
-    messages = [message for message, applies in concerns.items() if applies]
-    if tally["invalid"]:
-        messages.append(
-            f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
-            f"negative weights, or a y that {model.equation.name} forbids."
-        )
-    if tally["outside"] and not model.uses_outside:
-        messages.append(
-            f"{tally['outside']:,} rows were left out for an x outside the domain, or far from "
-            "all the others. To keep them, give a domain that covers them."
-        )
-    if np.asarray(learned.failed):
-        messages.append(
-            "The last solve did not converge, so the estimate may be off. More rows, a larger "
-            "warmup or a better start may cure it."
-        )
-    for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 @partial(compiled, static=("derivative", "simultaneous", "term"))

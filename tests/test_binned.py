@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 from support import EQUATIONS, GRID, curve, draw, feed, gap, make, tally
 from test_kernel import local_fit
@@ -135,3 +136,18 @@ def test_cells_too_coarse_for_the_curve_give_a_warning(rng):
     )
     with pytest.warns(RuntimeWarning, match="cells"):
         rws.predict(state, GRID)
+
+
+@pytest.mark.parametrize(
+    ("equation", "shift"),
+    [(rws.equations.quantile(tau), stats.norm.ppf(tau)) for tau in (0.5, 0.9, 0.95)]
+    # 1.140 is the 0.95 expectile of a standard normal.
+    + [(rws.equations.expectile(0.95), 1.140)],
+)
+def test_rows_with_little_information_do_not_collapse_the_bandwidth(rng, equation, shift):
+    grid = np.linspace(0.05, 0.95, 21)
+    for _ in range(6):
+        x = rng.random(500)
+        batch = rws.Batch(x=x, y=np.sin(10 * x) + 0.4 * rng.normal(size=500))
+        fit = rws.predict(rws.update(rws.binned(equation), batch), grid)
+        assert np.sqrt(np.mean((fit.value - np.sin(10 * grid) - 0.4 * shift) ** 2)) < 0.25

@@ -39,3 +39,21 @@ def test_importing_sets_nothing_and_needs_no_extra():
         "assert not {'matplotlib', 'dask', 'tqdm', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", check], check=True, cwd=Path(__file__).parents[1])
+
+
+def test_an_equation_with_no_derivative_warns_at_the_callers_line(rng):
+    absolute = rws.equations.from_loss(lambda theta, row: abs(row.y - theta))
+    state = rws.update(rws.parametric(absolute), rws.Batch(y=rng.normal(size=100)))
+    with pytest.warns(RuntimeWarning) as caught:
+        rws.summary(state)
+    assert "derivative in θ is 0" in str(caught[0].message)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_errors_describe_what_the_user_passed():
+    with pytest.raises(ValueError, match=r"z has shape \(rows, 2\)"):
+        batch = rws.Batch(z=np.ones((500, 2)), y=np.ones(500))
+        rws.update(rws.parametric(rws.equations.mean(), features=3), batch)
+    needs_x = rws.equations.from_loss(lambda theta, row: (row.y - theta * row.x) ** 2)
+    with pytest.raises(TypeError, match="A field that the batch lacks"):
+        rws.update(rws.parametric(needs_x), rws.Batch(y=[1, 2]))

@@ -19,7 +19,8 @@ class Batch:
     """Rows of data, as a pytree with the rows on the first axis.
 
     Takes JAX and NumPy arrays, lists, and pandas and polars columns and frames, of any
-    numeric or boolean type. Rows are matched by position.
+    numeric or boolean type. Rows and columns are matched by position, never by name. An array
+    may be held without a copy, so use the batch before you change the array.
 
     Args:
         y: the response.

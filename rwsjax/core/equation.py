@@ -33,6 +33,8 @@ class Equation:
     """U depends on the scale of the residuals, through `width`."""
     spiky: ClassVar[bool] = False
     """J rests on the few rows nearest the fit: it is noisy, and too large at the root."""
+    erratic: ClassVar[bool] = False
+    """J depends on y, and is near 0 at many rows."""
     linked: ClassVar[bool] = False
     """`response` is not the identity."""
     custom: ClassVar[bool] = False

@@ -87,7 +87,7 @@ def conform_x(model: Model, x: Any, columns: int) -> Array:
         return _one_column("x", x)
     if x.shape[1:] != (columns,):
         raise ValueError(
-            f"x has shape {x.shape}, but the model has {columns} domains. "
+            f"x has shape {_shape(x)}, but the model has {columns} domains. "
             f"Give x as rows × {columns}."
         )
     return x
@@ -100,7 +100,7 @@ def conform_z(model: Model, z: Any) -> Array:
         return z[:, None]
     if z.shape[1:] != (model.features,) or not model.features:
         raise ValueError(
-            f"z has shape {z.shape}, but this {model.name} model has features={model.features}. "
+            f"z has shape {_shape(z)}, but this {model.name} model has features={model.features}. "
             "Give z as rows × features, to a model made with that many features."
         )
     return z
@@ -109,7 +109,13 @@ def conform_z(model: Model, z: Any) -> Array:
 def _one_column(name: str, values: Array) -> Array:
     if values.shape[1:] not in ((), (1,)):
         raise ValueError(
-            f"{name} has shape {values.shape}; give one value a row. Stacked batches go to "
-            "replay, single ones to update, and several x columns to an additive spline."
+            f"{name} has shape {_shape(values)}; give one value a row. Stacked batches go to "
+            "replay, and single ones to update."
+            + (" Several columns of x need an additive spline." if name == "x" else "")
         )
     return values.reshape(len(values))
+
+
+def _shape(values: Array) -> str:
+    """Without the number of rows, which padding may have changed."""
+    return f"({', '.join(['rows', *map(str, values.shape[1:])])})"

@@ -99,8 +99,8 @@ def open_state(state: State) -> tuple[Model, Learned]:
         )
     if state._learned.counts.ndim > 2:
         raise ValueError(
-            "state is a stack of states. Wrap the call in jax.vmap, or take one of them with "
-            "jax.tree.map(lambda leaf: leaf[0], state)."
+            "state is a stack of states. Take one with jax.tree.map(lambda leaf: leaf[0], state), "
+            "or wrap a pure verb such as predict in jax.vmap."
         )
     if (found := state._learned.unchecked.dtype) != real():
         raise ValueError(

@@ -24,13 +24,20 @@ class FromScore(Equation):
 
     name = "from_score"
     minimises = False
-    custom = True
+    custom = erratic = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return self._call(theta, row, self.size)
 
     def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
-        value = jnp.asarray(self.fn(theta, row))
+        try:
+            value = jnp.asarray(self.fn(theta, row))
+        except (TypeError, IndexError, AttributeError) as error:
+            error.add_note(
+                f"fn was given theta of shape {theta.shape} (set size= for a vector) and one row, "
+                f"{row!r}. A field that the batch lacks, or that the model does not read, is None."
+            )
+            raise
         if value.size != wanted:
             raise ValueError(
                 f"fn returned shape {value.shape} for one row, but {self.name} with "

@@ -84,6 +84,7 @@ def poisson() -> Equation:
 class Gamma(LogLink):
     name = "gamma"
     saturates = False
+    erratic = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y * jnp.exp(-theta) - 1

@@ -55,6 +55,7 @@ def mean_variance() -> Equation:
 class Expectile(Equation):
     tau: Array
     name = "expectile"
+    erratic = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return jnp.where(row.y > theta, self.tau, 1 - self.tau) * (row.y - theta)
@@ -67,7 +68,7 @@ def expectile(tau: ArrayLike) -> Equation:
 
 @pytree
 class Robust(Equation):
-    scaled = True
+    scaled = erratic = True
 
     def start(self, rows: Rows) -> Array:
         """The median, which wild values of y do not move."""

@@ -18,6 +18,7 @@ from ..core.state import State, new_state
 from ..core.sums import Size, Sums, move
 from ..core.tree import pytree, ratio, static
 from ..smoothing.local import fill_between, moments
+from ..smoothing.pooling import steadied
 from ..smoothing.profile import Partition, Profile
 from ..smoothing.schedules import Schedule, as_argument, as_schedule, evaluate
 from ..smoothing.selection import bulk, risk, search
@@ -72,6 +73,8 @@ class Binned(Cellular):
             given = evaluate(self.schedule, size.effective)
         if given is not None:
             return jnp.where(given > 0, given, jnp.nan) * ratio(1.0, memory.setup["width"], 1.0)
+        if self.equation.erratic:
+            sums = steadied(sums, size.mean_weight)
         sums, centre = lax.stop_gradient((sums, memory.centre))
         evidence, level = self.partition.evidence(sums, centre, self.places(sums))
         rounding = (100 * jnp.finfo(centre.dtype).eps * level) ** 2
@@ -98,9 +101,14 @@ class Binned(Cellular):
         memory = replace(memory, centre=centre, ledger=ledger.move(centre - memory.centre))
         return Outcome(memory, jnp.asarray(True), strays)
 
-    def fit(self, memory: Memory, bandwidth: Array, degree: int) -> tuple[Profile, Sums]:
+    def fit(
+        self, memory: Memory, size: Size, bandwidth: Array, degree: int
+    ) -> tuple[Profile, Sums]:
         """The fit at every cell, and the sums with their meat moved there."""
         sums = memory.ledger.sums
+        if self.equation.spiky and self.columns == 1:
+            # A window may have no row near an outer quantile.
+            sums = steadied(sums, size.mean_weight, 0.25)
         fit = self.partition.fit(sums, memory.centre, self.places(sums), bandwidth, degree)
         step = jnp.where(sums["weight"][:, None] > 0, fit.step, 0)
         return fit, sums | {"meat": move(sums, step)["meat"]}
@@ -112,7 +120,7 @@ class Binned(Cellular):
         automatic = self.schedule is None and query.bandwidth is None
         degree = max(self.degree, order + (automatic and order > 0))
         bandwidth = self.choose(memory.ledger.sums, memory, size, degree, query.bandwidth)
-        fit, sums = self.fit(memory, bandwidth, degree)
+        fit, sums = self.fit(memory, size, bandwidth, degree)
         cells, level = self.partition.cells(sums, memory.centre, self.places(sums))
         units = derivative_units(bandwidth * memory.setup["width"], order + 1)
 

@@ -17,13 +17,11 @@ from ..core.linalg import diagonal
 from ..core.model import Memory, Model
 from ..core.reductions import total
 from ..core.rows import Rows
-from ..core.scale import first_scale, log_residuals, noting_rows, pooled_scale
+from ..core.scale import first_scale, log_residuals, noting_rows
 from ..core.sums import Ledger, Size, Sums, move, rebase
 from ..core.tables import join_table, layout_of, split_table
 from ..core.tree import blank, pytree, ratio, static
 from ..smoothing.lattice import Span
-
-_SCALE_SITES = 24
 
 
 def _by_cell(terms: Sums, index: Array, cells: int) -> Sums:
@@ -219,11 +217,3 @@ class Cellular(Model):
         if not self.exact:
             both.setup["allowance"] = jnp.zeros(self.cells)
         return both
-
-    def scales(self, sums: Sums, size: Size) -> Array:
-        """The scale of the residuals in each cell, as a broken line through a few sites."""
-        occupied, index = sums["weight"] > 0, jnp.arange(self.cells)
-        low, high = index[occupied.argmax()], self.cells - 1 - occupied[::-1].argmax()
-        place = ((index - low) / jnp.maximum(high - low, 1)).clip(0, 1) * (_SCALE_SITES - 1)
-        hats = jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(_SCALE_SITES)[None]), 0)
-        return hats @ pooled_scale(sums["spread"] @ hats, sums["weight"] @ hats, size.mean_weight)

@@ -23,6 +23,7 @@ from ..core.rows import Rows
 from ..core.sums import Size, Sums
 from ..core.tree import ratio
 from ..smoothing.local import fill_between
+from ..smoothing.pooling import scales
 
 if TYPE_CHECKING:
     from .binned import Binned
@@ -55,7 +56,7 @@ def local_scoring(
         ledger = past.ledger.move(memory.centre - past.centre).add(model.row_sums(memory, rows))
         sums, setup, occupied = ledger.sums, dict(memory.setup), ledger["weight"] > 0
         if equation.scaled:
-            setup["scale"] = model.scales(sums, size)
+            setup["scale"] = scales(sums, size.mean_weight)
         unit, bound, damper = _units(equation, sums, memory.centre, setup, rows)
         if flat:
             sums = sums | {"information": sums["information"] + last.damping * damper}

@@ -44,7 +44,7 @@ class Profiled(Binned):
 
     def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
         bandwidth = self.choose(memory.ledger.sums, memory, size, self.degree)
-        fit, _ = self.fit(memory, bandwidth, self.degree)
+        fit, _ = self.fit(memory, size, bandwidth, self.degree)
         assert fit.common is not None
         to_user = jnp.kron(memory.frame.to_user(), jnp.eye(self.equation.size))
         own = to_user[np.ix_(self.split.common, self.split.common)]

@@ -49,8 +49,8 @@ def risk(
     step = jnp.where(occupied, coefficients[:, 0, :, 0] - centre, 0)
     score = cells.target[..., 0] - apply(cells.information, centre)
     information = diagonal(cells.information)
-    total = partial(weigh, occupied[:, 0].astype(centre.dtype))
-    loss = jnp.sign(total(information))[None] * step * (information * step - 2 * score)
+    summed = partial(weigh, occupied[:, 0].astype(centre.dtype))
+    loss = jnp.sign(summed(information))[None] * step * (information * step - 2 * score)
     meat = jnp.maximum(
         diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0
     )
@@ -59,13 +59,13 @@ def risk(
     rows = (ratio(cells.weight, cells.weight_squared) * cells.weight)[:, None]
     freedom = influence * jnp.abs(information)
     leverage = ratio(freedom, rows)
-    spare = 1 - ratio(total(freedom), total(rows))
-    dispersion = ratio(total(meat), jnp.abs(total(information)) * jnp.maximum(spare, 0.1))
+    spare = 1 - ratio(summed(freedom), summed(rows))
+    dispersion = ratio(summed(meat), jnp.abs(summed(information)) * jnp.maximum(spare, 0.1))
     # A lone row's own residual says nothing of its noise, so the overall noise stands in.
     mild = jnp.minimum(leverage, 0.5)
     price = influence * meat * (2 - mild) / (1 - mild) ** 2
     price += 4 * (leverage - mild) * rows * dispersion[None]
-    judged = total((loss + caution * price) * (1 if judges is None else judges[:, None]))
+    judged = summed((loss + caution * price) * (1 if judges is None else judges[:, None]))
     return jnp.where(spare > 0.5, judged, jnp.inf), dispersion
 
 
@@ -103,9 +103,9 @@ def search(
 
     def best(tried: Array, losses: Array, dispersions: Array) -> Array:
         unit = jnp.take_along_axis(dispersions, losses.argmin(0)[None], 0)
-        total = ratio(losses, jnp.maximum(unit, floor[None]), losses).sum(1)
-        total = jnp.where(jnp.isnan(total), jnp.inf, total)
-        return jnp.where(jnp.isfinite(total.min()), tried[jnp.argmin(total - 1e-3 * tried)], high)
+        scaled = ratio(losses, jnp.maximum(unit, floor[None]), losses).sum(1)
+        scaled = jnp.where(jnp.isnan(scaled), jnp.inf, scaled)
+        return jnp.where(jnp.isfinite(scaled.min()), tried[jnp.argmin(scaled - 1e-3 * tried)], high)
 
     def attempt(k: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         halving, side = jnp.divmod(k - coarse, 2)

@@ -1,0 +1,46 @@
+"""Quantities that one cell has too few rows to tell, pooled along x."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.reductions import extremes, total
+from ..core.scale import pooled_scale
+from ..core.sums import Sums
+from ..core.tree import ratio, real
+
+_SITES = 24
+_PRIOR_ROWS = 100
+
+
+def _hats(occupied: Array) -> Array:
+    """cells × sites: the basis of a broken line through a few sites among the occupied cells."""
+    index = jnp.arange(len(occupied), dtype=real())
+    low, high = extremes(index, occupied)
+    place = jnp.where(high > low, (index - low) / (high - low), 0).clip(0, 1) * (_SITES - 1)
+    return jnp.maximum(1 - jnp.abs(place[:, None] - np.arange(_SITES)[None]), 0)
+
+
+def scales(sums: Sums, mean_weight: Array) -> Array:
+    """The scale of the residuals in each cell."""
+    hats = _hats(sums["weight"] > 0)
+    return hats @ pooled_scale(sums["spread"] @ hats, sums["weight"] @ hats, mean_weight)
+
+
+def steadied(sums: Sums, mean_weight: Array, share: float = 1.0) -> Sums:
+    """With the information of cells of few rows drawn, by `share`, to the average near them.
+
+    A row with J near 0 seems to gain without bound from a long step. With the expected J, as
+    in Fisher scoring, it does not.
+    """
+    weight, prior = sums["weight"][:, None], _PRIOR_ROWS * mean_weight
+    own, hats = sums["information"].reshape(len(weight), -1), _hats(sums["weight"] > 0)
+    overall = ratio(total(own, 0), total(weight, 0))[None]
+    expected = weight * (hats @ ((hats.T @ own + prior * overall) / (hats.T @ weight + prior)))
+    information = own + (expected - own) * share * prior / (weight + prior)
+    new = {"information": information.reshape(sums["information"].shape)}
+    if "cross" in sums and share == 1:
+        # The meat moves as if the cell's rows had equal J.
+        per_row = information[:, 0] * ratio(sums["weight_squared"], sums["weight"] ** 2)
+        new |= {"cross": per_row * sums["score"][:, 0], "square": per_row * information[:, 0]}
+    return sums | new
