@@ -50,8 +50,8 @@ def _forget(model: Model, learned: Learned, factor: Any) -> Learned:
 def update(state: State, batch: Batch) -> State:
     """The state after one more batch. The old state stays valid.
 
-    Outside a transformation, batches are padded to a few lengths, so any mix of sizes
-    compiles only a few times. Rows with bad values are left out; `diagnostics` counts them.
+    Outside a transformation, the batch is copied and padded to one of a few lengths, so any mix
+    of sizes compiles only a few times. Rows with bad values are left out; `diagnostics` counts them.
     """
     check_batch("batch", batch, 1)
     if not is_traced(batch):
@@ -72,7 +72,8 @@ def replay(state: State, batches: Batch) -> State:
     for slab, skip in slabs(batches, engine.block_length(model, batches.y.shape[1])):
         earlier, learned = learned, _replay_slab(model, learned, slab, skip)
         jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
-    return close(model, learned)
+    # JAX may read the caller's arrays until the work is done.
+    return close(model, jax.block_until_ready(learned))
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:

@@ -93,6 +93,7 @@ def test_chunks_that_overlap_count_each_row_once(rng):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("rwsjax.core.transfer._SLAB_BYTES", 400_000)
         state = rws.replay(make("parametric", "mean"), rws.batches(z=z, y=y, size=5003))
+    assert all(leaf.is_ready() for leaf in jax.tree.leaves(state))  # so z and y may be refilled
     good = np.isfinite(y + z[:, 0])
     expected = {"rows": good.sum(), "missing": 5003, "invalid": len(z[3::49]), "batches": 7}
     assert tally(state).items() >= expected.items()

@@ -58,9 +58,8 @@ def replay(model: Model, learned: Learned, batches: Batch, skip: Array) -> Learn
     rows, block = jax.tree.map(lambda a: lax.collapse(a, 0, 2), batches), block_length(model, size)
 
     def single(old: Learned, index: Array) -> Learned:
-        return rarely(
-            index < length, lambda: update(model, old, rows, Run(index * size, size)), old
-        )
+        run = Run(index * size, size)
+        return rarely(index < length, lambda: update(model, old, rows, run), old)
 
     def together(old: Learned, first: Array) -> Learned:
         def attempt() -> tuple[Learned, Array]:
@@ -139,12 +138,11 @@ def _learn(
         untouched = (quick.memory, jnp.asarray(True), jnp.zeros_like(held.strays))
         memory, converged, strays = rarely(phase.fresh | closing | wanted, thorough, untouched)
         tally = counts.of(rows=-strays, outside=strays, unconverged=~converged & ~phase.warming)
+        longer = replace(longer, strays=held.strays + strays)
         new = Learned(
             memory=memory,
             size=size,
-            warmup=rarely(
-                ~phase.warming, held.closed, replace(longer, strays=held.strays + strays)
-            ),
+            warmup=rarely(~phase.warming, held.closed, longer),
             counts=quick.counts,
             unchecked=jnp.where(phase.warming & ~phase.fresh, quick.unchecked, 0),
             failed=~converged,
