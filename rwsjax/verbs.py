@@ -51,7 +51,7 @@ def update(state: State, batch: Batch) -> State:
     """The state after one more batch. The old state stays valid.
 
     Outside a transformation, the batch is copied and padded to one of a few lengths, so any mix
-    of sizes compiles only a few times. Rows with bad values are left out; `diagnostics` counts them.
+    of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
     check_batch("batch", batch, 1)
     if not is_traced(batch):
