@@ -30,6 +30,9 @@ import rwsjax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
+FILES = {f"test_{name}": name for name in ("binned", "kernel", "spline")}
+FILES |= {"test_semiparametric": "profile", "test_paper": "kernel", "test_docs": "docs"}
+
 
 def pytest_unconfigure():
     if OWN_CACHE:
@@ -54,3 +57,13 @@ def _bounded_mappings():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def pytest_collection_modifyitems(items):
+    """Run each model's tests together, so that one worker traces and compiles it, and once."""
+
+    def model(item):
+        given = getattr(getattr(item, "callspec", None), "params", {}).get("model")
+        return given or FILES.get(item.path.stem, "parametric")
+
+    items.sort(key=model)

@@ -14,7 +14,7 @@ from .models.spline import spline
 from .plotting import plot
 from .reports import Diagnostics, diagnostics, summary
 from .streaming import stream
-from .verbs import forget, merge, merge_across, replay, trace, update
+from .verbs import forget, merge, merge_across, replay, rewind, trace, update
 
 __version__ = "0.1.0"
 
@@ -41,6 +41,7 @@ __all__ = [
     "plot",
     "predict",
     "replay",
+    "rewind",
     "save",
     "semiparametric",
     "spline",

@@ -14,8 +14,9 @@ from .core.control import compiled
 from .core.equation import Equation
 from .core.frame import Frame
 from .core.screen import screen
+from .core.transfer import before_refilling
 from .models.binned import Binned
-from .models.options import common
+from .models.options import check_equation, common
 from .smoothing.schedules import Power
 from .smoothing.selection import cross_validated
 
@@ -37,15 +38,16 @@ def cross_validate(equation: Equation, batch: Batch, *, degree: int = 1) -> Arra
     It smooths the rows' scores at a constant θ: for the mean and the GLMs, y itself. Bad rows
     are left out, and the answer is NaN if x has under two values. Works under jit and vmap.
     """
-    common(equation, 0, 0)
+    check_equation(equation)
     check_batch("batch", batch, 1)
-    return _cross_validate(equation, batch, whole("degree", degree, 0, 3))
+    degree = whole("degree", degree, 0, 3)
+    return before_refilling(lambda rows: _cross_validate(equation, rows, degree), batch, equation)
 
 
 @partial(compiled, static=("degree",))
 def _cross_validate(equation: Equation, batch: Batch, degree: int) -> Array:
     if not len(batch.y):
         return jnp.asarray(jnp.nan)
-    curve = Binned(**common(equation, 0, 0), domain=None, cells=0, degree=degree, schedule=None)
-    found = cross_validated(equation, screen(curve, batch)[0], Frame.plain(0), degree)
+    curve = Binned(**common(equation, 0, 0, 0), domain=None, cells=0, degree=degree, schedule=None)
+    found = cross_validated(equation, screen(curve, batch)[0], len(batch.y), Frame.plain(0), degree)
     return jnp.where(found > 0, found, jnp.nan)

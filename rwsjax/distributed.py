@@ -1,20 +1,24 @@
 """Fitting a Dask DataFrame: each partition on a worker, then merges in a tree."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from .core import engine
 from .core.batch import Batch
-from .core.state import State, close, new_state, on_host
+from .core.control import compiled
+from .core.state import State, close, on_host
 from .core.tree import real
 from .extras import require
 from .verbs import merge, update
 
 __all__ = ["fit"]
 
-_Columns = Hashable | list[Hashable]
+_Columns = Hashable | Iterable[Hashable]
+
+_restarted = compiled(engine.restarted)
 
 
 def fit(
@@ -29,20 +33,22 @@ def fit(
 ) -> State:
     """The state with all the frame's rows added, in the caller's precision.
 
-    Runs on the current Dask client or, with none, on Dask's local scheduler. Each partition
-    is one batch, fitted from an empty state, so it should be large and not sorted by y.
-    The merges have a fixed order: the result does not depend on which worker did what.
+    Runs on the current Dask client or, with none, on Dask's local scheduler. Each task fits
+    its rows as one batch, from an empty state, or from the estimate of a rewound one. Dask may
+    join small partitions into one task, as it does after `read_parquet`, so `diagnostics` may
+    count fewer batches than there were partitions. The merges have a fixed order: the result
+    does not depend on which worker did what.
 
     Args:
         frame: a Dask DataFrame.
-        y, x, z, weight, offset: a column's name. x and z may be lists of names.
+        y, x, z, weight, offset: a column's name. x and z may be collections of names.
     """
     dask = require("dask", "dask")
-    model, _ = on_host(state, "fit")
+    model, learned = on_host(state, "fit")
     if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
         raise TypeError(f"frame must be a Dask DataFrame; got {type(frame).__name__}. See update.")
     named = {"y": y, "x": x, "z": z, "weight": weight, "offset": offset}
-    columns = {k: list(v) if isinstance(v, tuple) else v for k, v in named.items() if v is not None}
+    columns = {k: _as_names(v) for k, v in named.items() if v is not None}
     needed = []
     for field, names in columns.items():
         for name in names if isinstance(names, list) else [names]:
@@ -54,29 +60,38 @@ def fit(
 
     double = real() == np.float64
     # Opaque to Dask, which would otherwise take the dataclasses apart to look for tasks.
-    task = dask.delayed(_Worker(jax.device_get(model), columns, double), traverse=False)
+    start = close(model, _restarted(model, learned, learned.size.expected))
+    task = dask.delayed(_Worker(jax.device_get(start), columns, double), traverse=False)
     parts = [task.fit(part) for part in frame[list(dict.fromkeys(needed))].to_delayed()]
     while len(parts) > 1:
         parts = [task.merge(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
     return merge(state, close(model, jax.device_put(parts[0].compute())))
 
 
+def _as_names(columns: _Columns) -> Any:
+    """One name, or a list of them from any collection, such as a pandas Index."""
+    several = isinstance(columns, Iterable) and not isinstance(columns, str | bytes)
+    return list(columns) if several else columns  # type: ignore[arg-type]
+
+
 class _Worker:
     """The tasks. A worker process does not inherit JAX's settings, so each task sets them."""
 
-    def __init__(self, model: Any, columns: dict[str, Any], double: bool) -> None:
-        self.model, self.columns, self.double = model, columns, double
+    def __init__(self, start: State, columns: dict[str, Any], double: bool) -> None:
+        self.start, self.columns, self.double = start, columns, double
 
     def fit(self, partition: Any) -> Any:
         with jax.enable_x64(self.double):
             batch = Batch(**{field: partition[names] for field, names in self.columns.items()})
-            return self._sent(update(new_state(self.model), batch))
+            return self._sent(update(self.start, batch))
 
     def merge(self, *parts: Any) -> Any:
         if len(parts) == 1:
             return parts[0]
         with jax.enable_x64(self.double):
-            return self._sent(merge(*(close(self.model, part) for part in parts)))
+            return self._sent(
+                merge(*(close(on_host(self.start, "fit")[0], part) for part in parts))
+            )
 
     @staticmethod
     def _sent(state: State) -> Any:

@@ -90,12 +90,14 @@ def predict(
     count, concrete = len(points["offset"]), not is_traced((state, points, level, bandwidth))
     points = padded_points(points) if concrete else points
     options = whole("derivative", derivative), bool(simultaneous), term
-    answer, concerns = _predict(model, learned, points, Level.of(level), bandwidth, *options)
-    warn_reader(model, learned, concerns)
-    if is_traced(answer):
-        return Prediction(*answer[:, :count])
+    if not count:
+        shape = (0,) if model.equation.size == 1 else (0, model.equation.size)
+        return Prediction(*[jnp.zeros(shape)] * 4)
+    answer, concerns = _predict(model, learned, points, count, Level.of(level), bandwidth, *options)
     # Cut on the host, where a new length compiles nothing.
-    return jax.device_put(Prediction(*np.asarray(answer)[:, :count]))
+    answer = answer[:, :count] if is_traced(answer) else np.asarray(answer)[:, :count]
+    warn_reader(model, learned, concerns, answer[0], bandwidth)
+    return Prediction(*answer) if is_traced(answer) else jax.device_put(Prediction(*answer))
 
 
 def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) -> Coefficients:
@@ -108,6 +110,13 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
         level: the intervals' coverage.
         robust: sandwich errors (HC0) if true; model-based ones if false.
     """
+    return labelled_coefficients(state, None, level, robust)
+
+
+def labelled_coefficients(
+    state: State, labels: list[str] | None, level: ArrayLike = 0.95, robust: bool = True
+) -> Coefficients:
+    """`coefficients`, with warnings that use these names."""
     model, learned = open_state(state)
     if not model.labels([""] * model.features):
         raise ValueError(
@@ -116,7 +125,7 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
     if model.only_robust and not robust:
         raise ValueError(f"robust=False is not available for {model.name} models.")
     answer, concerns = _coefficients(model, learned, Level.of(level), bool(robust))
-    warn_reader(model, learned, concerns)
+    warn_reader(model, learned, concerns, answer.value, labels=labels)
     return answer
 
 
@@ -125,16 +134,16 @@ def _predict(
     model: Model,
     learned: Learned,
     points: dict[str, Array],
+    wanted: Array,
     level: Level,
     bandwidth: Array | None,
     derivative: int,
     simultaneous: bool,
     term: int | None,
 ) -> tuple[Array, dict[str, Array]]:
-    """The fields of a `Prediction`, stacked, and the concerns."""
+    """The fields of a `Prediction`, stacked, and the concerns. Points after the first `wanted`
+    are padding."""
     count, size = len(points["offset"]), model.equation.size
-    if not count:
-        return jnp.zeros((4, 0) if size == 1 else (4, 0, size)), {}
     usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
     for values in points.values():
         usable &= jnp.isfinite(values).reshape(count, -1).all(1)
@@ -149,7 +158,8 @@ def _predict(
     value, stderr = _on_response_scale(link, shifted(curve.estimate))
     known = curve.known & usable[:, None] & (learned.size.rows > 0)
     freedom = curve.freedom * model.equation.steadiness(learned.size.effective)
-    critical = critical_value(curve._replace(freedom=freedom, known=known), level, simultaneous)
+    own = known & (jnp.arange(count) < wanted)[:, None]
+    critical = critical_value(curve._replace(freedom=freedom, known=own), level, simultaneous)
     # An interval for the level is made on the link's scale, so that it respects the bounds.
     centre, spread = _on_response_scale(link if derivative else None, shifted(curve.corrected))
     margin = critical[:, None] * spread

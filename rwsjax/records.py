@@ -1,16 +1,18 @@
 """A state as plain named data, and back. The names are those of docs/file-format.md."""
 
+import inspect
 from typing import Any
 
 import jax
 import numpy as np
 
 from . import equations
+from .archive import Refused
 from .core import counts
 from .core.equation import Equation
 from .core.learned import Learned
 from .core.model import Model, check_alike
-from .core.state import open_state
+from .core.state import within_limits
 from .core.tree import real
 from .equations.custom import FromScore
 from .models.binned import binned
@@ -21,7 +23,7 @@ from .models.spline import spline
 from .smoothing.schedules import Power
 
 _MODELS: dict[str, Any] = {
-    f.__name__: f for f in (parametric, kernel, binned, spline, semiparametric)
+    f.__name__: inspect.unwrap(f) for f in (parametric, kernel, binned, spline, semiparametric)
 }
 
 _PREFIXES = {
@@ -30,9 +32,15 @@ _PREFIXES = {
     "memory.ledger.rounding.": "rounding/sums/",
     "memory.frame.": "frame/",
     "memory.setup.": "setup/",
+    "memory.audit.replicates.": "audit/replicates/",
+    "memory.audit.": "audit/",
+    "size.expected": "size/expected",
     "size.ledger.sums.": "size/",
     "size.ledger.rounding.": "rounding/size/",
-    "warmup.": "warmup/",
+    "sample.": "kept/",
+    "importance.": "importance/",
+    "warming": "warmup/open",
+    "strays": "warmup/strays",
     "unchecked": "solver/unchecked",
     "failed": "solver/failed",
     "counts": "counts",
@@ -65,14 +73,14 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
-def rebuild(header: dict[str, Any], like: Model | None, path: str) -> Model:
+def rebuild(header: dict[str, Any], like: Model | None) -> Model:
     supplied = {} if like is None else like.arguments() | _equation_arguments(like.equation)
 
     def restored(name: str, value: Any) -> Any:
         if value == _USER_FUNCTION:
             if not callable(supplied.get(name)):
-                raise ValueError(
-                    f"{path} was made with your own function as {name}, and functions are never "
+                raise Refused(
+                    f"was made with your own function as {name}, and functions are never "
                     "stored. Pass like=, a state from the same constructor call."
                 )
             return supplied[name]
@@ -85,13 +93,16 @@ def rebuild(header: dict[str, Any], like: Model | None, path: str) -> Model:
 
     makers = {name: getattr(equations, name) for name in equations.__all__}
     equation = makers[header["equation"]["name"]](**arguments("equation"))
-    model = open_state(_MODELS[header["model"]["name"]](equation, **arguments("model")))[0]
+    model = within_limits(_MODELS[header["model"]["name"]](equation, **arguments("model")))
     if like is None:
         return model
     # The file's numbers may have been rounded to float32 when it was written.
     stored, wanted = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
-    check_alike(stored, wanted, f"{path} must hold the same model as the state given")
-    return like
+    try:
+        check_alike(stored, wanted, "must hold the same model as the state given")
+    except ValueError as error:
+        raise Refused(error) from None
+    return jax.tree.map(lambda leaf: leaf.copy(), like)
 
 
 def _name(place: Any) -> str:
@@ -113,10 +124,9 @@ def from_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Learned:
 
     def leaf(place: Any, blank: np.ndarray) -> np.ndarray:
         name = _name(place)
-        if arrays[name].shape != blank.shape:
-            raise TypeError(f"the shape of {name}")
         value = arrays[name].astype(blank.dtype)
         # float64 has room for what float32 kept apart.
-        return value + arrays.get(f"rounding/{name}", 0) if blank.dtype == np.float64 else value
+        rounding = arrays.get(f"rounding/{name}") if blank.dtype == np.float64 else None
+        return value if rounding is None else value + rounding
 
-    return jax.device_put(jax.tree.map_with_path(leaf, Learned.none(model)))
+    return jax.tree.map_with_path(leaf, Learned.none(model))

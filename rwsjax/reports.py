@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from .core import counts
+from .core.alerts import self_check
 from .core.control import compiled
 from .core.learned import Learned
 from .core.model import Model
 from .core.state import State, on_host
-from .inference import coefficients, predict
+from .inference import labelled_coefficients, predict
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,6 +29,8 @@ class Diagnostics:
         outside: rows whose x is beyond the domain, or a stray.
         unconverged: batches after the warm-up whose solve stopped early.
         effective_rows: (Σf)²/Σf², where f is what `forget` has left of each row.
+        approximation: the estimated largest distance from the full-data fit, in standard
+            errors. It is 0 where the sums are exact. Reading warns above 2/3.
         bandwidth: what `predict` would use now; for `kernel`, the latest batch's.
         cell_width: of a model that smooths when it is read.
         penalty: a spline's λ; a list if there are several terms or components.
@@ -42,6 +45,7 @@ class Diagnostics:
     outside: int
     unconverged: int
     effective_rows: float
+    approximation: float = 0.0
     bandwidth: float | None = None
     cell_width: float | None = None
     penalty: Any = None
@@ -67,7 +71,8 @@ def diagnostics(state: State) -> Diagnostics:
     elif "domain" in found:
         found["domain"] = tuple(found["domain"])
     tally = zip(counts.NAMES, counts.to_integers(learned.counts).tolist(), strict=True)
-    return Diagnostics(**dict(tally), **found)
+    approximation = float(self_check(model, learned).approximation)
+    return Diagnostics(**dict(tally), **found, approximation=approximation)
 
 
 class _Text(str):
@@ -101,9 +106,14 @@ def summary(state: State, names: Iterable[str] | None = None) -> str:
         if (value := getattr(found, name)) is not None
     ]
     lines += [", ".join(settings)] if settings else []
+    if found.effective_rows:
+        lines.append(
+            f"approximation: {found.approximation:.2f} standard errors from the full-data fit"
+        )
     head = ["estimate", "std err", "[0.025", "0.975]"]
     if labels:
-        lines += ["", *_table(["", *head, "p"], labels, np.stack(coefficients(state)[:5], 1))]
+        values = np.stack(labelled_coefficients(state, labels)[:5], 1)
+        lines += ["", *_table(["", *head, "p"], labels, values)]
     if model.curves == 1 and found.effective_rows:
         grid = np.linspace(found.domain[0], found.domain[1], 5)
         values = np.stack(predict(state, grid), -1).reshape(-1, 4)

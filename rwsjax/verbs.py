@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 from .core import engine
 from .core.arguments import number
 from .core.batch import Batch, check_batch, given, unchecked
-from .core.control import compiled, varying
+from .core.control import as_the_user_set, compiled, varying
+from .core.feeding import feed
 from .core.lanes import lane_by_lane
 from .core.learned import Learned
 from .core.model import Model, check_alike
-from .core.state import State, close, follow, open_state
+from .core.state import State, close, open_state
 from .core.tables import split_table
-from .core.transfer import padded_table, slabs
+from .core.transfer import before_refilling, padded_table, slabs
 from .core.tree import is_traced, real
 
 T = TypeVar("T")
@@ -32,7 +33,7 @@ _replay = lane_by_lane(_replay_slab)
 @partial(compiled, static=("fn",))
 def _trace(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Learned, Any]:
     def step(learned: Learned, batch: Batch) -> tuple[Learned, Any]:
-        return _update(model, learned, batch), fn(close(model, learned), batch)
+        return _update(model, learned, batch), as_the_user_set(fn)(close(model, learned), batch)
 
     return lax.scan(step, varying(learned), batches)
 
@@ -47,6 +48,16 @@ def _forget(model: Model, learned: Learned, factor: Any) -> Learned:
     return engine.forget(model, learned, factor).typed_like(learned)
 
 
+@compiled
+def _rewind(model: Model, learned: Learned) -> Learned:
+    return engine.rewind(model, learned).typed_like(learned)
+
+
+def _after(model: Model, learned: Learned) -> State:
+    """A state that shares no buffer with an earlier one, so that either can be donated."""
+    return close(jax.tree.map(lambda leaf: leaf.copy(), model), learned)
+
+
 def update(state: State, batch: Batch) -> State:
     """The state after one more batch. The old state stays valid.
 
@@ -54,13 +65,13 @@ def update(state: State, batch: Batch) -> State:
     of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
     check_batch("batch", batch, 1)
+    model, learned = open_state(state)
     if not is_traced(batch):
         table, layout = padded_table(batch, real())
-        if later := follow(state, table, layout):
-            return later
+        if not is_traced(state):
+            return _after(model, feed(model, learned, [table], layout))
         batch = unchecked(split_table(table.T, layout))
-    model, learned = open_state(state)
-    return close(model, _update(model, learned, batch))
+    return _after(model, before_refilling(partial(_update, model, learned), batch, state))
 
 
 def replay(state: State, batches: Batch) -> State:
@@ -68,12 +79,13 @@ def replay(state: State, batches: Batch) -> State:
     model, learned = open_state(state)
     check_batch("batches", batches, 2)
     if is_traced(state) or not all(isinstance(v, np.ndarray) for v in given(batches).values()):
-        return close(model, _replay(model, learned, batches, 0))
+        replayed = before_refilling(lambda b: _replay(model, learned, b, 0), batches, state)
+        return _after(model, replayed)
     for slab, skip in slabs(batches, engine.block_length(model, batches.y.shape[1])):
         earlier, learned = learned, _replay_slab(model, learned, slab, skip)
         jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
     # JAX may read the caller's arrays until the work is done.
-    return close(model, jax.block_until_ready(learned))
+    return _after(model, jax.block_until_ready(learned))
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
@@ -89,10 +101,9 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
     check_batch("batches", batches, 2)
     if not callable(fn):
         raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
-    learned, outputs = _trace(
-        model, learned, batches, fn if isinstance(fn, Hashable) else partial(fn)
-    )
-    return close(model, learned), outputs
+    fn = fn if isinstance(fn, Hashable) else partial(fn)
+    learned, outputs = before_refilling(lambda b: _trace(model, learned, b, fn), batches, state)
+    return _after(model, learned), outputs
 
 
 def merge(a: State, b: State, *more: State) -> State:
@@ -102,7 +113,7 @@ def merge(a: State, b: State, *more: State) -> State:
         other, added = open_state(state)
         check_alike(model, other, "merge needs states made by equal calls")
         learned = _merge(model, learned, added)
-    return close(model, learned)
+    return _after(model, learned)
 
 
 def merge_across(state: State, axis_name: Hashable) -> State:
@@ -112,13 +123,15 @@ def merge_across(state: State, axis_name: Hashable) -> State:
 
     def gather(leaf: Any) -> Any:
         # Unlike all_gather's, a sum's result is known to be the same on every device.
-        spread = jnp.where(mine.reshape(-1, *[1] * leaf.ndim), leaf[None], 0)
+        spread = jnp.where(
+            mine.reshape(-1, *[1] * leaf.ndim), leaf[None], jnp.zeros_like(leaf[None])
+        )
         return lax.psum(spread, axis_name).astype(leaf.dtype)
 
     models, parts = jax.tree.map(gather, (model, learned))
     model, first = jax.tree.map(lambda leaf: leaf[0], (models, parts))
     rest = jax.tree.map(lambda leaf: leaf[1:], parts)
-    return close(model, lax.scan(lambda a, b: (_merge(model, a, b), None), first, rest)[0])
+    return _after(model, lax.scan(lambda a, b: (_merge(model, a, b), None), first, rest)[0])
 
 
 def forget(state: State, factor: ArrayLike) -> State:
@@ -128,4 +141,20 @@ def forget(state: State, factor: ArrayLike) -> State:
     """
     model, learned = open_state(state)
     factor = number("factor", factor, "from 0 to 1", lambda v: 0 <= v <= 1)
-    return close(model, _forget(model, learned, factor))
+    return _after(model, _forget(model, learned, factor))
+
+
+def rewind(state: State) -> State:
+    """A state with no rows, ready to see the same ones again.
+
+    It stays at this state's estimate until as many rows have come, by any verb and in any order.
+    That is an exact Newton step on all the data. After that it streams on as usual.
+
+    >>> data = [rws.Batch(y=np.full(100, count)) for count in range(20)] * 10
+    >>> state = rws.stream(rws.parametric(rws.equations.poisson()), data)
+    >>> state = rws.stream(rws.rewind(state), data)
+    >>> print(f"{rws.predict(state).value[0]:.3f}")
+    9.500
+    """
+    model, learned = open_state(state)
+    return _after(model, _rewind(model, learned))

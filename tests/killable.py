@@ -20,5 +20,5 @@ def run(path, signal=None):
         os.fsync = slow_sync
     rng = np.random.default_rng(0)
     source = (rws.Batch(y=rng.poisson(3, rng.integers(1, 100))) for _ in range(400))
-    empty = rws.parametric(rws.equations.poisson())
+    empty = rws.parametric(rws.equations.poisson(), warmup=100, keep=200)
     rws.stream(empty, source, checkpoint=path, every=9 if signal is None else 0)

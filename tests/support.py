@@ -1,5 +1,6 @@
 """Data and models that the tests share, so that they share compiled code too."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -132,3 +133,8 @@ def gap(a, b, stderr):
 def tally(state):
     """The counts, without the compilation that `diagnostics` needs for the smoothing."""
     return dict(zip(counts.NAMES, counts.to_integers(state._learned.counts).tolist(), strict=True))
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    jax.tree.map(lambda u, v: np.testing.assert_array_equal(u, v, strict=True), a, b)

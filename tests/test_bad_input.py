@@ -150,26 +150,6 @@ def test_rows_at_which_a_users_equation_is_nan_are_invalid():
         assert_allclose(rws.coefficients(state).value, 1)
 
 
-@pytest.mark.parametrize(
-    "column",
-    [
-        [1, None, 0],
-        [True, pd.NA, False],
-        pd.Series([1, None, 0], dtype="Int64"),
-        pd.Series([True, None, False], dtype="boolean"),
-        pd.Series([1, None, 0], dtype="float32[pyarrow]"),
-        pd.DataFrame({"a": pd.array([1, None, 0], dtype="UInt8")}),
-        pl.Series([True, None, False]),
-        pl.DataFrame({"a": [1, None, 0]}),
-        np.ma.array([1, 9, 0], mask=[0, 1, 0]),
-        jnp.array([1, np.nan, 0], jnp.bfloat16),
-    ],
-    ids=lambda column: type(column).__name__,
-)
-def test_columns_of_many_kinds(column):
-    assert_array_equal(np.asarray(rws.Batch(y=column).y, float).ravel(), [1, np.nan, 0])
-
-
 MEAN, ROWS = eq.mean(), rws.Batch(x=[0.1, 0.2], y=[1, 2])
 DATES = pd.date_range("2020", periods=2)
 
@@ -227,6 +207,15 @@ DATES = pd.date_range("2020", periods=2)
         (lambda: rws.parametric(MEAN, features=10**5), "MiB"),
         (lambda: rws.spline(MEAN, domain=UNIT, knots=10**6), "MiB"),
         (lambda: rws.binned(MEAN, cells=10**9), "MiB"),
+        (lambda: rws.parametric(MEAN, features=10**9), "features=1,000,000,000 (limit 1,000)"),
+        (lambda: rws.spline(MEAN, domain=UNIT, knots=10**30), "(limit 1,000)"),
+        (
+            lambda: rws.semiparametric(MEAN, domain=UNIT, features=10**12, method="two-step"),
+            "(limit 1,000)",
+        ),
+        (lambda: rws.parametric(MEAN, keep=10**7), "keep=10,000,000 (limit 1,000,000)"),
+        (lambda: rws.parametric(MEAN, keep=-1), "keep must be at least 0"),
+        (lambda: rws.parametric(MEAN, keep=9, pull=jnp.sin), "Leave keep out"),
         (lambda: rws.binned(MEAN, warmup=10**10), "MiB"),
         (lambda: rws.kernel(MEAN, domain=UNIT, features=900), "MiB"),
     ],

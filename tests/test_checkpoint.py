@@ -1,21 +1,19 @@
 """Saving, loading, streaming and resuming."""
 
+import io
 import json
-import multiprocessing
 import os
-import random
-import signal
-import time
+import stat
+import sys
 import zipfile
 from pathlib import Path
 
 import jax
-import killable
 import numpy as np
 import pytest
 from format_1.make import STATES, rows
-from numpy.testing import assert_allclose, assert_array_equal
-from support import MODELS, draw, feed, make, read, take, tally
+from numpy.testing import assert_allclose
+from support import MODELS, assert_same, draw, feed, make, read, take, tally
 
 import rwsjax as rws
 from rwsjax import equations as eq
@@ -23,17 +21,12 @@ from rwsjax import equations as eq
 HERE = Path(__file__).parent
 
 
-def assert_same(a, b):
-    assert jax.tree.structure(a) == jax.tree.structure(b)
-    jax.tree.map(lambda u, v: assert_array_equal(u, v, strict=True), a, b)
-
-
 @pytest.mark.parametrize("model", MODELS)
 def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
     data, state = draw(rng, model, "poisson", 2500), make(model, "poisson", fixed=True)
     unbroken = feed(state, data)
     for first in range(0, 2500, 500):
-        rws.save(state, tmp_path / "state")
+        rws.save(state, tmp_path / "state", rows=True)
         state = feed(rws.load(tmp_path / "state"), take(data, slice(first, first + 500)))
     assert_same(state, unbroken)
     assert os.listdir(tmp_path) == ["state"]
@@ -103,12 +96,12 @@ def test_damaged_files_are_refused_or_read_right(rng, tmp_path):
     )
     rws.save(state, path)
     whole, refused = path.read_bytes(), 0
-    for length in (0, 3, 100, len(whole) // 2, len(whole) - 1):
+    for length in (0, 3, len(whole) - 1, *rng.integers(len(whole), size=50)):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="cut off or corrupt"):
             rws.load(path)
-    for place in rng.integers(len(whole), size=300):
-        path.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+    for place, change in rng.integers((0, 1), (len(whole), 256), (600, 2)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ change]) + whole[place + 1 :])
         try:
             assert_same(rws.load(path), state)  # some bytes of a zip file mean nothing
         except ValueError as error:
@@ -124,69 +117,92 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     for name in ("text", "arrays.npz", "empty.zip"):
         with pytest.raises(ValueError, match="not an rwsjax state"):
             rws.load(tmp_path / name)
-    header = json.dumps({"format": "rwsjax state", "version": 2}).encode()
+    header = json.dumps({"format": "rwsjax state", "version": 3}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
     with pytest.raises(ValueError, match="Upgrade rwsjax"):
         rws.load(tmp_path / "newer.npz")
 
 
-def source(seed=0, count=30, fail_at=None, error=None):
-    rng = np.random.default_rng(seed)
-    for k in range(count):
-        if k == fail_at:
-            raise error
-        yield rws.Batch(**draw(rng, "parametric", "poisson", rng.integers(129, 600)))
+def test_a_file_holds_no_row_unless_asked(rng, tmp_path):
+    data, path = draw(rng, "parametric", "poisson", 3000), tmp_path / "state"
+    state = feed(make("parametric", "poisson"), data)
+    for asked in (True, False):
+        rws.save(state, path, rows=asked)
+        found = np.concatenate([array.ravel() for array in np.load(path).values()])
+        assert np.isin(data["z"], found).sum() == (6000 if asked else 0)
+    loaded = rws.load(path)
+    assert_same(rws.coefficients(loaded), rws.coefficients(state))
+
+    later = draw(rng, "parametric", "poisson", 3000)
+    assert_allclose(*(rws.coefficients(feed(s, later)).value for s in (loaded, state)), atol=1e-3)
+    with pytest.warns(RuntimeWarning, match="rows=True"):
+        rws.coefficients(feed(loaded, later | {"y": 5 * later["y"]}))
 
 
-@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
-def test_a_broken_stream_keeps_what_it_learned_and_resumes(tmp_path, capsys, error):
-    empty, path = make("parametric", "poisson"), tmp_path / "state"
-    with pytest.raises(error):
-        rws.stream(empty, source(fail_at=11, error=error), checkpoint=path)
-    assert tally(rws.load(path))["batches"] == 11
-    for _ in range(2):
-        resumed = rws.stream(empty, list(source()), checkpoint=path, progress=True)
-        assert_same(resumed, rws.stream(empty, source()))
-    assert "30/30" in capsys.readouterr().err
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_permissions_and_syncing(rng, tmp_path, monkeypatch):
+    state = feed(make("parametric", "poisson"), draw(rng, "parametric", "poisson", 1500))
+    synced, umask = [], os.umask(0o022)
+    monkeypatch.setattr(
+        os, "fsync", lambda file: synced.append(stat.S_ISDIR(os.fstat(file).st_mode))
+    )
+    try:
+        rws.save(state, tmp_path / "sums")
+        rws.save(state, tmp_path / "rows", rows=True)
+        rws.save(feed(make("parametric", "poisson"), rows("warming-up", 0)), tmp_path / "young")
+        (tmp_path / "old").touch(0o640)
+        rws.save(state, tmp_path / "old", rows=True)
+    finally:
+        os.umask(umask)
+    modes = {path.name: stat.S_IMODE(path.stat().st_mode) for path in tmp_path.iterdir()}
+    assert modes == {"sums": 0o644, "rows": 0o600, "young": 0o600, "old": 0o640}
+    assert synced == [False, True] * 4
 
 
-def test_a_checkpoint_is_not_resumed_with_other_data(tmp_path):
-    empty, path = make("parametric", "poisson"), tmp_path / "state"
-    rws.stream(empty, source(), checkpoint=path)
-    for other in (source(seed=1), source(count=10)):
-        with pytest.raises(ValueError, match="not made from this state and source"):
-            rws.stream(empty, other, checkpoint=path)
-    assert tally(rws.stream(rws.load(path), source(seed=1), checkpoint=path))["batches"] == 60
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on memory")
+def test_oversized_and_padded_files_are_refused_within_little_memory(tmp_path):
+    import resource
 
+    path = tmp_path / "state"
+    rws.save(make("parametric", "mean"), path)
+    whole, good = path.read_bytes(), dict(np.load(path))
 
-@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
-def test_twenty_kills_end_bit_for_bit_where_an_unbroken_run_does(tmp_path):
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["rwsjax"])
+    def rewritten(name, shape, megabytes):
+        file = io.BytesIO()
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for own in good.keys() - {name}:
+                with archive.open(f"{own}.npy", "w") as member:
+                    np.save(member, good[own])
+            with archive.open(f"{name}.npy", "w") as member:
+                declared = {"descr": "<f8", "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(member, declared)
+                for _ in range(megabytes):
+                    member.write(bytes(2**20))
+        return file.getvalue()
 
-    def start(name, *pipe):
-        worker = context.Process(target=killable.run, args=(tmp_path / name, *pipe))
-        worker.start()
-        return worker
+    def with_arguments(**arguments):
+        header, file = json.loads(good["header"].tobytes()), io.BytesIO()
+        header["model"]["arguments"] |= arguments
+        np.savez(file, **good | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+        return file.getvalue()
 
-    def finish(name):
-        worker = start(name)
-        worker.join()
-        assert worker.exitcode == 0
-        return dict(np.load(tmp_path / name))
-
-    unbroken, chance, during_a_save, reached = finish("unbroken"), random.Random(0), 0, set()
-    for k in range(20):
-        ours, theirs = context.Pipe()
-        worker = start("killed", theirs)
-        for _ in range(chance.randint(3, 12)):
-            assert ours.poll(120) and ours.recv()
-        time.sleep(chance.uniform(0, 0.04) * (k % 2))
-        worker.kill()
-        worker.join()
-        assert worker.exitcode == -signal.SIGKILL
-        during_a_save += bool(list(tmp_path.glob(".killed.*")))
-        reached.add(int(np.load(tmp_path / "killed")["counts/batches"]))
-    assert during_a_save and len(reached) == 20
-    jax.tree.map(assert_array_equal, finish("killed"), unbroken)
-    assert sorted(os.listdir(tmp_path)) == ["killed", "unbroken"]
+    files = [
+        rewritten("centre", (2**40,), 0),
+        rewritten("centre", (3,), 1),
+        *(rewritten(name, (100 * 2**17,), 100) for name in ("centre", "header", "extra")),
+        whole + bytes(1000),
+        whole[:4] + bytes(1000) + whole,
+        with_arguments(features=10**9),
+        with_arguments(features=100, warmup=10**6),
+        with_arguments(features=[{}]),
+    ]
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + 64 * 2**20, before[1]))
+    try:
+        for contents in files:
+            path.write_bytes(contents)
+            with pytest.raises(ValueError, match="cut off or corrupt"):
+                rws.load(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)

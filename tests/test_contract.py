@@ -106,7 +106,8 @@ def test_gradients_agree_with_finite_differences(rng, model, equation):
     @jax.value_and_grad
     def prediction(inputs):
         y, bandwidth = inputs
-        state = make(model, equation, warmup=200, **dict.fromkeys(FIXED[model], bandwidth))
+        options = dict.fromkeys(FIXED[model], bandwidth) | {"keep": 400 * (model == "parametric")}
+        state = make(model, equation, warmup=200, **options)
         return read(rws.replay(state, rws.batches(**data | {"y": y}, size=100)), model).value[7]
 
     y, step, direction = data["y"], 1e-6, data["y"] * rng.normal(size=600)
@@ -117,6 +118,20 @@ def test_gradients_agree_with_finite_differences(rng, model, equation):
     along_h = prediction((y, 0.081 + step))[0] - prediction((y, 0.081 - step))[0]
     assert_allclose(by_y @ direction, along_y / (2 * step), rtol=2e-3)
     assert_allclose(by_bandwidth, along_h / (2 * step), rtol=2e-3, atol=1e-9)
+
+
+def test_a_small_sample_is_the_same_under_vmap_and_with_padding(rng):
+    empty = make("parametric", "poisson", warmup=100, keep=300)
+    data = draw(rng, "parametric", "poisson", 3000) | {"weight": rng.uniform(0.5, 2, 3000)}
+    padded = {name: np.repeat(values, 2, axis=0) for name, values in data.items()}
+    padded["weight"][::2] = 0
+    lanes = jax.tree.map(lambda a: np.stack([a, a[::-1]]), padded)
+    states = jax.jit(jax.vmap(lambda d: rws.replay(empty, rws.batches(**d, size=1000))))(lanes)
+    for k, rows in enumerate((data, take(data, slice(None, None, -1)))):
+        lane, alone = jax.tree.map(lambda leaf, k=k: leaf[k], states), feed(empty, rows)
+        assert 150 < alone._learned.sample.filled <= 300
+        assert_allclose(lane._learned.sample.table, alone._learned.sample.table, rtol=1e-6)
+        assert_allclose(read(lane, "parametric"), read(alone, "parametric"), rtol=1e-6)
 
 
 def test_any_mix_of_batch_sizes_compiles_a_few_times(rng):

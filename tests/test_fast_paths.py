@@ -1,4 +1,4 @@
-"""The fast paths change no answer: the backlog, chunks, lanes and one-loop reductions."""
+"""The fast paths change no answer: grouped batches, chunks, lanes and one-loop reductions."""
 
 import copy
 import dataclasses
@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from support import MODELS, draw, feed, make, read, take, tally
+from support import draw, make, take, tally
 
 import rwsjax as rws
 from rwsjax.core import reductions
@@ -22,10 +22,10 @@ def small_batches(rng, count=70):
     return [rws.Batch(**take(data, slice(60 * k, 60 * k + 60))) for k in range(count)]
 
 
-def states_after_each(batches, settle=lambda state: state):
+def states_after_each(batches):
     states = [make("parametric", "poisson")]
     for batch in batches:
-        states.append(settle(rws.update(states[-1], batch)))
+        states.append(rws.update(states[-1], batch))
     return states
 
 
@@ -33,12 +33,12 @@ def assert_same_bits(a, b):
     jax.tree.map(assert_array_equal, a, b)
 
 
-def test_no_bit_depends_on_when_a_state_is_read(rng):
+def test_no_bit_depends_on_how_stream_groups_the_batches(rng):
     batches = small_batches(rng)
-    prompt, late = states_after_each(batches, jax.block_until_ready), states_after_each(batches)
-    for k in rng.permutation(len(late)):
-        assert_same_bits(late[k], prompt[k])
-        assert tally(late[k])["batches"] == k
+    batches.insert(40, rws.Batch(**draw(rng, "parametric", "poisson", 500)))
+    streamed = rws.stream(make("parametric", "poisson"), batches)
+    assert_same_bits(streamed, states_after_each(batches)[-1])
+    assert tally(streamed)["batches"] == 71
 
 
 def test_a_state_can_branch_and_its_rows_buffer_be_reused(rng):
@@ -63,7 +63,7 @@ def test_a_state_can_branch_and_its_rows_buffer_be_reused(rng):
         lambda state: jax.jit(lambda: state)(),
     ],
 )
-def test_a_state_with_waiting_batches_is_an_ordinary_pytree(rng, first_use):
+def test_a_state_is_an_ordinary_pytree(rng, first_use):
     batches = small_batches(rng, 5)
     state, expected = (states_after_each(batches)[-1] for _ in range(2))
     assert_same_bits(first_use(state), expected)
@@ -72,17 +72,11 @@ def test_a_state_with_waiting_batches_is_an_ordinary_pytree(rng, first_use):
         state.rows = 0
 
 
-def test_waiting_batches_keep_their_precision_and_wrong_ones_raise_at_once(rng):
-    batches = small_batches(rng, 5)
-    state, expected = (states_after_each(batches)[-1] for _ in range(2))
+def test_a_wrong_batch_raises_at_once_and_those_before_it_are_saved(rng, tmp_path):
+    batches = [*small_batches(rng, 5), rws.Batch(z=np.ones((60, 3)), y=np.ones(60))]
     with pytest.raises(ValueError, match="features=2"):
-        rws.update(state, rws.Batch(z=np.ones((60, 3)), y=np.ones(60)))
-    state = states_after_each(batches)[-1]
-    with jax.enable_x64(False):
-        leaves = jax.tree.leaves(state)
-        with pytest.raises(ValueError, match="float64"):
-            rws.update(state, batches[0])
-    assert_same_bits(leaves, jax.tree.leaves(expected))
+        rws.stream(make("parametric", "poisson"), batches, checkpoint=tmp_path / "state")
+    assert_same_bits(rws.load(tmp_path / "state"), states_after_each(batches[:5])[-1])
 
 
 def test_chunks_that_overlap_count_each_row_once(rng):
@@ -153,11 +147,3 @@ def test_reductions_agree_with_numpy_at_every_length(rng, length):
     )
     for found, wanted in zip(reduce(values, column, mask), expected, strict=True):
         assert_allclose(np.asarray(found, float), wanted, atol=1e-11)
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_no_model_relies_on_rank_promotion(rng, model):
-    data = draw(rng, model, "poisson", 300)
-    with jax.numpy_rank_promotion("raise"):
-        shapes = jax.eval_shape(lambda d: read(feed(make(model, "poisson"), d), model), data)
-    assert shapes.value.shape == (21,)

@@ -133,3 +133,10 @@ def test_the_automatic_bandwidth_decays_from_the_cross_validated_one(rng):
 def test_first_rows_that_look_flat_do_not_fix_a_huge_bandwidth(rng):
     state = feed(make("kernel", "mean"), {"x": np.linspace(0, 1, 1000), "y": np.arange(1000) % 2})
     assert_allclose(rws.diagnostics(state).bandwidth, 0.6 * 1000**-0.2)
+
+
+def test_a_decaying_bandwidth_on_rows_sorted_by_x_warns(rng):
+    data = draw(rng, "kernel", "mean", 20_000)
+    state = feed(make("kernel", "mean"), take(data, np.argsort(data["x"])))
+    with pytest.warns(RuntimeWarning, match="order of x.*binned"):
+        rws.predict(state, GRID)

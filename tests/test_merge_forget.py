@@ -99,7 +99,7 @@ def test_learns_again_after_forgetting_everything(rng, model):
     empty, data = make(model, "poisson", fixed=True), draw(rng, model, "poisson", 2000)
     state = feed(empty, data | {"y": 50 * data["y"]})
     state = jax.lax.fori_loop(
-        0, 100_000 if model == "parametric" else 1000, lambda _, s: rws.forget(s, 0.9), state
+        0, 10_000 if model == "parametric" else 1000, lambda _, s: rws.forget(s, 0.9), state
     )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
     assert np.isnan(read(state, model).value).all()

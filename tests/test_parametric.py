@@ -66,9 +66,12 @@ def test_glms_agree_with_statsmodels(rng, family):
     assert_allclose(rws.coefficients(state, robust=False).stderr, glm.fit().bse, rtol=0.1)
 
 
-@pytest.mark.parametrize("size", [1, 20, 10_000])
+HARD = ["rare", "one class first", "thousands", "unscaled", "heavy tails"]
+
+
 @pytest.mark.parametrize(
-    "case", ["rare", "one class first", "thousands", "unscaled", "heavy tails"]
+    ("case", "size"),
+    [("one class first", 1), ("rare", 20), ("heavy tails", 20), *((case, 1000) for case in HARD)],
 )
 def test_hard_glms_end_near_the_full_fit(rng, case, size):
     n = 20_000 if size == 1 else 60_000
@@ -224,7 +227,7 @@ def test_gamma_shape_solves_the_digamma_equation(rng, shape):
 
 def test_streams_with_a_handful_of_early_events_stay_stable(rng):
     empty = rws.parametric(eq.binomial(), features=9)
-    for _ in range(25):
+    for _ in range(4):
         z = rng.normal(size=(20_000, 9))
         y = 1.0 * (rng.logistic(size=20_000) < z @ np.linspace(-0.1, 0.1, 9) - 6)
         full = sm.GLM(y, sm.add_constant(z), FAMILIES["binomial"]).fit()

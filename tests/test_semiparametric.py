@@ -67,7 +67,7 @@ def test_a_mean_curve_with_one_variance(rng):
     x = rng.random(8000)
     noise = 0.3 * rng.normal(size=8000)
     state = rws.semiparametric(rws.equations.mean_variance(), domain=UNIT, shared=[1])
-    state = feed(state, {"x": x, "y": curve(x) + noise})
+    state = feed(state, {"x": x, "y": curve(x) + noise}, 1000)
     variance, fit = rws.coefficients(state), rws.predict(state, GRID)
     assert abs(variance.value[0] - noise.var()) < 0.5 * variance.stderr[0]
     assert_allclose(variance.stderr, 0.09 * np.sqrt(2 / 8000), rtol=0.1)

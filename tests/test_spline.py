@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -79,3 +80,13 @@ def test_an_additive_logistic_model_finds_each_term(rng):
     slope = rws.coefficients(state)
     assert abs(slope.value[0] - 0.4) < 3 * slope.stderr[0]
     assert [len(ax.lines) for ax in rws.plot(state)] == [1, 1]
+
+
+def test_many_knots_in_float32_still_find_a_straight_line(rng):
+    x = rng.random(4000)
+    data = {"x": x, "y": 2 * x + rng.normal(size=4000)}
+    with jax.enable_x64(False):
+        state = feed(make("spline", "mean", knots=300), data, 1000)
+        fit = rws.predict(state, GRID)
+        assert rws.diagnostics(state).edf < 4
+    assert gap(fit.value, np.polyval(np.polyfit(x, data["y"], 1), GRID), fit.stderr) < 1

@@ -42,12 +42,12 @@ def main() -> None:
     def dummies() -> np.ndarray:
         return 1.0 * (rng.random(shape) < np.linspace(0.05, 0.5, 9))
 
-    # Name, equation, data, the number of parts, and the warm-up.
+    # Name, equation, data, the number of parts, and the rows kept.
     cases = [
         ("logistic", BINOMIAL, lambda: logistic(rng, rng.normal(size=shape), 0), 1, None),
         ("1% events", BINOMIAL, lambda: logistic(rng, rng.normal(size=shape), -4.9), 1, None),
         ("1% events, 0/1 columns", BINOMIAL, lambda: logistic(rng, dummies(), -4.6), 1, None),
-        ("the same, `warmup=10_000`", BINOMIAL, lambda: logistic(rng, dummies(), -4.6), 1, 10_000),
+        ("the same, `keep=0`", BINOMIAL, lambda: logistic(rng, dummies(), -4.6), 1, 0),
         (
             "counts in the thousands",
             rws.equations.poisson(),
@@ -84,8 +84,8 @@ def main() -> None:
         ),
     ]
     print("| case | distance | largest error in a standard error |\n" + "| --- " * 3 + "|")
-    for name, equation, draw, parts, warmup in cases:
-        empty, found = rws.parametric(equation, features=9, warmup=warmup), []
+    for name, equation, draw, parts, keep in cases:
+        empty, found = rws.parametric(equation, features=9, keep=keep), []
         for _ in range(10):
             z, y, full = draw()
             pieces = zip(np.split(z, parts), np.split(y, parts), strict=True)

@@ -24,7 +24,7 @@ def number(name: str, value: Any, wanted: str, allowed: Callable[[float], bool])
         return jnp.asarray(value).astype(real())
     if not (math.isfinite(value) and allowed(float(value))):
         raise ValueError(f"{name} must be {wanted}; got {value}.")
-    return jax.device_put(np.asarray(value, real()))
+    return jax.device_put(np.array(value, real()))
 
 
 def positive(name: str, value: Any) -> Array:

@@ -5,8 +5,9 @@ its end. The loops here mark every carry as varying over all the axes that the v
 arguments vary over.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from .tree import select
 T = TypeVar("T")
 
 _mesh_axes: ContextVar[frozenset[Any]] = ContextVar("mesh_axes", default=frozenset())
+_promotion: ContextVar[tuple[Any, Any]] = ContextVar("promotion")
 
 
 def _axes_of(leaf: Any) -> frozenset[Any]:
@@ -33,20 +35,47 @@ def varying(tree: T) -> T:
     )
 
 
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """The package's own arithmetic, such as a mask times a number, whatever the user's checks."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def as_the_user_set(fn: Callable[..., T]) -> Callable[..., T]:
+    """Inside `compiled`: `fn` under the promotion checks that held outside."""
+    dtypes, ranks = _promotion.get()
+
+    def checked(*args: Any) -> T:
+        with jax.numpy_dtype_promotion(dtypes), jax.numpy_rank_promotion(ranks):
+            return fn(*args)
+
+    return checked
+
+
 def compiled(fn: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
     """`jax.jit`, with full-precision products: accelerators round them by default."""
 
     @functools.wraps(fn)
     def traced(*args: Any) -> Any:
-        leaves = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
-        token = _mesh_axes.set(frozenset().union(*map(_axes_of, leaves)))
+        leaves = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+        axes = _mesh_axes.set(frozenset().union(*map(_axes_of, leaves)))
+        checks = _promotion.set((jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value))
         try:
-            with jax.default_matmul_precision("highest"):
-                return fn(*args)
+            with jax.default_matmul_precision("highest"), standard_promotion():
+                return fn(*jax.tree.map(_replicated, args))
         finally:
-            _mesh_axes.reset(token)
+            _mesh_axes.reset(axes)
+            _promotion.reset(checks)
 
     return jax.jit(traced, static_argnames=static)
+
+
+def _replicated(leaf: Any) -> Any:
+    """Rows go in in order, so an array split over explicit mesh axes is gathered first."""
+    if not isinstance(leaf, jax.Array) or not any((sharding := jax.typeof(leaf).sharding).spec):
+        return leaf
+    return jax.sharding.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
 
 
 def fold(step: Callable[[T, Any], T], start: T, items: Any) -> T:

@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from .tables import stack_few
+from .tree import real
 
 NAMES = ("rows", "batches", "missing", "invalid", "outside", "unconverged")
 _BITS = 30
+WORD = 2**_BITS
 
 
 def of(**amounts: Any) -> Array:
@@ -33,3 +35,13 @@ def to_integers(counts: Any) -> np.ndarray:
 
 def from_integers(values: Any) -> np.ndarray:
     return np.stack(np.divmod(np.asarray(values, np.int64), 2**_BITS), -2).astype(np.int32)
+
+
+def as_float(counts: Array, name: str) -> Array:
+    high, low = counts[:, NAMES.index(name)].astype(real())
+    return high * 2.0**_BITS + low
+
+
+def low_word(counts: Any, name: str) -> Any:
+    """The count, modulo 2³⁰."""
+    return counts[1, NAMES.index(name)]

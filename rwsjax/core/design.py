@@ -10,23 +10,18 @@ from jax.lax import stop_gradient
 from .equation import Equation
 from .frame import Frame
 from .linalg import Inverse, apply, diagonal, dot, invert, sandwich
-from .model import Jet, Memory
+from .model import Jet, Memory, Model
 from .reductions import totals
+from .rows import Rows
 from .sums import Ledger, Size, Sums, move
 from .tables import stack_few
 from .tree import blank, ratio
 
 Shapes = Mapping[str, tuple[int, ...]]
 
-SEPARATED = (
-    "The data are separated, or nearly: some fitted means sit at their bound, so the "
-    "coefficients behind them have no finite estimate yet and their errors are too small."
-)
-
 
 def blank_memory(
-    equation: Equation,
-    features: int,
+    model: Model,
     columns: int,
     *,
     sites: tuple[int, ...] = (),
@@ -35,18 +30,19 @@ def blank_memory(
     setup: Shapes | None = None,
 ) -> Memory:
     """An empty memory for a design of so many columns at each of `sites`."""
-    size = equation.size
+    equation, size = model.equation, model.equation.size
     vector, matrix = (*sites, columns * size), (*sites, columns * size, columns * size)
     own = {"misfit": (size,), "curvature": (size,)} if sums is None else sums
     sums = {"score": vector, "information": matrix, "meat": matrix, "drift": vector, **own}
     setup = {"start": (size,), "noise": (size,), "alarm": matrix, **(setup or {})}
     if equation.scaled:
         sums |= {"spread": scales, "spread_weight": scales}
-        setup |= {"scale": scales, "rows": ()}
+        setup |= {"scale": scales, "rows": (), "least_scale": ()}
     return Memory(
         centre=blank(*vector),
         ledger=Ledger.of({name: blank(*shape) for name, shape in sums.items()}),
-        frame=Frame.none(features),
+        frame=Frame.none(model.features),
+        audit=model.new_audit(sites, columns * size),
         setup={name: blank(*shape) for name, shape in setup.items()},
     )
 
@@ -56,19 +52,21 @@ def dispersion_sums(weight: Array, score: Array, slope: Array) -> Sums:
     return {"misfit": misfit, "curvature": curvature}
 
 
-def design_sums(design: Array, weight: Array, score: Array, slope: Array) -> Sums:
+def design_sums(design: Array, rows: Rows, score: Array, slope: Array) -> Sums:
     """The sums of rows whose θ is design·coefficients, from each row's U and J."""
-    sums = dispersion_sums(weight, score, slope)
-    score, slope = weight[:, None] * score, weight[:, None, None] * slope
+    sums, own = dispersion_sums(rows.weight, score, slope), rows.own_weight[:, None] * score
+    score, slope = rows.weight[:, None] * score, rows.weight[:, None, None] * slope
     if score.shape[1] == 1:
         # One product for both matrices: at this width, XLA spends most of its time packing.
         columns = design.T
-        factors = stack_few([slope[:, 0, 0], score[:, 0] ** 2])
+        factors = stack_few([slope[:, 0, 0], score[:, 0] * own[:, 0]])
         both = columns @ (factors[:, None] * columns[None]).reshape(-1, len(design)).T
         information, meat = jnp.split(both, 2, 1)
         return sums | {"score": columns @ score[:, 0], "information": information, "meat": meat}
-    scores = (design[:, :, None] * score[:, None, :]).reshape(len(design), -1)
-    meat = scores.T @ scores
+    scores, owns = (
+        (design[:, :, None] * v[:, None]).reshape(len(design), -1) for v in (score, own)
+    )
+    meat = scores.T @ owns
     information = jnp.einsum("np,nab,nq->paqb", design, slope, design).reshape(meat.shape)
     return sums | {"score": scores.sum(0), "information": information, "meat": meat}
 
@@ -109,11 +107,9 @@ class Solution(NamedTuple):
         )
 
 
-def solve_sums(equation: Equation, memory: Memory, penalty: Array | None = None) -> Solution:
+def solve_sums(equation: Equation, memory: Memory) -> Solution:
     """The root of the stored linearisation, with its sandwich covariance."""
     score, information = memory.ledger["score"], memory.ledger["information"]
-    if penalty is not None:
-        score, information = score - penalty @ memory.centre, information + penalty
     inverse = invert(information, pivot=equation.needs_pivoting)
     value = memory.centre + apply(inverse.matrix, score)
     return Solution(value, sandwich(inverse.matrix, memory.ledger["meat"]), inverse)
@@ -147,8 +143,3 @@ def with_pseudo_event(equation: Equation, jet: Jet, inverse: Array, size: Size) 
     return jet._replace(
         covariance=jet.covariance.at[..., 0, 0].add((size.mean_weight * inverse) ** 2 / 2)
     )
-
-
-def separation(equation: Equation, remainder: Array) -> dict[str, Array]:
-    """With the root at infinity, a Newton step of about 1 always remains."""
-    return {SEPARATED: jnp.abs(remainder).max() > 0.3} if equation.saturates else {}

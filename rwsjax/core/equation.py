@@ -40,8 +40,25 @@ class Equation:
     custom: ClassVar[bool] = False
     """U is the user's, and may read any field of the row."""
 
+    sufficient: ClassVar[bool] = False
+    """U = factors(θ)·statistics(row), so a few sums give ΣU exactly at any one θ."""
+    absorbs_offsets: ClassVar[bool] = False
+    """The statistics can carry an offset."""
+
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         """U at one row. θ is a scalar if `size` is 1."""
+        raise NotImplementedError
+
+    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
+        """A row's s and e in U = a(θ)·s − b(θ)·e: what it observed, and its exposure."""
+        raise NotImplementedError
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
+        """a(θ) and b(θ)."""
+        raise NotImplementedError
+
+    def link(self, mean: Array) -> Array:
+        """The θ at which b/a, the mean of s for each unit of e, is about `mean`."""
         raise NotImplementedError
 
     def allows(self, row: Batch) -> Array:
@@ -59,9 +76,13 @@ class Equation:
         """The width of U's bend, from the geometric mean of the absolute residuals."""
         return scale
 
-    def broadened(self, width: Array, scale: Array) -> Array:
+    def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """For a spiky equation, the larger width at which the stored J is taken."""
-        return width
+        return self.width(scale, rows, coefficients)
+
+    def crowding(self, rows: Array, coefficients: int) -> Array | float:
+        """By how much J at a fit of so many coefficients overstates J at the truth."""
+        return 1.0
 
     def steadiness(self, rows: Array) -> Array | float:
         """The degrees of freedom that each row in a window gives to a standard error."""

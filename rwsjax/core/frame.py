@@ -1,98 +1,209 @@
 """Working coordinates for the features.
 
-Sums of products square the condition number of the columns. Whitening the columns on the
-first rows undoes that. Estimates do not depend on the frame.
+Sums of products square the condition number of the columns. Whitening the columns undoes
+that, and is done again whenever the rows outgrow it. Estimates do not depend on the frame.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import rarely, repeat
-from .reductions import extremes, total
+from .control import rarely
+from .linalg import diagonal
+from .reductions import extremes, largest
 from .rows import Rows
 from .tree import blank, by_precision, pytree, ratio
+
+_WHITE = (0.4, 3.0)
+"""The frame stays while the working columns' mean squares are in this range."""
+
+_PAST_SHARE = 0.25
+"""The weight at which earlier rows enter a new whitening. It is under 1, since the rows at hand
+also stand for those that came between two refits."""
+
+_ARITHMETIC_ROUNDINGS = 64
+"""What the whitening's own arithmetic may lose, in roundings of a column's spread."""
 
 
 @pytree
 class Frame:
     """The working design is [1, z − origin]·whitening, with `whitening` upper triangular.
 
+    A column that the earlier ones explain is left with rounding noise, of up to `blur`. That is
+    set to exactly 0, until some row exceeds it. The other columns have no blur.
+
     `extent` is each working column's typical size, or 0 while it has been all zeros.
     """
 
-    origin: Array
+    origin: Any
+    """None with no features."""
     whitening: Array
     extent: Array
+    blur: Array
 
     @staticmethod
     def none(features: int) -> "Frame":
         side = features + 1
-        return Frame(origin=blank(features), whitening=blank(side, side), extent=blank(side))
+        return Frame(
+            origin=blank(features) if features else None,
+            whitening=blank(side, side),
+            extent=blank(side),
+            blur=blank(side),
+        )
 
     @staticmethod
     def plain(features: int) -> "Frame":
-        extent = jnp.zeros(features + 1).at[0].set(1)
-        return Frame(origin=jnp.zeros(features), whitening=jnp.eye(features + 1), extent=extent)
+        side = features + 1
+        extent = jnp.zeros(side).at[0].set(1)
+        origin = jnp.zeros(features) if features else None
+        return Frame(origin=origin, whitening=jnp.eye(side), extent=extent, blur=jnp.zeros(side))
 
     @staticmethod
-    def of(sample: Rows, features: int, *, intercept: bool = True) -> "Frame":
-        """Gram-Schmidt on the sample, whose first row is live."""
+    def about(rows: Rows, features: int, *, intercept: bool = True) -> "Frame":
+        """A frame at the rows' mean, in which no column has been seen to vary."""
         frame = Frame.plain(features)
         if not features:
             return frame
-        assert sample.z is not None
-        z, live = lax.stop_gradient(sample.z), sample.live[:, None]
-        # An origin that is one of the rows leaves a constant column exactly 0.
-        origin = z[0] if intercept else frame.origin
-        ones = jnp.full((len(z), 1), float(intercept))
-        columns = jnp.where(live, jnp.concatenate([ones, z - origin[None]], 1), 0)
-        largest = extremes(jnp.abs(columns), live)[1].clip(0)
-        unit = ratio(1.0, largest, 1.0)
-        noise = unit * (largest + jnp.pad(jnp.abs(origin), (1, 0)))
-        noise = noise * by_precision(single=1e-5, double=1e-13)
-        columns = columns * unit[None] / jnp.sqrt(jnp.maximum(sample.count, 1).astype(z.dtype))
-
-        def orthogonalise(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            whitening, done = carry
-            own = jax.nn.one_hot(j, features + 1, dtype=z.dtype)
-            recipe = own - whitening @ (columns[:, j] @ done)
-            recipe = recipe - whitening @ ((columns @ recipe) @ done)
-            left = columns @ recipe
-            length = jnp.sqrt(total(left**2))
-            # A column that the others explain stays as it is, for the solver to find.
-            new = length > noise[j]
-            whitening = whitening.at[:, j].set(jnp.where(new, ratio(recipe, length), own))
-            return whitening, done.at[:, j].set(jnp.where(new, ratio(left, length), 0))
-
-        start = (frame.whitening, jnp.zeros_like(columns))
-        whitening, _ = repeat(orthogonalise, start, features + 1)
-        return replace(frame, origin=origin, whitening=unit[:, None] * whitening)
+        assert rows.z is not None
+        frame = replace(frame, blur=jnp.where(frame.extent > 0, 0, least_blur()))
+        if not intercept:
+            return frame
+        z, share = lax.stop_gradient((rows.z, ratio(rows.weight, rows.total)))
+        # The bounds leave a constant column exactly 0.
+        return replace(frame, origin=(share @ z).clip(*extremes(z, rows.live[:, None])))
 
     def design(self, z: Array | None, rows: int) -> Array:
-        if z is None or not self.origin.size:
+        if z is None or self.origin is None:
             return jnp.ones((rows, 1))
+        design = self._columns(z)
+        return jnp.where(jnp.abs(design) < self.blur[None], 0, design)
+
+    def hides(self, rows: Rows) -> Array:
+        """Whether some row varies in a column that the others explained until now."""
+        if self.origin is None:
+            return jnp.asarray(False)
+        assert rows.z is not None
+        z, blurred = rows.z, self.blur > 0
+        return rarely(
+            largest(blurred),
+            lambda: largest(blurred & (self._peaks(z, rows.live[:, None]) >= self.blur)),
+            jnp.asarray(False),
+        )
+
+    def _columns(self, z: Array) -> Array:
         # Built column by column, the layout in which the sums of products are fastest.
         return (self.whitening[1:].T @ (z - self.origin[None]).T + self.whitening[:1].T).T
 
-    def stretched(self, rows: Rows) -> "Frame":
-        """With `extent` grown to cover these rows."""
-        if not self.origin.size:
+    def covering(
+        self, rows: Rows, earlier: Sequence[tuple["Frame", Array]], *, intercept: bool = True
+    ) -> "Frame":
+        """The frame for these rows and for earlier ones: a weight that is white in some frame."""
+        if self.origin is None:
             return self
+        self, rows, earlier = lax.stop_gradient((self, rows, earlier))
+        assert rows.z is not None
+        z, live = rows.z, rows.live[:, None]
+        whole = rows.total + _PAST_SHARE * sum(weight for _, weight in earlier)
+        parts = [self._columns(z) * jnp.sqrt(ratio(rows.weight, whole))[:, None]]
+        for frame, weight in earlier:
+            share = jnp.where(frame.extent > 0, ratio(_PAST_SHARE * weight, whole), 0)
+            parts.append(frame.change_to(self) * jnp.sqrt(share)[:, None])
+        stack = jnp.concatenate(parts)
+        stack = stack if intercept else stack.at[:, 0].set(0)
 
-        def grown() -> Array:
-            sizes = jnp.abs(self.design(rows.z, len(rows)))
-            return jnp.maximum(self.extent, extremes(sizes, rows.live[:, None])[1] / 3)
+        squares = jnp.ones(len(stack)) @ stack**2
+        white = (squares >= _WHITE[0]) & (squares <= _WHITE[1])
+        settled = jnp.where(self.blur > 0, self._peaks(z, live) < self.blur, white)
+        # An earlier part may vary where these rows do not.
+        settled &= (self.blur == 0) | (squares <= self.blur**2)
+        frame = rarely(largest(~settled[1:]), lambda: self._whitened(stack, z, live), self)
+        return frame.stretched(rows)
 
-        return replace(self, extent=rarely(rows.count > 0, grown, self.extent))
+    def stretched(self, rows: Rows) -> "Frame":
+        """With `extent` grown to cover these rows, and no other change."""
+        if self.origin is None:
+            return self
+        assert rows.z is not None
+        peaks = self._peaks(rows.z, rows.live[:, None])
+        blur = jnp.where(peaks < self.blur, self.blur, 0)
+        extent = jnp.where(blur > 0, 0, jnp.maximum(self.extent, peaks / 3))
+        return replace(self, extent=extent.at[0].set(1), blur=blur)
+
+    def _peaks(self, z: Array, live: Array) -> Array:
+        return extremes(jnp.abs(self._columns(z)), live)[1].clip(0)
+
+    def _whitened(self, stack: Array, z: Array, live: Array) -> "Frame":
+        """By the QR factorisation of `stack`, which holds weighted rows of the working design."""
+        spread = jnp.pad(extremes(jnp.abs(z - self.origin[None]), live)[1].clip(0), (1, 0))
+        magnitude = jnp.where(spread > 0, spread + jnp.pad(jnp.abs(self.origin), (1, 0)), 0)
+        rounding = jnp.finfo(z.dtype).eps * (
+            by_precision(single=1, double=100) * magnitude + _ARITHMETIC_ROUNDINGS * spread
+        )
+
+        def blur_in(whitening: Array) -> Array:
+            own = self.blur * jnp.abs(diagonal(whitening) / diagonal(self.whitening))
+            return jnp.maximum(rounding @ jnp.abs(whitening), own).clip(least_blur())
+
+        # A small ridge gives each explained column a direction of its own to reflect.
+        blur = jnp.where(self.blur > 0, blur_in(self.whitening), 0)
+        ridge = jnp.diag(blur.at[0].set(least_blur()) / 4)
+        factor = jnp.linalg.qr(jnp.concatenate([ridge, stack]), mode="r")
+        length = diagonal(factor)
+        explained = (jnp.abs(length) < 2 * blur) | (length == 0)
+
+        # Explained columns keep their own units, and take no part in the later ones.
+        unit = jnp.where(spread > 0, spread * jnp.abs(diagonal(self.whitening)), 1)
+        factor = jnp.where(explained[:, None], jnp.diag(unit), factor * jnp.sign(length)[:, None])
+        factor = factor.at[0].set(factor[0] / factor[0, 0])
+        whitening = lax.linalg.triangular_solve(factor, self.whitening)
+
+        # The rounding in a column grows with the multiples of the others that it has lost.
+        blur = blur_in(whitening)
+        explained |= (self.blur > 0) & (blur > 1)
+        blur = jnp.where(explained & (self.blur > 0), blur, 0)
+        shrink = jnp.where(explained & (spread > 0), spread * jnp.abs(diagonal(whitening)), 1)
+        return replace(
+            self,
+            whitening=whitening / shrink[None],
+            extent=jnp.where(explained, 0, 1 / 3).astype(z.dtype),
+            blur=jnp.where(blur > 0, (blur / shrink).clip(least_blur()), 0),
+        )
 
     def to_user(self) -> Array:
         """The matrix that takes working coefficients to the intercept and slopes of z."""
+        if self.origin is None:
+            return self.whitening
         return self.whitening.at[0].add(-self.origin @ self.whitening[1:])
 
     def change_to(self, other: "Frame") -> Array:
         """R such that the other's design is this one's times R."""
+        if self.origin is None:
+            return jnp.ones((1, 1))
         shifted = other.whitening.at[0].add((self.origin - other.origin) @ other.whitening[1:])
-        return jax.scipy.linalg.solve_triangular(self.whitening, shifted)
+        change = jax.scipy.linalg.solve_triangular(self.whitening, shifted)
+        return jnp.where(self.differs_from(other), change, jnp.eye(len(change)))
+
+    def dwarfed_by(self, later: "Frame") -> Array:
+        """Whether a column has grown so much that the fourth powers in the meat span more than
+        the floating-point type, which would lose the earlier rows."""
+        if self.origin is None:
+            return jnp.asarray(False)
+        growth = jnp.abs(ratio(diagonal(self.whitening), diagonal(later.whitening)))
+        return largest((self.blur == 0) & (growth > float(jnp.finfo(growth.dtype).max) ** 0.25))
+
+    def differs_from(self, other: "Frame") -> Array:
+        if self.origin is None:
+            return jnp.asarray(False)
+        return (self.whitening != other.whitening).any() | (self.origin != other.origin).any()
+
+    def carried_to(self, other: "Frame") -> tuple[Array, Array]:
+        """The maps that take sums, and coefficients, to the other's design."""
+        return jnp.where(other.blur[None] > 0, 0, self.change_to(other)), other.change_to(self)
+
+
+def least_blur() -> float:
+    return by_precision(single=1e-30, double=1e-140)

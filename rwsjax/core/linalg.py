@@ -81,6 +81,23 @@ def invert(
     """
     if tolerance is None:
         tolerance = by_precision(single=4e-6, double=1e-12)
+    if matrix.ndim == 2 and len(matrix) > _SWEPT and not positive:
+        return _by_lapack_if_regular(matrix, tolerance, pivot)
+    return _by_sweeps(matrix, tolerance, pivot, positive)
+
+
+def _by_lapack_if_regular(matrix: Array, tolerance: float, pivot: bool) -> Inverse:
+    """Cholesky's pivots are those of the sweeps, so they tell whether any would be skipped."""
+    scale = lax.stop_gradient(ratio(1.0, jnp.sqrt(jnp.abs(diagonal(matrix)))))
+    scaled = matrix * jnp.outer(scale, scale)
+    pivots = diagonal(lax.linalg.cholesky(lax.stop_gradient(scaled))) ** 2
+    regular = every(pivots > max(tolerance, float(jnp.finfo(matrix.dtype).eps)))
+    inverse = jnp.linalg.inv(jnp.where(regular, scaled, jnp.eye(len(matrix))))
+    found = Inverse(inverse * jnp.outer(scale, scale), scale > 0, jnp.zeros_like(matrix), scale)
+    return rarely(~regular, lambda: _by_sweeps(matrix, tolerance, pivot, False), found)
+
+
+def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool) -> Inverse:
     size = matrix.shape[-1]
     if pivot:
         level = lax.stop_gradient(ratio(matrix, jnp.abs(matrix).max(-1, keepdims=True)))

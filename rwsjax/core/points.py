@@ -13,7 +13,7 @@ from .tree import is_traced, real
 def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict[str, Any]:
     """x, z and offset in the model's shapes, each with a row for every point."""
     xp: Any = jnp if is_traced(points) else np
-    points = {name: xp.asarray(values).astype(real()) for name, values in points.items()}
+    points = {name: xp.array(values, real()) for name, values in points.items()}
     x, z = points.get("x"), points.get("z")
     if model.free_form and (x is not None or z is not None):
         raise ValueError(
@@ -44,10 +44,9 @@ def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict
 
 
 def padded_points(points: dict[str, Any]) -> dict[str, Any]:
-    """Host points, padded with NaN to one of a few lengths so that few compilations serve all."""
+    """Host points, padded to one of a few lengths so that few compilations serve all."""
     count = len(points["offset"])
     length = next((n for n in (32, 128, 512, 2048) if n >= count), 1 << (count - 1).bit_length())
-    return {
-        name: np.pad(v, [(0, length - count)] + [(0, 0)] * (v.ndim - 1), constant_values=np.nan)
-        for name, v in points.items()
-    }
+    # Repeats of the last point give no NaN of their own for `jax_debug_nans` to find.
+    index = np.minimum(np.arange(length if count else 0), count - 1)
+    return {name: values[index] for name, values in points.items()}

@@ -27,7 +27,7 @@ class Renewal:
     memory: Memory
     rows: Rows | None
     size: Size
-    warming: Array | None
+    exact: Array | None
 
     @property
     def symmetric(self) -> bool:
@@ -64,7 +64,8 @@ class Renewal:
         return largest(jnp.abs(step) * extent)
 
     def sums(self, point: Array, stored: bool = False) -> Sums:
-        assert self.rows is not None
+        if self.rows is None:
+            return {k: jnp.zeros_like(v) for k, v in self.memory.ledger.sums.items()}
         return sum_in_chunks(
             lambda rows: self.model.row_sums(self.memory, point, rows, self.size, stored),
             self.rows,
@@ -100,10 +101,8 @@ class Renewal:
         extent = self.per_coefficient(model.extent(memory.frame), point)
         if model.equation.saturates and not model.literal:
             tether: Array | float = model.tether
-            if self.warming is not None and model.exact_in_warmup:
-                tether = jnp.where(
-                    self.warming, by_precision(single=1e-4, double=1e-7), model.tether
-                )
+            if self.exact is not None and model.exact_with_all_rows:
+                tether = jnp.where(self.exact, by_precision(single=1e-4, double=1e-7), tether)
             # Capped, or one outlying row would stiffen its whole column.
             stiffness = tether * self.size.mean_weight * jnp.minimum(extent, 2) ** 2
             value = value - stiffness * (point - self.fallback)
@@ -115,6 +114,17 @@ class Renewal:
         noise = jnp.tile(memory.setup["noise"], point.shape[-1] // model.equation.size)
         floor = 0.03 * self.size.mean_weight * extent * lax.broadcast_to_rank(noise, point.ndim)
         return newton.Balance(value, slope, diagonal(past["meat"] + sums["meat"]) + floor**2)
+
+    def damped(self, balance: newton.Balance, radius: Array) -> newton.Balance:
+        """Where J rests on a few rows, a ridge that holds each coefficient's step to the radius.
+
+        It vanishes with the equation, so the last steps are Newton's (Levenberg-Marquardt).
+        """
+        if not self.model.equation.scaled:
+            return balance
+        extent = self.per_coefficient(self.model.extent(self.memory.frame), balance.value)
+        ridge = jnp.abs(balance.value) * extent / radius[..., None]
+        return balance._replace(slope=add_diagonal(balance.slope, ridge))
 
     def step(self, balance: newton.Balance) -> Array:
         return apply(self.inverse(balance.slope), balance.value)

@@ -5,14 +5,22 @@ sum of logarithms, so outliers barely move it.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .equation import net_response
+from .equation import Equation, net_response
 from .rows import Rows
 from .sums import Size
 from .tree import by_precision, ratio
 
 _PRIOR_ROWS = 10
+"""A site's scale is drawn to the overall one as if by this many rows."""
+_TIED = 0.15
+"""The least scale, over that of the untied rows, when nearly all rows tie."""
+_CANDIDATES = 16
+"""The commonest y is sought among so many rows."""
+_SETTLED = 0.05
+"""A change of scale that is too small to follow, in its own standard errors."""
+_SETTLED_SMOOTHING = 0.02
 
 
 def log_residuals(theta: Array, rows: Rows, scale: Array | float) -> Array:
@@ -25,15 +33,41 @@ def log_residuals(theta: Array, rows: Rows, scale: Array | float) -> Array:
 
 def first_scale(theta: Array, rows: Rows) -> Array:
     typical = rows.average(jnp.abs(net_response(rows) - theta))
-    return jnp.exp(rows.average(log_residuals(theta, rows, 1e-2 * typical)))
+    # Rows that tie with the start say nothing of the scale.
+    others = rows.keep((net_response(rows) != theta) | (typical == 0))
+    return jnp.exp(others.average(log_residuals(theta, others, 1e-2 * typical)))
 
 
 def pooled_scale(spread: Array, weight: Array, mean_weight: Array) -> Array:
     """The scale at each site, shrunk toward the overall one where rows are few."""
-    prior = _PRIOR_ROWS * mean_weight
+    prior, weight = _PRIOR_ROWS * mean_weight, jnp.maximum(weight, 0)
     return jnp.exp((spread + prior * ratio(spread.sum(), weight.sum())) / (weight + prior))
 
 
 def noting_rows(setup: dict[str, Array], size: Size) -> dict[str, Array]:
-    """U's width follows the number of rows, as it stood at the last full solve."""
-    return setup | {"rows": size.effective} if "rows" in setup else setup
+    """U's width follows the number of rows, as it stood at the last refit."""
+    return setup | {"rows": size.final} if "rows" in setup else setup
+
+
+def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
+    """Where most rows have one value, as with zero-inflated y, the scale would shrink to 0.
+
+    So it has a floor, in proportion to those rows' share and to the other rows' own scale.
+    """
+    theta, rows = lax.stop_gradient((theta, rows))
+    share = ratio(rows.weight, rows.total)
+    evenly = (jnp.arange(_CANDIDATES) + 0.5) / _CANDIDATES
+    candidates = rows.y[
+        jnp.searchsorted(jnp.cumsum(share), evenly, method="compare_all").clip(0, len(rows) - 1)
+    ]
+    shares = (candidates[:, None] == rows.y[None]).astype(share.dtype) @ share
+    others = rows.keep(rows.y != candidates[jnp.argmax(shares)])
+    scale = jnp.exp(others.average(log_residuals(theta, others, 0)))
+    return jnp.where(others.count > 0, _TIED * shares.max() * scale, old)
+
+
+def is_settled(equation: Equation, old: Array, new: Array, rows: Array) -> Array:
+    """Whether a change of scale, at sites with so many rows, would barely move the estimate."""
+    # A quantile's scale only sets how far it is smoothed.
+    allowed = _SETTLED_SMOOTHING if equation.spiky else _SETTLED * lax.rsqrt(rows + 1)
+    return jnp.abs(jnp.log(new / old)) <= allowed

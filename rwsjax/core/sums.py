@@ -18,7 +18,9 @@ from .tree import blank, pytree, ratio, real
 
 Sums = dict[str, Array]
 
-QUADRATIC = frozenset({"meat", "linear_meat", "cross", "square", "weight_squared", "rows_squared"})
+QUADRATIC = frozenset(
+    {"meat", "linear_meat", "cross", "square", "weight_squared", "rows_squared", "products"}
+)
 """The sums in which a row's weight enters twice."""
 
 
@@ -45,6 +47,17 @@ class Ledger:
             sums[name] = self[name] + amount
             if rounding:
                 rounding[name] = amount - (sums[name] - self[name])
+        return Ledger(sums=sums, rounding=rounding)
+
+    def __add__(self, other: "Ledger") -> "Ledger":
+        return self.add(other.sums)
+
+    def times(self, factors: Sums) -> "Ledger":
+        """With the sums named multiplied, each by its own factor."""
+        sums, rounding = (
+            {k: v * factors[k] if k in factors else v for k, v in d.items()}
+            for d in (self.sums, self.rounding)
+        )
         return Ledger(sums=sums, rounding=rounding)
 
     def scale(self, factor: Array) -> "Ledger":
@@ -88,7 +101,7 @@ def move(sums: Sums, step: Array, *, linear: bool = False) -> Sums:
 def rebase(sums: Sums, change: Array) -> Sums:
     """The sums of the design X·change, from those of X."""
     both = {k: change.T @ sums[k] @ change for k in ("information", "meat")}
-    return sums | both | {k: sums[k] @ change for k in ("score", "bend") if k in sums}
+    return sums | both | {"score": sums["score"] @ change}
 
 
 @pytree
@@ -96,19 +109,33 @@ class Size:
     """How much data a state stands for, after forgetting."""
 
     ledger: Ledger
+    expected: Array
+    """How many rows a rewound state is to see again; else 0."""
 
     @staticmethod
     def none() -> "Size":
-        return Size(ledger=Ledger.of({k: blank() for k in ("rows", "rows_squared", "weight")}))
+        ledger = Ledger.of({k: blank() for k in ("rows", "rows_squared", "weight")})
+        return Size(ledger=ledger, expected=blank())
 
     def add(self, rows: Rows) -> "Size":
         count = squared = weight = rows.count.astype(rows.share.dtype)
         if not rows.plain:
             count, squared, weight = totals(rows.share, rows.share**2, rows.weight)
-        return self.join({"rows": count, "rows_squared": squared, "weight": weight})
+        ledger = self.ledger.add({"rows": count, "rows_squared": squared, "weight": weight})
+        return Size(ledger=ledger, expected=self.expected)
 
-    def join(self, sums: Sums) -> "Size":
-        return Size(ledger=self.ledger.add(sums))
+    def join(self, other: "Size") -> "Size":
+        expected = jnp.maximum(self.expected, other.expected)
+        return Size(ledger=self.ledger + other.ledger, expected=expected)
+
+    @property
+    def weight(self) -> Array:
+        return self.ledger["weight"]
+
+    @property
+    def final(self) -> Array:
+        """The effective rows, or as many as a rewound state will have."""
+        return jnp.maximum(self.effective, self.expected)
 
     @property
     def rows(self) -> Any:

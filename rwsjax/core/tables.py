@@ -39,6 +39,6 @@ def split_table(table: Any, layout: Layout) -> dict[str, Any]:
     fields, first = {}, 0
     for name, shape in layout:
         width = math.prod(shape)
-        fields[name] = table[:, first : first + width].reshape(len(table), *shape)
+        fields[name] = table[:, first : first + width].reshape(len(table), *shape, *table.shape[2:])
         first += width
     return fields

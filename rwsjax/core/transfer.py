@@ -1,12 +1,17 @@
 """Host batches, in the shapes in which they cross to the device."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from .batch import Batch, given, unchecked
 from .tables import Layout, layout_of
+from .tree import is_traced
+
+T = TypeVar("T")
 
 _LENGTHS = (128, 1024, 4096, 16384)
 _SLAB_BYTES = 2**22
@@ -47,3 +52,16 @@ def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
     for begin in range(0, total, length):
         first = min(begin, total - length)
         yield unchecked({k: v[first : first + length] for k, v in fields.items()}), begin - first
+
+
+def before_refilling(fn: Callable[[Batch], T], batch: Batch, *others: Any) -> T:
+    """`fn(batch)`, after which the caller may change the batch's NumPy arrays.
+
+    JAX reads them in place, and later. So this waits for the result or, where that is traced
+    through the batch or the `others`, hands over copies.
+    """
+    if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(batch)):
+        return fn(batch)
+    if is_traced((batch, others)):
+        batch = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, batch)
+    return jax.block_until_ready(fn(batch))

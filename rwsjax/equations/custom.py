@@ -16,6 +16,9 @@ from ..core.tree import pytree, ratio, real, static
 
 RowFunction = Callable[[Array, Batch], Any]
 
+_MAX_SIZE = 2**14
+"""Far more than any state has room for. It keeps a wild size from being counted out."""
+
 
 @pytree
 class FromScore(Equation):
@@ -81,12 +84,12 @@ class FromLoss(FromScore):
 def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equation:
     if not callable(fn):
         raise TypeError(f"fn must be a function of (theta, row); got {type(fn).__name__}.")
-    size = whole("size", size, 1)
+    size = whole("size", size, 1, _MAX_SIZE)
     if start is not None:
         start = as_floats("start", start)
         if start.shape not in ((), (size,)):
             raise ValueError(f"start has shape {start.shape}; give one number, or size={size}.")
-        start = jnp.broadcast_to(start, size).astype(real())
+        start = jnp.broadcast_to(start.copy(), size).astype(real())
     return kind(fn=fn, size=size, first=start)
 
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,10 +20,21 @@ def _half_a_row(rows: Rows) -> Array:
 @pytree
 class Binomial(Equation):
     name = "binomial"
-    likelihood = saturates = linked = True
+    likelihood = saturates = linked = sufficient = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y - jax.nn.sigmoid(theta)
+
+    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
+        return y, jnp.ones_like(y)
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
+        return jnp.ones_like(theta), jax.nn.sigmoid(theta)
+
+    def link(self, mean: Array) -> Array:
+        edge = jnp.finfo(mean.dtype).eps
+        mean = mean.clip(edge, 1 - edge)
+        return jnp.log(mean / (1 - mean))
 
     def allows(self, row: Batch) -> Array:
         return (row.y >= 0) & (row.y <= 1)
@@ -49,7 +61,23 @@ def binomial() -> Equation:
 
 @pytree
 class LogLink(Equation):
-    saturates = linked = True
+    """U = (y − μ)·μ¹⁻ᵖ, for a variance in proportion to μᵖ, unless a subclass says otherwise."""
+
+    saturates = linked = sufficient = absorbs_offsets = True
+
+    @property
+    def variance_power(self) -> Array | float:
+        raise NotImplementedError
+
+    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
+        observed, exposure = self.factors(offset + jnp.zeros_like(y))
+        return y * observed, exposure
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
+        return tuple(jnp.exp((k - self.variance_power) * theta) for k in (1, 2))  # type: ignore[return-value]
+
+    def link(self, mean: Array) -> Array:
+        return jnp.log(jnp.where(mean > 0, mean, jnp.finfo(mean.dtype).eps))
 
     def allows(self, row: Batch) -> Array:
         return row.y >= 0
@@ -70,6 +98,7 @@ class LogLink(Equation):
 class Poisson(LogLink):
     name = "poisson"
     likelihood = True
+    variance_power = 1.0
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y - jnp.exp(theta)
@@ -85,6 +114,7 @@ class Gamma(LogLink):
     name = "gamma"
     saturates = False
     erratic = True
+    variance_power = 2.0
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y * jnp.exp(-theta) - 1
@@ -103,6 +133,14 @@ class NegativeBinomial(LogLink):
     dispersion: Array
     name = "negative_binomial"
     likelihood = True
+    absorbs_offsets = False
+
+    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
+        return y, jnp.ones_like(y)
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
+        damping = 1 / (1 + self.dispersion * jnp.exp(theta))
+        return damping, damping * jnp.exp(theta)
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return (row.y - jnp.exp(theta)) / (1 + self.dispersion * jnp.exp(theta))
@@ -122,6 +160,10 @@ def negative_binomial(dispersion: ArrayLike) -> Equation:
 class Tweedie(LogLink):
     power: Array
     name = "tweedie"
+
+    @property
+    def variance_power(self) -> Array:
+        return self.power
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y * jnp.exp((1 - self.power) * theta) - jnp.exp((2 - self.power) * theta)
@@ -157,12 +199,24 @@ def _digamma(a: Array) -> Array:
 @pytree
 class GammaShape(Equation):
     name = "gamma_shape"
-    likelihood = True
+    likelihood = sufficient = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return jnp.log(row.y) - self.factors(theta)[1]
+
+    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
+        return jnp.log(y), jnp.ones_like(y)
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
         # A local line can cross 0 at far rows, so ψ goes on straight below a small shape.
         below = jnp.minimum(theta - _LEAST_SHAPE, 0)
-        return jnp.log(row.y) - _digamma(jnp.maximum(theta, _LEAST_SHAPE)) - below / _LEAST_SHAPE**2
+        digamma = _digamma(jnp.maximum(theta, _LEAST_SHAPE)) + below / _LEAST_SHAPE**2
+        return jnp.ones_like(theta), digamma
+
+    def link(self, mean: Array) -> Array:
+        # ψ(θ) is near log(θ − ½) for large θ, and near −1/θ − γ for small.
+        small = -1 / (jnp.minimum(mean, -2.22) + np.euler_gamma)
+        return jnp.where(mean > -2.22, jnp.exp(mean) + 0.5, small)
 
     def allows(self, row: Batch) -> Array:
         return row.y > 0

@@ -110,14 +110,24 @@ class Quantile(Robust):
         # Residuals about an outer quantile are larger, though the noise is the same.
         return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
 
-    def broadened(self, width: Array, scale: Array) -> Array:
-        return jnp.sqrt(width * scale * 2 * jnp.sqrt(self.tau * (1 - self.tau)))
+    def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
+        # The density is told by the rows on the thin side, of which there are about nτ(1 − τ).
+        balance = 4 * self.tau * (1 - self.tau)
+        rows = jnp.maximum(rows, 2)
+        rate = jnp.minimum((coefficients + jnp.log(rows)) / (balance * rows), 1) ** 0.2
+        return scale * rate * jnp.sqrt(balance)
+
+    def crowding(self, rows: Array, coefficients: int) -> Array:
+        # The fit passes through one row for each coefficient. The 6 is for the noise in J: with
+        # 20 rows on the thin side, it brings 95% intervals from 87% to about 95%.
+        thin = self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
+        return 1 + jnp.minimum((coefficients + 6) / thin, 2)
 
     def steadiness(self, rows: Array) -> Array:
         # The error rests on a density. For normal noise, about 0.8 of the rows for each scale
         # of width inform it, and a count of m has the relative variance of m/2 degrees of freedom.
-        one = jnp.ones(())
-        return 0.4 * self.broadened(self.width(one, rows, 20), one)
+        balance = 2 * jnp.sqrt(self.tau * (1 - self.tau))
+        return 0.4 * jnp.sqrt(balance * self.width(jnp.ones(()), rows, 20))
 
 
 def quantile(tau: ArrayLike) -> Equation:

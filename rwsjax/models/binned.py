@@ -1,30 +1,38 @@
 """θ = α(x), or α(x) + zᵀβ, smoothed from cells when it is read."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.arguments import interval, whole
+from ..core.control import fold, rarely
 from ..core.design import with_pseudo_event
 from ..core.equation import Equation
 from ..core.linalg import diagonal
-from ..core.model import Curve, Jet, Memory, Outcome, Phase, Query
-from ..core.reductions import count, total
+from ..core.model import Curve, Findings, Jet, Memory, Model, Outcome, Phase, Query, Remainder
+from ..core.reductions import count, largest, total
+from ..core.remainder import gathered
+from ..core.renewable import TETHER
 from ..core.rows import Rows
-from ..core.state import State, new_state
-from ..core.sums import Size, Sums, move
+from ..core.state import constructor
+from ..core.sums import Ledger, Size, Sums, move
 from ..core.tree import pytree, ratio, static
-from ..smoothing.local import fill_between, moments
+from ..smoothing.likelihood import at_the_local_fit, overall_level
+from ..smoothing.local import Cells, fill_between, nodes_near
 from ..smoothing.pooling import steadied
 from ..smoothing.profile import Partition, Profile
 from ..smoothing.schedules import Schedule, as_argument, as_schedule, evaluate
 from ..smoothing.selection import bulk, risk, search
+from ..smoothing.widening import in_a_gap, widened
 from ..smoothing.windows import derivative_units, is_supported, roughness
-from .cellular import Cellular
-from .options import common
+from .cell_check import approximation
+from .cellular import _CURVE_COMPLEXITY, Cellular
+from .options import check_equation, common
 from .scoring import local_scoring
 
 _CAUTION = 1.4
@@ -53,10 +61,13 @@ class Binned(Cellular):
         return Partition(self.columns, tuple(range(self.equation.size)), self.equation.minimises)
 
     def arguments(self) -> dict[str, Any]:
-        names = ("domain", "degree", "cells", "warmup")
+        names = ("domain", "degree", "cells", "warmup", "keep")
         return {name: getattr(self, name) for name in names} | {
             "bandwidth": as_argument(self.schedule)
         }
+
+    def sizes(self) -> dict[str, int]:
+        return {"cells": self.cells} | super().sizes()
 
     def choose(
         self,
@@ -70,7 +81,7 @@ class Binned(Cellular):
     ) -> Array:
         """The bandwidth, in cells."""
         if given is None and self.schedule is not None:
-            given = evaluate(self.schedule, size.effective)
+            given = evaluate(self.schedule, size.final)
         if given is not None:
             return jnp.where(given > 0, given, jnp.nan) * ratio(1.0, memory.setup["width"], 1.0)
         if self.equation.erratic:
@@ -89,29 +100,128 @@ class Binned(Cellular):
             rough=rough,
         )
 
-    def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
-        memory, kept = self.admit(memory, rows, size)
-        strays = rows.count - kept.count
-        if not self.exact:
-            return Outcome(*local_scoring(self, memory, kept, size, phase), strays)
-        # Each cell's own mean is the centre that loses the fewest digits.
-        ledger = memory.ledger.add(self.row_sums(memory, kept))
-        centre = memory.centre + ratio(ledger["score"], ledger["information"][..., 0])
-        centre = fill_between(centre, ledger["weight"] > 0)
-        memory = replace(memory, centre=centre, ledger=ledger.move(centre - memory.centre))
-        return Outcome(memory, jnp.asarray(True), strays)
+    def absorb(
+        self, parts: Sequence[Remainder], rows: Rows | None, size: Size, phase: Phase
+    ) -> Outcome:
+        assert rows is not None
+        if not (self.exact or self.sufficient):
+            return local_scoring(self, parts, rows, size, phase)
+        memory, trusts = parts[0].memory, [jnp.ones(self.cells)] * len(parts)
+        # For its digits, a cell stays at the centre of a part that has rows there.
+        for part in parts[1:]:
+            own = self.occupied(parts[0].whole)[:, None]
+            memory = replace(memory, centre=jnp.where(own, memory.centre, part.memory.centre))
+        ledger = gathered(parts, memory.centre, trusts, linear=False)
+        ledger = ledger.add(self.sums(memory, rows, size))
+        if self.exact:
+            # Each cell's own mean is the centre that loses the fewest digits.
+            centre = memory.centre + ratio(ledger["score"], ledger["information"][..., 0])
+            centre = fill_between(centre, self.occupied(ledger.sums))
+            memory = replace(memory, centre=centre, ledger=ledger.move(centre - memory.centre))
+            return Outcome(memory, jnp.asarray(True), trusts)
+        # Only rows with offsets need a reference curve, and only they ask for another refit.
+        linearised = ledger["square"] != 0
+        allowance = jnp.where(linearised, jnp.finfo(ledger["weight"].dtype).max, 0)
+        setup = {"allowance": allowance, "settled_score": self.by_stretch(ledger["score"])}
+        memory = replace(memory, ledger=ledger, setup=memory.setup | lax.stop_gradient(setup))
+        outcome = Outcome(memory, jnp.asarray(True), trusts)
+        if self.equation.absorbs_offsets or not phase.shifted:
+            return outcome
+        return rarely(
+            largest(linearised), lambda: local_scoring(self, parts, rows, size, phase), outcome
+        )
+
+    def reference(
+        self, memory: Memory, size: Size, degree: int, given: Array | None = None
+    ) -> tuple[Memory, Array]:
+        """The memory about a curve near the fit, and the bandwidth in cells.
+
+        Sufficient statistics have no such curve until they are read. Theirs is the local
+        likelihood at a first bandwidth, which is chosen about a constant.
+        """
+        sums, automatic = memory.ledger.sums, self.schedule is None and given is None
+        if not self.sufficient:
+            return memory, self.choose(
+                self.levelled(sums, memory, size), memory, size, degree, given
+            )
+        statistics, places = sums["statistics"], self.places(sums)
+        level = lax.stop_gradient(overall_level(self.equation, statistics, size.effective))
+        any_exact, any_linearised = largest(statistics[:, 1] > 0), largest(sums["square"] != 0)
+
+        def about(centre: Array) -> Memory:
+            moved = move(sums, centre - memory.centre)
+            return replace(memory, centre=centre, ledger=Ledger.of(moved))
+
+        def refine(last: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
+            now = about(last[0])
+            both = self.linearised(now.ledger.sums, now.centre)
+            bandwidth = self.choose(both, now, size, degree, given)
+            cells, own_level = self._cells(now, now.ledger.sums)
+            own = widened(cells, places, bandwidth) if automatic else None
+            nodes = nodes_near(cells, places, bandwidth, exact=False, widened=own)
+            _, fitted = at_the_local_fit(
+                self.equation, nodes, own_level[0], degree, size.mean_weight, TETHER
+            )
+            curve = jnp.where(self.occupied(sums), lax.stop_gradient(fitted), level)
+            return jnp.where(any_exact, curve[:, None], memory.centre), bandwidth
+
+        start = (jnp.where(any_linearised, memory.centre, level), jnp.ones(()))
+        centre, bandwidth = fold(refine, start, jnp.arange(1 + automatic))
+        return about(centre), bandwidth
+
+    def _cells(self, memory: Memory, sums: Sums) -> tuple[Cells, Array]:
+        cells, level = self.partition.cells(sums, memory.centre, self.places(sums))
+        return cells._replace(statistics=sums["statistics"] if self.sufficient else None), level
 
     def fit(
-        self, memory: Memory, size: Size, bandwidth: Array, degree: int
+        self, memory: Memory, size: Size, bandwidth: Array, degree: int, *, widen: bool
     ) -> tuple[Profile, Sums]:
         """The fit at every cell, and the sums with their meat moved there."""
-        sums = memory.ledger.sums
+        sums = self.levelled(self.linearised(memory.ledger.sums, memory.centre), memory, size)
         if self.equation.spiky and self.columns == 1:
             # A window may have no row near an outer quantile.
             sums = steadied(sums, size.mean_weight, 0.25)
-        fit = self.partition.fit(sums, memory.centre, self.places(sums), bandwidth, degree)
-        step = jnp.where(sums["weight"][:, None] > 0, fit.step, 0)
-        return fit, sums | {"meat": move(sums, step)["meat"]}
+        places = self.places(sums)
+        fit = self.partition.fit(sums, memory.centre, places, bandwidth, degree, widen=widen)
+        step = jnp.where(self.occupied(sums)[:, None], fit.step, 0)
+        meat = move(sums, step)["meat"]
+        return fit, (memory.ledger.sums if self.sufficient else sums) | {"meat": meat}
+
+    def recentred(self, memory: Memory, size: Size) -> Memory:
+        if self.exact or (self.sufficient and self.equation.absorbs_offsets):
+            return memory
+        near, bandwidth = self.reference(memory, size, self.degree)
+        fit, sums = self.fit(near, size, bandwidth, self.degree, widen=self.schedule is None)
+        reach = self.equation.reach(near.centre, 3 * near.setup.get("scale", jnp.ones(1))[:, None])
+        step = jnp.nan_to_num(fit.step).clip(-2 * reach, 2 * reach)
+        step = step.at[:, self.partition.common].set(
+            fit.common_step.clip(-2 * jnp.min(reach), 2 * jnp.min(reach))[None]
+        )
+        return replace(memory, centre=fill_between(near.centre + step, self.occupied(sums)))
+
+    def _last_fit(self, memory: Memory, size: Size, given: Array | None) -> tuple[Profile, Array]:
+        """The fit at the bandwidth of the last refit, which needs no search, or at a given one."""
+        widen = self.schedule is None and given is None
+        if widen:
+            # Exact sums, and those of an old file, have had no such refit.
+            given = memory.setup.get("bandwidth", jnp.zeros(()))
+            given = jnp.where(
+                given > 0, given, memory.setup["width"] * self.cells / _CURVE_COMPLEXITY
+            )
+        bandwidth = self.choose(memory.ledger.sums, memory, size, self.degree, given)
+        return self.fit(memory, size, bandwidth, self.degree, widen=widen)[0], bandwidth
+
+    def needs_check(self, memory: Memory) -> bool:
+        if self.sufficient:
+            return bool(np.any(np.asarray(memory.ledger["square"])))
+        return super().needs_check(memory)
+
+    def check(self, memory: Memory, size: Size, bandwidth: Array | None) -> Findings:
+        none = jnp.zeros(0, bool)
+        if self.exact:
+            return Findings(jnp.zeros(()), none, none)
+        fit, used = self._last_fit(memory, size, bandwidth)
+        return Findings(approximation(self, memory, size, fit, used), none, none)
 
     def curve(self, memory: Memory, size: Size, query: Query) -> Curve:
         order = query.derivative
@@ -119,13 +229,19 @@ class Binned(Cellular):
             raise ValueError(f"derivative must be at most 3 for a {self.name} model; got {order}.")
         automatic = self.schedule is None and query.bandwidth is None
         degree = max(self.degree, order + (automatic and order > 0))
-        bandwidth = self.choose(memory.ledger.sums, memory, size, degree, query.bandwidth)
-        fit, sums = self.fit(memory, size, bandwidth, degree)
-        cells, level = self.partition.cells(sums, memory.centre, self.places(sums))
-        units = derivative_units(bandwidth * memory.setup["width"], order + 1)
+        memory, bandwidth = self.reference(memory, size, degree, query.bandwidth)
+        fit, sums = self.fit(memory, size, bandwidth, degree, widen=automatic)
+        cells, level = self._cells(memory, sums)
 
-        def read(at: Array, design: Array) -> tuple[Jet, Jet, Array, Array]:
-            local = moments(cells, at[None], bandwidth, degree + 2, exact=True)
+        def read(at: Array, own: Array, design: Array) -> tuple[Jet, Jet, Array, Array]:
+            wide = own[None] if automatic else None
+            nodes = nodes_near(cells, at[None], bandwidth, exact=True, widened=wide)
+            if self.sufficient:
+                nodes, _ = at_the_local_fit(
+                    self.equation, nodes, level[0], degree, size.mean_weight, TETHER
+                )
+            local = nodes.moments(degree + 2)
+            units = derivative_units(own * memory.setup["width"], order + 1)
             jets, kept = [], []
             for used in (degree, degree + 2):
                 coefficients, inverse = local.fit(used)
@@ -146,17 +262,20 @@ class Binned(Cellular):
             return jets[0], corrected, known, freedom
 
         at, design = self.locate(memory, query.x), memory.frame.design(query.z, query.points)
+        own = widened(cells, at, bandwidth) if automatic else jnp.full(len(at), bandwidth)
         if query.points <= 2048:
-            jet, corrected, known, freedom = jax.vmap(read)(at, design)
+            jet, corrected, known, freedom = jax.vmap(read)(at, own, design)
         else:
             jet, corrected, known, freedom = lax.map(
-                lambda a: read(*a), (at, design), batch_size=2048
+                lambda a: read(*a), (at, own, design), batch_size=2048
             )
 
         span = self.span(memory)
         low, high = self.locate(memory, span.low), self.locate(memory, span.high)
         margin = jnp.maximum(jnp.minimum(bandwidth, (high - low) / 20), 1)
         known &= ((at >= low - margin) & (at <= high + margin))[:, None]
+        if automatic:
+            known &= ~((own > bandwidth) & in_a_gap(cells, at, own))[:, None]
         # The standardised error turns faster near each end, by about one radian a degree.
         length = roughness(degree + 2, order) * (high - low) / bandwidth + degree + 2
         return Curve(jet, corrected, known, freedom, length, self.concerns(memory, bandwidth))
@@ -174,12 +293,13 @@ class Binned(Cellular):
     def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:
         width, span = memory.setup["width"], self.span(memory)
         return {
-            "bandwidth": self.choose(memory.ledger.sums, memory, size, self.degree) * width,
+            "bandwidth": self.reference(memory, size, self.degree)[1] * width,
             "cell_width": width,
             "domain": jnp.stack([span.low, span.high]),
         }
 
 
+@constructor
 def binned(
     equation: Equation,
     *,
@@ -188,7 +308,8 @@ def binned(
     degree: int = 1,
     cells: int = 1024,
     warmup: int | None = None,
-) -> State:
+    keep: int | None = None,
+) -> Model:
     """The empty state of a curve θ = α(x) that is smoothed when it is read.
 
     Each row adds to one narrow cell of x. `predict` runs a Gaussian local polynomial over
@@ -198,21 +319,22 @@ def binned(
         equation: one of `rwsjax.equations`.
         domain: (low, high). By default the range is learned, and grows with the data.
         bandwidth: a number; a function of the rows seen so far; or "auto", cross-validated
-            at each reading.
+            at each reading and widened where rows are few.
         degree: of the local polynomial, from 0 to 3.
         cells: how many there are. A learned range occupies at least half of them.
-        warmup: as for `parametric`.
+        warmup, keep: as for `parametric`. The GLMs, like the mean, keep no rows by default:
+            their cells are exact, except under an offset in `binomial`, `negative_binomial`
+            or `gamma_shape`.
 
     >>> x = np.linspace(0, 1, 500)
     >>> state = rws.update(rws.binned(rws.equations.mean()), rws.Batch(x=x, y=2 * x))
     >>> print(f"{rws.predict(state, [0.25], bandwidth=0.1).value[0]:.3f}")
     0.500
     """
-    model = Binned(
-        **common(equation, 0, warmup),
+    return Binned(
+        **common(equation, 0, warmup, keep, sums_suffice=check_equation(equation).sufficient),
         domain=None if domain is None else interval(domain),
         cells=whole("cells", cells, 16),
         degree=whole("degree", degree, 0, 3),
         schedule=as_schedule(bandwidth),
     )
-    return new_state(model, cells=model.cells)

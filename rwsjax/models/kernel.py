@@ -10,14 +10,15 @@ from jax import Array
 from ..core.arguments import interval, one_of, whole
 from ..core.design import blank_memory, solve_sums, with_pseudo_event
 from ..core.equation import Equation
+from ..core.findings import FEW_ROWS
 from ..core.frame import Frame
 from ..core.linalg import diagonal
-from ..core.model import Curve, Jet, Memory, Query
-from ..core.reductions import totals
+from ..core.model import Curve, Findings, Jet, Memory, Model, Query
+from ..core.reductions import extremes, totals
 from ..core.renewable import Pull, Renewable
 from ..core.rows import Rows
-from ..core.state import State, new_state
-from ..core.sums import Ledger, Size, Sums, rebase, scale
+from ..core.state import constructor
+from ..core.sums import Size, Sums
 from ..core.tree import pytree, ratio, static, widen
 from ..smoothing.schedules import Fixed, Power, Schedule, as_argument, as_schedule, evaluate
 from ..smoothing.selection import cross_validated
@@ -25,6 +26,17 @@ from ..smoothing.twicing import twicing
 from ..smoothing.windows import VISIBLE, WINDOWS, derivative_units, is_supported, powers
 from .kernel_sums import kernel_sums
 from .options import checked_pull, common
+
+_FIRST_ROWS = 1000
+"""An automatic bandwidth is cross-validated on at least so many."""
+
+_UNEVEN_BANDWIDTHS = 1.4
+"""On shuffled rows, the grid points' root mean square bandwidths are well within this ratio."""
+_UNEVEN = (
+    "The rows came in the order of x, so parts of the curve were smoothed with different "
+    "bandwidths, and it is not the full-data fit. Cures: use binned; give a fixed bandwidth; "
+    "or shuffle the rows."
+)
 
 
 @pytree
@@ -40,7 +52,7 @@ class Kernel(Renewable):
 
     name = "kernel"
     uses_outside = True
-    exact_in_warmup = False
+    exact_with_all_rows = False
 
     @property
     def chunk(self) -> int:
@@ -72,19 +84,20 @@ class Kernel(Renewable):
         return (self.domain[1] - self.domain[0]) / (self.points - 1)
 
     def arguments(self) -> dict[str, Any]:
-        names = ("domain", "degree", "window", "points", "features", "warmup", "pull")
+        names = ("domain", "degree", "window", "points", "features", "warmup", "pull", "keep")
         return {name: getattr(self, name) for name in names} | {
             "bandwidth": as_argument(self.schedule)
         }
+
+    def sizes(self) -> dict[str, int]:
+        return {"points": self.points} | super().sizes()
 
     def empty(self) -> Memory:
         sites = (self.points,)
         sums = dict.fromkeys(("weight", "weight_squared", "bandwidth_squared"), sites)
         setup = {"unit": (), "constant": ()}
         columns = (self.degree + 1) * self.side
-        return blank_memory(
-            self.equation, self.features, columns, sites=sites, scales=sites, sums=sums, setup=setup
-        )
+        return blank_memory(self, columns, sites=sites, scales=sites, sums=sums, setup=setup)
 
     def level(self) -> Array:
         return jnp.zeros((self.degree + 1) * self.side).at[0].set(1)
@@ -100,13 +113,46 @@ class Kernel(Renewable):
         return per_unit[:, None] * super().to_user(memory)
 
     def bandwidth(self, memory: Memory, size: Size) -> Array:
-        return evaluate(self.schedule or Power(constant=memory.setup["constant"]), size.effective)
+        return evaluate(self.schedule or Power(constant=memory.setup["constant"]), size.final)
 
-    def begin(self, sample: Rows, size: Size) -> Memory:
-        memory = super().begin(sample, size)
+    @property
+    def _stamps(self) -> bool:
+        """Whether the kept rows differ in bandwidth."""
+        return self.keep > 0 and not isinstance(self.schedule, Fixed)
+
+    def stamped(self, memory: Memory, rows: Rows, size: Size, new: Any) -> Rows:
+        if not self._stamps:
+            return rows
+        now = jnp.full(len(rows), self.bandwidth(memory, size))
+        old = now if rows.bandwidth is None else rows.bandwidth
+        return replace(rows, bandwidth=jnp.where(new | ~rows.live, now, old))
+
+    def fitted(self, memory: Memory, rows: Rows) -> tuple[Array, Array, Array | None]:
+        (site, _), _ = self.neighbours(rows.place)
+        design = memory.frame.design(rows.z, len(rows))
+        level = memory.centre[site].reshape(len(rows), -1, self.equation.size)[:, : self.side]
+        scale = memory.setup["scale"][site] if self.equation.scaled else jnp.ones(())
+        return (design[..., None] * level).sum(1), *self.widths(memory, scale)
+
+    def mass(self, sums: Sums) -> Array:
+        return diagonal(sums["information"])[:, : self.equation.size]
+
+    def judged(self, memory: Memory) -> Array:
+        return jnp.eye(self.side * self.equation.size, memory.centre.shape[1])
+
+    def check(self, memory: Memory, size: Size, bandwidth: Array | None) -> Findings:
+        none = jnp.zeros(0, bool)
+        return Findings(self.approximation(memory, size, self.solution(memory, size)), none, none)
+
+    def begin(self, sample: Rows, size: Size, frame: Frame) -> Memory:
+        memory = super().begin(sample, size, frame)
         if self.schedule is None:
-            window, rows = WINDOWS[self.window], sample.keep(self.inside(sample.place))
-            found = cross_validated(self.equation, rows, memory.frame, self.degree, window)
+            # The first rows; or, from a large first batch that may be sorted, evenly spaced ones.
+            most, number = max(self.warmup, _FIRST_ROWS), jnp.cumsum(sample.live) - 1
+            stride = jnp.maximum(sample.count // most, 1)
+            chosen = (number % stride == 0) & (number < most * stride)
+            window, rows = WINDOWS[self.window], sample.keep(chosen & self.inside(sample.place))
+            found = cross_validated(self.equation, rows, most, memory.frame, self.degree, window)
             # A weak signal can look flat in the first rows, and the constant is kept for good.
             widest = (
                 0.6 * (self.domain[1] - self.domain[0]) * (1 + self.degree // 2) / window.deviation
@@ -123,21 +169,24 @@ class Kernel(Renewable):
         meat, information = (
             diagonal(sums[k])[:, : self.equation.size] for k in ("meat", "information")
         )
-        return rows, ratio(jnp.sqrt(meat * rows[:, None]), jnp.abs(information))
+        return rows, ratio(jnp.sqrt(jnp.abs(meat * rows[:, None])), jnp.abs(information))
 
     def informed(self, sums: Sums, size: Size) -> Array:
         return sums["weight"] > VISIBLE * size.mean_weight
 
     def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
-        return kernel_sums(self, memory, point, rows, self.bandwidth(memory, size), stored)
+        own = self._stamps and rows.bandwidth is not None
+        return kernel_sums(
+            self, memory, point, rows, None if own else self.bandwidth(memory, size), stored
+        )
 
     def aligned(self, memory: Memory, target: Memory) -> Memory:
         memory = super().aligned(memory, target)
         shrink = memory.setup["unit"] / target.setup["unit"]
         change = jnp.repeat(self._by_order(shrink), self.equation.size)
-        sums = scale(rebase(memory.ledger.sums, jnp.diag(change)), 1 / shrink)
-        sums["bandwidth_squared"] *= shrink**2
-        return replace(memory, centre=memory.centre / change[None], ledger=Ledger.of(sums))
+        memory = memory.rebase(jnp.diag(change), jnp.diag(1 / change)).scale(1 / shrink)
+        ledger = memory.ledger.times({"bandwidth_squared": shrink**2})
+        return replace(memory, ledger=ledger, setup=memory.setup | {"unit": target.setup["unit"]})
 
     def neighbours(self, x: Array) -> tuple[Array, Array]:
         """The grid points on each side of x, and the weight of the second."""
@@ -200,12 +249,16 @@ class Kernel(Renewable):
         jet, corrected, spare = jax.tree.map(
             lambda v: v[0] + widen(share, v.ndim - 1) * (v[1] - v[0]), ends
         )
-        return Curve(jet, corrected, known.all(0), spare, correction.length, {})
+        own = jnp.where(informed & (freedom > FEW_ROWS), sums["weight"], 0)
+        low, high = extremes(ratio(sums["bandwidth_squared"], own), own > 0)
+        concerns = {_UNEVEN: high > _UNEVEN_BANDWIDTHS**2 * low}
+        return Curve(jet, corrected, known.all(0), spare, correction.length, concerns)
 
     def smoothing(self, memory: Memory, size: Size) -> dict[str, Array]:
         return {"bandwidth": self.bandwidth(memory, size)}
 
 
+@constructor
 def kernel(
     equation: Equation,
     *,
@@ -217,7 +270,8 @@ def kernel(
     features: int = 0,
     warmup: int | None = None,
     pull: Pull | None = None,
-) -> State:
+    keep: int | None = None,
+) -> Model:
     """The empty state of the paper's kernel estimator (3.2) of θ = α(x), or α(x) + zᵀβ(x).
 
     Each row is smoothed as it arrives, with the bandwidth of that moment, onto
@@ -232,8 +286,7 @@ def kernel(
         window: "gaussian", "epanechnikov" or "tricube".
         points: the size of the grid.
         features: the number of columns of z, each with a coefficient that varies with x.
-        warmup: as for `parametric`.
-        pull: as for `parametric`.
+        warmup, pull, keep: as for `parametric`.
 
     >>> x = np.linspace(0, 1, 200)
     >>> state = rws.kernel(rws.equations.mean(), domain=(0, 1), bandwidth=0.05)
@@ -241,13 +294,12 @@ def kernel(
     >>> print(f"{fit.value[0]:.3f}")
     3.000
     """
-    model = Kernel(
-        **common(equation, features, warmup),
+    return Kernel(
+        **common(equation, features, warmup, keep, sums_suffice=pull is not None),
         domain=interval(domain),
         degree=whole("degree", degree, 0, 3),
         window=one_of("window", window, WINDOWS),
         points=whole("points", points, 2),
         schedule=as_schedule(bandwidth),
-        pull=checked_pull(pull),
+        pull=checked_pull(pull, keep),
     )
-    return new_state(model, points=model.points)

@@ -34,22 +34,24 @@ _MARGIN = 5
 
 
 def kernel_sums(
-    model: "Kernel", memory: Memory, point: Array, rows: Rows, bandwidth: Array, stored: bool
+    model: "Kernel", memory: Memory, point: Array, rows: Rows, bandwidth: Array | None, stored: bool
 ) -> Sums:
+    """With no `bandwidth`, each row has its own."""
     unit = jnp.where(memory.setup["unit"] == 0, 1, memory.setup["unit"])
 
     def by_row() -> Sums:
-        return sum_in_chunks(
-            lambda part: _by_row(model, memory, point, part, bandwidth, unit, stored), rows, _CHUNK
-        )
+        def add_up(part: Rows) -> Sums:
+            own = part.bandwidth if bandwidth is None else bandwidth
+            assert own is not None
+            return _by_row(model, memory, point, part, own, unit, stored)
+
+        return sum_in_chunks(add_up, rows, _CHUNK)
 
     spreads = model.equation.linear and model.window == "gaussian" and not model.features
-    if spreads and len(rows) > (_FEW if stored else _MANY):
+    if bandwidth is not None and spreads and len(rows) > (_FEW if stored else _MANY):
         by_node = _by_node(model, point, rows, jnp.maximum(bandwidth, model.spacing), unit)
-        sums = rarely(~(bandwidth >= model.spacing), by_row, by_node)
-    else:
-        sums = by_row()
-    return sums | {"bandwidth_squared": sums["weight"] * (bandwidth / unit) ** 2}
+        return rarely(~(bandwidth >= model.spacing), by_row, by_node)
+    return by_row()
 
 
 def _sites(model: "Kernel") -> Array:
@@ -87,7 +89,7 @@ def _by_row(
         distance = offsets - site
         window = WINDOWS[model.window].weight(distance * (1 / bandwidth))
         near = replace(rows, weight=rows.weight * window * (unit / bandwidth))
-        weight = near.weight
+        weight, own = near.weight, near.own_weight
         t = distance.clip(-9 * bandwidth, 9 * bandwidth)[:, None] * (1 / unit)
         lines = coefficients.reshape(order, side, size)
         theta, *lower = (design @ line if model.features else line[0] for line in lines[::-1])
@@ -98,9 +100,10 @@ def _by_row(
         sums = {
             "score": moments(scores, t[:, 0], order, design).ravel(),
             "information": matrix([weight * slope[:, a, b] for a, b in entries], t[:, 0]),
-            "meat": matrix([scores[a] * scores[b] for a, b in entries], t[:, 0]),
+            "meat": matrix([scores[a] * own * score[:, b] for a, b in entries], t[:, 0]),
             "weight": weight.sum(),
-            "weight_squared": (weight**2).sum(),
+            "weight_squared": (weight * own).sum(),
+            "bandwidth_squared": (weight * (bandwidth / unit) ** 2).sum(),
         }
         if model.equation.scaled:
             logs = log_residuals(theta[..., 0], near, scale)
@@ -126,10 +129,10 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
         place = (rows.place - model.domain[0]) / width + _MARGIN
         near = rows.live & (place >= 0) & (place < stretches)
         place, w = jnp.where(near, place, 0), jnp.where(near, rows.weight, 0)
-        wr = w * (net_response(rows) - level[place.astype(jnp.int32)])
-        return spreading.spread(
-            place, [w, wr, wr * wr] + ([] if rows.plain else [w * w, w * wr]), stretches
-        )
+        residual, own = net_response(rows) - level[place.astype(jnp.int32)], rows.own_weight
+        wr = w * residual
+        values = [w, wr, wr * own * residual] + ([] if rows.plain else [w * own, wr * own])
+        return spreading.spread(place, values, stretches)
 
     shares = sum_in_chunks(spread, rows, 2048)
     shares = jnp.concatenate([shares, shares[:2]]) if rows.plain else shares
@@ -154,4 +157,5 @@ def _by_node(model: "Kernel", point: Array, rows: Rows, bandwidth: Array, unit: 
         "meat": hankel(stack_few(meat, 1)[..., None, None], order),
         "weight": linear[0],
         "weight_squared": weight_squared,
+        "bandwidth_squared": linear[0] * (bandwidth / unit) ** 2,
     }

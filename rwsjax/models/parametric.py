@@ -1,22 +1,26 @@
 """θ = b + zᵀβ."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.design import Solution, blank_memory, design_sums, model_based, separation, solve_sums
+from ..core import findings
+from ..core.design import Solution, blank_memory, design_sums, model_based, solve_sums
 from ..core.equation import Equation
 from ..core.frame import Frame
-from ..core.model import Curve, Linear, Memory, Query
-from ..core.renewable import Pull, Renewable
+from ..core.model import Curve, Findings, Linear, Memory, Model, Query
+from ..core.renewable import TETHER, Pull, Renewable
 from ..core.rows import Rows
 from ..core.scale import log_residuals
-from ..core.state import State, new_state
-from ..core.sums import Ledger, Size, Sums
-from ..core.tilt import bend, tilt
-from ..core.tree import pytree, static
+from ..core.state import constructor
+from ..core.sums import Size, Sums
+from ..core.tree import pytree, ratio, static
 from .options import checked_pull, common
+
+_TETHER_OF_SUMS = 0.4
+"""With no kept rows, it takes this much to hold a category that has had no event yet."""
 
 
 @pytree
@@ -25,7 +29,10 @@ class Parametric(Renewable):
 
     name = "parametric"
     refit_rows = 1
-    tether = 0.4  # enough to hold a category that has had no event yet
+
+    @property
+    def tether(self) -> float:
+        return TETHER / 5 if self.keep else _TETHER_OF_SUMS
 
     @property
     def free_form(self) -> bool:
@@ -36,25 +43,17 @@ class Parametric(Renewable):
         return 0 if self.intercept else 1
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("features", "intercept", "warmup", "pull")}
+        names = ("features", "intercept", "warmup", "pull", "keep")
+        return {name: getattr(self, name) for name in names}
 
     def empty(self) -> Memory:
-        sums = (
-            {"misfit": (1,), "curvature": (1,), "bend": (self.features + 1,)}
-            if self._tilts
-            else None
-        )
-        return blank_memory(self.equation, self.features, self.features + self.intercept, sums=sums)
+        return blank_memory(self, self.features + self.intercept)
 
-    @property
-    def _tilts(self) -> bool:
-        return self.equation.linked and self.intercept and not self.literal
+    def first_frame(self, rows: Rows) -> Frame:
+        return Frame.about(rows, self.features, intercept=self.intercept)
 
-    def moved(self, ledger: Ledger, step: Array) -> Ledger:
-        return ledger.add(tilt(ledger.sums, step)) if self._tilts else super().moved(ledger, step)
-
-    def make_frame(self, sample: Rows) -> Frame:
-        return Frame.of(sample, self.features, intercept=self.intercept)
+    def frame_for(self, rows: Rows, earlier: Sequence[tuple[Frame, Array]]) -> Frame:
+        return earlier[0][0].covering(rows, earlier, intercept=self.intercept)
 
     def lift(self, matrix: Array) -> Array:
         return matrix[self._first :, self._first :]
@@ -62,21 +61,41 @@ class Parametric(Renewable):
     def level(self) -> Array:
         return jnp.zeros(self.features + 1).at[0].set(1)[self._first :]
 
-    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
+    def _theta(self, memory: Memory, point: Array, rows: Rows) -> tuple[Array, Array]:
+        """The design, and θ."""
         design = memory.frame.design(rows.z, len(rows))[:, self._first :]
         theta = (point.reshape(-1, self.equation.size).T @ design.T).T if self.features else point
+        return design, theta
+
+    def fitted(self, memory: Memory, rows: Rows) -> tuple[Array, Array, Array | None]:
+        widths = self.widths(memory, memory.setup.get("scale", jnp.ones(())))
+        return self._theta(memory, memory.centre, rows)[1], *widths
+
+    def row_sums(self, memory: Memory, point: Array, rows: Rows, size: Size, stored: bool) -> Sums:
+        design, theta = self._theta(memory, point, rows)
         sums, scale = {}, jnp.ones(())
-        if self._tilts:
-            sums = {"bend": bend(self.equation, theta, rows, design)}
         if self.equation.scaled:
             scale = memory.setup["scale"]
             spread = rows.weight @ log_residuals(theta[..., 0], rows, scale)
             sums = {"spread": spread, "spread_weight": rows.total}
-        return sums | design_sums(
-            design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored)
-        )
+        score, slope = self.terms_at(memory, theta, rows, scale, stored)
+        if stored and self.equation.spiky:
+            slope /= self.equation.crowding(memory.setup["rows"], self.complexity)
+        return sums | design_sums(design, rows, score, slope)
 
-    def _solve(self, memory: Memory, size: Size, robust: bool) -> tuple[Solution, dict[str, Array]]:
+    def check(self, memory: Memory, size: Size, bandwidth: Array | None) -> Findings:
+        fit, to_user = self.solution(memory, size), self.components(self.to_user(memory))
+        peak = jnp.repeat(self.extent(findings.peaks(memory.frame)), self.equation.size)
+        separated = jnp.zeros(len(to_user), bool)
+        if self.equation.saturates:
+            dispersion = ratio(memory.ledger["misfit"], memory.ledger["curvature"])[0]
+            separated = findings.separated(
+                fit, fit.value - memory.centre, to_user, peak, dispersion, size.mean_weight
+            )
+        blurred = findings.blurred(fit, to_user, peak > 0)
+        return Findings(self.approximation(memory, size, fit), separated, blurred)
+
+    def _solve(self, memory: Memory, size: Size, robust: bool) -> Solution:
         fit = solve_sums(self.equation, memory)
         fitted = fit.inverse.kept.sum().astype(fit.value.dtype)
         covariance = (
@@ -85,19 +104,16 @@ class Parametric(Renewable):
         covariance = jnp.where(
             size.effective * self.equation.size > fitted + 1e-3, covariance, jnp.nan
         )
-        remainder = (fit.value - memory.centre) * jnp.repeat(
-            self.extent(memory.frame), self.equation.size
-        )
-        return fit._replace(covariance=covariance), separation(self.equation, remainder)
+        return fit._replace(covariance=covariance)
 
     def curve(self, memory: Memory, size: Size, query: Query) -> Curve:
         if query.derivative:
             raise ValueError(
                 "derivative is in x, and a parametric model has none. See coefficients."
             )
-        fit, concerns = self._solve(memory, size, robust=True)
+        fit = self._solve(memory, size, robust=True)
         jet, known = fit.through(memory.frame.design(query.z, query.points)[:, None, self._first :])
-        return Curve(jet, jet, known, jnp.full(query.points, jnp.inf), None, concerns)
+        return Curve(jet, jet, known, jnp.full(query.points, jnp.inf), None, {})
 
     def labels(self, names: list[str]) -> list[str]:
         if not self.features and self.equation.size > 1:
@@ -105,11 +121,12 @@ class Parametric(Renewable):
         return self.per_component(["intercept", *names][self._first :])
 
     def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
-        fit, concerns = self._solve(memory, size, robust)
+        fit = self._solve(memory, size, robust)
         value, covariance, known = fit.mapped(self.components(self.to_user(memory)))
-        return Linear(value, covariance, known, concerns)
+        return Linear(value, covariance, known, {})
 
 
+@constructor
 def parametric(
     equation: Equation,
     *,
@@ -117,7 +134,8 @@ def parametric(
     intercept: bool = True,
     warmup: int | None = None,
     pull: Pull | None = None,
-) -> State:
+    keep: int | None = None,
+) -> Model:
     """The empty state of the model θ = b + zᵀβ.
 
     With no features θ is one constant vector, and an equation from `from_score` or
@@ -130,13 +148,16 @@ def parametric(
         warmup: the rows kept and fitted exactly at the start; by default 1,000, or 20 for
             each feature if that is more. 0 is the paper's literal rule.
         pull: the U₀ of the paper's (1.3), applied to each coefficient's change.
+        keep: how many rows stay in the state, as a sample that corrects the sums when the
+            estimate moves. By default 8,192, or `warmup` if that is more;
+            but 0 where the sums are exact, or with `warmup=0` or `pull`. 0 is sums only.
 
     >>> state = rws.parametric(rws.equations.mean(), features=1)
     >>> state = rws.update(state, rws.Batch(z=[0, 1, 2, 3], y=[1, 3, 5, 7]))
     >>> print(np.round(rws.coefficients(state).value, 3))
     [1. 2.]
     """
-    options = common(equation, features, warmup)
+    options = common(equation, features, warmup, keep, sums_suffice=pull is not None)
     if not (intercept or features):
         raise ValueError("intercept=False with features=0 leaves nothing to fit. Set features.")
-    return new_state(Parametric(**options, intercept=bool(intercept), pull=checked_pull(pull)))
+    return Parametric(**options, intercept=bool(intercept), pull=checked_pull(pull, keep))

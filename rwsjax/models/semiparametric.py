@@ -5,17 +5,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..core import findings
 from ..core.arguments import interval, one_of, whole
-from ..core.design import separation
 from ..core.equation import Equation
-from ..core.model import Linear, Memory
-from ..core.state import State, new_state
+from ..core.model import Findings, Linear, Memory, Model
+from ..core.state import constructor
 from ..core.sums import Size
-from ..core.tree import pytree, static
+from ..core.tree import pytree, ratio, static
 from ..smoothing.profile import Partition
 from ..smoothing.schedules import as_schedule
 from .binned import Binned
+from .cell_check import approximation
 from .options import common, semiparametric_arguments
 from .two_step import TwoStep
 
@@ -42,16 +44,34 @@ class Profiled(Binned):
     def labels(self, names: list[str]) -> list[str]:
         return [self.per_component(["intercept", *names])[k] for k in self.split.common]
 
+    def _to_user(self, memory: Memory) -> Array:
+        return self.components(memory.frame.to_user())[np.ix_(self.split.common, self.split.common)]
+
     def linear(self, memory: Memory, size: Size, robust: bool) -> Linear:
-        bandwidth = self.choose(memory.ledger.sums, memory, size, self.degree)
-        fit, _ = self.fit(memory, size, bandwidth, self.degree)
+        _, bandwidth = self.reference(memory, size, self.degree)
+        fit, _ = self.fit(memory, size, bandwidth, self.degree, widen=self.schedule is None)
         assert fit.common is not None
-        to_user = jnp.kron(memory.frame.to_user(), jnp.eye(self.equation.size))
-        own = to_user[np.ix_(self.split.common, self.split.common)]
-        concerns = self.concerns(memory, bandwidth) | separation(self.equation, fit.common_step)
-        return Linear(*fit.common.mapped(own), concerns)
+        return Linear(*fit.common.mapped(self._to_user(memory)), self.concerns(memory, bandwidth))
+
+    def check(self, memory: Memory, size: Size, bandwidth: Array | None) -> Findings:
+        fit, used = self._last_fit(memory, size, bandwidth)
+        assert fit.common is not None
+        to_user, sums = self._to_user(memory), memory.ledger.sums
+        peak = jnp.repeat(findings.peaks(memory.frame).extent, self.equation.size)[
+            self.split.common
+        ]
+        separated = jnp.zeros(len(to_user), bool)
+        if self.equation.saturates:
+            meat, information = (sums[k][:, 0, 0].sum() for k in ("meat", "information"))
+            dispersion = ratio(meat, information * size.mean_weight)
+            separated = findings.separated(
+                fit.common, fit.common_step, to_user, peak, dispersion, size.mean_weight
+            )
+        blurred = findings.blurred(fit.common, to_user, jnp.zeros(len(peak), bool))
+        return Findings(approximation(self, memory, size, fit, used), separated, blurred)
 
 
+@constructor
 def semiparametric(
     equation: Equation,
     *,
@@ -61,7 +81,8 @@ def semiparametric(
     method: str = "profile",
     bandwidth: Any = "auto",
     warmup: int | None = None,
-) -> State:
+    keep: int | None = None,
+) -> Model:
     """The empty state of the partially linear model θ = α(x) + zᵀβ, by kernel.
 
     `coefficients` gives the shared components, then β. `predict` gives the curve.
@@ -74,7 +95,7 @@ def semiparametric(
         method: "profile" takes the local mean of z out of z, and matches a full-data fit.
             "two-step" is the paper's, which is biased when z depends on x.
         bandwidth: as for `binned` with "profile", and as for `kernel` with "two-step".
-        warmup: as for `parametric`.
+        warmup, keep: as for `parametric`. "two-step" is the paper's rule, and keeps no rows.
 
     >>> x, z = np.random.default_rng(0).uniform(size=(2, 500))
     >>> state = rws.semiparametric(rws.equations.mean(), domain=(0, 1), features=1, bandwidth=0.05)
@@ -82,7 +103,7 @@ def semiparametric(
     >>> print(f"{rws.coefficients(state).value[0]:.2f}")
     2.00
     """
-    options = common(equation, features, warmup)
+    options = common(equation, features, warmup, keep)
     if not isinstance(shared, Iterable):
         raise TypeError(f"shared must list components of θ, such as (1,); got {shared!r}.")
     fixed = {whole("shared", k, 0, equation.size - 1) for k in shared}
@@ -94,7 +115,6 @@ def semiparametric(
     partition = Partition((1 + features) * equation.size, free, equation.minimises)
     options |= {"domain": interval(domain), "schedule": as_schedule(bandwidth)}
     if one_of("method", method, ("profile", "two-step")) == "profile":
-        return new_state(Profiled(**options, split=partition, cells=_CELLS, degree=1))
-    return new_state(
-        TwoStep(**options, partition=partition, degree=0, window="gaussian", points=_POINTS)
-    )
+        return Profiled(**options, split=partition, cells=_CELLS, degree=1)
+    options["keep"] = 0
+    return TwoStep(**options, partition=partition, degree=0, window="gaussian", points=_POINTS)

@@ -1,5 +1,6 @@
 """θ = γᵀB(x) + zᵀβ, with a roughness penalty on γ."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -7,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core import findings
 from ..core.arguments import whole
 from ..core.design import (
     Solution,
     blank_memory,
     design_sums,
     model_based,
-    solve_sums,
 )
 from ..core.equation import Equation, row_terms
 from ..core.frame import Frame
-from ..core.linalg import diagonal, dot, sandwich
-from ..core.model import Curve, Linear, Memory, Query
-from ..core.reductions import total
-from ..core.renewable import Renewable
+from ..core.linalg import Inverse, diagonal, dot, invert, sandwich, with_ridge
+from ..core.model import Curve, Findings, Linear, Memory, Model, Query
+from ..core.reductions import every, total
+from ..core.renewable import TETHER, Renewable
 from ..core.rows import Rows
 from ..core.scale import log_residuals
-from ..core.state import State, new_state
+from ..core.state import constructor
 from ..core.sums import Size, Sums
 from ..core.tree import pytree, ratio, static
 from ..smoothing.bsplines import Basis
@@ -33,6 +34,9 @@ from .options import common
 from .spline_sums import sums_by_piece
 
 _roughness = cache(Roughness)
+
+_SAME_PENALTY = 0.01
+"""A new penalty that would move the fit by under this many times a row's noise needs no solve."""
 
 
 @pytree
@@ -56,8 +60,12 @@ class Spline(Renewable):
         return _roughness(self.bases, self.features)
 
     @property
-    def rounds(self) -> int:
-        return 5 if self.strength is None else super().rounds
+    def tunes(self) -> bool:
+        return self.strength is None or super().tunes
+
+    @property
+    def tether(self) -> float:
+        return TETHER / 5 if self.keep else TETHER
 
     @property
     def complexity(self) -> int:
@@ -85,14 +93,16 @@ class Spline(Renewable):
             "penalty": "auto" if self.strength is None else self.strength,
             "features": self.features,
             "warmup": self.warmup,
+            "keep": self.keep,
         }
+
+    def sizes(self) -> dict[str, int]:
+        return {"knots": sum(basis.pieces - 1 for basis in self.bases)} | super().sizes()
 
     def empty(self) -> Memory:
         chosen = {"penalty": (self.terms, self.equation.size)} if self.strength is None else None
         scales = (self.bases[0].size,)
-        return blank_memory(
-            self.equation, self.features, self._columns, scales=scales, setup=chosen
-        )
+        return blank_memory(self, self._columns, scales=scales, setup=chosen)
 
     def level(self) -> Array:
         return jnp.asarray(self.roughness.membership[0])
@@ -122,12 +132,23 @@ class Spline(Renewable):
         sums, scale = {}, jnp.ones(())
         if self.equation.scaled:
             first = design[:, : self.bases[0].size]
-            scale = jnp.exp(jnp.where(rows.live, first @ jnp.log(memory.setup["scale"]), 0))
+            scale = self._scale(memory, design, rows)
             spread = rows.weight * log_residuals(theta[:, 0], rows, scale)
             sums = {"spread": spread @ first, "spread_weight": rows.weight @ first}
-        return sums | design_sums(
-            design, rows.weight, *self.terms_at(memory, theta, rows, scale, stored)
-        )
+        return sums | design_sums(design, rows, *self.terms_at(memory, theta, rows, scale, stored))
+
+    def _scale(self, memory: Memory, design: Array, rows: Rows) -> Array:
+        logs = design[:, : self.bases[0].size] @ jnp.log(memory.setup["scale"])
+        return jnp.exp(jnp.where(rows.live, logs, 0))
+
+    def fitted(self, memory: Memory, rows: Rows) -> tuple[Array, Array, Array | None]:
+        if self._plain:
+            piece, t = self.bases[0].locate(rows.place)
+            theta = self.bases[0].curve(memory.centre, piece, jnp.where(rows.live, t, 0))
+            return theta[:, None], jnp.ones(()), None
+        design = self._design(memory, rows.place, rows.z)
+        scale = self._scale(memory, design, rows) if self.equation.scaled else jnp.ones(())
+        return design @ memory.centre.reshape(-1, self.equation.size), *self.widths(memory, scale)
 
     def _strengths(self, memory: Memory, size: Size) -> Array:
         """The penalties that suit the sums as they stand, for rows of weight 1."""
@@ -138,12 +159,24 @@ class Spline(Renewable):
         found = self.roughness.reml(memory.centre, memory.ledger.sums, size.effective, symmetric)
         return found / size.mean_weight
 
-    def tune(self, memory: Memory, size: Size) -> dict[str, Array]:
-        setup = super().tune(memory, size)
-        return setup | {"penalty": self._strengths(memory, size)} if "penalty" in setup else setup
+    def tune(self, memory: Memory, size: Size) -> tuple[dict[str, Array], Array]:
+        setup, settled = super().tune(memory, size)
+        if self.strength is not None:
+            return setup, settled
+        setup, sums = setup | {"penalty": self._strengths(memory, size)}, memory.ledger.sums
+        # The step that the change of penalty asks for, as a root mean square over the rows.
+        new, old = (
+            self.penalty(replace(memory, setup=s), size, sums["information"])
+            for s in (setup, memory.setup)
+        )
+        step = jnp.linalg.solve(with_ridge(sums["information"] + new), (old - new) @ memory.centre)
+        moved = (step * (sums["information"] @ step)).reshape(-1, self.equation.size).sum(0)
+        noise = jnp.minimum(self.evidence(sums, size)[1], 1 if self.equation.linked else jnp.inf)
+        far = jnp.abs(ratio(moved, self.mass(sums))) > (_SAME_PENALTY * noise) ** 2
+        return setup, settled & every(~far)
 
-    def begin(self, sample: Rows, size: Size) -> Memory:
-        memory = super().begin(sample, size)
+    def begin(self, sample: Rows, size: Size, frame: Frame) -> Memory:
+        memory = super().begin(sample, size, frame)
         if self.strength is None:
             # Stiff at first, in the equation's own units, and then as the data ask.
             scale = memory.setup["scale"][0] if self.equation.scaled else jnp.ones(())
@@ -157,22 +190,57 @@ class Spline(Renewable):
         strengths = (
             memory.setup["penalty"] if self.strength is None else self._strengths(memory, size)
         )
-        return self.roughness.matrix(strengths * size.mean_weight, information)
+        # The centre need only be near. Reading applies the whole penalty.
+        strengths = jnp.minimum(strengths * size.mean_weight, self.roughness.stiffest(information))
+        return self.roughness.matrix(strengths, information)
 
-    def _solve(self, memory: Memory, size: Size) -> tuple[Solution, Array]:
+    def solution(self, memory: Memory, size: Size) -> Solution:
+        return self._solve(memory, size, memory.setup.get("penalty"))[0]
+
+    def judged(self, memory: Memory) -> Array:
+        slopes = self.to_user(memory)[self._columns - self.features :]
+        return self.components(jnp.concatenate([jnp.eye(self._columns), slopes]))
+
+    def check(self, memory: Memory, size: Size, bandwidth: Array | None) -> Findings:
+        fit, to_user = self.solution(memory, size), self.components(self.to_user(memory))
+        peak = jnp.repeat(self.extent(findings.peaks(memory.frame)), self.equation.size)
+        own = (self._columns - self.features) * self.equation.size
+        separated = jnp.zeros(len(to_user) - own, bool)
+        if self.equation.saturates:
+            dispersion = ratio(memory.ledger["misfit"], memory.ledger["curvature"])[0]
+            found = findings.separated(
+                fit, fit.value - memory.centre, to_user, peak, dispersion, size.mean_weight
+            )
+            separated = jnp.append(found[own:], found[:own].any())
+        blurred = findings.blurred(fit, to_user, (peak > 0) & (jnp.arange(len(peak)) >= own))
+        return Findings(self.approximation(memory, size, fit), separated, blurred[own:])
+
+    def _solve(
+        self, memory: Memory, size: Size, strengths: Array | None = None
+    ) -> tuple[Solution, Array]:
         """The fit, with the penalty as a prior in its covariance, and its effective size."""
         information, meat = memory.ledger["information"], memory.ledger["meat"]
-        strengths = self._strengths(memory, size) * size.mean_weight
-        penalty = self.roughness.matrix(strengths, information)
-        fit = solve_sums(self.equation, memory, penalty)
-        fitted = dot(fit.inverse.matrix.ravel(), information.T.ravel())
+        strengths = self._strengths(memory, size) if strengths is None else strengths
+        rotation, rough = self.roughness.in_safe_coordinates(
+            strengths * size.mean_weight, information
+        )
+        pinned = self.roughness.matrix(jnp.zeros_like(strengths), information)
+        total = sandwich(rotation.T, information + pinned) + rough
+        inverse = invert(total, pivot=self.equation.needs_pivoting)
+        score = (memory.ledger["score"] - pinned @ memory.centre) @ rotation
+        step = inverse.matrix @ (score - rough @ (memory.centre @ rotation))
+        bread = rotation @ inverse.matrix
+        scale = ratio(1.0, jnp.sqrt(rotation**2 @ ratio(1.0, inverse.scale**2)))
+        inverse = Inverse(bread @ rotation.T, inverse.kept, rotation @ inverse.null, scale)
+
+        fitted = dot(inverse.matrix.ravel(), information.T.ravel())
         spare = 1 - fitted / self.equation.size / size.effective
         dispersion = self.roughness.dispersion(information, meat, spare)
         sign = jnp.sign(self.roughness.typical(information)[0])
-        rough = penalty - self.roughness.matrix(jnp.zeros_like(strengths), information)
         prior = rough * jnp.tile(dispersion * sign, self._columns)[None]
-        covariance = fit.covariance + sandwich(fit.inverse.matrix, prior)
-        return fit._replace(covariance=jnp.where(spare > 1e-3, covariance, jnp.nan)), fitted
+        covariance = sandwich(inverse.matrix, meat) + sandwich(bread, prior)
+        covariance = jnp.where(spare > 1e-3, covariance, jnp.nan)
+        return Solution(memory.centre + rotation @ step, covariance, inverse), fitted
 
     def _jets(self, memory: Memory, x: Array, z: Array | None, query: Query) -> Array:
         """The design of a query: points × orders × columns."""
@@ -218,6 +286,7 @@ class Spline(Renewable):
         }
 
 
+@constructor
 def spline(
     equation: Equation,
     *,
@@ -227,7 +296,8 @@ def spline(
     penalty: Any = "auto",
     features: int = 0,
     warmup: int | None = None,
-) -> State:
+    keep: int | None = None,
+) -> Model:
     """The empty state of the P-spline model θ = γᵀB(x) + zᵀβ.
 
     Args:
@@ -239,7 +309,7 @@ def spline(
         penalty: λ in Σ(y − θ)² + λΣ(Δ²γ)², with weights scaled to average 1; or one for each
             domain. "auto" chooses by REML when the state is read. 0 is the paper's estimator.
         features: the number of columns of z.
-        warmup: as for `parametric`.
+        warmup, keep: as for `parametric`.
 
     >>> x = np.linspace(0, 1, 200)
     >>> state = rws.spline(rws.equations.mean(), domain=(0, 1), knots=4, penalty=0)
@@ -247,7 +317,6 @@ def spline(
     >>> print(f"{fit.value[0]:.3f}")
     0.125
     """
-    options = common(equation, features, warmup)
+    options = common(equation, features, warmup, keep)
     bases = as_bases(domain, knots, whole("degree", degree, 0, 5))
-    model = Spline(**options, bases=bases, strength=as_strengths(penalty, len(bases)))
-    return new_state(model, knots=sum(basis.pieces - 1 for basis in bases))
+    return Spline(**options, bases=bases, strength=as_strengths(penalty, len(bases)))

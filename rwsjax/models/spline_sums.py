@@ -19,7 +19,9 @@ def sums_by_piece(equation: Equation, basis: Basis, point: Array, rows: Rows) ->
         piece, t = basis.locate(rows.place)
         t, w = jnp.where(rows.live, t, 0), rows.weight
         score, slope = row_terms(equation, basis.curve(point, piece, t)[:, None], rows, 1.0)
-        values = join_table([w * slope[:, 0, 0], (w * score[:, 0]) ** 2, w * score[:, 0]])
+        values = join_table(
+            [w * slope[:, 0, 0], w * rows.own_weight * score[:, 0] ** 2, w * score[:, 0]]
+        )
         return dispersion_sums(w, score, slope) | {"moments": basis.moments(values, piece, t)}
 
     sums = sum_in_chunks(add_up, rows, _CHUNK)

@@ -4,6 +4,7 @@ Each batch solves for (α(x), β) together at every grid point, keeps only α(x)
 solves for β with that curve held fixed.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..core.design import Solution, design_sums
 from ..core.equation import row_terms
 from ..core.frame import Frame
 from ..core.linalg import apply, diagonal, invert, sandwich, with_ridge
-from ..core.model import Curve, Jet, Linear, Memory, Outcome, Phase, Query
+from ..core.model import Curve, Jet, Linear, Memory, Outcome, Phase, Query, Remainder
 from ..core.rows import Rows
 from ..core.sums import Ledger, Size, Sums
 from ..core.tree import blank, pytree, static
@@ -45,6 +46,10 @@ class TwoStep(Kernel):
         return not self.warmup
 
     @property
+    def can_keep(self) -> bool:
+        return False
+
+    @property
     def lazy(self) -> bool:
         return False
 
@@ -58,26 +63,36 @@ class TwoStep(Kernel):
         )
 
     def empty(self) -> Memory:
-        memory, side = super().empty(), self.partition.common.size
+        memory, side = super().empty(), self.partition.columns - len(self.partition.free)
         own = {"linear_information": blank(side, side), "linear_meat": blank(side, side)}
         ledger = Ledger.of(memory.ledger.sums | own | {"linear_score": blank(side)})
         return replace(memory, ledger=ledger, setup=memory.setup | {"beta": blank(side)})
 
-    def make_frame(self, sample: Rows) -> Frame:
+    def first_frame(self, rows: Rows) -> Frame:
         # The method holds α at z = 0, so another origin would change its answer.
         return Frame.plain(self.features)
 
-    def begin(self, sample: Rows, size: Size) -> Memory:
-        memory = super().begin(sample, size)
+    def frame_for(self, rows: Rows, earlier: Sequence[tuple[Frame, Array]]) -> Frame:
+        return earlier[0][0].stretched(rows)
+
+    def begin(self, sample: Rows, size: Size, frame: Frame) -> Memory:
+        memory = super().begin(sample, size, frame)
         memory.setup["beta"] = memory.centre[0, self.partition.common]
         return memory
 
-    def absorb(self, memory: Memory, rows: Rows, size: Size, phase: Phase) -> Outcome:
-        memory, converged, _ = super().absorb(memory, rows, size, phase)
+    def absorb(
+        self, parts: Sequence[Remainder], rows: Rows | None, size: Size, phase: Phase
+    ) -> Outcome:
+        assert rows is not None
+        memory, converged, trusts = super().absorb(parts, rows, size, phase)
         problem = _SecondStep(model=self, memory=memory, rows=rows, size=size)
-        beta, sums, error = newton.solve(problem, memory.setup["beta"], jnp.asarray(True))
+        always = jnp.asarray(True)
+        beta, sums, error = newton.solve(problem, memory.setup["beta"], always, phase.held)
         memory = self._with_beta(memory, beta, {f"linear_{k}": v for k, v in sums.items()})
-        return Outcome(memory, converged & (error < 0.1))
+        return Outcome(memory, converged & (error < 0.1), trusts)
+
+    def recentred(self, memory: Memory, size: Size) -> Memory:
+        return self._with_beta(super().recentred(memory, size), self._beta(memory).value, {})
 
     def _with_beta(self, memory: Memory, beta: Array, sums: Sums) -> Memory:
         """Move β's sums to `beta`, add to them, and give every grid point that β."""
@@ -89,14 +104,12 @@ class TwoStep(Kernel):
             setup=memory.setup | {"beta": beta},
         )
 
-    def combine(self, larger: Memory, smaller: Memory, size: Size) -> Memory:
-        smaller = replace(self._with_beta(smaller, larger.setup["beta"], {}), centre=smaller.centre)
-        own = {k: v for k, v in smaller.ledger.sums.items() if k.startswith("linear_")}
-        both = super().combine(larger, smaller, size)
+    def aligned(self, memory: Memory, target: Memory) -> Memory:
+        memory = replace(self._with_beta(memory, target.setup["beta"], {}), centre=memory.centre)
         # β's sums have no kernel weight, so they must not be rescaled with the others.
-        ledger = Ledger.of(both.ledger.sums | {k: larger.ledger[k] + v for k, v in own.items()})
-        both = replace(both, ledger=ledger)
-        return self._with_beta(both, self._beta(both).value, {})
+        own = {k: v for k, v in memory.ledger.sums.items() if k.startswith("linear_")}
+        memory = super().aligned(memory, target)
+        return replace(memory, ledger=Ledger.of(memory.ledger.sums | own))
 
     def _beta(self, memory: Memory) -> Solution:
         inverse = invert(memory.ledger["linear_information"])
@@ -167,7 +180,7 @@ class _SecondStep:
                 if model.equation.scaled
                 else 1.0
             )
-            sums = design_sums(design, rows.weight, *row_terms(model.equation, theta, rows, width))
+            sums = design_sums(design, rows, *row_terms(model.equation, theta, rows, width))
             block = {k: sums[k][np.ix_(common, common)] for k in ("information", "meat")}
             return block | {"score": sums["score"][common]}
 
@@ -181,6 +194,9 @@ class _SecondStep:
             past["linear_information"] + sums["information"],
             diagonal(past["linear_meat"] + sums["meat"]),
         )
+
+    def damped(self, balance: newton.Balance, radius: Array) -> newton.Balance:
+        return balance
 
     def step(self, balance: newton.Balance) -> Array:
         return apply(invert(with_ridge(balance.slope), tolerance=0).matrix, balance.value)

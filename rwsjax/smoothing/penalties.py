@@ -8,12 +8,22 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import repeat_while
-from ..core.linalg import diagonal, dot, invert_positive, with_ridge
+from ..core.linalg import add_diagonal, diagonal, dot, invert_positive, sandwich, with_ridge
 from ..core.sums import Sums
 from ..core.tree import by_precision, ratio
 from .bsplines import Basis
 
 _MAX_STEPS = 60
+_SAME_STRENGTH = 2e-3
+"""REML stops when no log penalty, weighted by the degrees of freedom it has left, moves more."""
+_STRAIGHT = 2e4
+"""A penalty this many times the information in the smoothest bend leaves a straight line."""
+
+
+def _by_component(blocks: Array) -> Array:
+    """One matrix for each component (last axis), as one over the coefficients."""
+    columns, _, size = blocks.shape
+    return (blocks[:, None] * jnp.eye(size)[None, :, None]).reshape(columns * size, -1)
 
 
 @dataclass(frozen=True)
@@ -40,8 +50,41 @@ class Roughness:
         return np.concatenate(rows)
 
     @cached_property
-    def ranks(self) -> np.ndarray:
-        return np.array([len(basis.differences) for basis in self.bases])
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The penalty's eigenvectors, term by term, and its eigenvalues.
+
+        Added to a strong penalty, the information about a straight line is lost to rounding.
+        In these coordinates the penalty is diagonal, and exactly 0 for the line.
+        """
+        columns = self.membership.shape[1]
+        vectors, values = np.eye(columns), np.zeros(columns)
+        for basis, own in zip(self.bases, self.membership, strict=True):
+            index = np.flatnonzero(own)
+            _, singular, right = np.linalg.svd(basis.differences)
+            vectors[np.ix_(index, index)] = right[::-1].T
+            values[index[len(index) - len(singular) :]] = singular[::-1] ** 2
+        return vectors, values
+
+    def stiffest(self, information: Array) -> Array:
+        """The strengths up to which `matrix` can be added to the information."""
+        return jnp.abs(self.typical(information)) * by_precision(single=1e4, double=1e8)
+
+    def in_safe_coordinates(self, strengths: Array, information: Array) -> tuple[Array, Array]:
+        """A rotation, to the modes of the terms with a strong penalty, and the roughness there.
+
+        The other terms keep their B-splines, in which a gap in the data is exactly empty.
+        """
+        vectors, values = self.modes
+        strong = self.membership.T @ (strengths > jnp.abs(self.typical(information))) > 0
+        rotation = jnp.where(strong[:, None], vectors[..., None], np.eye(len(values))[..., None])
+        raw = self.differences.T @ self.differences
+        rough = jnp.where(strong[:, None], np.diag(values)[..., None], raw[..., None])
+        return _by_component(rotation), _by_component(rough * self._signed(strengths, information))
+
+    def _signed(self, strengths: Array, information: Array) -> Array:
+        """For each column and component, with the sign of J."""
+        signs = jnp.where(self.typical(information) < 0, -1, 1)
+        return (self.membership.T @ (strengths * signs))[:, None]
 
     def by_term(self, values: Array) -> Array:
         """Sums of one value for each coefficient, as terms × components."""
@@ -54,12 +97,11 @@ class Roughness:
     def matrix(self, strengths: Array, information: Array) -> Array:
         """The penalty. It also pins the constant that each later term shares with the first."""
         typical = self.typical(information)
-        signed = self.membership.T @ (strengths * jnp.where(typical < 0, -1, 1))
-        blocks = (self.differences.T @ self.differences)[..., None] * signed[:, None]
+        raw = self.differences.T @ self.differences
+        blocks = raw[..., None] * self._signed(strengths, information)
         for own, level in zip(self.membership[1:], typical[1:], strict=True):
             blocks += (np.outer(own, own) / own.sum())[..., None] * level[None, None]
-        size = strengths.shape[1]
-        return (blocks[:, None] * jnp.eye(size)[None, :, None]).reshape(information.shape)
+        return _by_component(blocks)
 
     def dispersion(self, information: Array, meat: Array, spare: Array) -> Array:
         """Σw²U²/ΣwJ for each component; the first term's basis sums to 1 at every row."""
@@ -80,27 +122,34 @@ class Roughness:
         score, information, meat = sums["score"], sums["information"], sums["meat"]
         typical = jnp.abs(self.typical(information))
         low = typical * by_precision(single=1e-5, double=1e-9)
-        high = typical * by_precision(single=1e4, double=1e8)
-        owner = np.repeat(np.eye(len(self.bases)), self.ranks, axis=1)
+        size, (vectors, values) = typical.shape[1], self.modes
+        smoothest = [values[(own > 0) & (values > 0)].min(initial=1) for own in self.membership]
+        high = typical * np.maximum(_STRAIGHT / np.array(smoothest), 1e8)[:, None]
+
+        rotation = jnp.kron(vectors, jnp.eye(size))
         pinned = self.matrix(jnp.zeros_like(typical), information)
+        rotated, fixed = (sandwich(rotation.T, m) for m in (information, information + pinned))
+        score, centre = (score - pinned @ centre) @ rotation, centre @ rotation
+        values, fixed = np.repeat(values, size), with_ridge(fixed)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             strengths, _, steps = carry
-            penalty = self.matrix(strengths, information)
-            total = with_ridge(information + penalty)
+            penalty = values * self._signed(strengths, information).ravel()
+            total = add_diagonal(fixed, penalty)
             inverse = invert_positive(total) if symmetric else jnp.linalg.inv(total)
-            value = centre + inverse @ (score - penalty @ centre)
-            fitted = dot(inverse.ravel(), information.T.ravel()) / strengths.shape[1]
+            value = centre + inverse @ (score - penalty * centre)
+            fitted = dot(inverse.ravel(), rotated.T.ravel()) / size
             dispersion = self.dispersion(
                 information, meat, jnp.maximum(1 - ratio(fitted, rows), 0.05)
             )
-            free = self.ranks[:, None] - self.by_term(dot(inverse, penalty - pinned))
-            bends = self.differences @ value.reshape(-1, strengths.shape[1])
-            rough = dot(owner[:, None], bends.T[None] ** 2)
-            new = ratio(dispersion[None] * jnp.maximum(free, 1e-4), rough, jnp.inf)
+            free = self.by_term(jnp.where(values > 0, dot(inverse, fixed.T), 0))
+            new = ratio(
+                dispersion[None] * jnp.maximum(free, 1e-4), self.by_term(values * value**2), jnp.inf
+            )
             new = jnp.where(jnp.isnan(new), 10 * strengths, new).clip(low, high)
             change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, 0.05, 1)
             return new, change.max(), steps + 1
 
         start = (0.1 * typical, jnp.ones((), centre.dtype), jnp.asarray(0))
-        return repeat_while(lambda c: (c[1] > 2e-3) & (c[2] < _MAX_STEPS), improve, start)[0]
+        going = lambda last: (last[1] > _SAME_STRENGTH) & (last[2] < _MAX_STEPS)  # noqa: E731
+        return repeat_while(going, improve, start)[0]

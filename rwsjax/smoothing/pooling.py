@@ -21,10 +21,17 @@ def _hats(occupied: Array) -> Array:
     return jnp.maximum(1 - jnp.abs(place[:, None] - np.arange(_SITES)[None]), 0)
 
 
-def scales(sums: Sums, mean_weight: Array) -> Array:
+def scales(sums: Sums, mean_weight: Array, least: Array) -> Array:
     """The scale of the residuals in each cell."""
     hats = _hats(sums["weight"] > 0)
-    return hats @ pooled_scale(sums["spread"] @ hats, sums["weight"] @ hats, mean_weight)
+    pooled = pooled_scale(sums["spread"] @ hats, sums["weight"] @ hats, mean_weight)
+    return hats @ jnp.maximum(pooled, least)
+
+
+def per_row(values: Array, weight: Array) -> Array:
+    """The mean of a sum near each cell."""
+    hats = _hats(weight > 0)
+    return hats @ ratio(values @ hats, weight @ hats)
 
 
 def steadied(sums: Sums, mean_weight: Array, share: float = 1.0) -> Sums:
@@ -41,6 +48,6 @@ def steadied(sums: Sums, mean_weight: Array, share: float = 1.0) -> Sums:
     new = {"information": information.reshape(sums["information"].shape)}
     if "cross" in sums and share == 1:
         # The meat moves as if the cell's rows had equal J.
-        per_row = information[:, 0] * ratio(sums["weight_squared"], sums["weight"] ** 2)
-        new |= {"cross": per_row * sums["score"][:, 0], "square": per_row * information[:, 0]}
+        each = information[:, 0] * ratio(sums["weight_squared"], sums["weight"] ** 2)
+        new |= {"cross": each * sums["score"][:, 0], "square": each * information[:, 0]}
     return sums | new

@@ -19,8 +19,9 @@ from ..core.model import Jet
 from ..core.reductions import total, weigh
 from ..core.sums import Sums
 from ..core.tree import ratio
-from .local import Cells, moments
+from .local import Cells, nodes_near
 from .selection import Evidence
+from .widening import widened
 
 
 class Profile(NamedTuple):
@@ -80,11 +81,14 @@ class Partition:
         bandwidth: Array,
         degree: int,
         tether: Array | None = None,
+        *,
+        widen: bool,
     ) -> Profile:
         """`tether` is information that ties the curve to its level, and β to 0."""
         free, common = np.array(self.free), self.common
         cells, level = self.cells(sums, centre, places)
-        local = moments(cells, places, bandwidth, degree, exact=False)
+        own = widened(cells, places, bandwidth) if widen else None
+        local = nodes_near(cells, places, bandwidth, exact=False, widened=own).moments(degree)
         smooth = local.fit(degree, tether)[0][:, 0]
         step = (centre[:1] - centre).at[:, free].set(level[None] + smooth[..., 0] - centre[:, free])
         if not common.size:

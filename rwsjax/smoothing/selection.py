@@ -16,7 +16,7 @@ from ..core.reductions import count, extremes, weigh
 from ..core.rows import Rows
 from ..core.scale import first_scale
 from ..core.tree import ratio, real
-from .local import Cells, moments
+from .local import Cells, nodes_near
 from .windows import GAUSSIAN, Window
 
 
@@ -43,7 +43,7 @@ def risk(
     """
     cells, centre = evidence.cells, evidence.centre
     size = centre.shape[1]
-    local = moments(cells, cells.place, bandwidth, degree, exact=False, window=window)
+    local = nodes_near(cells, cells.place, bandwidth, exact=False, window=window).moments(degree)
     coefficients, inverse = local.fit(degree)
     occupied = (cells.weight > 0)[:, None]
     step = jnp.where(occupied, coefficients[:, 0, :, 0] - centre, 0)
@@ -119,14 +119,15 @@ def search(
 
 
 def cross_validated(
-    equation: Equation, rows: Rows, frame: Frame, degree: int, window: Window = GAUSSIAN
+    equation: Equation, rows: Rows, most: int, frame: Frame, degree: int, window: Window = GAUSSIAN
 ) -> Array:
     """The bandwidth for smoothing the rows' scores at a constant θ. 0 if x is constant.
 
-    For the mean and the GLMs, those scores are y up to a shift and a scale.
+    For the mean and the GLMs, those scores are y up to a shift and a scale. At `most` so many
+    rows are live.
     """
     rows, equation, frame = lax.stop_gradient((rows, equation, frame))
-    many = 256 if len(rows) <= 2000 else 1024
+    many = 256 if most <= 2000 else 1024
     start = equation.start(rows).reshape(equation.size)
     width = 6 * first_scale(start[0], rows) if equation.scaled else 1.0
     score = row_terms(equation, start, rows, width)[0]

@@ -1,15 +1,13 @@
-"""Small host batches, taken several to a call.
+"""Padded host batches, several to a call.
 
-Calling compiled code costs more than the arithmetic of a hundred rows. So outside any
-transformation, a state may hold copies of its last few batches until it is read. They go
-through one loop of `update`, so no bit of the result depends on when that happens.
+Calling compiled code costs more than the arithmetic of a hundred rows, so `stream` hands over
+small batches in groups. `update` uses the same loop, so no bit depends on the grouping.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from . import engine
@@ -23,21 +21,20 @@ _BYTES = 2**18
 _BATCHES = 32
 
 
-def capacity(table: np.ndarray) -> int:
+def group_size(table: np.ndarray) -> int:
     """How many batches like this one go in a call."""
     return max(1, min(_BATCHES, _BYTES // table.nbytes))
 
 
-def clear(model: Model, learned: Learned, tables: Sequence[np.ndarray], layout: Layout) -> Learned:
-    """What is learned once these padded batches are in."""
+def feed(model: Model, learned: Learned, tables: Sequence[np.ndarray], layout: Layout) -> Learned:
+    """What is learned once these batches, all of one shape, are in."""
     first = tables[0]
-    if capacity(first) == 1:
+    if group_size(first) == 1:
         stack = first[None]
     else:
-        stack = np.zeros((capacity(first), *first.shape), first.dtype)
+        stack = np.zeros((group_size(first), *first.shape), first.dtype)
         np.stack(tables, out=stack[: len(tables)])
-    with jax.enable_x64(first.dtype == np.float64):  # it may have changed since they came
-        return _in_turn(model, learned, stack, len(tables), layout)
+    return _in_turn(model, learned, stack, len(tables), layout)
 
 
 @partial(compiled, static=("layout",))

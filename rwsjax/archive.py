@@ -1,0 +1,185 @@
+"""Zip archives of arrays: written atomically, and read without trusting them."""
+
+import contextlib
+import glob
+import io
+import math
+import os
+import stat
+import struct
+import tokenize
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+
+_MAX_DIRECTORY = 2**15
+"""The bytes in which an archive may list its members. A state has under a hundred."""
+_MAX_ARRAY_HEADER = 256
+_MEMBER_OVERHEAD = 256
+"""The most that the zip format adds to a member, beside its name."""
+_END_RECORD = struct.Struct("<4s4H2LH")
+
+
+class Foreign(Exception):
+    """The file is not an archive of ours."""
+
+
+class Corrupt(Exception):
+    """The file is cut off, or at odds with itself."""
+
+
+def write_archive(path: PathLike, arrays: Mapping[str, np.ndarray], *, private: bool) -> None:
+    """A reader finds the old file or the new one. An old file's permissions are kept."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    old = target.stat() if target.exists() else None
+    mode = 0o600 if private or old else 0o666
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old:
+                _inherit(draft, old)
+            np.savez_compressed(file, allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _inherit(draft: Path, old: os.stat_result) -> None:
+    if hasattr(os, "chown"):
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with contextlib.suppress(OSError):  # only some users may give a file away
+                os.chown(draft, *owner)
+    draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """So that the new name survives a power cut. Windows and some file systems cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def remove_drafts(path: PathLike) -> None:
+    """Delete what killed writers left."""
+    target = Path(os.path.realpath(path))
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.????????.tmp"):
+        draft.unlink(missing_ok=True)
+
+
+class Archive:
+    """An open archive. Nothing large is read until its size has been checked."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise Foreign
+        length = file.seek(0, io.SEEK_END)
+        file.seek(max(length - _END_RECORD.size, 0))
+        mark, *_, listing, start, comment = _END_RECORD.unpack(file.read().ljust(_END_RECORD.size))
+        if mark != b"PK\x05\x06" or comment:
+            raise Corrupt("it does not end as a zip file does")
+        if listing > _MAX_DIRECTORY or start + listing + _END_RECORD.size != length:
+            raise Corrupt("its list of arrays is too long or out of place")
+        self._zip = zipfile.ZipFile(file)
+        members = self._zip.infolist()
+        self._members = {member.filename.removesuffix(".npy"): member for member in members}
+        if "header" not in self._members:
+            raise Foreign
+        used = sum(m.compress_size + 2 * len(m.filename) + _MEMBER_OVERHEAD for m in members)
+        if len(self._members) != len(members) or length > used:
+            raise Corrupt("it holds bytes that belong to no array")
+
+    def text(self, name: str, most: int) -> bytes:
+        """An array of up to so many bytes."""
+        if self._members[name].file_size > most:
+            raise Corrupt(f"its {name} is too long")
+        shape, dtype = self._declared(name)
+        if dtype != np.uint8 or len(shape) != 1:
+            raise Foreign
+        return self._read(name).tobytes()
+
+    def arrays(self, wanted: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """All but the header, if they have just these names, shapes and types."""
+        if odd := sorted((self._members.keys() - {"header"}) ^ wanted.keys()):
+            raise Corrupt(f"it {'lacks' if odd[0] in wanted else 'should not hold'} {odd[0]!r:.60}")
+        for name, blank in wanted.items():
+            shape, dtype = self._declared(name)
+            if shape != blank.shape or dtype.newbyteorder("=") != blank.dtype:
+                raise Corrupt(
+                    f"{name} is {dtype}{list(shape)}, not {blank.dtype}{list(blank.shape)}"
+                )
+        return {name: self._read(name) for name in wanted}
+
+    def _declared(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
+        member = self._members[name]
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise Corrupt(f"{name} is compressed in an unknown way")
+        with self._zip.open(member) as file:
+            start = io.BytesIO(file.read(_MAX_ARRAY_HEADER))
+        if np.lib.format.read_magic(start) != (1, 0):
+            raise Corrupt(f"{name} is not a plain array")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(start)
+        size = start.tell() + math.prod(shape) * dtype.itemsize
+        if size != member.file_size or member.compress_size > 1.01 * size + _MEMBER_OVERHEAD:
+            raise Corrupt(f"the size of {name} does not match its shape")
+        return shape, dtype
+
+    def _read(self, name: str) -> np.ndarray:
+        # Reading a member to its end verifies its checksum.
+        with self._zip.open(self._members[name]) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def open_archive(path: PathLike) -> Iterator[Archive]:
+    """Whatever is wrong with the file's contents comes out as a ValueError that names it."""
+    with open(path, "rb") as file:
+        try:
+            yield Archive(file)
+        except Foreign:
+            raise ValueError(
+                f"{path} is not an rwsjax state file. Make one with rwsjax.save."
+            ) from None
+        except Refused as error:
+            raise ValueError(f"{path} {error}") from None
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is cut off or corrupt ({error!s:.200}). Use an earlier copy."
+            ) from error
+
+
+class Refused(Exception):
+    """The file is sound, but cannot be used as asked. The message follows the file's name."""
+
+
+_DAMAGE = (
+    Corrupt,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
