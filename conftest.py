@@ -1,5 +1,6 @@
 """Settings for the tests and the docstrings' examples."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -29,6 +30,8 @@ import pytest  # noqa: E402
 import rwsjax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of long-lived objects, which every full collection would walk again.
+gc.set_threshold(100_000, 50, 100)
 
 FILES = {f"test_{name}": name for name in ("binned", "kernel", "spline")}
 FILES |= {"test_semiparametric": "profile", "test_paper": "kernel", "test_docs": "docs"}
@@ -50,7 +53,7 @@ def _bounded_mappings():
     yield
     if os.path.exists("/proc/self/maps"):
         with open("/proc/self/maps") as maps:
-            if sum(1 for _ in maps) > 40_000:
+            if sum(1 for _ in maps) > 50_000:
                 jax.clear_caches()
 
 
@@ -60,10 +63,16 @@ def rng():
 
 
 def pytest_collection_modifyitems(items):
-    """Run each model's tests together, so that one worker traces and compiles it, and once."""
+    """Run each model's tests together, so that one worker traces and compiles it, and once.
+
+    Those marked slow run only with every pair of model and equation.
+    """
 
     def model(item):
         given = getattr(getattr(item, "callspec", None), "params", {}).get("model")
         return given or FILES.get(item.path.stem, "parametric")
 
     items.sort(key=model)
+    if not os.environ.get("RWSJAX_ALL_PAIRS"):
+        for item in filter(lambda item: item.get_closest_marker("slow"), items):
+            item.add_marker(pytest.mark.skip(reason="slow: set RWSJAX_ALL_PAIRS=1"))

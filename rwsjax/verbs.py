@@ -119,7 +119,7 @@ def merge(a: State, b: State, *more: State) -> State:
 def merge_across(state: State, axis_name: Hashable) -> State:
     """Inside `jax.shard_map` or a named `vmap`: the merge of the axis's states, on every one."""
     model, learned = open_state(state)
-    mine = jnp.arange(lax.axis_size(axis_name)) == lax.axis_index(axis_name)
+    mine = jnp.arange(lax.axis_size(axis_name), dtype=jnp.int32) == lax.axis_index(axis_name)
 
     def gather(leaf: Any) -> Any:
         # Unlike all_gather's, a sum's result is known to be the same on every device.

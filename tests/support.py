@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from scipy import stats
 from scipy.special import expit
 
@@ -138,3 +139,8 @@ def tally(state):
 def assert_same(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     jax.tree.map(lambda u, v: np.testing.assert_array_equal(u, v, strict=True), a, b)
+
+
+def slow(*values):
+    """One case of a parametrised test that takes long, and whose code another case covers."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -151,3 +151,10 @@ def test_rows_with_little_information_do_not_collapse_the_bandwidth(rng, equatio
         batch = rws.Batch(x=x, y=np.sin(10 * x) + 0.4 * rng.normal(size=500))
         fit = rws.predict(rws.update(rws.binned(equation), batch), grid)
         assert np.sqrt(np.mean((fit.value - np.sin(10 * grid) - 0.4 * shift) ** 2)) < 0.25
+
+
+def test_a_stretch_with_no_events_claims_no_precision(rng):
+    x = rng.random(4000)
+    data = {"x": x, "y": 1.0 * rng.poisson(2, 4000) * (x < 0.3)}
+    fit = rws.predict(feed(make("binned", "poisson", fixed=True), data), GRID)
+    assert (fit.value[14:] < 1e-3).all() and (fit.stderr[14:] > fit.value[14:] / 2).all()

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from format_1.make import STATES, rows
+from format_2.make import EARLIER, STATES, rows
 from numpy.testing import assert_allclose
 from support import MODELS, assert_same, draw, feed, make, read, take, tally
 
@@ -32,11 +32,17 @@ def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
     assert os.listdir(tmp_path) == ["state"]
 
 
-@pytest.mark.parametrize("name", STATES)
-def test_files_of_format_1_still_open_and_learn(name):
-    model = STATES[name][0]
-    expected = json.loads((HERE / "format_1" / "expected.json").read_text())[name]
-    state = rws.load(HERE / "format_1" / f"{name}.rws")
+@pytest.mark.parametrize(
+    ("model", "folder", "name"),
+    [
+        (made[0], folder, name)
+        for folder, states in (("format_1", EARLIER), ("format_2", STATES))
+        for name, made in states.items()
+    ],
+)
+def test_files_of_every_format_still_open_and_learn(model, folder, name):
+    expected = json.loads((HERE / folder / "expected.json").read_text())[name]
+    state = rws.load(HERE / folder / f"{name}.rws")
     assert tally(state) == expected["counts"]
     assert_allclose(read(state, model).value, expected["saved"], rtol=1e-5, atol=1e-5)
     assert_allclose(read(feed(state, rows(name, 1)), model).value, expected["continued"], atol=2e-3)

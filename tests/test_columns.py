@@ -100,7 +100,7 @@ def test_every_type_alone_and_in_pairs(frame, columns):
             with pytest.raises(TypeError, match="y must hold real numbers"):
                 rws.Batch(y=column)
         else:
-            assert_array_equal(rws.Batch(y=column).y.ravel(), right, err_msg=repr(column))
+            assert_array_equal(rws.Batch(y=column).y.ravel(), right)
     for (a, left), (b, right) in product(columns, repeat=2):
         z = frame({"first": a, "second": b})
         if left is None or right is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, take, tally, where
+from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, slow, take, tally, where
 
 import rwsjax as rws
 from rwsjax import inference
@@ -15,9 +15,11 @@ from rwsjax import inference
 SMOOTH = ["binned", "kernel", "spline", "profile"]
 PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)] + [("two-step", "mean")]
 TRANSFORMED = [(model, "poisson") for model in MODELS]
+COMPILED_ANEW = [slow(*pair) if pair[0] in ("kernel", "profile") else pair for pair in TRANSFORMED]
 if os.environ.get("RWSJAX_ALL_PAIRS"):
     PAIRS = [(model, name) for model in MODELS for name in EQUATIONS]
     TRANSFORMED += [(model, name) for model in MODELS for name in ("mean", "quantile")]
+    COMPILED_ANEW = TRANSFORMED
 
 
 def test_every_equation_is_in_the_suite():
@@ -48,7 +50,7 @@ def test_learns_the_truth_in_a_state_of_fixed_shape(rng, model, equation):
     jax.tree.map(assert_array_equal, empty, before)
 
 
-@pytest.mark.parametrize(("model", "equation"), TRANSFORMED)
+@pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
 def test_jit_scan_and_vmap_agree_with_a_loop(rng, model, equation):
     """One vmap covers both the data and the tuning number."""
     scales, sets = np.array([1.0, 1.5]), [draw(rng, model, equation, 2800) for _ in range(2)]
@@ -83,7 +85,7 @@ def test_padding_and_the_scale_of_weights_change_nothing(rng, model, equation):
     assert tally(state) == tally(plain)
 
 
-@pytest.mark.parametrize(("model", "equation"), TRANSFORMED)
+@pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
 def test_float32_agrees_with_float64(rng, model, equation):
     data = draw(rng, model, equation, 4000)
     double = read(feed(make(model, equation, fixed=True), data), model)
@@ -97,7 +99,7 @@ def test_float32_agrees_with_float64(rng, model, equation):
 
 @pytest.mark.parametrize(
     ("model", "equation"),
-    [("kernel", "mean"), ("kernel", "gamma"), ("binned", "gamma"), ("parametric", "gamma")],
+    [("kernel", "mean"), slow("kernel", "gamma"), ("binned", "gamma"), ("parametric", "gamma")],
 )
 def test_gradients_agree_with_finite_differences(rng, model, equation):
     data = draw(rng, model, equation, 600)

@@ -8,6 +8,7 @@ from functools import reduce
 from pathlib import Path
 
 import pytest
+from support import slow
 
 import rwsjax as rws
 
@@ -42,8 +43,8 @@ def test_the_api_page_has_every_name_with_its_signature():
     [
         ("demo", "328,521 rows in 365 batches; 8,255 missing"),
         ("csv_glm", "328,521 rows in 22 batches; 8,255 missing"),
-        ("parquet_stream", "0 invalid, 0 outside, 0 unconverged"),
-        ("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
+        slow("parquet_stream", "0 invalid, 0 outside, 0 unconverged"),
+        slow("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
         ("monitoring", "First alarm: batch 150"),
     ],
 )

@@ -45,6 +45,7 @@ def test_merged_is_near_sequential_for_a_nonlinear_equation(rng, model):
     assert_allclose(fit.stderr, whole.stderr, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_sixty_four_parts(rng):
     z = rng.normal(size=(128_000, 9))
     data = {"z": z, "y": rng.logistic(size=128_000) < z @ np.linspace(-0.4, 0.4, 9) - 1}

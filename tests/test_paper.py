@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import feed
+from support import feed, slow
 
 import rwsjax as rws
 
@@ -14,6 +14,7 @@ def sine(rng, n=12_000):
     return {"x": x, "y": np.sin(2 * x) + 0.2 * rng.normal(size=n)}
 
 
+@pytest.mark.slow
 def test_the_default_kernel_matches_the_paper_at_any_batch_size_and_beats_averaging(rng):
     grid, errors = np.linspace(-3, 3, 201), []
     empty = rws.kernel(rws.equations.mean(), domain=(-3, 3), degree=0, points=201)
@@ -36,7 +37,7 @@ def test_binned_beats_the_papers_full_data_estimator(rng):
     assert np.mean((np.array(fits) - np.sin(2 * grid)) ** 2) < 1.5e-4
 
 
-@pytest.mark.parametrize("batches", [10, 1000])
+@pytest.mark.parametrize("batches", [10, slow(1000)])
 def test_standardised_errors_are_normal(batches):
     from paper.theorem2 import standardised_errors
 

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
-from support import EQUATIONS, draw, feed, gap, make, take
+from support import EQUATIONS, draw, feed, gap, make, slow, take
 
 import rwsjax as rws
 from rwsjax import equations as eq
@@ -71,7 +71,12 @@ HARD = ["rare", "one class first", "thousands", "unscaled", "heavy tails"]
 
 @pytest.mark.parametrize(
     ("case", "size"),
-    [("one class first", 1), ("rare", 20), ("heavy tails", 20), *((case, 1000) for case in HARD)],
+    [
+        slow("one class first", 1),
+        ("rare", 20),
+        slow("heavy tails", 20),
+        *((case, 1000) for case in HARD),
+    ],
 )
 def test_hard_glms_end_near_the_full_fit(rng, case, size):
     n = 20_000 if size == 1 else 60_000
@@ -146,6 +151,7 @@ def _sinh_distance(change):
     return jnp.sinh(3 * change) / 3
 
 
+@pytest.mark.filterwarnings("ignore:This fit may be")  # the counts drift
 @pytest.mark.parametrize("pull", [None, _sinh_distance])
 def test_the_literal_rule_agrees_with_a_minimiser(rng, pull):
     """The paper's (1.1), with the distance whose derivative is the pull."""
@@ -225,9 +231,10 @@ def test_gamma_shape_solves_the_digamma_equation(rng, shape):
     assert_allclose(fit.stderr[0] ** -2, 100 * special.polygamma(1, fit.value[0]), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_streams_with_a_handful_of_early_events_stay_stable(rng):
     empty = rws.parametric(eq.binomial(), features=9)
-    for _ in range(4):
+    for _ in range(25):
         z = rng.normal(size=(20_000, 9))
         y = 1.0 * (rng.logistic(size=20_000) < z @ np.linspace(-0.1, 0.1, 9) - 6)
         full = sm.GLM(y, sm.add_constant(z), FAMILIES["binomial"]).fit()

@@ -136,10 +136,15 @@ def model_based(
     return per_row / spare * inverse
 
 
-def with_pseudo_event(equation: Equation, jet: Jet, inverse: Array, size: Size) -> Jet:
-    """Half an event more in the meat: a window with none would claim to know its rate."""
+def with_pseudo_event(
+    equation: Equation, estimate: Jet, corrected: Jet, inverse: Array, size: Size
+) -> tuple[Jet, Jet]:
+    """A window with no event would claim to know its rate. So the interval's meat gains half an
+    event, and the standard error's has at least that."""
     if not equation.saturates:
-        return jet
-    return jet._replace(
-        covariance=jet.covariance.at[..., 0, 0].add((size.mean_weight * inverse) ** 2 / 2)
+        return estimate, corrected
+    half = (size.mean_weight * inverse) ** 2 / 2
+    return (
+        estimate._replace(covariance=estimate.covariance.at[..., 0, 0].max(half)),
+        corrected._replace(covariance=corrected.covariance.at[..., 0, 0].add(half)),
     )

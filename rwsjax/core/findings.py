@@ -20,6 +20,9 @@ WORST_OF_MANY = 2.0
 FEW_ROWS = 10
 """With fewer rows than this near a point, its standard error is too rough to measure by."""
 
+_RARE_PEAK = 12
+"""The whitened size of a category of about 1 in 150 rows, far beyond any normal column's peak."""
+
 _LONG_STEP = 0.4
 """With the root at infinity, Newton's next step moves θ by about 1 at the separated rows."""
 _SHORT_STEP = 0.05
@@ -70,6 +73,12 @@ def mean_displacement(audit: Audit) -> Array:
 def peaks(frame: Frame) -> Frame:
     """With each working column's largest size as its extent."""
     return replace(frame, extent=(3 * frame.extent).at[0].set(1))
+
+
+def lever(peak: Array) -> Array:
+    """A column's size at the rows that inform its coefficient: a third of its peak if it is
+    normal, and the peak itself if it marks a rare category."""
+    return peak * jnp.where(peak > 1, (peak / _RARE_PEAK).clip(1 / 3, 1), 1)
 
 
 def separated(

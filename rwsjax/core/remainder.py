@@ -62,16 +62,26 @@ def remainder(
 
 
 def gathered(
-    parts: Sequence[Remainder], centre: Array, trusts: Sequence[Array], *, linear: bool
+    model: Model, parts: Sequence[Remainder], memory: Memory, trusts: Sequence[Array]
 ) -> Ledger:
-    """The remainders about one centre, with their noise scaled by `trusts`."""
+    """The remainders about the memory's centre, with their noise scaled by `trusts`."""
     ledgers = []
     for part, trust in zip(parts, trusts, strict=True):
         ledger = part.memory.ledger
         stale = {k: v for k, v in ledger.sums.items() if k in _AT_THE_CENTRE}
         ledger = ledger.times({k: widen(trust, v.ndim) for k, v in stale.items()})
-        ledgers.append(ledger.move(centre - part.memory.centre, linear=linear))
+        ledger = ledger.move(memory.centre - part.memory.centre, linear=model.equation.linear)
+        ledgers.append(ledger.times({"score": _narrowing(model, part, memory)[..., None]}))
     return sum(ledgers[1:], ledgers[0])
+
+
+def _narrowing(model: Model, part: Remainder, memory: Memory) -> Array:
+    """Where U is bounded by its width, the noise in the score must shrink with that width."""
+    if not (model.keep and model.equation.scaled) or model.equation.spiky:
+        return jnp.ones(part.noisy.shape)
+    logs = lax.stop_gradient(jnp.log(memory.setup["scale"] / part.memory.setup["scale"]))
+    logs = logs if logs.shape == part.noisy.shape else logs.mean()
+    return jnp.where(part.noisy, jnp.exp(jnp.minimum(logs, 0)), 1)
 
 
 def trust_after(part: Remainder, distance: Array, scale: Array | None) -> Array:
@@ -104,8 +114,9 @@ def audit_at(
     if groups is None:
         return audit
     assert audit.replicates is not None
+    score = audit.replicates.score * _narrowing(model, part, memory)[..., None, None]
     own = _replicates(model, memory, kept, groups, size)
-    return replace(audit, replicates=audit.replicates + own)
+    return replace(audit, replicates=replace(audit.replicates, score=score) + own)
 
 
 def _replicates(

@@ -261,7 +261,7 @@ class Renewable(Model):
         deviation = jnp.sqrt(
             jnp.abs(variance) + event * total((influence * extent.clip(0, 1)) ** 2)
         )
-        moved = jnp.abs(findings.mean_displacement(memory.audit) + step) * extent
+        moved = jnp.abs(findings.mean_displacement(memory.audit) + step) * findings.lever(extent)
         moved = ratio(moved, jnp.tile(reach, len(extent) // equation.size))
         shift = ratio(jnp.abs(apply(influence, audit.lag)), deviation)
         own = min(len(judged), len(extent))
@@ -292,14 +292,14 @@ class Renewable(Model):
         lead, exactly = parts[0].memory, phase.exact | phase.fresh | (not self.lazy)
 
         def fit(last: _Round) -> _Round:
-            ledger = gathered(parts, lead.centre, last.trusts, linear=self.equation.linear)
-            past = replace(lead, ledger=ledger, setup=last.setup)
+            past = replace(lead, setup=last.setup)
+            past = replace(past, ledger=gathered(self, parts, past, last.trusts))
             problem = Renewal(model=self, memory=past, rows=rows, size=size, exact=phase.exact)
             root, sums, error = newton.solve(problem, last.start, exactly, phase.held)
             if self.equation.spiky:
                 sums = problem.sums(root, stored=True)
             pulled = problem.pulled(root - past.centre)[0]
-            ledger = ledger.move(pulled, linear=self.equation.linear).add(sums)
+            ledger = past.ledger.move(pulled, linear=self.equation.linear).add(sums)
             new = replace(past, centre=root, ledger=ledger)
             if self.equation.scaled and rows is not None:
                 least = least_scale(

@@ -111,7 +111,7 @@ class Binned(Cellular):
         for part in parts[1:]:
             own = self.occupied(parts[0].whole)[:, None]
             memory = replace(memory, centre=jnp.where(own, memory.centre, part.memory.centre))
-        ledger = gathered(parts, memory.centre, trusts, linear=False)
+        ledger = gathered(self, parts, memory, trusts)
         ledger = ledger.add(self.sums(memory, rows, size))
         if self.exact:
             # Each cell's own mean is the centre that loses the fewest digits.
@@ -254,12 +254,14 @@ class Binned(Cellular):
                 )
                 kept.append((known & inverse.kept[0, order * len(level)], inverse))
             known, inverse = kept[0]
-            corrected = with_pseudo_event(self.equation, jets[1], inverse.matrix[0, 0, 0], size)
+            jet, corrected = with_pseudo_event(
+                self.equation, jets[0], jets[1], inverse.matrix[0, 0, 0], size
+            )
             rows = ratio(local.weight[0], local.weight_squared[0]) * local.weight[0]
             freedom = jnp.minimum(rows, size.effective - self.partition.common.size)
             freedom -= inverse.kept.sum() / len(level)
             known &= is_supported(local.weight[0] / size.mean_weight, freedom, degree)
-            return jets[0], corrected, known, freedom
+            return jet, corrected, known, freedom
 
         at, design = self.locate(memory, query.x), memory.frame.design(query.z, query.points)
         own = widened(cells, at, bandwidth) if automatic else jnp.full(len(at), bandwidth)

@@ -239,7 +239,9 @@ class Kernel(Renewable):
                 jet.value - jnp.einsum("kfs,f->sk", bias[:, site], functional),
                 jet.covariance * jnp.outer(inflation, inflation)[None],
             )
-            corrected = with_pseudo_event(self.equation, corrected, fit.inverse.matrix[0, 0], size)
+            jet, corrected = with_pseudo_event(
+                self.equation, jet, corrected, fit.inverse.matrix[0, 0], size
+            )
             return jet, corrected, freedom[site], known[0] & informed[site]
 
         sides, share = self.neighbours(query.x)

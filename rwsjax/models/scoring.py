@@ -76,7 +76,7 @@ def local_scoring(
             setup = setup | {"scale": last.scale, "rows": behind}
         memory = replace(lead, centre=last.centre, setup=setup)
         trusts = [_trust(model, part, memory) for part in parts]
-        ledger = gathered(parts, memory.centre, trusts, linear=False)
+        ledger = gathered(model, parts, memory, trusts)
         ledger = ledger.add(model.sums(memory, rows, size))
         sums, occupied = model.linearised(ledger.sums, memory.centre), model.occupied(ledger.sums)
         scale, rescaled = None, jnp.zeros(())
