@@ -66,3 +66,13 @@ def sum_in_chunks(add_up: Callable[[Rows], T], rows: Rows, most: int) -> T:
     shapes = jax.eval_shape(lambda: add_up(Run(0, _chunk_length(len(rows), most)).of(rows)))
     nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     return fold_chunks(add, nothing, Run(0, len(rows)), most)
+
+
+def fold_live(step: Callable[[T, Rows], T], start: T, rows: Rows, most: int) -> T:
+    """`fold` over the first chunk of the rows, and every other that has a live row."""
+
+    def part(carry: T, run: Run, own: Array | None) -> T:
+        chunk = run.of(rows) if own is None else run.of(rows).keep(own)
+        return rarely((run.first == 0) | (chunk.count > 0), lambda: step(carry, chunk), carry)
+
+    return fold_chunks(part, start, Run(0, len(rows)), most)

@@ -23,7 +23,7 @@ FEW_ROWS = 10
 _RARE_PEAK = 12
 """The whitened size of a category of about 1 in 150 rows, far beyond any normal column's peak."""
 
-_LONG_STEP = 0.4
+_LONG_STEP = 0.7
 """With the root at infinity, Newton's next step moves θ by about 1 at the separated rows."""
 _SHORT_STEP = 0.05
 """Sums of rows from earlier centres shorten that step, but it stays far above its own error."""

@@ -4,7 +4,7 @@ Sums of products square the condition number of the columns. Whitening the colum
 that, and is done again whenever the rows outgrow it. Estimates do not depend on the frame.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .chunks import fold_live
 from .control import rarely
 from .linalg import diagonal
 from .reductions import extremes, largest
 from .rows import Rows
 from .tree import blank, by_precision, pytree, ratio
+
+_CHUNK = 2048
+"""Rows go through the factorisation at least so many at a time."""
 
 _WHITE = (0.4, 3.0)
 """The frame stays while the working columns' mean squares are in this range."""
@@ -86,15 +90,14 @@ class Frame:
         """Whether some row varies in a column that the others explained until now."""
         if self.origin is None:
             return jnp.asarray(False)
-        assert rows.z is not None
-        z, blurred = rows.z, self.blur > 0
+        blurred = self.blur > 0
         return rarely(
             largest(blurred),
-            lambda: largest(blurred & (self._peaks(z, rows.live[:, None]) >= self.blur)),
+            lambda: largest(blurred & (self._peaks(rows) >= self.blur)),
             jnp.asarray(False),
         )
 
-    def _columns(self, z: Array) -> Array:
+    def _columns(self, z: Any) -> Array:
         # Built column by column, the layout in which the sums of products are fastest.
         return (self.whitening[1:].T @ (z - self.origin[None]).T + self.whitening[:1].T).T
 
@@ -105,39 +108,60 @@ class Frame:
         if self.origin is None:
             return self
         self, rows, earlier = lax.stop_gradient((self, rows, earlier))
-        assert rows.z is not None
-        z, live = rows.z, rows.live[:, None]
         whole = rows.total + _PAST_SHARE * sum(weight for _, weight in earlier)
-        parts = [self._columns(z) * jnp.sqrt(ratio(rows.weight, whole))[:, None]]
+        rows = replace(rows, weight=ratio(rows.weight, whole), plain=False)
+        used = jnp.ones_like(self.extent).at[0].set(intercept)
+
+        def weighted(rows: Rows) -> Array:
+            return self._columns(rows.z) * jnp.sqrt(rows.weight)[:, None] * used[None]
+
+        parts = []
         for frame, weight in earlier:
             share = jnp.where(frame.extent > 0, ratio(_PAST_SHARE * weight, whole), 0)
-            parts.append(frame.change_to(self) * jnp.sqrt(share)[:, None])
-        stack = jnp.concatenate(parts)
-        stack = stack if intercept else stack.at[:, 0].set(0)
+            parts.append(frame.change_to(self) * jnp.sqrt(share)[:, None] * used[None])
+        past = jnp.concatenate(parts)
 
-        squares = jnp.ones(len(stack)) @ stack**2
+        def measure(so_far: tuple[Array, Array], rows: Rows) -> tuple[Array, Array]:
+            squares = jnp.ones(len(rows)) @ weighted(rows) ** 2
+            return so_far[0] + squares, jnp.maximum(so_far[1], self._peaks(rows))
+
+        start = (jnp.ones(len(past)) @ past**2, jnp.zeros_like(used))
+        squares, peaks = fold_live(measure, start, rows, self._chunk)
         white = (squares >= _WHITE[0]) & (squares <= _WHITE[1])
-        settled = jnp.where(self.blur > 0, self._peaks(z, live) < self.blur, white)
         # An earlier part may vary where these rows do not.
-        settled &= (self.blur == 0) | (squares <= self.blur**2)
-        frame = rarely(largest(~settled[1:]), lambda: self._whitened(stack, z, live), self)
-        return frame.stretched(rows)
+        settled = jnp.where(self.blur > 0, (peaks < self.blur) & (squares <= self.blur**2), white)
+        return rarely(
+            largest(~settled[1:]),
+            lambda: self._whitened(past, rows, weighted).stretched(rows),
+            self._with_peaks(peaks),
+        )
+
+    @property
+    def _chunk(self) -> int:
+        return max(_CHUNK, 4 * len(self.extent))
 
     def stretched(self, rows: Rows) -> "Frame":
         """With `extent` grown to cover these rows, and no other change."""
         if self.origin is None:
             return self
-        assert rows.z is not None
-        peaks = self._peaks(rows.z, rows.live[:, None])
+
+        def grow(peaks: Array, rows: Rows) -> Array:
+            return jnp.maximum(peaks, self._peaks(rows))
+
+        return self._with_peaks(fold_live(grow, jnp.zeros_like(self.extent), rows, self._chunk))
+
+    def _with_peaks(self, peaks: Array) -> "Frame":
         blur = jnp.where(peaks < self.blur, self.blur, 0)
         extent = jnp.where(blur > 0, 0, jnp.maximum(self.extent, peaks / 3))
         return replace(self, extent=extent.at[0].set(1), blur=blur)
 
-    def _peaks(self, z: Array, live: Array) -> Array:
-        return extremes(jnp.abs(self._columns(z)), live)[1].clip(0)
+    def _peaks(self, rows: Rows) -> Array:
+        return extremes(jnp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)
 
-    def _whitened(self, stack: Array, z: Array, live: Array) -> "Frame":
-        """By the QR factorisation of `stack`, which holds weighted rows of the working design."""
+    def _whitened(self, past: Array, rows: Rows, weighted: Callable[[Rows], Array]) -> "Frame":
+        """By the QR factorisation of `past` and the weighted rows, both in the working design."""
+        assert rows.z is not None
+        z, live = rows.z, rows.live[:, None]
         spread = jnp.pad(extremes(jnp.abs(z - self.origin[None]), live)[1].clip(0), (1, 0))
         magnitude = jnp.where(spread > 0, spread + jnp.pad(jnp.abs(self.origin), (1, 0)), 0)
         rounding = jnp.finfo(z.dtype).eps * (
@@ -151,7 +175,12 @@ class Frame:
         # A small ridge gives each explained column a direction of its own to reflect.
         blur = jnp.where(self.blur > 0, blur_in(self.whitening), 0)
         ridge = jnp.diag(blur.at[0].set(least_blur()) / 4)
-        factor = jnp.linalg.qr(jnp.concatenate([ridge, stack]), mode="r")
+
+        def reflect(stack: Array, rows: Rows) -> Array:
+            factor = jnp.linalg.qr(jnp.concatenate([stack, weighted(rows)]), mode="r")
+            return jnp.pad(factor, ((0, len(past)), (0, 0)))
+
+        factor = fold_live(reflect, jnp.concatenate([ridge, past]), rows, self._chunk)[: len(ridge)]
         length = diagonal(factor)
         explained = (jnp.abs(length) < 2 * blur) | (length == 0)
 

@@ -181,11 +181,11 @@ def _resampled(model: Model, new: Learned, pool: Rows, phase: Phase) -> Learned:
     )
     # When the warm-up ends, its strays go, and its rows keep the bandwidth of that moment.
     rewritten = thin | (phase.fresh & ~phase.warming)
-    sample = rarely(rewritten, lambda: sample.thinned(kept, chance[:own]), sample)
-    sample = sample.offered(rows, chance[own:])
+    fewer = rarely(rewritten, lambda: sample.thinned(kept, chance[:own]), sample)
+    longer = fewer.offered(rows, chance[own:])
     # Rounding can choose one row more than a very small table holds.
-    sample = replace(sample, filled=jnp.minimum(sample.filled, own), complete=phase.exact & ~thin)
-    return replace(new, sample=sample, importance=importance)
+    longer = replace(longer, filled=jnp.minimum(longer.filled, own), complete=phase.exact & ~thin)
+    return replace(new, sample=longer, importance=importance)
 
 
 def room(model: Model, importance: Importance) -> Array:

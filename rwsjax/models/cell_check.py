@@ -59,7 +59,9 @@ def approximation(
         findings.WORST_OF_MANY * jnp.sqrt(ratio(sampling, variance)),
     )
     near = (rows >= findings.FEW_ROWS) & (local.weight >= size.mean_weight)
-    worst = jnp.where(near[:, None], distance, 0).max() * _ALREADY_THE_WORST
+    worst = jnp.where(near[:, None], distance, 0).max()
+    # Within two cells, a quantile's J is so rough that the pending step adds an error of its own.
+    worst *= jnp.where(equation.spiky & (bandwidth < 2), 1, _ALREADY_THE_WORST)
     if not model.partition.common.size:
         return worst
     shares = ratio(

@@ -211,7 +211,8 @@ class Spline(Renewable):
             found = findings.separated(
                 fit, fit.value - memory.centre, to_user, peak, dispersion, size.mean_weight
             )
-            separated = jnp.append(found[own:], found[:own].any())
+            # The penalty holds a sparse end of the curve, unless the whole of it is on its way.
+            separated = jnp.append(found[own:], found[:own].mean() > 0.25)
         blurred = findings.blurred(fit, to_user, (peak > 0) & (jnp.arange(len(peak)) >= own))
         return Findings(self.approximation(memory, size, fit), separated, blurred[own:])
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..core import newton
+from ..core.audit import Audit
 from ..core.chunks import sum_in_chunks
 from ..core.design import Solution, design_sums
 from ..core.equation import row_terms
@@ -67,6 +68,10 @@ class TwoStep(Kernel):
         own = {"linear_information": blank(side, side), "linear_meat": blank(side, side)}
         ledger = Ledger.of(memory.ledger.sums | own | {"linear_score": blank(side)})
         return replace(memory, ledger=ledger, setup=memory.setup | {"beta": blank(side)})
+
+    def new_audit(self, sites: tuple[int, ...], columns: int) -> Audit:
+        # Even for the mean, β's sums hold the curve as it was when each row came.
+        return Audit.none(sites, columns, self.equation.size, 0)
 
     def first_frame(self, rows: Rows) -> Frame:
         # The method holds α at z = 0, so another origin would change its answer.

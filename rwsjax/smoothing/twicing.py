@@ -7,11 +7,14 @@ one two degrees higher, is what it missed of the truth. The update pays nothing 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.linalg import hankel, invert
 from ..core.tree import by_precision, ratio
 from .windows import Window, derivative_units, powers
+
+_NOISE_SITES = 401
 
 
 class Correction(NamedTuple):
@@ -50,14 +53,20 @@ def twicing(
     shrink = (bandwidth / used) ** (degree + 1 - orders)
     bias = (own - smoother(degree + 3)) * shrink[:, None, None]
 
+    # The noise varies slowly along a fine grid, so pairs of neighbours here and there will do.
+    stride = -(-len(index) // _NOISE_SITES)
+    left = np.arange(0, len(index) - 1, stride)
+    sites = np.union1d(np.union1d(left, left + 1), len(index) - 1)
     noise = lax.stop_gradient(ratio(1.0, jnp.sqrt(density)))[None, None]
-    plain, corrected = lax.stop_gradient((own * noise, (own - bias @ own[0]) * noise))
+    plain, corrected = own[:, sites], own[:, sites] - bias[:, sites] @ own[0]
+    plain, corrected = lax.stop_gradient((plain * noise, corrected * noise))
     norm = jnp.linalg.norm(corrected, axis=-1)
-    path = ratio(corrected[-1], norm[-1][:, None])
-    seen = (density[1:] > 0) & (density[:-1] > 0)
-    length = jnp.sum(jnp.linalg.norm(jnp.diff(path, axis=0), axis=1), where=seen)
+    path, pair = ratio(corrected[-1], norm[-1][:, None]), np.searchsorted(sites, left)
+    seen = (density[left] > 0) & (density[left + 1] > 0)
+    length = stride * jnp.sum(jnp.linalg.norm(path[pair + 1] - path[pair], axis=1), where=seen)
+    inflation = ratio(norm, jnp.linalg.norm(plain, axis=-1), 1.0)
     return Correction(
         bias * derivative_units(used, derivative + 1)[:, None, None],
-        ratio(norm, jnp.linalg.norm(plain, axis=-1), 1.0),
+        inflation[:, np.searchsorted(sites, np.arange(len(index)))],
         length * used / bandwidth,
     )
