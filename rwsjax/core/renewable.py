@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import findings, newton
+from . import newton
 from .control import fold, rarely
 from .design import Solution, solve_sums
 from .equation import row_terms
 from .frame import Frame
 from .linalg import apply, diagonal, dot
 from .model import Memory, Model, Outcome, Phase, Remainder
-from .reductions import every, largest, total, weigh
+from .reductions import every, largest, weigh
 from .remainder import gathered, trust_after
 from .renewal import Renewal
 from .rows import Rows
@@ -240,41 +240,6 @@ class Renewable(Model):
         """The combinations of coefficients whose distance from the full-data fit is measured."""
         to_user = self.components(self.to_user(memory))
         return jnp.concatenate([jnp.eye(len(to_user)), to_user])
-
-    def approximation(self, memory: Memory, size: Size, fit: Solution) -> Array:
-        """The largest distance from the full-data fit, in standard errors."""
-        if memory.audit is None:
-            return jnp.zeros(())
-        equation, sums, step = self.equation, memory.ledger.sums, fit.value - memory.centre
-        audit = findings.with_pending_step(memory.audit, sums["information"], step)
-        rows, noise = self.evidence(sums, size)
-        reach = findings.nonlinear_reach(equation, memory.setup["start"], noise)
-        # Half an event more, or a place with none would claim to know its rate.
-        event = equation.saturates * size.mean_weight**2 / 2
-        variance = ratio((noise * self.mass(sums)) ** 2, rows[..., None]) + event
-        overall = findings.second_order(audit.travel, variance, reach).max(-1)
-
-        judged = self.judged(memory)
-        influence = judged @ fit.inverse.matrix
-        extent = jnp.repeat(self.extent(findings.peaks(memory.frame)), equation.size)
-        variance = dot(judged @ fit.covariance, judged)
-        deviation = jnp.sqrt(
-            jnp.abs(variance) + event * total((influence * extent.clip(0, 1)) ** 2)
-        )
-        moved = jnp.abs(findings.mean_displacement(memory.audit) + step) * findings.lever(extent)
-        moved = ratio(moved, jnp.tile(reach, len(extent) // equation.size))
-        shift = ratio(jnp.abs(apply(influence, audit.lag)), deviation)
-        own = min(len(judged), len(extent))
-        single = findings.second_order_by_coefficient(equation, shift[..., :own], moved[..., :own])
-        sampling = jnp.zeros_like(deviation)
-        if audit.replicates is not None:
-            sampling = jnp.sqrt(total((influence @ audit.replicates.score.mT) ** 2))
-        known = fit.inverse.identifies(judged)
-        sampling = findings.WORST_OF_MANY * jnp.where(known, ratio(sampling, deviation), 0).max(-1)
-        distance = jnp.hypot(
-            jnp.maximum(overall, jnp.where(known[..., :own], single, 0).max(-1)), sampling
-        )
-        return jnp.where(self.informed(sums, size) & (rows >= findings.FEW_ROWS), distance, 0).max()
 
     def recentred(self, memory: Memory, size: Size) -> Memory:
         # A step toward a root at infinity, or with no data behind it, is not worth taking.

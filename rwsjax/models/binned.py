@@ -31,7 +31,7 @@ from ..smoothing.selection import bulk, risk, search
 from ..smoothing.widening import in_a_gap, widened
 from ..smoothing.windows import derivative_units, is_supported, roughness
 from .cell_check import approximation
-from .cellular import _CURVE_COMPLEXITY, Cellular
+from .cellular import CURVE_COMPLEXITY, Cellular
 from .options import check_equation, common
 from .scoring import local_scoring
 
@@ -206,7 +206,7 @@ class Binned(Cellular):
             # Exact sums, and those of an old file, have had no such refit.
             given = memory.setup.get("bandwidth", jnp.zeros(()))
             given = jnp.where(
-                given > 0, given, memory.setup["width"] * self.cells / _CURVE_COMPLEXITY
+                given > 0, given, memory.setup["width"] * self.cells / CURVE_COMPLEXITY
             )
         bandwidth = self.choose(memory.ledger.sums, memory, size, self.degree, given)
         return self.fit(memory, size, bandwidth, self.degree, widen=widen)[0], bandwidth

@@ -60,10 +60,10 @@ def approximation(
     )
     near = (rows >= findings.FEW_ROWS) & (local.weight >= size.mean_weight)
     worst = jnp.where(near[:, None], distance, 0).max()
-    # Within two cells, a quantile's J is so rough that the pending step adds an error of its own.
-    worst *= jnp.where(equation.spiky & (bandwidth < 2), 1, _ALREADY_THE_WORST)
     if not model.partition.common.size:
-        return worst
+        return worst * _ALREADY_THE_WORST
+    # Within two cells, a quantile's J is too rough to profile by, which adds an error of its own.
+    worst *= jnp.where(equation.spiky & (bandwidth < 2), 1, _ALREADY_THE_WORST)
     shares = ratio(
         noise.sum(0), jnp.abs(meat.sum(0)) + equation.saturates * size.mean_weight**2 / 2
     )

@@ -27,7 +27,7 @@ from ..smoothing.lattice import Span
 from ..smoothing.likelihood import exact_sums
 from ..smoothing.pooling import per_row
 
-_CURVE_COMPLEXITY = 20
+CURVE_COMPLEXITY = 20
 """The degrees of freedom of a typical curve, for the equations whose width needs them."""
 
 _STRETCHES = 16
@@ -150,11 +150,11 @@ class Cellular(Model):
         """
         span = self.span(memory)
         windows = ratio(self.locate(memory, span.high) - self.locate(memory, span.low), bandwidth)
-        return size.final / jnp.maximum(2 * jax.lax.stop_gradient(windows) / _CURVE_COMPLEXITY, 1)
+        return size.final / jnp.maximum(2 * jax.lax.stop_gradient(windows) / CURVE_COMPLEXITY, 1)
 
     def widths(self, memory: Memory, scale: Array) -> tuple[Array, Array | None]:
         """The widths for U and, if it differs, for J."""
-        given = (scale, memory.setup["rows"], _CURVE_COMPLEXITY + self.features)
+        given = (scale, memory.setup["rows"], CURVE_COMPLEXITY + self.features)
         broad = self.equation.broadened(*given) if self.equation.spiky else None
         return self.equation.width(*given), broad
 

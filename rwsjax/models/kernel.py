@@ -16,6 +16,7 @@ from ..core.linalg import diagonal
 from ..core.model import Curve, Findings, Jet, Memory, Model, Query
 from ..core.reductions import extremes, totals
 from ..core.renewable import Pull, Renewable
+from ..core.renewable_check import approximation
 from ..core.rows import Rows
 from ..core.state import constructor
 from ..core.sums import Size, Sums
@@ -142,7 +143,7 @@ class Kernel(Renewable):
 
     def check(self, memory: Memory, size: Size, bandwidth: Array | None) -> Findings:
         none = jnp.zeros(0, bool)
-        return Findings(self.approximation(memory, size, self.solution(memory, size)), none, none)
+        return Findings(approximation(self, memory, size, self.solution(memory, size)), none, none)
 
     def begin(self, sample: Rows, size: Size, frame: Frame) -> Memory:
         memory = super().begin(sample, size, frame)

@@ -12,6 +12,7 @@ from ..core.equation import Equation
 from ..core.frame import Frame
 from ..core.model import Curve, Findings, Linear, Memory, Model, Query
 from ..core.renewable import TETHER, Pull, Renewable
+from ..core.renewable_check import approximation
 from ..core.rows import Rows
 from ..core.scale import log_residuals
 from ..core.state import constructor
@@ -93,7 +94,7 @@ class Parametric(Renewable):
                 fit, fit.value - memory.centre, to_user, peak, dispersion, size.mean_weight
             )
         blurred = findings.blurred(fit, to_user, peak > 0)
-        return Findings(self.approximation(memory, size, fit), separated, blurred)
+        return Findings(approximation(self, memory, size, fit), separated, blurred)
 
     def _solve(self, memory: Memory, size: Size, robust: bool) -> Solution:
         fit = solve_sums(self.equation, memory)

@@ -22,6 +22,7 @@ from ..core.linalg import Inverse, diagonal, dot, invert, sandwich, with_ridge
 from ..core.model import Curve, Findings, Linear, Memory, Model, Query
 from ..core.reductions import every, total
 from ..core.renewable import TETHER, Renewable
+from ..core.renewable_check import approximation
 from ..core.rows import Rows
 from ..core.scale import log_residuals
 from ..core.state import constructor
@@ -214,7 +215,7 @@ class Spline(Renewable):
             # The penalty holds a sparse end of the curve, unless the whole of it is on its way.
             separated = jnp.append(found[own:], found[:own].mean() > 0.25)
         blurred = findings.blurred(fit, to_user, (peak > 0) & (jnp.arange(len(peak)) >= own))
-        return Findings(self.approximation(memory, size, fit), separated, blurred[own:])
+        return Findings(approximation(self, memory, size, fit), separated, blurred[own:])
 
     def _solve(
         self, memory: Memory, size: Size, strengths: Array | None = None
