@@ -17,8 +17,8 @@ from .model import Findings, Model
 from .tree import is_traced, real
 
 NOTABLE = 2 / 3
-"""The approximation above which a reader is warned. It is seldom under two thirds of the true
-distance, so a fit that is a standard error off gets a warning."""
+"""The approximation above which a reader is warned. In the sweep over real data
+(docs/accuracy.md), every fit that was a standard error off put itself above this."""
 
 
 @compiled
