@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from support import GRID, UNIT, curve, feed, gap, make, take
 from test_kernel import WINDOWS
@@ -42,6 +43,7 @@ def test_intervals_cover_when_z_depends_on_x(rng):
     assert 0.75 < np.std(errors) < 1.25
 
 
+@pytest.mark.filterwarnings("ignore:This fit may be")  # z depends on x, so the order matters
 def test_two_step_follows_the_papers_pair_of_equations(rng):
     data, sites = confounded(rng, 400), np.linspace(0, 1, 201)
     state = make("two-step", "mean", bandwidth=0.1, warmup=0)
