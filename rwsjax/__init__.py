@@ -1,19 +1,19 @@
 """Statistical models for data streams, by renewable weighted sums, on JAX."""
 
 from . import bandwidths, distributed, equations
-from .checkpoint import load, save
-from .core.batch import Batch, batches
-from .core.equation import Equation
-from .core.state import State
-from .inference import Coefficients, Prediction, coefficients, predict
-from .models.binned import binned
-from .models.kernel import kernel
+from .data.batch import Batch, batches
+from .engine.state import State
+from .estimation.equation import Equation
+from .inference.verbs import Coefficients, Prediction, coefficients, predict
+from .io.checkpoint import load, save
+from .io.streaming import stream
+from .models.binned.model import binned
+from .models.kernel.model import kernel
 from .models.parametric import parametric
-from .models.semiparametric import semiparametric
-from .models.spline import spline
-from .plotting import plot
-from .reports import Diagnostics, diagnostics, summary
-from .streaming import stream
+from .models.semiparametric.model import semiparametric
+from .models.spline.model import spline
+from .report.plots import plot
+from .report.tables import Diagnostics, diagnostics, summary
 from .verbs import forget, merge, merge_across, replay, rewind, trace, update
 
 __version__ = "0.1.0"

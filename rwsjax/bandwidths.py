@@ -1,24 +1,24 @@
 """Bandwidth rules for `kernel`, `binned` and `semiparametric`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .core.arguments import positive, whole
-from .core.batch import Batch, check_batch
-from .core.control import compiled
-from .core.equation import Equation
-from .core.frame import Frame
-from .core.screen import screen
-from .core.transfer import before_refilling
-from .models.binned import Binned
+from .data.arguments import positive, whole
+from .data.batch import Batch, check_batch
+from .data.transfer import before_refilling
+from .engine.screen import screen
+from .estimation.equation import Equation
+from .estimation.whitening import Whitening
+from .models.binned.model import Binned
 from .models.options import check_equation, common
+from .numerics.xla.stages import stage
 from .smoothing.schedules import Power
 from .smoothing.selection import cross_validated
+from .smoothing.windows import MAX_DEGREE
 
 __all__ = ["cross_validate", "power"]
 
@@ -40,14 +40,16 @@ def cross_validate(equation: Equation, batch: Batch, *, degree: int = 1) -> Arra
     """
     check_equation(equation)
     check_batch("batch", batch, 1)
-    degree = whole("degree", degree, 0, 3)
+    degree = whole("degree", degree, 0, MAX_DEGREE)
     return before_refilling(lambda rows: _cross_validate(equation, rows, degree), batch, equation)
 
 
-@partial(compiled, static=("degree",))
+@stage(static=("degree",))
 def _cross_validate(equation: Equation, batch: Batch, degree: int) -> Array:
     if not len(batch.y):
         return jnp.asarray(jnp.nan)
     curve = Binned(**common(equation, 0, 0, 0), domain=None, cells=0, degree=degree, schedule=None)
-    found = cross_validated(equation, screen(curve, batch)[0], len(batch.y), Frame.plain(0), degree)
+    found = cross_validated(
+        equation, screen(curve, batch)[0], len(batch.y), Whitening.plain(0), degree
+    )
     return jnp.where(found > 0, found, jnp.nan)

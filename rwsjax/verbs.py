@@ -6,56 +6,49 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from .core import engine
-from .core.arguments import number
-from .core.batch import Batch, check_batch, given, unchecked
-from .core.control import as_the_user_set, compiled, varying
-from .core.feeding import feed
-from .core.lanes import lane_by_lane
-from .core.learned import Learned
-from .core.model import Model, check_alike
-from .core.state import State, close, open_state
-from .core.tables import split_table
-from .core.transfer import before_refilling, padded_table, slabs
-from .core.tree import is_traced, real
+from .data.arguments import number
+from .data.batch import Batch, check_batch
+from .data.transfer import before_refilling, from_table, padded_table, slabs
+from .engine import ageing, merging, updating
+from .engine.feeding import feed, replay_slab
+from .engine.fit import Fit, materialised
+from .engine.one_pass import block_length
+from .engine.state import State, close, open_state
+from .estimation.model import Model, check_alike
+from .numerics.trees import is_traced, typed_like
+from .numerics.xla.lanes import lane_by_lane
+from .numerics.xla.meshes import varying
+from .numerics.xla.stages import as_the_user_set, compiled, is_eager
 
 T = TypeVar("T")
 
-_update = lane_by_lane(compiled(engine.update))
-_replay_slab = compiled(engine.replay)
-_replay = lane_by_lane(_replay_slab)
+_update = lane_by_lane(compiled(updating.update))
+_replay = lane_by_lane(compiled(updating.replay))
 
 
 @partial(compiled, static=("fn",))
-def _trace(model: Model, learned: Learned, batches: Batch, fn: Any) -> tuple[Learned, Any]:
-    def step(learned: Learned, batch: Batch) -> tuple[Learned, Any]:
-        return _update(model, learned, batch), as_the_user_set(fn)(close(model, learned), batch)
+def _trace(model: Model, fit: Fit, batches: Batch, fn: Any) -> tuple[Fit, Any]:
+    def step(fit: Fit, batch: Batch) -> tuple[Fit, Any]:
+        return _update(model, fit, batch), as_the_user_set(fn)(close(model, fit), batch)
 
-    return lax.scan(step, varying(learned), batches)
-
-
-@compiled
-def _merge(model: Model, a: Learned, b: Learned) -> Learned:
-    return engine.merge(model, a, b).typed_like(a)
+    return lax.scan(step, varying(fit), batches)
 
 
-@compiled
-def _forget(model: Model, learned: Learned, factor: Any) -> Learned:
-    return engine.forget(model, learned, factor).typed_like(learned)
+def _driven(driver: Callable[..., Fit]) -> Callable[..., Fit]:
+    """The driver itself, or under a transformation its one program."""
+    program = compiled(lambda model, fit, *more: typed_like(driver(model, fit, *more), fit))
+    return lambda *args: (driver if is_eager() else program)(*args)
 
 
-@compiled
-def _rewind(model: Model, learned: Learned) -> Learned:
-    return engine.rewind(model, learned).typed_like(learned)
+_merge, _rewind = _driven(merging.merge), _driven(ageing.rewind)
 
 
-def _after(model: Model, learned: Learned) -> State:
+def _after(model: Model, fit: Fit) -> State:
     """A state that shares no buffer with an earlier one, so that either can be donated."""
-    return close(jax.tree.map(lambda leaf: leaf.copy(), model), learned)
+    return close(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
 
 
 def update(state: State, batch: Batch) -> State:
@@ -65,27 +58,27 @@ def update(state: State, batch: Batch) -> State:
     of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
     check_batch("batch", batch, 1)
-    model, learned = open_state(state)
+    model, fit = open_state(state)
     if not is_traced(batch):
-        table, layout = padded_table(batch, real())
-        if not is_traced(state):
-            return _after(model, feed(model, learned, [table], layout))
-        batch = unchecked(split_table(table.T, layout))
-    return _after(model, before_refilling(partial(_update, model, learned), batch, state))
+        table, layout = padded_table(batch)
+        if is_eager():
+            return _after(model, feed(model, fit, [table], layout))
+        batch = from_table(table, layout)
+    return _after(model, before_refilling(partial(_update, model, fit), batch, state))
 
 
 def replay(state: State, batches: Batch) -> State:
     """The state after each of `batches` in turn, by one `lax.scan`."""
-    model, learned = open_state(state)
+    model, fit = open_state(state)
     check_batch("batches", batches, 2)
-    if is_traced(state) or not all(isinstance(v, np.ndarray) for v in given(batches).values()):
-        replayed = before_refilling(lambda b: _replay(model, learned, b, 0), batches, state)
-        return _after(model, replayed)
-    for slab, skip in slabs(batches, engine.block_length(model, batches.y.shape[1])):
-        earlier, learned = learned, _replay_slab(model, learned, slab, skip)
-        jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
+    if not is_eager():
+        return _after(model, before_refilling(partial(_replay, model, fit), batches, state))
+    if not len(batches.y):
+        return _after(model, materialised(fit))
+    for slab, skip in slabs(batches, block_length(model, batches.y.shape[1])):
+        fit = replay_slab(model, fit, slab, skip)
     # JAX may read the caller's arrays until the work is done.
-    return _after(model, jax.block_until_ready(learned))
+    return _after(model, jax.block_until_ready(fit))
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
@@ -97,28 +90,28 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
     >>> print(means)
     [nan  2.  4.]
     """
-    model, learned = open_state(state)
+    model, fit = open_state(state)
     check_batch("batches", batches, 2)
     if not callable(fn):
         raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
     fn = fn if isinstance(fn, Hashable) else partial(fn)
-    learned, outputs = before_refilling(lambda b: _trace(model, learned, b, fn), batches, state)
-    return _after(model, learned), outputs
+    fit, outputs = before_refilling(lambda b: _trace(model, fit, b, fn), batches, state)
+    return _after(model, fit), outputs
 
 
 def merge(a: State, b: State, *more: State) -> State:
     """The state of all the states' rows together. They must come from equal constructor calls."""
-    model, learned = open_state(a)
+    model, fit = open_state(a)
     for state in (b, *more):
         other, added = open_state(state)
         check_alike(model, other, "merge needs states made by equal calls")
-        learned = _merge(model, learned, added)
-    return _after(model, learned)
+        fit = _merge(model, fit, added)
+    return _after(model, fit)
 
 
 def merge_across(state: State, axis_name: Hashable) -> State:
     """Inside `jax.shard_map` or a named `vmap`: the merge of the axis's states, on every one."""
-    model, learned = open_state(state)
+    model, fit = open_state(state)
     mine = jnp.arange(lax.axis_size(axis_name), dtype=jnp.int32) == lax.axis_index(axis_name)
 
     def gather(leaf: Any) -> Any:
@@ -128,7 +121,7 @@ def merge_across(state: State, axis_name: Hashable) -> State:
         )
         return lax.psum(spread, axis_name).astype(leaf.dtype)
 
-    models, parts = jax.tree.map(gather, (model, learned))
+    models, parts = jax.tree.map(gather, (model, fit))
     model, first = jax.tree.map(lambda leaf: leaf[0], (models, parts))
     rest = jax.tree.map(lambda leaf: leaf[1:], parts)
     return _after(model, lax.scan(lambda a, b: (_merge(model, a, b), None), first, rest)[0])
@@ -139,9 +132,9 @@ def forget(state: State, factor: ArrayLike) -> State:
 
     Errors and automatic smoothing follow the effective number of rows. Counts stay as they are.
     """
-    model, learned = open_state(state)
+    model, fit = open_state(state)
     factor = number("factor", factor, "from 0 to 1", lambda v: 0 <= v <= 1)
-    return _after(model, _forget(model, learned, factor))
+    return _after(model, ageing.forget(model, fit, factor))
 
 
 def rewind(state: State) -> State:
@@ -156,5 +149,5 @@ def rewind(state: State) -> State:
     >>> print(f"{rws.predict(state).value[0]:.3f}")
     9.500
     """
-    model, learned = open_state(state)
-    return _after(model, _rewind(model, learned))
+    model, fit = open_state(state)
+    return _after(model, _rewind(model, fit))

@@ -1,5 +1,7 @@
 """Data and models that the tests share, so that they share compiled code too."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from scipy.special import expit
 
 import rwsjax as rws
 from rwsjax import equations as eq
-from rwsjax.core import counts
+from rwsjax.engine import counts
 
 GRID = np.linspace(0, 1, 21)
 UNIT = (0.0, 1.0)
@@ -133,7 +135,7 @@ def gap(a, b, stderr):
 
 def tally(state):
     """The counts, without the compilation that `diagnostics` needs for the smoothing."""
-    return dict(zip(counts.NAMES, counts.to_integers(state._learned.counts).tolist(), strict=True))
+    return dict(zip(counts.NAMES, counts.to_integers(state._fit.counts).tolist(), strict=True))
 
 
 def assert_same(a, b):
@@ -144,3 +146,19 @@ def assert_same(a, b):
 def slow(*values):
     """One case of a parametrised test that takes long, and whose code another case covers."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles, or fetches from its cache, meanwhile."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

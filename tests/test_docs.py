@@ -46,6 +46,7 @@ def test_the_api_page_has_every_name_with_its_signature():
         slow("parquet_stream", "0 invalid, 0 outside, 0 unconverged"),
         slow("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
         ("monitoring", "First alarm: batch 150"),
+        ("tune_forgetting", "the best on a grid is 0.9"),
     ],
 )
 def test_examples(script, printed, tmp_path, monkeypatch, capsys):

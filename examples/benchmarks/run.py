@@ -15,9 +15,12 @@ import jax  # noqa: E402
 import limits  # noqa: E402
 import peers  # noqa: E402
 import scaling  # noqa: E402
+import variants  # noqa: E402
 
 PARTS = {
     "start-up": scaling.start_up,
+    "release": variants.release,
+    "workarounds": variants.workarounds,
     "peers": peers.run,
     "limits": limits.run,
     "vmap": scaling.replications,

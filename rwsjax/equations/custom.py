@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arguments import whole
-from ..core.batch import Batch
-from ..core.columns import as_floats
-from ..core.equation import Equation, row_terms
-from ..core.rows import Rows
-from ..core.tree import pytree, ratio, real, static
+from ..data.arguments import whole
+from ..data.batch import Batch
+from ..data.columns import as_floats
+from ..data.rows import Rows
+from ..estimation.equation import Equation, row_terms
+from ..numerics.floats import ratio, real
+from ..numerics.trees import pytree, static
 
 RowFunction = Callable[[Array, Batch], Any]
 
@@ -30,7 +31,7 @@ class FromScore(Equation):
     custom = erratic = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return self._call(theta, row, self.size)
+        return self._call(theta, row, self.dimension)
 
     def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
         try:
@@ -44,19 +45,21 @@ class FromScore(Equation):
         if value.size != wanted:
             raise ValueError(
                 f"fn returned shape {value.shape} for one row, but {self.name} with "
-                f"size={self.size} needs {wanted} number(s). Check size, and sum a loss."
+                f"size={self.dimension} needs {wanted} number(s). Check size, and sum a loss."
             )
         return value.astype(theta.dtype).reshape(() if wanted == 1 else wanted)
 
     def _guesses(self, *levels: Any) -> Array:
         if self.first is not None:
             return self.first[None]
-        return jnp.stack([jnp.full(self.size, level, real()) for level in (0, 1, *levels)])
+        return jnp.stack([jnp.full(self.dimension, level, real()) for level in (0, 1, *levels)])
 
     def allows(self, row: Batch) -> Array:
         """A row is invalid if U is not finite there at any first guess."""
         guesses = self._guesses(0.5, jnp.mean(row.y))
-        scores = jax.vmap(lambda t: self.score(t[0] if self.size == 1 else t, row, t[0]))(guesses)
+        scores = jax.vmap(lambda t: self.score(t[0] if self.dimension == 1 else t, row, t[0]))(
+            guesses
+        )
         return jnp.isfinite(scores).reshape(len(guesses), -1).all(1).any()
 
     def start(self, rows: Rows) -> Array:
@@ -90,7 +93,7 @@ def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equ
         if start.shape not in ((), (size,)):
             raise ValueError(f"start has shape {start.shape}; give one number, or size={size}.")
         start = jnp.broadcast_to(start.copy(), size).astype(real())
-    return kind(fn=fn, size=size, first=start)
+    return kind(fn=fn, dimension=size, first=start)
 
 
 def from_score(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:

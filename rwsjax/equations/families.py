@@ -6,11 +6,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..core.arguments import number
-from ..core.batch import Batch
-from ..core.equation import Equation
-from ..core.rows import Rows
-from ..core.tree import pytree, ratio
+from ..data.arguments import number
+from ..data.batch import Batch
+from ..data.rows import Rows
+from ..estimation.equation import Equation
+from ..numerics.floats import ratio
+from ..numerics.trees import pytree
+from ..numerics.xla.special import digamma
 
 
 def _half_a_row(rows: Rows) -> Array:
@@ -47,7 +49,7 @@ class Binomial(Equation):
     def response(self, theta: Array) -> Array:
         return jax.nn.sigmoid(theta)
 
-    def reach(self, theta: Array, width: Array) -> float:
+    def trust_radius(self, theta: Array, width: Array) -> float:
         return 1.0
 
 
@@ -90,7 +92,7 @@ class LogLink(Equation):
     def response(self, theta: Array) -> Array:
         return jnp.exp(theta)
 
-    def reach(self, theta: Array, width: Array) -> float:
+    def trust_radius(self, theta: Array, width: Array) -> float:
         return 1.0
 
 
@@ -181,19 +183,9 @@ def tweedie(power: ArrayLike) -> Equation:
 
 
 _LEAST_SHAPE = 1e-3
-
-
-def _digamma(a: Array) -> Array:
-    """ψ(a) for a > 0, by recurrence and Stirling's series.
-
-    The derivative of JAX's own goes through the zeta function, which is far slower.
-    """
-    far = a + 8
-    series = jnp.zeros_like(a)
-    for term in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
-        series = (series + term) / far**2
-    near = sum((2 * a + 7) / ((a + k) * (a + 7 - k)) for k in range(4))
-    return jnp.log(far) - 0.5 / far - series - near
+"""A local line can cross 0 at far rows, so ψ goes on straight below this shape."""
+_SMALL_SHAPE = -2.22
+"""The ψ at which its approximations for small and for large shapes meet."""
 
 
 @pytree
@@ -208,15 +200,14 @@ class GammaShape(Equation):
         return jnp.log(y), jnp.ones_like(y)
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        # A local line can cross 0 at far rows, so ψ goes on straight below a small shape.
         below = jnp.minimum(theta - _LEAST_SHAPE, 0)
-        digamma = _digamma(jnp.maximum(theta, _LEAST_SHAPE)) + below / _LEAST_SHAPE**2
-        return jnp.ones_like(theta), digamma
+        psi = digamma(jnp.maximum(theta, _LEAST_SHAPE)) + below / _LEAST_SHAPE**2
+        return jnp.ones_like(theta), psi
 
     def link(self, mean: Array) -> Array:
         # ψ(θ) is near log(θ − ½) for large θ, and near −1/θ − γ for small.
-        small = -1 / (jnp.minimum(mean, -2.22) + np.euler_gamma)
-        return jnp.where(mean > -2.22, jnp.exp(mean) + 0.5, small)
+        small = -1 / (jnp.minimum(mean, _SMALL_SHAPE) + np.euler_gamma)
+        return jnp.where(mean > _SMALL_SHAPE, jnp.exp(mean) + 0.5, small)
 
     def allows(self, row: Batch) -> Array:
         return row.y > 0
@@ -225,7 +216,7 @@ class GammaShape(Equation):
         shape = rows.average(rows.y)
         return shape if rows.offset is None else shape - rows.average(rows.offset)
 
-    def reach(self, theta: Array, width: Array) -> Array:
+    def trust_radius(self, theta: Array, width: Array) -> Array:
         return jnp.maximum(jnp.abs(theta), _LEAST_SHAPE) / 2
 
 

@@ -5,14 +5,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..core.arguments import fraction
-from ..core.batch import Batch
-from ..core.equation import Equation, net_response
-from ..core.rows import Rows
-from ..core.tree import pytree
+from ..data.arguments import fraction
+from ..data.batch import Batch
+from ..data.rows import Rows
+from ..estimation.equation import CURVE_COMPLEXITY, Equation, net_response
+from ..numerics.trees import pytree
 
 _GEOMETRIC_MEAN_OF_NORMAL = 0.5298
 """exp E log |Z| for a standard normal Z."""
+_HUBER_CORNER = 1.345
+"""In standard deviations: 95% of the mean's efficiency, where the noise is normal."""
+_SCORE_RATE, _DENSITY_RATE = 0.4, 0.2
+"""The powers of 1/n at which a quantile's widths shrink: the best for U, and for a density."""
+_NOISE_IN_DENSITY = 6
+"""Coefficients' worth. With 20 rows on the thin side, it brings 95% intervals from 87% to 95%."""
+_DF_FOR_A_ROW = 0.4
+"""For normal noise, about 0.8 of the rows for each scale of width inform a density, and a count
+of m has the relative variance of m/2 degrees of freedom."""
 
 
 @pytree
@@ -48,7 +57,7 @@ def mean_variance() -> Equation:
 
     v has no link, so a line or a local polynomial can take it below 0 where rows are few.
     """
-    return MeanVariance(size=2)
+    return MeanVariance(dimension=2)
 
 
 @pytree
@@ -84,7 +93,7 @@ class Huber(Robust):
         return jnp.clip(row.y - theta, -width, width)
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        return 1.345 * scale / _GEOMETRIC_MEAN_OF_NORMAL
+        return _HUBER_CORNER * scale / _GEOMETRIC_MEAN_OF_NORMAL
 
 
 def huber() -> Equation:
@@ -106,7 +115,7 @@ class Quantile(Robust):
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         rows = jnp.maximum(rows, 2)
-        rate = jnp.minimum((coefficients + jnp.log(rows)) / rows, 1) ** 0.4
+        rate = jnp.minimum((coefficients + jnp.log(rows)) / rows, 1) ** _SCORE_RATE
         # Residuals about an outer quantile are larger, though the noise is the same.
         return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
 
@@ -114,20 +123,17 @@ class Quantile(Robust):
         # The density is told by the rows on the thin side, of which there are about nτ(1 − τ).
         balance = 4 * self.tau * (1 - self.tau)
         rows = jnp.maximum(rows, 2)
-        rate = jnp.minimum((coefficients + jnp.log(rows)) / (balance * rows), 1) ** 0.2
+        rate = jnp.minimum((coefficients + jnp.log(rows)) / (balance * rows), 1) ** _DENSITY_RATE
         return scale * rate * jnp.sqrt(balance)
 
     def crowding(self, rows: Array, coefficients: int) -> Array:
-        # The fit passes through one row for each coefficient. The 6 is for the noise in J: with
-        # 20 rows on the thin side, it brings 95% intervals from 87% to about 95%.
+        # The fit passes through one row for each coefficient.
         thin = self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
-        return 1 + jnp.minimum((coefficients + 6) / thin, 2)
+        return 1 + jnp.minimum((coefficients + _NOISE_IN_DENSITY) / thin, 2)
 
     def steadiness(self, rows: Array) -> Array:
-        # The error rests on a density. For normal noise, about 0.8 of the rows for each scale
-        # of width inform it, and a count of m has the relative variance of m/2 degrees of freedom.
         balance = 2 * jnp.sqrt(self.tau * (1 - self.tau))
-        return 0.4 * jnp.sqrt(balance * self.width(jnp.ones(()), rows, 20))
+        return _DF_FOR_A_ROW * jnp.sqrt(balance * self.width(jnp.ones(()), rows, CURVE_COMPLEXITY))
 
 
 def quantile(tau: ArrayLike) -> Equation:

@@ -1,1 +1,1 @@
-"""The models. Private: their constructors are exported from `rwsjax`."""
+"""How θ varies between rows: a file or a folder for each model, with its public constructor."""

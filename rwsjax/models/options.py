@@ -5,11 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..core.arguments import whole
-from ..core.equation import Equation
-from ..core.renewable import Pull
-from ..core.sample import KEPT_ROWS
+from ..data.arguments import whole
+from ..estimation.design import Pull
+from ..estimation.equation import Equation
+from ..estimation.sample import KEPT_ROWS
 from ..smoothing.schedules import as_argument
+
+_WARMUP, _WARMUP_FOR_A_FEATURE = 1000, 20
+"""By default, so many rows are fitted exactly at the start: enough for a GLM to have a root."""
 
 
 def common(
@@ -18,7 +21,11 @@ def common(
     """`sums_suffice` says that this model gains nothing from kept rows."""
     check_equation(equation)
     features = whole("features", features)
-    warmup = max(1000, 20 * features) if warmup is None else whole("warmup", warmup)
+    warmup = (
+        max(_WARMUP, _WARMUP_FOR_A_FEATURE * features)
+        if warmup is None
+        else whole("warmup", warmup)
+    )
     if keep is None:
         needless = sums_suffice or equation.linear or not warmup
         keep = 0 if needless else max(KEPT_ROWS, warmup)
@@ -54,7 +61,7 @@ def checked_pull(pull: Any, keep: Any) -> Pull | None:
 def semiparametric_arguments(model: Any, method: str) -> dict[str, Any]:
     """`Model.arguments`, for either method."""
     return {name: getattr(model, name) for name in ("domain", "features", "warmup", "keep")} | {
-        "shared": model.partition.shared(model.equation.size),
+        "shared": model.partition.shared(model.equation.dimension),
         "method": method,
         "bandwidth": as_argument(model.schedule),
     }

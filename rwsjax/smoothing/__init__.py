@@ -1,1 +1,1 @@
-"""Windows, bandwidths, local polynomials, B-splines and penalties. Private."""
+"""Windows, local polynomials over cells, B-splines and penalties, and the choice of each."""

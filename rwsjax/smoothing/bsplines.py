@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.linalg import dot
-from ..core.reductions import total
-from ..core.tables import stack_few
+from ..numerics.linalg import dot
+from ..numerics.xla.reductions import total
+from ..numerics.xla.stacks import stack_few
 
 
 def bernstein(t: Array, degree: int) -> list[Array]:

@@ -9,16 +9,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.control import repeat
-from ..core.reductions import extremes, totals
-from ..core.rows import Rows
-from ..core.tree import by_precision, ratio
+from ..data.rows import Rows
+from ..numerics.floats import negligible, ratio
+from ..numerics.xla.control import repeat
+from ..numerics.xla.reductions import extremes, totals
 
 _NEAR = 4
 """A row within this many ranges of the range extends it."""
 _STRAY_SHARE = 0.01
 _STRAY_RUN = 8
 """Rows further out are strays, until they exceed `_STRAY_SHARE` of the rows by this many."""
+_FEW_ROWS, _ROWS_FOR_A_STRAY = 5, 50
+"""The first range leaves out a row at each end, given so many, and one more for each so many."""
+_GROWTHS = 3
+"""How often one batch may extend the range, each time from the last."""
 
 
 class Span(NamedTuple):
@@ -33,7 +37,7 @@ class Span(NamedTuple):
         """The bulk of a sample, which its strays cannot stretch."""
         count = sample.count
         ordered = jnp.sort(jnp.where(sample.live, sample.place, jnp.inf))
-        trim = jnp.where(count >= 5, 1 + count // 50, 0)
+        trim = jnp.where(count >= _FEW_ROWS, 1 + count // _ROWS_FOR_A_STRAY, 0)
         return Span(ordered[trim], ordered[count - 1 - trim], jnp.zeros(()))
 
     def covering(self, rows: Rows) -> "Span":
@@ -52,14 +56,14 @@ class Span(NamedTuple):
             distance = jnp.maximum(span.low - x, x - span.high)
             near = _NEAR * (span.high - span.low)
             far = rows.live & (distance > near)
-            logs, count = totals(jnp.where(far, _log2(distance), 0), far.astype(x.dtype))
+            logs, count = totals(jnp.log2(jnp.where(far, distance, 1)), far.astype(x.dtype))
             typical = jnp.exp2(ratio(logs, count))
             moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
             reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
             span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
             return span.covering(rows.keep(distance <= reach))
 
-        span = repeat(grow, self, 3)
+        span = repeat(grow, self, _GROWTHS)
         kept = rows.keep((x >= span.low) & (x <= span.high))
         return span.relieved(rows, (rows.count - kept.count).astype(x.dtype)), kept
 
@@ -68,7 +72,7 @@ class Span(NamedTuple):
         resolution = jnp.finfo(self.low.dtype).eps * jnp.maximum(
             jnp.abs(self.low), jnp.abs(self.high)
         )
-        least = jnp.maximum(resolution, by_precision(single=1e-30, double=1e-150))
+        least = jnp.maximum(resolution, negligible())
         width = _power_of_two_above(jnp.maximum((self.high - self.low) / (cells - 2), least))
         first, last = jnp.floor(self.low / width), jnp.floor(self.high / width)
         return (first - (cells - 1 - (last - first)) // 2) * width, width
@@ -78,10 +82,3 @@ def _power_of_two_above(value: Array) -> Array:
     info = jnp.finfo(value.dtype)
     bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
     return 2 * lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
-
-
-def _log2(value: Array) -> Array:
-    """To within 0.05, from the bits: XLA's float64 logarithm is not vectorised."""
-    info = jnp.finfo(value.dtype)
-    bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
-    return bits.astype(value.dtype) / 2**info.nmant + (info.minexp - 0.957)

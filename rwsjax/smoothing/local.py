@@ -5,46 +5,54 @@ sees a fixed number of nodes, so the cost does not depend on the bandwidth.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.linalg import Inverse, add_diagonal, hankel, invert, sandwich
-from ..core.reductions import total, totals
-from ..core.tables import join_table, layout_of, split_table, stack_few
-from ..core.tree import by_precision, ratio
-from .windows import GAUSSIAN, Window, powers
+from ..data.tables import layout_of, split_table
+from ..numerics.floats import by_precision, ratio
+from ..numerics.linalg import Inverse, add_diagonal, hankel, invert, sandwich
+from ..numerics.xla.reductions import total, totals
+from ..numerics.xla.stacks import join_table, stack_few
+from .windows import COLLINEAR, CUTOFF, GAUSSIAN, Window, powers
 
-_QUADRATIC = ("weight_squared", "meat")
-"""The sums that take the square of the kernel. Only readers need them."""
+_ROUGH_NODES, _FINE_NODES = (4, 3.5), (12, 5.5)
+"""The nodes in a bandwidth, and the bandwidths on each side: enough for a fraction of a standard
+error, and for a reader."""
+_UNINFORMED = 1e-6
+"""A node lies at the mean of its cells by information, or by this much of their weight."""
 
 
 class Cells(NamedTuple):
     """Each cell asks that information·θ = target, for one or more targets (last axis).
 
-    If it has `statistics`, their exact score is to be added to that.
+    If it has `sufficient` statistics, their exact score is to be added to that. Only readers
+    need `weight_squared` and `meat`, which take the square of the kernel.
     """
 
-    place: Array
+    place: Any
     weight: Array
-    weight_squared: Array
+    weight_squared: Any
     information: Array
     target: Array
-    meat: Array
-    statistics: Array | None = None
+    meat: Any
+    sufficient: Any = None
+
+    def for_fitting(self) -> "Cells":
+        return self._replace(weight_squared=None, meat=None)
 
 
 class Moments(NamedTuple):
     """Kernel-weighted sums times powers of the distance, for each point."""
 
     weight: Array
-    weight_squared: Array
+    weight_squared: Any
     information: Array
     target: Array
-    meat: Array
+    meat: Any
 
     def fit(self, degree: int, ridge: Array | None = None) -> tuple[Array, Inverse]:
         """Coefficients (points × orders × size × targets), and the inverse information.
@@ -54,7 +62,7 @@ class Moments(NamedTuple):
         information = hankel(self.information, degree + 1)
         if ridge is not None:
             information = add_diagonal(information, ridge)
-        inverse = invert(information, tolerance=by_precision(single=1e-4, double=1e-8))
+        inverse = invert(information, tolerance=by_precision(**COLLINEAR))
         target = self.target[:, : degree + 1]
         stacked = target.reshape(len(target), 1, -1, target.shape[-1])
         return total(inverse.matrix[..., None] * stacked, 2).reshape(target.shape), inverse
@@ -71,24 +79,24 @@ class Nodes(NamedTuple):
 
     distance: Array
     kernel: Array
-    sums: dict[str, Array]
+    sums: Cells
 
     def moments(self, degree: int) -> Moments:
-        def summed(names: list[str], kernel: Array) -> dict[str, Array]:
+        def summed(fields: list[Array], kernel: Array) -> list[Array]:
             points, nodes = kernel.shape
-            flat = jnp.concatenate([self.sums[k].reshape(points, -1, nodes) for k in names], 1)
+            flat = jnp.concatenate([field.reshape(points, -1, nodes) for field in fields], 1)
             terms = powers(self.distance[:, None], flat * kernel[:, None], 2 * degree + 1)
             sums = stack_few(totals(*terms), 1)
-            layout = tuple((k, self.sums[k].shape[1:-1]) for k in names)
+            layout = tuple((str(k), field.shape[1:-1]) for k, field in enumerate(fields))
             split = split_table(sums.reshape(-1, sums.shape[2]), layout)
-            return {k: v.reshape(*sums.shape[:2], *v.shape[1:]) for k, v in split.items()}
+            return [v.reshape(*sums.shape[:2], *v.shape[1:]) for v in split.values()]
 
-        sums = summed(["weight", "information", "target"], self.kernel)
-        if "meat" in self.sums:
-            sums |= summed(list(_QUADRATIC), self.kernel**2)
-        else:
-            sums |= dict.fromkeys(_QUADRATIC, sums["weight"])
-        return Moments(**sums | {name: sums[name][:, 0] for name in ("weight", "weight_squared")})
+        own = self.sums
+        weight, information, target = summed([own.weight, own.information, own.target], self.kernel)
+        if own.meat is None:
+            return Moments(weight[:, 0], None, information, target, None)
+        squared, meat = summed([own.weight_squared, own.meat], self.kernel**2)
+        return Moments(weight[:, 0], squared[:, 0], information, target, meat)
 
 
 def nodes_near(
@@ -106,7 +114,7 @@ def nodes_near(
         widened: each place's own bandwidth, which is at least the common one.
     """
     count = len(cells.place)
-    fineness, radius = (12, 5.5) if exact else (4, 3.5)
+    fineness, radius = _FINE_NODES if exact else _ROUGH_NODES
     half = math.ceil(fineness * min(radius, 1 / window.deviation if window != GAUSSIAN else radius))
     first = jnp.argmax(cells.weight > 0)
 
@@ -117,14 +125,11 @@ def nodes_near(
         return jnp.floor((place - first) / group).clip(-1, count).astype(jnp.int32)
 
     own = jnp.abs(cells.information[:, 0, 0])
-    own = own if cells.statistics is None else own + cells.statistics[:, 1]
+    own = own if cells.sufficient is None else own + cells.sufficient[:, 1]
     along, across = totals(own * cells.weight, cells.weight**2)
-    pull = own + 1e-6 * ratio(along, across, 1.0) * cells.weight
-    fields = {
-        name: values
-        for name, values in cells._asdict().items()
-        if name != "place" and values is not None and (exact or name not in _QUADRATIC)
-    }
+    pull = own + _UNINFORMED * ratio(along, across, 1.0) * cells.weight
+    wanted = (cells if exact else cells.for_fitting())._replace(place=None)
+    fields = {name: values for name, values in wanted._asdict().items() if values is not None}
 
     def pooled(group: Array) -> tuple[Array, Array]:
         """Each node's place and sums. The last is empty, and stands for all beyond the ends."""
@@ -146,9 +151,9 @@ def nodes_near(
     near = jnp.where((near >= 0) & (near < count), near, count) + (count + 1) * level[:, None]
     seen = tables.reshape(-1, tables.shape[2]).at[near].get(mode="promise_in_bounds")
     distance = places.ravel().at[near].get(mode="promise_in_bounds") - at[:, None]
-    distance = (distance * (1 / own_bandwidth[:, None])).clip(-10, 10)
+    distance = (distance * (1 / own_bandwidth[:, None])).clip(-CUTOFF - 1, CUTOFF + 1)
     sums = split_table(jnp.moveaxis(seen, 2, 1), layout_of(fields))
-    return Nodes(distance, window.weight(distance), sums)
+    return Nodes(distance, window.weight(distance), wanted._replace(**sums))
 
 
 def fill_between(values: Array, known: Array, beyond: float | None = None) -> Array:

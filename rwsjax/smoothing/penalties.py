@@ -7,17 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.control import repeat_while
-from ..core.linalg import add_diagonal, diagonal, dot, invert_positive, sandwich, with_ridge
-from ..core.sums import Sums
-from ..core.tree import by_precision, ratio
+from ..estimation.solution import SPARE_ROWS, Solution
+from ..estimation.sums import Expansion
+from ..numerics.floats import by_precision, ratio
+from ..numerics.linalg import (
+    Inverse,
+    add_diagonal,
+    diagonal,
+    dot,
+    invert,
+    invert_positive,
+    sandwich,
+    with_ridge,
+)
+from ..numerics.xla.control import repeat_while
 from .bsplines import Basis
 
 _MAX_STEPS = 60
+"""REML takes about ten, and more only where the likelihood is flat."""
 _SAME_STRENGTH = 2e-3
 """REML stops when no log penalty, weighted by the degrees of freedom it has left, moves more."""
 _STRAIGHT = 2e4
 """A penalty this many times the information in the smoothest bend leaves a straight line."""
+_WEAKEST, _FIRST, _STRONGEST = {"single": 1e-5, "double": 1e-9}, 0.1, 1e8
+"""Where REML searches and starts, in units of one coefficient's information."""
+_ADDABLE = {"single": 1e4, "double": 1e8}
+"""A penalty of more such units would round away the information that it is added to."""
+_LEAST_DF, _FEW_DF = 1e-4, 0.05
+"""A term's degrees of freedom count as at least so many: in a step, and in the test to stop."""
+_LEAST_SPARE = 0.05
+"""The dispersion rests on at least this share of the rows."""
 
 
 def _by_component(blocks: Array) -> Array:
@@ -67,7 +86,7 @@ class Roughness:
 
     def stiffest(self, information: Array) -> Array:
         """The strengths up to which `matrix` can be added to the information."""
-        return jnp.abs(self.typical(information)) * by_precision(single=1e4, double=1e8)
+        return jnp.abs(self.typical(information)) * by_precision(**_ADDABLE)
 
     def in_safe_coordinates(self, strengths: Array, information: Array) -> tuple[Array, Array]:
         """A rotation, to the modes of the terms with a strong penalty, and the roughness there.
@@ -113,18 +132,40 @@ class Roughness:
 
         return ratio(summed(meat), jnp.abs(summed(information)) * spare)
 
-    def reml(self, centre: Array, sums: Sums, rows: Array, symmetric: bool) -> Array:
+    def solve(
+        self, centre: Array, sums: Expansion, strengths: Array, rows: Array, *, pivot: bool
+    ) -> tuple[Solution, Array]:
+        """The fit, with the penalty as a prior in its covariance, and its degrees of freedom."""
+        information, meat, columns = sums.information, sums.meat, self.membership.shape[1]
+        rotation, rough = self.in_safe_coordinates(strengths, information)
+        pinned = self.matrix(jnp.zeros_like(strengths), information)
+        inverse = invert(sandwich(rotation.T, information + pinned) + rough, pivot=pivot)
+        score = (sums.score - pinned @ centre) @ rotation
+        step = inverse.matrix @ (score - rough @ (centre @ rotation))
+        bread = rotation @ inverse.matrix
+        scale = ratio(1.0, jnp.sqrt(rotation**2 @ ratio(1.0, inverse.scale**2)))
+        inverse = Inverse(bread @ rotation.T, inverse.kept, rotation @ inverse.null, scale)
+
+        edf = dot(inverse.matrix.ravel(), information.T.ravel())
+        spare = 1 - edf / (len(centre) // columns) / rows
+        dispersion = self.dispersion(information, meat, spare)
+        prior = rough * jnp.tile(dispersion * jnp.sign(self.typical(information)[0]), columns)[None]
+        covariance = sandwich(inverse.matrix, meat) + sandwich(bread, prior)
+        covariance = jnp.where(spare > SPARE_ROWS, covariance, jnp.nan)
+        return Solution(centre + rotation @ step, covariance, inverse), edf
+
+    def reml(self, centre: Array, sums: Expansion, rows: Array, symmetric: bool) -> Array:
         """The strengths that maximise the restricted likelihood of the linearised model.
 
         The Fellner-Schall iteration needs one factorisation a step and no step size.
         """
         centre, sums, rows = lax.stop_gradient((centre, sums, rows))
-        score, information, meat = sums["score"], sums["information"], sums["meat"]
+        score, information, meat = sums.score, sums.information, sums.meat
         typical = jnp.abs(self.typical(information))
-        low = typical * by_precision(single=1e-5, double=1e-9)
+        low = typical * by_precision(**_WEAKEST)
         size, (vectors, values) = typical.shape[1], self.modes
         smoothest = [values[(own > 0) & (values > 0)].min(initial=1) for own in self.membership]
-        high = typical * np.maximum(_STRAIGHT / np.array(smoothest), 1e8)[:, None]
+        high = typical * np.maximum(_STRAIGHT / np.array(smoothest), _STRONGEST)[:, None]
 
         rotation = jnp.kron(vectors, jnp.eye(size))
         pinned = self.matrix(jnp.zeros_like(typical), information)
@@ -140,16 +181,18 @@ class Roughness:
             value = centre + inverse @ (score - penalty * centre)
             fitted = dot(inverse.ravel(), rotated.T.ravel()) / size
             dispersion = self.dispersion(
-                information, meat, jnp.maximum(1 - ratio(fitted, rows), 0.05)
+                information, meat, jnp.maximum(1 - ratio(fitted, rows), _LEAST_SPARE)
             )
             free = self.by_term(jnp.where(values > 0, dot(inverse, fixed.T), 0))
             new = ratio(
-                dispersion[None] * jnp.maximum(free, 1e-4), self.by_term(values * value**2), jnp.inf
+                dispersion[None] * jnp.maximum(free, _LEAST_DF),
+                self.by_term(values * value**2),
+                jnp.inf,
             )
             new = jnp.where(jnp.isnan(new), 10 * strengths, new).clip(low, high)
-            change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, 0.05, 1)
+            change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, _FEW_DF, 1)
             return new, change.max(), steps + 1
 
-        start = (0.1 * typical, jnp.ones((), centre.dtype), jnp.asarray(0))
+        start = (_FIRST * typical, jnp.ones((), centre.dtype), jnp.asarray(0))
         going = lambda last: (last[1] > _SAME_STRENGTH) & (last[2] < _MAX_STEPS)  # noqa: E731
         return repeat_while(going, improve, start)[0]

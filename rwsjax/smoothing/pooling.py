@@ -1,16 +1,20 @@
 """Quantities that one cell has too few rows to tell, pooled along x."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.reductions import extremes, total
-from ..core.scale import pooled_scale
-from ..core.sums import Sums
-from ..core.tree import ratio, real
+from ..estimation.scale import pooled_scale
+from ..numerics.floats import ratio, real
+from ..numerics.xla.reductions import extremes, total
+from .cell_sums import CellSums
 
 _SITES = 24
+"""The corners of the broken line along which a quantity is pooled."""
 _PRIOR_ROWS = 100
+"""A cell's J is drawn to its neighbours' as if by this many rows."""
 
 
 def _hats(occupied: Array) -> Array:
@@ -21,10 +25,10 @@ def _hats(occupied: Array) -> Array:
     return jnp.maximum(1 - jnp.abs(place[:, None] - np.arange(_SITES)[None]), 0)
 
 
-def scales(sums: Sums, mean_weight: Array, least: Array) -> Array:
+def scales(sums: CellSums, mean_weight: Array, least: Array) -> Array:
     """The scale of the residuals in each cell."""
-    hats = _hats(sums["weight"] > 0)
-    pooled = pooled_scale(sums["spread"] @ hats, sums["weight"] @ hats, mean_weight)
+    hats = _hats(sums.weight > 0)
+    pooled = pooled_scale(sums.log_residuals @ hats, sums.weight @ hats, mean_weight)
     return hats @ jnp.maximum(pooled, least)
 
 
@@ -34,20 +38,15 @@ def per_row(values: Array, weight: Array) -> Array:
     return hats @ ratio(values @ hats, weight @ hats)
 
 
-def steadied(sums: Sums, mean_weight: Array, share: float = 1.0) -> Sums:
+def steadied(sums: CellSums, mean_weight: Array, share: float = 1.0) -> CellSums:
     """With the information of cells of few rows drawn, by `share`, to the average near them.
 
     A row with J near 0 seems to gain without bound from a long step. With the expected J, as
     in Fisher scoring, it does not.
     """
-    weight, prior = sums["weight"][:, None], _PRIOR_ROWS * mean_weight
-    own, hats = sums["information"].reshape(len(weight), -1), _hats(sums["weight"] > 0)
+    weight, prior = sums.weight[:, None], _PRIOR_ROWS * mean_weight
+    own, hats = sums.information.reshape(len(weight), -1), _hats(sums.weight > 0)
     overall = ratio(total(own, 0), total(weight, 0))[None]
     expected = weight * (hats @ ((hats.T @ own + prior * overall) / (hats.T @ weight + prior)))
     information = own + (expected - own) * share * prior / (weight + prior)
-    new = {"information": information.reshape(sums["information"].shape)}
-    if "cross" in sums and share == 1:
-        # The meat moves as if the cell's rows had equal J.
-        each = information[:, 0] * ratio(sums["weight_squared"], sums["weight"] ** 2)
-        new |= {"cross": each * sums["score"][:, 0], "square": each * information[:, 0]}
-    return sums | new
+    return replace(sums, information=information.reshape(sums.information.shape))

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.design import Solution
-from ..core.linalg import add_diagonal, apply, invert, sandwich
-from ..core.model import Jet
-from ..core.reductions import total, weigh
-from ..core.sums import Sums
-from ..core.tree import ratio
+from ..estimation.answers import Jet
+from ..estimation.solution import Solution
+from ..numerics.floats import ratio
+from ..numerics.linalg import add_diagonal, apply, invert, sandwich
+from ..numerics.xla.reductions import total, weigh
+from .cell_sums import CellSums
 from .local import Cells, nodes_near
 from .selection import Evidence
 from .widening import widened
@@ -50,46 +50,45 @@ class Partition:
         """The components of θ that do not vary with x."""
         return [k for k in range(size) if k not in self.free]
 
-    def cells(self, sums: Sums, centre: Array, places: Array) -> tuple[Cells, Array]:
+    def cells(self, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
         """The cells' equations for the free coefficients, less a level that keeps digits.
 
         The targets are for α₀, then m, then m of the transposed system if that differs.
         """
-        free, common, weight = np.array(self.free), self.common, sums["weight"]
+        free, common, weight = np.array(self.free), self.common, sums.weight
         level = centre[0, free] + ratio(
             weigh(weight, (centre - centre[:1])[:, free]), total(weight)
         )
-        rows = sums["information"][:, free]
+        rows = sums.information[:, free]
         away = (centre - centre[:1]).at[:, free].set(centre[:, free] - level[None])
-        targets = [(sums["score"][:, free] + apply(rows, away))[..., None], rows[..., common]]
+        targets = [(sums.score[:, free] + apply(rows, away))[..., None], rows[..., common]]
         if not self.symmetric:
-            targets.append(sums["information"].mT[:, free][..., common])
-        target, meat = jnp.concatenate(targets, -1), sums["meat"][:, free][..., free]
-        return Cells(places, weight, sums["weight_squared"], rows[..., free], target, meat), level
+            targets.append(sums.information.mT[:, free][..., common])
+        target, meat = jnp.concatenate(targets, -1), sums.meat[:, free][..., free]
+        return Cells(sums.places, weight, sums.weight_squared, rows[..., free], target, meat), level
 
-    def evidence(self, sums: Sums, centre: Array, places: Array) -> tuple[Evidence, Array]:
-        cells, level = self.cells(sums, centre, places)
+    def evidence(self, sums: CellSums, centre: Array) -> tuple[Evidence, Array]:
+        cells, level = self.cells(sums, centre)
         away = centre[:, np.array(self.free)] - level[None]
-        cross, square = (sums[k][:, None] if k in sums else 0 * away for k in ("cross", "square"))
+        cross, square = sums.meat_slopes()
         return Evidence(cells._replace(target=cells.target[..., :1]), away, cross, square), level
 
     def fit(
         self,
-        sums: Sums,
+        sums: CellSums,
         centre: Array,
-        places: Array,
         bandwidth: Array,
         degree: int,
-        tether: Array | None = None,
+        ridge_prior: Array | None = None,
         *,
         widen: bool,
     ) -> Profile:
-        """`tether` is information that ties the curve to its level, and β to 0."""
+        """`ridge_prior` is information that ties the curve to its level, and β to 0."""
         free, common = np.array(self.free), self.common
-        cells, level = self.cells(sums, centre, places)
+        (cells, level), places = self.cells(sums, centre), sums.places
         own = widened(cells, places, bandwidth) if widen else None
         local = nodes_near(cells, places, bandwidth, exact=False, widened=own).moments(degree)
-        smooth = local.fit(degree, tether)[0][:, 0]
+        smooth = local.fit(degree, ridge_prior)[0][:, 0]
         step = (centre[:1] - centre).at[:, free].set(level[None] + smooth[..., 0] - centre[:, free])
         if not common.size:
             return Profile(step, local.weight, None, jnp.zeros(0))
@@ -104,13 +103,13 @@ class Partition:
             direction(smooth[..., 1 : 1 + common.size]),
             direction(smooth[..., -common.size :]),
         )
-        score = jnp.einsum("cdg,cd->g", left, sums["score"] - apply(sums["information"], step))
-        information = jnp.einsum("cdg,cde,ceh->gh", left, sums["information"], right)
-        meat = jnp.einsum("cdg,cde,ceh->gh", left, sums["meat"], left)
-        if tether is not None:
+        score = jnp.einsum("cdg,cd->g", left, sums.score - apply(sums.information, step))
+        information = jnp.einsum("cdg,cde,ceh->gh", left, sums.information, right)
+        meat = jnp.einsum("cdg,cde,ceh->gh", left, sums.meat, left)
+        if ridge_prior is not None:
             score, information = (
-                score - tether * centre[0, common],
-                add_diagonal(information, tether),
+                score - ridge_prior * centre[0, common],
+                add_diagonal(information, ridge_prior),
             )
         inverse = invert(information)
         change = inverse.matrix @ score

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arguments import positive
-from ..core.tree import pytree, real, static
+from ..data.arguments import positive
+from ..numerics.floats import real
+from ..numerics.trees import pytree, static
 
 
 @pytree

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.linalg import hankel, invert
-from ..core.tree import by_precision, ratio
-from .windows import Window, derivative_units, powers
+from ..numerics.floats import by_precision, ratio
+from ..numerics.linalg import hankel, invert
+from .windows import COLLINEAR, CUTOFF, Window, derivative_units, powers
 
 _NOISE_SITES = 401
+"""The noise varies slowly along a fine grid, so it is found at no more places than this."""
 
 
 class Correction(NamedTuple):
@@ -38,14 +39,14 @@ def twicing(
     index = jnp.arange(len(information), dtype=information.dtype)
     # The grid cannot carry a window much narrower than its spacing.
     used = jnp.maximum(bandwidth, (1 + degree / 4) * spacing / window.deviation)
-    distance = ((index[None] - index[:, None]) * spacing / used).clip(-10, 10)
+    distance = ((index[None] - index[:, None]) * spacing / used).clip(-CUTOFF - 1, CUTOFF + 1)
     kernel = window.weight(distance)
     density = ratio(information, information.max()) / kernel.sum(1)
     terms = powers(distance, kernel * density[None], 2 * degree + 5)
     sums = jnp.stack([term.sum(1) for term in terms], 1)[..., None, None]
 
     def smoother(order: int) -> Array:
-        tolerance = by_precision(single=1e-4, double=1e-8)
+        tolerance = by_precision(**COLLINEAR)
         inverse = invert(hankel(sums, order), tolerance=tolerance).matrix[:, : derivative + 1]
         return sum(inverse[:, :, k].T[..., None] * terms[k][None] for k in range(order))  # type: ignore[return-value]
 
@@ -53,7 +54,6 @@ def twicing(
     shrink = (bandwidth / used) ** (degree + 1 - orders)
     bias = (own - smoother(degree + 3)) * shrink[:, None, None]
 
-    # The noise varies slowly along a fine grid, so pairs of neighbours here and there will do.
     stride = -(-len(index) // _NOISE_SITES)
     left = np.arange(0, len(index) - 1, stride)
     sites = np.union1d(np.union1d(left, left + 1), len(index) - 1)

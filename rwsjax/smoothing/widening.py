@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.control import repeat
-from ..core.linalg import dot
-from ..core.reductions import totals
-from ..core.tree import ratio
+from ..numerics.floats import ratio
+from ..numerics.linalg import dot
+from ..numerics.xla.control import repeat
+from ..numerics.xla.reductions import totals
 from .local import Cells
 
 _ENOUGH_ROWS = 20
@@ -20,6 +20,9 @@ _OF_THE_USUAL = 0.2
 """k is at most this share of the average row's window. So an even x keeps its one bandwidth,
 even at the ends, where half of the window is empty."""
 _BISECTIONS = 16
+"""Enough to find a width to one cell in 65,536."""
+_CAP = 50 * _ENOUGH_ROWS
+"""A cell counts as at most so many rows, to keep the digits of a tail's few in a running total."""
 _GAP = 2.5
 """A widened window with no row within so many bandwidths lies in a gap, not in a tail."""
 
@@ -46,8 +49,7 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
 
     each = in_window(running_total(rows), cells.place, common[None])
     wanted = jnp.minimum(_OF_THE_USUAL * ratio(*totals(rows * each, rows)), _ENOUGH_ROWS)
-    # The cap keeps the digits of a tail's few rows in the running total.
-    running = running_total(jnp.minimum(rows, 50 * _ENOUGH_ROWS))
+    running = running_total(jnp.minimum(rows, _CAP))
 
     def bisect(k: Array, width: Array) -> Array:
         trial = width + count * 0.5 ** (k + 1).astype(width.dtype)

@@ -12,6 +12,17 @@ from jax import Array
 VISIBLE = 1e-5
 """A point with less kernel weight than this, in rows, has no estimate: one row 4.8 Gaussian
 bandwidths away."""
+CUTOFF = 9
+"""In bandwidths. Beyond it a Gaussian weight is below rounding, and exactly 0 keeps far rows' U
+out of the sums."""
+MAX_DEGREE = 3
+"""Of a local polynomial. Its bias is estimated at two degrees more."""
+LEAST_DF = 0.5
+"""With fewer degrees of freedom left, a window has no standard error."""
+_NEAR_ROW = 0.3
+"""The kernel weight of one row about 1.5 bandwidths away."""
+COLLINEAR = {"single": 1e-4, "double": 1e-8}
+"""A power of the distance is dropped from a local polynomial if this little of it is its own."""
 
 
 class Window(NamedTuple):
@@ -22,8 +33,7 @@ class Window(NamedTuple):
 
 
 def _gaussian(u: Array) -> Array:
-    # Beyond 9 the weight is below rounding, and exactly 0 keeps far rows' U out of the sums.
-    return jnp.where(jnp.abs(u) < 9, jnp.exp(-0.5 * jnp.minimum(u * u, 81)), 0)
+    return jnp.where(jnp.abs(u) < CUTOFF, jnp.exp(-0.5 * jnp.minimum(u * u, CUTOFF**2)), 0)
 
 
 WINDOWS = {
@@ -34,9 +44,9 @@ WINDOWS = {
 GAUSSIAN = WINDOWS["gaussian"]
 
 
-def is_supported(weight: Array, freedom: Array, degree: int) -> Array:
+def is_supported(weight: Array, df: Array, degree: int) -> Array:
     """Whether this much kernel weight gives an estimate. A line through two far rows gives none."""
-    return (weight > VISIBLE) & ((degree == 0) | (freedom >= 0.5) | (weight > 0.3))
+    return (weight > VISIBLE) & ((degree == 0) | (df >= LEAST_DF) | (weight > _NEAR_ROW))
 
 
 def powers(base: Array, weight: Array, count: int) -> list[Array]:

@@ -1,1 +1,0 @@
-"""Batches, sums, Newton, the warm-up, counts and small solves. Private."""

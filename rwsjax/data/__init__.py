@@ -1,0 +1,1 @@
+"""What users hand over: batches, columns and arguments, checked and brought into shape."""

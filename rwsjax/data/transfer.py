@@ -1,0 +1,73 @@
+"""Host batches, in the shapes in which they cross to the device."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..numerics.floats import real
+from ..numerics.trees import is_traced
+from .batch import Batch, given, unchecked
+from .tables import Layout, layout_of, split_table
+
+T = TypeVar("T")
+
+_LENGTHS = (128, 1024, 4096, 16384)
+"""Host batches are padded to the first of these that holds them, so that few shapes compile."""
+_SLAB_BYTES = 2**22
+
+
+def padded_length(rows: int) -> int:
+    if rows <= _LENGTHS[-1]:
+        return next(length for length in _LENGTHS if length >= rows)
+    grain = 1 << ((rows - 1).bit_length() - 2)
+    return -(-rows // grain) * grain
+
+
+def padded_table(batch: Batch, length: int | None = None) -> tuple[np.ndarray, Layout]:
+    """A copy of a concrete batch, as columns × rows. One array means one transfer."""
+    rows, dtype = len(batch.y), real()
+    length = length or padded_length(rows)
+    fields = {name: np.asarray(values) for name, values in given(batch).items()}
+    if batch.weight is None:
+        fields["weight"] = np.ones(rows, dtype)
+    columns = [a.reshape(rows, math.prod(a.shape[1:])).T for a in fields.values()]
+    table = np.zeros((sum(map(len, columns)), length), dtype)
+    np.concatenate(columns, out=table[:, :rows], casting="unsafe")
+    return table, layout_of(fields)
+
+
+def from_table(table: Any, layout: Layout) -> Batch:
+    return unchecked(split_table(table.T, layout))
+
+
+def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
+    """Stacked host batches in equal slabs, each with how many of its first batches are repeats.
+
+    A few megabytes at a time cross to the device several times faster than one large copy,
+    which must fault in new memory.
+    """
+    total, fields = len(batches.y), given(batches)
+    each = sum(values[:1].nbytes for values in fields.values())
+    length = multiple * max(1, _SLAB_BYTES // max(each * multiple, 1))
+    if total <= length or not all(isinstance(values, np.ndarray) for values in fields.values()):
+        yield batches, 0
+        return
+    for begin in range(0, total, length):
+        first = min(begin, total - length)
+        yield unchecked({k: v[first : first + length] for k, v in fields.items()}), begin - first
+
+
+def before_refilling(fn: Callable[[Batch], T], batch: Batch, *others: Any) -> T:
+    """`fn(batch)`, after which the caller may change the batch's NumPy arrays.
+
+    JAX reads them in place, and later. So this waits for the result or, where that is traced
+    through the batch or the `others`, hands over copies.
+    """
+    if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(batch)):
+        return fn(batch)
+    if is_traced((batch, others)):
+        batch = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, batch)
+    return jax.block_until_ready(fn(batch))

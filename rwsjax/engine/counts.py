@@ -1,0 +1,47 @@
+"""Exact counts up to 2⁶¹, in two 32-bit words each, since JAX may have no int64."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics.floats import real
+from ..numerics.xla.stacks import stack_few
+
+NAMES = ("rows", "batches", "missing", "invalid", "outside", "unconverged")
+_BITS = 30
+WORD = 2**_BITS
+
+
+def of(**amounts: Any) -> Array:
+    """An increment, by name. Amounts may be negative."""
+    return stack_few([jnp.asarray(amounts.get(name, 0), jnp.int32) for name in NAMES])
+
+
+def add(counts: Array, increment: Array) -> Array:
+    low = counts[1] + increment
+    return stack_few([counts[0] + (low >> _BITS), low & (2**_BITS - 1)])
+
+
+def combine(a: Array, b: Array) -> Array:
+    return add(a.at[0].add(b[0]), b[1])
+
+
+def to_integers(counts: Any) -> np.ndarray:
+    high, low = np.moveaxis(np.asarray(counts, np.int64), -2, 0)
+    return (high << _BITS) + low
+
+
+def from_integers(values: Any) -> np.ndarray:
+    return np.stack(np.divmod(np.asarray(values, np.int64), 2**_BITS), -2).astype(np.int32)
+
+
+def as_float(counts: Array, name: str) -> Array:
+    high, low = counts[:, NAMES.index(name)].astype(real())
+    return high * 2.0**_BITS + low
+
+
+def low_word(counts: Any, name: str) -> Any:
+    """The count, modulo 2³⁰."""
+    return counts[1, NAMES.index(name)]

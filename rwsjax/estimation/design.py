@@ -1,0 +1,282 @@
+"""Models in which θ is a design matrix times coefficients.
+
+Coefficients are laid out by column of the design, then by component of θ.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..data.chunks import sum_in_chunks
+from ..data.rows import Rows
+from ..numerics.floats import blank, ratio
+from ..numerics.linalg import diagonal, dot
+from ..numerics.trees import optional, pytree, static
+from ..numerics.xla.reductions import totals, weigh
+from ..numerics.xla.stacks import weighted_grams
+from ..numerics.xla.stages import stage
+from .equation import row_terms
+from .model import Model
+from .sample_size import SampleSize
+from .scale import first_scale, log_residuals
+from .statistics import Statistics, Tuning
+from .sums import Compensated, Expansion, summed
+from .whitening import Whitening
+
+Pull = Callable[[Array], Array]
+
+RIDGE_PRIOR = 0.05
+"""The information, in rows, that ties the centre to the start for saturating equations.
+
+Separated rows would send the centre to infinity, where they carry no information and are
+lost. The prior moves only the centre: the score keeps the remainder, and reading undoes it.
+"""
+PRIOR_WITH_KEPT_ROWS = RIDGE_PRIOR / 5
+"""Kept rows mend a long step later, so the centre may go nearer to separation."""
+
+
+@pytree
+class DesignSums(Expansion):
+    pending_score: Array = summed()
+    """The score of the rows since the last refit."""
+    residual_squares: Array = summed(local=True)
+    """ΣwU², for each component of θ."""
+    curvature: Array = summed(local=True)
+    """ΣwJ, for each component of θ."""
+    log_residuals: Array = summed()
+    """Σw·log|y − θ| and its Σw, for a scaled equation."""
+    log_residual_weight: Array = summed()
+
+    def of_rows(self) -> Self:
+        """With only the fields that a pass over rows gives."""
+        return replace(self, pending_score=None)  # type: ignore[arg-type]
+
+
+@pytree
+class LeastSquaresSums(DesignSums):
+    """Where U is y − θ, the residual sum of squares moves exactly."""
+
+    def shift(self, step: Array) -> Self:
+        gain = super().shift(step)
+        return replace(gain, residual_squares=-dot(step, gain.score + 2 * self.score)[..., None])
+
+
+@pytree
+class DesignTuning(Tuning):
+    start: Array = optional()
+    """A constant θ near the root."""
+    noise: Array = optional()
+    """The mean |U| there."""
+    sensitivity: Array = optional()
+    """The matrix that turns the pending score into the pending step."""
+
+
+@pytree
+class DesignModel(Model):
+    """A small model needs only `columns`, `design` and `level`. The last columns are for z."""
+
+    pull: Pull | None = static(default=None)
+
+    exact_with_all_rows: ClassVar[bool] = True
+    """Whether the ridge prior is slack while every row is kept."""
+
+    @property
+    def columns(self) -> int:
+        """The width of the design."""
+        return 1 + self.features
+
+    def design(self, x: Any, z: Array) -> Array:
+        """rows × columns, from the rows' x and their whitened features (rows × features)."""
+        raise NotImplementedError
+
+    def level(self) -> Array:
+        """The coefficients that give the constant 1. By default, the first column is 1."""
+        return jnp.zeros(self.columns).at[0].set(1)
+
+    def lift(self, matrix: Array) -> Array:
+        own = self.columns - self.features
+        slopes = jnp.outer(self.level(), matrix[0, 1:]).at[own:].set(matrix[1:, 1:])
+        return jnp.concatenate([jnp.eye(self.columns, own), slopes], 1)
+
+    def to_user(self, stats: Statistics) -> Array:
+        """The matrix that takes working coefficients to the user's."""
+        return self.lift(stats.whitening.to_user())
+
+    def extent(self, whitening: Whitening) -> Array:
+        """The typical size of each column of the design."""
+        return diagonal(self.lift(jnp.diag(whitening.extent)))
+
+    def penalty(self, stats: Statistics, size: SampleSize, information: Array) -> Array | None:
+        return None
+
+    @property
+    def ridge_prior(self) -> float:
+        return RIDGE_PRIOR
+
+    def prior_mean(self, stats: Statistics) -> Array:
+        """The start, as coefficients."""
+        constant = jnp.outer(self.level(), stats.tuning.start).ravel()
+        return jnp.broadcast_to(constant, stats.centre.shape)
+
+    @property
+    def literal(self) -> bool:
+        """Whether every batch is solved exactly, as in the paper."""
+        return self.pull is not None or not (self.warmup or self.keep or self.equation.linear)
+
+    @property
+    def accumulates(self) -> bool:
+        return not self.literal
+
+    @property
+    def can_keep(self) -> bool:
+        return self.pull is None
+
+    def arguments(self) -> dict[str, Any]:
+        return {k: v for k, v in super().arguments().items() if k != "pull"}
+
+    def empty(self) -> Statistics:
+        return self.blank_statistics(self.blank_sums(), DesignTuning())
+
+    def blank_sums(self) -> DesignSums:
+        kind = LeastSquaresSums if self.equation.linear else DesignSums
+        each = blank(self.equation.dimension)
+        return kind(residual_squares=each, curvature=each)
+
+    def blank_statistics(
+        self,
+        sums: DesignSums,
+        tuning: DesignTuning,
+        sites: tuple[int, ...] = (),
+        scales: tuple[int, ...] = (),
+    ) -> Statistics:
+        """With the fields that every design has, for one at each of `sites`."""
+        each, length = blank(self.equation.dimension), self.columns * self.equation.dimension
+        vector, matrix = blank(*sites, length), blank(*sites, length, length)
+        sums = replace(sums, score=vector, information=matrix, meat=matrix, pending_score=vector)
+        tuning = replace(tuning, start=each, noise=each, sensitivity=matrix)
+        if self.equation.scaled:
+            sums = replace(sums, log_residuals=blank(*scales), log_residual_weight=blank(*scales))
+            tuning = replace(tuning, scale=blank(*scales), rows=blank(), least_scale=blank())
+        return Statistics(
+            centre=vector,
+            running=Compensated.of(sums),
+            whitening=Whitening.none(self.features),
+            tuning=tuning,
+            audit=self.new_audit(sites, length),
+        )
+
+    def begin(self, rows: Rows, size: SampleSize, whitening: Whitening) -> tuple[Array, Any]:
+        stats = self.empty().tuned(start=self.equation.start(rows).reshape(self.equation.dimension))
+        start, width = stats.tuning.start, jnp.ones(())
+        if self.equation.scaled:
+            scale = first_scale(start[0], rows)
+            stats = stats.tuned(scale=jnp.full(stats.tuning.scale.shape, scale))
+            width = self.equation.width(scale, size.effective, self.complexity)
+        score = lax.stop_gradient(row_terms(self.equation, start, rows, width)[0])
+        noise = ratio(weigh(rows.weight, jnp.abs(score)), rows.total)
+        return self.prior_mean(stats), replace(stats.tuning, noise=noise)
+
+    @property
+    def complexity(self) -> int:
+        """Roughly how many free coefficients there are."""
+        return self.columns
+
+    def widths(
+        self, stats: Statistics, scale: Array | None, stored: bool = True
+    ) -> tuple[Array, Array | None]:
+        """The widths for U and, if it differs, for the J that is stored."""
+        if scale is None:
+            return jnp.ones(()), None
+        given = (scale, stats.tuning.rows, self.complexity)
+        broad = self.equation.broadened(*given) if stored and self.equation.spiky else None
+        return self.equation.width(*given), broad
+
+    def working_design(self, stats: Statistics, x: Any, z: Array | None, rows: int) -> Array:
+        design = self.design(x, stats.whitening.design(z, rows)[:, 1:])
+        chex.assert_shape(design, (rows, self.columns), custom_message="See DesignModel.design.")
+        return design
+
+    def theta(self, design: Array, point: Array) -> Array:
+        return (point.reshape(-1, self.equation.dimension).T @ design.T).T
+
+    def fitted(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
+        design = self.working_design(stats, rows.x, rows.z, len(rows))
+        return self.theta(design, stats.centre), *self.widths(stats, stats.tuning.scale)
+
+    def row_sums(
+        self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
+    ) -> Any:
+        """One chunk's sums at `point`: to be stored, or else only to solve with."""
+        design = self.working_design(stats, rows.x, rows.z, len(rows))
+        theta, scale = self.theta(design, point), stats.tuning.scale
+        score, slope = row_terms(self.equation, theta, rows, *self.widths(stats, scale, stored))
+        if stored and self.equation.spiky:
+            slope /= self.equation.crowding(stats.tuning.rows, self.complexity)
+        sums = design_sums(stats.sums, design, rows, score, slope)
+        if not self.equation.scaled:
+            return sums
+        logs = rows.weight @ log_residuals(theta[..., 0], rows, scale)
+        return replace(sums, log_residuals=logs, log_residual_weight=rows.total)
+
+    def sums_at(
+        self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
+    ) -> Any:
+        """`row_sums` for any number of rows. A driver."""
+        return _in_chunks(self, stats, point, rows, size, stored and self.equation.spiky)
+
+    def sums(self, stats: Statistics, rows: Rows, size: SampleSize) -> Any:
+        return self.sums_at(stats, stats.centre, rows, size, stored=True)
+
+    def evidence(self, sums: Any, size: SampleSize) -> tuple[Array, Array]:
+        """The effective rows, and one row's noise in units of each component of θ."""
+        spread = jnp.sqrt(jnp.abs(sums.residual_squares)) * jnp.sqrt(size.weight)
+        return size.effective, ratio(spread, jnp.abs(sums.curvature))
+
+    def informed(self, sums: Any, size: SampleSize) -> Array:
+        """Which problems have enough data to be worth solving."""
+        return jnp.asarray(True)
+
+    def mass(self, sums: Any) -> Array:
+        """ΣwJ, for each component of θ."""
+        return sums.curvature
+
+    def judged(self, stats: Statistics) -> Array:
+        """The combinations of coefficients whose distance from the full-data fit is measured."""
+        to_user = self.components(self.to_user(stats))
+        return jnp.concatenate([jnp.eye(len(to_user)), to_user])
+
+
+@stage(static=("stored",))
+def _in_chunks(
+    model: DesignModel, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
+) -> Any:
+    return sum_in_chunks(
+        lambda part: model.row_sums(stats, point, part, size, stored), rows, model.chunk
+    )
+
+
+def dispersion_sums(like: DesignSums, weight: Array, score: Array, slope: Array) -> DesignSums:
+    squares, curvature = totals(*(weight[None] * v.T for v in (score**2, diagonal(slope))))
+    return like.only(residual_squares=squares, curvature=curvature)
+
+
+def design_sums(
+    like: DesignSums, design: Array, rows: Rows, score: Array, slope: Array
+) -> DesignSums:
+    """The sums of rows whose θ is design·coefficients, from each row's U and J."""
+    chex.assert_equal_shape_prefix([design, rows.weight, score, slope], 1)
+    sums, own = dispersion_sums(like, rows.weight, score, slope), rows.own_weight[:, None] * score
+    score, slope = rows.weight[:, None] * score, rows.weight[:, None, None] * slope
+    if score.shape[1] == 1:
+        information, meat = weighted_grams(design, [slope[:, 0, 0], score[:, 0] * own[:, 0]])
+        return replace(sums, score=design.T @ score[:, 0], information=information, meat=meat)
+    scores, owns = (
+        (design[:, :, None] * v[:, None]).reshape(len(design), -1) for v in (score, own)
+    )
+    meat = scores.T @ owns
+    information = jnp.einsum("np,nab,nq->paqb", design, slope, design).reshape(meat.shape)
+    return replace(sums, score=scores.sum(0), information=information, meat=meat)

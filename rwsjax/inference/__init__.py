@@ -1,0 +1,1 @@
+"""Reading a state: predictions, coefficients, their intervals, and their warnings."""

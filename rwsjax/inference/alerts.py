@@ -1,0 +1,107 @@
+"""What a reader of a state is warned of."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from traceback import walk_stack
+
+import numpy as np
+from jax import Array
+
+from ..engine import counts
+from ..engine.fit import Fit
+from ..estimation.model import Model
+from ..numerics.floats import real
+from ..numerics.trees import is_traced
+from .reading import Reading
+
+NOTABLE = 2 / 3
+"""The approximation above which a reader is warned. In the sweep over real data
+(docs/accuracy.md), every fit that was a standard error off put itself above this."""
+
+
+def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) -> list[str]:
+    """From the self-check. Rounding is suspected only if an answer is `puzzling`."""
+    model, fit = reading.model, reading.fit
+
+    def named(marks: np.ndarray) -> str:
+        names = [*(labels or model.labels([f"z{j}" for j in range(model.features)])), "the curve"]
+        return ", ".join(name for name, marked in zip(names, marks, strict=False) if marked)
+
+    messages, separated, failed = [], reading.separated(), np.asarray(fit.failed)
+    if separated.any():
+        messages.append(
+            f"The data are separated, or nearly, so there is no finite estimate of: "
+            f"{named(separated)}. Some fitted means sit at their bound. The values given "
+            "only show the direction, and their errors are too small."
+        )
+    elif failed:
+        messages.append(
+            "The last solve did not converge, so the estimate may be off. More rows, a larger "
+            "warmup or a better start may cure it."
+        )
+    elif (distance := reading.approximation) > NOTABLE:
+        messages.append(
+            f"This fit may be {distance:.2g} standard errors from the full-data fit. "
+            "The estimate moved too far for the sums to follow, as it does when rows are sorted "
+            "or drift. Cures: feed the same rows again to rwsjax.rewind(state); "
+            f"{_other_cures(model, fit)}or shuffle the rows."
+        )
+    if puzzling and (blurred := reading.blurred()).any():
+        cure = "Drop or centre some columns"
+        if real() == np.float32:
+            cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
+        messages.append(
+            f"These coefficients are NaN because, at the precision of {real()}, their columns are "
+            f"constant or collinear: {named(blurred)}. {cure}."
+        )
+    return messages
+
+
+def _other_cures(model: Model, fit: Fit) -> str:
+    cures = f"keep more rows than keep={model.keep}; " if model.can_keep else ""
+    audit = fit.stats.audit
+    if model.keep and audit is not None and np.asarray(audit.unkept).any():
+        cures += "save with rows=True, since a file without them loses the kept rows; "
+    return cures
+
+
+def warn_reader(
+    reading: Reading, concerns: dict[str, Array], answer: Array, labels: Sequence[str] | None = None
+) -> None:
+    model, fit = reading.model, reading.fit
+    if is_traced((model, fit, reading.bandwidth, concerns, answer)):
+        return
+    tally = dict(zip(counts.NAMES, counts.to_integers(fit.counts), strict=True))
+    messages = []
+    if tally["invalid"]:
+        messages.append(
+            f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
+            f"negative weights, or a y that {model.equation.name} forbids."
+        )
+    if tally["outside"] and not model.uses_outside:
+        messages.append(
+            f"{tally['outside']:,} rows were left out for an x outside the domain, or far from "
+            "all the others. To keep them, give a domain that covers them."
+        )
+    if model.equation.custom and tally["rows"] and _is_flat(fit):
+        messages.append(
+            "The equation's derivative in θ is 0 at every row, so it gives no estimate. Smooth a "
+            "step or an absolute value, or use equations.quantile or equations.huber."
+        )
+    messages += [message for message, applies in concerns.items() if applies]
+    puzzling = bool(model.features and np.isnan(answer).any()) and tally["rows"] > model.features
+    messages += _messages(reading, labels, puzzling)
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
+
+
+def _is_flat(fit: Fit) -> bool:
+    information, rows = fit.stats.sums.information, fit.size.rows
+    return not is_traced(fit) and bool(np.asarray(rows) > 0) and not np.asarray(information).any()
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+    return next((k for k, name in enumerate(modules, 1) if not name.startswith("rwsjax.")), 1)

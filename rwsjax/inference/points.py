@@ -1,0 +1,57 @@
+"""The points at which a state is read."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..data.transfer import padded_length
+from ..engine.screen import conform_x, conform_z
+from ..estimation.model import Model
+from ..numerics.floats import real
+from ..numerics.trees import is_traced
+
+_PIECE, _FEW = 128, 1024
+"""Up to the second number of points are read in pieces of the first."""
+
+
+def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict[str, Any]:
+    """x, z and offset in the model's shapes, each with a row for every point."""
+    xp: Any = jnp if is_traced(points) else np
+    points = {name: xp.array(values, real()) for name, values in points.items()}
+    x, z = points.get("x"), points.get("z")
+    if model.free_form and (x is not None or z is not None):
+        raise ValueError(
+            "x and z cannot be used: this model's θ is one constant, and only your equation "
+            "knows what it means for a row. Read θ with coefficients."
+        )
+    if model.curves:
+        columns = 1 if term is not None else model.curves
+        if x is not None:
+            x = xp.atleast_1d(x) if columns == 1 else xp.atleast_2d(x)
+        points["x"] = conform_x(model, x, columns)
+    elif x is not None:
+        if model.features and z is None:
+            raise ValueError(
+                "x was given, but a parametric model reads z. Pass the features as z=."
+            )
+        points["x"] = xp.zeros(len(xp.atleast_1d(x)))
+    if z is not None:
+        points["z"] = conform_z(model, xp.atleast_2d(z) if model.features > 1 else xp.atleast_1d(z))
+    elif model.features:
+        points["z"] = xp.zeros((1, model.features))
+    points["offset"] = points.get("offset", xp.zeros(1)).reshape(-1)
+    lengths = {name: len(values) for name, values in points.items() if len(values) != 1}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"x, z and offset need equally many rows, or one each; got {lengths}.")
+    count = next(iter(lengths.values()), 1)
+    return {name: xp.broadcast_to(v, (count, *v.shape[1:])) for name, v in points.items()}
+
+
+def in_pieces(points: dict[str, Any], *, whole: bool) -> list[dict[str, Any]]:
+    """Host points, in padded pieces of a few lengths, so that few compilations serve all."""
+    count = len(points["offset"])
+    length = _PIECE if count <= _PIECE or (count <= _FEW and not whole) else padded_length(count)
+    # Repeats of the last point give no NaN of their own for `jax_debug_nans` to find.
+    index = np.minimum(np.arange(-(-count // length) * length), count - 1).reshape(-1, length)
+    return [{name: values[own] for name, values in points.items()} for own in index]

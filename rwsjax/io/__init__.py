@@ -1,0 +1,1 @@
+"""The host's edge: files, streams of batches, and Dask."""

@@ -1,0 +1,137 @@
+"""States in files. docs/file-format.md describes the format."""
+
+import json
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from ..engine.fit import Fit
+from ..engine.state import State, close, on_host, open_state
+from ..estimation.model import Model
+from ..estimation.sample import BOOKKEEPING
+from ..numerics.floats import real
+from . import format_1
+from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
+from .records import describe, from_arrays, rebuild, to_arrays
+
+FORMAT = "rwsjax state"
+VERSION = 2
+
+_MAX_HEADER = 2**20
+
+Held = Literal["rows", "positions", "sums"]
+"""What a file holds of the kept rows: all, where to find them in a source, or nothing."""
+
+
+class Stored(NamedTuple):
+    """If `held` is "positions", the sample's table has only its bookkeeping columns filled."""
+
+    model: Model
+    fit: Fit
+    held: Held
+    header: dict[str, Any]
+
+    def state(self) -> State:
+        fit = self.fit.without_rows() if self.held == "positions" else self.fit
+        return close(self.model, jax.device_put(jax.tree.map(np.array, fit)))
+
+
+def save(state: State, path: PathLike, *, rows: bool = False) -> None:
+    """Write the state to one file, atomically: a reader finds the old file or the new one.
+
+    Users' functions are not stored. An existing file keeps its permissions, and a new one that
+    holds rows is private to its owner.
+
+    Args:
+        rows: whether the file holds the kept rows, so that a loaded state goes on bit for bit.
+            Without them it gives the same estimate and errors, and keeps rows from then on.
+            During the warm-up, a file always holds the rows seen so far.
+    """
+    write(state, path, "rows" if rows else "sums", {})
+
+
+def load(path: PathLike, *, like: State | None = None) -> State:
+    """Read a state written by `save` or `stream`, from this release or an earlier one.
+
+    Args:
+        like: a state from the same constructor call, even an empty one. It supplies the
+            functions given to `from_score`, `from_loss`, `bandwidth` or `pull`.
+    """
+    return read(path, like).state()
+
+
+def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> None:
+    model, fit = jax.device_get(on_host(state, "save"))
+    if fit.warming:
+        held = "rows"
+    elif not model.keep:
+        held = "sums"
+    elif held == "sums":
+        fit = fit.without_rows()
+    header = {"format": FORMAT, "version": VERSION, "precision": real().name, "holds": held}
+    header |= describe(model) | notes
+    text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | _trimmed(to_arrays(fit), held)
+    # A checkpoint begins empty, and is about to hold the warm-up's rows.
+    private = held == "rows" and fit.sample is not None
+    write_archive(path, arrays, private=private and bool(notes or fit.sample.filled))  # type: ignore[union-attr]
+
+
+def _trimmed(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
+    if held == "rows":
+        return arrays
+    if held == "positions":
+        return arrays | {"kept/table": arrays["kept/table"][:, : len(BOOKKEEPING)]}
+    return {k: v for k, v in arrays.items() if k not in ("kept/table", "kept/position")}
+
+
+def read(path: PathLike, like: State | None) -> Stored:
+    template = None if like is None else open_state(like)[0]
+    with open_archive(path) as archive:
+        header = _parsed(archive.text("header", _MAX_HEADER))
+        model, held = rebuild(header, template), header.get("holds", "rows")
+        with jax.enable_x64(header["precision"] == "float64"):
+            blanks = to_arrays(Fit.none(model))
+        if header["version"] == 1:
+            arrays = format_1.migrated(
+                model, archive.arrays(format_1.layout(model, blanks)), blanks
+            )
+        else:
+            arrays = blanks | archive.arrays(_trimmed(blanks, held))
+        if held == "positions":
+            spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
+            arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
+        _check_counts(arrays)
+        return Stored(model, from_arrays(model, arrays), held, header)
+
+
+def _parsed(text: bytes) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+    except ValueError:
+        raise Foreign from None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise Foreign
+    if header.get("version") not in range(1, VERSION + 1):
+        raise Refused(
+            f"has format version {header.get('version')!r:.20}, and this rwsjax reads up to "
+            f"{VERSION}. Upgrade rwsjax."
+        )
+    if header["precision"] not in ("float32", "float64"):
+        raise Corrupt("its precision is unknown")
+    if header.get("holds", "rows") not in ("rows", "positions", "sums"):
+        raise Corrupt("it misstates what it holds")
+    if header["precision"] == "float64" and real() != np.float64:
+        raise Refused(
+            "holds a float64 state, which float32 would round. Call "
+            'jax.config.update("jax_enable_x64", True) before loading it.'
+        )
+    return header
+
+
+def _check_counts(arrays: dict[str, np.ndarray]) -> None:
+    if any(not 0 <= v < 2**61 for name, v in arrays.items() if name.startswith("counts/")):
+        raise Corrupt("a count is out of range")
+    if "kept/table" in arrays and not 0 <= arrays["kept/filled"] <= len(arrays["kept/table"]):
+        raise Corrupt("it claims more rows than its table has")

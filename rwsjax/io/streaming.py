@@ -1,0 +1,225 @@
+"""Folding an iterable of batches, with progress and checkpoints."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..data.batch import Batch, check_batch
+from ..data.tables import Layout
+from ..data.transfer import padded_table
+from ..engine import counts
+from ..engine.feeding import feed, group_size
+from ..engine.state import State, close, on_host, open_state
+from ..extras import require
+from ..numerics.floats import real
+from .archive import PathLike, remove_drafts
+from .checkpoint import Stored, read, write
+from .resuming import TELLING, Record, Recovery, Trail, Variety, fingerprint
+
+
+class _Run(NamedTuple):
+    """A state, the small batches that wait to go into it together, and a record of them all.
+
+    It changes by one assignment, so that an interrupt cannot part the state from its record.
+    """
+
+    state: State
+    record: Record | None
+    waiting: tuple[np.ndarray, ...] = ()
+    form: tuple[Layout, tuple[int, ...]] | None = None
+
+    def after(self, batch: Batch) -> "_Run":
+        table, layout = padded_table(batch)
+        form, record = (layout, table.shape), self.record
+        record = record and record._replace(trail=record.trail.after(batch))
+        # A batch of a new form goes in at once, so that a wrong one raises before it is recorded.
+        known = form == self.form
+        earlier = self if known else self.flushed()
+        run = _Run(earlier.state, record, (*earlier.waiting, table), form)
+        return run if known and len(run.waiting) < group_size(table) else run.flushed()
+
+    def flushed(self) -> "_Run":
+        if not (self.waiting and self.form):
+            return self
+        model, fit = open_state(self.state)
+        later = feed(model, fit, self.waiting, self.form[0])
+        # Only one call waits in JAX's queue, so that a fast source cannot fill the memory.
+        jax.block_until_ready(fit.counts)
+        return self._replace(state=close(model, later), waiting=())
+
+
+def stream(
+    state: State,
+    source: Iterable[Batch],
+    *,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    every: float = 10.0,
+    rows: bool = False,
+    resume: bool | None = None,
+) -> State:
+    """The state after every batch of an iterable. The batches may have any sizes.
+
+    Args:
+        progress: whether to show a tqdm bar. By default, on a terminal if tqdm is installed.
+        checkpoint: a file to save to periodically, at the end, and if the source raises or the
+            user interrupts. If it exists, the run goes on from it. `state` must then be the one
+            that the run began from, or the checkpoint's own.
+        every: the seconds between checkpoints.
+        rows: whether the checkpoint holds the kept rows. Without them it holds their positions,
+            which are enough to resume a source that starts again.
+        resume: True if the source starts again from its beginning, so that the batches already
+            learned are skipped. False if every batch is new, as from a queue. By default the
+            batches are compared with the checkpoint's, and only repeats are skipped.
+
+    >>> source = (rws.Batch(y=np.arange(n)) for n in (3, 50, 7))
+    >>> rws.stream(rws.parametric(rws.equations.mean()), source)
+    <rwsjax.State parametric(mean()): 60 rows, 3 batches>
+    """
+    _, fit = on_host(state, "stream")
+    if isinstance(source, Batch) or not isinstance(source, Iterable):
+        raise TypeError("source must be an iterable of Batch. For rwsjax.batches(...), use replay.")
+    if not every >= 0:
+        raise ValueError(f"every must be a number of seconds, at least 0; got {every}.")
+    if resume not in (None, True, False):
+        raise ValueError(f"resume must be True, False or None; got {resume!r}.")
+
+    def store(run: _Run) -> _Run:
+        run = run.flushed()
+        if checkpoint is not None and run.record is not None:
+            write(run.state, checkpoint, "rows" if rows else "positions", run.record.notes())
+        return run
+
+    batches = _checked(source)
+    if checkpoint is None:
+        now = _Run(state, None)
+    elif Path(checkpoint).exists():
+        now = _Restart(state, checkpoint, resume, isinstance(source, Sequence)).run(batches, store)
+    else:
+        now = _Run(state, Record(Trail(real().name), (fingerprint(fit),)))
+
+    # A path that cannot be written should fail now, not after hours.
+    now, saved = store(now), time.monotonic()
+    total = len(source) if isinstance(source, Sized) else None
+    bar = _progress_bar(progress, total, now.record.trail.batches if now.record else 0)
+    try:
+        for batch in batches:
+            now = now.after(batch)
+            if checkpoint is not None and time.monotonic() - saved >= every:
+                now, saved = store(now), time.monotonic()
+            if bar is not None:
+                bar.update()
+    finally:
+        now = store(now)
+        if bar is not None:
+            bar.close()
+    return now.state
+
+
+def _checked(source: Iterable[Batch]) -> Iterator[Batch]:
+    for batch in source:
+        check_batch("each item of source", batch, 1)
+        yield batch
+
+
+class _Restart:
+    """Going on from a checkpoint: from which state, and after which of the source's batches."""
+
+    def __init__(self, state: State, path: PathLike, resume: bool | None, listed: bool) -> None:
+        self.state, self.path, self.resume, self.listed = state, path, resume, listed
+        self.stored: Stored = read(path, state)
+        self.record = Record.of(self.stored.header)
+        remove_drafts(path)
+
+        given, held = open_state(state)[1], self.stored.fit
+        own = fingerprint(given)
+        ahead = counts.to_integers(given.counts) - counts.to_integers(held.counts)
+        self.is_stored = own == fingerprint(held)
+        is_start = own in self.record.starts
+        if self.record.ends is not None:
+            is_start = ahead[counts.NAMES.index("batches")] == -self.record.trail.batches
+        # Such as the checkpoint's state, loaded and made to forget.
+        self.is_later = resume is False and not is_start and bool((ahead >= 0).all())
+        if not (self.is_stored or is_start or self.is_later):
+            raise self._refusal("the run began from another state")
+        self.starts = self.record.starts or (own,)
+
+    def run(self, batches: Iterator[Batch], store: Callable[[_Run], _Run]) -> _Run:
+        """The run, once it is clear whether the source repeats. No new batch is left out of it."""
+        base = self.state if self.is_stored or self.is_later else self.stored.state()
+        starts = (self.starts[0], fingerprint(open_state(base)[1]))
+        anew = _Run(base, Record(Trail(real().name), starts))
+        held = self.record.trail
+        if self.resume is False or not held.batches:
+            return anew
+
+        # Until the source is known to repeat, its batches are learned as if they were new.
+        recovery = Recovery(self.stored, self.state, held.batches)
+        seen, repeats, any_rows = Trail(held.precision), bool(self.resume), False
+        variety = Variety("float32" if self.record.ends else held.precision)
+        agrees: bool | None = None
+        try:
+            for batch in batches:
+                recovery.offer(seen.batches, batch)
+                seen, any_rows = seen.after(batch), any_rows or len(batch.y) > 0
+                if not repeats:
+                    anew = anew.after(batch)
+                    variety.add(batch)
+                agrees = self.record.agrees(seen, batch)
+                repeats = repeats or bool(agrees and variety.changes >= TELLING)
+                if agrees is False or seen.batches == held.batches:
+                    break
+        except BaseException:
+            if any_rows and not (repeats or self.listed):
+                store(anew)
+            raise
+
+        whole = seen.batches == held.batches and agrees
+        if not (any_rows or whole) and agrees is not False:
+            return _Run(base, None)  # The source has ended with no rows. The file stays as it is.
+        if whole and (repeats or not self.is_stored):
+            found = recovery.state()
+            own = self.is_stored and _kept(self.state) > _kept(found)
+            return _Run(self.state if own else found, Record(seen, self.starts))
+        if repeats or (self.listed and not self.is_stored):
+            raise self._refusal(f"the source differs within its first {seen.batches:,} batches")
+        if any_rows and (whole or not self.is_stored):
+            anew = store(anew)  # first, since a warning may be set to raise
+            relation = "equal those in" if whole else "are not those that made"
+            warnings.warn(
+                f"The source's batches {relation} the checkpoint {self.path}. They are added to "
+                "it as new. Pass resume=False to say that they are, or resume=True if the source "
+                "starts again from its beginning.",
+                stacklevel=3,
+            )
+        return anew
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} was not made from this state and source: {reason}. It "
+            f"stands at batch {self.record.trail.batches:,}. To resume, give the same state, and "
+            "the same batches in the same order. To add new data, pass rwsjax.load(checkpoint) as "
+            "the state, with resume=False. To start again, delete the file."
+        )
+
+
+def _kept(state: State) -> int:
+    sample = open_state(state)[1].sample
+    return 0 if sample is None else int(sample.filled)
+
+
+def _progress_bar(wanted: bool | None, total: int | None, done: int) -> Any:
+    if wanted is False:
+        return None
+    try:
+        tqdm = require("tqdm.auto", "progress").tqdm
+    except ImportError:
+        if wanted:
+            raise
+        return None
+    return tqdm(total=total, initial=done, unit="batch", disable=False if wanted else None)

@@ -1,0 +1,1 @@
+"""θ = γᵀB(x) + zᵀβ, with a roughness penalty on γ."""

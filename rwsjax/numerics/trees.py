@@ -1,0 +1,55 @@
+"""Immutable pytrees, and small operations on them."""
+
+import dataclasses
+import inspect
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the compiled program rather than a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def optional() -> Any:
+    """A field that is None in the models that have no use for it."""
+    return dataclasses.field(default=None)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can flatten."""
+    # JAX takes two dataclasses with like fields for the same structure, so add the class's name.
+    cls.__annotations__ = inspect.get_annotations(cls) | {"_kind": str}
+    cls._kind = static(default=cls.__name__)  # type: ignore[attr-defined]
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
+    return jax.tree_util.register_dataclass(cls)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def widen(array: Array, ndim: int) -> Array:
+    """Append axes of length 1, up to `ndim`."""
+    return jnp.reshape(array, jnp.shape(array) + (1,) * (ndim - jnp.ndim(array)))
+
+
+def select(condition: Any, yes: T, no: T) -> T:
+    """`where` over pytrees. The condition lines up with the leading axes."""
+    if not (is_traced(condition) or np.ndim(condition)):
+        return yes if condition else no
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(widen(condition, jnp.ndim(a)), a, b), yes, no
+    )
+
+
+def typed_like(new: T, old: T) -> T:
+    """No leaf may turn weakly typed, or the next call would compile again."""
+    return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), new, old)

@@ -1,0 +1,47 @@
+"""Loops and branches under `jax.shard_map`, and arrays that are split over a mesh.
+
+Inside `shard_map`, a loop's carry must vary over the same mesh axes at its start as at its end.
+So every carry is marked as varying over all the axes that the compiled function's arguments do.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+_axes: ContextVar[frozenset[Any]] = ContextVar("mesh_axes", default=frozenset())
+
+
+def _axes_of(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+@contextlib.contextmanager
+def varying_like(arguments: Any) -> Iterator[None]:
+    leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    token = _axes.set(frozenset().union(*map(_axes_of, leaves)))
+    try:
+        yield
+    finally:
+        _axes.reset(token)
+
+
+def varying(tree: T) -> T:
+    if not (axes := _axes.get()):
+        return tree
+    return jax.tree.map(
+        lambda a: lax.pcast(jnp.asarray(a), tuple(axes - _axes_of(a)), to="varying"), tree
+    )
+
+
+def replicated(leaf: Any) -> Any:
+    """Rows go in in order, so an array split over explicit mesh axes is gathered first."""
+    if not isinstance(leaf, jax.Array) or not any((sharding := jax.typeof(leaf).sharding).spec):
+        return leaf
+    return jax.sharding.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))

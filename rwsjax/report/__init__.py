@@ -1,0 +1,1 @@
+"""What a state holds, as tables and pictures."""

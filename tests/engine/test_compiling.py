@@ -1,0 +1,106 @@
+"""Only what is used is compiled, and only once."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import compilations, draw, feed, make, read, slow
+
+import rwsjax as rws
+
+FIRST_USE = """
+import json, sys
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+import rwsjax as rws
+from support import draw, make, read
+
+model, equation = sys.argv[1:]
+data = draw(np.random.default_rng(0), model, equation, 1500)
+state = rws.update(make(model, equation), rws.Batch(**data))
+fit = np.array(read(state, model))
+rws.summary(state)
+programs = [p.hlo_modules()[0] for p in jax.devices()[0].client.live_executables()]
+print(json.dumps([fit.tolist(), [[p.name, p.to_string().count(" fusion(")] for p in programs]]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("model", "equation", "most"),
+    [
+        ("parametric", "mean", 260),
+        ("parametric", "binomial", 340),
+        ("binned", "mean", 380),
+        slow("spline", "binomial", 400),
+        slow("kernel", "binomial", 500),
+        slow("profile", "binomial", 650),
+    ],
+)
+def test_first_use_compiles_few_kernels_and_agrees_when_optimised(rng, model, equation, most):
+    """In a new process with XLA's defaults, as a user runs it."""
+    plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+    tests = Path(__file__).parents[1]
+    plain["PYTHONPATH"] = os.pathsep.join([str(tests.parent), str(tests)])
+    command = [sys.executable, "-c", FIRST_USE, model, equation]
+    fit, programs = json.loads(subprocess.check_output(command, env=plain))
+    assert most / 2 < sum(kernels for _, kernels in programs) <= most
+
+    names = [name for name, _ in programs]
+    assert len(names) == len(set(names)), "each stage serves update, predict and summary alike"
+    assert equation != "mean" or "jit__newton_step" not in names
+    state = feed(make(model, equation), draw(rng, model, equation, 1500), 1500)
+    assert_allclose(fit, read(state, model), rtol=1e-6)
+
+
+def test_a_new_batch_length_compiles_only_its_one_pass(rng):
+    def batch(rows):
+        return rws.Batch(y=rng.poisson(2, rows))
+
+    state = rws.parametric(rws.equations.poisson(), warmup=77)
+    for _ in range(40):
+        state = rws.update(state, batch(1000))
+    with compilations() as names:
+        for rows in rng.integers(1, 8000, 40):
+            state = rws.update(state, batch(rows))
+        state = rws.replay(state, rws.batches(y=rng.poisson(5, 9000), size=3000))
+    assert sorted(names) == ["_batches_in_turn", *["_tables_in_turn"] * 3]
+    with compilations() as names:
+        rws.merge(state, state)
+    assert "_newton_step" not in names
+
+
+@pytest.mark.parametrize("model", ["binned", "spline"])
+def test_the_readers_share_their_search_for_any_number_of_points(rng, model):
+    state = feed(make(model, "mean"), draw(rng, model, "mean", 500))
+    x = np.linspace(0.1, 0.9, 1000)
+    whole = np.array(rws.predict(state, x))
+    with compilations() as names:
+        for count in (1, 5, 129, 777):
+            assert_allclose(rws.predict(state, x[:count]), whole[:, :count], rtol=1e-12)
+        rws.summary(state)
+        rws.plot(state).figure.clear()
+    assert set(names) <= {"_smoothing"}
+
+
+def test_a_users_jit_traces_once_for_a_whole_stream(rng):
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def step(state, batch):
+        return rws.forget(rws.update(state, batch), 0.99)
+
+    states = [rws.parametric(rws.equations.mean(), warmup=30)] * 2
+    for _ in range(6):
+        batch = rws.Batch(y=rng.normal(size=20))
+        # A state from outside the jit has the same types, too.
+        states = [step(states[1], batch), rws.forget(rws.update(states[1], batch), 0.99)]
+        chex.assert_trees_all_close(*map(rws.coefficients, states), rtol=1e-9)
+        step(states[0], batch)

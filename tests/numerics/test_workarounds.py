@@ -1,0 +1,91 @@
+"""Each test fails once JAX no longer needs the workaround that it names. Then delete both."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+from scipy.special import polygamma
+
+from rwsjax.numerics.xla import control, lanes, meshes, reductions, special, stacks, stages
+
+X = np.linspace(1, 2, 1000)
+
+
+def program(fn, *args):
+    return jax.jit(fn).lower(*args).compile().as_text()
+
+
+def kernels(fn, *args):
+    entry = program(fn, *args).split("ENTRY")[1]
+    return sum(entry.count(f" {kind}(") for kind in ("fusion", "reduce", "reduce-window", "dot"))
+
+
+def test_stages_xla_compiles_a_branch_that_is_never_taken():
+    def rare(x):
+        return lax.cond(x[0] < 0, jnp.sort, lambda x: x, x)
+
+    assert " sort(" in program(rare, X)
+    assert control.rarely(np.False_, lambda: pytest.fail("traced"), X) is X
+
+
+def test_stages_compiler_options_are_for_a_whole_program_and_are_still_known(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    tuned = jax.jit(jnp.sin, compiler_options=stages.compiler_options(optimise=False))
+    assert_allclose(tuned(X), np.sin(X))
+    with pytest.raises(ValueError, match="top-level"):
+        jax.jit(tuned)(X)
+
+
+def test_control_vmap_runs_both_branches_of_a_cond():
+    def plain(x):
+        return lax.cond(x < 0, jnp.exp, lambda x: x, x)
+
+    def ours(x):
+        return control.rarely(x < 0, lambda: jnp.exp(x), x)
+
+    assert "conditional(" not in program(jax.vmap(plain), X)
+    assert "conditional(" in program(jax.vmap(ours), X)
+
+
+def test_lanes_sequential_vmap_has_no_reverse_gradient():
+    with pytest.raises((ValueError, NotImplementedError), match=r"(?i)lineariz|transpose"):
+        jax.grad(jax.custom_batching.sequential_vmap(jnp.sin))(1.0)
+    assert_allclose(jax.grad(lanes.lane_by_lane(jnp.sin))(1.0), np.cos(1))
+
+
+def test_meshes_a_carry_must_vary_from_the_start():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
+
+    def summed(start):
+        def inside(x):
+            with meshes.varying_like(x):
+                return lax.scan(lambda a, b: (a + b, None), start(jnp.zeros(1)), x)[0]
+
+        mapped = jax.shard_map(inside, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+        return jax.eval_shape(mapped, X)
+
+    with pytest.raises(TypeError, match="varying"):
+        summed(lambda zero: zero)
+    assert summed(meshes.varying).shape == (2,)
+
+
+def test_reductions_a_plain_sum_is_several_kernels():
+    assert kernels(lambda x: (x**3).sum(), X) > kernels(lambda x: reductions.total(x**3), X)
+
+
+def test_stacks_a_plain_stack_does_not_fuse():
+    def parts(x):
+        return [jnp.sin(x), jnp.cos(x), x**3]
+
+    def plain(x):
+        return 2 * jnp.stack(parts(x), 1)
+
+    assert kernels(plain, X) > kernels(lambda x: 2 * stacks.stack_few(parts(x), 1), X)
+
+
+def test_special_the_derivative_of_digamma_is_a_long_series():
+    ours, plain = (jax.vmap(jax.grad(fn)) for fn in (special.digamma, jax.scipy.special.digamma))
+    assert program(plain, X).count(" power(") > 5 >= program(ours, X).count(" power(")
+    assert_allclose(jax.jit(ours)(X), polygamma(1, X), rtol=1e-12)
