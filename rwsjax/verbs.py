@@ -13,20 +13,21 @@ from .data.arguments import number
 from .data.batch import Batch, check_batch
 from .data.transfer import before_refilling, from_table, padded_table, slabs
 from .engine import ageing, merging, updating
-from .engine.feeding import feed, replay_slab
-from .engine.fit import Fit, materialised
+from .engine.feeding import feed
+from .engine.fit import Fit
 from .engine.one_pass import block_length
 from .engine.state import State, close, open_state
 from .estimation.model import Model, check_alike
 from .numerics.trees import is_traced, typed_like
 from .numerics.xla.lanes import lane_by_lane
 from .numerics.xla.meshes import varying
-from .numerics.xla.stages import as_the_user_set, compiled, is_eager
+from .numerics.xla.stages import as_the_user_set, compiled, is_eager, stage
 
 T = TypeVar("T")
 
 _update = lane_by_lane(compiled(updating.update))
 _replay = lane_by_lane(compiled(updating.replay))
+_replay_slab = stage(updating.replay)
 
 
 @partial(compiled, static=("fn",))
@@ -72,11 +73,11 @@ def replay(state: State, batches: Batch) -> State:
     model, fit = open_state(state)
     check_batch("batches", batches, 2)
     if not is_eager():
-        return _after(model, before_refilling(partial(_replay, model, fit), batches, state))
-    if not len(batches.y):
-        return _after(model, materialised(fit))
+        replayed = before_refilling(lambda rows: _replay(model, fit, rows, 0), batches, state)
+        return _after(model, replayed)
     for slab, skip in slabs(batches, block_length(model, batches.y.shape[1])):
-        fit = replay_slab(model, fit, slab, skip)
+        earlier, fit = fit, _replay_slab(model, fit, slab, skip)
+        jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
     # JAX may read the caller's arrays until the work is done.
     return _after(model, jax.block_until_ready(fit))
 

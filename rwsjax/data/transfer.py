@@ -14,7 +14,7 @@ from .tables import Layout, layout_of, split_table
 
 T = TypeVar("T")
 
-_LENGTHS = (128, 1024, 4096, 16384)
+_LENGTHS = (128, 1024, 4096, 8192, 16384)
 """Host batches are padded to the first of these that holds them, so that few shapes compile."""
 _SLAB_BYTES = 2**22
 
@@ -26,10 +26,10 @@ def padded_length(rows: int) -> int:
     return -(-rows // grain) * grain
 
 
-def padded_table(batch: Batch, length: int | None = None) -> tuple[np.ndarray, Layout]:
+def padded_table(batch: Batch) -> tuple[np.ndarray, Layout]:
     """A copy of a concrete batch, as columns × rows. One array means one transfer."""
     rows, dtype = len(batch.y), real()
-    length = length or padded_length(rows)
+    length = padded_length(rows)
     fields = {name: np.asarray(values) for name, values in given(batch).items()}
     if batch.weight is None:
         fields["weight"] = np.ones(rows, dtype)
@@ -47,7 +47,7 @@ def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
     """Stacked host batches in equal slabs, each with how many of its first batches are repeats.
 
     A few megabytes at a time cross to the device several times faster than one large copy,
-    which must fault in new memory.
+    which must fault in new memory, and they cross while the last slab is being computed.
     """
     total, fields = len(batches.y), given(batches)
     each = sum(values[:1].nbytes for values in fields.values())

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from ..data.rows import Rows
-from ..data.transfer import padded_length
 from ..estimation.model import Model, Phase
 from ..estimation.remainder import Kept, audited, remainder
 from ..estimation.sample import layout_of_rows
@@ -47,8 +46,7 @@ class Pool(NamedTuple):
 
 def refit_length(model: Model, rows: int) -> int:
     """A length for the new rows at which small batches and merges share their compiled stages."""
-    least = max(_LEAST_ROOM, model.keep, model.warmup)
-    return least if rows <= least else padded_length(rows)
+    return max(rows, _LEAST_ROOM, model.keep, model.warmup)
 
 
 def pooled(model: Model, old: Fit, rows: Rows, weight: Array, other: Fit | None) -> Pool:

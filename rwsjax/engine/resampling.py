@@ -50,7 +50,7 @@ def resampled(model: Model, fit: Fit, pool: Rows, phase: Phase, any_new: Any) ->
     return replace(fit, sample=replace(longer, complete=phase.exact & ~thin), importance=importance)
 
 
-@stage
+@stage(light=True)
 def _is_crowded(model: Model, importance: Importance, weight: Array) -> Array:
     return count(weight > 0)[0] > room(model, importance)
 

@@ -1,7 +1,7 @@
-"""`update` and `replay` as one program each, for use under a transformation."""
+"""`update` and `replay` as one program each, and the driver that takes a batch to a refit."""
 
-import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,10 +44,12 @@ def update(model: Model, old: Fit, batch: Batch, run: Run | None = None) -> Fit:
     )
 
 
-def replay(model: Model, fit: Fit, batches: Batch) -> Fit:
-    """`update` with each batch in turn, or with a block of them where no refit comes near."""
+def replay(model: Model, fit: Fit, batches: Batch, skip: Any) -> Fit:
+    """`update` with each batch after the first `skip`, or with a block where no refit is near."""
     length, size = batches.y.shape[:2]
-    rows, block = flattened(batches), block_length(model, size)
+    if length * size > jnp.iinfo(jnp.arange(1).dtype).max:
+        raise ValueError("batches has more rows than JAX can index. Replay it in parts.")
+    rows, block = jax.tree.map(lambda a: lax.collapse(a, 0, 2), batches), block_length(model, size)
 
     def single(old: Fit, index: Array) -> Fit:
         return rarely(
@@ -55,33 +57,20 @@ def replay(model: Model, fit: Fit, batches: Batch) -> Fit:
         )
 
     def together(old: Fit, first: Array) -> Fit:
+        whole = ~old.warming & (first + block <= length)
+        if model.free_form:
+            whole &= first > skip  # `update` has seen the shapes of the rows
         fit, refused, _ = rarely(
-            may_go_together(model, old, first, block, length),
+            whole,
             lambda: attempt_block(model, old, rows, Run(first * size, block * size), block),
             Attempt(old, jnp.asarray(True), jnp.asarray(False)),
         )
-        return rarely(refused, lambda: fold(single, fit, first + jnp.arange(block)), fit)
+        singly = partial(fold, single, fit, first + jnp.arange(block))
+        return rarely(refused & (first < length), singly, fit)
 
-    if not has_blocks(model, length, size):
-        return fold(single, fit, jnp.arange(length)) if length else fit
-    return fold(together, fit, jnp.arange(0, length, block))
-
-
-def flattened(batches: Batch) -> Batch:
-    if math.prod(batches.y.shape[:2]) > jnp.iinfo(jnp.arange(1).dtype).max:
-        raise ValueError("batches has more rows than JAX can index. Replay it in parts.")
-    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), batches)
-
-
-def has_blocks(model: Model, length: int, size: int) -> bool:
-    return bool(
-        model.additive and size and _LEAST_BLOCK <= block_length(model, size) <= length // 2
-    )
-
-
-def may_go_together(model: Model, fit: Fit, first: Any, block: int, length: int) -> Any:
-    # Only a single batch checks the shapes of free-form rows.
-    return ~fit.warming & (first + block <= length) & ((first > 0) | (not model.free_form))
+    if not (model.additive and size and _LEAST_BLOCK <= block <= length // 2):
+        return fold(single, fit, skip + jnp.arange(length)) if length else fit
+    return fold(together, fit, skip + jnp.arange(0, length, block))
 
 
 def for_these_shapes(model: Model, fit: Fit, batch: Batch) -> Fit:

@@ -189,7 +189,7 @@ def _mean_features(rows: Rows) -> Array:
     return (share @ z).clip(*extremes(z, rows.live[:, None]))
 
 
-@stage
+@stage(light=True)
 def _past_rows(
     own: Whitening, weight: Array, earlier: Sequence[tuple[Whitening, Array]], used: Array
 ) -> tuple[Array, Array]:

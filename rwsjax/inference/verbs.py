@@ -105,8 +105,9 @@ def predicted(
     """`predict`, at points in the model's shapes."""
     model, fit, count = reading.model, reading.fit, len(points["offset"])
     options = reading.derivative, simultaneous, term, reading.bandwidth is None
+    read = _smoothed if model.smooths_when_read else _evaluated
     parts = [
-        _predict(model, fit.stats, fit.size, reading.estimate, part, count, level, *options)
+        read(model, fit.stats, fit.size, reading.estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))
     ]
     # Cut on the host, where a new length compiles nothing.
@@ -147,7 +148,6 @@ def labelled_coefficients(
     return answer
 
 
-@stage(static=("derivative", "simultaneous", "term", "automatic"), light=True)
 def _predict(
     model: Model,
     stats: Statistics,
@@ -194,6 +194,10 @@ def _predict(
     errors = (stderr, jnp.minimum(lower, value), jnp.maximum(upper, value))
     answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
     return stack_few([a[:, 0] if dimension == 1 else a for a in answer]), curve.concerns
+
+
+_OPTIONS = ("derivative", "simultaneous", "term", "automatic")
+_smoothed, _evaluated = (stage(_predict, static=_OPTIONS, light=light) for light in (False, True))
 
 
 def _root(variance: Array) -> Array:

@@ -86,7 +86,7 @@ class Binned(Smoother):
             return outcome
         return rarely(linearised, lambda: local_scoring(self, parts, rows, size, phase), outcome)
 
-    @stage
+    @stage(light=True)
     def _with_exact(self, stats: Statistics, more: Any) -> tuple[Statistics, Array]:
         """With more sums, and whether any cell has linearised ones."""
         stats = stats.add(more)
@@ -105,7 +105,7 @@ class Binned(Smoother):
             return stats
         return replace(stats, centre=self._toward(self.estimate(stats, size)))
 
-    @stage
+    @stage(light=True)
     def _toward(self, estimate: Estimate) -> Array:
         near, fit, width = estimate.near, estimate.profile, jnp.ones(())
         if self.equation.scaled:

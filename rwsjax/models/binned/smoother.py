@@ -14,9 +14,9 @@ from ...estimation.statistics import Statistics
 from ...numerics.floats import blank, ratio
 from ...numerics.linalg import diagonal
 from ...numerics.trees import pytree, static
-from ...numerics.xla.control import repeat
+from ...numerics.xla.control import rarely, repeat
 from ...numerics.xla.reductions import largest, total
-from ...numerics.xla.stages import stage
+from ...numerics.xla.stages import fetched, stage
 from ...smoothing.likelihood import at_the_local_fit, exact_sums, overall_level
 from ...smoothing.local import Cells, nodes_near
 from ...smoothing.pooling import per_row, steadied
@@ -147,8 +147,13 @@ class Smoother(Cellular):
         else:
             near, (judged, sums) = stats, self._steadied(stats, size)
             used = chosen(near, judged)
-        profile = self.profile(sums, near.centre, used, blank(), degree, automatic)
-        return Estimate(near, sums, used, profile)
+        smoothed = partial(self.profile, sums, near.centre, used, blank(), degree, automatic)
+        if not self.sufficient:
+            return Estimate(near, sums, used, smoothed())
+        # With no linearised rows, the reference curve is the fit already.
+        there = Profile(blank(self.cells, 1), blank(self.cells), None, blank(0))
+        linearised = (fetched(stats.sums.square) != 0).any()
+        return Estimate(near, sums, used, rarely(linearised, smoothed, there))
 
     def _steadied(self, stats: Statistics, size: SampleSize) -> tuple[Any, Any]:
         """The sums to choose a bandwidth by, and those to smooth."""
@@ -160,7 +165,7 @@ class Smoother(Cellular):
         outer = self.equation.spiky and self.columns == 1
         return sums, steadied(sums, size.mean_weight, _OUTER_QUANTILE) if outer else sums
 
-    @stage
+    @stage(light=True)
     def _about(self, stats: Statistics, centre: Array) -> tuple[Statistics, Any]:
         sums = stats.sums.move(centre - stats.centre)
         return replace(stats.with_sums(sums), centre=centre), self.linearised(sums, centre)
@@ -170,7 +175,7 @@ class Smoother(Cellular):
             overall_level(self.equation, stats.sums.sufficient, size.effective)
         )
 
-    @stage
+    @stage(light=True)
     def _first_curve(self, stats: Statistics, size: SampleSize) -> Array:
         return jnp.where(largest(stats.sums.square != 0), stats.centre, self._level(stats, size))
 

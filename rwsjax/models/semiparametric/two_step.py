@@ -144,7 +144,7 @@ class TwoStep(Kernel):
     def recentred(self, stats: Statistics, size: SampleSize) -> Statistics:
         return self._with_beta(super().recentred(stats, size), self._beta(stats).value, None)
 
-    @stage
+    @stage(light=True)
     def _with_beta(self, stats: Statistics, beta: Array, more: Expansion | None) -> Statistics:
         """Move β's sums to `beta`, add to them, and give every grid point that β."""
         nothing = stats.sums.only()
@@ -158,7 +158,7 @@ class TwoStep(Kernel):
         rescaled = super().aligned(stats, target)
         return rescaled.with_sums(rescaled.sums.with_linear(stats.sums.linear))
 
-    @stage
+    @stage(light=True)
     def _beta(self, stats: Statistics) -> Solution:
         return solve_sums(stats.sums.linear, stats.tuning.beta)
 

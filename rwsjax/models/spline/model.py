@@ -201,7 +201,7 @@ class Spline(Renewable):
         near = self._barely_moves(stats, size, penalty)
         return replace(tuning, penalty=penalty), fetched(settled) & fetched(near)
 
-    @stage
+    @stage(light=True)
     def _barely_moves(self, stats: Statistics, size: SampleSize, penalty: Array) -> Array:
         """Whether the step that a new penalty asks for is small, in root mean square."""
         information = stats.sums.information
@@ -227,7 +227,7 @@ class Spline(Renewable):
     def solution(self, estimate: _Estimate) -> Solution:
         return estimate.solution
 
-    @stage
+    @stage(light=True)
     def _solved(self, stats: Statistics, size: SampleSize, chosen: Array | None) -> _Estimate:
         strengths = self._given() if chosen is None else chosen
         solution, edf = self.roughness.solve(

@@ -25,8 +25,8 @@ from .meshes import replicated, varying_like
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_FEW_NUMBERS = 4096
-"""On arguments of up to this size, a light stage's unoptimised code is as fast as calling it."""
+_FEW_NUMBERS = 2**16
+"""On arguments of up to this size, a light stage takes about a millisecond unoptimised."""
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -100,7 +100,7 @@ def stage(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False) 
 
     Args:
         static: the names of those that are part of the program.
-        light: it does little work on small arguments, and is then not worth optimising.
+        light: it does little with each number, so on small arguments it is not worth optimising.
     """
     if fn is None:
         return partial(stage, static=static, light=light)
