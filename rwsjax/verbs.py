@@ -18,16 +18,17 @@ from .engine.fit import Fit
 from .engine.one_pass import block_length
 from .engine.state import State, close, open_state
 from .estimation.model import Model, check_alike
-from .numerics.trees import is_traced, typed_like
+from .numerics.trees import is_traced
 from .numerics.xla.lanes import lane_by_lane
 from .numerics.xla.meshes import varying
-from .numerics.xla.stages import as_the_user_set, compiled, is_eager, stage
+from .numerics.xla.stages import as_the_user_set, compiled, driver, is_eager, stage
 
 T = TypeVar("T")
 
 _update = lane_by_lane(compiled(updating.update))
 _replay = lane_by_lane(compiled(updating.replay))
 _replay_slab = stage(updating.replay)
+_merge, _rewind = driver(merging.merge), driver(ageing.rewind)
 
 
 @partial(compiled, static=("fn",))
@@ -36,15 +37,6 @@ def _trace(model: Model, fit: Fit, batches: Batch, fn: Any) -> tuple[Fit, Any]:
         return _update(model, fit, batch), as_the_user_set(fn)(close(model, fit), batch)
 
     return lax.scan(step, varying(fit), batches)
-
-
-def _driven(driver: Callable[..., Fit]) -> Callable[..., Fit]:
-    """The driver itself, or under a transformation its one program."""
-    program = compiled(lambda model, fit, *more: typed_like(driver(model, fit, *more), fit))
-    return lambda *args: (driver if is_eager() else program)(*args)
-
-
-_merge, _rewind = _driven(merging.merge), _driven(ageing.rewind)
 
 
 def _after(model: Model, fit: Fit) -> State:

@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..estimation.model import Model
 from ..estimation.sample import KEPT_ROWS
@@ -90,12 +91,16 @@ def constructor(make: Callable[P, Model]) -> Callable[P, State]:
     def empty_state(*args: P.args, **kwargs: P.kwargs) -> State:
         model = within_limits(make(*args, **kwargs))
         # Every leaf gets a buffer of its own, so that the state can be donated.
-        own = jax.tree.map(lambda leaf: leaf.copy(), model)
+        own = jax.tree.map(_own_copy, model)
         return close(own, jax.device_put(jax.tree.map(np.array, Fit.none(model))))
 
     CONSTRUCTORS[make.__name__] = make
     empty_state.__signature__ = inspect.signature(make).replace(return_annotation=State)  # type: ignore[attr-defined]
     return empty_state
+
+
+def _own_copy(leaf: Any) -> Array:
+    return leaf.copy() if isinstance(leaf, Array) else jax.device_put(np.array(leaf, real()))
 
 
 def within_limits(model: Model) -> Model:

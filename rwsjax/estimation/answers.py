@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -41,6 +42,12 @@ class Curve(NamedTuple):
     df: Array
     length: Array | None
     concerns: dict[str, Array]
+
+    @staticmethod
+    def plain(jet: Jet, known: Array, length: Array | None = None) -> "Curve":
+        """With normal intervals about the estimate itself."""
+        df = jnp.full(len(known), jnp.inf)
+        return Curve(estimate=jet, corrected=jet, known=known, df=df, length=length, concerns={})
 
 
 class Linear(NamedTuple):

@@ -33,13 +33,14 @@ class Equation:
     minimises: ClassVar[bool] = True
     """U is minus the gradient of a loss, so J is symmetric."""
     saturates: ClassVar[bool] = False
-    """J vanishes as the mean nears its bound, so the root can lie at infinity."""
+    """J vanishes as the mean nears its bound, so the root can lie at infinity. It gets a ridge
+    prior, and a check for separation."""
     scaled: ClassVar[bool] = False
     """U depends on the scale of the residuals, through `width`."""
     spiky: ClassVar[bool] = False
     """J rests on the few rows nearest the fit: it is noisy, and too large at the root."""
     erratic: ClassVar[bool] = False
-    """J depends on y, and is near 0 at many rows."""
+    """J depends on y, and is near 0 at many rows. A search for a bandwidth then steadies it."""
     linked: ClassVar[bool] = False
     """`response` is not the identity."""
     custom: ClassVar[bool] = False

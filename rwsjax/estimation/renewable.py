@@ -75,12 +75,17 @@ class Renewable(DesignModel):
     def refit(
         self, parts: Sequence[Remainder], rows: Rows | None, size: SampleSize, phase: Phase
     ) -> Outcome:
+        """Solve, tune, and solve again until the tuning settles.
+
+        After a long step, a remainder's sampling noise does harm. Then it is given less trust,
+        and that too asks for another solve.
+        """
         lead, exactly = parts[0].stats, phase.exact | phase.fresh | (not self.accumulates)
-        doubts = self.keep > 0 and not self.equation.linear
+        sampled = self.keep > 0 and not self.equation.linear
 
         def solve(last: _Round, _: Any) -> _Round:
             past = replace(lead, tuning=last.tuning)
-            past = _noting_rows(past, size) if self.equation.scaled else past
+            past = past.tuned(rows=_final(size)) if self.equation.scaled else past
             past = rarely(~phase.complete, lambda: gathered(self, parts, past, last.trusts), past)
             problem = Renewal(model=self, stats=past, size=size, exact=phase.exact)
             root = newton.solve(problem, rows, last.start, exactly, phase.held)
@@ -96,7 +101,7 @@ class Renewable(DesignModel):
             # The sums hold the scale that they were taken at.
             new = replace(new, tuning=replace(tuning, scale=new.tuning.scale))
             trusts, start, trusted = rarely(
-                doubts and ~phase.complete,
+                sampled and ~phase.complete,
                 lambda: _retrusted(self, parts, last.trusts, new, tuning, root, found, phase.held),
                 (last.trusts, root.place, cast(Array, np.True_)),
             )
@@ -105,7 +110,7 @@ class Renewable(DesignModel):
 
         full: Any = [np.ones(lead.centre.shape[:-1], real())] * len(parts)
         last = _Round(Outcome(lead, np.False_, full), lead.centre, lead.tuning, full, np.False_)
-        if self.tunes or doubts:
+        if self.tunes or sampled:
             last = iterate(lambda last, _: ~last.settled, solve, last, _MAX_ROUNDS)
         else:
             last = solve(last, 0)
@@ -130,11 +135,11 @@ class Renewable(DesignModel):
     def curve(self, stats: Statistics, size: SampleSize, estimate: Any, query: Query) -> Curve:
         if query.derivative:
             raise ValueError(
-                f"derivative is in x, and a {self.name} model has none. See coefficients."
+                f"derivative is in x, and a {self.name} model gives none. See coefficients."
             )
         design = self.working_design(stats, query.x, query.z, query.points)
         jet, known = self._measured(estimate, size).through(design[:, None])
-        return Curve(jet, jet, known, jnp.full(query.points, jnp.inf), None, {})
+        return Curve.plain(jet, known)
 
     def labels(self, names: list[str]) -> list[str]:
         own = (f"b{j}" for j in range(self.columns - self.features))
@@ -184,10 +189,6 @@ class Renewable(DesignModel):
         if self.pull is None:
             return ""
         return "The errors are those of the usual rule. They hold only if pull(u) ≈ u near 0."
-
-
-def _noting_rows(stats: Statistics, size: SampleSize) -> Statistics:
-    return stats.tuned(rows=_final(size))
 
 
 @stage(light=True)

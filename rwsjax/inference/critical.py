@@ -15,7 +15,7 @@ from ..numerics.trees import is_traced
 from ..numerics.xla.control import repeat
 
 _TUBE_STEPS = 8
-"""The tube formula's fixed point is then good to about six digits."""
+"""Toward the tube formula's fixed point. Each shrinks the error about tenfold."""
 _NORMAL = 1e12
 """The degrees of freedom that stand for infinitely many."""
 

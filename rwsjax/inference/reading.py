@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from ..engine.fit import Fit
 from ..estimation.model import Model
 from ..estimation.sample_size import SampleSize
 from ..estimation.statistics import Statistics
-from ..numerics.xla.stages import stage
+from ..numerics.xla.stages import driver, stage
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Reading:
 
     @cached_property
     def estimate(self) -> Any:
-        return self.model.estimate(self.fit.stats, self.fit.size, self.derivative, self.bandwidth)
+        return _estimate(self.model, self.fit.stats, self.fit.size, self.derivative, self.bandwidth)
 
     # The rest are for a concrete state.
 
@@ -69,6 +69,13 @@ class Reading:
             (fit.sample.complete, fit.unchecked, fit.failed)
         )
         return bool(complete and not unchecked and not failed)
+
+
+@partial(driver, static=("derivative",))
+def _estimate(
+    model: Model, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
+) -> Any:
+    return model.estimate(stats, size, derivative, bandwidth)
 
 
 @stage(light=True)

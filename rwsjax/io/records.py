@@ -95,6 +95,12 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
         return {name: restored(name, value) for name, value in header[part]["arguments"].items()}
 
     makers = {name: getattr(equations, name) for name in equations.__all__}
+    for part, known in (("equation", makers), ("model", CONSTRUCTORS)):
+        if header[part]["name"] not in known:
+            raise Refused(
+                f"has the {part} {header[part]['name']!r:.40}, which this rwsjax does not export. "
+                "Load it with the version that saved it."
+            )
     equation = makers[header["equation"]["name"]](**arguments("equation"))
     model = within_limits(CONSTRUCTORS[header["model"]["name"]](equation, **arguments("model")))
     if like is None:

@@ -35,7 +35,13 @@ def plot(state: State, *, ax: Any = None, term: int | None = None) -> Any:
 
     if not model.curves:
         fit, labels = coefficients(state), coefficient_labels(model, None)
-        ax.errorbar(fit.value, labels, xerr=np.asarray(fit.upper - fit.value), fmt="o", capsize=3)
+        ax.errorbar(
+            np.asarray(fit.value),
+            labels,
+            xerr=np.asarray(fit.upper) - np.asarray(fit.value),
+            fmt="o",
+            capsize=3,
+        )
         ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
         ax.set(xlabel="estimate, with 95% interval", ylim=(len(labels) - 0.5, -0.5))
         return ax
@@ -44,7 +50,7 @@ def plot(state: State, *, ax: Any = None, term: int | None = None) -> Any:
     domain = found.domain[whole("term", term, 0, model.curves - 1)] if additive else found.domain
     grid = np.linspace(domain[0], domain[1], 401)
     value, _, lower, upper = (
-        np.reshape(a, (len(grid), -1)).T for a in predict(state, grid, term=term)
+        np.asarray(a).reshape(len(grid), -1).T for a in predict(state, grid, term=term)
     )
     for k in range(len(value)):
         (line,) = ax.plot(grid, value[k], label=f"θ[{k}]" if len(value) > 1 else None)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..engine import counts
@@ -64,8 +63,7 @@ def _smoothing(model: Model, stats: Statistics, size: SampleSize, estimate: Any)
 
 def diagnostics(state: State) -> Diagnostics:
     """The counts of rows and batches, and the smoothing in use."""
-    with jax.core.eval_context():  # the caller may be inside a transformation
-        return _diagnostics(Reading(*on_host(state, "diagnostics")))
+    return _diagnostics(Reading(*on_host(state, "diagnostics")))
 
 
 def _diagnostics(reading: Reading) -> Diagnostics:

@@ -19,7 +19,7 @@ from .local import Nodes
 from .windows import powers
 
 _MAX_STEPS = 50
-"""Newton takes about four, and more only where a window is separated."""
+"""Newton needs so many only where a window is separated."""
 _NEAR = 1e-3
 """A step in θ, in trust radii, after which the reader's own linear step does the rest."""
 _WINDOW = 2.0

@@ -24,7 +24,7 @@ from ..numerics.xla.control import repeat_while
 from .bsplines import Basis
 
 _MAX_STEPS = 60
-"""REML takes about ten, and more only where the likelihood is flat."""
+"""REML needs so many only where the likelihood is flat, and the choice matters little."""
 _SAME_STRENGTH = 2e-3
 """REML stops when no log penalty, weighted by the degrees of freedom it has left, moves more."""
 _STRAIGHT = 2e4

@@ -89,6 +89,18 @@ def test_the_readers_share_their_search_for_any_number_of_points(rng, model):
     assert set(names) <= {"_smoothing"}
 
 
+def test_reading_under_vmap_compiles_once(rng):
+    state = feed(make("spline", "mean"), draw(rng, "spline", "mean", 500))
+    states, reader = (
+        jax.tree.map(lambda a: np.stack([a, a]), state),
+        jax.vmap(rws.predict, (0, None)),
+    )
+    assert_allclose(reader(states, 0.5).value[1], rws.predict(state, 0.5).value)
+    with compilations() as names:
+        reader(states, 0.6)
+    assert not names
+
+
 def test_a_users_jit_traces_once_for_a_whole_stream(rng):
     chex.clear_trace_counter()
 

@@ -212,3 +212,10 @@ def test_oversized_and_padded_files_are_refused_within_little_memory(tmp_path):
                 rws.load(path)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_an_unknown_equation_is_named_and_not_called_corrupt(tmp_path, monkeypatch):
+    rws.save(rws.parametric(rws.equations.poisson()), tmp_path / "state")
+    monkeypatch.setattr(rws.equations, "__all__", ["mean"])
+    with pytest.raises(ValueError, match="has the equation 'poisson'"):
+        rws.load(tmp_path / "state")

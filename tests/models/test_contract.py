@@ -12,7 +12,8 @@ from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, slow,
 import rwsjax as rws
 
 SMOOTH = ["binned", "kernel", "spline", "profile"]
-PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)] + [("two-step", "mean")]
+PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)]
+PAIRS += [(model, "mean") for model in MODELS if model not in SMOOTH]
 TRANSFORMED = [(model, "poisson") for model in MODELS]
 COMPILED_ANEW = [slow(*pair) if pair[0] in ("kernel", "profile") else pair for pair in TRANSFORMED]
 if os.environ.get("RWSJAX_ALL_PAIRS"):

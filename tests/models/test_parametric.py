@@ -73,7 +73,7 @@ HARD = ["rare", "one class first", "thousands", "unscaled", "heavy tails"]
     ("case", "size"),
     [
         slow("one class first", 1),
-        ("rare", 20),
+        slow("rare", 20),
         slow("heavy tails", 20),
         *((case, 1000) for case in HARD),
     ],

@@ -34,7 +34,7 @@ from ...smoothing.profile import Profile
 from .smoother import Smoother
 
 _MAX_ROUNDS = 60
-"""Enough for a bounded step to cross any distance that real data have shown."""
+"""A curve that is still moving after so many is reported as unconverged."""
 _FIRST_ROUNDS = 3
 """A fit from scratch takes at least so many, and one more if it has a scale to find."""
 _SETTLED = 0.02

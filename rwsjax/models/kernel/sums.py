@@ -163,7 +163,9 @@ def _by_node(
     places = (near[..., None] - _MARGIN + spreading.PLACES[None, None]) * width
     distance = places.reshape(w.shape) - sites[:, None]
     kernel, t = GAUSSIAN.weight(distance / bandwidth) * (unit / bandwidth), distance / unit
-    fitted = sum(term * point[:, k, None] for k, term in enumerate(powers(t, 1 + 0 * t, order)))
+    fitted = sum(
+        term * point[:, k, None] for k, term in enumerate(powers(t, jnp.ones_like(t), order))
+    )
     gap = fitted - jnp.repeat(level[near], spreading.NODES, 1)
     count = 2 * order - 1
     linear = totals(*powers(t, kernel * w, count), *powers(t, kernel * (wr - gap * w), order))

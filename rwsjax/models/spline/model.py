@@ -276,7 +276,7 @@ class Spline(Renewable):
             grid = jnp.linspace(*basis.domain, _PATH_POINTS * basis.pieces + 1)
             z = None if query.z is None else jnp.tile(query.z[:1], (len(grid), 1))
             length = fit.path_length(self._jets(stats, grid, z, query)[:, -1])
-        return Curve(jet, jet, known, jnp.full(query.points, jnp.inf), length, {})
+        return Curve.plain(jet, known, length)
 
     def labels(self, names: list[str]) -> list[str]:
         return self.per_component(names)

@@ -26,7 +26,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FEW_NUMBERS = 2**16
-"""On arguments of up to this size, a light stage takes about a millisecond unoptimised."""
+"""On arguments of up to this size, a light stage loses little by not being optimised."""
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -79,6 +79,12 @@ def _guarded(fn: Callable[..., T]) -> Callable[..., T]:
 def compiled(fn: F, static: tuple[str, ...] = ()) -> F:
     """`jax.jit`, for a whole program."""
     return jax.jit(_guarded(fn), static_argnames=static)  # type: ignore[return-value]
+
+
+def driver(fn: F, static: tuple[str, ...] = ()) -> F:
+    """What a verb calls: the driver itself, or under a transformation its one program."""
+    program = compiled(fn, static)
+    return lambda *args: (fn if is_eager() else program)(*args)  # type: ignore[return-value]
 
 
 def compiler_options(*, optimise: bool) -> dict[str, Any]:
