@@ -99,14 +99,12 @@ PLAIN = {
     "compiler_options": lambda **_: {},
     "_one_loop": _one_at_a_time,
     "stack_few": jnp.stack,
-    "weighted_grams": lambda design, weights: [design.T @ (w[:, None] * design) for w in weights],
     "digamma": jax.scipy.special.digamma,
 }
 WORKAROUNDS = [
     ("compiler_options", "first use of `parametric`", ["first_use", "parametric", "binomial"]),
     ("_one_loop", "warm `binned`", ["replayed", "binned", 12_500]),
     ("stack_few", "warm `binned`", ["replayed", "binned", 12_500]),
-    ("weighted_grams", "warm logistic", ["replayed", "parametric", 10_000]),
     ("lane_by_lane", "warm `vmap` of a logistic", ["lanes"]),
     ("digamma", "warm `gamma_shape`", ["gamma_shape"]),
 ]

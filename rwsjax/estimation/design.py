@@ -17,7 +17,6 @@ from ..numerics.floats import blank, ratio
 from ..numerics.linalg import diagonal, dot
 from ..numerics.trees import optional, pytree, static
 from ..numerics.xla.reductions import totals, weigh
-from ..numerics.xla.stacks import weighted_grams
 from ..numerics.xla.stages import stage
 from .equation import row_terms
 from .model import Model
@@ -272,7 +271,7 @@ def design_sums(
     sums, own = dispersion_sums(like, rows.weight, score, slope), rows.own_weight[:, None] * score
     score, slope = rows.weight[:, None] * score, rows.weight[:, None, None] * slope
     if score.shape[1] == 1:
-        information, meat = weighted_grams(design, [slope[:, 0, 0], score[:, 0] * own[:, 0]])
+        information, meat = (design.T @ (w * design) for w in (slope[:, 0], score * own))
         return replace(sums, score=design.T @ score[:, 0], information=information, meat=meat)
     scores, owns = (
         (design[:, :, None] * v[:, None]).reshape(len(design), -1) for v in (score, own)

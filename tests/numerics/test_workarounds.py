@@ -75,14 +75,13 @@ def test_reductions_a_plain_sum_is_several_kernels():
     assert kernels(lambda x: (x**3).sum(), X) > kernels(lambda x: reductions.total(x**3), X)
 
 
-def test_stacks_a_plain_stack_does_not_fuse():
-    def parts(x):
-        return [jnp.sin(x), jnp.cos(x), x**3]
+def test_stacks_a_plain_stack_stays_a_concatenation_inside_its_kernel():
+    def stacked(stack):
+        return lambda x: 2 * stack([jnp.sin(x), jnp.cos(x), x**3], 1)
 
-    def plain(x):
-        return 2 * jnp.stack(parts(x), 1)
-
-    assert kernels(plain, X) > kernels(lambda x: 2 * stacks.stack_few(parts(x), 1), X)
+    assert " concatenate(" in program(stacked(jnp.stack), X)
+    assert " concatenate(" not in program(stacked(stacks.stack_few), X)
+    assert_allclose(stacked(stacks.stack_few)(X), stacked(jnp.stack)(X))
 
 
 def test_special_the_derivative_of_digamma_is_a_long_series():

@@ -25,10 +25,3 @@ def stack_few(arrays: Sequence[Array], axis: int = 0) -> Array:
     for k, array in enumerate(rest, 1):
         stack = jnp.where(place == k, array, stack)
     return stack
-
-
-def weighted_grams(design: Array, weights: Sequence[Array]) -> list[Array]:
-    """XᵀWX for each W, by one product: at a design's width, XLA spends most of its time packing."""
-    columns = design.T
-    weighted = (stack_few(weights)[:, None] * columns[None]).reshape(-1, len(design))
-    return jnp.split(columns @ weighted.T, len(weights), 1)
