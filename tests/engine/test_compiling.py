@@ -15,6 +15,9 @@ from support import compilations, draw, feed, make, read, slow
 
 import rwsjax as rws
 
+LATER_JAX = 1.25
+"""The caps are for jax 0.10. jax 0.12 cuts the same programs into more kernels."""
+
 FIRST_USE = """
 import json, sys
 import jax, numpy as np
@@ -50,6 +53,7 @@ def test_first_use_compiles_few_kernels_and_agrees_when_optimised(rng, model, eq
     plain["PYTHONPATH"] = os.pathsep.join([str(tests.parent), str(tests)])
     command = [sys.executable, "-c", FIRST_USE, model, equation]
     fit, programs = json.loads(subprocess.check_output(command, env=plain))
+    most *= 1 if jax.__version_info__ < (0, 11) else LATER_JAX
     assert most / 2 < sum(kernels for _, kernels in programs) <= most
 
     names = [name for name, _ in programs]
