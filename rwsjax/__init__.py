@@ -4,17 +4,23 @@ from . import bandwidths, distributed, equations
 from .data.batch import Batch, batches
 from .engine.state import State
 from .estimation.equation import Equation
+from .frames.model import formula
 from .inference.verbs import Coefficients, Prediction, coefficients, predict
 from .io.checkpoint import load, save
+from .io.fitting import fit
 from .io.streaming import stream
 from .models.binned.model import binned
 from .models.kernel.model import kernel
 from .models.parametric import parametric
 from .models.semiparametric.model import semiparametric
 from .models.spline.model import spline
+from .report.anova import anova
+from .report.diagnostics import Diagnostics, diagnostics
+from .report.glance import glance
 from .report.plots import plot
-from .report.tables import Diagnostics, diagnostics, summary
-from .verbs import forget, merge, merge_across, replay, rewind, trace, update
+from .report.summary import summary
+from .report.tidy import tidy
+from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
 __version__ = "0.1.0"
 
@@ -25,14 +31,19 @@ __all__ = [
     "Equation",
     "Prediction",
     "State",
+    "anova",
     "bandwidths",
     "batches",
     "binned",
     "coefficients",
     "diagnostics",
     "distributed",
+    "encode",
     "equations",
+    "fit",
     "forget",
+    "formula",
+    "glance",
     "kernel",
     "load",
     "merge",
@@ -47,6 +58,7 @@ __all__ = [
     "spline",
     "stream",
     "summary",
+    "tidy",
     "trace",
     "update",
 ]

@@ -1,6 +1,7 @@
 """The pure verbs that change a state."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,13 +13,13 @@ from jax.typing import ArrayLike
 from .data.arguments import number
 from .data.batch import Batch, check_batch
 from .data.transfer import before_refilling, from_table, padded_table, slabs
-from .engine import ageing, merging, updating
+from .engine import ageing, counts, merging, updating
 from .engine.feeding import feed
-from .engine.fit import Fit
+from .engine.fit import Fit, materialised
 from .engine.one_pass import block_length
-from .engine.state import State, close, open_state
-from .estimation.model import Model, check_alike
-from .numerics.trees import is_traced
+from .engine.state import State, close, on_host, open_state
+from .estimation.model import Model, ReadsFrames, check_alike
+from .numerics.trees import is_traced, select
 from .numerics.xla.lanes import lane_by_lane
 from .numerics.xla.meshes import varying
 from .numerics.xla.stages import as_the_user_set, compiled, driver, is_eager, stage
@@ -41,17 +42,44 @@ def _trace(model: Model, fit: Fit, batches: Batch, fn: Any) -> tuple[Fit, Any]:
 
 def _after(model: Model, fit: Fit) -> State:
     """A state that shares no buffer with an earlier one, so that either can be donated."""
-    return close(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
+    # A formula's notes stay concrete if they can, so that its coefficients can still be named.
+    with jax.ensure_compile_time_eval():
+        return close(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
 
 
-def update(state: State, batch: Batch) -> State:
+def encode(state: State, frame: Any) -> tuple[State, Batch]:
+    """A formula's state with room for the frame's levels and ranges, and the frame as a `Batch`.
+
+    Only this step can change a state's shapes, so the two can go on to `update`, `replay` and
+    `predict` under jit, scan and vmap. The batch also suits any later state of the same stream.
+    It does not suit a state of another stream, whose codes differ.
+
+    >>> state, batch = rws.encode(rws.formula("y ~ g"), {"g": ["a", "b", "a"], "y": [1, 5, 3]})
+    >>> import jax
+    >>> print(rws.coefficients(jax.jit(rws.update)(state, batch)).value.round(3))
+    [2. 3.]
+    """
+    model, fit = on_host(state, "encode")
+    if not isinstance(model, ReadsFrames):
+        raise TypeError(f"encode is for formulas. A {model.name} model takes a Batch as it is.")
+    with jax.core.eval_context():
+        model, grown, batch = model.encode(fit, frame)
+        return _after(model, materialised(fit) if grown is fit else grown), batch
+
+
+def update(state: State, batch: Any) -> State:
     """The state after one more batch. The old state stays valid.
+
+    A formula's state also takes a data frame, outside a transformation.
 
     Outside a transformation, the batch is copied and padded to one of a few lengths, so any mix
     of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
-    check_batch("batch", batch, 1)
     model, fit = open_state(state)
+    if isinstance(model, ReadsFrames) and not isinstance(batch, Batch):
+        with jax.core.eval_context():
+            model, fit, batch = model.encode(on_host(state, "update with a frame")[1], batch)
+    check_batch("batch", batch, 1)
     if not is_traced(batch):
         table, layout = padded_table(batch)
         if is_eager():
@@ -97,9 +125,26 @@ def merge(a: State, b: State, *more: State) -> State:
     model, fit = open_state(a)
     for state in (b, *more):
         other, added = open_state(state)
-        check_alike(model, other, "merge needs states made by equal calls")
-        fit = _merge(model, fit, added)
+        rule = "merge needs states made by equal calls"
+        if not (is_traced((model, other)) or is_traced((fit, added))):
+            check_alike(model.having_learned(None), other.having_learned(None), rule)
+            if isinstance(model, ReadsFrames):
+                with jax.core.eval_context():
+                    model, fit, added = model.reconciled(fit, other, added)
+                    other = model
+        check_alike(model, other, rule)
+        fit = _merge(model, fit, _if_coded_alike(model, other, added))
     return _after(model, fit)
+
+
+def _if_coded_alike(model: Model, other: Model, added: Fit) -> Fit:
+    """Traced codebooks cannot be reconciled. If they differ, the other's rows count as invalid."""
+    if not (isinstance(model, ReadsFrames) and is_traced((model, other))):
+        return added
+    pairs = zip(jax.tree.leaves(model), jax.tree.leaves(other), strict=True)
+    alike = jnp.stack([jnp.array_equal(a, b) for a, b in pairs]).all()
+    refused = replace(Fit.none(model), counts=counts.all_invalid(added.counts))
+    return select(alike, added, refused)
 
 
 def merge_across(state: State, axis_name: Hashable) -> State:
@@ -116,8 +161,12 @@ def merge_across(state: State, axis_name: Hashable) -> State:
 
     models, parts = jax.tree.map(gather, (model, fit))
     model, first = jax.tree.map(lambda leaf: leaf[0], (models, parts))
-    rest = jax.tree.map(lambda leaf: leaf[1:], parts)
-    return _after(model, lax.scan(lambda a, b: (_merge(model, a, b), None), first, rest)[0])
+
+    def take_in(fit: Fit, part: tuple[Model, Fit]) -> tuple[Fit, None]:
+        return _merge(model, fit, _if_coded_alike(model, *part)), None
+
+    rest = jax.tree.map(lambda leaf: leaf[1:], (models, parts))
+    return _after(model, lax.scan(take_in, first, rest)[0])
 
 
 def forget(state: State, factor: ArrayLike) -> State:

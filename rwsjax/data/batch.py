@@ -10,7 +10,7 @@ import numpy as np
 from .arguments import whole
 from .columns import as_floats
 
-FIELDS = ("y", "x", "z", "weight", "offset")
+FIELDS = ("y", "x", "z", "weight", "offset", "frequency")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -28,6 +28,8 @@ class Batch:
         z: what enters linearly, rows × features.
         weight: each row's weight. 0 marks padding, which is neither used nor counted.
         offset: added to θ (to its first component), on the scale of the link.
+        frequency: how many identical rows each stands for. Unlike a weight, it adds to the
+            sample size.
 
     >>> rws.Batch(x=[0.1, 0.2], y=[1, None])
     Batch(y=(2,), x=(2,))
@@ -38,14 +40,22 @@ class Batch:
     z: Any
     weight: Any
     offset: Any
+    frequency: Any
 
     def __init__(
-        self, *, y: Any, x: Any = None, z: Any = None, weight: Any = None, offset: Any = None
+        self,
+        *,
+        y: Any,
+        x: Any = None,
+        z: Any = None,
+        weight: Any = None,
+        offset: Any = None,
+        frequency: Any = None,
     ) -> None:
         if y is None:
             raise TypeError("y is None. Every batch needs a response.")
         fields = vars(self)
-        for name, values in zip(FIELDS, (y, x, z, weight, offset), strict=True):
+        for name, values in zip(FIELDS, (y, x, z, weight, offset, frequency), strict=True):
             fields[name] = array = None if values is None else as_floats(name, values)
             if array is not None and array.shape[:1] != self.y.shape[:1] and self.y.ndim:
                 raise ValueError(
@@ -54,7 +64,7 @@ class Batch:
                 )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.y, self.x, self.z, self.weight, self.offset), None
+        return (self.y, self.x, self.z, self.weight, self.offset, self.frequency), None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS], None
@@ -79,7 +89,14 @@ def given(batch: Batch) -> dict[str, Any]:
 
 
 def batches(
-    *, y: Any, x: Any = None, z: Any = None, weight: Any = None, offset: Any = None, size: int
+    *,
+    y: Any,
+    x: Any = None,
+    z: Any = None,
+    weight: Any = None,
+    offset: Any = None,
+    frequency: Any = None,
+    size: int,
 ) -> Batch:
     """Cut rows into batches of `size`, stacked on a leading axis for `replay` and `trace`.
 
@@ -89,7 +106,7 @@ def batches(
     Batch(y=(3, 4), weight=(3, 4))
     """
     size = whole("size", size, 1)
-    fields = given(Batch(y=y, x=x, z=z, weight=weight, offset=offset))
+    fields = given(Batch(y=y, x=x, z=z, weight=weight, offset=offset, frequency=frequency))
     if fields["y"].ndim == 0:
         raise ValueError("y is one number. Give an array with rows on the first axis.")
     rows = len(fields["y"])

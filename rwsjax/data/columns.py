@@ -18,7 +18,7 @@ from ..numerics.trees import is_traced
 from ..numerics.xla.stages import standard_promotion
 from .arguments import blur_cure, is_blurred
 
-_MISSING_TYPES = ("NoneType", "NAType", "MaskedConstant")
+MISSING_TYPES = ("NoneType", "NAType", "MaskedConstant")
 
 
 def as_floats(name: str, values: Any) -> Any:
@@ -94,7 +94,7 @@ def _is_plain(items: Iterable[Any]) -> bool:
 def _cell(name: str, cell: Any) -> float:
     if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
         return float(cell)
-    if type(cell).__name__ in _MISSING_TYPES:
+    if type(cell).__name__ in MISSING_TYPES:
         return np.nan
     _refuse(name, f"{type(cell).__name__}, such as {cell!r:.40}")
 

@@ -1,5 +1,6 @@
 """Screened rows: finite, in the shapes that a model expects, with weight 0 where left out."""
 
+import math
 from dataclasses import replace
 
 import jax
@@ -16,7 +17,7 @@ from .batch import Batch, unchecked
 class Rows:
     """`share` is how much of a row remains: 1 when new, less once forgotten, 0 if left out.
 
-    `weight` is the user's weight, times that share, times `copies`.
+    `weight` is the user's weight, times that share, times `frequency` and `copies`.
     """
 
     y: Array
@@ -25,6 +26,8 @@ class Rows:
     offset: Array | None
     weight: Array
     share: Array
+    frequency: Array | None = None
+    """How many identical rows the user said that each is."""
     copies: Array | None = None
     """How many rows each stands for, in a sample."""
     bandwidth: Array | None = None
@@ -53,7 +56,18 @@ class Rows:
     @property
     def own_weight(self) -> Array:
         """The weight of one copy. A sum that is quadratic in weights has weight·own_weight."""
-        return self.weight if self.copies is None else self.weight / self.copies
+        return self.weight / self.multiplicity
+
+    @property
+    def multiplicity(self) -> Array | int:
+        return math.prod(n for n in (self.frequency, self.copies) if n is not None)  # type: ignore
+
+    @property
+    def number(self) -> Array:
+        """How many rows these are, with their frequencies."""
+        if self.frequency is None:
+            return self.count.astype(self.weight.dtype)
+        return total(jnp.where(self.live, self.frequency, 0))
 
     @property
     def place(self) -> Array:
@@ -62,7 +76,7 @@ class Rows:
         return self.x
 
     def as_batch(self) -> Batch:
-        return unchecked(vars(self))
+        return unchecked(vars(self) | {"frequency": None})
 
     def keep(self, wanted: Array) -> "Rows":
         weight, share = jnp.where(wanted, self.weight, 0), jnp.where(wanted, self.share, 0)
@@ -70,16 +84,23 @@ class Rows:
 
     def standing_for(self, copies: Array) -> "Rows":
         """The same rows, each standing for so many. With 0 a row is left out."""
-        rows = replace(self, weight=self.own_weight * copies, plain=False)
+        assert self.copies is not None
+        rows = replace(self, weight=self.weight / self.copies * copies, plain=False)
         return replace(rows, copies=jnp.where(copies > 0, copies, 1))
 
     def followed_by(self, other: "Rows") -> "Rows":
-        """Both sets of rows. `other` may lack an offset and copies."""
+        """Both sets of rows. `other` may lack an offset, frequencies and copies."""
         if other.offset is None:
             other = replace(other, offset=jnp.zeros(len(other)))
-        if other.copies is None:
-            other = replace(other, copies=jnp.ones(len(other)))
+        for name in ("frequency", "copies"):
+            if getattr(other, name) is None:
+                other = replace(other, **{name: jnp.ones(len(other))})  # type: ignore[arg-type]
         return jax.tree.map(lambda *a: jnp.concatenate(a), self, replace(other, plain=False))
+
+    @property
+    def half_a_row(self) -> Array:
+        """The share that stands in for a mean of 0."""
+        return 0.5 / (1 + self.count.astype(self.share.dtype))
 
     def average(self, values: Array) -> Array:
         return ratio(*totals(self.weight * jnp.where(self.live, values, 0), self.weight))

@@ -26,10 +26,10 @@ def padded_length(rows: int) -> int:
     return -(-rows // grain) * grain
 
 
-def padded_table(batch: Batch) -> tuple[np.ndarray, Layout]:
+def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Layout]:
     """A copy of a concrete batch, as columns × rows. One array means one transfer."""
     rows, dtype = len(batch.y), real()
-    length = padded_length(rows)
+    length = max(padded_length(rows), least)
     fields = {name: np.asarray(values) for name, values in given(batch).items()}
     if batch.weight is None:
         fields["weight"] = np.ones(rows, dtype)

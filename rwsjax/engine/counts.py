@@ -28,6 +28,14 @@ def combine(a: Array, b: Array) -> Array:
     return add(a.at[0].add(b[0]), b[1])
 
 
+def all_invalid(counts: Array) -> Array:
+    """With the rows that were used counted as invalid."""
+    used, invalid = NAMES.index("rows"), NAMES.index("invalid")
+    return combine(
+        counts.at[:, used].set(0), jnp.zeros_like(counts).at[:, invalid].set(counts[:, used])
+    )
+
+
 def to_integers(counts: Any) -> np.ndarray:
     high, low = np.moveaxis(np.asarray(counts, np.int64), -2, 0)
     return (high << _BITS) + low

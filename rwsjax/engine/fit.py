@@ -39,7 +39,7 @@ class Fit:
 
     @staticmethod
     def none(model: Model) -> "Fit":
-        columns = FREE_FORM_COLUMNS if model.free_form else 1 + model.curves + model.features
+        columns = FREE_FORM_COLUMNS if model.free_form else model.row_columns
         capacity = max(model.keep, model.warmup)
         flags: dict[str, Any] = {
             "counts": counts.from_integers([0] * len(counts.NAMES)),
@@ -87,5 +87,4 @@ def materialised(fit: Fit) -> Fit:
 
 def layout_for(model: Model) -> Layout:
     """How a model that is not free-form keeps its rows."""
-    x = {0: None, 1: ()}.get(model.curves, (model.curves,))
-    return layout((), x, (model.features,) if model.features else None)
+    return layout((), model.x_shape, (model.features,) if model.features else None)

@@ -57,7 +57,7 @@ def _joined(
 
 @stage(static=("length",))
 def _pool(model: Model, both: Fit, other: Fit, weight: Array, before: Array, length: int) -> Pool:
-    sample = other.sample or Sample.none(1, 1 + model.curves + model.features)
+    sample = other.sample or Sample.none(1, model.row_columns)
     table, position = (
         jnp.pad(values, ((0, length - len(sample)), (0, 0)))
         for values in (sample.table, sample.position)

@@ -103,7 +103,7 @@ def _passed(model: Model, old: Fit, batch: Batch, run: Run, batches: int) -> _Pa
             size=size,
             sample=_offered(model, fit, size, numbered(rows, old, part.first - run.first, each)),
             counts=counts.add(fit.counts, tally),
-            unchecked=fit.unchecked + rows.count.astype(fit.unchecked.dtype),
+            unchecked=fit.unchecked + rows.number,
             failed=fit.failed & (rows.count == 0),
         )
         outgrown = so_far.outgrown | old.stats.whitening.hides(rows)

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..data.batch import Batch, given, unchecked
 from ..data.rows import Rows
-from ..estimation.model import Model
+from ..estimation.model import Model, ReadsFrames
 from ..numerics.floats import real
 from ..numerics.trees import widen
 from ..numerics.xla.control import rarely
@@ -30,7 +30,10 @@ def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, 
     Rows that are not its `own` are padding.
     """
     fields = conform(model, batch)
-    weight = fields.get("weight")
+    weight, frequency = fields.get("weight"), fields.get("frequency")
+    if frequency is not None:
+        # A negative one of either must leave the product negative.
+        weight = frequency if weight is None else weight * jnp.where(weight < 0, 1, frequency)
     present = jnp.ones(len(fields["y"]), bool) if weight is None else weight != 0
     present = present if own is None else present & own
     bound = float(np.sqrt(np.finfo(real()).max)) / _HEADROOM
@@ -40,11 +43,13 @@ def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, 
     for name, values in jax.lax.stop_gradient(fields).items():
         flat = jnp.abs(values).reshape(len(present), -1)
         summed = flat[:, 0] if flat.shape[1] == 1 else jnp.ones(flat.shape[1]) @ flat.T
-        magnitude += summed / bound / _ANY_X if name == "x" and model.curves else summed
+        magnitude += (
+            summed / bound / _ANY_X if name == "x" and model.x_shape is not None else summed
+        )
     lacking = jnp.isnan(magnitude)
     allowed = jax.vmap(model.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
     valid = present & (magnitude <= bound) & allowed & (True if weight is None else weight > 0)
-    inside = model.inside(fields["x"]) if model.curves else present
+    inside = present if model.x_shape is None else model.inside(fields["x"])
     used = valid & (inside | model.uses_outside)
 
     clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
@@ -54,6 +59,7 @@ def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, 
         x=clean.get("x"),
         z=clean.get("z"),
         offset=clean.get("offset"),
+        frequency=clean.get("frequency"),
         weight=share if weight is None else jnp.where(used, weight, 0),
         share=share,
         plain=weight is None,
@@ -73,17 +79,28 @@ def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, 
 def conform(model: Model, batch: Batch) -> dict[str, Array]:
     """The fields that the model reads, in its shapes and precision."""
     fields = {name: jnp.asarray(a).astype(real()) for name, a in given(batch).items()}
-    for name in ("weight", "offset") if model.free_form else ("y", "weight", "offset"):
+    for name in ("y", "weight", "offset", "frequency")[model.free_form :]:
         if name in fields:
             fields[name] = _one_column(name, fields[name])
     if model.free_form:
         return fields
     x, z = fields.pop("x", None), fields.pop("z", None)
-    if model.curves:
-        fields["x"] = conform_x(model, x, model.curves)
+    if encoded := isinstance(model, ReadsFrames):
+        check_encoded(model, x, z)
+    if model.x_shape is not None:
+        fields["x"] = x if encoded else conform_x(model, x, model.curves)
     if model.features or (z is not None and z.size):
         fields["z"] = conform_z(model, z)
     return fields
+
+
+def check_encoded(model: Model, x: Any, z: Any) -> None:
+    wanted = (model.x_shape, (model.features,) if model.features else None)
+    if tuple(None if a is None else a.shape[1:] for a in (x, z)) != wanted:
+        raise ValueError(
+            "This Batch was not made for this formula's state. Give the frame itself, or use "
+            "both results of state, batch = rwsjax.encode(state, frame)."
+        )
 
 
 def conform_x(model: Model, x: Any, columns: int) -> Array:

@@ -42,7 +42,8 @@ class State:
     _fit: Fit
 
     def __repr__(self) -> str:
-        title = f"{self._model.name}({self._model.equation!r})"
+        text = f"{self._model.text!r}, " if hasattr(self._model, "text") else ""
+        title = f"{self._model.name}({text}{self._model.equation!r})"
         tally = self._fit.counts
         concrete = isinstance(tally, jax.Array | np.ndarray) and not is_traced(tally)
         if not concrete or tally.shape[-2:] != (2, len(counts.NAMES)):
@@ -100,7 +101,9 @@ def constructor(make: Callable[P, Model]) -> Callable[P, State]:
 
 
 def _own_copy(leaf: Any) -> Array:
-    return leaf.copy() if isinstance(leaf, Array) else jax.device_put(np.array(leaf, real()))
+    if isinstance(leaf, Array) or np.asarray(leaf).dtype == np.uint8:
+        return leaf.copy()
+    return jax.device_put(np.array(leaf, real()))
 
 
 def within_limits(model: Model) -> Model:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..data.batch import Batch
 from ..data.chunks import Run
+from ..estimation.family import GOODNESS
 from ..estimation.model import Model
 from ..estimation.sample import signature
 from ..estimation.sample_size import SampleSize
@@ -108,5 +109,6 @@ def _arrival(model: Model, old: Fit, batch: Batch, new: Array) -> tuple[Any, Arr
 
 @stage(light=True)
 def _is_sound(stats: Statistics, size: SampleSize, before: Whitening, fresh: Array) -> Array:
-    finite = all_finite((stats.sums, stats.centre, size))
+    sums = [values for name, values in vars(stats.sums).items() if name not in (*GOODNESS, "_kind")]
+    finite = all_finite((sums, stats.centre, size))
     return finite & (fresh | ~before.dwarfed_by(stats.whitening))

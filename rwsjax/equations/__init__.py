@@ -1,8 +1,10 @@
 """Estimating equations. Each works with every model."""
 
+from .classes import binomial, multinomial
 from .custom import from_loss, from_score
-from .families import binomial, gamma, gamma_shape, negative_binomial, poisson, tweedie
-from .location import expectile, huber, mean, mean_variance, quantile
+from .families import gamma, gamma_shape, poisson, tweedie
+from .location import expectile, huber, mean, mean_variance, normal, quantile
+from .overdispersed import negative_binomial
 
 __all__ = [
     "binomial",
@@ -14,7 +16,9 @@ __all__ = [
     "huber",
     "mean",
     "mean_variance",
+    "multinomial",
     "negative_binomial",
+    "normal",
     "poisson",
     "quantile",
     "tweedie",

@@ -33,6 +33,9 @@ class FromScore(Equation):
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return self._call(theta, row, self.dimension)
 
+    def arguments(self) -> dict[str, Any]:
+        return {"fn": self.fn, "size": self.dimension, "start": self.first}
+
     def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
         try:
             value = jnp.asarray(self.fn(theta, row))

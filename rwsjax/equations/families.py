@@ -1,4 +1,7 @@
-"""Likelihood and quasi-likelihood families."""
+"""Families for counts and amounts."""
+
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,61 +13,17 @@ from ..data.arguments import number
 from ..data.batch import Batch
 from ..data.rows import Rows
 from ..estimation.equation import Equation
+from ..estimation.family import Family
 from ..numerics.floats import ratio
-from ..numerics.trees import pytree
-from ..numerics.xla.special import digamma
-
-
-def _half_a_row(rows: Rows) -> Array:
-    return 0.5 / (1 + rows.count.astype(rows.share.dtype))
+from ..numerics.trees import is_traced, pytree
+from ..numerics.xla.special import digamma, log_rising
 
 
 @pytree
-class Binomial(Equation):
-    name = "binomial"
-    likelihood = saturates = linked = sufficient = True
-
-    def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return row.y - jax.nn.sigmoid(theta)
-
-    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        return y, jnp.ones_like(y)
-
-    def factors(self, theta: Array) -> tuple[Array, Array]:
-        return jnp.ones_like(theta), jax.nn.sigmoid(theta)
-
-    def link(self, mean: Array) -> Array:
-        edge = jnp.finfo(mean.dtype).eps
-        mean = mean.clip(edge, 1 - edge)
-        return jnp.log(mean / (1 - mean))
-
-    def allows(self, row: Batch) -> Array:
-        return (row.y >= 0) & (row.y <= 1)
-
-    def start(self, rows: Rows) -> Array:
-        share = jnp.clip(rows.average(rows.y), _half_a_row(rows), 1 - _half_a_row(rows))
-        offset = 0 if rows.offset is None else rows.average(rows.offset)
-        return jnp.log(share / (1 - share)) - offset
-
-    def response(self, theta: Array) -> Array:
-        return jax.nn.sigmoid(theta)
-
-    def trust_radius(self, theta: Array, width: Array) -> float:
-        return 1.0
-
-
-def binomial() -> Equation:
-    """Logistic regression: U = y − expit θ, for y in [0, 1].
-
-    For k successes in m trials, pass y = k/m and weight = m.
-    """
-    return Binomial()
-
-
-@pytree
-class LogLink(Equation):
+class LogLink(Family):
     """U = (y − μ)·μ¹⁻ᵖ, for a variance in proportion to μᵖ, unless a subclass says otherwise."""
 
+    scale_name = "log mean"
     saturates = linked = sufficient = absorbs_offsets = True
 
     @property
@@ -87,7 +46,7 @@ class LogLink(Equation):
     def start(self, rows: Rows) -> Array:
         level = rows.average(rows.y)
         exposure = 1 if rows.offset is None else rows.average(jnp.exp(rows.offset))
-        return jnp.log(ratio(jnp.where(level > 0, level, _half_a_row(rows)), exposure, 1.0))
+        return jnp.log(ratio(jnp.where(level > 0, level, rows.half_a_row), exposure, 1.0))
 
     def response(self, theta: Array) -> Array:
         return jnp.exp(theta)
@@ -95,15 +54,42 @@ class LogLink(Equation):
     def trust_radius(self, theta: Array, width: Array) -> float:
         return 1.0
 
+    def loss(self, theta: Array, y: Array) -> Array:
+        """2∫(y − m)/mᵖ dm, from μ to y."""
+        p, seen = self.variance_power, jnp.where(y > 0, y, 1)
+        gap = jnp.log(seen) - theta[0]
+        first, second = (_growth(k - p, gap) for k in (1, 2))
+        a, b = self.factors(theta[0])
+        return 2 * jnp.where(y > 0, y * a * first - b * second, ratio(b, 2 - p))
+
+    def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        return jnp.exp(theta[0]), phi * jnp.exp(self.variance_power * theta[0])
+
+    def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> Any:
+        return super().log_likelihood(deviance, saturated, rows, phi) if self.likelihood else None
+
+
+def _growth(rate: Array | float, span: Array) -> Array:
+    """∫exp(rate·t) dt, from 0 to `span`."""
+    if isinstance(rate, float) and rate == 0:
+        return span
+    return ratio(jnp.expm1(rate * span), rate, span)
+
 
 @pytree
 class Poisson(LogLink):
     name = "poisson"
-    likelihood = True
+    likelihood = discrete = True
     variance_power = 1.0
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y - jnp.exp(theta)
+
+    def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
+        return weight * (y * jnp.log(jnp.where(y > 0, y, 1)) - y - log_rising(1.0, y))
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        return jax.scipy.special.gammaincc(y + 1, jnp.exp(theta[0]))
 
 
 def poisson() -> Equation:
@@ -115,7 +101,7 @@ def poisson() -> Equation:
 class Gamma(LogLink):
     name = "gamma"
     saturates = False
-    erratic = True
+    erratic = dispersed = True
     variance_power = 2.0
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
@@ -124,44 +110,33 @@ class Gamma(LogLink):
     def allows(self, row: Batch) -> Array:
         return row.y > 0
 
+    def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
+        return jnp.log(weight) / 2 - jnp.log(y)
+
+    def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
+        """A row's shape is w/φ. With unequal weights, Stirling's formula stands in for Γ's ratios."""
+        shape = 1 / phi
+        each = shape * (math.log(shape) - 1) - math.lgamma(shape)
+        return saturated + rows * each - shape * deviance / 2
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        return jax.scipy.special.gammainc(1 / phi, y * jnp.exp(-theta[0]) / phi)
+
 
 def gamma() -> Equation:
     """Amounts with mean μ = exp θ and variance ∝ μ²: U = y/μ − 1, for y > 0."""
     return Gamma()
 
 
-@pytree
-class NegativeBinomial(LogLink):
-    dispersion: Array
-    name = "negative_binomial"
-    likelihood = True
-    absorbs_offsets = False
-
-    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        return y, jnp.ones_like(y)
-
-    def factors(self, theta: Array) -> tuple[Array, Array]:
-        damping = 1 / (1 + self.dispersion * jnp.exp(theta))
-        return damping, damping * jnp.exp(theta)
-
-    def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return (row.y - jnp.exp(theta)) / (1 + self.dispersion * jnp.exp(theta))
-
-
-def negative_binomial(dispersion: ArrayLike) -> Equation:
-    """Counts with mean μ = exp θ and variance μ + αμ²: U = (y − μ)/(1 + αμ).
-
-    α is `dispersion`, statsmodels' `alpha`.
-    """
-    return NegativeBinomial(
-        dispersion=number("dispersion", dispersion, "at least 0", lambda v: v >= 0)
-    )
+_CLAIM_COUNTS, _CLAIM_DEVIATIONS = 24, 5
+"""A Tweedie distribution is summed over so many counts, so many deviations each way."""
 
 
 @pytree
 class Tweedie(LogLink):
     power: Array
     name = "tweedie"
+    dispersed = True
 
     @property
     def variance_power(self) -> Array:
@@ -172,6 +147,21 @@ class Tweedie(LogLink):
 
     def allows(self, row: Batch) -> Array:
         return (row.y > 0) | ((row.y == 0) & (self.power < 2))
+
+    @property
+    def has_cdf(self) -> bool:
+        return is_traced(self.power) or 1 < float(self.power) < 2
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        """y is a Poisson number of gamma amounts."""
+        p, mean = self.power, jnp.exp(theta[0])
+        rate, shape = mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1)
+        stride = jnp.ceil(jnp.sqrt(rate) * 2 * _CLAIM_DEVIATIONS / _CLAIM_COUNTS).clip(1)
+        least = jnp.floor(rate - stride * _CLAIM_COUNTS / 2).clip(0)
+        claims = least + stride * jnp.arange(_CLAIM_COUNTS)
+        chance = jax.nn.softmax(claims * jnp.log(rate) - log_rising(1.0, claims))
+        below = jax.scipy.special.gammainc(shape * claims.clip(1), y * rate * shape / mean)
+        return chance @ jnp.where(claims > 0, below, 1)
 
 
 def tweedie(power: ArrayLike) -> Equation:
@@ -189,9 +179,10 @@ _SMALL_SHAPE = -2.22
 
 
 @pytree
-class GammaShape(Equation):
+class GammaShape(Family):
     name = "gamma_shape"
     likelihood = sufficient = True
+    has_deviance = False
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return jnp.log(row.y) - self.factors(theta)[1]
@@ -218,6 +209,12 @@ class GammaShape(Equation):
 
     def trust_radius(self, theta: Array, width: Array) -> Array:
         return jnp.maximum(jnp.abs(theta), _LEAST_SHAPE) / 2
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        return jax.scipy.special.gammainc(theta[0].clip(_LEAST_SHAPE), y)
+
+    def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        return theta[0].clip(_LEAST_SHAPE), theta[0].clip(_LEAST_SHAPE)
 
 
 def gamma_shape() -> Equation:

@@ -1,15 +1,21 @@
 """Equations for where y lies: means, quantiles and their robust kin."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..data.arguments import fraction
 from ..data.batch import Batch
 from ..data.rows import Rows
 from ..estimation.equation import CURVE_COMPLEXITY, Equation, net_response
+from ..estimation.family import Family
 from ..numerics.trees import pytree
+from ..numerics.xla.control import rarely
+from ..numerics.xla.reductions import largest
+from ..numerics.xla.stacks import stack_few
 
 _GEOMETRIC_MEAN_OF_NORMAL = 0.5298
 """exp E log |Z| for a standard normal Z."""
@@ -25,12 +31,38 @@ of m has the relative variance of m/2 degrees of freedom."""
 
 
 @pytree
-class Mean(Equation):
+class Mean(Family):
     name = "mean"
-    linear = True
+    linear = locates = dispersed = True
+    support = (-math.inf, math.inf)
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y - theta
+
+    def loss(self, theta: Array, y: Array) -> Array:
+        return (y - theta[0]) ** 2
+
+    def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
+        return rarely(largest(weight != 1), lambda: jnp.log(weight) / 2, jnp.zeros_like(y))
+
+    def summands(self, y: Array, offset: Array) -> Array:
+        return stack_few([y - offset, jnp.ones_like(y)])
+
+    @property
+    def null_has_offsets(self) -> bool:
+        return True
+
+    def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
+        """At the variance that maximises it."""
+        if deviance <= 0:
+            return math.inf
+        return saturated - rows / 2 * (math.log(2 * math.pi * deviance / rows) + 1)
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        return jax.scipy.special.ndtr((y - theta[0]) * lax.rsqrt(phi))
+
+    def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        return theta[0], phi
 
 
 def mean() -> Equation:
@@ -42,6 +74,7 @@ def mean() -> Equation:
 class MeanVariance(Equation):
     name = "mean_variance"
     minimises = False
+    locates = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         residual = row.y - theta[0]
@@ -60,11 +93,68 @@ def mean_variance() -> Equation:
     return MeanVariance(dimension=2)
 
 
+_LOG_DEVIATION_RADIUS = 0.5
+"""J goes as exp(−2 log σ)."""
+
+
+@pytree
+class Normal(Family):
+    name = "normal"
+    likelihood = locates = erratic = True
+    support = (-math.inf, math.inf)
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        precision, residual = jnp.exp(-2 * theta[1]), row.y - theta[0]
+        return jnp.stack([residual * precision, residual**2 * precision - 1])
+
+    def start(self, rows: Rows) -> Array:
+        centre, variance = MeanVariance(dimension=2).start(rows)
+        return jnp.stack([centre, jnp.log(jnp.where(variance > 0, variance, 1)) / 2])
+
+    def trust_radius(self, theta: Array, width: Array) -> Array:
+        deviation = jnp.exp(theta[..., 1])
+        return jnp.stack([deviation, jnp.full_like(deviation, _LOG_DEVIATION_RADIUS)], -1)
+
+    @property
+    def component_names(self) -> list[str]:
+        return ["mean", "log sd"]
+
+    def loss(self, theta: Array, y: Array) -> Array:
+        """−2ℓ, since no fit is perfect."""
+        return ((y - theta[0]) * jnp.exp(-theta[1])) ** 2 + 2 * theta[1] + math.log(2 * math.pi)
+
+    def summands(self, y: Array, offset: Array) -> Array:
+        return jnp.stack([y - offset, jnp.ones_like(y), (y - offset) ** 2])
+
+    @property
+    def summand_count(self) -> int:
+        return 3
+
+    @property
+    def null_has_offsets(self) -> bool:
+        return True
+
+    def null_gain(self, totals: Array, zero: Array) -> Array:
+        first, weight, second = totals
+        return second - weight * (1 + jnp.log(second / weight - (first / weight) ** 2))
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        return jax.scipy.special.ndtr((y - theta[0]) * jnp.exp(-theta[1]))
+
+    def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        return theta[0], jnp.exp(2 * theta[1])
+
+
+def normal() -> Equation:
+    """θ = (m, log σ), the mean and the log standard deviation of a normal y, by likelihood."""
+    return Normal(dimension=2)
+
+
 @pytree
 class Expectile(Equation):
     tau: Array
     name = "expectile"
-    erratic = True
+    erratic = locates = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return jnp.where(row.y > theta, self.tau, 1 - self.tau) * (row.y - theta)
@@ -77,7 +167,7 @@ def expectile(tau: ArrayLike) -> Equation:
 
 @pytree
 class Robust(Equation):
-    scaled = erratic = True
+    scaled = erratic = locates = True
 
     def start(self, rows: Rows) -> Array:
         """The median, which wild values of y do not move."""

@@ -42,6 +42,8 @@ class Curve(NamedTuple):
     df: Array
     length: Array | None
     concerns: dict[str, Array]
+    joint: Array | None = None
+    """The covariance between θ's components at each point, if it is needed and known."""
 
     @staticmethod
     def plain(jet: Jet, known: Array, length: Array | None = None) -> "Curve":

@@ -5,25 +5,30 @@ Coefficients are laid out by column of the design, then by component of θ.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import chex
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..data.chunks import sum_in_chunks
 from ..data.rows import Rows
 from ..numerics.floats import blank, ratio
-from ..numerics.linalg import diagonal, dot
+from ..numerics.linalg import diagonal
 from ..numerics.trees import optional, pytree, static
-from ..numerics.xla.reductions import totals, weigh
+from ..numerics.xla.reductions import weigh
 from ..numerics.xla.stages import stage
+from .design_sums import DesignSums, LeastSquaresSums, design_sums
 from .equation import row_terms
+from .family import blank_goodness, goodness_sums, with_deviance
 from .model import Model
 from .sample_size import SampleSize
 from .scale import first_scale, log_residuals
+from .sparse import Design
 from .statistics import Statistics, Tuning
-from .sums import Compensated, Expansion, summed
+from .sums import Compensated
 from .whitening import Whitening
 
 Pull = Callable[[Array], Array]
@@ -36,32 +41,6 @@ lost. The prior moves only the centre: the score keeps the remainder, and readin
 """
 PRIOR_WITH_KEPT_ROWS = RIDGE_PRIOR / 5
 """Kept rows mend a long step later, so the centre may go nearer to separation."""
-
-
-@pytree
-class DesignSums(Expansion):
-    pending_score: Array = summed()
-    """The score of the rows since the last refit."""
-    residual_squares: Array = summed(local=True)
-    """ΣwU², for each component of θ."""
-    curvature: Array = summed(local=True)
-    """ΣwJ, for each component of θ."""
-    log_residuals: Array = summed()
-    """Σw·log|y − θ| and its Σw, for a scaled equation."""
-    log_residual_weight: Array = summed()
-
-    def of_rows(self) -> Self:
-        """With only the fields that a pass over rows gives."""
-        return replace(self, pending_score=None)  # type: ignore[arg-type]
-
-
-@pytree
-class LeastSquaresSums(DesignSums):
-    """Where U is y − θ, the residual sum of squares moves exactly."""
-
-    def shift(self, step: Array) -> Self:
-        gain = super().shift(step)
-        return replace(gain, residual_squares=-dot(step, gain.score + 2 * self.score)[..., None])
 
 
 @pytree
@@ -82,6 +61,17 @@ class DesignModel(Model):
 
     exact_with_all_rows: ClassVar[bool] = True
     """Whether the ridge prior is slack while every row is kept."""
+    local: ClassVar[bool] = False
+    """Whether it is many fits, one at each point of a grid."""
+
+    @property
+    def nuisance(self) -> int:
+        return 0 if self.local else self.equation.nuisance
+
+    @property
+    def stores_more(self) -> bool:
+        """Whether the sums that are stored differ from those that the solver needs."""
+        return self.equation.spiky
 
     @property
     def columns(self) -> int:
@@ -105,11 +95,27 @@ class DesignModel(Model):
         """The matrix that takes working coefficients to the user's."""
         return self.lift(stats.whitening.to_user())
 
+    def reported(self, matrix: Array) -> Array:
+        """A map from the design's coefficients, applied to each component that users see."""
+        dimension = self.equation.dimension
+        if dimension == 1:
+            return matrix
+        return jnp.kron(matrix, jnp.eye(dimension - self.nuisance, dimension))
+
+    def user_peaks(self, stats: Statistics) -> Array:
+        """The largest size of each of the user's columns."""
+        peak = self.extent(stats.whitening.at_peaks())
+        return (jnp.abs(jax.scipy.linalg.inv(self.to_user(stats))) * peak[:, None]).max(0)
+
     def extent(self, whitening: Whitening) -> Array:
         """The typical size of each column of the design."""
         return diagonal(self.lift(jnp.diag(whitening.extent)))
 
     def penalty(self, stats: Statistics, size: SampleSize, information: Array) -> Array | None:
+        return None
+
+    def free(self, sums: Any) -> Array | None:
+        """If the columns overlap by design, which coefficients the solver may move."""
         return None
 
     @property
@@ -118,7 +124,10 @@ class DesignModel(Model):
 
     def prior_mean(self, stats: Statistics) -> Array:
         """The start, as coefficients."""
-        constant = jnp.outer(self.level(), stats.tuning.start).ravel()
+        first = jnp.zeros((self.columns, 1)).at[0].set(1)
+        varies = np.arange(self.equation.dimension) < self.equation.dimension - self.nuisance
+        design = jnp.where(varies, self.level()[:, None], first)
+        constant = (design * stats.tuning.start[None]).ravel()
         return jnp.broadcast_to(constant, stats.centre.shape)
 
     @property
@@ -143,7 +152,8 @@ class DesignModel(Model):
     def blank_sums(self) -> DesignSums:
         kind = LeastSquaresSums if self.equation.linear else DesignSums
         each = blank(self.equation.dimension)
-        return kind(residual_squares=each, curvature=each)
+        more = blank_goodness(family) if (family := with_deviance(self.equation)) else {}
+        return kind(residual_squares=each, curvature=each, **more)
 
     def blank_statistics(
         self,
@@ -199,33 +209,62 @@ class DesignModel(Model):
         chex.assert_shape(design, (rows, self.columns), custom_message="See DesignModel.design.")
         return design
 
-    def theta(self, design: Array, point: Array) -> Array:
-        return (point.reshape(-1, self.equation.dimension).T @ design.T).T
+    def row_design(self, stats: Statistics, rows: Rows) -> Design:
+        """The working design, by its nonzeros if it has many zeros."""
+        return Design(self.working_design(stats, rows.x, rows.z, len(rows)))
+
+    def theta(self, design: Design, point: Array) -> Array:
+        coefficients = point.reshape(-1, self.equation.dimension)
+        if not self.nuisance:
+            return design.times(coefficients)
+        theta = design.times(coefficients[:, : -self.nuisance])
+        constant = jnp.tile(coefficients[:1, -self.nuisance :], (len(theta), 1))
+        return jnp.concatenate([theta, constant], 1)
+
+    def scale_at(self, stats: Statistics, rows: Rows) -> Array | None:
+        """The scale of the residuals at each row, or once for all."""
+        return stats.tuning.scale
+
+    def scale_sums(self, rows: Rows, logs: Array) -> Array:
+        """Σw·logs, at each place where a scale is kept."""
+        return rows.weight @ logs
 
     def fitted(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
-        design = self.working_design(stats, rows.x, rows.z, len(rows))
-        return self.theta(design, stats.centre), *self.widths(stats, stats.tuning.scale)
+        theta = self.theta(self.row_design(stats, rows), stats.centre)
+        return theta, *self.widths(stats, self.scale_at(stats, rows))
 
     def row_sums(
         self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
     ) -> Any:
         """One chunk's sums at `point`: to be stored, or else only to solve with."""
-        design = self.working_design(stats, rows.x, rows.z, len(rows))
-        theta, scale = self.theta(design, point), stats.tuning.scale
+        design, scale = self.row_design(stats, rows), self.scale_at(stats, rows)
+        theta = self.theta(design, point)
         score, slope = row_terms(self.equation, theta, rows, *self.widths(stats, scale, stored))
         if stored and self.equation.spiky:
-            slope /= self.equation.crowding(stats.tuning.rows, self.complexity)
-        sums = design_sums(stats.sums, design, rows, score, slope)
-        if not self.equation.scaled:
-            return sums
-        logs = rows.weight @ log_residuals(theta[..., 0], rows, scale)
-        return replace(sums, log_residuals=logs, log_residual_weight=rows.total)
+            slope /= self.crowding(stats)
+        sums = design_sums(stats.sums, design, rows, score, slope, self.nuisance)
+        if family := with_deviance(self.equation):
+            sums = replace(sums, **goodness_sums(family, theta, rows))
+        if scale is not None:
+            logs = log_residuals(theta[..., 0], rows, scale)
+            logs, weight = (self.scale_sums(rows, v) for v in (logs, jnp.ones_like(logs)))
+            sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
+        return self.with_own_sums(sums, design, rows, (score, slope), stored)
+
+    def crowding(self, stats: Statistics) -> Array | float:
+        return self.equation.crowding(stats.tuning.rows, self.complexity)
+
+    def with_own_sums(
+        self, sums: Any, design: Design, rows: Rows, terms: tuple[Array, Array], stored: bool
+    ) -> Any:
+        """With any further sums that a model keeps, from each row's U and J."""
+        return sums
 
     def sums_at(
         self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
     ) -> Any:
         """`row_sums` for any number of rows. A driver."""
-        return _in_chunks(self, stats, point, rows, size, stored and self.equation.spiky)
+        return _in_chunks(self, stats, point, rows, size, stored and self.stores_more)
 
     def sums(self, stats: Statistics, rows: Rows, size: SampleSize) -> Any:
         return self.sums_at(stats, stats.centre, rows, size, stored=True)
@@ -245,8 +284,11 @@ class DesignModel(Model):
 
     def judged(self, stats: Statistics) -> Array:
         """The combinations of coefficients whose distance from the full-data fit is measured."""
-        to_user = self.components(self.to_user(stats))
-        return jnp.concatenate([jnp.eye(len(to_user)), to_user])
+        return jnp.concatenate([self.judged_own(), self.reported(self.to_user(stats))])
+
+    def judged_own(self) -> Array:
+        """The first of those: each working coefficient, with a row of zeros for a nuisance's."""
+        return jnp.diag(self.reported(jnp.ones((1, self.columns))).sum(0))
 
 
 @stage(static=("stored",))
@@ -256,26 +298,3 @@ def _in_chunks(
     return sum_in_chunks(
         lambda part: model.row_sums(stats, point, part, size, stored), rows, model.chunk
     )
-
-
-def dispersion_sums(like: DesignSums, weight: Array, score: Array, slope: Array) -> DesignSums:
-    squares, curvature = totals(*(weight[None] * v.T for v in (score**2, diagonal(slope))))
-    return like.only(residual_squares=squares, curvature=curvature)
-
-
-def design_sums(
-    like: DesignSums, design: Array, rows: Rows, score: Array, slope: Array
-) -> DesignSums:
-    """The sums of rows whose θ is design·coefficients, from each row's U and J."""
-    chex.assert_equal_shape_prefix([design, rows.weight, score, slope], 1)
-    sums, own = dispersion_sums(like, rows.weight, score, slope), rows.own_weight[:, None] * score
-    score, slope = rows.weight[:, None] * score, rows.weight[:, None, None] * slope
-    if score.shape[1] == 1:
-        information, meat = (design.T @ (w * design) for w in (slope[:, 0], score * own))
-        return replace(sums, score=design.T @ score[:, 0], information=information, meat=meat)
-    scores, owns = (
-        (design[:, :, None] * v[:, None]).reshape(len(design), -1) for v in (score, own)
-    )
-    meat = scores.T @ owns
-    information = jnp.einsum("np,nab,nq->paqb", design, slope, design).reshape(meat.shape)
-    return replace(sums, score=scores.sum(0), information=information, meat=meat)

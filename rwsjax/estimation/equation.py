@@ -1,6 +1,6 @@
 """What an equation provides, and its derivatives by autodiff."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import chex
 import jax
@@ -26,6 +26,8 @@ class Equation:
     """The length of θ."""
 
     name: ClassVar[str]
+    scale_name: ClassVar[str] = ""
+    """What θ is of y, for an axis's label; empty if it is in y's own units."""
     linear: ClassVar[bool] = False
     """U is y − θ, so one Newton step is exact."""
     likelihood: ClassVar[bool] = False
@@ -50,6 +52,12 @@ class Equation:
     """U = factors(θ)·statistics(row), so a few sums give ΣU exactly at any one θ."""
     absorbs_offsets: ClassVar[bool] = False
     """The statistics can carry an offset."""
+    locates: ClassVar[bool] = False
+    """Adding a number to y adds it to θ's first component, and changes nothing else."""
+    nuisance: ClassVar[int] = 0
+    """θ ends in so many components that are not reported. A regression holds them constant."""
+    elementwise: ClassVar[bool] = True
+    """`response` treats each component alone."""
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         """U at one row. θ is a scalar if `dimension` is 1."""
@@ -99,22 +107,52 @@ class Equation:
         return width if self.scaled else jnp.inf
 
     @property
+    def reported(self) -> int:
+        """How many of θ's components users see."""
+        return self.dimension - self.nuisance
+
+    @property
+    def component_names(self) -> list[str]:
+        return [str(k) for k in range(self.dimension)]
+
+    @property
+    def text_classes(self) -> tuple[Any, ...]:
+        """If y may be a label, the labels. y is then a position among them."""
+        return ()
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of the public function that makes it. By default, its fields."""
+        return {k: v for k, v in vars(self).items() if k not in ("dimension", "_kind")}
+
+    @property
     def needs_pivoting(self) -> bool:
         return self.custom and not self.minimises and self.dimension > 1
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={value:g}"
-            for name, value in vars(self).items()
-            if isinstance(value, jax.Array)
+            f"{name}={value:g}" if isinstance(value, jax.Array) else f"{name}={value!r}"
+            for name, value in self.arguments().items()
+            if not self.custom
             and not isinstance(value, jax.core.Tracer)
-            and value.ndim == 0
+            and (
+                value.ndim == 0
+                if isinstance(value, jax.Array)
+                else isinstance(value, str | list | int)
+            )
         )
         return f"{self.name}({', '.join(shown)})"
 
 
 def net_response(rows: Rows) -> Array:
     return rows.y if rows.offset is None else rows.y - rows.offset
+
+
+def with_offset(theta: Array, rows: Rows) -> Array:
+    """θ as the equation sees it: with the offset, and 1 at the rows that are left out."""
+    if rows.offset is not None:
+        first = jnp.arange(theta.shape[-1]) == 0
+        theta = jnp.atleast_2d(theta) + rows.offset[:, None] * first[None]
+    return jnp.where(rows.live[:, None], theta, 1) if theta.ndim == 2 else theta
 
 
 def row_terms(
@@ -128,11 +166,7 @@ def row_terms(
     if broad is not None:
         score, _ = row_terms(equation, theta, rows, width)
         return score, row_terms(equation, theta, rows, broad)[1]
-    dimension, live = equation.dimension, rows.live
-    if rows.offset is not None:
-        theta = jnp.atleast_2d(theta) + rows.offset[:, None] * (jnp.arange(dimension) == 0)[None]
-    if theta.ndim == 2:
-        theta = jnp.where(live[:, None], theta, 1)
+    dimension, live, theta = equation.dimension, rows.live, with_offset(theta, rows)
 
     def at_row(theta: Array, row: Batch, width: Array) -> tuple[Array, Array]:
         def score(theta: Array) -> Array:

@@ -95,11 +95,14 @@ class Suspects:
     """Which working columns the whitening could tell from the earlier ones."""
     curve: int = static(default=0)
     """So many of the first coefficients make a curve, and have no names."""
+    spread: Array | None = None
+    """The largest size of each of the user's columns. By default, it is found from `to_user`."""
 
     def separated(self, mean_weight: Array) -> Array:
         """Which of the user's coefficients are on their way to infinity, and then the curve."""
         fit, to_user, peak = self.solution, self.to_user, self.peak
-        spread = (jnp.abs(jax.scipy.linalg.inv(to_user)) * peak[:, None]).max(0)
+        if (spread := self.spread) is None:
+            spread = (jnp.abs(jax.scipy.linalg.inv(to_user)) * peak[:, None]).max(0)
         own = jnp.abs(to_user @ self.step)
         shift = jnp.minimum(own * spread, jnp.max(jnp.abs(self.step) * peak))
         robust = diagonal(sandwich(to_user, fit.covariance))

@@ -89,13 +89,12 @@ class Importance:
 
 
 def _traits(model: Model, stats: Statistics, rows: Rows) -> tuple[Array, list[Array], Array]:
-    """Each row's |U|, |J| and |Jd|, its bins of x, and its leverage in the whitened features."""
+    """Each row's |U|, |J| and |Jd|, its bins of x, and its other leverage."""
     theta, width, broad = model.fitted(stats, rows)
     score, slope = row_terms(model.equation, theta, rows, width, broad)
     places = model.unit_places(stats, rows)
     bins = [(_BINS * place).clip(0, _BINS - 1).astype(jnp.int32) for place in places]
-    design = stats.whitening.design(rows.z if model.features else None, len(rows))
     motion = jnp.zeros_like(stats.centre) if stats.audit is None else stats.audit.motion
     moved = jnp.broadcast_to(model.fitted(replace(stats, centre=motion), rows)[0], score.shape)
     sizes = jnp.abs(jnp.concatenate([score, diagonal(slope), diagonal(slope) * moved], 1))
-    return jnp.where(rows.live[:, None], sizes, 0), bins, dot(design, design)
+    return jnp.where(rows.live[:, None], sizes, 0), bins, model.leverage(stats, rows)

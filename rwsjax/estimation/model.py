@@ -5,16 +5,18 @@ stages (see `numerics.xla.stages`). The engine compiles the others.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..data.batch import Batch
 from ..data.rows import Rows
+from ..numerics.linalg import dot
 from ..numerics.trees import is_traced, pytree, static
 from .answers import Curve, Linear, Query
 from .audit import Audit
@@ -93,6 +95,21 @@ class Model:
         return len(self.domains)
 
     @property
+    def x_shape(self) -> tuple[int, ...] | None:
+        """Of one row's x, if it has one."""
+        return {0: None, 1: ()}.get(self.curves, (self.curves,))
+
+    @property
+    def row_columns(self) -> int:
+        """The numbers in a row's y, x and z."""
+        return 1 + (0 if self.x_shape is None else math.prod(self.x_shape)) + self.features
+
+    @property
+    def nuisance(self) -> int:
+        """How many of θ's last components have one coefficient, the first, for all the rows."""
+        return 0
+
+    @property
     def terms(self) -> int:
         """How many curves `predict(term=...)` can read."""
         return 0
@@ -117,6 +134,14 @@ class Model:
     def sizes(self) -> dict[str, int]:
         """The arguments that have limits."""
         return {"features": self.features, "warmup": self.warmup, "keep": self.keep}
+
+    def learned(self) -> Any:
+        """What the model itself has learned from frames, as plain data for JSON."""
+        return None
+
+    def having_learned(self, learned: Any) -> Self:
+        """The model that `learned` came from. With None, the one that the constructor made."""
+        return self
 
     def empty(self) -> Statistics:
         """Blank arrays, which take no memory."""
@@ -175,6 +200,11 @@ class Model:
         x = rows.place.reshape(len(rows), -1)
         return [(x[:, j] - d[0]) / (d[1] - d[0]) for j, d in enumerate(self.domains) if d]
 
+    def leverage(self, stats: Statistics, rows: Rows) -> Array:
+        """About how far out each row lies, apart from its place on any curve."""
+        design = stats.whitening.design(rows.z if self.features else None, len(rows))
+        return dot(design, design)
+
     # A refit.
 
     @property
@@ -202,8 +232,7 @@ class Model:
 
     def components(self, matrix: Array) -> Array:
         """A map of the design's coefficients, applied to each component of θ."""
-        dimension = self.equation.dimension
-        return matrix if dimension == 1 else jnp.kron(matrix, jnp.eye(dimension))
+        return by_component(matrix, self.equation.dimension, self.nuisance)
 
     def rewhitened(self, stats: Statistics, whitening: Whitening) -> Statistics:
         if not self.features:
@@ -251,8 +280,8 @@ class Model:
         return []
 
     def per_component(self, names: list[str]) -> list[str]:
-        dimension = self.equation.dimension
-        return names if dimension == 1 else [f"{v}[{k}]" for v in names for k in range(dimension)]
+        parts = self.equation.component_names[: self.equation.dimension - self.nuisance]
+        return [f"{name}[{part}]" for name in names for part in parts] if parts[1:] else names
 
     def linear(self, stats: Statistics, size: SampleSize, estimate: Any, robust: bool) -> Linear:
         raise NotImplementedError
@@ -260,6 +289,10 @@ class Model:
     def smoothing(self, stats: Statistics, size: SampleSize, estimate: Any) -> dict[str, Array]:
         """The smoothing in use, by its name in `Diagnostics`."""
         return {}
+
+    def dispersion(self, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
+        """φ in Var U = φ·J, for a row of weight 1 and θ's first component."""
+        raise NotImplementedError
 
     def is_approximate(self, stats: Statistics) -> bool:
         """Whether concrete statistics may be short of exact."""
@@ -273,9 +306,61 @@ class Model:
         """The coefficients that may have no finite estimate, or be lost to rounding."""
         return None
 
+    def density(self, stats: Statistics, curve: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some values of one column of x, in order, and the weight of the rows about each."""
+        return np.zeros(1), np.zeros(1)
+
+    def remarks(self) -> list[str]:
+        """What else a reader of a concrete state is warned of."""
+        return []
+
     def caveat(self) -> str:
         """Why this model's intervals cannot be trusted, if they cannot."""
         return ""
+
+
+class ReadsFrames:
+    """What the verbs ask of a model whose batches are encoded data frames. All is on the host."""
+
+    def encode(self, fit: Any, frame: Any) -> tuple[Any, Any, Batch]:
+        """The model and the fit with room for a frame or one of `parts`, and its rows."""
+        raise NotImplementedError
+
+    def parts(self, source: Any, current: Callable[[], Any]) -> Iterator[Any]:
+        """A source, one batch at a time. `current` gives the model as it then stands."""
+        raise NotImplementedError
+
+    def extent_of(self, source: Any) -> tuple[int | None, bool]:
+        """Its rows, if they are known ahead, and whether it can be read again."""
+        raise NotImplementedError
+
+    def batch_of(self, part: Any) -> Batch:
+        """A part's rows, with no room made for them."""
+        raise NotImplementedError
+
+    def identity(self, part: Any) -> Batch:
+        """Numbers that tell a part from others, whatever the model has learned."""
+        raise NotImplementedError
+
+    def reconciled(self, fit: Any, other: Any, added: Any) -> tuple[Any, Any, Any]:
+        """One model that has room for both, and both fits as its own."""
+        raise NotImplementedError
+
+    def points(self, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
+        """x, z and the offset for `predict`, and the term's number."""
+        raise NotImplementedError
+
+
+def by_component(matrix: Any, dimension: int, nuisance: int) -> Any:
+    """See `Model.components`. A NumPy matrix stays on the host."""
+    if dimension == 1:
+        return matrix
+    xp: Any = np if isinstance(matrix, np.ndarray) else jnp
+    varies = np.diag(np.arange(dimension) < dimension - nuisance).astype(matrix.dtype)
+    spread = xp.kron(matrix, varies)
+    if not nuisance:
+        return spread
+    return spread + xp.kron(xp.eye(*matrix.shape), np.eye(dimension) - varies)
 
 
 def check_alike(a: Model, b: Model, rule: str) -> None:
@@ -290,6 +375,11 @@ def check_alike(a: Model, b: Model, rule: str) -> None:
         return
     first, second = ({"model": m.name, "equation": m.equation} | m.arguments() for m in (a, b))
     name = next((k for k in first if differs(first[k], second.get(k))), "model")
+    if name == "model" and a.name == b.name:
+        raise ValueError(
+            f"{rule}, and under a transformation with the same levels and ranges. Start every "
+            "part from one state that has encoded all the frames."
+        )
     raise ValueError(
         f"{rule}, but these differ in {name}: {first[name]} and {second.get(name)}. "
         "Start every part from one empty state."

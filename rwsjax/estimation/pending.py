@@ -43,7 +43,10 @@ def with_nothing_pending(model: DesignModel, stats: Statistics, size: SampleSize
     if not model.accumulates:
         return stats
     sums, problem = stats.sums, Renewal(model=model, stats=stats, size=size)
-    inverse = problem.inverse(problem.penalised(stats.centre, sums.score, sums.information)[1])
+    slope = problem.penalised(stats.centre, sums.score, sums.information, sums)[1]
+    inverse = problem.inverse(slope)
+    if (free := model.free(sums)) is not None:
+        inverse = jnp.where(free[None], inverse, 0)
     rows, noise = model.evidence(sums, size)
     rows, extent = rows[..., None], problem.extent
     if model.keep:

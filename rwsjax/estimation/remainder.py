@@ -73,6 +73,19 @@ def _own(weight: Array, share: Array, first: int, length: int) -> tuple[Array, A
     return jnp.where(own, weight, 0), jnp.where(own, share, 0)
 
 
+def with_kept(model: Model, rest: Statistics, kept: Kept, size: SampleSize) -> Statistics:
+    """A remainder with its kept rows put back, at its own centre. A driver."""
+    return _plus(rest, model.sums(rest, kept.pool, size), _replicates(model, rest, kept, size))
+
+
+@stage(light=True)
+def _plus(stats: Statistics, sums: Any, own: Replicates | None) -> Statistics:
+    audit: Any = stats.audit
+    return replace(
+        stats.add(sums), audit=audit and replace(audit, replicates=audit.replicates + own)
+    )
+
+
 def without_sample(stats: Statistics) -> Statistics:
     """With an audit that knows that no kept row stands for the sums."""
     if stats.audit is None:

@@ -89,7 +89,7 @@ class Renewable(DesignModel):
             past = rarely(~phase.complete, lambda: gathered(self, parts, past, last.trusts), past)
             problem = Renewal(model=self, stats=past, size=size, exact=phase.exact)
             root = newton.solve(problem, rows, last.start, exactly, phase.held)
-            if self.equation.spiky:
+            if self.stores_more:
                 root = root._replace(sums=problem.sums(root.place, rows, stored=True))
             new, found, converged = _renewed(problem, root)
             if self.equation.scaled and rows is not None:
@@ -138,8 +138,19 @@ class Renewable(DesignModel):
                 f"derivative is in x, and a {self.name} model gives none. See coefficients."
             )
         design = self.working_design(stats, query.x, query.z, query.points)
-        jet, known = self._measured(estimate, size).through(design[:, None])
-        return Curve.plain(jet, known)
+        return self.through(self._measured(estimate, size), design[:, None])
+
+    def through(self, fit: Solution, design: Array, length: Array | None = None) -> Curve:
+        """The curve at a design of points × orders × columns."""
+        curve = Curve.plain(*fit.through(design), length)
+        if self.nuisance:
+            own = slice(self.equation.reported, self.equation.dimension)
+            value = curve.estimate.value.at[:, own, 0].set(fit.value[own][None])
+            jet = curve.estimate._replace(value=value)
+            return curve._replace(estimate=jet, corrected=jet)
+        if not self.equation.elementwise:
+            return curve._replace(joint=fit.between_components(design[:, 0]))
+        return curve
 
     def labels(self, names: list[str]) -> list[str]:
         own = (f"b{j}" for j in range(self.columns - self.features))
@@ -148,8 +159,8 @@ class Renewable(DesignModel):
     def linear(self, stats: Statistics, size: SampleSize, estimate: Any, robust: bool) -> Linear:
         fit = estimate
         if not robust:
-            fit = self.model_based(stats, size, fit, fit.inverse.kept.sum().astype(real()))
-        return Linear(*self._measured(fit, size).mapped(self.components(self.to_user(stats))), {})
+            fit = self.model_based(stats, size, fit, self.edf(estimate))
+        return Linear(*self._measured(fit, size).mapped(self.reported(self.to_user(stats))), {})
 
     def model_based(
         self, stats: Statistics, size: SampleSize, fit: Solution, edf: Array
@@ -159,8 +170,7 @@ class Renewable(DesignModel):
         if equation.likelihood:
             return fit._replace(covariance=size.fade * inverse)
         if equation.dimension == 1:
-            squares = jnp.maximum(sums.move(fit.value - stats.centre).residual_squares[0], 0)
-            per_row = ratio(squares, sums.curvature[0]) * size.mean_weight * size.fade
+            per_row = self._per_row(stats, size, fit.value - stats.centre) * size.fade
         elif equation.minimises:
             per_row = ratio(jnp.sum(inverse * sums.meat), edf)
         else:
@@ -169,6 +179,18 @@ class Renewable(DesignModel):
                 "Use the sandwich errors (robust=True)."
             )
         return fit._replace(covariance=per_row / (1 - edf / size.effective) * inverse)
+
+    def edf(self, estimate: Any) -> Array:
+        """The fit's effective number of coefficients."""
+        return self.solution(estimate).inverse.kept.sum().astype(real())
+
+    def dispersion(self, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
+        step = self.solution(estimate).value - stats.centre
+        return self._per_row(stats, size, step) / (1 - self.edf(estimate) / size.effective)
+
+    def _per_row(self, stats: Statistics, size: SampleSize, step: Array) -> Array:
+        squares = jnp.maximum(stats.sums.move(step).residual_squares[0], 0)
+        return ratio(squares, stats.sums.curvature[0]) * size.mean_weight
 
     def approximation(self, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
         return design_approximation(self, stats, size, self.solution(estimate))
@@ -179,7 +201,8 @@ class Renewable(DesignModel):
         return Suspects(
             solution=fit,
             step=fit.value - stats.centre,
-            to_user=self.components(self.to_user(stats)),
+            to_user=self.reported(self.to_user(stats)),
+            spread=jnp.repeat(self.user_peaks(stats), self.equation.dimension - self.nuisance),
             peak=peak,
             dispersion=ratio(stats.sums.residual_squares, stats.sums.curvature)[0],
             seen=peak > 0,

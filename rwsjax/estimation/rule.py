@@ -9,7 +9,15 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..numerics import newton
 from ..numerics.floats import blank_like, by_precision
-from ..numerics.linalg import add_diagonal, apply, diagonal, invert, invert_positive, with_ridge
+from ..numerics.linalg import (
+    add_diagonal,
+    apply,
+    diagonal,
+    held_fixed,
+    invert,
+    invert_positive,
+    with_ridge,
+)
 from ..numerics.trees import pytree
 from ..numerics.xla.reductions import largest
 from .design import DesignModel
@@ -59,7 +67,7 @@ class Renewal:
         value, slope, variance = renewable_rule(past, sums, step)
         if jacobian is not None:
             slope = past.information @ jacobian + sums.information
-        value, slope = self.penalised(point, value, slope)
+        value, slope = self.penalised(point, value, slope, past + sums)
         if not model.literal:
             value = jnp.where(model.informed(past + sums, self.size)[..., None], value, 0)
         noise = jnp.tile(self.stats.tuning.noise, model.columns) * self.extent
@@ -67,7 +75,14 @@ class Renewal:
             value, slope, variance + (_LEAST_NOISE * self.size.mean_weight * noise) ** 2
         )
 
-    def penalised(self, point: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+    def penalised(self, point: Array, value: Array, slope: Array, sums: Any) -> tuple[Array, Array]:
+        """With the penalty and the prior, and with no step in the coefficients held fixed."""
+        value, slope = self._with_priors(point, value, slope)
+        if (free := self.model.free(sums)) is None:
+            return value, slope
+        return jnp.where(free, value, 0), held_fixed(slope, free)
+
+    def _with_priors(self, point: Array, value: Array, slope: Array) -> tuple[Array, Array]:
         model = self.model
         if (penalty := model.penalty(self.stats, self.size, slope)) is not None:
             value, slope = value - penalty @ point, slope + penalty

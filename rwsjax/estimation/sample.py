@@ -31,7 +31,7 @@ FREE_FORM_COLUMNS = 32
 BOOKKEEPING = ("copies", "bandwidth")
 """The table's first columns, which are not the user's data."""
 
-_SCALARS = (*BOOKKEEPING, "weight", "share", "offset")
+SCALARS = (*BOOKKEEPING, "weight", "share", "offset", "frequency")
 
 _WATER_FILLING_STEPS = 8
 """Each step makes the rows above the threshold certain, and shares the rest of the room again."""
@@ -57,7 +57,7 @@ class Sample:
     @staticmethod
     def none(capacity: int, data_columns: int) -> "Sample":
         return Sample(
-            table=blank(capacity, len(_SCALARS) + data_columns),
+            table=blank(capacity, len(SCALARS) + data_columns),
             position=blank(capacity, 2, dtype=np.int32),
             seat=blank(capacity, dtype=np.int32),
             filled=blank(dtype=np.int32),
@@ -73,7 +73,7 @@ class Sample:
         used = jnp.arange(len(self)) < self.filled
         # Like screened rows, unused ones are all ones, at which every equation is finite.
         fields = split_table(jnp.where(used[:, None], self.table, 1), layout)
-        fields["weight"] *= fields["copies"]
+        fields["weight"] *= fields["copies"] * fields["frequency"]
         x, z = fields.pop("x", None), fields.pop("z", None)
         return Rows(x=x, z=z, position=self.position, **fields).keep(used)
 
@@ -132,7 +132,7 @@ class Sample:
         return members.reshape(length, count).T
 
     def faded(self, factor: Array) -> "Sample":
-        first = _SCALARS.index("weight")
+        first = SCALARS.index("weight")
         faded = self.table[:, first : first + 2] * factor
         return replace(self, table=lax.dynamic_update_slice_in_dim(self.table, faded, first, 1))
 
@@ -165,7 +165,7 @@ def _systematic(draw: Array, chance: Array) -> tuple[Array, Array]:
 
 
 def layout(y: tuple[int, ...], x: tuple[int, ...] | None, z: tuple[int, ...] | None) -> Layout:
-    shapes = dict.fromkeys(_SCALARS, ()) | {"y": y, "x": x, "z": z}
+    shapes = dict.fromkeys(SCALARS, ()) | {"y": y, "x": x, "z": z}
     return tuple((name, shape) for name, shape in shapes.items() if shape is not None)
 
 
@@ -181,6 +181,8 @@ def signature(rows: Rows | Batch) -> Any:
 
 def _as_table(rows: Rows, copies: Array, width: int) -> Array:
     fields = vars(rows) | {"weight": rows.own_weight, "copies": copies}
+    if rows.frequency is None:
+        fields["frequency"] = jnp.ones(len(rows))
     parts = [
         jnp.zeros((len(rows), 1)) if fields[name] is None else fields[name].reshape(len(rows), -1)
         for name, _ in layout_of_rows(rows)

@@ -36,7 +36,8 @@ class SampleSize:
     def add(self, rows: Rows) -> Self:
         count = squared = weight = rows.count.astype(rows.share.dtype)
         if not rows.plain:
-            count, squared, weight = totals(rows.share, rows.share**2, rows.weight)
+            each = rows.share if rows.frequency is None else rows.share * rows.frequency
+            count, squared, weight = totals(each, each * rows.share, rows.weight)
         more = RowSums(rows=count, rows_squared=squared, weight=weight)
         return replace(self, running=self.running.add(more))
 

@@ -39,6 +39,12 @@ class Solution(NamedTuple):
         )
         return Jet(value, covariance), known.reshape(points, dimension)
 
+    def between_components(self, design: Array) -> Array:
+        """θ's covariance at a design of points × columns."""
+        columns = design.shape[1]
+        blocks = self.covariance.reshape(columns, -1, columns, self.value.size // columns)
+        return jnp.einsum("mp,psqt,mq->mst", design, blocks, design)
+
     def path_length(self, design: Array) -> Array:
         """How far the standardised error travels along a design of points × columns."""
         dimension = self.value.size // design.shape[1]

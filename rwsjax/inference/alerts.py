@@ -1,16 +1,14 @@
 """What a reader of a state is warned of."""
 
-import sys
-import warnings
 from collections.abc import Sequence
-from traceback import walk_stack
 
 import numpy as np
 from jax import Array
 
+from ..data.warning import warn
 from ..engine import counts
 from ..engine.fit import Fit
-from ..estimation.model import Model
+from ..estimation.model import Model, ReadsFrames
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from .reading import Reading
@@ -20,13 +18,19 @@ NOTABLE = 2 / 3
 (docs/accuracy.md), every fit that was a standard error off put itself above this."""
 
 
+_NAMED = 20
+"""The most coefficients that a warning lists."""
+
+
 def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) -> list[str]:
     """From the self-check. Rounding is suspected only if an answer is `puzzling`."""
     model, fit = reading.model, reading.fit
 
     def named(marks: np.ndarray) -> str:
         names = [*(labels or model.labels([f"z{j}" for j in range(model.features)])), "the curve"]
-        return ", ".join(name for name, marked in zip(names, marks, strict=False) if marked)
+        found = [name for name, marked in zip(names, marks, strict=False) if marked]
+        more = f" and {len(found) - _NAMED:,} more" if found[_NAMED:] else ""
+        return ", ".join(found[:_NAMED]) + more
 
     messages, separated, failed = [], reading.separated(), np.asarray(fit.failed)
     if separated.any():
@@ -73,7 +77,7 @@ def warn_reader(
     if is_traced((model, fit, reading.bandwidth, concerns, answer)):
         return
     tally = dict(zip(counts.NAMES, counts.to_integers(fit.counts), strict=True))
-    messages = []
+    messages = model.remarks()
     if tally["invalid"]:
         messages.append(
             f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
@@ -90,18 +94,14 @@ def warn_reader(
             "step or an absolute value, or use equations.quantile or equations.huber."
         )
     messages += [message for message, applies in concerns.items() if applies]
-    puzzling = bool(model.features and np.isnan(answer).any()) and tally["rows"] > model.features
+    # A formula's predictions are NaN wherever a value is missing, so only its coefficients tell.
+    columns = labels is not None if isinstance(model, ReadsFrames) else model.features
+    puzzling = bool(columns and np.isnan(answer).any()) and tally["rows"] > model.features
     messages += _messages(reading, labels, puzzling)
     for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
+        warn(message)
 
 
 def _is_flat(fit: Fit) -> bool:
     information, rows = fit.stats.sums.information, fit.size.rows
     return not is_traced(fit) and bool(np.asarray(rows) > 0) and not np.asarray(information).any()
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
-    return next((k for k, name in enumerate(modules, 1) if not name.startswith("rwsjax.")), 1)

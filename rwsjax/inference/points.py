@@ -5,14 +5,34 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..data.batch import Batch
 from ..data.transfer import padded_length
-from ..engine.screen import conform_x, conform_z
+from ..engine.screen import check_encoded, conform_x, conform_z
 from ..estimation.model import Model
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 
 _PIECE, _FEW = 128, 1024
 """Up to the second number of points are read in pieces of the first."""
+
+
+_LONGEST = 8192
+"""More are read in turn, to bound the memory."""
+
+
+def formula_points(model: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
+    """From a frame, or from a batch that `encode` made; and the term's number."""
+    if not isinstance(data, Batch):
+        points, term = model.points(data, term)
+        with np.errstate(over="ignore"):
+            return {name: values.astype(real()) for name, values in points.items()}, term
+    if term is not None:
+        raise ValueError("term needs a frame, not an encoded Batch.")
+    check_encoded(model, data.x, data.z)
+    offset = np.zeros(len(data.y), real()) if data.offset is None else data.offset
+    points = {"x": data.x, "z": data.z, "offset": offset}
+    xp: Any = jnp if is_traced(points) else np
+    return {name: xp.array(v, real()) for name, v in points.items() if v is not None}, None
 
 
 def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict[str, Any]:
@@ -52,6 +72,7 @@ def in_pieces(points: dict[str, Any], *, whole: bool) -> list[dict[str, Any]]:
     """Host points, in padded pieces of a few lengths, so that few compilations serve all."""
     count = len(points["offset"])
     length = _PIECE if count <= _PIECE or (count <= _FEW and not whole) else padded_length(count)
+    length = length if whole else min(length, _LONGEST)
     # Repeats of the last point give no NaN of their own for `jax_debug_nans` to find.
     index = np.minimum(np.arange(-(-count // length) * length), count - 1).reshape(-1, length)
     return [{name: values[own] for name, values in points.items()} for own in index]

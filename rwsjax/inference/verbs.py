@@ -1,31 +1,27 @@
 """The pure verbs that read a state."""
 
-from collections.abc import Callable
-from math import factorial
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..data.arguments import positive, whole
+from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
 from ..engine.state import State, open_state
-from ..estimation.answers import Jet, Query
-from ..estimation.model import Model
+from ..estimation.model import Model, ReadsFrames
 from ..estimation.sample_size import SampleSize
 from ..estimation.statistics import Statistics
-from ..numerics.trees import is_traced, widen
-from ..numerics.xla.stacks import stack_few
+from ..numerics.trees import is_traced
 from ..numerics.xla.stages import stage
-from ..smoothing.windows import LEAST_DF
 from .alerts import warn_reader
-from .critical import Level, critical_value
-from .points import in_pieces, shape_points
+from .critical import Level
+from .observations import check_observable
+from .points import formula_points, in_pieces, shape_points
 from .reading import Reading
+from .responses import evaluated_at, safe_root, smoothed_at
 
 
 class Prediction(NamedTuple):
@@ -58,7 +54,8 @@ def predict(
     derivative: int = 0,
     simultaneous: bool = False,
     bandwidth: ArrayLike | None = None,
-    term: int | None = None,
+    term: int | str | None = None,
+    interval: str = "mean",
 ) -> Prediction:
     """θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
 
@@ -66,7 +63,7 @@ def predict(
     smoothing bias, so they need not be symmetric about `value`.
 
     Args:
-        x: where to read the curve.
+        x: where to read the curve. For a formula, a frame, or a batch from `encode`.
         z: the features, rows × features. Omitted means 0; one row serves every x.
         offset: added to θ before the inverse link.
         level: the intervals' coverage.
@@ -76,6 +73,8 @@ def predict(
         bandwidth: for `binned`, overrides the state's own.
         term: read one curve alone, on the scale of the link. In a spline it is that column
             of x's term, centred; in a kernel model 0 is α(x), and j the jth feature's β(x).
+            A formula's terms go by their labels too, and need only their own columns.
+        interval: "observation" makes `lower` and `upper` an interval for a new y of weight 1.
     """
     model, fit = open_state(state)
     if bandwidth is not None:
@@ -84,28 +83,48 @@ def predict(
                 f"bandwidth cannot be changed when this {model.name} model is read. Use binned."
             )
         bandwidth = positive("bandwidth", bandwidth)
+    if observed := one_of("interval", interval, ("mean", "observation")) == "observation":
+        check_observable(model.equation, alone=term is None and not derivative and not simultaneous)
+    if derivative and term is None and not model.equation.elementwise:
+        raise ValueError(
+            f"derivative needs term= with {model.equation.name}, to read the log odds."
+        )
+    if isinstance(model, ReadsFrames):
+        if z is not None or offset is not None:
+            raise ValueError("A formula takes z and its offset from the frame. Leave them out.")
+        points, index = formula_points(model, x, term)
+    else:
+        points, index = _array_points(model, x, z, offset, term)
+    count, derivative = len(points["offset"]), whole("derivative", derivative)
+    if not count:
+        width = model.equation.reported + (index is None and not model.equation.elementwise)
+        return Prediction(*[jnp.zeros((0,) if width == 1 else (0, width))] * 4)
+    reading = Reading(model, fit, derivative, bandwidth)
+    return predicted(reading, points, Level.of(level), bool(simultaneous), index, observed)
+
+
+def _array_points(model: Model, x: Any, z: Any, offset: Any, term: Any) -> tuple[Any, int | None]:
     if term is not None:
         if not model.terms or z is not None or offset is not None:
             raise ValueError("term is for spline and kernel models, and takes no z or offset.")
         term = whole("term", term, 0, model.terms - 1)
     named = (("x", x), ("z", z), ("offset", offset))
     points = {name: as_floats(name, values) for name, values in named if values is not None}
-    points = shape_points(model, points, term)
-    count, derivative = len(points["offset"]), whole("derivative", derivative)
-    if not count:
-        shape = (0,) if model.equation.dimension == 1 else (0, model.equation.dimension)
-        return Prediction(*[jnp.zeros(shape)] * 4)
-    reading, options = Reading(model, fit, derivative, bandwidth), (bool(simultaneous), term)
-    return predicted(reading, points, Level.of(level), *options)
+    return shape_points(model, points, term), term
 
 
 def predicted(
-    reading: Reading, points: dict[str, Any], level: Level, simultaneous: bool, term: int | None
+    reading: Reading,
+    points: dict[str, Any],
+    level: Level,
+    simultaneous: bool,
+    term: int | None,
+    observed: bool = False,
 ) -> Prediction:
     """`predict`, at points in the model's shapes."""
     model, fit, count = reading.model, reading.fit, len(points["offset"])
-    options = reading.derivative, simultaneous, term, reading.bandwidth is None
-    read = _smoothed if model.smooths_when_read else _evaluated
+    options = reading.derivative, simultaneous, term, reading.bandwidth is None, observed
+    read = smoothed_at if model.smooths_when_read or observed else evaluated_at
     parts = [
         read(model, fit.stats, fit.size, reading.estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))
@@ -123,6 +142,9 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
     Where a curve takes the intercept's place, there is none. With a vector θ, each of these
     has its components in turn. A coefficient that the data do not identify is NaN.
 
+    A formula's are in the order of `tidy`. If its state is an argument of a jitted function, their
+    number is not known there, and NaN fills the room that is left for more.
+
     Args:
         level: the intervals' coverage.
         robust: sandwich errors (HC0) if true; model-based ones if false.
@@ -135,7 +157,8 @@ def labelled_coefficients(
 ) -> Coefficients:
     """`coefficients`, with warnings that use these names."""
     model, fit = reading.model, reading.fit
-    if not model.labels([""] * model.features):
+    named = model.labels([f"z{j}" for j in range(model.features)])
+    if not (named or isinstance(model, ReadsFrames)):
         raise ValueError(
             f"This {model.name} model has no parametric part. Read its curve with predict."
         )
@@ -144,83 +167,13 @@ def labelled_coefficients(
     answer, concerns = _coefficients(
         model, fit.stats, fit.size, reading.estimate, Level.of(level), bool(robust)
     )
-    warn_reader(reading, concerns, answer.value, labels)
+    if len(answer.value) > len(named):
+        # A formula's spare room is cut off; on the host, where a new length compiles nothing.
+        xp: Any = jnp if is_traced(answer) else np
+        answer = Coefficients(*(xp.asarray(a)[(slice(len(named)),) * a.ndim] for a in answer))
+        answer = answer if is_traced(answer) else jax.device_put(answer)
+    warn_reader(reading, concerns, answer.value, labels or named)
     return answer
-
-
-def _predict(
-    model: Model,
-    stats: Statistics,
-    size: SampleSize,
-    estimate: Any,
-    points: dict[str, Array],
-    wanted: Any,
-    level: Level,
-    derivative: int,
-    simultaneous: bool,
-    term: int | None,
-    automatic: bool,
-) -> tuple[Array, dict[str, Array]]:
-    """The fields of a `Prediction`, stacked, and the concerns. Points after the first `wanted`
-    are padding."""
-    count, dimension = len(points["offset"]), model.equation.dimension
-    usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
-    for values in points.values():
-        usable &= jnp.isfinite(values).reshape(count, -1).all(1)
-    points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
-    query = Query(points.get("x"), points.get("z"), count, derivative, term, automatic)
-    curve = model.curve(stats, size, estimate, query)
-    chex.assert_shape(
-        [curve.estimate.value, curve.corrected.value], (count, dimension, derivative + 1)
-    )
-    chex.assert_shape(curve.known, (count, dimension))
-
-    def shifted(jet: Jet) -> Jet:
-        return jet._replace(value=jet.value.at[:, 0, 0].add(points["offset"]))
-
-    link = model.equation.response if model.equation.linked and term is None else None
-    value, stderr = _on_response_scale(link, shifted(curve.estimate))
-    known = curve.known & usable[:, None] & (size.rows > 0)
-    df = curve.df * model.equation.steadiness(size.effective)
-    own = known & (jnp.arange(count) < wanted)[:, None]
-    critical = critical_value(curve._replace(df=df, known=own), level, simultaneous)
-    # An interval for the level is made on the link's scale, so that it respects the bounds.
-    centre, spread = _on_response_scale(link if derivative else None, shifted(curve.corrected))
-    margin = critical[:, None] * spread
-    lower, upper = centre - margin, centre + margin
-    if link and not derivative:
-        lower, upper = link(lower), link(upper)
-    measured = known & (curve.df >= LEAST_DF)[:, None]
-    errors = (stderr, jnp.minimum(lower, value), jnp.maximum(upper, value))
-    answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
-    return stack_few([a[:, 0] if dimension == 1 else a for a in answer]), curve.concerns
-
-
-_OPTIONS = ("derivative", "simultaneous", "term", "automatic")
-_smoothed, _evaluated = (stage(_predict, static=_OPTIONS, light=light) for light in (False, True))
-
-
-def _root(variance: Array) -> Array:
-    """A square root whose gradient is finite at 0, where rounding may also leave −0."""
-    flat = variance <= 0
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, variance)))
-
-
-def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:
-    """The highest derivative of link(θ(x)), and its standard error by the delta method."""
-    if link is None:
-        return jet.value[..., -1], _root(jet.covariance[..., -1, -1])
-
-    def highest(theta: Array) -> Array:
-        def along(t: Array) -> Array:
-            return link(sum(d * t**k / factorial(k) for k, d in enumerate(theta)))  # type: ignore[arg-type]
-
-        for _ in theta[1:]:
-            along = jax.grad(along)
-        return along(jnp.zeros(()))
-
-    value, gradient = jax.vmap(jax.vmap(jax.value_and_grad(highest)))(jet.value)
-    return value, _root(jnp.einsum("msi,msij,msj->ms", gradient, jet.covariance, gradient))
 
 
 @stage(static=("robust",), light=True)
@@ -231,7 +184,7 @@ def _coefficients(
     known = part.known & (size.rows > 0)
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], part.covariance, jnp.nan)
-    stderr = _root(jnp.diagonal(covariance))
+    stderr = safe_root(jnp.diagonal(covariance))
     margin = level.normal * stderr
     pvalue = lax.erfc(jnp.abs(value) / stderr / 2**0.5)
     answer = Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance)

@@ -11,14 +11,15 @@ from ..engine.state import State, close, on_host, open_state
 from ..estimation.model import Model
 from ..estimation.sample import BOOKKEEPING
 from ..numerics.floats import real
-from . import format_1
+from . import format_1, format_2
 from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
 from .records import describe, from_arrays, rebuild, to_arrays
 
 FORMAT = "rwsjax state"
-VERSION = 2
+VERSION = 3
 
-_MAX_HEADER = 2**20
+_MAX_HEADER = 2**22
+"""In bytes. Nearly all of a long one is the names of a formula's levels."""
 
 Held = Literal["rows", "positions", "sums"]
 """What a file holds of the kept rows: all, where to find them in a source, or nothing."""
@@ -72,6 +73,8 @@ def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> No
     header = {"format": FORMAT, "version": VERSION, "precision": real().name, "holds": held}
     header |= describe(model) | notes
     text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
+    if len(text) > _MAX_HEADER:
+        raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
     arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | _trimmed(to_arrays(fit), held)
     # A checkpoint begins empty, and is about to hold the warm-up's rows.
     private = held == "rows" and fit.sample is not None
@@ -93,10 +96,12 @@ def read(path: PathLike, like: State | None) -> Stored:
         model, held = rebuild(header, template), header.get("holds", "rows")
         with jax.enable_x64(header["precision"] == "float64"):
             blanks = to_arrays(Fit.none(model))
+        earlier = format_2.layout(blanks)
         if header["version"] == 1:
-            arrays = format_1.migrated(
-                model, archive.arrays(format_1.layout(model, blanks)), blanks
-            )
+            arrays = archive.arrays(format_1.layout(model, earlier))
+            arrays = format_2.migrated(format_1.migrated(model, arrays, earlier), blanks)
+        elif header["version"] == 2:
+            arrays = format_2.migrated(archive.arrays(_trimmed(earlier, held)), blanks)
         else:
             arrays = blanks | archive.arrays(_trimmed(blanks, held))
         if held == "positions":

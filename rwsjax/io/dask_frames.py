@@ -9,9 +9,13 @@ import numpy as np
 from ..data.batch import Batch
 from ..engine import ageing
 from ..engine.state import State, close, on_host
+from ..estimation.model import Model
 from ..extras import require
+from ..frames.model import Formula
+from ..frames.sources import check_names
 from ..numerics.floats import real
 from ..verbs import merge, update
+from .streaming import stream
 
 _Columns = Hashable | Iterable[Hashable]
 
@@ -20,11 +24,12 @@ def fit(
     state: State,
     frame: Any,
     *,
-    y: _Columns,
+    y: _Columns = None,
     x: _Columns = None,
     z: _Columns = None,
     weight: Hashable = None,
     offset: Hashable = None,
+    frequency: Hashable = None,
 ) -> State:
     """The state with all the frame's rows added, in the caller's precision.
 
@@ -36,15 +41,23 @@ def fit(
 
     Args:
         frame: a Dask DataFrame.
-        y, x, z, weight, offset: a column's name. x and z may be collections of names.
+        y, x, z, weight, offset, frequency: a column's name. x and z may be collections of names.
+            A formula names its own columns, and takes none of these.
     """
     dask = require("dask", "dask")
     model, held = on_host(state, "fit")
     if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
         raise TypeError(f"frame must be a Dask DataFrame; got {type(frame).__name__}. See update.")
-    named = {"y": y, "x": x, "z": z, "weight": weight, "offset": offset}
+    named = {"y": y, "x": x, "z": z, "weight": weight, "offset": offset, "frequency": frequency}
     columns = {k: _as_names(v) for k, v in named.items() if v is not None}
     needed = []
+    if isinstance(model, Formula):
+        if columns:
+            raise TypeError(f"A formula names its own columns. Leave out {', '.join(columns)}.")
+        with model.pointing():
+            check_names(needed := model.wanted, frame.columns)
+    elif y is None:
+        raise TypeError("y must name the response's column.")
     for field, names in columns.items():
         for name in names if isinstance(names, list) else [names]:
             if name not in frame.columns:
@@ -56,11 +69,24 @@ def fit(
     double = real() == np.float64
     # Opaque to Dask, which would otherwise take the dataclasses apart to look for tasks.
     start = close(model, ageing.restarted(model, held, np.False_))
-    task = dask.delayed(_Worker(jax.device_get(start), columns, double), traverse=False)
+    worker = _Worker(jax.device_get(start), columns, double)
+    task = dask.delayed(worker, traverse=False)
     parts = [task.fit(part) for part in frame[list(dict.fromkeys(needed))].to_delayed()]
     while len(parts) > 1:
         parts = [task.merge(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
-    return merge(state, close(model, jax.device_put(parts[0].compute())))
+    return merge(state, _received(model, parts[0].compute()))
+
+
+def _received(model: Model, part: "_Sent") -> State:
+    return close(model.having_learned(part.learned), jax.device_put(part.fit))
+
+
+class _Sent:
+    """A state without its equation, whose functions would not be the same ones once unpickled."""
+
+    def __init__(self, state: State) -> None:
+        model, fit = on_host(state, "fit")
+        self.learned, self.fit = model.learned(), jax.device_get(fit)
 
 
 def _as_names(columns: _Columns) -> Any:
@@ -77,17 +103,14 @@ class _Worker:
 
     def fit(self, partition: Any) -> Any:
         with jax.enable_x64(self.double):
+            if not self.columns:
+                return _Sent(stream(self.start, partition, progress=False))
             batch = Batch(**{field: partition[names] for field, names in self.columns.items()})
-            return self._sent(update(self.start, batch))
+            return _Sent(update(self.start, batch))
 
     def merge(self, *parts: Any) -> Any:
         if len(parts) == 1:
             return parts[0]
         with jax.enable_x64(self.double):
-            return self._sent(
-                merge(*(close(on_host(self.start, "fit")[0], part) for part in parts))
-            )
-
-    @staticmethod
-    def _sent(state: State) -> Any:
-        return jax.device_get(on_host(state, "fit")[1])
+            model = on_host(self.start, "fit")[0]
+            return _Sent(merge(*(_received(model, part) for part in parts)))

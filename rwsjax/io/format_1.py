@@ -23,7 +23,7 @@ _ADDED_IN_2 = (
 
 
 def layout(model: Model, blanks: Arrays) -> Arrays:
-    """What such a file holds, from the blank arrays of today's format."""
+    """What such a file holds, from the blank arrays of format 2."""
 
     def blank(*shape: int) -> np.ndarray:
         return np.broadcast_to(np.zeros((), blanks["centre"].dtype), shape)

@@ -9,8 +9,7 @@ from .. import equations
 from ..engine import counts
 from ..engine.fit import Fit
 from ..engine.state import CONSTRUCTORS, within_limits
-from ..equations.custom import FromScore
-from ..estimation.equation import Equation
+from ..estimation.family import GOODNESS
 from ..estimation.model import Model, check_alike
 from ..numerics.floats import real
 from ..smoothing.schedules import Power
@@ -51,14 +50,6 @@ _FIELDS = {
 _USER_FUNCTION = {"kind": "function"}
 
 
-def _equation_arguments(equation: Equation) -> dict[str, Any]:
-    if isinstance(equation, FromScore):
-        return {"fn": equation.fn, "size": equation.dimension, "start": equation.first}
-    return {
-        name: value for name, value in vars(equation).items() if name not in ("dimension", "_kind")
-    }
-
-
 def describe(model: Model) -> dict[str, Any]:
     """The public calls that make the model."""
 
@@ -70,14 +61,15 @@ def describe(model: Model) -> dict[str, Any]:
     def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
         return {"name": name, "arguments": {key: plain(value) for key, value in arguments.items()}}
 
-    return {
+    learned = {} if model.learned() is None else {"learned": model.learned()}
+    return learned | {
         "model": call(model.name, model.arguments()),
-        "equation": call(model.equation.name, _equation_arguments(model.equation)),
+        "equation": call(model.equation.name, model.equation.arguments()),
     }
 
 
 def rebuild(header: dict[str, Any], like: Model | None) -> Model:
-    supplied = {} if like is None else like.arguments() | _equation_arguments(like.equation)
+    supplied = {} if like is None else like.arguments() | like.equation.arguments()
 
     def restored(name: str, value: Any) -> Any:
         if value == _USER_FUNCTION:
@@ -102,16 +94,18 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
                 "Load it with the version that saved it."
             )
     equation = makers[header["equation"]["name"]](**arguments("equation"))
-    model = within_limits(CONSTRUCTORS[header["model"]["name"]](equation, **arguments("model")))
+    make, learned = CONSTRUCTORS[header["model"]["name"]], header.get("learned")
+    model = within_limits(make(equation=equation, **arguments("model")))
     if like is None:
-        return model
+        return model.having_learned(learned)
+    like = like.having_learned(None)
     # The file's numbers may have been rounded to float32 when it was written.
     stored, wanted = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
     try:
         check_alike(stored, wanted, "must hold the same model as the state given")
     except ValueError as error:
         raise Refused(error) from None
-    return jax.tree.map(lambda leaf: leaf.copy(), like)
+    return jax.tree.map(lambda leaf: leaf.copy(), like).having_learned(learned)
 
 
 def _name(place: Any) -> str:
@@ -122,8 +116,10 @@ def _name(place: Any) -> str:
 
 
 def named_sums(fit: Fit) -> dict[str, Any]:
+    """Those on which the estimate depends."""
     named = ((_name(place), leaf) for place, leaf in jax.tree.leaves_with_path(fit))
-    return {name: leaf for name, leaf in named if name.startswith("sums/")}
+    sums = ((name, leaf) for name, leaf in named if name.startswith("sums/"))
+    return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in GOODNESS}
 
 
 def to_arrays(fit: Fit) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ from ..data.batch import Batch, given
 from ..engine import counts
 from ..engine.fit import Fit
 from ..engine.state import State, open_state
+from ..estimation.model import ReadsFrames
 from ..estimation.sample import BOOKKEEPING
 from ..numerics.floats import real
 from .checkpoint import Stored
@@ -127,17 +128,20 @@ class Recovery:
             else:
                 self._wanted.setdefault(number, []).append(entry)
 
-    def offer(self, number: int, batch: Batch) -> None:
+    def offer(self, number: int, batch: Any) -> None:
         """Take what is wanted from the source's batch of this number."""
         entries, model = self._wanted.get(number, []), self._stored.model
         index = self._position[entries, 1] if entries else None
+        if entries and isinstance(model, ReadsFrames) and not isinstance(batch, Batch):
+            batch = model.batch_of(batch)
         if index is None or index.max() >= len(batch.y):
             return
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}
-        if not (model.curves or model.free_form):
+        if model.x_shape is None and not model.free_form:
             fields.pop("x", None)
         ones = np.ones((len(index), 1))
         parts = [fields.get("weight", ones), ones, fields.get("offset", 0 * ones)]
+        parts.append(fields.get("frequency", ones))
         rows = np.concatenate(parts + [fields[k] for k in "yxz" if k in fields], 1)
         if rows.shape[1] <= self._table.shape[1] - len(BOOKKEEPING):
             self._table[entries, len(BOOKKEEPING) : len(BOOKKEEPING) + rows.shape[1]] = rows

@@ -15,6 +15,7 @@ from ..data.transfer import padded_table
 from ..engine import counts
 from ..engine.feeding import feed, group_size
 from ..engine.state import State, close, on_host, open_state
+from ..estimation.model import ReadsFrames
 from ..extras import require
 from ..numerics.floats import real
 from .archive import PathLike, remove_drafts
@@ -33,10 +34,16 @@ class _Run(NamedTuple):
     waiting: tuple[np.ndarray, ...] = ()
     form: tuple[Layout, tuple[int, ...]] | None = None
 
-    def after(self, batch: Batch) -> "_Run":
-        table, layout = padded_table(batch)
-        form, record = (layout, table.shape), self.record
-        record = record and record._replace(trail=record.trail.after(batch))
+    def after(self, item: Any) -> "_Run":
+        """With a batch, or with a part of a formula's source."""
+        model, record = open_state(self.state)[0], self.record
+        record = record and record._replace(trail=record.trail.after(_identity(model, item)))
+        if isinstance(model, ReadsFrames) and not isinstance(item, Batch):
+            model, fit, batch = model.encode(open_state(self.flushed().state)[1], item)
+            table, layout = padded_table(batch, item.length)
+            return _Run(close(model, fit), record, (table,), (layout, table.shape)).flushed()
+        table, layout = padded_table(item)
+        form = (layout, table.shape)
         # A batch of a new form goes in at once, so that a wrong one raises before it is recorded.
         known = form == self.form
         earlier = self if known else self.flushed()
@@ -53,9 +60,14 @@ class _Run(NamedTuple):
         return self._replace(state=close(model, later), waiting=())
 
 
+def _identity(model: Any, item: Any) -> Batch:
+    """What a checkpoint's checksum is taken of."""
+    return item if isinstance(item, Batch) else model.identity(item)
+
+
 def stream(
     state: State,
-    source: Iterable[Batch],
+    source: Any,
     *,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
@@ -64,6 +76,9 @@ def stream(
     resume: bool | None = None,
 ) -> State:
     """The state after every batch of an iterable. The batches may have any sizes.
+
+    A formula's state takes a frame, an iterable of frames, or a lazy source: a polars LazyFrame, a
+    pyarrow dataset or a DuckDB relation. Those are read in pieces, and only the columns needed.
 
     Args:
         progress: whether to show a tqdm bar. By default, on a terminal if tqdm is installed.
@@ -81,8 +96,9 @@ def stream(
     >>> rws.stream(rws.parametric(rws.equations.mean()), source)
     <rwsjax.State parametric(mean()): 60 rows, 3 batches>
     """
-    _, fit = on_host(state, "stream")
-    if isinstance(source, Batch) or not isinstance(source, Iterable):
+    model, fit = on_host(state, "stream")
+    frames = model if isinstance(model, ReadsFrames) else None
+    if isinstance(source, Batch) or not (frames or isinstance(source, Iterable)):
         raise TypeError("source must be an iterable of Batch. For rwsjax.batches(...), use replay.")
     if not every >= 0:
         raise ValueError(f"every must be a number of seconds, at least 0; got {every}.")
@@ -95,25 +111,35 @@ def stream(
             write(run.state, checkpoint, "rows" if rows else "positions", run.record.notes())
         return run
 
-    batches = _checked(source)
-    if checkpoint is None:
-        now = _Run(state, None)
-    elif Path(checkpoint).exists():
-        now = _Restart(state, checkpoint, resume, isinstance(source, Sequence)).run(batches, store)
+    now = _Run(state, None)
+    if frames:
+        batches = frames.parts(source, lambda: open_state(now.state)[0])
+        total, listed = frames.extent_of(source)
     else:
+        batches, listed = _checked(source), isinstance(source, Sequence)
+        total = len(source) if isinstance(source, Sized) else None
+    if checkpoint is not None and Path(checkpoint).exists():
+        restart = _Restart(state, checkpoint, resume, listed)
+        if restart.stored.model.learned():
+            now = _Run(close(restart.stored.model, restart.stored.fit), None)  # to read frames by
+        now = restart.run(batches, store)
+    elif checkpoint is not None:
         now = _Run(state, Record(Trail(real().name), (fingerprint(fit),)))
 
     # A path that cannot be written should fail now, not after hours.
     now, saved = store(now), time.monotonic()
-    total = len(source) if isinstance(source, Sized) else None
-    bar = _progress_bar(progress, total, now.record.trail.batches if now.record else 0)
+    done = now.record.trail.batches if now.record else 0
+    if frames:
+        bar = _progress_bar(progress, None if done else total, 0, "row")
+    else:
+        bar = _progress_bar(progress, total, done, "batch")
     try:
         for batch in batches:
             now = now.after(batch)
             if checkpoint is not None and time.monotonic() - saved >= every:
                 now, saved = store(now), time.monotonic()
             if bar is not None:
-                bar.update()
+                bar.update(len(batch.y) if frames else 1)
     finally:
         now = store(now)
         if bar is not None:
@@ -149,7 +175,7 @@ class _Restart:
             raise self._refusal("the run began from another state")
         self.starts = self.record.starts or (own,)
 
-    def run(self, batches: Iterator[Batch], store: Callable[[_Run], _Run]) -> _Run:
+    def run(self, batches: Iterator[Any], store: Callable[[_Run], _Run]) -> _Run:
         """The run, once it is clear whether the source repeats. No new batch is left out of it."""
         base = self.state if self.is_stored or self.is_later else self.stored.state()
         starts = (self.starts[0], fingerprint(open_state(base)[1]))
@@ -164,11 +190,12 @@ class _Restart:
         variety = Variety("float32" if self.record.ends else held.precision)
         agrees: bool | None = None
         try:
-            for batch in batches:
-                recovery.offer(seen.batches, batch)
+            for item in batches:
+                recovery.offer(seen.batches, item)
+                batch = _identity(self.stored.model, item)
                 seen, any_rows = seen.after(batch), any_rows or len(batch.y) > 0
                 if not repeats:
-                    anew = anew.after(batch)
+                    anew = anew.after(item)
                     variety.add(batch)
                 agrees = self.record.agrees(seen, batch)
                 repeats = repeats or bool(agrees and variety.changes >= TELLING)
@@ -213,7 +240,7 @@ def _kept(state: State) -> int:
     return 0 if sample is None else int(sample.filled)
 
 
-def _progress_bar(wanted: bool | None, total: int | None, done: int) -> Any:
+def _progress_bar(wanted: bool | None, total: int | None, done: int, unit: str) -> Any:
     if wanted is False:
         return None
     try:
@@ -222,4 +249,10 @@ def _progress_bar(wanted: bool | None, total: int | None, done: int) -> Any:
         if wanted:
             raise
         return None
-    return tqdm(total=total, initial=done, unit="batch", disable=False if wanted else None)
+    return tqdm(
+        total=total,
+        initial=done,
+        unit=unit,
+        unit_scale=unit == "row",
+        disable=False if wanted else None,
+    )

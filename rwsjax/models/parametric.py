@@ -12,6 +12,7 @@ from ..estimation.design import PRIOR_WITH_KEPT_ROWS, Pull
 from ..estimation.equation import Equation
 from ..estimation.model import Model
 from ..estimation.renewable import Renewable
+from ..estimation.sparse import Design
 from ..estimation.statistics import Statistics
 from ..estimation.whitening import Whitening
 from ..numerics.trees import pytree, static
@@ -54,7 +55,7 @@ class Parametric(Renewable):
     def working_design(self, stats: Statistics, x: Any, z: Array | None, rows: int) -> Array:
         return stats.whitening.design(z, rows)[:, self._first :]
 
-    def theta(self, design: Array, point: Array) -> Array:
+    def theta(self, design: Design, point: Array) -> Array:
         return super().theta(design, point) if self.features else point
 
     def level(self) -> Array:
@@ -70,7 +71,7 @@ class Parametric(Renewable):
         return earlier[0][0].covering(rows, earlier, intercept=self.intercept)
 
     def labels(self, names: list[str]) -> list[str]:
-        if not self.features and self.equation.dimension > 1:
+        if not self.features and self.equation.reported > 1:
             return self.per_component(["theta"])
         return self.per_component(["intercept", *names][self._first :])
 

@@ -43,6 +43,11 @@ def add_diagonal(matrix: Array, values: Array) -> Array:
     return matrix + jnp.where(on, lax.broadcast_to_rank(values[..., None], matrix.ndim), 0)
 
 
+def held_fixed(matrix: Array, free: Array) -> Array:
+    """With the identity's rows and columns for the unknowns that are not free."""
+    return jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
+
+
 def sandwich(bread: Array, meat: Array) -> Array:
     return bread @ meat @ bread.mT
 

@@ -1,74 +1,187 @@
-"""Pictures of a state, by matplotlib."""
+"""Pictures of a state, by matplotlib. Names and levels are drawn as text, never as mathematics."""
 
 from typing import Any
 
 import numpy as np
 
-from ..data.arguments import whole
 from ..engine.state import State, on_host
 from ..extras import require
-from ..inference.verbs import coefficients, predict
-from .tables import coefficient_labels, diagnostics
+from ..frames.model import Formula
+from ..inference.reading import Reading
+from .panels import Curves, Dots, FormulaPanels, Surface, array_panels
+
+_PANEL_INCHES = (4.2, 3.4)
+_MOST_ACROSS = 3
+
+_MOST_NAMES = 24
+"""With more dots, they are sorted and only some are named."""
+
+_MOST_IN_A_LEGEND = 12
+
+_DENSITY_HEIGHT = 0.07
+"""The share of a panel's height that shows where the rows lie."""
+
+_WIDE = 3
+"""An interval over this many times the median one may run off the axis."""
+
+_FENCE = 6
+"""So may a dot that is this many interquartile ranges beyond the quartiles, among many."""
 
 
-def plot(state: State, *, ax: Any = None, term: int | None = None) -> Any:
-    """Draw the curve at z = 0 with its pointwise 95% band, or else the coefficients.
+class _FirstOfSeveral(np.ndarray):
+    """A kernel model's axes. It also stands for the first, which is all that 0.1.0 returned."""
 
-    Returns the axes. An additive model gets a panel for each term, and returns an array of
-    axes; pass one as `ax`, or pick a single `term` as in `predict`.
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.flat[0], name)
+
+
+def plot(state: State, *, ax: Any = None, term: int | str | None = None, names: Any = None) -> Any:
+    """Draw a panel for each term, with pointwise 95% intervals.
+
+    A smooth is a curve over a histogram of the rows, `te` is a heat map, and coefficients are
+    dots. A model with one curve shows it on the response scale, at z = 0. Returns the axes, or an
+    array of them.
+
+    Args:
+        ax: where to draw: one for each panel.
+        term: draw one alone, as in `predict`.
+        names: for the columns of x and then the features, or for a formula's terms; or a dict
+            from the labels that would be shown to new ones.
     """
     pyplot = require("matplotlib.pyplot", "plot")
-    model, _ = on_host(state, "plot")
-    if not (found := diagnostics(state)).effective_rows:
+    reading = Reading(*on_host(state, "plot"))
+    model = reading.model
+    if not np.asarray(reading.fit.size.rows) > 0:
         raise ValueError("state has no rows yet, so there is nothing to plot. Update it first.")
-    if model.curves > 1 and term is None:
-        if ax is None:
-            size = (3.6 * model.curves, 3.2)
-            _, ax = pyplot.subplots(1, model.curves, figsize=size, layout="constrained")
-        if np.size(ax) != model.curves:
-            raise ValueError(f"ax must hold {model.curves} axes, one for each term; or pass term=.")
-        for j, panel in enumerate(np.ravel(ax)):
-            plot(state, ax=panel, term=j)
-        return ax
+    if isinstance(model, Formula):
+        panels = FormulaPanels(reading, names).of(term)
+    else:
+        panels = array_panels(reading, term, names, single=ax is not None and np.size(ax) == 1)
     if ax is None:
-        _, ax = pyplot.subplots(layout="constrained")
-
-    if not model.curves:
-        fit, labels = coefficients(state), coefficient_labels(model, None)
-        ax.errorbar(
-            np.asarray(fit.value),
-            labels,
-            xerr=np.asarray(fit.upper) - np.asarray(fit.value),
-            fmt="o",
-            capsize=3,
-        )
-        ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-        ax.set(xlabel="estimate, with 95% interval", ylim=(len(labels) - 0.5, -0.5))
-        return ax
-
-    additive = model.curves > 1
-    domain = found.domain[whole("term", term, 0, model.curves - 1)] if additive else found.domain
-    grid = np.linspace(domain[0], domain[1], 401)
-    value, _, lower, upper = (
-        np.asarray(a).reshape(len(grid), -1).T for a in predict(state, grid, term=term)
-    )
-    for k in range(len(value)):
-        (line,) = ax.plot(grid, value[k], label=f"θ[{k}]" if len(value) > 1 else None)
-        ax.fill_between(grid, lower[k], upper[k], color=line.get_color(), alpha=0.25, linewidth=0)
-    if len(value) > 1:
-        ax.legend()
-    _frame_the_curve(ax, value, lower, upper)
-    ax.set(xlabel=f"x[{term}]" if additive else "x")
-    ax.set(ylabel=repr(model.equation) if term is None else f"term {term}")
+        ax = _new_axes(pyplot, len(panels))
+        ax = ax.view(_FirstOfSeveral) if len(panels) > 1 and model.curves == 1 else ax
+    if np.size(ax) != len(panels):
+        raise ValueError(f"ax must hold {len(panels)} axes, one for each term; or pass term=.")
+    for axes, panel in zip(np.ravel(ax), panels, strict=True):
+        {Curves: _draw_curves, Dots: _draw_dots, Surface: _draw_surface}[type(panel)](axes, panel)  # type: ignore[operator]
+        axes.set_title(panel.title, parse_math=False, fontsize="medium", loc="center")
+        axes.set_xlabel(panel.across, parse_math=False)
+        axes.set_ylabel(getattr(panel, "up", ""), parse_math=False)
+        axes.spines[["top", "right"]].set_visible(isinstance(panel, Surface))
     return ax
 
 
-def _frame_the_curve(ax: Any, value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-    """Keep a band that flares where rows are few from flattening the curve."""
-    if np.isnan(upper - lower).all():
+def _new_axes(pyplot: Any, count: int) -> Any:
+    if count == 1:
+        return pyplot.subplots(layout="constrained")[1]
+    down = -(-count // _MOST_ACROSS)
+    across = -(-count // down)
+    size = (_PANEL_INCHES[0] * across, _PANEL_INCHES[1] * down)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return np.array([figure.add_subplot(down, across, k + 1) for k in range(count)])
+
+
+def _show_dates(axis: Any, values: np.ndarray) -> None:
+    if values.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _draw_curves(ax: Any, panel: Curves) -> None:
+    handles = []
+    for line in panel.lines:
+        handles += ax.plot(panel.x, line.value)
+        color = handles[-1].get_color()
+        ax.fill_between(panel.x, line.lower, line.upper, color=color, alpha=0.25, linewidth=0)
+    if 1 < len(handles) <= _MOST_IN_A_LEGEND:
+        # matplotlib hides a label that starts with an underscore.
+        legend = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small")
+        for text, line in zip(legend.get_texts(), panel.lines, strict=True):
+            text.set(text=line.name, parse_math=False)
+    value, lower, upper = (
+        np.concatenate(field) for field in list(zip(*panel.lines, strict=True))[1:]
+    )
+    if (limits := _frame(value, lower, upper)) is not None:
+        low, high = limits
+        ax.set_ylim(low - (high - low) * _DENSITY_HEIGHT, high)
+    ax.margins(x=0.01)
+    _show_dates(ax.xaxis, panel.x)
+    if (peak := panel.density.max()) > 0:
+        heights = _DENSITY_HEIGHT * (panel.density[1:] + panel.density[:-1]).clip(0) / (2 * peak)
+        patch = require("matplotlib.patches", "plot").StepPatch
+        edges, style = ax.convert_xunits(panel.x), {"color": "0.8", "linewidth": 0, "zorder": 0}
+        ax.add_artist(patch(heights, edges, transform=ax.get_xaxis_transform(), **style))
+
+
+def _frame(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float] | None:
+    """Limits at which the intervals that flare, where rows are few, do not flatten the rest."""
+    width = upper - lower
+    if not (width > 0).any():
+        return None
+    typical = np.median(width[width > 0])
+    sure = width <= _WIDE * typical
+    low, high = lower[sure].min(), upper[sure].max()
+    room = (high - low) / 2
+    low, high = max(np.nanmin(lower), low - room), min(np.nanmax(upper), high + room)
+    return low - (high - low) / 20, high + (high - low) / 20
+
+
+def _draw_dots(ax: Any, panel: Dots) -> None:
+    count = len(panel.names)
+    order = np.argsort(-panel.line.value) if count > _MOST_NAMES else np.arange(count)
+    value, lower, upper = (np.asarray(field)[order] for field in panel.line[1:])
+    many, place = count > _MOST_NAMES, np.arange(count)
+    style = {"markersize": 2, "elinewidth": 0.6} if many else {"markersize": 4}
+    drawn = ax.errorbar(value, place, xerr=np.abs([value - lower, upper - value]), fmt="o", **style)
+    ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+    named = place[:: -(-count // _MOST_NAMES) or 1]
+    size = "x-small" if count > _MOST_NAMES // 2 else None
+    ax.set_yticks(
+        named,
+        [panel.names[k] for k in order[named]],
+        parse_math=False,
+        **{"fontsize": size} if size else {},
+    )
+    ax.set_ylim(count - 0.5 + many, -0.5 - many)
+
+    framed = panel.framed[order] & np.isfinite(value)
+    if framed.sum() > _MOST_NAMES // 2:
+        first, third = np.quantile(value[framed], [0.25, 0.75])
+        reach = _FENCE * (third - first + np.nanmedian((upper - lower)[framed]))
+        framed &= ~((value < first - reach) | (value > third + reach))
+    if (limits := _frame(value[framed], lower[framed], upper[framed])) is None:
         return
-    low, high = np.nanmin(value), np.nanmax(value)
-    room = (high - low) / 2 + 3 * np.nanmedian(upper - lower)
-    if room > 0 and (np.nanmin(lower) < low - room or np.nanmax(upper) > high + room):
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, low - room), min(top, high + room))
+    if not many and count <= _MOST_NAMES // 2:
+        limits = min(limits[0], value[framed].min()), max(limits[1], value[framed].max())
+    low, high = min(limits[0], 0), max(limits[1], 0)
+    ax.set_xlim(low := low - (high - low) / 30, high := high + (high - low) / 30)
+    # A dot beyond the axis is an arrow at its edge, with its value.
+    for k in np.flatnonzero((value < low) | (value > high)):
+        right = bool(value[k] > high)
+        text = "" if many else f"{value[k]:.4g}"
+        ax.text(
+            float(right),
+            k,
+            f"{text} ▸" if right else f"◂ {text}",
+            transform=ax.get_yaxis_transform(),
+            ha="right" if right else "left",
+            va="center",
+            fontsize="small",
+            color=drawn[0].get_color(),
+        )
+
+
+def _draw_surface(ax: Any, panel: Surface) -> None:
+    sizes = np.abs(panel.value[np.isfinite(panel.value)])
+    reach = (np.quantile(sizes, 0.98) if sizes.size else 0) or 1
+    mesh = ax.pcolormesh(
+        panel.x, panel.y, panel.value, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
+    )
+    ax.set_facecolor("0.85")
+    bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar.set_label(panel.scale, parse_math=False)
+    _show_dates(ax.xaxis, panel.x)
+    _show_dates(ax.yaxis, panel.y)

@@ -3,7 +3,6 @@
 Each piece is held in Bernstein form, whose terms are all positive: sums of them lose no digits.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from ..numerics.linalg import dot
-from ..numerics.xla.reductions import total
 from ..numerics.xla.stacks import stack_few
 
 
@@ -91,42 +89,34 @@ class Basis:
         piece = jnp.searchsorted(breaks[1:-1], unit, side="right")
         return piece, (unit - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
 
+    def nonzeros(self, x: Array) -> tuple[Array, Array]:
+        """Each x's piece, and the B-splines that are alive there."""
+        piece, t = self.locate(x)
+        terms = stack_few(bernstein(t, self.degree), 1)
+        table = self.table[:1] if isinstance(self.knots, int) else jnp.asarray(self.table)[piece]
+        return piece.astype(jnp.int32), dot(table, terms[:, None])
+
     def design(self, x: Array, derivative: int = 0) -> Array:
         """rows × basis functions."""
         if derivative:
             lower = lambda x: self.design(x, derivative - 1)  # noqa: E731
             return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
-        piece, t = self.locate(x)
-        terms = stack_few(bernstein(t, self.degree), 1)
-        table = self.table[:1] if isinstance(self.knots, int) else jnp.asarray(self.table)[piece]
-        alive = dot(table, terms[:, None])
+        piece, alive = self.nonzeros(x)
         which = jnp.arange(self.size)[None] - piece[:, None]
         design = jnp.zeros(which.shape)
         for j in range(self.degree + 1):
             design = jnp.where(which == j, alive[:, j, None], design)
         return design
 
-    def curve(self, coefficients: Array, piece: Array, t: Array) -> Array:
-        """design·coefficients, with no design."""
-        by_piece = total(self.table * coefficients[self._alive][..., None], 1)
-        own = by_piece.at[piece].get(mode="promise_in_bounds")
-        return dot(own, stack_few(bernstein(t, self.degree), 1))
+    @property
+    def areas(self) -> np.ndarray:
+        """About the integral of each B-spline, in any unit."""
+        return self._sequence[self.degree + 1 :] - self._sequence[: -self.degree - 1]
 
-    def moments(self, values: Array, piece: Array, t: Array) -> Array:
-        """Each piece's Σ v·bernstein(t, 2·degree), for each column v of `values`."""
-        order, t = np.arange(2 * self.degree + 1)[None, None], t[:, None, None]
-        factors = (jnp.where(k < order, t, 1 - t) for k in range(2 * self.degree))
-        terms = values[..., None] * math.prod(factors)
-        return jax.ops.segment_sum(terms, piece, self.pieces, mode="promise_in_bounds")
-
-    def matrices(self, moments: Array) -> Array:
-        """Σ v·BBᵀ for each v, from `moments`."""
-        order = np.arange(self.degree + 1)
-        product = order[:, None, None] + order[:, None] == np.arange(2 * self.degree + 1)
-        table = np.einsum("pia,pjb,abk->kpij", self.table, self.table, product)
-        blocks = sum(part[None] * moments.T[k, ..., None, None] for k, part in enumerate(table))
-        rows, columns = self._alive[:, :, None], self._alive[:, None]
-        return jnp.zeros((moments.shape[1], self.size, self.size)).at[:, rows, columns].add(blocks)
+    @property
+    def centres(self) -> np.ndarray:
+        low, high = self.domain
+        return low + (high - low) * (self._sequence[: -self.degree - 1] + self.areas / 2)
 
     @cached_property
     def peaks(self) -> np.ndarray:

@@ -14,14 +14,15 @@ from ..numerics.floats import negligible, ratio
 from ..numerics.xla.control import repeat
 from ..numerics.xla.reductions import extremes, totals
 
-_NEAR = 4
+NEAR = 4
 """A row within this many ranges of the range extends it."""
-_STRAY_SHARE = 0.01
-_STRAY_RUN = 8
-"""Rows further out are strays, until they exceed `_STRAY_SHARE` of the rows by this many."""
-_FEW_ROWS, _ROWS_FOR_A_STRAY = 5, 50
+STRAY_SHARE = 0.01
+STRAY_RUN = 8
+"""Rows further out are strays, until they exceed `STRAY_SHARE` of the rows by this many."""
+_FEW_ROWS = 5
+ROWS_FOR_A_STRAY = 50
 """The first range leaves out a row at each end, given so many, and one more for each so many."""
-_GROWTHS = 3
+GROWTHS = 3
 """How often one batch may extend the range, each time from the last."""
 
 
@@ -37,7 +38,7 @@ class Span(NamedTuple):
         """The bulk of a sample, which its strays cannot stretch."""
         count = sample.count
         ordered = jnp.sort(jnp.where(sample.live, sample.place, jnp.inf))
-        trim = jnp.where(count >= _FEW_ROWS, 1 + count // _ROWS_FOR_A_STRAY, 0)
+        trim = jnp.where(count >= _FEW_ROWS, 1 + count // ROWS_FOR_A_STRAY, 0)
         return Span(ordered[trim], ordered[count - 1 - trim], jnp.zeros(()))
 
     def covering(self, rows: Rows) -> "Span":
@@ -45,7 +46,7 @@ class Span(NamedTuple):
         return Span(jnp.minimum(self.low, low), jnp.maximum(self.high, high), self.pressure)
 
     def relieved(self, rows: Rows, strays: Array | int = 0) -> "Span":
-        pressure = self.pressure + strays - _STRAY_SHARE * rows.count.astype(self.pressure.dtype)
+        pressure = self.pressure + strays - STRAY_SHARE * rows.count.astype(self.pressure.dtype)
         return self._replace(pressure=jnp.maximum(pressure, 0))
 
     def admitting(self, rows: Rows) -> tuple["Span", Rows]:
@@ -54,16 +55,16 @@ class Span(NamedTuple):
 
         def grow(_: int, span: Span) -> Span:
             distance = jnp.maximum(span.low - x, x - span.high)
-            near = _NEAR * (span.high - span.low)
+            near = NEAR * (span.high - span.low)
             far = rows.live & (distance > near)
             logs, count = totals(jnp.log2(jnp.where(far, distance, 1)), far.astype(x.dtype))
             typical = jnp.exp2(ratio(logs, count))
-            moved = (span.relieved(rows, count).pressure > _STRAY_RUN) | (near == 0)
-            reach = jnp.where(moved & (count > 0), 2 * _NEAR * typical, near)
+            moved = (span.relieved(rows, count).pressure > STRAY_RUN) | (near == 0)
+            reach = jnp.where(moved & (count > 0), 2 * NEAR * typical, near)
             span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
             return span.covering(rows.keep(distance <= reach))
 
-        span = repeat(grow, self, _GROWTHS)
+        span = repeat(grow, self, GROWTHS)
         kept = rows.keep((x >= span.low) & (x <= span.high))
         return span.relieved(rows, (rows.count - kept.count).astype(x.dtype)), kept
 

@@ -1,4 +1,4 @@
-"""Roughness penalties for additive splines, and their choice by REML."""
+"""Roughness penalties for additive splines with fixed knots."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,34 +9,10 @@ from jax import Array, lax
 
 from ..estimation.solution import SPARE_ROWS, Solution
 from ..estimation.sums import Expansion
-from ..numerics.floats import by_precision, ratio
-from ..numerics.linalg import (
-    Inverse,
-    add_diagonal,
-    diagonal,
-    dot,
-    invert,
-    invert_positive,
-    sandwich,
-    with_ridge,
-)
-from ..numerics.xla.control import repeat_while
+from ..numerics.floats import ratio
+from ..numerics.linalg import Inverse, diagonal, dot, invert, sandwich
 from .bsplines import Basis
-
-_MAX_STEPS = 60
-"""REML needs so many only where the likelihood is flat, and the choice matters little."""
-_SAME_STRENGTH = 2e-3
-"""REML stops when no log penalty, weighted by the degrees of freedom it has left, moves more."""
-_STRAIGHT = 2e4
-"""A penalty this many times the information in the smoothest bend leaves a straight line."""
-_WEAKEST, _FIRST, _STRONGEST = {"single": 1e-5, "double": 1e-9}, 0.1, 1e8
-"""Where REML searches and starts, in units of one coefficient's information."""
-_ADDABLE = {"single": 1e4, "double": 1e8}
-"""A penalty of more such units would round away the information that it is added to."""
-_LEAST_DF, _FEW_DF = 1e-4, 0.05
-"""A term's degrees of freedom count as at least so many: in a step, and in the test to stop."""
-_LEAST_SPARE = 0.05
-"""The dispersion rests on at least this share of the rows."""
+from .reml import LEAST_SPARE, Diagonalised, reml
 
 
 def _by_component(blocks: Array) -> Array:
@@ -70,11 +46,7 @@ class Roughness:
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The penalty's eigenvectors, term by term, and its eigenvalues.
-
-        Added to a strong penalty, the information about a straight line is lost to rounding.
-        In these coordinates the penalty is diagonal, and exactly 0 for the line.
-        """
+        """The penalty's eigenvectors, term by term, and its eigenvalues."""
         columns = self.membership.shape[1]
         vectors, values = np.eye(columns), np.zeros(columns)
         for basis, own in zip(self.bases, self.membership, strict=True):
@@ -83,10 +55,6 @@ class Roughness:
             vectors[np.ix_(index, index)] = right[::-1].T
             values[index[len(index) - len(singular) :]] = singular[::-1] ** 2
         return vectors, values
-
-    def stiffest(self, information: Array) -> Array:
-        """The strengths up to which `matrix` can be added to the information."""
-        return jnp.abs(self.typical(information)) * by_precision(**_ADDABLE)
 
     def in_safe_coordinates(self, strengths: Array, information: Array) -> tuple[Array, Array]:
         """A rotation, to the modes of the terms with a strong penalty, and the roughness there.
@@ -154,45 +122,25 @@ class Roughness:
         covariance = jnp.where(spare > SPARE_ROWS, covariance, jnp.nan)
         return Solution(centre + rotation @ step, covariance, inverse), edf
 
-    def reml(self, centre: Array, sums: Expansion, rows: Array, symmetric: bool) -> Array:
-        """The strengths that maximise the restricted likelihood of the linearised model.
-
-        The Fellner-Schall iteration needs one factorisation a step and no step size.
-        """
+    def chosen(self, centre: Array, sums: Expansion, rows: Array, symmetric: bool) -> Array:
+        """The strengths that REML chooses."""
         centre, sums, rows = lax.stop_gradient((centre, sums, rows))
-        score, information, meat = sums.score, sums.information, sums.meat
-        typical = jnp.abs(self.typical(information))
-        low = typical * by_precision(**_WEAKEST)
-        size, (vectors, values) = typical.shape[1], self.modes
-        smoothest = [values[(own > 0) & (values > 0)].min(initial=1) for own in self.membership]
-        high = typical * np.maximum(_STRAIGHT / np.array(smoothest), _STRONGEST)[:, None]
-
+        information, typical = sums.information, self.typical(sums.information)
+        (terms, size), (vectors, values) = typical.shape, self.modes
         rotation = jnp.kron(vectors, jnp.eye(size))
         pinned = self.matrix(jnp.zeros_like(typical), information)
         rotated, fixed = (sandwich(rotation.T, m) for m in (information, information + pinned))
-        score, centre = (score - pinned @ centre) @ rotation, centre @ rotation
-        values, fixed = np.repeat(values, size), with_ridge(fixed)
+        fit = Diagonalised(
+            centre=centre @ rotation,
+            score=(sums.score - pinned @ centre) @ rotation,
+            information=fixed,
+            roughness=jnp.asarray(np.kron(self.membership * values, np.eye(size)), centre.dtype),
+            typical=typical.ravel(),
+        )
 
-        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            strengths, _, steps = carry
-            penalty = values * self._signed(strengths, information).ravel()
-            total = add_diagonal(fixed, penalty)
-            inverse = invert_positive(total) if symmetric else jnp.linalg.inv(total)
-            value = centre + inverse @ (score - penalty * centre)
+        def dispersion(inverse: Array, step: Array, shares: Array) -> Array:
             fitted = dot(inverse.ravel(), rotated.T.ravel()) / size
-            dispersion = self.dispersion(
-                information, meat, jnp.maximum(1 - ratio(fitted, rows), _LEAST_SPARE)
-            )
-            free = self.by_term(jnp.where(values > 0, dot(inverse, fixed.T), 0))
-            new = ratio(
-                dispersion[None] * jnp.maximum(free, _LEAST_DF),
-                self.by_term(values * value**2),
-                jnp.inf,
-            )
-            new = jnp.where(jnp.isnan(new), 10 * strengths, new).clip(low, high)
-            change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, _FEW_DF, 1)
-            return new, change.max(), steps + 1
+            spare = jnp.maximum(1 - ratio(fitted, rows), LEAST_SPARE)
+            return jnp.tile(self.dispersion(information, sums.meat, spare), terms)
 
-        start = (_FIRST * typical, jnp.ones((), centre.dtype), jnp.asarray(0))
-        going = lambda last: (last[1] > _SAME_STRENGTH) & (last[2] < _MAX_STEPS)  # noqa: E731
-        return repeat_while(going, improve, start)[0]
+        return reml(fit, dispersion, symmetric=symmetric).reshape(terms, size)

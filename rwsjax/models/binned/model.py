@@ -43,6 +43,9 @@ _SCALES_IN_A_WIDTH = 3
 """About Huber's corner, over the geometric mean of the absolute residuals."""
 _LONGEST_STEP = 2
 """A rewind moves the curve by at most so many trust radii."""
+_BARS = 64
+"""The rows' density is shown with about the detail of a histogram of so many."""
+
 _FEW_VALUES = 1024
 """A range with fewer floating-point values than this is barely resolved."""
 
@@ -179,6 +182,18 @@ class Binned(Smoother):
         # The standardised error turns faster near each end, by about one radian a degree.
         length = roughness(degree + 2, order) * (high - low) / bandwidth + degree + 2
         return Curve(jet, corrected, known, df, length, self.concerns(stats, bandwidth))
+
+    def dispersion(self, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
+        sums = estimate.sums
+        sums = sums.move(jnp.where(sums.occupied[:, None], estimate.profile.step, 0))
+        return ratio(sums.meat[:, 0, 0].sum(), sums.information[:, 0, 0].sum()) / size.fade
+
+    def density(self, stats: Statistics, curve: int) -> tuple[np.ndarray, np.ndarray]:
+        origin, width, weight = jax.device_get(
+            (stats.tuning.origin, stats.tuning.width, stats.sums.weight)
+        )
+        window = np.ones(max(self.cells // _BARS, 1))
+        return origin + width * (np.arange(self.cells) + 0.5), np.convolve(weight, window, "same")
 
     def concerns(self, stats: Statistics, bandwidth: Array) -> dict[str, Array]:
         span = stats.tuning.span

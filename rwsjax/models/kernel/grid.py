@@ -1,15 +1,19 @@
 """The grid of a kernel model, and what each of its points keeps."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...estimation.design import DesignSums, DesignTuning
+from ...estimation.design import DesignTuning
+from ...estimation.design_sums import DesignSums
 from ...estimation.equation import CURVE_COMPLEXITY
 from ...estimation.renewable import Renewable
 from ...estimation.sample_size import SampleSize
 from ...estimation.statistics import Statistics
 from ...estimation.sums import summed
-from ...numerics.floats import blank
+from ...numerics.floats import blank, ratio
 from ...numerics.trees import optional, pytree, static
 from ...smoothing.schedules import Fixed, Power, Schedule, evaluate
 
@@ -45,6 +49,8 @@ class Grid(Renewable):
     window: str = static()
     points: int = static()
     schedule: Schedule | None
+
+    local = True
 
     @property
     def domains(self) -> tuple[tuple[float, float]]:
@@ -84,6 +90,16 @@ class Grid(Renewable):
 
     def bandwidth(self, tuning: KernelTuning, size: SampleSize) -> Array:
         return evaluate(self.schedule or Power(constant=tuning.constant), size.final)
+
+    def dispersion(self, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
+        sums = stats.sums
+        variance = ratio(sums.meat[:, 0, 0].sum(), sums.weight_squared.sum())
+        return size.mean_weight * ratio(
+            variance * sums.weight.sum(), sums.information[:, 0, 0].sum()
+        )
+
+    def density(self, stats: Statistics, curve: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.linspace(*self.domain, self.points), np.asarray(stats.sums.weight)
 
     @property
     def stamps(self) -> bool:

@@ -16,13 +16,14 @@ from ...data.chunks import sum_in_chunks
 from ...data.rows import Rows
 from ...estimation.answers import Curve, Jet, Linear, Query
 from ...estimation.audit import Audit
-from ...estimation.design import DesignSums, design_sums
+from ...estimation.design_sums import DesignSums, design_sums
 from ...estimation.equation import row_terms
 from ...estimation.model import Outcome, Phase, Remainder
 from ...estimation.renewable import CONVERGED
 from ...estimation.rule import renewable_rule
 from ...estimation.sample_size import SampleSize
 from ...estimation.solution import Solution, solve_sums
+from ...estimation.sparse import Design
 from ...estimation.statistics import Statistics
 from ...estimation.sums import Expansion, summed
 from ...estimation.whitening import Whitening
@@ -231,7 +232,7 @@ class _SecondStep:
                 stats, stats.tuning.scale[left] if model.equation.scaled else None
             )
             terms = row_terms(model.equation, theta, rows, width)
-            sums = design_sums(DesignSums(), design, rows, *terms)
+            sums = design_sums(DesignSums(), Design(design), rows, *terms)
             return Expansion(
                 score=sums.score[common], information=sums.information[block], meat=sums.meat[block]
             )

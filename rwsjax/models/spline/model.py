@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,64 +12,39 @@ from ...data.arguments import whole
 from ...data.rows import Rows
 from ...engine.state import constructor
 from ...estimation.answers import Curve, Linear, Query
-from ...estimation.design import (
-    PRIOR_WITH_KEPT_ROWS,
-    RIDGE_PRIOR,
-    DesignSums,
-    DesignTuning,
-    design_sums,
-)
-from ...estimation.equation import CURVE_COMPLEXITY, Equation, row_terms
+from ...estimation.equation import CURVE_COMPLEXITY, Equation
 from ...estimation.findings import Suspects
 from ...estimation.model import Model
-from ...estimation.renewable import Renewable
+from ...estimation.penalised import Penalised, PenaltyTuning, Smoothed, SmoothTerm
 from ...estimation.sample_size import SampleSize
-from ...estimation.scale import log_residuals
 from ...estimation.solution import Solution
+from ...estimation.sparse import Design, Runs
 from ...estimation.statistics import Statistics
 from ...estimation.whitening import Whitening
 from ...numerics.floats import blank, ratio
-from ...numerics.linalg import diagonal, with_ridge
-from ...numerics.trees import optional, pytree, static
-from ...numerics.xla.reductions import every, total
-from ...numerics.xla.stages import fetched, stage
+from ...numerics.trees import pytree, static
+from ...numerics.xla.stages import stage
 from ...smoothing.bsplines import Basis
 from ...smoothing.penalties import Roughness
+from ...smoothing.reml import stiffest
 from ..options import common
 from .knots import as_bases, as_strengths
-from .sums import sums_by_piece
 
 _roughness = cache(Roughness)
 
-_SAME_PENALTY = 0.01
-"""A new penalty that would move the fit by under this many times a row's noise needs no solve."""
-_FIRST_STIFFNESS = 1 / 200
-"""The penalty before REML has any sums to go by, as a share of the first rows' information."""
-_PLAIN_CHUNK = 2**14
-"""One plain curve is summed by piece, so its work arrays are narrow."""
+_CHUNK = 2048
+"""The rows whose products fit in the processor's cache."""
+
 _PATH_POINTS = 6
 """The points in each piece at which a simultaneous band's path is measured."""
 
 
 @pytree
-class SplineTuning(DesignTuning):
-    penalty: Array = optional()
-    """terms × components, as REML last chose it."""
-
-
-class _Estimate(NamedTuple):
-    solution: Solution
-    edf: Array
-    penalty: Array
-
-
-@pytree
-class Spline(Renewable):
+class Spline(Penalised):
     bases: tuple[Basis, ...] = static()
     strength: Array | None
 
     name = "spline"
-    refit_rows = 16
 
     @property
     def domains(self) -> tuple[tuple[float, float], ...]:
@@ -84,12 +59,8 @@ class Spline(Renewable):
         return _roughness(self.bases, self.features)
 
     @property
-    def tunes(self) -> bool:
-        return self.strength is None or super().tunes
-
-    @property
-    def ridge_prior(self) -> float:
-        return PRIOR_WITH_KEPT_ROWS if self.keep else RIDGE_PRIOR
+    def chooses(self) -> bool:
+        return self.strength is None
 
     @property
     def complexity(self) -> int:
@@ -100,14 +71,8 @@ class Spline(Renewable):
         return self.features + sum(basis.size for basis in self.bases)
 
     @property
-    def _plain(self) -> bool:
-        """Whether the model is one curve, of one number, that needs no scale."""
-        one = self.columns == self.bases[0].size and self.equation.dimension == 1
-        return one and not self.equation.scaled
-
-    @property
     def chunk(self) -> int:
-        return _PLAIN_CHUNK if self._plain else super().chunk
+        return _CHUNK
 
     def arguments(self) -> dict[str, Any]:
         return {
@@ -125,7 +90,7 @@ class Spline(Renewable):
 
     def empty(self) -> Statistics:
         chosen = blank(self.terms, self.equation.dimension) if self.strength is None else None
-        tuning = SplineTuning(penalty=chosen)  # type: ignore[arg-type]
+        tuning = PenaltyTuning(penalty=chosen)  # type: ignore[arg-type]
         return self.blank_statistics(self.blank_sums(), tuning, scales=(self.bases[0].size,))
 
     def level(self) -> Array:
@@ -141,45 +106,34 @@ class Spline(Renewable):
         parts = [basis.design(x[:, j], derivative) for j, basis in enumerate(self.bases)]
         return jnp.concatenate([*parts, z * (derivative == 0)], 1)
 
-    def _scale(self, stats: Statistics, design: Array, rows: Rows) -> Array | None:
-        """The scale at each row, which follows the first x."""
+    def _runs(self, rows: Rows) -> list[Runs]:
+        x, runs, first = rows.place.reshape(len(rows), self.terms), [], 0
+        for j, basis in enumerate(self.bases):
+            piece, alive = basis.nonzeros(jnp.where(rows.live, x[:, j], basis.domain[0]))
+            runs.append(Runs(first + piece[:, None], alive[:, None]))
+            first += basis.size
+        return runs
+
+    def row_design(self, stats: Statistics, rows: Rows) -> Design:
+        z = stats.whitening.design(rows.z, len(rows))[:, 1:]
+        return Design.of(z, self._runs(rows), self.columns - self.features, self.columns)
+
+    def _first_curve(self, rows: Rows) -> Design:
+        """The scale of the residuals follows the first x."""
+        return Design.of(jnp.zeros((len(rows), 0)), self._runs(rows)[:1], 0, self.bases[0].size)
+
+    def scale_at(self, stats: Statistics, rows: Rows) -> Array | None:
         if not self.equation.scaled:
             return None
-        logs = design[:, : self.bases[0].size] @ jnp.log(stats.tuning.scale)
+        logs = self._first_curve(rows).times(jnp.log(stats.tuning.scale)[:, None])[:, 0]
         return jnp.exp(jnp.where(rows.live, logs, 0))
 
-    def fitted(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
-        if self._plain:
-            piece, t = self.bases[0].locate(rows.place)
-            theta = self.bases[0].curve(stats.centre, piece, jnp.where(rows.live, t, 0))
-            return theta[:, None], jnp.ones(()), None
-        design = self.working_design(stats, rows.x, rows.z, len(rows))
-        widths = self.widths(stats, self._scale(stats, design, rows))
-        return self.theta(design, stats.centre), *widths
+    def scale_sums(self, rows: Rows, logs: Array) -> Array:
+        return self._first_curve(rows).transposed((rows.weight * logs)[:, None])[0, :, 0]
 
-    def row_sums(
-        self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
-    ) -> DesignSums:
-        if self._plain:
-            return sums_by_piece(stats.sums, self.equation, self.bases[0], point, rows)
-        design = self.working_design(stats, rows.x, rows.z, len(rows))
-        theta, scale = self.theta(design, point), self._scale(stats, design, rows)
-        terms = row_terms(self.equation, theta, rows, *self.widths(stats, scale, stored))
-        sums, first = design_sums(stats.sums, design, rows, *terms), design[:, : self.bases[0].size]
-        if scale is None:
-            return sums
-        logs = rows.weight * log_residuals(theta[:, 0], rows, scale)
-        return replace(sums, log_residuals=logs @ first, log_residual_weight=rows.weight @ first)
-
-    def begin(self, rows: Rows, size: SampleSize, whitening: Whitening) -> tuple[Array, Any]:
-        centre, tuning = super().begin(rows, size, whitening)
-        if self.strength is not None:
-            return centre, tuning
-        scale = tuning.scale[0] if self.equation.scaled else jnp.ones(())
-        width = self.equation.width(scale, size.effective, self.complexity)
-        slope = row_terms(self.equation, tuning.start, rows, width)[1]
-        stiffness = _FIRST_STIFFNESS * jnp.abs(total(diagonal(slope), 0))
-        return centre, replace(tuning, penalty=jnp.tile(stiffness[None], (self.terms, 1)))
+    def crowding(self, stats: Statistics) -> float:
+        """The penalty keeps the curve from passing through rows."""
+        return 1.0
 
     def _given(self) -> Array:
         assert self.strength is not None
@@ -187,48 +141,19 @@ class Spline(Renewable):
         return jnp.broadcast_to(given[:, None], (self.terms, self.equation.dimension))
 
     @stage
-    def _reml(self, stats: Statistics, size: SampleSize) -> Array:
-        """The penalties that suit the sums as they stand, for rows of weight 1."""
-        symmetric = self.equation.minimises and not self.equation.custom
-        found = self.roughness.reml(stats.centre, stats.sums, size.effective, symmetric)
+    def chosen(self, stats: Statistics, size: SampleSize) -> Array:
+        found = self.roughness.chosen(stats.centre, stats.sums, size.effective, self.symmetric)
         return found / size.mean_weight
-
-    def tune(self, stats: Statistics, size: SampleSize) -> tuple[Any, Any]:
-        tuning, settled = super().tune(stats, size)
-        if self.strength is not None:
-            return tuning, settled
-        penalty = self._reml(stats, size)
-        near = self._barely_moves(stats, size, penalty)
-        return replace(tuning, penalty=penalty), fetched(settled) & fetched(near)
-
-    @stage(light=True)
-    def _barely_moves(self, stats: Statistics, size: SampleSize, penalty: Array) -> Array:
-        """Whether the step that a new penalty asks for is small, in root mean square."""
-        information = stats.sums.information
-        new, old = (
-            self.penalty(s, size, information) for s in (stats.tuned(penalty=penalty), stats)
-        )
-        step = jnp.linalg.solve(with_ridge(information + new), (old - new) @ stats.centre)
-        moved = (step * (information @ step)).reshape(-1, self.equation.dimension).sum(0)
-        noise = self.evidence(stats.sums, size)[1].clip(max=1 if self.equation.linked else None)
-        return every(~(jnp.abs(ratio(moved, self.mass(stats.sums))) > (_SAME_PENALTY * noise) ** 2))
 
     def penalty(self, stats: Statistics, size: SampleSize, information: Array) -> Array:
         strengths = stats.tuning.penalty if self.strength is None else self._given()
         # The centre need only be near. Reading applies the whole penalty.
-        strengths = jnp.minimum(strengths * size.mean_weight, self.roughness.stiffest(information))
+        most = stiffest(self.roughness.typical(information))
+        strengths = jnp.minimum(strengths * size.mean_weight, most)
         return self.roughness.matrix(strengths, information)
 
-    def estimate(
-        self, stats: Statistics, size: SampleSize, derivative: int = 0, bandwidth: Any = None
-    ) -> _Estimate:
-        return self._solved(stats, size, self._reml(stats, size) if self.strength is None else None)
-
-    def solution(self, estimate: _Estimate) -> Solution:
-        return estimate.solution
-
     @stage(light=True)
-    def _solved(self, stats: Statistics, size: SampleSize, chosen: Array | None) -> _Estimate:
+    def solved(self, stats: Statistics, size: SampleSize, chosen: Array | None) -> Smoothed:
         strengths = self._given() if chosen is None else chosen
         solution, edf = self.roughness.solve(
             stats.centre,
@@ -237,17 +162,29 @@ class Spline(Renewable):
             size.effective,
             pivot=self.equation.needs_pivoting,
         )
-        return _Estimate(solution, edf, strengths)
+        return Smoothed(solution, edf, strengths)
+
+    def smooth_terms(self) -> list[SmoothTerm]:
+        labels = ["s(x)"] if self.terms == 1 else [f"s(x[{j}])" for j in range(self.terms)]
+        columns = map(np.flatnonzero, self.roughness.membership)
+        return [SmoothTerm(k, [own], centred=True) for k, own in zip(labels, columns, strict=True)]
+
+    def density(self, stats: Statistics, curve: int) -> tuple[np.ndarray, np.ndarray]:
+        """By the information, since a spline keeps no sums of the weights alone."""
+        own = np.flatnonzero(self.roughness.membership[curve]) * self.equation.dimension
+        mass = np.abs(np.asarray(stats.sums.information)[np.ix_(own, own)].sum(0))
+        return self.bases[curve].centres, mass / self.bases[curve].areas
 
     def judged(self, stats: Statistics) -> Array:
         slopes = self.to_user(stats)[self.columns - self.features :]
-        return self.components(jnp.concatenate([jnp.eye(self.columns), slopes]))
+        return jnp.concatenate([self.judged_own(), self.reported(slopes)])
 
     def suspects(self, stats: Statistics, size: SampleSize, estimate: Any) -> Suspects:
         found = super().suspects(stats, size, estimate)
         assert found is not None
-        own = (self.columns - self.features) * self.equation.dimension
-        return replace(found, seen=found.seen.at[:own].set(False), curve=own)
+        own, dimension = self.columns - self.features, self.equation.dimension
+        seen = found.seen.at[: own * dimension].set(False)
+        return replace(found, seen=seen, curve=own * (dimension - self.nuisance))
 
     def _jets(self, stats: Statistics, x: Array, z: Array | None, query: Query) -> Array:
         """The design of a query: points × orders × columns."""
@@ -270,13 +207,12 @@ class Spline(Renewable):
                 f"needs term= to say in which x; got {query.derivative}."
             )
         fit = estimate.solution
-        jet, known = fit.through(self._jets(stats, query.x, query.z, query))
         length = None
         if one_path:
             grid = jnp.linspace(*basis.domain, _PATH_POINTS * basis.pieces + 1)
             z = None if query.z is None else jnp.tile(query.z[:1], (len(grid), 1))
             length = fit.path_length(self._jets(stats, grid, z, query)[:, -1])
-        return Curve.plain(jet, known, length)
+        return self.through(fit, self._jets(stats, query.x, query.z, query), length)
 
     def labels(self, names: list[str]) -> list[str]:
         return self.per_component(names)
@@ -284,10 +220,7 @@ class Spline(Renewable):
     def linear(self, stats: Statistics, size: SampleSize, estimate: Any, robust: bool) -> Linear:
         fit: Solution = estimate.solution
         fit = fit if robust else self.model_based(stats, size, fit, estimate.edf)
-        return Linear(*fit.mapped(self.components(self.to_user(stats)[-self.features :])), {})
-
-    def smoothing(self, stats: Statistics, size: SampleSize, estimate: Any) -> dict[str, Array]:
-        return {"penalty": estimate.penalty.squeeze(), "edf": estimate.edf}
+        return Linear(*fit.mapped(self.reported(self.to_user(stats)[-self.features :])), {})
 
 
 @constructor

@@ -1,5 +1,7 @@
 """Special functions whose versions in JAX are slow on a CPU."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,3 +19,21 @@ def digamma(a: Array) -> Array:
         series = (series + term) / far**2
     near = sum((2 * a + 7) / ((a + k) * (a + 7 - k)) for k in range(4))
     return jnp.log(far) - 0.5 / far - series - near
+
+
+_SHIFT = 6
+_LOG_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+
+
+def log_rising(base: Array | float, steps: Array) -> Array:
+    """log Γ(base + steps) − log Γ(base) − steps·log base, which loses no digits at a large base."""
+
+    def series(a: Array) -> Array:
+        return reduce(lambda value, term: value / a**2 + term, _LOG_STIRLING, jnp.zeros_like(a)) / a
+
+    far = jnp.asarray(base + _SHIFT, steps.dtype)
+    # Two factors at a time: more could overflow.
+    ratios = [steps / (base + k) for k in range(_SHIFT)]
+    near = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
+    main = (steps + far - 0.5) * jnp.log1p(steps / far) - steps
+    return main + steps * jnp.log1p(_SHIFT / base) + series(far + steps) - series(far) - near

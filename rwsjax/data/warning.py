@@ -1,0 +1,11 @@
+"""Warnings that point at the user's own line."""
+
+import sys
+import warnings
+from traceback import walk_stack
+
+
+def warn(message: str) -> None:
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    depth = next((k for k, name in enumerate(modules, 1) if not name.startswith("rwsjax.")), 1)
+    warnings.warn(message, RuntimeWarning, stacklevel=depth)

@@ -1,0 +1,253 @@
+"""Families for two classes, and for more."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.arguments import one_of, whole
+from ..data.batch import Batch
+from ..data.rows import Rows
+from ..estimation.equation import Equation
+from ..estimation.family import Family
+from ..numerics.floats import ratio, real
+from ..numerics.linalg import dot
+from ..numerics.trees import pytree, static
+from ..numerics.xla.control import rarely
+from ..numerics.xla.reductions import largest
+from ..numerics.xla.special import log_rising
+
+_MAX_CLASSES = 64
+
+_CLOGLOG_RANGE = 30.0
+"""Beyond this |θ|, the chance is 0 or 1 in any precision."""
+
+
+def _x_log_x(y: Array) -> Array:
+    return y * jnp.log(jnp.where(y > 0, y, 1))
+
+
+@pytree
+class Binomial(Family):
+    name = "binomial"
+    scale_name = "log odds"
+    likelihood = saturates = linked = sufficient = discrete = True
+    support = (0.0, 1.0)
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return row.y - jax.nn.sigmoid(theta)
+
+    def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
+        return y, jnp.ones_like(y)
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
+        return jnp.ones_like(theta), jax.nn.sigmoid(theta)
+
+    def link(self, mean: Array) -> Array:
+        edge = jnp.finfo(mean.dtype).eps
+        return self._quantile(mean.clip(edge, 1 - edge))
+
+    def _quantile(self, chance: Array) -> Array:
+        return jnp.log(chance / (1 - chance))
+
+    def allows(self, row: Batch) -> Array:
+        return (row.y >= 0) & (row.y <= 1)
+
+    def start(self, rows: Rows) -> Array:
+        share = jnp.clip(rows.average(rows.y), rows.half_a_row, 1 - rows.half_a_row)
+        offset = 0 if rows.offset is None else rows.average(rows.offset)
+        return self._quantile(share) - offset
+
+    def response(self, theta: Array) -> Array:
+        return jax.nn.sigmoid(theta)
+
+    def trust_radius(self, theta: Array, width: Array) -> float:
+        return 1.0
+
+    def loss(self, theta: Array, y: Array) -> Array:
+        """−2ℓ. The saturated model's share is the same at any θ, and is added up alone."""
+        return 2 * (jax.nn.softplus(theta[0]) - y * theta[0])
+
+    def least_loss(self, y: Array) -> Array:
+        fractional = largest((y * (1 - y) != 0).ravel())
+        return rarely(fractional, lambda: -2 * (_x_log_x(y) + _x_log_x(1 - y)), jnp.zeros_like(y))
+
+    def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
+        """A share y of w trials can come about in many ways."""
+
+        def with_trials() -> Array:
+            factorials = [log_rising(1.0, weight * share) for share in (1, y, 1 - y)]
+            ways = factorials[0] - factorials[1] - factorials[2]
+            return ways - weight * self.least_loss(y) / 2
+
+        return rarely(largest(y * (1 - y) != 0), with_trials, jnp.zeros_like(y))
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        return jnp.where(y >= 1, 1, 1 - self.response(theta[0]))
+
+    def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        chance = self.response(theta[0])
+        return chance, chance * (1 - chance)
+
+
+@pytree
+class OtherLink(Binomial):
+    """ℓ = y·log μ + (1 − y)·log(1 − μ), and all else follows from those two logarithms."""
+
+    erratic = True
+
+    def log_chances(self, theta: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def factors(self, theta: Array) -> tuple[Array, Array]:
+        event, none = jax.jvp(self.log_chances, (theta,), (jnp.ones_like(theta),))[1]
+        return event - none, -none
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        event, none = jax.jvp(self.log_chances, (theta,), (jnp.ones_like(theta),))[1]
+        return row.y * event + (1 - row.y) * none
+
+    def loss(self, theta: Array, y: Array) -> Array:
+        event, none = self.log_chances(theta[0])
+        return -2 * (y * event + (1 - y) * none)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"link": self.scale_name}
+
+
+@pytree
+class Probit(OtherLink):
+    scale_name = "probit"
+
+    def log_chances(self, theta: Array) -> tuple[Array, Array]:
+        return jax.scipy.special.log_ndtr(theta), jax.scipy.special.log_ndtr(-theta)
+
+    def response(self, theta: Array) -> Array:
+        return jax.scipy.special.ndtr(theta)
+
+    def _quantile(self, chance: Array) -> Array:
+        return jax.scipy.special.ndtri(chance)
+
+    def trust_radius(self, theta: Array, width: Array) -> float:
+        """A probit is about 0.6 of a logit."""
+        return 0.6
+
+
+@pytree
+class ComplementaryLogLog(OtherLink):
+    scale_name = "cloglog"
+
+    def log_chances(self, theta: Array) -> tuple[Array, Array]:
+        # A tiny hazard h has the chance h·(1 − h/2), whose logarithm keeps its derivatives.
+        hazard = jnp.exp(jnp.minimum(theta, _CLOGLOG_RANGE))
+        small = hazard < jnp.finfo(theta.dtype).eps ** (1 / 3)
+        exact = jnp.log(-jnp.expm1(-jnp.where(small, 1, hazard)))
+        return jnp.where(small, theta - hazard / 2, exact), -hazard
+
+    def response(self, theta: Array) -> Array:
+        return -jnp.expm1(-jnp.exp(jnp.minimum(theta, _CLOGLOG_RANGE)))
+
+    def _quantile(self, chance: Array) -> Array:
+        return jnp.log(-jnp.log1p(-chance))
+
+
+_LINKS = {"logit": Binomial, "probit": Probit, "cloglog": ComplementaryLogLog}
+
+
+def binomial(link: str = "logit") -> Equation:
+    """A chance, for y in [0, 1]. By default it is logistic regression: U = y − expit θ.
+
+    For k successes in m trials, pass y = k/m and weight = m.
+
+    Args:
+        link: "logit", "probit" or "cloglog".
+    """
+    return _LINKS[one_of("link", link, _LINKS)]()
+
+
+@pytree
+class Multinomial(Family):
+    """θ is the log odds of each later class against the first."""
+
+    classes: tuple[Any, ...] = static()
+
+    name = "multinomial"
+    scale_name = "log odds"
+    likelihood = saturates = linked = True
+    elementwise = False
+
+    @property
+    def text_classes(self) -> tuple[Any, ...]:
+        return self.classes if isinstance(self.classes[0], str) else ()
+
+    @property
+    def component_names(self) -> list[str]:
+        return [str(name) for name in self.classes[1:]]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"classes": list(self.classes)}
+
+    def _indicators(self, y: Array) -> Array:
+        values = range(len(self.classes)) if self.text_classes else self.classes
+        return (y[..., None] == np.array(values, real())).astype(real())
+
+    def _logits(self, theta: Array) -> Array:
+        return jnp.pad(theta, [(0, 0)] * (theta.ndim - 1) + [(1, 0)])
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return (self._indicators(row.y) - self.response(jnp.atleast_1d(theta)))[1:]
+
+    def allows(self, row: Batch) -> Array:
+        return self._indicators(row.y).sum() > 0
+
+    def start(self, rows: Rows) -> Array:
+        shares = ratio(rows.weight @ self._indicators(rows.y), rows.total)
+        logs = jnp.log(jnp.maximum(shares, rows.half_a_row))
+        return logs[1:] - logs[0]
+
+    def response(self, theta: Array) -> Array:
+        """Every class's chance, along the last axis."""
+        return jax.nn.softmax(self._logits(theta))
+
+    def trust_radius(self, theta: Array, width: Array) -> float:
+        return 1.0
+
+    def loss(self, theta: Array, y: Array) -> Array:
+        return -2 * dot(self._indicators(y), jax.nn.log_softmax(self._logits(theta)))
+
+    def summands(self, y: Array, offset: Array) -> Array:
+        return self._indicators(y)
+
+    @property
+    def summand_count(self) -> int:
+        return len(self.classes)
+
+    def null_gain(self, totals: Array, zero: Array) -> Array:
+        return 2 * totals.sum() * (math.log(len(totals)) + _x_log_x(totals / totals.sum()).sum())
+
+
+def multinomial(classes: int | Iterable[Any]) -> Equation:
+    """The chances of several classes. θ holds the log odds of each later class against the first,
+    and `predict` gives one chance for each class.
+
+    Args:
+        classes: their number, where y runs from 0; or the values that y takes. Text is for
+            formulas: in a `Batch`, y is then the class's position in this list.
+    """
+    if isinstance(classes, str | bytes):
+        raise TypeError(f"classes must be a number or a list of them; got the text {classes!r}.")
+    if not isinstance(classes, Iterable) or np.ndim(classes) == 0 and hasattr(classes, "shape"):
+        classes = range(whole("classes", classes, 2, _MAX_CLASSES))
+    names = tuple(name.item() if isinstance(name, np.generic) else name for name in classes)
+    text = all(isinstance(name, str) for name in names)
+    numbers = all(isinstance(name, int | float) and math.isfinite(name) for name in names)
+    if not (text or numbers) or len(set(names)) < len(names) or not 2 <= len(names) <= _MAX_CLASSES:
+        raise ValueError(
+            f"classes must be from 2 to {_MAX_CLASSES} distinct values, all text or all numbers; "
+            f"got {names!r:.200}."
+        )
+    return Multinomial(classes=names, dimension=len(names) - 1)

@@ -1,0 +1,146 @@
+"""A design matrix held by its nonzeros, so that a row costs those and not the columns.
+
+A factor gives a row one nonzero, and a cubic spline a run of four.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..numerics.xla.reductions import total
+from ..numerics.xla.stacks import stack_few
+
+
+class Runs(NamedTuple):
+    """Stretches of equally many adjacent nonzeros."""
+
+    start: Array
+    """rows × runs: the column of each one's first entry."""
+    values: Array
+    """rows × runs × width"""
+
+
+class Design(NamedTuple):
+    """`dense` (rows × width) fills the columns from `first` on, and the runs the others."""
+
+    dense: Array
+    runs: tuple[Runs, ...] = ()
+    first: int = 0
+    columns: int | None = None
+    alias: np.ndarray | None = None
+    """If the runs count some columns twice, the true column of each that they count."""
+
+    @staticmethod
+    def of(dense: Array, runs: Iterable[Runs], first: int, columns: int) -> "Design":
+        """Runs of one width are joined, so that the kernels do not grow with the terms."""
+        by_width: dict[int, list[Runs]] = {}
+        for run in runs:
+            by_width.setdefault(run.values.shape[2], []).append(run)
+        joined = (jax.tree.map(lambda *a: jnp.concatenate(a, 1), *v) for v in by_width.values())
+        return Design(dense, tuple(joined), first, columns)
+
+    @property
+    def width(self) -> int:
+        return self.columns or self.dense.shape[1]
+
+    @property
+    def _span(self) -> int:
+        return self.width if self.alias is None else len(self.alias)
+
+    def _folded(self, sums: Array, axis: int) -> Array:
+        if self.alias is None:
+            return sums
+        folded = jax.ops.segment_sum(jnp.moveaxis(sums, axis, 0), self.alias, self.width)
+        return jnp.moveaxis(folded, 0, axis)
+
+    @property
+    def _own(self) -> slice:
+        return slice(self.first, self.first + self.dense.shape[1])
+
+    def times(self, coefficients: Array) -> Array:
+        """X·coefficients, from columns × k to rows × k."""
+        product = (coefficients[self._own].T @ self.dense.T).T
+        coefficients = coefficients if self.alias is None else coefficients[self.alias]
+        for start, values in self.runs:
+            index = start[..., None] + np.arange(values.shape[2], dtype=np.int32)
+            found = coefficients.at[index].get(mode="promise_in_bounds") * values[..., None]
+            product += total(found.reshape(len(start), -1, coefficients.shape[1]), 1)
+        return product
+
+    def full(self) -> Array:
+        """With its zeros."""
+        if not self.runs:
+            return self.dense
+        rows = jnp.arange(len(self.dense), dtype=jnp.int32)
+        return self.transposed(jnp.ones((len(rows), 1)), rows, len(rows))[..., 0]
+
+    def transposed(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
+        """Σ X·v over each group's rows, for each column v: groups × columns × k."""
+        if group is None and not self.runs:
+            return (self.dense.T @ values)[None]
+        ones = Runs(jnp.zeros((len(values), 1), jnp.int32), jnp.ones((len(values), 1, 1)))
+        sums = jnp.zeros((groups * self._span, values.shape[1]))
+        for runs in self._all(with_dense=group is not None):
+            pairs = np.arange(runs.start.shape[1]), np.zeros(runs.start.shape[1], int)
+            sums = _add_products(sums, self._shifted(runs, group), ones, pairs, values)
+        if group is None:
+            sums = sums.at[self._own].add(self.dense.T @ values)
+        return self._folded(sums.reshape(groups, self._span, -1), 1)
+
+    def gram(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
+        """Σ v·XXᵀ over each group's rows, for each column v: groups × k × columns × columns."""
+        own = None
+        if group is None:
+            own = jnp.stack([self.dense.T @ (v[:, None] * self.dense) for v in values.T])[None]
+            if not self.runs:
+                return own
+        # Each pair of runs is added once, to either triangle.
+        half = jnp.zeros((groups * self._span, self._span * values.shape[1]))
+        every = self._all(with_dense=True)
+        for a, b in itertools.combinations_with_replacement(range(len(every)), 2):
+            counts = every[a].start.shape[1], every[b].start.shape[1]
+            if a == b == len(self.runs) and own is not None:
+                continue
+            pairs = np.triu_indices(counts[0]) if a == b else np.indices(counts).reshape(2, -1)
+            share = np.where(pairs[0] == pairs[1], 0.5, 1) if a == b else None
+            half = _add_products(
+                half, self._shifted(every[a], group), every[b], pairs, values, share
+            )
+        half = self._folded(self._folded(half.reshape(groups, self._span, self._span, -1), 1), 2)
+        half = jnp.moveaxis(half, 3, 1)
+        whole = half + half.mT
+        return whole if own is None else whole.at[..., self._own, self._own].add(own)
+
+    def _all(self, *, with_dense: bool) -> tuple[Runs, ...]:
+        if not (with_dense and self.dense.shape[1]):
+            return self.runs
+        start = jnp.full((len(self.dense), 1), self.first, jnp.int32)
+        return (*self.runs, Runs(start, self.dense[:, None]))
+
+    def _shifted(self, runs: Runs, group: Array | None) -> Runs:
+        """For a table in which the groups' matrices stand one above another."""
+        return (
+            runs if group is None else runs._replace(start=runs.start + self._span * group[:, None])
+        )
+
+
+def _add_products(
+    table: Array, left: Runs, right: Runs, pairs: Any, values: Array, share: Any = None
+) -> Array:
+    """Add each pair's outer product, times each of the row's values, in one scatter.
+
+    The table's entry (i, j·k + v) is for the columns i and j, and value v of k.
+    """
+    (i, j), k = pairs, values.shape[1]
+    outer = left.values[:, i, :, None, None] * right.values[:, j, None, :, None]
+    if share is not None:
+        outer *= share.astype(outer.dtype)[None, :, None, None, None]
+    windows = (outer * values[:, None, None, None]).reshape(-1, outer.shape[2], outer.shape[3] * k)
+    corners = stack_few([left.start[:, i], right.start[:, j] * k], 2).reshape(-1, 2)
+    numbers = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
+    return lax.scatter_add(table, corners, windows, numbers, mode="promise_in_bounds")

@@ -1,0 +1,139 @@
+"""The user's coefficients: their labels, and the map to them from the working ones.
+
+With treatment contrasts, a coefficient is a difference from the reference level in each reduced
+factor, a derivative in each number, and the value at the reference level or at 0 in all else.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..estimation.whitening import PEAK_TO_TYPICAL
+from .codebook import Coding
+from .ranges import Range, Scale
+from .structure import Piece, Structure
+
+_PEAK_OF_A_BSPLINE = 2 / 3
+
+
+class Contrasts:
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self._variables = structure, structure.specification.variables
+        self._pieces = structure.shape.pieces
+
+    def _reference(self, v: int) -> int:
+        return self._structure.coding(v).reference(self._variables[v].reference)
+
+    def _codes(self, piece: Piece, v: int) -> list[int]:
+        """A factor's levels that have a column in this piece."""
+        left_out = self._reference(v) if v in piece.reduced else None
+        return [code for code in self._structure.coding(v).order if code != left_out]
+
+    def _is_factor(self, v: int) -> bool:
+        return v in self._structure.shape.factors
+
+    def _labels(self, piece: Piece) -> list[str]:
+        def own(v: int) -> list[str]:
+            label, mark = self._variables[v].label, "T." * (v in piece.reduced)
+            if not self._is_factor(v):
+                return [label]
+            shown = self._structure.coding(v).shown
+            return [f"{label}[{mark}{shown[code]}]" for code in self._codes(piece, v)]
+
+        # The first variable varies fastest.
+        products = itertools.product(*map(own, reversed(piece.variables)))
+        return [":".join(reversed(parts)) or "Intercept" for parts in products]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for piece in self._pieces for label in self._labels(piece)]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """Each coefficient's term."""
+        sizes = [len(self._labels(piece)) for piece in self._pieces]
+        return np.repeat([piece.term for piece in self._pieces], sizes).astype(int)
+
+    def _along(self, piece: Piece, v: int, present: bool) -> np.ndarray:
+        """What the piece's coefficients take of one variable's working columns, or of the
+        constant if that variable is not `present` in the block."""
+        coding, room = self._structure.coding(v), self._structure.room(v)
+        if isinstance(coding, Range):
+            return np.ones((1, room))
+        if isinstance(coding, Scale):
+            return np.array([[(1 if v in piece.variables else -coding.origin) / coding.unit]])
+        codes = self._codes(piece, v) if v in piece.variables else [self._reference(v)]
+        if not present:
+            return np.ones((len(codes), 1))
+        taken = np.zeros((len(codes), room))
+        taken[np.arange(len(codes)), codes] = 1
+        if v in piece.reduced:
+            taken[:, self._reference(v)] = -1
+        return taken
+
+    def matrix(self) -> np.ndarray:
+        """See `Terms.contrasts`."""
+        size, first = self._structure.layout.count, 0
+        matrix = np.zeros((size, size))
+        for piece in self._pieces:
+            count = len(self._labels(piece))
+            needed = {v for v in piece.variables if v in piece.reduced or not self._is_factor(v)}
+            for variables, own, block in self._structure.working:
+                if (
+                    count
+                    and needed <= set(variables)
+                    and (not block or not block.label or block.centred)
+                ):
+                    matrix[first : first + count, own] = self._part(piece, variables)
+            first += count
+        return matrix
+
+    def _part(self, piece: Piece, variables: tuple[int, ...]) -> np.ndarray:
+        order = [*variables, *(v for v in piece.variables if v not in variables)]
+        factors = [self._along(piece, v, v in variables) for v in order]
+        product = reduce(np.kron, factors, np.ones((1, 1)))
+        rows = np.arange(len(product)).reshape([len(factor) for factor in factors])
+        others = [k for k, v in enumerate(order) if v not in piece.variables]
+        return product[rows.transpose([*others, *map(order.index, piece.variables[::-1])]).ravel()]
+
+    def peaks(self) -> np.ndarray:
+        """See `Terms.peaks`."""
+        structure = self._structure
+        peaks = np.zeros((2, structure.layout.count))
+
+        def working(coding: Coding) -> float:
+            if isinstance(coding, Scale):
+                return coding.peak / coding.unit / PEAK_TO_TYPICAL
+            return _PEAK_OF_A_BSPLINE if isinstance(coding, Range) else 1
+
+        for variables, own, _ in structure.working:
+            peaks[0, own] = math.prod(working(structure.coding(v)) for v in variables)
+        sizes = [
+            math.prod(getattr(structure.coding(v), "peak", 1) for v in piece.variables)
+            for piece in self._pieces
+            for _ in self._labels(piece)
+        ]
+        peaks[1, : len(sizes)] = sizes
+        return peaks
+
+    def design(self, term: int, values: Mapping[int, np.ndarray]) -> np.ndarray:
+        """One term's columns of the user's design, from its variables' codes and raw numbers."""
+        rows = len(next(iter(values.values())))
+        columns = []
+        for piece in (piece for piece in self._pieces if piece.term == term):
+            part = np.ones((rows, 1))
+            for v in piece.variables:
+                own = values[v][:, None]
+                own = own == np.array(self._codes(piece, v))[None] if self._is_factor(v) else own
+                part = (own[:, :, None] * part[:, None]).reshape(rows, own.shape[1] * part.shape[1])
+            columns.append(part)
+        design = np.zeros((rows, self._structure.layout.count))
+        design[:, np.flatnonzero(self.owners == term)] = np.concatenate(
+            [design[:, :0], *columns], 1
+        )
+        for v in filter(self._is_factor, values):
+            design[~(values[v] >= 0)] = np.nan
+        return design

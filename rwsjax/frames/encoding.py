@@ -1,0 +1,229 @@
+"""From a frame's columns to a codebook that covers them, and to a `Batch`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..data.batch import Batch, unchecked
+from ..estimation.equation import Equation
+from ..numerics.floats import real
+from ..numerics.xla.stages import stage
+from .codebook import Codebook, Coding, response_origin
+from .columns import Column, as_dates
+from .levels import Levels, check_still_a_factor, is_factor
+from .parsing import Specification, Variable
+from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
+from .structure import Structure, shape_of
+
+
+class Values(NamedTuple):
+    """What a formula reads of some rows. A factor is labelled, and all else is float64."""
+
+    y: np.ndarray
+    variables: list[Column]
+    offset: np.ndarray | None
+    weight: np.ndarray | None
+    frequency: np.ndarray | None
+    cluster: np.ndarray | None
+
+    def take(self, rows: Any) -> "Values":
+        def cut(field: Any) -> Any:
+            return [column[rows] for column in field] if isinstance(field, list) else field[rows]
+
+        return Values(*(None if field is None else cut(field) for field in self))
+
+    def usable(self) -> np.ndarray:
+        """The rows that are complete and finite, and have weight."""
+        usable = np.isfinite(self.y)
+        for column in self.variables:
+            usable &= np.isfinite(column.values) if column.labels is None else column.values >= 0
+        for values in (self.offset, self.weight, self.frequency, self.cluster):
+            usable &= True if values is None else np.isfinite(values)
+        for values in (self.weight, self.frequency):
+            usable &= True if values is None else values > 0
+        return usable
+
+
+def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding | None) -> Column:
+    """As the kind of thing that the earlier rows made it."""
+    column = variable.expression.evaluate(frame)
+    if coding is None and variable.use == "either":
+        factor = is_factor(column)
+    else:
+        factor = isinstance(coding, Levels) or variable.use in ("factor", "random")
+    if factor:
+        return column.labelled()
+    column = column.numeric()
+    time = getattr(coding, "time", column.kind == "time")
+    if time != (column.kind == "time") and not column.missing.all():
+        value = column.values[~column.missing][:1]
+        now = f"the number {value[0]:g}" if time else f"the time {as_dates(value)[0]}"
+        raise ValueError(
+            f"{column.name} began as {'times' if time else 'numbers'}, but now holds {now}. "
+            "Give it one type in every frame."
+        )
+    return column
+
+
+def response_of(column: Column, equation: Equation) -> np.ndarray:
+    if classes := equation.text_classes:
+        codes = Levels(classes, (None,) * len(classes)).codes(column.labelled())
+        return np.where(codes < 0, np.inf, codes)
+    try:
+        return column.numeric().values
+    except ValueError as error:
+        cure = (
+            f'For a yes or no, write I({column.name} == "yes"). For several classes, '
+            "give their names to equations.multinomial."
+        )
+        raise ValueError(f"{str(error).partition(' Mend')[0]} Mend that value. {cure}") from None
+
+
+def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.ndarray | None:
+    parts = [offset.evaluate(frame).numeric().values for offset in specification.offsets]
+    with np.errstate(invalid="ignore"):
+        return reduce(np.add, parts) if parts else None
+
+
+def learn(
+    specification: Specification, equation: Equation, book: Codebook | None, values: Values
+) -> Codebook | None:
+    """The codebook with the levels and ranges of the rows that a fit would use."""
+    usable = values.usable()
+    grown = _including(specification, equation, book, values, usable)
+    # The equation's own check runs on the device, so it waits until it could matter.
+    if grown == book or (allowed := _allowed(equation, values.y, usable)) is None:
+        return grown
+    return _including(specification, equation, book, values, usable & allowed)
+
+
+def _including(
+    specification: Specification,
+    equation: Equation,
+    book: Codebook | None,
+    values: Values,
+    usable: np.ndarray,
+) -> Codebook | None:
+    if not usable.any():
+        return book
+    values = values if usable.all() else values.take(usable)
+    variables = specification.variables
+    codings: list[Any] = list(book.codings) if book else _first(specification, values)
+    for v, variable in enumerate(variables):
+        if isinstance(codings[v], Range):
+            codings[v], strays = codings[v].admitting(variable, values.variables[v].values)
+            values = values if strays is None else values.take(~strays)
+            if not len(values.y):
+                return book and replace(book, codings=tuple(codings))
+    for v, (variable, column) in enumerate(zip(variables, values.variables, strict=True)):
+        if isinstance(codings[v], Scale):
+            codings[v] = codings[v].including(column.values)
+        elif isinstance(codings[v], Levels):
+            if book and variable.use == "either":
+                check_still_a_factor(codings[v], column)
+            codings[v] = codings[v].including(column)
+    if book is None:
+        factors = frozenset(v for v, coding in enumerate(codings) if isinstance(coding, Levels))
+        centred = equation.locates and frozenset() in shape_of(specification, factors).components
+        book = Codebook(
+            (), response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
+        )
+    book = replace(book, codings=tuple(codings))
+    if values.cluster is None or book.clusters is None:
+        return book
+    return book.with_clusters(np.unique(values.cluster).astype(int).tolist(), book.groups)
+
+
+def _first(specification: Specification, values: Values) -> list[Coding]:
+    factors = frozenset(v for v, column in enumerate(values.variables) if column.labels is not None)
+    shape, codings = shape_of(specification, factors), []
+    for v, (variable, column) in enumerate(
+        zip(specification.variables, values.variables, strict=True)
+    ):
+        coding: Coding = Levels()
+        if variable.use == "smooth":
+            coding = first_range(variable, column.values, column.kind == "time")
+        elif v not in factors:
+            origin, unit = origin_and_unit(column.values)
+            if not shape.can_centre(v):
+                origin, unit = 0.0, power_of_two(max(abs(origin), unit))
+            coding = Scale(origin, unit, column.kind == "time")
+        codings.append(coding)
+    return codings
+
+
+_CHECKED_AT_ONCE = 2**14
+
+
+def _allowed(equation: Equation, y: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
+    """Which rows have a y that the equation allows; or None if all the usable ones do."""
+    if equation.custom or type(equation).allows is Equation.allows:
+        return None
+    with np.errstate(over="ignore"):
+        padded = np.pad(y.astype(real()), (0, -len(y) % _CHECKED_AT_ONCE))
+    with jax.ensure_compile_time_eval():
+        parts = [_allows(equation, part) for part in padded.reshape(-1, _CHECKED_AT_ONCE)]
+    allowed = np.concatenate(parts)[: len(y)]
+    return allowed if (usable & ~allowed).any() else None
+
+
+@stage
+def _allows(equation: Equation, y: Array) -> Array:
+    return jax.vmap(equation.allows)(unchecked({"y": y}))
+
+
+def encoded_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
+    coding = structure.coding(v)
+    if isinstance(coding, Range):
+        return coding.encoded(structure.specification.variables[v], column.values, reading=reading)
+    return coding.codes(column) if isinstance(coding, Levels) else coding.encoded(column.values)
+
+
+def x_and_z(
+    structure: Structure, encoded: Mapping[int, np.ndarray], rows: int, cluster: Any
+) -> dict[str, np.ndarray]:
+    """Variables that are not given count as 0."""
+    shape = structure.shape
+    with np.errstate(over="ignore", invalid="ignore"):
+        fields = {
+            "x": [encoded.get(v, 0) for v in shape.axes] + ([] if cluster is None else [cluster]),
+            "z": [_product([encoded.get(v, 0) for v in slope]) for slope in shape.slopes],
+        }
+        tables = {k: np.empty((len(parts), rows), real()) for k, parts in fields.items() if parts}
+        for name, table in tables.items():
+            for line, part in zip(table, fields[name], strict=True):
+                line[:] = part
+    return {name: table.T for name, table in tables.items()}
+
+
+def _product(parts: list[Any]) -> Any:
+    """∞ × 0 is invalid, and not missing."""
+    if len(parts) == 1:
+        return parts[0]
+    missing = reduce(np.logical_or, map(np.isnan, parts))
+    return np.where(missing, np.nan, np.nan_to_num(reduce(np.multiply, parts), nan=np.inf))
+
+
+def as_batch(structure: Structure | None, values: Values) -> Batch:
+    """With no structure yet, no row is usable, and y says why."""
+    rows, y = len(values.y), values.y
+    fields: dict[str, Any] = {k: getattr(values, k) for k in ("weight", "offset", "frequency")}
+    if structure is None:
+        missing = reduce(np.logical_or, [c.missing for c in values.variables], np.isnan(y))
+        missing |= False if values.cluster is None else np.isnan(values.cluster)
+        y = np.where(missing, np.nan, np.inf)
+    else:
+        columns = enumerate(values.variables)
+        encoded = {
+            v: encoded_variable(structure, v, column, reading=False) for v, column in columns
+        }
+        fields |= x_and_z(structure, encoded, rows, values.cluster)
+        y = y - structure.book.origin
+    with np.errstate(over="ignore"):
+        fields = {k: v.astype(real(), copy=False) for k, v in fields.items() if v is not None}
+        return unchecked(fields | {"y": y.astype(real())})

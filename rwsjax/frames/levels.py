@@ -1,0 +1,195 @@
+"""The levels of a factor, which grow with the stream.
+
+A level's code is its place in the order of arrival, and never changes, so a batch stays valid
+once it is encoded. The order that users see is found from the names.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..data.warning import warn
+from ..numerics.floats import real
+from .columns import Column, as_number
+from .parsing import MAX_COEFFICIENTS
+
+_MANY_LEVELS, _MOSTLY = 20, 0.9
+"""Text with so many values, of which this share are numbers, may be a measurement."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    names: tuple[str, ...] = ()
+    ranks: tuple[int | None, ...] = ()
+    """Each one's place among the declared categories, if those were not simply sorted."""
+    numeric: bool = False
+    """Whether some rows came as numbers or booleans. Then 1, 1.0 and "1" are one level."""
+    floats: bool = True
+    """Whether all of them came as floats, so that 1 is shown as 1.0."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        return {name: code for code, name in enumerate(self.names)}
+
+    @cached_property
+    def _by_value(self) -> dict[Any, int]:
+        values = {as_number(name): code for name, code in reversed(self._by_name.items())}
+        values.pop(None, None)
+        return values
+
+    def code(self, label: Any) -> int:
+        """−1 if it has not been seen."""
+        found = self._by_name.get(name_of(label))
+        if found is None and (self.numeric or not isinstance(label, str)):
+            found = self._by_value.get(as_number(label))
+        return -1 if found is None else found
+
+    def codes(self, column: Column) -> np.ndarray:
+        """For each row, with NaN where it is missing."""
+        assert column.labels is not None
+        table = np.full(len(column.labels) + 1, np.nan, real())
+        few = len(column.labels) <= len(self) + 1
+        for code in range(len(column.labels)) if few else column.present():
+            table[code] = self.code(column.labels[code])
+        return table[column.values]
+
+    def including(self, column: Column) -> "Levels":
+        assert column.labels is not None
+        present = column.present().tolist()
+        if len(present) > MAX_COEFFICIENTS + 1:
+            raise too_many(column.name, len(present))
+        labels, ranks = [column.labels[code] for code in present], [None] * len(present)
+        if column.declared and list(column.labels) != sorted(column.labels, key=_naturally):
+            ranks = present
+        numeric = not all(isinstance(label, str) for label in labels)
+        floats = all(isinstance(label, float) for label in labels)
+        grown = self._with(labels, ranks, numeric, floats)
+        grown._warn_of_twins(column.name, len(self))
+        return grown
+
+    def joined(self, other: "Levels", name: str) -> "Levels":
+        grown = self._with(other.names, other.ranks, other.numeric, other.floats)
+        grown._warn_of_twins(name, len(self))
+        return grown
+
+    def _with(
+        self, labels: Sequence[Any], ranks: Sequence[Any], numeric: bool, floats: bool
+    ) -> "Levels":
+        flags = {"numeric": self.numeric or numeric, "floats": self.floats and floats}
+        known = self if vars(self).items() >= flags.items() else replace(self, **flags)  # type: ignore[arg-type]
+        names, places, new = list(self.names), list(self.ranks), {}
+        for label, rank in zip(labels, ranks, strict=True):
+            value = as_number(label) if known.numeric else None
+            key = name_of(label) if value is None else value
+            if (code := known.code(label)) < 0:
+                if key not in new:
+                    new[key] = len(names)
+                    names.append(name_of(label))
+                    places.append(rank)
+            elif places[code] is None:
+                places[code] = rank
+        if not new and tuple(places) == self.ranks:
+            return known
+        return replace(known, names=tuple(names), ranks=tuple(places))
+
+    def _warn_of_twins(self, column: str, old: int) -> None:
+        if len(self) == old:
+            return
+        first: dict[str, str] = {}
+        for code, name in enumerate(self.names):
+            twin = first.setdefault(name.strip().casefold(), name)
+            if code >= old and twin != name:
+                warn(
+                    f"{column} has the levels {twin!r:.60} and {name!r:.60}, which differ only by "
+                    "case or outer spaces. They are kept apart: clean the column if they are one."
+                )
+                return
+
+    @cached_property
+    def _values(self) -> list[Any] | None:
+        """If every level is a number."""
+        values = [as_number(name) for name in self.names]
+        return values if self.numeric and None not in values else None
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The codes, with any declared categories first, and then in sorted order."""
+        keys = self._values or self.names
+        ranks = [math.inf if rank is None else rank for rank in self.ranks]
+        return sorted(range(len(self)), key=lambda code: (ranks[code], keys[code]))
+
+    @cached_property
+    def shown(self) -> list[str]:
+        """Each code's label."""
+        if self._values is None or any(name.isalpha() for name in self.names):
+            return list(self.names)
+        fractions = self.floats or any(value % 1 for value in self._values)
+        return [repr(float(value)) if fractions else name_of(value) for value in self._values]
+
+    def reference(self, wanted: Any) -> int:
+        """The code of the level that was asked for, if it has come; else of the first."""
+        code = -1 if wanted is None else self.code(wanted)
+        return self.order[0] if code < 0 else code
+
+
+def name_of(label: Any) -> str:
+    whole = isinstance(label, float) and label.is_integer()
+    return str(int(label) if whole else label)
+
+
+def _naturally(label: Any) -> tuple[bool, Any]:
+    return isinstance(label, str), label
+
+
+def is_factor(column: Column) -> bool:
+    """For a variable whose use the formula leaves open, by its first rows.
+
+    One bad cell makes a CSV reader take a column of measurements for text.
+    """
+    if column.kind != "text":
+        return column.kind in ("boolean", "category")
+    assert column.labels is not None
+    labels = [column.labels[code] for code in column.present()[:MAX_COEFFICIENTS]]
+    values = [value for value in map(as_number, labels) if value is not None]
+    if len(labels) < _MANY_LEVELS or len(values) < _MOSTLY * len(labels):
+        return True
+    if any(value % 1 for value in values):
+        return False
+    odd = [label for label in labels if as_number(label) is None]
+    warn(
+        f"{column.name} is text, so it is a factor, though its values are numbers"
+        + (f" but for a few such as {odd[0]!r:.60}" if odd else "")
+        + f". Write C({column.name}) if that is meant, or I(+{column.name}) for a slope."
+    )
+    return True
+
+
+def check_still_a_factor(levels: Levels, column: Column) -> None:
+    """A column that began as text may go on as codes, but not as measurements."""
+    if column.kind != "number":
+        return
+    truths = levels.numeric and set(levels.names) <= {"False", "True"}
+    for code in column.present():
+        label = column.labels[code]  # type: ignore[index]
+        if levels.code(label) < 0 and (label % 1 or (truths and label not in (0, 1))):
+            odd = [name for name in levels.names if as_number(name) is None] or levels.names
+            raise ValueError(
+                f"{column.name} began as a factor, with levels such as {odd[0]!r:.60}, but now "
+                f"holds the number {label}. If it is a measurement, mend the earlier rows and "
+                f"start again. If not, write C({column.name}) in the formula."
+            )
+
+
+def too_many(name: str, levels: int) -> ValueError:
+    return ValueError(
+        f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
+        f"coefficients. If it is an ID, leave it out, or pass cluster={name!r}. If it is a "
+        "measurement, convert it to numbers. Otherwise pool its rare levels."
+    )

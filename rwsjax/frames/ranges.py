@@ -1,0 +1,176 @@
+"""Where a numeric variable lies: its origin and unit, and the knots of a smooth.
+
+The origin and the unit come from the first rows, and never change. They are applied in float64,
+so that float32 can hold raw years and timestamps.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models.terms.blocks import DEGREE
+from ..smoothing.lattice import GROWTHS, NEAR, ROWS_FOR_A_STRAY, STRAY_RUN, STRAY_SHARE
+from .parsing import Variable
+
+_FIRST_ROWS = 1024
+"""The origin and the unit come from so many of the first batch's rows, evenly spaced."""
+
+_ORIGIN_BITS = 4
+"""The origin is rounded to so many binary digits below the unit. It is then no row's value."""
+
+_LEAST_UNIT = 2.0**-12
+"""Against the origin, since the first rows may lie far closer together than later ones."""
+
+_ROOM = 1.7
+"""A smooth has room for this many times the pieces that k asks for, and uses over half of them."""
+
+_FINEST = 2.0**-48
+"""The least spacing of knots, against the size of x."""
+
+_FEW_ROWS = 20
+"""With fewer rows, there is no telling which are strays."""
+
+_REACH = 0.1
+"""A smooth is continued straight for this share of its range, beyond each end."""
+
+OUTSIDE = 1e20
+"""An encoded x that no lattice reaches."""
+
+
+def power_of_two(least: float) -> float:
+    """The first that is at least this."""
+    return 2.0 ** min(math.ceil(math.log2(least)), 1023)
+
+
+def origin_and_unit(values: np.ndarray) -> tuple[float, float]:
+    low, middle, high = np.quantile(values[:: -(-len(values) // _FIRST_ROWS)], [0.1, 0.5, 0.9])
+    spread = max(high / 2 - low / 2, _LEAST_UNIT * abs(middle)) or np.abs(values).max()
+    unit = power_of_two(spread or 1)
+    grain = power_of_two(high / 2 - low / 2 or _LEAST_UNIT * unit) / 2**_ORIGIN_BITS
+    return float(np.round(middle / grain) * grain), unit
+
+
+@dataclass(frozen=True)
+class Scale:
+    """For a slope or a multiplier."""
+
+    origin: float
+    unit: float
+    time: bool
+    peak: float = 0.0
+    """A power of two that no row's distance from the origin exceeds."""
+
+    def including(self, values: np.ndarray) -> "Scale":
+        farthest = max(values.max() - self.origin, self.origin - values.min())
+        return replace(self, peak=power_of_two(farthest)) if farthest > self.peak else self
+
+    def joined(self, other: "Scale") -> "Scale":
+        return self.including(other.origin + np.array([-other.peak, other.peak]))
+
+    def encoded(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.origin) / self.unit
+
+
+class Knots(NamedTuple):
+    start: float
+    spacing: float
+    pieces: int
+
+
+@dataclass(frozen=True)
+class Range:
+    """For a smooth."""
+
+    origin: float
+    unit: float
+    time: bool
+    low: float = math.inf
+    high: float = -math.inf
+    pressure: float = 0.0
+    """The recent excess of strays."""
+    rows: int = 0
+    """How many there have been, while they are few."""
+
+    def admitting(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
+        """The range with these rows, and which of them are strays or beyond the domain.
+
+        This is `smoothing.lattice.Span`'s rule, on the host.
+        """
+        if variable.period:
+            return self, None
+        low, high = variable.domain or (self.low, self.high)
+        pressure, rows = self.pressure, min(self.rows + len(x), _FEW_ROWS)
+        if not variable.domain and rows < _FEW_ROWS:
+            low, high = min(low, x.min()), max(high, x.max())
+        elif not variable.domain and self.rows < _FEW_ROWS:
+            trim = min(1 + len(x) // ROWS_FOR_A_STRAY, (len(x) - 1) // 2)
+            bulk = np.partition(x, [trim, len(x) - 1 - trim])
+            low, high = min(low, bulk[trim]), max(high, bulk[-1 - trim])
+        beyond = x[(x < low) | (x > high)]
+        for _ in range(0 if variable.domain else GROWTHS):
+            distance, reach = np.maximum(low - beyond, beyond - high), NEAR * (high - low)
+            far = distance[distance > reach]
+            if len(far) and (not reach or pressure + len(far) - STRAY_SHARE * len(x) > STRAY_RUN):
+                reach, pressure = 2 * NEAR * np.exp(np.log(far).mean()), 0
+            near, beyond = beyond[distance <= reach], beyond[distance > reach]
+            low, high = near.min(initial=low), near.max(initial=high)
+        pressure = 0 if variable.domain else max(pressure + len(beyond) - STRAY_SHARE * len(x), 0)
+        grown = replace(self, low=float(low), high=float(high), pressure=float(pressure), rows=rows)
+        return grown, (x < low) | (x > high) if len(beyond) else None
+
+    def joined(self, other: "Range") -> "Range":
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return replace(self, low=low, high=high, rows=min(self.rows + other.rows, _FEW_ROWS))
+
+    def knots(self, variable: Variable) -> Knots:
+        """A learned range has its knots at the multiples of a power of two.
+
+        So they depend on its ends alone, and any coarser spline is a sum of the finer ones.
+        """
+        if variable.period:
+            return Knots(0.0, variable.period / variable.k, variable.k)
+        if variable.domain:
+            (low, high), pieces = variable.domain, variable.k - DEGREE
+            return Knots(low, (high - low) / pieces, pieces)
+        most = room_for(variable) - DEGREE
+        finest = _FINEST * max(abs(self.low), abs(self.high), _FINEST * self.unit)
+        spacing = power_of_two(max(self.high / most - self.low / most, finest))
+        while True:
+            first = math.floor(self.low / spacing)
+            pieces = max(math.ceil(self.high / spacing) - first, 1)
+            if pieces <= most:
+                return Knots(first * spacing, spacing, pieces)
+            spacing *= 2
+
+    def ends(self, variable: Variable) -> tuple[float, float]:
+        """Of the rows, of the domain, or of one cycle."""
+        if not variable.period:
+            return variable.domain or (self.low, self.high)
+        first = self.low if self.time else 0.0
+        return first, first + variable.period
+
+    def encoded(self, variable: Variable, values: np.ndarray, *, reading: bool) -> np.ndarray:
+        if variable.period:
+            with np.errstate(invalid="ignore"):
+                place = np.where(np.isinf(values), np.inf, values % variable.period)
+            return (place - self.origin) / self.unit
+        low, high = self.ends(variable)
+        reach = _REACH * (high - low) * (reading and not variable.domain)
+        beyond = ((values < low - reach) | (values > high + reach)) & np.isfinite(values)
+        return np.where(beyond, OUTSIDE, (values - self.origin) / self.unit)
+
+
+def first_range(variable: Variable, values: np.ndarray, time: bool) -> Range:
+    if variable.period:
+        first = math.floor(values.min() / variable.period) * variable.period
+        return Range(0.0, variable.period, time, low=first, high=first)
+    return Range(*origin_and_unit(np.array(variable.domain) if variable.domain else values), time)
+
+
+def room_for(variable: Variable) -> int:
+    """A smooth's columns."""
+    if variable.period or variable.domain:
+        return variable.k
+    return DEGREE + 1 + math.ceil(_ROOM * (variable.k - DEGREE))

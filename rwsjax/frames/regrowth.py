@@ -1,0 +1,240 @@
+"""Carrying a fit from one structure to a wider one.
+
+Every new column is a sum of old ones at the old rows, so the sums carry over exactly: a new level
+has no rows yet, a coarser B-spline is a sum of finer ones, and a new origin is a linear change.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..data.rows import Rows
+from ..data.tables import Layout, split_table
+from ..engine.fit import Fit, layout_for, materialised
+from ..estimation.model import by_component
+from ..estimation.remainder import Kept, remainder, with_kept
+from ..estimation.sample import Sample
+from ..estimation.statistics import Statistics
+from ..estimation.whitening import Whitening
+from ..models.terms.blocks import DEGREE
+from ..models.terms.model import Terms, rarity_of
+from ..numerics.floats import real
+from ..numerics.xla.stages import stage
+from .codebook import Codebook
+from .levels import Levels
+from .ranges import Knots, Range, Scale
+from .structure import Structure
+
+_STIFF, _SLACK = 1e-2, 1e-10
+"""The weight of flatness in a curve's new coefficients: if the knots thin out, and if not."""
+
+_AT_ONCE = 1e10
+"""A sensitivity at which the next rows ask for a refit."""
+
+
+class Change(NamedTuple):
+    """The new design is the old one times `forward`. `back` takes coefficients the other way."""
+
+    forward: Any
+    back: Any
+    presence: Any
+    """The same as `forward`, with every number taken as 1."""
+    groups: Any
+    """new groups × old groups"""
+    shift: Any
+    """What θ gains, if y's origin has moved."""
+
+
+def _refinement(old: Knots, new: Knots) -> np.ndarray:
+    """Each new B-spline's coefficients in the old ones.
+
+    For a cubic f on knots h apart, the B-spline centred at t has the coefficient f − h²f″/6 there.
+    """
+    step = old.spacing / new.spacing
+    centres = (old.start - new.start) / new.spacing + step * (np.arange(old.pieces + DEGREE) - 1)
+    distance = np.abs(centres[:, None] - (np.arange(new.pieces + DEGREE) - 1))
+    outer, inner = (2 - distance).clip(0), (1 - distance).clip(0)
+    return (outer**3 - 4 * inner**3 - step**2 * (outer - 4 * inner)) / 6
+
+
+def _axis_maps(old: Structure, new: Structure, v: int) -> tuple[np.ndarray, np.ndarray]:
+    """`forward` and `back` for one factor or curve."""
+    forward, back = np.zeros((old.room(v), new.room(v))), np.zeros((new.room(v), old.room(v)))
+    if isinstance(coding := old.coding(v), Levels):
+        forward[np.arange(len(coding)), _new_codes(old, new, v)] = 1
+        return forward, forward.T
+    if (before := old.knots(v)) == (after := new.knots(v)):
+        return np.eye(old.room(v)), np.eye(old.room(v))
+    part = _refinement(before, after)
+    steps = np.diff(np.eye(part.shape[1]), axis=0)
+    flat = (_SLACK if before.spacing == after.spacing else _STIFF) * steps.T @ steps
+    forward[: len(part), : part.shape[1]] = part
+    back[: part.shape[1], : len(part)] = np.linalg.solve(part.T @ part + flat, part.T)
+    return forward, back
+
+
+def _new_codes(old: Structure, new: Structure, v: int) -> np.ndarray:
+    return np.array([new.coding(v).code(name) for name in old.coding(v).names], int)
+
+
+def _rescaling(old: Any, new: Any) -> tuple[float, float]:
+    """(a, b) such that the new encoded number is a + b times the old one."""
+    return (old.origin - new.origin) / new.unit, old.unit / new.unit
+
+
+def _number_map(structure: Structure, old: Codebook, new: Codebook) -> np.ndarray:
+    """`forward` for a change of the numbers' origins and units alone."""
+    places = {
+        (variables, not (block and block.label)): own for variables, own, block in structure.working
+    }
+    matrix = np.zeros((structure.layout.count,) * 2)
+    for (variables, plain), own in places.items():
+        numbers = [v for v in variables if isinstance(old.codings[v], Scale)]
+        rescalings = [_rescaling(old.codings[v], new.codings[v]) for v in numbers]
+        for powers in itertools.product((0, 1), repeat=len(numbers)):
+            factor = math.prod(pair[power] for pair, power in zip(rescalings, powers, strict=True))
+            gone = {v for v, power in zip(numbers, powers, strict=True) if not power}
+            if factor:
+                lower = places[tuple(v for v in variables if v not in gone), plain]
+                matrix[lower, own] = factor * np.eye(own.stop - own.start)
+    return matrix
+
+
+def change_between(old: Structure, new: Structure, model: Terms) -> tuple[Change, np.ndarray]:
+    """Also the map of [1, z], which is left to the whitening."""
+    sizes, dense = (old.layout.count, new.layout.count), old.layout.dense
+    placing, back = np.zeros(sizes), np.zeros(sizes[::-1])
+    for (variables, before, _), (_, after, _) in zip(old.working, new.working, strict=True):
+        maps = [_axis_maps(old, new, v) for v in variables if not isinstance(old.coding(v), Scale)]
+        placing[before, after] = reduce(np.kron, [pair[0] for pair in maps], np.ones((1, 1)))
+        back[after, before] = reduce(np.kron, [pair[1] for pair in maps], np.ones((1, 1)))
+    there, here = (
+        _number_map(new, *books) for books in ((old.book, new.book), (new.book, old.book))
+    )
+    slopes = there[:dense, :dense].copy()
+    there[:dense, :dense] = here[:dense, :dense] = np.eye(dense)
+    forward = placing
+    if not np.array_equal(there, np.eye(len(there))):
+        forward, back = placing @ there, here @ back
+    groups = None
+    if model.groups:
+        hashes = range(old.book.groups) if old.book.clusters is None else old.book.clusters
+        groups = np.zeros((new.book.groups, old.book.groups), real())
+        groups[new.book.group_of(hashes), np.arange(len(hashes))] = 1
+    dimension = model.equation.dimension
+    forward, back = (
+        by_component(m, dimension, model.nuisance).astype(real()) for m in (forward, back)
+    )
+    shift = np.asarray(old.book.origin - new.book.origin, real())
+    return Change(forward, back, placing.astype(real()), groups, shift), slopes
+
+
+def regrown(old: Structure, before: Terms, fit: Fit, new: Structure, after: Terms) -> Fit:
+    """The fit of the model `before`, as one of the model `after`. A driver."""
+    if _same_columns(old, new):
+        return fit
+    change, slopes = change_between(old, new, after)
+    sample = fit.sample and _recoded(fit.sample, old, new, layout_for(before), slopes)
+    stats = replace(fit.stats, whitening=_rewhitened(fit.stats.whitening, slopes))
+    curves = [v for v in old.shape.axes if isinstance(old.coding(v), Range)]
+    coarser = any(old.knots(v).spacing != new.knots(v).spacing for v in curves)
+    # With fewer knots the centre has to move, and with more columns a quantile's width changes.
+    # Either way, the kept rows come out of the sums and go back in.
+    moves = coarser or (before.equation.scaled and before.complexity != after.complexity)
+    if not (moves and before.keep and sample and np.asarray(sample.filled)):
+        stats = _carried(after, stats, change)
+        return materialised(replace(fit, stats=stats, sample=sample))
+    assert fit.sample is not None
+    part = remainder(before, fit.stats, _kept(before, fit.sample), np.False_, fit.size)
+    stats = _carried(after, replace(part.stats, whitening=stats.whitening), change)
+    return materialised(
+        replace(fit, stats=with_kept(after, stats, _kept(after, sample), fit.size), sample=sample)
+    )
+
+
+def _kept(model: Terms, sample: Sample) -> Kept:
+    return Kept(sample, _rows(sample, layout_for(model)), 0)
+
+
+@stage(static=("layout",))
+def _rows(sample: Sample, layout: Layout) -> Rows:
+    return sample.rows(layout)
+
+
+def _same_columns(old: Structure, new: Structure) -> bool:
+    """Whether the new structure only fills room that the old one had."""
+
+    def same(v: int, a: Any, b: Any) -> bool:
+        if isinstance(a, Levels):
+            return a.names == b.names[: len(a)]
+        return _rescaling(a, b) == (0, 1) and (isinstance(a, Scale) or old.knots(v) == new.knots(v))
+
+    a, b = old.book, new.book
+    grouped = a.clusters == (None if b.clusters is None else b.clusters[: len(a.clusters or ())])
+    return (
+        old.layout == new.layout
+        and (a.origin, a.groups, grouped) == (b.origin, b.groups, True)
+        and all(map(same, itertools.count(), a.codings, b.codings))
+    )
+
+
+@stage(light=True)
+def _carried(model: Terms, stats: Statistics, change: Change) -> Statistics:
+    forward, back, placing, groups, shift = change
+    if model.chooses:
+        centre = forward @ (back @ stats.centre)
+        audit = stats.audit and stats.audit.move(centre - stats.centre)
+        stats = replace(stats.move_to(centre), audit=audit)
+    stats, empty = stats.rebase(forward, back), model.empty().tuning
+    sums, tuning = replace(stats.sums, presence=stats.sums.presence @ placing), stats.tuning
+    sums = replace(sums, pending_score=jnp.zeros_like(sums.score))
+    if groups is not None:
+        information = jnp.tensordot(groups, sums.group_information, 1)
+        sums = replace(sums, group_score=groups @ sums.group_score, group_information=information)
+    if sums.baselines is not None:
+        # The loss at θ = 0 was for another origin of y.
+        sums = replace(sums, baselines=sums.baselines.at[0].add(jnp.where(shift == 0, 0, jnp.inf)))
+    if model.chooses and tuning.penalty.shape != empty.penalty.shape:
+        middle = jnp.median(tuning.penalty, 0, keepdims=True)
+        tuning = replace(tuning, penalty=jnp.broadcast_to(middle, empty.penalty.shape))
+    tuning = replace(
+        tuning,
+        start=tuning.start.at[0].add(shift),
+        rarity=rarity_of(sums.presence),
+        sensitivity=_AT_ONCE * jnp.eye(len(stats.centre)),
+    )
+    return replace(stats.with_sums(sums), centre=stats.centre.at[0].add(shift), tuning=tuning)
+
+
+def _rewhitened(whitening: Whitening, slopes: np.ndarray) -> Whitening:
+    """The one that gives the same working design, when [1, z] is multiplied by `slopes`."""
+    if np.array_equal(slopes, np.eye(len(slopes))):
+        return whitening
+    origin, matrix = (np.array(a, float) for a in (whitening.origin, whitening.matrix))
+    matrix[1:] = np.linalg.solve(slopes[1:, 1:], matrix[1:])
+    origin = slopes[0, 1:] + origin @ slopes[1:, 1:]
+    return replace(whitening, origin=origin.astype(real()), matrix=matrix.astype(real()))  # type: ignore[arg-type]
+
+
+def _recoded(
+    sample: Sample, old: Structure, new: Structure, layout: Layout, slopes: np.ndarray
+) -> Sample:
+    """With the kept rows in the new codes and units."""
+    table = np.array(sample.table, float)
+    fields = split_table(table[: int(sample.filled)], layout)  # These are views.
+    fields["y"] += old.book.origin - new.book.origin
+    if "z" in fields:
+        fields["z"][:] = slopes[0, 1:] + fields["z"] @ slopes[1:, 1:]
+    for a, v in enumerate(old.shape.axes):
+        x = fields["x"][:, a]
+        if isinstance(old.coding(v), Levels):
+            x[:] = np.append(_new_codes(old, new, v), -1)[x.astype(int)]
+        else:
+            shift, factor = _rescaling(old.coding(v), new.coding(v))
+            x[:] = shift + factor * x
+    return replace(sample, table=table.astype(real()))  # type: ignore[arg-type]

@@ -1,0 +1,183 @@
+"""Frames from any library, and lazy sources in pieces, with only the columns that are needed."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..data.batch import Batch
+from ..extras import require
+from .columns import Column, read_column
+from .expressions import Mistake, nearest
+
+_EAGER_SLAB, _LAZY_SLAB = 2**22, 2**18
+"""The rows that are read at once. Room is made for all of a slab's levels before its first batch,
+so a frame in memory compiles for one shape."""
+
+
+def _library(source: Any) -> str:
+    return type(source).__module__.partition(".")[0].lstrip("_")
+
+
+def _as_narwhals(source: Any) -> Any:
+    """A narwhals frame, eager or lazy, or None."""
+    nw = require("narwhals.stable.v2", "formula")
+    if _library(source) == "pyarrow" and type(source).__name__ == "RecordBatch":
+        source = sys.modules["pyarrow"].Table.from_batches([source])
+    if _library(source) == "pandas" and hasattr(source, "columns") and not source.columns.is_unique:
+        return None
+    found = nw.from_native(source, pass_through=True)
+    return found if isinstance(found, nw.DataFrame | nw.LazyFrame) else None
+
+
+def is_frame(source: Any) -> bool:
+    """Whether it is a table in memory."""
+    if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
+        return True
+    if _library(source) == "pandas":
+        return hasattr(source, "columns")
+    return hasattr(_as_narwhals(source), "get_column")
+
+
+def _is_lazy(source: Any) -> bool:
+    if _library(source) == "pyarrow":
+        return hasattr(source, "to_batches") and not is_frame(source)
+    return hasattr(_as_narwhals(source), "collect")
+
+
+def check_names(wanted: Iterable[str], names: Iterable[Any]) -> None:
+    names = list(names)
+    for name in wanted:
+        if name not in names:
+            raise Mistake(f"The data have no column {name!r}. {nearest(name, names)}", name)
+        if names.count(name) > 1:
+            raise Mistake(f"The data have {names.count(name)} columns named {name!r}.", name)
+
+
+def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
+    if not is_frame(frame):
+        cure = "Give it to stream or fit." if _is_lazy(frame) else "Give the rows by column name."
+        raise TypeError(
+            "A formula reads a pandas, polars or pyarrow frame, or a dict of columns; got "
+            f"{type(frame).__name__}. {cure}"
+        )
+    if isinstance(frame, Mapping | np.ndarray) or _library(frame) == "pandas":
+        check_names(
+            wanted, frame.dtype.names or () if isinstance(frame, np.ndarray) else frame.keys()
+        )
+        return {name: frame[name] for name in wanted}
+    frame = _as_narwhals(frame)
+    check_names(wanted, frame.columns)
+    return {name: frame.get_column(name).to_native() for name in wanted}
+
+
+def read_frame(frame: Any, wanted: Sequence[str], *, broadcast: bool = False) -> dict[str, Column]:
+    """With `broadcast`, a single value in a dict serves every row."""
+    native = _native_columns(frame, wanted)
+    single = {k for k, v in native.items() if isinstance(v, str) or not hasattr(v, "__len__")}
+    columns = {k: read_column(k, [v] if k in single else v) for k, v in native.items()}
+    lengths = {k: len(column) for k, column in columns.items() if not (broadcast and k in single)}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The columns need equally many rows; got {lengths}.")
+    rows = next(iter(lengths.values()), 1)
+    return {k: c if len(c) == rows else c[np.zeros(rows, int)] for k, c in columns.items()}
+
+
+def row_count(source: Any) -> int | None:
+    """If it is known without reading the rows."""
+    if isinstance(source, Mapping):
+        return max(
+            (len(v) for v in source.values() if np.iterable(v) and not isinstance(v, str)),
+            default=1,
+        )
+    if is_frame(source):
+        return len(source)
+    if type(getattr(source, "format", None)).__name__ == "ParquetFileFormat":
+        return source.count_rows()
+    if isinstance(source, list | tuple) and source:
+        counts = [None if isinstance(part, Batch) else row_count(part) for part in source]
+        return None if None in counts else sum(counts)  # type: ignore[arg-type]
+    return None
+
+
+def can_repeat(source: Any) -> bool:
+    """Whether a second reading would start again."""
+    return not (isinstance(source, Iterator) or hasattr(source, "read_next_batch"))
+
+
+def frame_slabs(source: Any, wanted: Sequence[str]) -> Iterator[Any]:
+    """Frames in memory, of bounded size. Any `Batch` in an iterable is passed on as it is."""
+    if is_frame(source):
+        columns = _native_columns(source, wanted)
+        if (rows := row_count(columns) or 0) <= _EAGER_SLAB:
+            yield columns
+            return
+        for first in range(0, rows, _EAGER_SLAB):
+            own = slice(first, first + _EAGER_SLAB)
+            yield {name: getattr(values, "iloc", values)[own] for name, values in columns.items()}
+    elif _is_lazy(source) or hasattr(source, "read_next_batch"):
+        yield from _lazy_slabs(source, list(wanted))
+    elif isinstance(source, Iterable) and not isinstance(source, str | bytes | np.ndarray):
+        for part in source:
+            if not (isinstance(part, Batch) or is_frame(part) or _is_lazy(part)):
+                raise TypeError(
+                    f"Each item of the source must be a frame; got {type(part).__name__}."
+                )
+            yield from [part] if isinstance(part, Batch) else frame_slabs(part, wanted)
+    else:
+        path = isinstance(source, str | os.PathLike)
+        raise TypeError(
+            f"The data must be a frame, a lazy one, or an iterable of frames; got "
+            f"{type(source).__name__}."
+            + " Open it first, as with pyarrow.dataset.dataset(path)."
+            * path
+        )
+
+
+def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
+    if _library(source) == "pyarrow":
+        schema = getattr(source, "projected_schema", None) or source.schema
+        check_names(wanted, schema.names)
+        return _regrouped(_arrow_batches(source, wanted))
+    frame = _as_narwhals(source)
+    check_names(wanted, frame.collect_schema().names())
+    chosen = frame.select(wanted).to_native()
+    if _library(chosen) == "polars":
+        return iter(chosen.collect_batches(chunk_size=_LAZY_SLAB))
+    if _library(chosen) == "duckdb":
+        reader = getattr(chosen, "to_arrow_reader", None) or chosen.fetch_arrow_reader
+        return _regrouped(reader(_LAZY_SLAB))
+    if hasattr(chosen, "partitions"):
+        return (part.compute() for part in chosen.partitions)
+    raise TypeError(
+        f"{type(source).__name__} cannot be read in pieces. Give an iterable of frames."
+    )
+
+
+def _arrow_batches(source: Any, wanted: list[str]) -> Iterator[Any]:
+    if hasattr(source, "read_next_batch") or hasattr(source, "projected_schema"):
+        batches = source if hasattr(source, "read_next_batch") else source.to_batches()
+        return (batch.select(wanted) for batch in batches)
+    # pyarrow's threads would read ahead of a slower consumer without bound.
+    return source.to_batches(
+        columns=wanted,
+        batch_size=_LAZY_SLAB,
+        batch_readahead=0,
+        fragment_readahead=0,
+        use_threads=False,
+    )
+
+
+def _regrouped(batches: Iterable[Any]) -> Iterator[Any]:
+    """Arrow's batches, whose sizes follow the files, as tables of one size."""
+    table, waiting, rows = require("pyarrow", "examples").Table, [], 0
+    for batch in batches:
+        waiting, rows = [*waiting, batch], rows + len(batch)
+        while rows >= _LAZY_SLAB:
+            whole = table.from_batches(waiting)
+            yield whole.slice(0, _LAZY_SLAB)
+            waiting, rows = whole.slice(_LAZY_SLAB).to_batches(), rows - _LAZY_SLAB
+    if rows:
+        yield table.from_batches(waiting)

@@ -1,0 +1,138 @@
+"""From θ at some points to the response there, with its error and its interval."""
+
+from collections.abc import Callable
+from math import factorial
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..estimation.answers import Jet, Query
+from ..estimation.equation import Equation
+from ..estimation.family import Family
+from ..estimation.model import Model
+from ..estimation.sample_size import SampleSize
+from ..estimation.statistics import Statistics
+from ..numerics.linalg import add_diagonal, diagonal, sandwich
+from ..numerics.trees import widen
+from ..numerics.xla.reductions import every
+from ..numerics.xla.stacks import stack_few
+from ..numerics.xla.stages import stage
+from ..smoothing.windows import LEAST_DF
+from .critical import Level, critical_value
+from .observations import observation_interval
+
+
+def _predict(
+    model: Model,
+    stats: Statistics,
+    size: SampleSize,
+    estimate: Any,
+    points: dict[str, Array],
+    wanted: Any,
+    level: Level,
+    derivative: int,
+    simultaneous: bool,
+    term: int | None,
+    automatic: bool,
+    observed: bool,
+) -> tuple[Array, dict[str, Array]]:
+    """The fields of a `Prediction`, stacked, and the concerns. Points after the first `wanted`
+    are padding."""
+    count, dimension = len(points["offset"]), model.equation.dimension
+    usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
+    for values in points.values():
+        usable &= jnp.isfinite(values).reshape(count, -1).all(1)
+    points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
+    query = Query(points.get("x"), points.get("z"), count, derivative, term, automatic)
+    curve = model.curve(stats, size, estimate, query)
+    chex.assert_shape(
+        [curve.estimate.value, curve.corrected.value], (count, dimension, derivative + 1)
+    )
+    chex.assert_shape(curve.known, (count, dimension))
+
+    def shifted(jet: Jet) -> Jet:
+        return jet._replace(value=jet.value.at[:, 0, 0].add(points["offset"]))
+
+    equation, shown = model.equation, slice(model.equation.reported)
+    plain, corrected = shifted(curve.estimate), shifted(curve.corrected)
+    known = curve.known[:, shown] & usable[:, None] & (size.rows > 0)
+    link = equation.response if equation.linked and term is None else None
+    if link and not equation.elementwise:
+        plain, corrected = (_as_log_odds(equation, jet, curve.joint) for jet in (plain, corrected))
+        link, shown = jax.nn.sigmoid, slice(None)
+        known = jnp.tile(every(known)[:, None], (1, dimension + 1))
+    value, stderr = (a[:, shown] for a in _on_response_scale(link, plain))
+    df = curve.df * equation.steadiness(size.effective)
+    own = known & (jnp.arange(count) < wanted)[:, None]
+    critical = critical_value(curve._replace(df=df, known=own), level, simultaneous)
+    # An interval for the level is made on the link's scale, so that it respects the bounds.
+    centre, spread = (
+        a[:, shown] for a in _on_response_scale(link if derivative else None, corrected)
+    )
+    margin = critical[:, None] * spread
+    lower, upper = centre - margin, centre + margin
+    if link and not derivative:
+        lower, upper = link(lower), link(upper)
+    lower, upper = jnp.minimum(lower, value), jnp.maximum(upper, value)
+    if observed:
+        assert isinstance(equation, Family)
+        phi = model.dispersion(stats, size, estimate) if equation.dispersed else jnp.ones(())
+        ends = observation_interval(equation, plain, phi, level, size.effective)
+        # The interval is for y. A second component, such as log σ, keeps its own.
+        lower, upper = lower.at[:, 0].set(ends[0]), upper.at[:, 0].set(ends[1])
+    measured = known & (curve.df >= LEAST_DF)[:, None]
+    errors = (stderr, lower, upper)
+    answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
+    return stack_few([a[:, 0] if a.shape[1] == 1 else a for a in answer]), curve.concerns
+
+
+_OPTIONS = ("derivative", "simultaneous", "term", "automatic", "observed")
+smoothed_at = stage(_predict, static=_OPTIONS)
+evaluated_at = stage(_predict, static=_OPTIONS, light=True)
+
+
+def safe_root(variance: Array) -> Array:
+    """A square root whose gradient is finite at 0, where rounding may also leave −0."""
+    flat = variance <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, variance)))
+
+
+def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:
+    """The highest derivative of link(θ(x)), and its standard error by the delta method."""
+    if link is None:
+        return jet.value[..., -1], safe_root(jet.covariance[..., -1, -1])
+
+    def highest(theta: Array) -> Array:
+        def along(t: Array) -> Array:
+            return link(sum(d * t**k / factorial(k) for k, d in enumerate(theta)))  # type: ignore[arg-type]
+
+        for _ in theta[1:]:
+            along = jax.grad(along)
+        return along(jnp.zeros(()))
+
+    value, gradient = jax.vmap(jax.vmap(jax.value_and_grad(highest)))(jet.value)
+    return value, safe_root(jnp.einsum("msi,msij,msj->ms", gradient, jet.covariance, gradient))
+
+
+def _as_log_odds(equation: Equation, jet: Jet, joint: Array | None) -> Jet:
+    """Each class's log odds against all the others, from θ's log odds against the first."""
+
+    def log_odds(theta: Array) -> Array:
+        logits = jnp.pad(theta, (1, 0))
+        others = jnp.where(jnp.eye(len(logits), dtype=bool), -jnp.inf, logits[None])
+        return logits - jax.nn.logsumexp(others, 1)
+
+    theta = jet.value[..., 0]
+    if joint is None:
+        # A local fit keeps each component's variance alone. Their correlation is that of J⁻¹.
+        rarity = 1 / equation.response(theta).clip(jnp.finfo(theta.dtype).eps)
+        joint = add_diagonal(
+            jnp.broadcast_to(rarity[:, :1, None], (*theta.shape, theta.shape[1])), rarity[:, 1:]
+        )
+        scale = safe_root(jet.covariance[..., 0, 0] / diagonal(joint))
+        joint *= scale[:, :, None] * scale[:, None]
+    variance = diagonal(sandwich(jax.vmap(jax.jacfwd(log_odds))(theta), joint))
+    return Jet(jax.vmap(log_odds)(theta)[..., None], variance[..., None, None])

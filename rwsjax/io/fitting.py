@@ -1,0 +1,84 @@
+"""From a formula and its data to a fitted state, in as many passes as it takes."""
+
+from typing import Any
+
+from ..data.arguments import one_of, whole
+from ..data.warning import warn
+from ..engine import counts
+from ..engine.state import State, open_state
+from ..estimation.equation import Equation
+from ..frames.model import formula
+from ..frames.sources import can_repeat
+from ..inference.reading import Reading
+from ..verbs import rewind
+from .archive import PathLike
+from .streaming import stream
+
+_NEAR_ENOUGH = 0.1
+"""The approximation, in standard errors, at which no further pass is made."""
+
+_MOST_PASSES = 6
+"""Each one is a Newton step, so more are needed only where the root is at infinity."""
+
+
+def fit(
+    text: str,
+    data: Any,
+    equation: Equation | None = None,
+    *,
+    passes: int | str = "auto",
+    progress: bool | None = None,
+    weight: str | None = None,
+    frequency: str | None = None,
+    cluster: str | None = None,
+    keep: int | None = None,
+    checkpoint: PathLike | None = None,
+    every: float = 10.0,
+) -> State:
+    """The state of a formula after all the data: `formula`, and then `stream`.
+
+    Args:
+        text, equation, weight, frequency, cluster, keep: as for `formula`.
+        data: a frame, a lazy one, or an iterable of frames, as for `stream`.
+        passes: how often to read the data. "auto" reads them again, if they can be, while the fit
+            may be over 0.1 standard errors from the full-data fit.
+        progress: as for `stream`.
+        checkpoint, every: as for `stream`. The file follows the first pass.
+
+    >>> data = {"dose": [1, 2, 3, 4], "sex": ["f", "m", "f", "m"], "y": [3, 6, 7, 10]}
+    >>> table = rws.tidy(rws.fit("y ~ dose + sex", data))
+    >>> print(table["term"], table["estimate"].round(3))
+    ['Intercept', 'dose', 'sex[T.m]'] [1. 2. 1.]
+    """
+    state = formula(text, equation, weight=weight, frequency=frequency, cluster=cluster, keep=keep)
+    automatic = isinstance(passes, str) and bool(one_of("passes", passes, ["auto"]))
+    most = _MOST_PASSES if automatic else whole("passes", passes, 1)
+    if most > 1 and not can_repeat(data):
+        if not automatic:
+            raise ValueError(
+                f"passes={most} needs data that can be read again, such as a frame or a list of "
+                f"them; got {type(data).__name__}."
+            )
+        most = 1
+    state = stream(state, data, progress=progress, checkpoint=checkpoint, every=every)
+    for _ in range(most - 1):
+        if automatic and not _needs_another_pass(state):
+            break
+        again = stream(rewind(state), data, progress=progress)
+        if (found := _rows_read(again)) != _rows_read(state):
+            warn(
+                f"The data had {_rows_read(state):,} rows, but {found:,} when read again. This is "
+                "the fit before that pass."
+            )
+            break
+        state = again
+    return state
+
+
+def _needs_another_pass(state: State) -> bool:
+    return Reading(*open_state(state)).approximation > _NEAR_ENOUGH
+
+
+def _rows_read(state: State) -> int:
+    tally = dict(zip(counts.NAMES, counts.to_integers(open_state(state)[1].counts), strict=True))
+    return int(sum(tally[name] for name in ("rows", "missing", "invalid", "outside")))

@@ -1,0 +1,26 @@
+"""Files of format 2, which has no frequencies in its kept rows, and no sums for the deviance."""
+
+import numpy as np
+
+from ..estimation.family import GOODNESS
+from ..estimation.sample import SCALARS
+
+Arrays = dict[str, np.ndarray]
+
+_FREQUENCY = SCALARS.index("frequency")
+
+
+def layout(blanks: Arrays) -> Arrays:
+    """What such a file holds, from the blank arrays of today's format."""
+    old = {k: v for k, v in blanks.items() if k.rpartition("sums/")[2] not in GOODNESS}
+    if "kept/table" in old:
+        old["kept/table"] = old["kept/table"][:, 1:]
+    return old
+
+
+def migrated(old: Arrays, blanks: Arrays) -> Arrays:
+    """The deviance of the earlier rows is not known, which `sums/totals` shows by lacking them."""
+    new = blanks | old
+    if "kept/table" in old and old["kept/table"].shape[1] >= _FREQUENCY:
+        new["kept/table"] = np.insert(old["kept/table"], _FREQUENCY, 1, axis=1)
+    return new

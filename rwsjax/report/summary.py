@@ -1,0 +1,207 @@
+"""A state's summary, as text and as HTML."""
+
+import html
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.arguments import fraction
+from ..engine.state import State, on_host
+from ..estimation.equation import Equation
+from ..estimation.model import Model
+from ..estimation.penalised import Penalised
+from ..estimation.renewable import Renewable
+from ..frames.model import Formula
+from ..inference.alerts import warn_reader
+from ..inference.critical import Level
+from ..inference.points import shape_points
+from ..inference.reading import Reading
+from ..inference.verbs import predicted
+from .anova import smooth_tests
+from .diagnostics import Diagnostics, read_diagnostics
+from .glance import fit_statistics
+from .tidy import coefficient_labels, coefficient_table
+
+_LEAST_P = 1e-16
+"""A smaller p-value is shown as under this."""
+
+_POINTS = 5
+"""At which a single curve is shown."""
+
+
+class _Table(NamedTuple):
+    head: list[str]
+    rows: list[list[str]]
+
+
+class _Summary(str):
+    """Shows as itself at the prompt, and as HTML in a notebook."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def summary(
+    state: State, names: Iterable[str] | None = None, *, robust: bool = True, level: float = 0.95
+) -> str:
+    """A printable report: the rows, the coefficients, the smooths, and the fit's statistics.
+
+    Args:
+        names: one for each feature, or one for each coefficient.
+        robust, level: as for `coefficients`.
+    """
+    reading, tail = Reading(*on_host(state, "summary")), (1 - float(fraction("level", level))) / 2
+    model = reading.model
+    found, labels = read_diagnostics(reading), coefficient_labels(model, names)
+    if not (robust or labels or isinstance(model, Penalised)):
+        raise ValueError(f"robust=False is not available for {model.name} models.")
+    ends = [f"[{tail:.4g}", f"{1 - tail:.4g}]"]
+    sections: list[Any] = [_heading(model, found, robust)]
+    if labels:
+        table = coefficient_table(reading, labels, level, robust)
+        rows = [
+            [
+                label,
+                f"{value:.5g}",
+                f"{stderr:.5g}",
+                f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2g}",
+                _p(p),
+                f"{low:.5g}",
+                f"{high:.5g}",
+            ]
+            for label, value, stderr, z, p, low, high in zip(*table.values(), strict=True)
+        ]
+        sections.append(_Table(["", "estimate", "std err", "z", "p", *ends], rows))
+    elif model.curves != 1:
+        warn_reader(reading, {}, np.zeros(0))
+    if found.effective_rows and (tests := smooth_tests(reading, robust)):
+        rows = [[t.term, f"{t.df:.2f}", f"{t.statistic:.5g}", _p(t.p_value)] for t in tests]
+        sections.append(_Table(["smooth", "edf", "χ²", "p"], rows))
+    if model.curves == 1 and found.effective_rows:
+        sections.append(_curve(reading, found.domain, level, ends))
+    sections += [lines for lines in (_statistics(reading), [model.caveat()]) if any(lines)]
+    text = _Summary("\n\n".join(map(_as_text, sections)))
+    text.html = f"<div>{''.join(map(_as_html, sections))}</div>"
+    return text
+
+
+def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
+    lines = [" ".join(model.text.split())] if isinstance(model, Formula) else []
+    roles = dict(model.roles) if isinstance(model, Formula) else {}
+    weights = "".join(
+        f", {role} {roles[role]}" for role in ("weight", "frequency") if role in roles
+    )
+    lines += [
+        f"{model.name} model, equation {model.equation!r}{weights}",
+        f"{found.rows:,} rows in {found.batches:,} batches; {found.missing:,} missing, "
+        f"{found.invalid:,} invalid, {found.outside:,} outside, {found.unconverged:,} unconverged",
+    ]
+    shown = [] if isinstance(model, Formula) else ["bandwidth", "cell_width", "penalty", "edf"]
+    if abs(found.effective_rows - found.rows) > 0.01 * found.rows + found.outside:
+        shown.append("effective_rows")
+    settings = [
+        f"{name.replace('_', ' ')} {' '.join(f'{v:.4g}' for v in np.ravel(value))}"
+        for name in shown
+        if (value := getattr(found, name)) is not None
+    ]
+    lines += [", ".join(settings)] if settings else []
+    if not found.effective_rows:
+        return lines
+    kind = "robust (sandwich, HC0)" if robust else "model-based"
+    if robust and "cluster" in roles:
+        book = model.structure.book  # type: ignore[attr-defined]
+        count = (
+            f"hashed to {book.groups} groups"
+            if book.clusters is None
+            else f"{len(book.clusters)} clusters"
+        )
+        kind = f"clustered by {roles['cluster']} ({count})"
+    return [
+        *lines,
+        f"standard errors: {kind}",
+        f"approximation: {found.approximation:.2f} standard errors from the full-data fit",
+    ]
+
+
+def _p(value: float) -> str:
+    return f"<{_LEAST_P:g}" if value < _LEAST_P else f"{value:.3g}"
+
+
+def _curve(reading: Reading, domain: tuple[float, float], level: float, ends: list[str]) -> _Table:
+    model, grid = reading.model, np.linspace(*domain, _POINTS)
+    found = predicted(reading, shape_points(model, {"x": grid}, None), Level.of(level), False, None)
+    values = np.stack(found, -1).reshape(-1, 4)
+    parts = response_names(model.equation, alone=False)
+    labels = [f"{x:.6g}" + f"[{part}]" * (len(parts) > 1) for x in grid for part in parts]
+    rows = [[label, *(f"{v:.5g}" for v in row)] for label, row in zip(labels, values, strict=True)]
+    return _Table(["x, at z = 0" if model.features else "x", "estimate", "std err", *ends], rows)
+
+
+def response_names(equation: Equation, *, alone: bool) -> list[str]:
+    """Of the columns of a prediction: of the response, or of one term `alone`."""
+    if alone or equation.elementwise:
+        return equation.component_names[: equation.reported]
+    return [str(name) for name in equation.arguments()["classes"]]
+
+
+def _statistics(reading: Reading) -> list[str]:
+    model = reading.model
+    if not isinstance(model, Renewable) or model.local:
+        return []
+    found = fit_statistics(reading)
+
+    def line(**names: str) -> str:
+        values = ((name, found[key]) for key, name in names.items() if found[key] is not None)
+        return ", ".join(
+            f"{k} {v:,.1f}" if 1e3 <= abs(v) < 1e12 else f"{k} {v:.4g}" for k, v in values
+        )
+
+    first = line(
+        deviance="deviance", null_deviance="null deviance", edf="edf", dispersion="dispersion"
+    )
+    second = line(log_likelihood="log-likelihood", aic="AIC", bic="BIC")
+    return [text for text in (first, second) if text and found["deviance"] is not None]
+
+
+def _as_text(section: Any) -> str:
+    if not isinstance(section, _Table):
+        return "\n".join(map(_printable, section))
+    rows = [[_printable(cell) for cell in row] for row in (section.head, *section.rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        row[0].ljust(first)
+        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths, strict=True))
+        for row in rows
+    )
+
+
+def _printable(text: str) -> str:
+    """A level's name may hold a line break, or a terminal's control codes."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    )
+
+
+def _as_html(section: Any) -> str:
+    if not isinstance(section, _Table):
+        return f"<p>{'<br>'.join(map(_escaped, section))}</p>"
+
+    def row(cells: list[str], tag: str) -> str:
+        others = "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in cells[1:])
+        return f'<tr><th style="text-align: left">{_escaped(cells[0])}</th>{others}</tr>'
+
+    body = "".join(row(cells, "td") for cells in section.rows)
+    return f"<table><thead>{row(section.head, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def _escaped(text: str) -> str:
+    """A notebook would also take what lies between two dollar signs for mathematics."""
+    return html.escape(_printable(text)).replace("$", "<span>$</span>")
