@@ -88,7 +88,7 @@ def conform(model: Model, batch: Batch) -> dict[str, Array]:
     if encoded := isinstance(model, ReadsFrames):
         check_encoded(model, x, z)
     if model.x_shape is not None:
-        fields["x"] = x if encoded else conform_x(model, x, model.curves)
+        fields["x"] = jnp.asarray(x) if encoded else conform_x(model, x, model.curves)
     if model.features or (z is not None and z.size):
         fields["z"] = conform_z(model, z)
     return fields

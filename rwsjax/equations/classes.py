@@ -240,7 +240,7 @@ def multinomial(classes: int | Iterable[Any]) -> Equation:
     """
     if isinstance(classes, str | bytes):
         raise TypeError(f"classes must be a number or a list of them; got the text {classes!r}.")
-    if not isinstance(classes, Iterable) or np.ndim(classes) == 0 and hasattr(classes, "shape"):
+    if not isinstance(classes, Iterable) or getattr(classes, "shape", None) == ():
         classes = range(whole("classes", classes, 2, _MAX_CLASSES))
     names = tuple(name.item() if isinstance(name, np.generic) else name for name in classes)
     text = all(isinstance(name, str) for name in names)

@@ -114,7 +114,7 @@ class Gamma(LogLink):
         return jnp.log(weight) / 2 - jnp.log(y)
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
-        """A row's shape is w/φ. With unequal weights, Stirling's formula stands in for Γ's ratios."""
+        """A row's shape is w/φ. With unequal weights, this uses Stirling's formula."""
         shape = 1 / phi
         each = shape * (math.log(shape) - 1) - math.lgamma(shape)
         return saturated + rows * each - shape * deviance / 2

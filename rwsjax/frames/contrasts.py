@@ -7,11 +7,12 @@ factor, a derivative in each number, and the value at the reference level or at 
 import itertools
 import math
 from collections.abc import Mapping
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from ..estimation.whitening import PEAK_TO_TYPICAL
+from ..numerics.linalg import kronecker
 from .codebook import Coding
 from .ranges import Range, Scale
 from .structure import Piece, Structure
@@ -94,7 +95,7 @@ class Contrasts:
     def _part(self, piece: Piece, variables: tuple[int, ...]) -> np.ndarray:
         order = [*variables, *(v for v in piece.variables if v not in variables)]
         factors = [self._along(piece, v, v in variables) for v in order]
-        product = reduce(np.kron, factors, np.ones((1, 1)))
+        product = kronecker(factors)
         rows = np.arange(len(product)).reshape([len(factor) for factor in factors])
         others = [k for k, v in enumerate(order) if v not in piece.variables]
         return product[rows.transpose([*others, *map(order.index, piece.variables[::-1])]).ravel()]

@@ -35,7 +35,7 @@ class Values(NamedTuple):
         def cut(field: Any) -> Any:
             return [column[rows] for column in field] if isinstance(field, list) else field[rows]
 
-        return Values(*(None if field is None else cut(field) for field in self))
+        return Values._make(None if field is None else cut(field) for field in self)
 
     def usable(self) -> np.ndarray:
         """The rows that are complete and finite, and have weight."""

@@ -7,7 +7,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -92,7 +92,7 @@ class Formula(Terms, ReadsFrames):
 
     @property
     def contrast_coding(self) -> Contrasts | None:
-        return (structure := self.structure) and _contrasts(structure)
+        return None if (structure := self.structure) is None else _contrasts(structure)
 
     def labels(self, names: list[str]) -> list[str]:
         """Under a transformation the levels are not known, and every spare row has a label."""
@@ -109,7 +109,7 @@ class Formula(Terms, ReadsFrames):
         return self._with(learned and Codebook.from_data(learned), None)
 
     def _with(self, book: Codebook | None, old: Structure | None) -> "Formula":
-        """The model for this codebook. Arrays that `old` shows to be the same are not made again."""
+        """The model for this codebook. Arrays that are the same as for `old` stay."""
         if book is None:
             return _unlearned(self.text, self.equation, self.roles, self.keep, self.warmup)
         structure = Structure(self.specification, book)
@@ -117,8 +117,7 @@ class Formula(Terms, ReadsFrames):
         if clustered := "cluster" in dict(self.roles):
             book = book.with_clusters((), structure.groups(self.equation.dimension))
         text = json.dumps(book.as_data()).encode()
-        structure = _structure(self.text, text)
-        assert structure is not None
+        structure = cast(Structure, _structure(self.text, text))
         layout, shape = structure.layout, structure.shape
         room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * layout.count))
         room = max(room, len(self.notes) if old and old.layout == layout else 2 * len(text))
@@ -207,7 +206,7 @@ class Formula(Terms, ReadsFrames):
     def encode(self, fit: Fit, frame: Any) -> tuple["Formula", Fit, Batch]:
         if not isinstance(frame, Part):
             frame = Part(values := self._values(frame), values, 0)
-        model, book = self, (structure := self.structure) and structure.book
+        model, book = self, structure.book if (structure := self.structure) else None
         if frame.slab is not None:
             model, fit = self._grown(
                 fit, learn(self.specification, self.equation, book, frame.slab)
@@ -256,8 +255,8 @@ class Formula(Terms, ReadsFrames):
             else ()
         )
         return [
-            f"{variable.label} has no level {variable.reference!r} so far, so its first level is the "
-            f"reference. {nearest(str(variable.reference), levels.shown)}"
+            f"{variable.label} has no level {variable.reference!r} so far, so its first level "
+            f"is the reference. {nearest(str(variable.reference), levels.shown)}"
             for variable, levels in pairs
             if isinstance(levels, Levels) and variable.reference is not None
             if levels.code(variable.reference) < 0

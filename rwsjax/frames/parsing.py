@@ -107,7 +107,7 @@ def _expanded(text: str) -> tuple[Any, list[Any]]:
 
 
 def _most_terms(node: Any) -> int:
-    """A bound on the terms that formulaic would expand this to, which a short text can make vast."""
+    """A bound on the terms that this expands to, which a short text can make vast."""
     pending, sizes = [node], []
     while pending:  # A long sum is a deep tree, so its terms are gathered without recursion.
         node = pending.pop()

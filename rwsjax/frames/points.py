@@ -89,7 +89,8 @@ def _warn_of_the_unseen(structure: Structure, v: int, column: Column, encoded: n
         labels = [column.labels[code] for code in column[new].present()[:5]]  # type: ignore[index]
         warn(
             f"{variable.label} has levels that the fit has never seen, such as "
-            f"{', '.join(f'{label!r:.60}' for label in labels)}, so {new.sum():,} predictions are NaN."
+            f"{', '.join(f'{label!r:.60}' for label in labels)}, "
+            f"so {new.sum():,} predictions are NaN."
         )
     elif isinstance(coding, Range) and (far := encoded == OUTSIDE).any():
         ends = np.array(coding.ends(variable))

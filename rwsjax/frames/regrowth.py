@@ -7,7 +7,6 @@ has no rows yet, a coarser B-spline is a sum of finer ones, and a new origin is 
 import itertools
 import math
 from dataclasses import replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +23,7 @@ from ..estimation.whitening import Whitening
 from ..models.terms.blocks import DEGREE
 from ..models.terms.model import Terms, rarity_of
 from ..numerics.floats import real
+from ..numerics.linalg import kronecker
 from ..numerics.xla.stages import stage
 from .codebook import Codebook
 from .levels import Levels
@@ -111,8 +111,8 @@ def change_between(old: Structure, new: Structure, model: Terms) -> tuple[Change
     placing, back = np.zeros(sizes), np.zeros(sizes[::-1])
     for (variables, before, _), (_, after, _) in zip(old.working, new.working, strict=True):
         maps = [_axis_maps(old, new, v) for v in variables if not isinstance(old.coding(v), Scale)]
-        placing[before, after] = reduce(np.kron, [pair[0] for pair in maps], np.ones((1, 1)))
-        back[after, before] = reduce(np.kron, [pair[1] for pair in maps], np.ones((1, 1)))
+        placing[before, after] = kronecker(pair[0] for pair in maps)
+        back[after, before] = kronecker(pair[1] for pair in maps)
     there, here = (
         _number_map(new, *books) for books in ((old.book, new.book), (new.book, old.book))
     )

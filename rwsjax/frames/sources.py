@@ -73,10 +73,14 @@ def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
     return {name: frame.get_column(name).to_native() for name in wanted}
 
 
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
+
+
 def read_frame(frame: Any, wanted: Sequence[str], *, broadcast: bool = False) -> dict[str, Column]:
     """With `broadcast`, a single value in a dict serves every row."""
     native = _native_columns(frame, wanted)
-    single = {k for k, v in native.items() if isinstance(v, str) or not hasattr(v, "__len__")}
+    single = {k for k, v in native.items() if _is_single(v)}
     columns = {k: read_column(k, [v] if k in single else v) for k, v in native.items()}
     lengths = {k: len(column) for k, column in columns.items() if not (broadcast and k in single)}
     if len(set(lengths.values())) > 1:
@@ -89,7 +93,7 @@ def row_count(source: Any) -> int | None:
     """If it is known without reading the rows."""
     if isinstance(source, Mapping):
         return max(
-            (len(v) for v in source.values() if np.iterable(v) and not isinstance(v, str)),
+            (len(v) for v in source.values() if not _is_single(v)),
             default=1,
         )
     if is_frame(source):
@@ -172,7 +176,8 @@ def _arrow_batches(source: Any, wanted: list[str]) -> Iterator[Any]:
 
 def _regrouped(batches: Iterable[Any]) -> Iterator[Any]:
     """Arrow's batches, whose sizes follow the files, as tables of one size."""
-    table, waiting, rows = require("pyarrow", "examples").Table, [], 0
+    table, rows = require("pyarrow", "examples").Table, 0
+    waiting: list[Any] = []
     for batch in batches:
         waiting, rows = [*waiting, batch], rows + len(batch)
         while rows >= _LAZY_SLAB:

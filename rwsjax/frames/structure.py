@@ -197,7 +197,8 @@ class Structure:
             raise too_many(variables[worst].expression.text, levels[worst])
         raise ValueError(
             f"This formula has over {MAX_COEFFICIENTS:,} coefficients, most of all for "
-            f"{', '.join(variables[v].label for v in largest)}. Ask for a smaller k, or fewer terms."
+            f"{', '.join(variables[v].label for v in largest)}. "
+            "Ask for a smaller k, or fewer terms."
         )
 
     def groups(self, dimension: int) -> int:

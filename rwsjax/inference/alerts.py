@@ -1,6 +1,7 @@
 """What a reader of a state is warned of."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -71,7 +72,7 @@ def _other_cures(model: Model, fit: Fit) -> str:
 
 
 def warn_reader(
-    reading: Reading, concerns: dict[str, Array], answer: Array, labels: Sequence[str] | None = None
+    reading: Reading, concerns: dict[str, Array], answer: Any, labels: Sequence[str] | None = None
 ) -> None:
     model, fit = reading.model, reading.fit
     if is_traced((model, fit, reading.bandwidth, concerns, answer)):

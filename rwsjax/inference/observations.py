@@ -27,7 +27,7 @@ def check_observable(equation: Equation, *, alone: bool) -> None:
     if not (isinstance(equation, Family) and equation.has_cdf):
         raise ValueError(
             f'interval="observation" needs a distribution for a number y, and {equation!r} gives '
-            "none. Fit equations.quantile(0.025) and equations.quantile(0.975) for such an interval."
+            "none. Fit equations.quantile(0.025) and equations.quantile(0.975) in its place."
         )
     if not alone:
         raise ValueError('interval="observation" takes no term, derivative or simultaneous.')

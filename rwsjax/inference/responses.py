@@ -59,7 +59,7 @@ def _predict(
     equation, shown = model.equation, slice(model.equation.reported)
     plain, corrected = shifted(curve.estimate), shifted(curve.corrected)
     known = curve.known[:, shown] & usable[:, None] & (size.rows > 0)
-    link = equation.response if equation.linked and term is None else None
+    link: Any = equation.response if equation.linked and term is None else None
     if link and not equation.elementwise:
         plain, corrected = (_as_log_odds(equation, jet, curve.joint) for jet in (plain, corrected))
         link, shown = jax.nn.sigmoid, slice(None)

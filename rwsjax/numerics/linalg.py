@@ -1,5 +1,6 @@
 """Small, batched and possibly singular solves."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -50,6 +51,14 @@ def held_fixed(matrix: Array, free: Array) -> Array:
 
 def sandwich(bread: Array, meat: Array) -> Array:
     return bread @ meat @ bread.mT
+
+
+def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:
+    """The product of any number of matrices, on the host."""
+    product: np.ndarray = np.ones((1, 1))
+    for factor in factors:
+        product = np.kron(product, factor)
+    return product
 
 
 def hankel(moments: Array, order: int) -> Array:

@@ -92,8 +92,8 @@ def linear_tests(reading: Reading, robust: bool) -> list[Test]:
             statistic = float(((value[index] / deviation @ axes) ** 2 / variances).sum())
         elif len(index):
             warn(
-                f"{term} has no test, since its coefficients' covariance is singular. That comes of "
-                "fewer clusters than levels, or of levels with one row. Try robust=False."
+                f"{term} has no test, since its coefficients' covariance is singular. That comes "
+                "of fewer clusters than levels, or of levels with one row. Try robust=False."
             )
         tests.append(Test(term, len(index), statistic, chdtrc(len(index), statistic)))
     return tests

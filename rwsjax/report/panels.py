@@ -118,7 +118,7 @@ def array_panels(reading: Reading, term: Any, names: Any, *, single: bool) -> li
     panels: list[Panel] = []
     for own in terms:
         j = own if model.curves > 1 else 0
-        grid = np.linspace(*domains[j], _CURVE_POINTS)
+        grid = np.linspace(domains[j, 0], domains[j, 1], _CURVE_POINTS)
         up = repr(model.equation) if own is None else _effect(model.equation, "y")
         up = f"coefficient of {zs[own - 1]}" if varying and own else up
         density = np.interp(grid, *model.density(reading.fit.stats, j))
@@ -250,7 +250,8 @@ class FormulaPanels:
             self._variable(v),
             self._structure.knots(v),
         )
-        grid, room = np.linspace(*coding.ends(variable), points), self._structure.room(v)
+        (low, high), room = coding.ends(variable), self._structure.room(v)
+        grid = np.linspace(low, high, points)
         distance = ((grid - knots.start) / knots.spacing)[:, None] - (np.arange(room) - 1)
         distance = np.abs((distance + room / 2) % room - room / 2 if variable.period else distance)
         return grid, as_times(grid) if coding.time else grid, (1 - distance).clip(0)

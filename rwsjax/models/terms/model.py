@@ -288,6 +288,7 @@ class Terms(Penalised):
                 f"derivative must be at most {DEGREE}, and needs term= to name an s(...) term."
             )
         if term is not None and block is None:
+            assert query.z is not None
             return self.through(fit, (query.z @ self.to_user(stats))[:, None])
 
         def jets(x: Array, z: Array | None) -> Array:

@@ -35,7 +35,10 @@ class Modes(NamedTuple):
         if axis.kind == "cycle":
             differences, flat = np.diff(np.concatenate([unit, unit[:2]]), 2, 0), np.ones((size, 1))
         else:
-            differences, flat = np.diff(unit, 2, 0), np.vander(np.arange(size), 2, increasing=True)
+            differences, flat = (
+                np.diff(unit, 2, 0),
+                np.vander(np.arange(size, dtype=float), 2, increasing=True),
+            )
         values[:size], vectors[:size, :size] = np.linalg.eigh(differences.T @ differences)
         vectors[:size, : flat.shape[1]], values[: flat.shape[1]] = np.linalg.qr(flat)[0], 0
         return Modes(vectors, values)
@@ -118,4 +121,4 @@ class Penalties:
 
 
 def _active(axis: Axis, used: Array) -> Array:
-    return (np.arange(axis.room) < used + DEGREE * (axis.kind == "curve")).astype(real())
+    return (jnp.arange(axis.room) < used + DEGREE * (axis.kind == "curve")).astype(real())
