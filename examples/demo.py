@@ -1,21 +1,24 @@
-"""Learn the chance of a late departure by time of day, from a year of flights, a day at a time."""
+"""Learn the chance of a late departure from a year of flights, a day at a time."""
 
 import argparse
-from collections.abc import Iterator
 
 import matplotlib.pyplot as plt
-import pandas as pd
-from flights import flights_csv
+import numpy as np
+from flights import load_flights
+from tqdm import tqdm
 
 import rwsjax as rws
 
+FORMULA = "late ~ s(hour) + origin"
+SHOWN_DAYS = (7, 60, 365)
 
-def days() -> Iterator[rws.Batch]:
-    flights = pd.read_csv(flights_csv(), usecols=["month", "day", "hour", "minute", "dep_delay"])
-    for _, day in flights.groupby(["month", "day"]):
-        # A cancelled flight has no delay, and is counted as missing.
-        late = (day.dep_delay > 15).where(day.dep_delay.notna())
-        yield rws.Batch(x=day.hour + day.minute / 60, y=late)
+
+def draw(axes: plt.Axes, state: rws.State) -> None:
+    hours = np.linspace(5.5, 23, 100)
+    for origin in ("EWR", "JFK", "LGA"):
+        chance = rws.predict(state, {"hour": hours, "origin": origin})
+        axes.plot(hours, chance.value, label=origin)
+        axes.fill_between(hours, chance.lower, chance.upper, alpha=0.2, linewidth=0)
 
 
 def main() -> None:
@@ -23,19 +26,20 @@ def main() -> None:
     parser.add_argument("--out", default="demo.png", help="where to save the plot")
     out = parser.parse_args().out
 
-    # Departures bunch at a few times, each with its own airlines, and "auto" would trace them all.
-    state = rws.binned(rws.equations.binomial(), bandwidth=rws.bandwidths.power(5.0))
+    # A day's flights share its weather. A cancelled flight is counted as missing.
+    state = rws.formula(FORMULA, rws.equations.binomial(), cluster="date")
     figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.3), sharey=True, layout="constrained")
-    panels = dict(zip((1, 14, 365), axes, strict=True))
-    for day, batch in enumerate(days(), 1):
-        state = rws.update(state, batch)
+    panels = dict(zip(SHOWN_DAYS, axes, strict=True))
+    for day, flights in tqdm(load_flights().groupby("day"), unit="day", disable=None):
+        state = rws.update(state, flights)
         if day in panels:
+            draw(panels[day], state)
             title = f"day {day}: {rws.diagnostics(state).rows:,} flights"
-            print(title)
-            rws.plot(state, ax=panels[day]).set(title=title, xlabel="scheduled hour", ylabel="")
+            panels[day].set(title=title, xlabel="scheduled hour")
     axes[0].set(ylabel="chance of leaving over 15 min late", ylim=(0, 0.55))
+    axes[0].legend(frameon=False)
     figure.savefig(out, dpi=100)
-    print(f"\n{rws.summary(state)}\n\nSaved {out}")
+    print(f"{rws.summary(state)}\n\nSaved {out}")
 
 
 if __name__ == "__main__":

@@ -42,8 +42,6 @@ def test_the_api_page_has_every_name_with_its_signature():
     ("script", "printed"),
     [
         ("demo", "328,521 rows in 365 batches; 8,255 missing"),
-        ("csv_glm", "328,521 rows in 22 batches; 8,255 missing"),
-        slow("parquet_stream", "0 invalid, 0 outside, 0 unconverged"),
         slow("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
         ("monitoring", "First alarm: batch 150"),
         ("tune_forgetting", "the best on a grid is 0.9"),

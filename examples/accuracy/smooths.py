@@ -81,10 +81,8 @@ def compare(name, term, peer, family, equation, link, rows, at, truth):
     theirs, their_edf = by_bam(peer, family, rows, at)
     a, b = (np.mean((fit - truth) ** 2) for fit in (value, theirs))
     covered = np.mean((lower <= truth) & (truth <= upper))
-    print(
-        f"| {name} | {a:.2e} | {b:.2e} | {a / b:.2f} | {edf:.1f}, {their_edf:.1f} | {covered:.1%} |",
-        flush=True,
-    )
+    errors = f"{a:.2e} | {b:.2e} | {a / b:.2f}"
+    print(f"| {name} | {errors} | {edf:.1f}, {their_edf:.1f} | {covered:.1%} |", flush=True)
 
 
 def terms(names, count):
@@ -105,7 +103,7 @@ def terms(names, count):
 
 
 def overdispersed(count):
-    """Counts with three kinds of extra variance, fitted as Poisson here and as quasi-Poisson there."""
+    """Counts with extra variance, fitted as Poisson here and as quasi-Poisson there."""
     noises = {
         "variance 4μ": lambda rng, mean: rng.poisson(rng.gamma(mean / 3, 3)),
         "variance μ + 2μ²": lambda rng, mean: rng.poisson(rng.gamma(0.5, 2 * mean)),

@@ -30,10 +30,11 @@ SIZE = 12_500
 """The rows in a batch of a curve's data."""
 
 
-def in_r(package: str, call: str, data: dict[str, np.ndarray]) -> Timing | None:
+def in_r(package: str, call: str, data: dict[str, np.ndarray], setup: str = "") -> Timing | None:
     if not has_r(package):
         return None
-    code = f"""library({package}); job <- function() {call}; value <- job()
+    code = f"""library({package}); {setup}
+    job <- function() {call}; value <- job()
     clock <- function() {{ start <- Sys.time(); job()
       as.numeric(Sys.time() - start, units="secs") }}
     result <- c(median(replicate(5, clock())), value)"""

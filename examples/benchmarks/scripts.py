@@ -1,0 +1,113 @@
+"""Whole scripts in new processes, from a Parquet data set to a printed table."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from formulas import BAM, FACTORS, LINEAR, SMOOTH, as_codes, shuffled_flights
+from jobs import row, table
+from rscript import has_r
+
+_FILE_ROWS = 1_000_000
+
+OURS = """
+import jax, pyarrow.dataset, rwsjax as rws
+jax.config.update("jax_enable_x64", True)
+data = pyarrow.dataset.dataset({files})
+print(rws.summary(rws.fit({text!r}, data, rws.equations.binomial())))
+"""
+READ = """
+import pyarrow.dataset
+print(sum(len(part) for part in pyarrow.dataset.dataset({files}).to_batches()))
+"""
+GLUM = """
+import glum, pandas
+frame = pandas.read_parquet({files}, columns=["late", *{columns}])
+frame = frame.astype(dict.fromkeys({columns}[1:], "category"))
+model = glum.GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True)
+model.fit(frame[{columns}], frame.late)
+print(model.coef_table(frame[{columns}], frame.late))
+"""
+# R has no Parquet reader of its own, so it gets raw columns, which favours it.
+MGCV = """
+library(mgcv)
+column <- function(name) readBin(file.path("{folder}", name), "double", {rows})
+rows <- data.frame(late=column("late"), hour=column("hour"), day=column("day"),
+  distance=column("distance"), carrier=factor(column("carrier")), origin=factor(column("origin")))
+print(summary({call}))
+"""
+
+# A child's peak memory counts its parent's at the fork, so a small process stands between.
+_LAUNCH = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def write_data(folder: Path, millions: int, *, raw: bool = False) -> list[str]:
+    """The flights, drawn with replacement, in files of a million rows."""
+    flights, rng = shuffled_flights(), np.random.default_rng(0)
+    whole = pa.Table.from_pandas(flights.assign(month=flights.month.map("m{:02}".format)))
+    codes, files = as_codes(flights), [str(folder / f"{k}.parquet") for k in range(millions)]
+    for file in files:
+        drawn = rng.integers(len(flights), size=_FILE_ROWS)
+        pq.write_table(whole.take(drawn), file)
+        for name in codes if raw else ():
+            with open(folder / name, "ab") as column:
+                codes[name][drawn].astype(float).tofile(column)
+    return files
+
+
+def measured(*command: str, cache: Path | None = None) -> tuple[float, float]:
+    """The seconds, and the peak memory in MiB."""
+    settings = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    if cache:
+        settings["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    start = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", _LAUNCH, *command], env=settings)
+    return time.perf_counter() - start, float(peak)
+
+
+def _cell(found: tuple[float, float] | None) -> str:
+    return "not installed: skipped" if found is None else "{:.1f} s, {:,.0f} MiB".format(*found)
+
+
+def cold() -> None:
+    head = ("model", "rows", "to read", "rwsjax", "with JAX's cache", "peer", "peer's")
+    table("A whole script: time and peak memory", *head)
+    python = (sys.executable, "-c")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        every = write_data(folder, 10, raw=True)
+        for model, text, peer in (("factors", LINEAR, "glum"), ("smooths", SMOOTH, "`bam`")):
+            for files in (every[:1], every):
+                rows, theirs = len(files) * _FILE_ROWS, None
+                script = OURS.format(files=files, text=text)
+                if peer == "glum" and find_spec("glum"):
+                    columns = ["distance", *FACTORS]
+                    theirs = measured(*python, GLUM.format(files=files, columns=columns))
+                elif peer != "glum" and has_r("mgcv"):
+                    theirs = measured(
+                        "Rscript", "-e", MGCV.format(folder=name, rows=rows, call=BAM)
+                    )
+                first, again = (measured(*python, script, cache=folder / str(rows)) for _ in "ab")
+                read = measured(*python, READ.format(files=files))[0]
+                cells = f"{read:.1f} s", _cell(first), _cell(again), peer, _cell(theirs)
+                row(model, f"{rows:,}", *cells)
+
+
+def memory() -> None:
+    table("A Parquet data set: time and peak memory", "10 million rows", "100 million")
+    with tempfile.TemporaryDirectory() as name:
+        every = write_data(Path(name), 100)
+        scripts = (OURS.format(files=files, text=SMOOTH) for files in (every[:10], every))
+        row(*(_cell(measured(sys.executable, "-c", script)) for script in scripts))
