@@ -122,6 +122,10 @@ class DesignModel(Model):
     def ridge_prior(self) -> float:
         return RIDGE_PRIOR
 
+    def prior_share(self, information: Array, size: SampleSize) -> Array | float:
+        """How much of that prior each coefficient gets."""
+        return 1.0
+
     def prior_mean(self, stats: Statistics) -> Array:
         """The start, as coefficients."""
         first = jnp.zeros((self.columns, 1)).at[0].set(1)

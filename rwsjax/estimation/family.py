@@ -12,6 +12,8 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..numerics.floats import blank, ratio
 from ..numerics.trees import pytree
+from ..numerics.xla.control import rarely
+from ..numerics.xla.reductions import largest
 from ..numerics.xla.stacks import join_table, stack_few
 from .equation import Equation, with_offset
 
@@ -120,12 +122,17 @@ def goodness_sums(equation: Family, theta: Array, rows: Rows) -> dict[str, Array
     least = equation.least_loss(y)
 
     def loss(theta: Array) -> Array:
-        return weight @ (jax.vmap(equation.loss)(with_offset(theta, rows), y) - least)
+        each = jax.vmap(equation.loss, (0 if theta.ndim > 1 else None, 0))
+        return weight @ (each(theta, y) - least)
 
     def baselines(move: Array) -> Array:
         last = np.arange(equation.dimension) == equation.reported
-        zero = at_zero(equation, theta) + move * last
-        return stack_few([loss(zero), (weight / given) @ equation.saturated(zero, y, given)])
+        zero = at_zero(equation, theta[0]) + move * last
+        by_row = jnp.broadcast_to(zero, theta.shape)
+        # With no offset, the costly part of the loss is the same for all the rows.
+        shifted = rows.offset is not None and largest(offset != 0)
+        at_nothing = rarely(shifted, lambda: loss(with_offset(by_row, rows)), loss(zero))
+        return stack_few([at_nothing, (weight / given) @ equation.saturated(by_row, y, given)])
 
     def derivative(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda move: jax.jvp(fn, (move,), (jnp.ones_like(move),))[1]
@@ -134,4 +141,5 @@ def goodness_sums(equation: Family, theta: Array, rows: Rows) -> dict[str, Array
     found = [fn(jnp.zeros(())) for fn in orders[: 3 if equation.nuisance else 1]]
     summands = jax.vmap(equation.summands)(y, offset)
     columns = join_table([jnp.ones_like(y), jnp.abs(offset), *summands.T])
-    return {"loss": loss(theta), "baselines": stack_few(found, 1), "totals": weight @ columns}
+    fitted = loss(with_offset(theta, rows))
+    return {"loss": fitted, "baselines": stack_few(found, 1), "totals": weight @ columns}

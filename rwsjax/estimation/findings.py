@@ -32,6 +32,8 @@ _FAR_ABOVE = 5
 """In standard errors."""
 _NO_RESIDUALS = 0.02
 """Separated rows have no residuals: their meat is under this share of their information."""
+_USUAL_RESIDUALS = 0.5
+"""With over this share, a long step is along nearly collinear columns, and hardly moves θ."""
 _NO_INFORMATION = 100
 """A model-based variance in θ that no finite estimate has."""
 _OF_THE_CURVE = 0.25
@@ -110,7 +112,8 @@ class Suspects:
         drifting = (shift > _SHORT_STEP) & (own**2 > _FAR_ABOVE**2 * robust)
         lost = plain * spread**2 > _NO_INFORMATION
         perfect = robust < _NO_RESIDUALS * self.dispersion * plain
-        found = (shift > _LONG_STEP) | (perfect & (drifting | lost))
+        ordinary = robust > _USUAL_RESIDUALS * jnp.maximum(self.dispersion, 1) * plain
+        found = ((shift > _LONG_STEP) & ~ordinary) | (perfect & (drifting | lost))
         found &= fit.inverse.identifies(to_user)
         if not self.curve:
             return found

@@ -84,6 +84,7 @@ class Renewal:
 
     def _with_priors(self, point: Array, value: Array, slope: Array) -> tuple[Array, Array]:
         model = self.model
+        share = model.prior_share(slope, self.size)
         if (penalty := model.penalty(self.stats, self.size, slope)) is not None:
             value, slope = value - penalty @ point, slope + penalty
         if model.literal or not model.equation.saturates:
@@ -91,7 +92,7 @@ class Renewal:
         rows = jnp.where(
             self.exact & model.exact_with_all_rows, by_precision(**_SLACK_PRIOR), model.ridge_prior
         )
-        ridge = rows * self.size.mean_weight * jnp.minimum(self.extent, _WIDEST_COLUMN) ** 2
+        ridge = rows * share * self.size.mean_weight * jnp.minimum(self.extent, _WIDEST_COLUMN) ** 2
         return value - ridge * (point - self.fallback), add_diagonal(slope, ridge)
 
     def pulled(self, step: Array) -> tuple[Array, Array | None]:

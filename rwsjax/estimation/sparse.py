@@ -4,7 +4,8 @@ A factor gives a row one nonzero, and a cubic spline a run of four.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..numerics.xla.control import fold
 from ..numerics.xla.reductions import total
 from ..numerics.xla.stacks import stack_few
 
@@ -20,9 +22,9 @@ class Runs(NamedTuple):
     """Stretches of equally many adjacent nonzeros."""
 
     start: Array
-    """rows × runs: the column of each one's first entry."""
+    """runs × rows: the column of each one's first entry."""
     values: Array
-    """rows × runs × width"""
+    """runs × rows × width"""
 
 
 class Design(NamedTuple):
@@ -41,7 +43,7 @@ class Design(NamedTuple):
         by_width: dict[int, list[Runs]] = {}
         for run in runs:
             by_width.setdefault(run.values.shape[2], []).append(run)
-        joined = (jax.tree.map(lambda *a: jnp.concatenate(a, 1), *v) for v in by_width.values())
+        joined = (jax.tree.map(lambda *a: jnp.concatenate(a), *v) for v in by_width.values())
         return Design(dense, tuple(joined), first, columns)
 
     @property
@@ -66,10 +68,14 @@ class Design(NamedTuple):
         """X·coefficients, from columns × k to rows × k."""
         product = (coefficients[self._own].T @ self.dense.T).T
         coefficients = coefficients if self.alias is None else coefficients[self.alias]
-        for start, values in self.runs:
-            index = start[..., None] + np.arange(values.shape[2], dtype=np.int32)
-            found = coefficients.at[index].get(mode="promise_in_bounds") * values[..., None]
-            product += total(found.reshape(len(start), -1, coefficients.shape[1]), 1)
+        for runs in self.runs:
+
+            def add(product: Array, run: Runs) -> Array:
+                index = run.start[:, None] + np.arange(run.values.shape[1], dtype=np.int32)
+                found = coefficients.at[index].get(mode="promise_in_bounds")
+                return product + total(found * run.values[..., None], 1)
+
+            product = _for_each(add, product, runs)
         return product
 
     def full(self) -> Array:
@@ -83,11 +89,11 @@ class Design(NamedTuple):
         """Σ X·v over each group's rows, for each column v: groups × columns × k."""
         if group is None and not self.runs:
             return (self.dense.T @ values)[None]
-        ones = Runs(jnp.zeros((len(values), 1), jnp.int32), jnp.ones((len(values), 1, 1)))
+        ones = Runs(jnp.zeros(len(values), jnp.int32), jnp.ones((len(values), 1)))
         sums = jnp.zeros((groups * self._span, values.shape[1]))
         for runs in self._all(with_dense=group is not None):
-            pairs = np.arange(runs.start.shape[1]), np.zeros(runs.start.shape[1], int)
-            sums = _add_products(sums, self._shifted(runs, group), ones, pairs, values)
+            add = partial(_add_products, right=ones, values=values)
+            sums = _for_each(add, sums, self._shifted(runs, group))
         if group is None:
             sums = sums.at[self._own].add(self.dense.T @ values)
         return self._folded(sums.reshape(groups, self._span, -1), 1)
@@ -103,14 +109,9 @@ class Design(NamedTuple):
         half = jnp.zeros((groups * self._span, self._span * values.shape[1]))
         every = self._all(with_dense=True)
         for a, b in itertools.combinations_with_replacement(range(len(every)), 2):
-            counts = every[a].start.shape[1], every[b].start.shape[1]
-            if a == b == len(self.runs) and own is not None:
-                continue
-            pairs = np.triu_indices(counts[0]) if a == b else np.indices(counts).reshape(2, -1)
-            share = np.where(pairs[0] == pairs[1], 0.5, 1) if a == b else None
-            half = _add_products(
-                half, self._shifted(every[a], group), every[b], pairs, values, share
-            )
+            if a < len(self.runs) or own is None:
+                left = self._shifted(every[a], group)
+                half = _add_pairs(half, left, every[b], values, same=a == b)
         half = self._folded(self._folded(half.reshape(groups, self._span, self._span, -1), 1), 2)
         half = jnp.moveaxis(half, 3, 1)
         whole = half + half.mT
@@ -119,28 +120,45 @@ class Design(NamedTuple):
     def _all(self, *, with_dense: bool) -> tuple[Runs, ...]:
         if not (with_dense and self.dense.shape[1]):
             return self.runs
-        start = jnp.full((len(self.dense), 1), self.first, jnp.int32)
-        return (*self.runs, Runs(start, self.dense[:, None]))
+        start = jnp.full((1, len(self.dense)), self.first, jnp.int32)
+        return (*self.runs, Runs(start, self.dense[None]))
 
     def _shifted(self, runs: Runs, group: Array | None) -> Runs:
         """For a table in which the groups' matrices stand one above another."""
-        return (
-            runs if group is None else runs._replace(start=runs.start + self._span * group[:, None])
-        )
+        if group is None:
+            return runs
+        return runs._replace(start=runs.start + self._span * group[None])
 
 
-def _add_products(
-    table: Array, left: Runs, right: Runs, pairs: Any, values: Array, share: Any = None
-) -> Array:
-    """Add each pair's outer product, times each of the row's values, in one scatter.
+def _for_each(step: Callable[[Array, Any], Array], start: Array, items: Any) -> Array:
+    """One loop over the first axis, so that the kernels do not grow with the terms."""
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return step(start, jax.tree.map(lambda leaf: leaf[0], items))
+    return fold(step, start, items)
+
+
+def _add_pairs(table: Array, left: Runs, right: Runs, values: Array, *, same: bool) -> Array:
+    """Each of the left runs with each of the right. If they are the `same`, then each pair once,
+    and half of each run with itself."""
+    counts = len(left.start), len(right.start)
+    i, j = np.triu_indices(counts[0]) if same else np.indices(counts).reshape(2, -1)
+    shares = np.where(same & (i == j), 0.5, 1).astype(values.dtype)
+
+    def add(table: Array, pair: Any) -> Array:
+        a, b = (Runs(*(v[k] for v in runs)) for runs, k in zip((left, right), pair, strict=False))
+        return _add_products(table, a, b, values * pair[2])
+
+    return _for_each(add, table, (i.astype(np.int32), j.astype(np.int32), shares))
+
+
+def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array:
+    """Add the outer product of two single runs, times each of the row's values.
 
     The table's entry (i, j·k + v) is for the columns i and j, and value v of k.
     """
-    (i, j), k = pairs, values.shape[1]
-    outer = left.values[:, i, :, None, None] * right.values[:, j, None, :, None]
-    if share is not None:
-        outer *= share.astype(outer.dtype)[None, :, None, None, None]
-    windows = (outer * values[:, None, None, None]).reshape(-1, outer.shape[2], outer.shape[3] * k)
-    corners = stack_few([left.start[:, i], right.start[:, j] * k], 2).reshape(-1, 2)
+    rows, k = values.shape
+    weighted = (right.values[:, :, None] * values[:, None]).reshape(rows, 1, -1)
+    corners = stack_few([left.start, right.start * k], 1)
     numbers = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
+    windows = left.values[:, :, None] * weighted
     return lax.scatter_add(table, corners, windows, numbers, mode="promise_in_bounds")

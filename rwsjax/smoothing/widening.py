@@ -14,7 +14,7 @@ from ..numerics.xla.control import repeat
 from ..numerics.xla.reductions import totals
 from .local import Cells
 
-_ENOUGH_ROWS = 10
+_ENOUGH_ROWS = 12
 """k, unless the usual window has few rows too."""
 _OF_THE_USUAL = 0.2
 """k is at most this share of the average row's window. So an even x keeps its one bandwidth,

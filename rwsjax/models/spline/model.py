@@ -110,7 +110,7 @@ class Spline(Penalised):
         x, runs, first = rows.place.reshape(len(rows), self.terms), [], 0
         for j, basis in enumerate(self.bases):
             piece, alive = basis.nonzeros(jnp.where(rows.live, x[:, j], basis.domain[0]))
-            runs.append(Runs(first + piece[:, None], alive[:, None]))
+            runs.append(Runs(first + piece[None], alive[None]))
             first += basis.size
         return runs
 

@@ -109,13 +109,13 @@ class Columns:
         runs = []
         for block, first in zip(self.blocks, starts, strict=False):
             start, values = found[block.axes[0]]
-            start, values = start[:, None], values[:, None]
+            start, values = start[None], values[None]
             for a in block.axes[1:]:
                 (own, factor), axis = found[a], self.axes[a]
                 room = axis.room + DEGREE * (axis.kind == "cycle")
-                entries = start[..., None] + np.arange(values.shape[2], dtype=np.int32)
-                start = entries.reshape(len(x), -1) * room + own[:, None]
-                values = values.reshape(len(x), -1, 1) * factor[:, None]
+                entries = start[:, None] + np.arange(values.shape[2], dtype=np.int32)[:, None]
+                start = entries.reshape(-1, len(x)) * room + own[None]
+                values = values.mT.reshape(-1, len(x), 1) * factor[None]
             runs.append(Runs(first + start, values))
         return Design.of(dense, runs, 0, self.count)._replace(alias=alias)
 

@@ -20,9 +20,10 @@ from ...estimation.sparse import Design
 from ...estimation.statistics import Statistics
 from ...estimation.whitening import Whitening
 from ...numerics.floats import blank, ratio
+from ...numerics.linalg import diagonal
 from ...numerics.trees import pytree, static, widen
-from ...numerics.xla.reductions import total
-from ...numerics.xla.stages import stage
+from ...numerics.xla.reductions import count, total
+from ...numerics.xla.stages import fetched, stage
 from .blocks import DEGREE, Columns, Lattices
 from .penalties import Modes, Penalties, free_columns, penalty_count
 from .solving import TermFit
@@ -31,7 +32,7 @@ from .sums import LinearTermSums, TermSums, TermTuning
 _CHUNK = 2048
 """The rows whose products fit in the processor's cache."""
 
-_ENTRIES_FOR_A_ROW = 16
+_ENTRIES_FOR_A_ROW = 4
 """Each chunk fills whole matrices, so it has a row for every so many of their entries."""
 
 _LONGEST_CHUNK = 2**16
@@ -190,6 +191,14 @@ class Terms(Penalised):
             return None
         return self.penalties.matrix(stats.tuning.penalty.ravel() * size.mean_weight, information)
 
+    def prior_share(self, information: Array, size: SampleSize) -> Array:
+        """Little, for a column with events of its own.
+
+        Blocks are not whitened, and may nearly span a slope, as destinations do distance. The
+        priors of all their levels together would then outweigh what is known of that slope.
+        """
+        return lax.stop_gradient(1 / (1 + ratio(jnp.abs(diagonal(information)), size.mean_weight)))
+
     def crowding(self, stats: Statistics) -> Array | float:
         """A penalty keeps the fit from passing through rows."""
         return 1.0 if self.chooses else super().crowding(stats)
@@ -197,9 +206,11 @@ class Terms(Penalised):
     def refit(
         self, parts: Sequence[Remainder], rows: Rows | None, size: SampleSize, phase: Phase
     ) -> Outcome:
-        outcome = super().refit(parts, rows, size, phase)
-        if not self.keep:
-            return outcome
+        if not self.keep or rows is None:
+            return super().refit(parts, rows, size, phase)
+        # A rare level often has no event yet. If rows are about to go, it must keep its prior.
+        exact = phase.exact & fetched(_are_at_most(rows.weight, self.keep))
+        outcome = super().refit(parts, rows, size, phase._replace(exact=exact))
         return outcome._replace(
             stats=outcome.stats.tuned(rarity=rarity_of(outcome.stats.sums.presence))
         )
@@ -315,3 +326,8 @@ class Terms(Penalised):
 def rarity_of(presence: Array) -> Array:
     presence = lax.stop_gradient(presence)
     return ratio(presence[0], presence.clip(0), _UNSEEN).clip(0, _UNSEEN)
+
+
+@stage(light=True)
+def _are_at_most(weight: Array, rows: int) -> Array:
+    return count(weight > 0)[0] <= rows
