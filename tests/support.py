@@ -35,6 +35,10 @@ def _compound(rng, t):
     return rng.gamma(rng.poisson(2 * np.exp(t)) + 1e-300, 0.5)
 
 
+def _three_classes(rng, t):
+    return (rng.gumbel(size=(len(t), 3)) + np.outer(t, [0, 2, 0])).argmax(1)
+
+
 def _same(t):
     return t
 
@@ -63,6 +67,8 @@ EQUATIONS = {
         lambda t: 900 + 20 * t,
     ),
     "from_score": (eq.from_score(log_mean), lambda rng, t: rng.poisson(np.exp(t)), _same),
+    "multinomial": (eq.multinomial(3), _three_classes, lambda t: 1 / (2 + np.exp(2 * t))),
+    "normal": (eq.normal(), _normal, _same),
 }
 
 MODELS = {

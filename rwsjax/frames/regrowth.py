@@ -186,10 +186,11 @@ def _same_columns(old: Structure, new: Structure) -> bool:
 @stage(light=True)
 def _carried(model: Terms, stats: Statistics, change: Change) -> Statistics:
     forward, back, placing, groups, shift = change
+    centre = back @ stats.centre
     if model.chooses:
-        centre = forward @ (back @ stats.centre)
-        audit = stats.audit and stats.audit.move(centre - stats.centre)
-        stats = replace(stats.move_to(centre), audit=audit)
+        # Fewer knots cannot hold the old curve, so the sums first move to one that they can.
+        audit = stats.audit and stats.audit.move(forward @ centre - stats.centre)
+        stats = replace(stats.move_to(forward @ centre), audit=audit)
     stats, empty = stats.rebase(forward, back), model.empty().tuning
     sums, tuning = replace(stats.sums, presence=stats.sums.presence @ placing), stats.tuning
     sums = replace(sums, pending_score=jnp.zeros_like(sums.score))
@@ -208,7 +209,7 @@ def _carried(model: Terms, stats: Statistics, change: Change) -> Statistics:
         rarity=rarity_of(sums.presence),
         sensitivity=_AT_ONCE * jnp.eye(len(stats.centre)),
     )
-    return replace(stats.with_sums(sums), centre=stats.centre.at[0].add(shift), tuning=tuning)
+    return replace(stats.with_sums(sums), centre=centre.at[0].add(shift), tuning=tuning)
 
 
 def _rewhitened(whitening: Whitening, slopes: np.ndarray) -> Whitening:

@@ -40,8 +40,9 @@ def observation_interval(
     theta, variance = lax.stop_gradient((jet.value[..., 0], jet.covariance[:, 0, 0, 0]))
     phi, miss = lax.stop_gradient(phi), level.miss
     if equation.linear:
-        # Exactly normal, but that its variance is estimated.
-        critical = jnp.sqrt(rows * jnp.expm1(level.normal**2 / jnp.maximum(rows - 2.5, 0.5)))
+        # Student's t by Wallace's approximation, with the degrees of freedom that a line leaves.
+        spare = jnp.maximum(rows - 2, 1)
+        critical = jnp.sqrt(spare * jnp.expm1(level.normal**2 / (spare - 0.5)))
         margin = critical * jnp.sqrt(phi + jet.covariance[:, 0, 0, 0])
         return jnp.stack([jet.value[:, 0, 0] - margin, jet.value[:, 0, 0] + margin])
     weights = jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), theta.dtype)

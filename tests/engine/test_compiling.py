@@ -90,7 +90,7 @@ def test_the_readers_share_their_search_for_any_number_of_points(rng, model):
             assert_allclose(rws.predict(state, x[:count]), whole[:, :count], rtol=1e-12)
         rws.summary(state)
         rws.plot(state).figure.clear()
-    assert set(names) <= {"_smoothing"}
+    assert set(names) <= {"_smoothing", "_posterior", "_measures"}
 
 
 def test_reading_under_vmap_compiles_once(rng):

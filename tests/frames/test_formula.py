@@ -255,3 +255,17 @@ def test_cyclic_varying_and_tensor_smooths_of_a_glm_on_sorted_rows(rng):
     assert "Date" in type(cycle.xaxis.get_major_formatter()).__name__
     assert (heat.get_xlabel(), heat.get_ylabel()) == ("a", "b") and heat.collections
     assert [text.get_text() for text in curves.get_legend().get_texts()] == ["p", "q"]
+
+
+def test_a_slope_that_a_factor_nearly_spans_raises_no_alarm(rng):
+    """As distance does the flights' destinations."""
+    g = rng.integers(60, size=30_000)
+    d = pd.DataFrame(
+        {"g": g.astype(str), "x": rng.normal(size=60)[g] + rng.normal(0, 0.01, len(g))}
+    )
+    d["y"] = rng.binomial(1, 1 / (1 + np.exp(1 - 3 * (d.x - d.groupby("g").x.transform("mean")))))
+    state = rws.fit("y ~ x + g", chunks(d, 4000), BINOMIAL, passes=1)
+    assert distance(state, smf.logit("y ~ x + g", d).fit(disp=0)) < 0.1
+    assert rws.diagnostics(state).approximation < 0.3
+    with pytest.warns(RuntimeWarning, match=r"no finite estimate of: g\[T.7\]\. "):
+        rws.tidy(rws.fit("y ~ x + g", chunks(d.assign(y=d.y * (g != 7)), 4000), BINOMIAL))

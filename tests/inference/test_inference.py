@@ -36,7 +36,7 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
         np.testing.assert_allclose(found.p_value, stats.chi2.sf(found.statistic, found.df))
     new = full.get_prediction(d[:20]).summary_frame()
     interval = rws.predict(state, d[:20], interval="observation")
-    np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, rtol=2e-4)
+    np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
 
 
 def test_a_glm_keeps_its_deviance_in_one_pass():

@@ -17,6 +17,7 @@ from support import MODELS, assert_same, draw, feed, make, read, take, tally
 
 import rwsjax as rws
 from rwsjax import equations as eq
+from rwsjax.io.checkpoint import VERSION
 
 HERE = Path(__file__).parents[1]
 
@@ -123,7 +124,7 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     for name in ("text", "arrays.npz", "empty.zip"):
         with pytest.raises(ValueError, match="not an rwsjax state"):
             rws.load(tmp_path / name)
-    header = json.dumps({"format": "rwsjax state", "version": 3}).encode()
+    header = json.dumps({"format": "rwsjax state", "version": VERSION + 1}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
     with pytest.raises(ValueError, match="Upgrade rwsjax"):
         rws.load(tmp_path / "newer.npz")

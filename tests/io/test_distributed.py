@@ -6,9 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+import tables
 from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from support import draw, feed, make, read, tally
+from tables import LINEAR, distance
 
 import rwsjax as rws
 
@@ -56,5 +59,8 @@ def test_a_worker_lost_in_mid_run_changes_nothing(table, tmp_path):
         state = rws.distributed.fit(
             empty, frame.map_partitions(deadly, meta=frame), y="y", z=["a", "b"]
         )
+        # Each partition has other levels.
+        by_formula = rws.distributed.fit(rws.formula(LINEAR), dd.from_pandas(tables.frame(), 4))
+    assert distance(by_formula, smf.ols(LINEAR, tables.frame()).fit()) < 1e-6
     assert marker.exists()
     jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), state, local)

@@ -16,10 +16,10 @@ def test_summary_repr_and_plot_of_coefficients(rng):
     state = feed(make("parametric", "mean"), data)
     assert repr(state) == "<rwsjax.State parametric(mean()): 898 rows, 2 batches, 2 missing>"
     fit, lines = rws.coefficients(state), rws.summary(state, ["age", "dose"]).splitlines()
-    assert [line.split()[0] for line in lines[-3:]] == ["intercept", "age", "dose"]
-    assert_allclose(
-        np.array(lines[-1].split()[1:], float), [column[2] for column in fit[:5]], rtol=1e-4
-    )
+    rows = [line.split() for line in lines if line.startswith(("intercept", "age", "dose"))]
+    assert [row[0] for row in rows] == ["intercept", "age", "dose"]
+    shown = np.array(rows[2])[[1, 2, 5, 6]].astype(float)
+    assert_allclose(shown, [column[2] for column in fit[:4]], rtol=1e-4)
     assert_allclose(np.asarray(rws.plot(state).lines[0].get_xdata(), float), fit.value)
     with pytest.raises(ValueError, match="names has 1 entries"):
         rws.summary(state, ["age"])

@@ -209,8 +209,9 @@ class Terms(Penalised):
         if not self.keep or rows is None:
             return super().refit(parts, rows, size, phase)
         # A rare level often has no event yet. If rows are about to go, it must keep its prior.
-        exact = phase.exact & fetched(_are_at_most(rows.weight, self.keep))
-        outcome = super().refit(parts, rows, size, phase._replace(exact=exact))
+        stay = fetched(_are_at_most(rows.weight, self.keep))
+        phase = phase._replace(exact=phase.exact & stay, fresh=phase.fresh & stay)
+        outcome = super().refit(parts, rows, size, phase)
         return outcome._replace(
             stats=outcome.stats.tuned(rarity=rarity_of(outcome.stats.sums.presence))
         )
