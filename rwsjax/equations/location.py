@@ -107,6 +107,9 @@ class Normal(Family):
         precision, residual = jnp.exp(-2 * theta[1]), row.y - theta[0]
         return jnp.stack([residual * precision, residual**2 * precision - 1])
 
+    def expected_slope(self, theta: Array) -> Array:
+        return jnp.stack([jnp.exp(-2 * theta[:, 1]), jnp.full(len(theta), 2.0)], 1)
+
     def start(self, rows: Rows) -> Array:
         centre, variance = MeanVariance(dimension=2).start(rows)
         return jnp.stack([centre, jnp.log(jnp.where(variance > 0, variance, 1)) / 2])

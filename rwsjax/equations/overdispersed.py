@@ -102,6 +102,12 @@ class FreeNegativeBinomial(Overdispersed):
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return jax.grad(self._kernel)(theta, row.y)
 
+    def expected_slope(self, theta: Array) -> Array:
+        """That of log α has no closed form. This is its value for normal counts."""
+        mean, alpha = jnp.exp(theta[:, 0]), self.alpha(theta.T)
+        information = mean / (1 + alpha * mean)
+        return jnp.stack([information, (alpha * information) ** 2 / 2], 1)
+
     def _kernel(self, theta: Array, y: Array) -> Array:
         alpha = self.alpha(theta)
         return _log_chance(alpha, theta[0], y) + log_rising(1 / alpha, y)

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..numerics.floats import blank
 from ..numerics.linalg import apply
-from ..numerics.trees import pytree, widen
+from ..numerics.trees import optional, pytree, widen
 
 
 @pytree
@@ -26,6 +26,8 @@ class Replicates:
 
     score: Array
     information: Array
+    loss: Array = optional()
+    """The same for the deviance, where a model asks for it."""
 
     def __add__(self, other: "Replicates") -> "Replicates":
         return jax.tree.map(jnp.add, self, other)
@@ -78,11 +80,15 @@ class Audit:
             return moved
         information = noise.information * widen(jnp.asarray(trust), noise.information.ndim)
         score = noise.score - apply(information, step[..., None, :])
-        return replace(moved, replicates=Replicates(score=score, information=information))
+        loss = None if noise.loss is None else noise.loss - (score + noise.score) @ step
+        return replace(
+            moved, replicates=Replicates(score=score, information=information, loss=loss)
+        )
 
     def rebase(self, change: Array, back: Array) -> "Audit":
         """For the design X·change, whose coefficients are back·coefficients."""
-        noise = self.replicates and Replicates(
+        noise = self.replicates and replace(
+            self.replicates,
             score=self.replicates.score @ change,
             information=change.T @ self.replicates.information @ change,
         )

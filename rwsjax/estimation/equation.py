@@ -63,6 +63,13 @@ class Equation:
         """U at one row. θ is a scalar if `dimension` is 1."""
         raise NotImplementedError
 
+    def expected_slope(self, theta: Array) -> Array | None:
+        """If one row's J can be indefinite, the diagonal of its mean, at rows × dimension.
+
+        Cells hold few rows, and local scoring has no line search, so they use this in J's place.
+        """
+        return None
+
     def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
         """A row's s and e in U = a(θ)·s − b(θ)·e: what it observed, and its exposure."""
         raise NotImplementedError

@@ -201,7 +201,8 @@ def _differences(
     def of_group(members: Array) -> Replicates:
         rows = jax.tree.map(lambda a: a.at[members].get(mode="clip"), uncertain)
         sums = model.sums(stats, rows.keep(members < len(uncertain)), size)
-        return Replicates(score=sums.score, information=sums.information)
+        loss = None if stats.audit.replicates.loss is None else sums.loss  # type: ignore[union-attr]
+        return Replicates(score=sums.score, information=sums.information, loss=loss)  # type: ignore[arg-type]
 
     sites = stats.centre.ndim - 1
     found = lax.map(of_group, sample.groups(2 * model.replicates))

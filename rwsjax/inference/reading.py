@@ -37,6 +37,12 @@ class Reading:
             return 0.0
         return float(np.nan_to_num(self._checked(_approximation), nan=np.inf, posinf=np.inf))
 
+    @property
+    def deviance_error(self) -> float:
+        """The standard deviation of what sampling has left in the deviance, if it is followed."""
+        noise = self.fit.stats.audit and self.fit.stats.audit.replicates
+        return float(np.linalg.norm(noise.loss)) if noise and noise.loss is not None else 0.0
+
     def separated(self) -> np.ndarray:
         """Which coefficients have no finite estimate. There may be one more entry, for a curve."""
         # Far from its estimate, a rewound state has a long step to take with no separation.

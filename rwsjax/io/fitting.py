@@ -17,6 +17,9 @@ from .streaming import stream
 _NEAR_ENOUGH = 0.1
 """The approximation, in standard errors, at which no further pass is made."""
 
+_SAME_DEVIANCE = 0.15
+"""Nor is one made for a deviance with this standard deviation, which is then right to 0.5."""
+
 _MOST_PASSES = 6
 """Each one is a Newton step, so more are needed only where the root is at infinity."""
 
@@ -41,7 +44,7 @@ def fit(
         text, equation, weight, frequency, cluster, keep: as for `formula`.
         data: a frame, a lazy one, or an iterable of frames, as for `stream`.
         passes: how often to read the data. "auto" reads them again, if they can be, while the fit
-            may be over 0.1 standard errors from the full-data fit.
+            may be over 0.1 standard errors from the full-data fit, or its deviance 0.5.
         progress: as for `stream`.
         checkpoint, every: as for `stream`. The file follows the first pass.
 
@@ -76,7 +79,8 @@ def fit(
 
 
 def _needs_another_pass(state: State) -> bool:
-    return Reading(*open_state(state)).approximation > _NEAR_ENOUGH
+    reading = Reading(*open_state(state))
+    return reading.approximation > _NEAR_ENOUGH or reading.deviance_error > _SAME_DEVIANCE
 
 
 def _rows_read(state: State) -> int:

@@ -261,7 +261,7 @@ def test_a_slope_that_a_factor_nearly_spans_raises_no_alarm(rng):
     """As distance does the flights' destinations."""
     g = rng.integers(60, size=30_000)
     d = pd.DataFrame(
-        {"g": g.astype(str), "x": rng.normal(size=60)[g] + rng.normal(0, 0.01, len(g))}
+        {"g": pd.Categorical(g), "x": rng.normal(size=60)[g] + rng.normal(0, 0.01, len(g))}
     )
     d["y"] = rng.binomial(1, 1 / (1 + np.exp(1 - 3 * (d.x - d.groupby("g").x.transform("mean")))))
     state = rws.fit("y ~ x + g", chunks(d, 4000), BINOMIAL, passes=1)

@@ -39,6 +39,14 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
     np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
 
 
+def test_fit_reads_again_for_the_deviance():
+    d, state = frame(30_000).sort_values("x"), None
+    for passes in (1, "auto"):
+        earlier, state = state, rws.fit(LOGISTIC, chunks(d, 1000), eq.binomial(), passes=passes)
+    print(rws.glance(earlier), np.linalg.norm(earlier._fit.stats.audit.replicates.loss), smf.glm(LOGISTIC, d, family=BINOMIAL).fit().deviance)
+    assert_glance(state, 0.01, deviance=smf.glm(LOGISTIC, d, family=BINOMIAL).fit().deviance)
+
+
 def test_a_glm_keeps_its_deviance_in_one_pass():
     d = frame(30_000)
     state = rws.fit(LOGISTIC, chunks(d, 1000), eq.binomial(), passes=1)

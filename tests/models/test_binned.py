@@ -158,3 +158,13 @@ def test_a_stretch_with_no_events_claims_no_precision(rng):
     data = {"x": x, "y": 1.0 * rng.poisson(2, 4000) * (x < 0.3)}
     fit = rws.predict(feed(make("binned", "poisson", fixed=True), data), GRID)
     assert (fit.value[14:] < 1e-3).all() and (fit.stderr[14:] > fit.value[14:] / 2).all()
+
+
+@pytest.mark.parametrize("equation", [rws.equations.negative_binomial(), rws.equations.normal()])
+def test_a_likelihood_that_is_not_concave_at_one_row_finds_its_curve(rng, equation):
+    x = np.sort(rng.random(4000))
+    y = rng.poisson(rng.gamma(2, np.exp(1 + curve(x)) / 2))
+    state = feed(rws.binned(equation), {"x": x, "y": y})
+    value, stderr, _, _ = (np.reshape(a, (len(GRID), -1))[1:-1, 0] for a in rws.predict(state, GRID))
+    assert gap(value, np.exp(1 + curve(GRID[1:-1])), stderr) < 2
+    assert tally(state)["rows"] == 4000

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ...data.chunks import sum_in_chunks
 from ...data.rows import Rows
-from ...estimation.equation import CURVE_COMPLEXITY, row_terms
+from ...estimation.equation import CURVE_COMPLEXITY, row_terms, with_offset
 from ...estimation.findings import FEW_ROWS
 from ...estimation.model import GROWTH_BETWEEN_REFITS, GROWTH_WHILE_FRAGILE, Model
 from ...estimation.sample_size import SampleSize
@@ -22,7 +22,7 @@ from ...estimation.statistics import Statistics, Tuning
 from ...estimation.sums import Compensated
 from ...estimation.whitening import Whitening
 from ...numerics.floats import blank, ratio
-from ...numerics.linalg import diagonal
+from ...numerics.linalg import add_diagonal, diagonal
 from ...numerics.trees import optional, pytree, static
 from ...numerics.xla.reductions import largest, total
 from ...numerics.xla.stacks import stack_few
@@ -169,6 +169,8 @@ class Cellular(Model):
         w, own = rows.weight, rows.own_weight
         theta, width, broad = self.fitted(stats, rows)
         score, slope = row_terms(self.equation, theta, rows, width, broad)
+        if (expected := self.equation.expected_slope(with_offset(theta, rows))) is not None:
+            slope = add_diagonal(jnp.zeros_like(slope), expected)
         design = stats.whitening.design(rows.z, len(rows))
         score = (design[..., None] * score[:, None]).reshape(len(rows), -1)
         meat = (w[:, None] * score)[..., None] * (own[:, None] * score)[:, None]

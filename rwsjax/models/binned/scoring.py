@@ -168,7 +168,8 @@ def _at_the_curve(
 
     def trust(part: Remainder) -> Array:
         old = part.stats
-        radius = equation.trust_radius(old.centre[:, 0], jnp.ones(()))
+        theta = old.centre[:, : equation.dimension]
+        radius = jnp.broadcast_to(equation.trust_radius(theta, jnp.ones(())), theta.shape)[:, 0]
         if equation.scaled:
             width, broad = model.widths(old, old.tuning.scale)
             radius = width if broad is None else broad

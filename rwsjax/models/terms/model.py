@@ -11,8 +11,10 @@ from jax import Array, lax
 
 from ...data.rows import Rows
 from ...estimation.answers import Curve, Linear, Query
+from ...estimation.audit import Audit
 from ...estimation.design_sums import matrices, vectors
 from ...estimation.equation import CURVE_COMPLEXITY
+from ...estimation.family import with_deviance
 from ...estimation.model import Outcome, Phase, Remainder
 from ...estimation.penalised import Penalised, Smoothed, SmoothTerm
 from ...estimation.sample_size import SampleSize
@@ -125,6 +127,12 @@ class Terms(Penalised):
         if self.chooses:
             tuning = replace(tuning, penalty=blank(penalty_count(self.layout), dimension))
         return self.blank_statistics(sums, tuning)
+
+    def new_audit(self, sites: tuple[int, ...], columns: int) -> Audit | None:
+        audit = super().new_audit(sites, columns)
+        if not (audit and audit.replicates and with_deviance(self.equation)):
+            return audit
+        return replace(audit, replicates=replace(audit.replicates, loss=blank(self.replicates)))
 
     # Rows.
 
