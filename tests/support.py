@@ -36,7 +36,7 @@ def _compound(rng, t):
 
 
 def _three_classes(rng, t):
-    return (rng.gumbel(size=(len(t), 3)) + np.outer(t, [0, 2, 0])).argmax(1)
+    return (rng.gumbel(size=(len(t), 3)) + np.outer(t, [0, 1, 1])).argmax(1)
 
 
 def _same(t):
@@ -67,7 +67,7 @@ EQUATIONS = {
         lambda t: 900 + 20 * t,
     ),
     "from_score": (eq.from_score(log_mean), lambda rng, t: rng.poisson(np.exp(t)), _same),
-    "multinomial": (eq.multinomial(3), _three_classes, lambda t: 1 / (2 + np.exp(2 * t))),
+    "multinomial": (eq.multinomial(3), _three_classes, lambda t: 1 / (1 + 2 * np.exp(t))),
     "normal": (eq.normal(), _normal, _same),
 }
 

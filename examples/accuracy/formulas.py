@@ -103,11 +103,8 @@ def main():
     wanted = parser.parse_args().data
     jax.config.update("jax_enable_x64", True)
     head = ["data", "rows", "coefficients", "last level in batch", "family"]
-    head += [
-        f"{how}: {k}"
-        for how in ("one pass", "`fit`")
-        for k in ("distance", "deviance, AIC", "Wald")
-    ]
+    head += ["one pass: distance", "deviance, AIC", "Wald", "`fit` of the batches: distance"]
+    head += ["deviance, AIC", "Wald", "`fit` of the frame: distance", "deviance, AIC", "Wald"]
     print(f"| {' | '.join(head)} |\n{'| --- ' * len(head)}|")
     for name, frame, terms, responses in cases():
         if wanted and name not in wanted:
@@ -129,7 +126,9 @@ def main():
                 str(1 + sizes.index(sizes[-1])),
                 family,
             ]
-            cells += [*once, *distances(rws.fit(text, frames, equation), *full)]
+            cells += once
+            for source in (frames, frame):
+                cells += distances(rws.fit(text, source, equation), *full)
             print(f"| {' | '.join(cells)} |", flush=True)
             jax.clear_caches()
 

@@ -11,7 +11,7 @@ from ..data.rows import Rows
 from ..estimation.equation import Equation
 from ..numerics.floats import ratio
 from ..numerics.trees import pytree
-from ..numerics.xla.special import log_rising
+from ..numerics.xla.special import log_rising, log_shortfall
 from .families import LogLink, Poisson
 
 _LEAST_DISPERSION = 1e-8
@@ -26,7 +26,8 @@ _NEARLY_POISSON = 1e-4
 
 def _log_chance(alpha: Array, log_mean: Array, y: Array) -> Array:
     """Without the terms that are free of μ."""
-    return y * log_mean - (y + 1 / alpha) * jnp.log1p(alpha * jnp.exp(log_mean))
+    mean = jnp.exp(log_mean)
+    return y * (log_mean - jnp.log1p(alpha * mean)) - mean * (1 + log_shortfall(alpha * mean))
 
 
 def _at_own_mean(alpha: Array, y: Array) -> Array:

@@ -1,5 +1,6 @@
 """Tests, the statistics of a fit, clusters, frequencies and new observations."""
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -39,12 +40,22 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
     np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
 
 
-def test_fit_reads_again_for_the_deviance():
-    d, state = frame(30_000).sort_values("x"), None
-    for passes in (1, "auto"):
-        earlier, state = state, rws.fit(LOGISTIC, chunks(d, 1000), eq.binomial(), passes=passes)
-    print(rws.glance(earlier), np.linalg.norm(earlier._fit.stats.audit.replicates.loss), smf.glm(LOGISTIC, d, family=BINOMIAL).fit().deviance)
-    assert_glance(state, 0.01, deviance=smf.glm(LOGISTIC, d, family=BINOMIAL).fit().deviance)
+def test_fit_reads_again_for_the_deviance_alone(rng):
+    d = frame(30_000)
+    drifting = chunks(d.iloc[np.argsort(d.event + rng.normal(0, 2, len(d)))], 1000)
+    once, state = (rws.fit(LOGISTIC, drifting, eq.binomial(), passes=k) for k in (1, "auto"))
+    full = smf.glm(LOGISTIC, d, family=BINOMIAL).fit()
+    assert rws.glance(once)["approximation"] < 0.1
+    assert abs(rws.glance(once)["deviance"] - full.deviance) > 0.01
+    assert_glance(state, 0.001, deviance=full.deviance)
+
+
+def test_the_negative_binomial_converges_on_counts_with_too_little_variance(rng):
+    d = frame().assign(visits=rng.binomial(4, 0.4, 3000))
+    with jax.enable_x64(False):
+        state = rws.fit("visits ~ x", d, eq.negative_binomial())
+        assert rws.glance(state)["dispersion"] < 1e-4
+        assert distance(state, smf.poisson("visits ~ x", d).fit(disp=0)) < 0.01
 
 
 def test_a_glm_keeps_its_deviance_in_one_pass():

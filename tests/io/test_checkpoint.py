@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pytest
 from format_2.make import EARLIER, STATES, rows
+from format_3.make import ARRAYS, FORMULAS, answers, frame
 from numpy.testing import assert_allclose
 from support import MODELS, assert_same, draw, feed, make, read, take, tally
 
@@ -37,7 +38,7 @@ def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
     ("model", "folder", "name"),
     [
         (made[0], folder, name)
-        for folder, states in (("format_1", EARLIER), ("format_2", STATES))
+        for folder, states in (("format_1", EARLIER), ("format_2", STATES), ("format_3", ARRAYS))
         for name, made in states.items()
     ],
 )
@@ -47,6 +48,15 @@ def test_files_of_every_format_still_open_and_learn(model, folder, name):
     assert tally(state) == expected["counts"]
     assert_allclose(read(state, model).value, expected["saved"], rtol=1e-5, atol=1e-5)
     assert_allclose(read(feed(state, rows(name, 1)), model).value, expected["continued"], atol=2e-3)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_saved_formulas_still_open_and_learn(name):
+    expected = json.loads((HERE / "format_3" / "expected.json").read_text())[name]
+    state = rws.load(HERE / "format_3" / f"{name}.rws")
+    assert rws.tidy(state)["term"] == expected["terms"]
+    assert_allclose(answers(state), expected["saved"], rtol=1e-5)
+    assert_allclose(answers(rws.update(state, frame(1))), expected["continued"], rtol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,8 @@ def test_a_likelihood_that_is_not_concave_at_one_row_finds_its_curve(rng, equati
     x = np.sort(rng.random(4000))
     y = rng.poisson(rng.gamma(2, np.exp(1 + curve(x)) / 2))
     state = feed(rws.binned(equation), {"x": x, "y": y})
-    value, stderr, _, _ = (np.reshape(a, (len(GRID), -1))[1:-1, 0] for a in rws.predict(state, GRID))
+    value, stderr, _, _ = (
+        np.reshape(a, (len(GRID), -1))[1:-1, 0] for a in rws.predict(state, GRID)
+    )
     assert gap(value, np.exp(1 + curve(GRID[1:-1])), stderr) < 2
     assert tally(state)["rows"] == 4000

@@ -25,6 +25,18 @@ _SHIFT = 6
 _LOG_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
+_SMALL, _POWERS = 0.03, 10
+"""Under this x, so many terms of a series give all the digits of `log_shortfall`."""
+
+
+def log_shortfall(x: Array) -> Array:
+    """log(1 + x)/x − 1, with a derivative that keeps its digits near 0."""
+    small = jnp.abs(x) < _SMALL
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = reduce(lambda rest, k: -near * (1 / (k + 1) + rest), range(_POWERS, 0, -1), 0 * near)
+    return jnp.where(small, series, jnp.log1p(far) / far - 1)
+
+
 def log_rising(base: Array | float, steps: Array) -> Array:
     """log Γ(base + steps) − log Γ(base) − steps·log base, which loses no digits at a large base."""
 
@@ -35,5 +47,5 @@ def log_rising(base: Array | float, steps: Array) -> Array:
     # Two factors at a time: more could overflow.
     ratios = [steps / (base + k) for k in range(_SHIFT)]
     near = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
-    main = (steps + far - 0.5) * jnp.log1p(steps / far) - steps
+    main = (steps - 0.5) * jnp.log1p(steps / far) + steps * log_shortfall(steps / far)
     return main + steps * jnp.log1p(_SHIFT / base) + series(far + steps) - series(far) - near
