@@ -225,7 +225,10 @@ def _renewed(problem: Renewal, root: newton.Root) -> tuple[Statistics, Array, Ar
     past = problem.stats
     moved = past.add(past.sums.shift(problem.pulled(root.place - past.centre)[0]))
     new = replace(moved.add(root.sums), centre=root.place)
-    found = (root.error < CONVERGED) | ~problem.model.informed(new.sums, problem.size)
+    # Reading solves a linear equation exactly, wherever a stiff penalty has left its centre.
+    found = (root.error < (jnp.inf if problem.linear else CONVERGED)) | ~problem.model.informed(
+        new.sums, problem.size
+    )
     return new, found, every(found.ravel())
 
 

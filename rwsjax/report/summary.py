@@ -97,9 +97,10 @@ def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
     weights = "".join(
         f", {role} {roles[role]}" for role in ("weight", "frequency") if role in roles
     )
+    batches = "1 batch" if found.batches == 1 else f"{found.batches:,} batches"
     lines += [
         f"{model.name} model, equation {model.equation!r}{weights}",
-        f"{found.rows:,} rows in {found.batches:,} batches; {found.missing:,} missing, "
+        f"{found.rows:,} rows in {batches}; {found.missing:,} missing, "
         f"{found.invalid:,} invalid, {found.outside:,} outside, {found.unconverged:,} unconverged",
     ]
     shown = [] if isinstance(model, Formula) else ["bandwidth", "cell_width", "penalty", "edf"]

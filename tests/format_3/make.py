@@ -14,12 +14,12 @@ import rwsjax as rws
 ARRAYS = {name: STATES[name] for name in ("parametric", "spline", "exact-cells", "with-rows")}
 FORMULAS = {
     "terms": (
-        "y ~ x * g + s(t, k=6) + s(x, period=1, k=5, by=g) + te(x, w, k=4) + re(h)",
-        {"cluster": "h", "weight": "w"},
+        "y ~ times * g + s(t, k=6) + s(x, period=1, k=5, by=g) + te(x, w, k=4) + re(h)",
+        {"weight": "w"},
     ),
     "counts": (
         "n ~ x + g + offset(log(w))",
-        {"equation": rws.equations.negative_binomial(), "frequency": "times", "keep": 1200},
+        {"equation": rws.equations.negative_binomial(), "frequency": "times", "cluster": "h"},
     ),
 }
 
