@@ -39,6 +39,11 @@ TERMS = {
     "re": ("s(x) + re(g)", 's(x, bs="ps", k=20) + s(g, bs="re")', 60, lambda x, w, g: np.sin(x)),
 }
 
+RATES = {
+    "ripples": lambda x: 0.7 * np.sin(x) + 0.2 * np.sin(3 * x),
+    "wave": lambda x: 2 + np.sin(x),
+}
+
 BAM = """
 library(mgcv)
 frames <- function(n, ...) split(data.frame(...), (seq_along(..1) - 1) %/% n)
@@ -102,7 +107,7 @@ def terms(names, count):
             compare(f"{name}, {family}", ours, peer, family, *given, rows, at, truth)
 
 
-def overdispersed(count):
+def overdispersed(shape, count):
     """Counts with extra variance, fitted as Poisson here and as quasi-Poisson there."""
     noises = {
         "variance 4μ": lambda rng, mean: rng.poisson(rng.gamma(mean / 3, 3)),
@@ -114,32 +119,24 @@ def overdispersed(count):
     for name, noise in noises.items():
         rng = np.random.default_rng(0)
         rows, at = draw(rng, count, ROWS, 1), draw(rng, count, POINTS, 1, 0.002)
-        theta, truth = (0.7 * np.sin(d["x"]) + 0.2 * np.sin(3 * d["x"]) for d in (rows, at))
+        theta, truth = (RATES[shape](d["x"]) for d in (rows, at))
         rows["y"], given = noise(rng, np.exp(theta)), (rws.equations.poisson(), np.log)
-        compare(
-            name,
-            "s(x, k=40, domain=(0, 10))",
-            's(x, bs="ps", k=40)',
-            "quasipoisson",
-            *given,
-            rows,
-            at,
-            truth,
-        )
+        smooths = "s(x, k=40, domain=(0, 10))", 's(x, bs="ps", k=40)'
+        compare(f"{shape}, {name}", *smooths, "quasipoisson", *given, rows, at, truth)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=40)
-    parser.add_argument("--only", nargs="+", choices=[*TERMS, "counts"], default=[*TERMS, "counts"])
+    parser.add_argument("--only", nargs="+", choices=[*TERMS, *RATES], default=[*TERMS, *RATES])
     options = parser.parse_args()
     if not has_r("mgcv"):
         raise SystemExit("This needs R with mgcv (Debian: r-cran-mgcv).")
     jax.config.update("jax_enable_x64", True)
     print("| case | rwsjax | bam | ratio | edf of each | coverage |\n" + "| --- " * 6 + "|")
     terms([name for name in options.only if name in TERMS], options.replications)
-    if "counts" in options.only:
-        overdispersed(options.replications)
+    for shape in filter(RATES.get, options.only):
+        overdispersed(shape, options.replications)
 
 
 if __name__ == "__main__":
