@@ -106,7 +106,7 @@ def clusters(count):
         row(name, *(f"{v:.1%}" for v in coverage), *(f"{v:.1f}" for v in edf))
 
 
-def observations(count, n=1000):
+def observations(count, n=1000, fresh=128):
     families = {
         "mean": (eq.mean(), lambda rng, t: rng.normal(t)),
         "normal": (eq.normal(), lambda rng, t: rng.normal(t, np.exp(t / 2))),
@@ -125,12 +125,12 @@ def observations(count, n=1000):
     cells = []
     for equation, draw in families.values():
         rng, covered = np.random.default_rng(0), []
-        for _ in range(count // 10):
-            old, new = ({"x": x, "y": draw(rng, 0.5 + x)} for x in rng.random((2, n)))
+        for _ in range(count // 5):
+            old, new = ({"x": x, "y": draw(rng, 0.5 + x)} for x in map(rng.random, (n, fresh)))
             _, _, lower, upper = rws.predict(
                 rws.fit("y ~ x", old, equation), new, interval="observation"
             )
-            lower, upper = (np.reshape(end, (n, -1))[:, 0] for end in (lower, upper))
+            lower, upper = (np.reshape(end, (fresh, -1))[:, 0] for end in (lower, upper))
             covered.append((lower <= new["y"]) & (new["y"] <= upper))
         cells.append(f"{np.mean(covered):.1%}")
     row("coverage", *cells)

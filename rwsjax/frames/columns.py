@@ -63,8 +63,9 @@ class Column:
             times.append(number is None and days is not None)
             if (number is None and days is None) or times[-1] != times[0]:
                 raise ValueError(
-                    f"{self.name} is used as a number, but holds {label!r:.60}. Mend that value; "
-                    f"or, if its values are categories, write C({self.name}) in the formula."
+                    f"{self.name} is used as a number, but holds {label!r:.60}. Mend that value, "
+                    "or convert the column to numbers or dates. "
+                    f"If its values are categories, write C({self.name}) in the formula."
                 )
             table[code] = days if times[-1] else number
         return Column(self.name, "time" if any(times) else "number", table[self.values])

@@ -5,6 +5,8 @@ once it is encoded. The order that users see is found from the names.
 """
 
 import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +21,9 @@ from .parsing import MAX_COEFFICIENTS
 
 _MANY_LEVELS, _MOSTLY = 20, 0.9
 """Text with so many values, of which this share are numbers, may be a measurement."""
+
+_AMOUNT = re.compile(r"[-+−(]?[$€£¥]? ?\d+([, ]\d{3}|\.\d{3}(?=[.,]))*([.,]\d+)? ?[$€£¥%]?\)?")
+"""A number as a spreadsheet shows it, such as $1,045.20. Its meaning is not plain."""
 
 
 @dataclass(frozen=True)
@@ -104,11 +109,12 @@ class Levels:
             return
         first: dict[str, str] = {}
         for code, name in enumerate(self.names):
-            twin = first.setdefault(name.strip().casefold(), name)
+            twin = first.setdefault(unicodedata.normalize("NFKC", name).strip().casefold(), name)
             if code >= old and twin != name:
                 warn(
                     f"{column} has the levels {twin!r:.60} and {name!r:.60}, which differ only by "
-                    "case or outer spaces. They are kept apart: clean the column if they are one."
+                    "case, outer spaces or encoding. They are kept apart: clean the column if they "
+                    "are one."
                 )
                 return
 
@@ -158,9 +164,10 @@ def is_factor(column: Column) -> bool:
     assert column.labels is not None
     labels = [column.labels[code] for code in column.present()[:MAX_COEFFICIENTS]]
     values = [value for value in map(as_number, labels) if value is not None]
-    if len(labels) < _MANY_LEVELS or len(values) < _MOSTLY * len(labels):
+    amounts = [v for v in labels if as_number(v) is None and _AMOUNT.fullmatch(str(v).strip())]
+    if len(labels) < _MANY_LEVELS or len(values) + len(amounts) < _MOSTLY * len(labels):
         return True
-    if any(value % 1 for value in values):
+    if amounts or any(value % 1 for value in values):
         return False
     odd = [label for label in labels if as_number(label) is None]
     warn(

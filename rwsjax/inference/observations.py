@@ -13,10 +13,10 @@ from ..estimation.family import Family
 from ..numerics.xla.control import repeat
 from .critical import Level
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 """Gauss-Hermite's, for the error in θ."""
 
-_HALVINGS = 36
+_HALVINGS = 26
 """Of the bracket around a quantile."""
 
 _LEAST_SHARE = 1e-12

@@ -64,6 +64,8 @@ def fit(
             )
         most = 1
     state = stream(state, data, progress=progress, checkpoint=checkpoint, every=every)
+    if not open_state(state)[1].size.rows > 0:
+        warn(f"None of the data's {_rows_read(state):,} rows could be used. See diagnostics.")
     for _ in range(most - 1):
         if automatic and not _needs_another_pass(state):
             break

@@ -164,3 +164,15 @@ def test_rows_that_are_left_out_bring_no_levels():
     d = {"y": [0, 1, None, 7, 1], "g": list("bcaaa"), "w": [1, 1, 1, 1, 0]}
     state, _ = encoded("y ~ g", d, equation=rws.equations.binomial(), weight="w")
     assert state._model.labels([]) == ["Intercept", "g[T.c]"]
+
+
+@pytest.mark.parametrize("shown", ["${:.2f}", "{:,.2f}", "{:,.0f}", "{:.1f}%"])
+def test_formatted_numbers_are_not_taken_for_levels(shown):
+    prices = [shown.format(price) for price in np.linspace(900, 2500, 30)]
+    with pytest.raises(ValueError, match="price is used as a number, but holds"):
+        encoded("y ~ price", {"y": np.ones(30), "price": prices})
+
+
+def test_a_fit_to_no_usable_row_says_so():
+    with pytest.warns(RuntimeWarning, match="None of the data's 2 rows"):
+        rws.fit("y ~ x", {"y": [1, 2], "x": [None, None]})
