@@ -15,8 +15,6 @@ from .xla.reductions import every, largest, total
 
 _SWEPT = 96
 """Up to this size, sweeps beat LAPACK, which wakes threads that then spin."""
-_PANEL, _PANELLED = 32, 400
-"""So do sweeps of so many rows at a time, up to this size."""
 _SINGULAR = {"single": 4e-6, "double": 1e-12}
 """A pivot under this share of its first value is what rounding leaves of a collinear column."""
 _ORTHOGONAL = {"single": 2e-3, "double": 1e-6}
@@ -167,25 +165,6 @@ def invert_positive(matrix: Array) -> Array:
 
     if matrix.ndim > 2 or len(matrix) <= _SWEPT:
         return swept()
-    if len(matrix) <= _PANELLED:
-        return _by_panels(matrix)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix)))
     return rarely(~jnp.isfinite(inverse[0, 0]), swept, inverse)
-
-
-def _by_panels(matrix: Array) -> Array:
-    """`invert_positive` by block Gauss-Jordan, in which most of the work is matrix products."""
-    size, spare = len(matrix), -len(matrix) % _PANEL
-    columns = np.arange(size + spare, dtype=np.int32)
-
-    def sweep(k: Array, work: Array) -> Array:
-        first = k * _PANEL
-        rows, beside = (lax.dynamic_slice_in_dim(work, first, _PANEL, axis) for axis in (0, 1))
-        head = lax.dynamic_slice_in_dim(rows, first, _PANEL, 1)
-        head = invert(head, tolerance=0, positive=True).matrix
-        rows = lax.dynamic_update_slice_in_dim(head @ rows, head, first, 1)
-        work = jnp.where((columns // _PANEL == k)[None], 0, work) - beside @ rows
-        return lax.dynamic_update_slice_in_dim(work, rows, first, 0)
-
-    return repeat(sweep, jnp.pad(matrix, (0, spare)), len(columns) // _PANEL)[:size, :size]

@@ -181,6 +181,7 @@ def _draw_surface(ax: Any, panel: Surface) -> None:
         panel.x, panel.y, panel.value, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
     )
     ax.set_facecolor("0.85")
+    ax.locator_params(axis="x", nbins=4)
     bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_label(panel.scale, parse_math=False)
     _show_dates(ax.xaxis, panel.x)

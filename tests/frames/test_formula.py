@@ -269,3 +269,12 @@ def test_a_slope_that_a_factor_nearly_spans_raises_no_alarm(rng):
     assert rws.diagnostics(state).approximation < 0.3
     with pytest.warns(RuntimeWarning, match=r"no finite estimate of: g\[T.7\]\. "):
         rws.tidy(rws.fit("y ~ x + g", chunks(d.assign(y=d.y * (g != 7)), 4000), BINOMIAL))
+
+
+def test_reml_in_float32_where_a_surface_has_empty_corners():
+    text = "log(Sale_Price) ~ te(Longitude, Latitude) + re(Neighborhood)"
+    with jax.enable_x64(False):
+        state = rws.fit(text, data("modeldata", "ames"))
+        edf, deviance = rws.anova(state)["df"], rws.glance(state)["deviance"]
+    # These are mgcv's, with bs="ps", k=8 and REML. Its knots differ a little.
+    np.testing.assert_allclose([edf[1], deviance], [23.8, 176.3], rtol=0.04)
