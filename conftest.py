@@ -64,16 +64,10 @@ def rng():
 
 
 def pytest_collection_modifyitems(items):
-    """Run each model's tests together, so that one worker traces and compiles it, and once.
-
-    Those marked slow run only with every pair of model and equation.
-    """
+    """Run each model's tests together, so that one worker traces and compiles it, and once."""
 
     def model(item):
         given = getattr(getattr(item, "callspec", None), "params", {}).get("model")
         return given or FILES.get(item.path.stem, "parametric")
 
     items.sort(key=model)
-    if not os.environ.get("RWSJAX_ALL_PAIRS"):
-        for item in filter(lambda item: item.get_closest_marker("slow"), items):
-            item.add_marker(pytest.mark.skip(reason="slow: set RWSJAX_ALL_PAIRS=1"))

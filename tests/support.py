@@ -150,7 +150,7 @@ def assert_same(a, b):
 
 
 def slow(*values):
-    """One case of a parametrised test that takes long, and whose code another case covers."""
+    """One case of a parametrised test that takes long."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
