@@ -69,6 +69,7 @@ def test_every_copy_gives_the_same_stream(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_forgetting_follows_the_sensors_drift():
     empty, days = rws.spline(rws.equations.mean(), domain=(600, 2100)), paper_stream(COPIES[0])
     kept, faded = (next_day_errors(empty, days, factor)[1].mean() for factor in (1, 0.9))

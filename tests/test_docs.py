@@ -8,7 +8,6 @@ from functools import reduce
 from pathlib import Path
 
 import pytest
-from support import slow
 
 import rwsjax as rws
 
@@ -42,11 +41,12 @@ def test_the_api_page_has_every_name_with_its_signature():
     ("script", "printed"),
     [
         ("demo", "328,521 rows in 365 batches; 8,255 missing"),
-        slow("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
+        ("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
         ("monitoring", "First alarm: batch 150"),
         ("tune_forgetting", "the best on a grid is 0.9"),
     ],
 )
+@pytest.mark.slow
 def test_examples(script, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script])

@@ -40,7 +40,7 @@ print(json.dumps([fit.tolist(), [[p.name, p.to_string().count(" fusion(")] for p
     [
         ("parametric", "mean", 260),
         ("parametric", "binomial", 340),
-        ("binned", "mean", 380),
+        slow("binned", "mean", 380),
         slow("spline", "binomial", 400),
         slow("kernel", "binomial", 500),
         slow("profile", "binomial", 650),

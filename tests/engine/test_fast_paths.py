@@ -106,6 +106,7 @@ def test_vmap_reaches_a_value_that_an_equation_closes_over(rng):
     assert_allclose(jax.vmap(fit)(jnp.array([1.0, 3.0])), y.mean() * np.array([1, 3]))
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_vmap(rng):
     empty = rws.parametric(rws.equations.mean(), warmup=0)
 

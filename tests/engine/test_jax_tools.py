@@ -26,6 +26,7 @@ def test_every_verb_traces_under_strict_promotion(rng, model):
     assert repr(state).startswith("<rwsjax.State") and "rows" not in repr(state)
 
 
+@pytest.mark.slow
 def test_gradients_merges_and_traces_under_strict_promotion():
     empty = rws.parametric(eq.quantile(0.3), warmup=0)
 
@@ -73,6 +74,7 @@ def test_donating_a_state_leaves_the_others_whole(rng):
     assert repr(equation) == "quantile(tau=0.3)"
 
 
+@pytest.mark.slow
 def test_rows_sharded_over_a_mesh(rng):
     data, empty = draw(rng, "parametric", "poisson", 2000), make("parametric", "poisson")
     mesh = jax.make_mesh((4,), ("rows",))

@@ -55,6 +55,7 @@ def test_sixty_four_parts(rng):
     assert gap(fit.value, full.params, full.bse) < 0.3
 
 
+@pytest.mark.slow
 def test_merge_across_four_devices_agrees_with_merge(rng):
     data, empty = draw(rng, "parametric", "poisson", 4096), make("parametric", "poisson")
     data["y"][:500] = np.nan  # one device is still warming up

@@ -185,6 +185,7 @@ def test_an_offset_that_cells_cannot_carry_is_linearised(rng):
 
 @quiet
 @pytest.mark.parametrize("model", ["kernel", "spline", "profile"])
+@pytest.mark.slow
 def test_curves_on_sorted_rows_are_near_or_say_so(rng, model):
     data, empty = draw(rng, model, "poisson", 20_000), make(model, "poisson", fixed=True)
     shuffled = feed(empty, data, 1000)
@@ -197,6 +198,7 @@ def test_curves_on_sorted_rows_are_near_or_say_so(rng, model):
 
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 @quiet
+@pytest.mark.slow
 def test_a_quantile_of_diamond_prices_in_the_files_order():
     rows = real_data("ggplot2", "diamonds")
     data = {"z": np.c_[np.log(rows.carat), rows.color == "J"], "y": np.log(rows.price.to_numpy())}
@@ -235,6 +237,7 @@ def test_intervals_cover_with_twenty_rows_beyond_the_quantile(rng, tau, n):
 
 
 @quiet
+@pytest.mark.slow
 def test_quantiles_of_a_zero_inflated_y(rng):
     x = rng.random(20_000)
     wet = np.clip(0.1 + 0.5 * np.sin(6 * np.r_[x, GRID]), 0.02, 1)

@@ -231,6 +231,7 @@ def test_a_stray_is_counted_and_a_moved_stream_is_followed():
     assert rws.diagnostics(state).outside == 2
 
 
+@pytest.mark.slow
 def test_cyclic_varying_and_tensor_smooths_of_a_glm_on_sorted_rows(rng):
     n = 12_000
     t = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.sort(rng.uniform(0, 30, n)), "D")
@@ -257,6 +258,7 @@ def test_cyclic_varying_and_tensor_smooths_of_a_glm_on_sorted_rows(rng):
     assert [text.get_text() for text in curves.get_legend().get_texts()] == ["p", "q"]
 
 
+@pytest.mark.slow
 def test_a_slope_that_a_factor_nearly_spans_raises_no_alarm(rng):
     """As distance does the flights' destinations."""
     g = rng.integers(60, size=30_000)

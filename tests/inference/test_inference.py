@@ -50,6 +50,7 @@ def test_fit_reads_again_for_the_deviance_alone(rng):
     assert_glance(state, 0.001, deviance=full.deviance)
 
 
+@pytest.mark.slow
 def test_the_negative_binomial_converges_on_counts_with_too_little_variance(rng):
     d = frame().assign(visits=rng.binomial(4, 0.4, 3000))
     with jax.enable_x64(False):
@@ -79,7 +80,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("equation", FAMILIES)
+@pytest.mark.parametrize("equation", [*list(FAMILIES)[:2], *map(slow, list(FAMILIES)[2:])])
 def test_each_family_has_its_deviance_and_its_quantiles(rng, equation):
     data = draw(rng, "parametric", equation, 500)
     state = feed(make("parametric", equation), data)
@@ -133,6 +134,7 @@ def test_other_links(rng, link):
     assert_glance(state, deviance=full.deviance, null_deviance=full.null_deviance, aic=full.aic)
 
 
+@pytest.mark.slow
 def test_the_negative_binomial_finds_its_dispersion():
     d, text = frame(12_000), "visits ~ x + g + h"
     state = rws.fit(text, chunks(d, 1000), eq.negative_binomial(), passes=1)
@@ -239,6 +241,7 @@ def test_a_smooth_does_not_trace_its_clusters_noise(rng):
     assert rws.diagnostics(clustered).edf < 6 < 15 < rws.diagnostics(plain).edf
 
 
+@pytest.mark.slow
 def test_the_tests_of_smooths_hold_their_size_and_have_power(rng):
     found = []
     for _ in range(150):

@@ -51,6 +51,7 @@ def test_files_of_every_format_still_open_and_learn(model, folder, name):
 
 
 @pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.slow
 def test_saved_formulas_still_open_and_learn(name):
     expected = json.loads((HERE / "format_3" / "expected.json").read_text())[name]
     state = rws.load(HERE / "format_3" / f"{name}.rws")

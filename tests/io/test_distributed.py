@@ -36,6 +36,7 @@ def test_the_local_scheduler_adds_to_what_the_state_holds(table):
         rws.distributed.fit(start, frame, y="y", z=["a", "c"])
 
 
+@pytest.mark.slow
 def test_a_worker_lost_in_mid_run_changes_nothing(table, tmp_path):
     marker, empty = tmp_path / "killed", make("parametric", "mean")
 

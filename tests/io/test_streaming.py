@@ -119,6 +119,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.slow
 def test_ten_kills_end_bit_for_bit_where_an_unbroken_run_does(tmp_path):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["rwsjax"])

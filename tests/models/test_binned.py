@@ -57,6 +57,7 @@ def test_a_derivative(rng):
 
 
 @pytest.mark.parametrize("model", ["binned", "spline", "kernel"])
+@pytest.mark.slow
 def test_intervals_and_bands_cover(rng, model):
     points, bands = [], []
     for _ in range(60):
@@ -88,6 +89,7 @@ def test_awkward_data_need_no_tuning(rng, model, case):
 
 
 @pytest.mark.parametrize("model", ["binned", "spline"])
+@pytest.mark.slow
 def test_a_sorted_stream_with_a_nonlinear_equation(rng, model):
     x = np.sort(rng.random(30_000))
     state = feed(make(model, "binomial"), {"x": x, "y": EQUATIONS["binomial"][1](rng, curve(x))})
@@ -161,6 +163,7 @@ def test_a_stretch_with_no_events_claims_no_precision(rng):
 
 
 @pytest.mark.parametrize("equation", [rws.equations.negative_binomial(), rws.equations.normal()])
+@pytest.mark.slow
 def test_a_likelihood_that_is_not_concave_at_one_row_finds_its_curve(rng, equation):
     x = np.sort(rng.random(4000))
     y = rng.poisson(rng.gamma(2, np.exp(1 + curve(x)) / 2))

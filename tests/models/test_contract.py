@@ -86,6 +86,7 @@ def test_padding_and_the_scale_of_weights_change_nothing(rng, model, equation):
 
 
 @pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
+@pytest.mark.slow
 def test_float32_agrees_with_float64(rng, model, equation):
     data = draw(rng, model, equation, 4000)
     double = read(feed(make(model, equation, fixed=True), data), model)
@@ -101,6 +102,7 @@ def test_float32_agrees_with_float64(rng, model, equation):
     ("model", "equation"),
     [("kernel", "mean"), slow("kernel", "gamma"), ("binned", "gamma"), ("parametric", "gamma")],
 )
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences(rng, model, equation):
     data = draw(rng, model, equation, 600)
 
@@ -122,6 +124,7 @@ def test_gradients_agree_with_finite_differences(rng, model, equation):
     assert_allclose(by_bandwidth, along_h / (2 * step), rtol=2e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_small_sample_is_the_same_under_vmap_and_with_padding(rng):
     empty = make("parametric", "poisson", warmup=100, keep=300)
     data = draw(rng, "parametric", "poisson", 3000) | {"weight": rng.uniform(0.5, 2, 3000)}
@@ -149,6 +152,7 @@ def test_tuning_numbers_are_leaves():
 
 
 @pytest.mark.parametrize(("model", "equation"), [("parametric", "poisson"), ("binned", "mean")])
+@pytest.mark.slow
 def test_replay_in_blocks_and_slabs_agrees_with_a_loop(rng, monkeypatch, model, equation):
     monkeypatch.setattr("rwsjax.data.transfer._SLAB_BYTES", 300_000)
     data, empty = draw(rng, model, equation, 41_007), make(model, equation)
