@@ -8,6 +8,7 @@ import numpy as np
 from jobs import (
     BANDWIDTH,
     BETA,
+    BINOMIAL,
     DOMAIN,
     GRID,
     MEAN,
@@ -124,6 +125,11 @@ def curves() -> None:
     ):
         ours = timed(partial(fit, state, data, SIZE))
         compare(job, ours, peer, in_r("KernSmooth", locpoly.format(bandwidth), data), truth)
+
+    events = data | {"y": 1.0 * (data["y"] > 0.5)}
+    a, b = (timed(partial(fit, rws.binned(e), events, SIZE))[0] for e in (BINOMIAL, MEAN))
+    times = [f"{1000 * seconds:,.0f} ms" for seconds in (a, b)]
+    row("`binned(binomial())`", times[0], "our `binned(mean())`", times[1], f"{b / a:.2f}×")
 
     ours = timed(partial(fit, MODELS["spline"](), data, SIZE))
     bam = 'predict(bam(y ~ s(x, bs="ps", k=40), discrete=TRUE, nthreads=2), data.frame(x=grid))'

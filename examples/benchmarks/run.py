@@ -11,13 +11,21 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 sys.path.insert(1, str(Path(__file__).parents[1]))
 
+import formulas  # noqa: E402
 import jax  # noqa: E402
 import limits  # noqa: E402
 import peers  # noqa: E402
+import profile_stages  # noqa: E402
 import scaling  # noqa: E402
+import scripts  # noqa: E402
 import variants  # noqa: E402
 
 PARTS = {
+    "formulas": formulas.run,
+    "profile": profile_stages.run,
+    "scripts": scripts.cold,
+    "memory": scripts.memory,
+    "formula-growth": formulas.growth,
     "start-up": scaling.start_up,
     "release": variants.release,
     "workarounds": variants.workarounds,

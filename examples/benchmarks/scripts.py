@@ -99,7 +99,8 @@ def cold() -> None:
                     theirs = measured(
                         "Rscript", "-e", MGCV.format(folder=name, rows=rows, call=BAM)
                     )
-                first, again = (measured(*python, script, cache=folder / str(rows)) for _ in "ab")
+                cache = folder / f"cache-{model}-{rows}"
+                first, again = (measured(*python, script, cache=cache) for _ in range(2))
                 read = measured(*python, READ.format(files=files))[0]
                 cells = f"{read:.1f} s", _cell(first), _cell(again), peer, _cell(theirs)
                 row(model, f"{rows:,}", *cells)
