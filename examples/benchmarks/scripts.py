@@ -107,8 +107,8 @@ def cold() -> None:
 
 
 def memory() -> None:
-    table("A Parquet data set: time and peak memory", "10 million rows", "100 million")
+    table("A Parquet data set: peak memory", "10 million rows", "100 million")
     with tempfile.TemporaryDirectory() as name:
         every = write_data(Path(name), 100)
         scripts = (OURS.format(files=files, text=SMOOTH) for files in (every[:10], every))
-        row(*(_cell(measured(sys.executable, "-c", script)) for script in scripts))
+        row(*(f"{measured(sys.executable, '-c', script)[1]:,.0f} MiB" for script in scripts))
