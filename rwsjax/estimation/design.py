@@ -122,7 +122,7 @@ class DesignModel(Model):
     def ridge_prior(self) -> float:
         return RIDGE_PRIOR
 
-    def prior_share(self, information: Array, size: SampleSize) -> Array | float:
+    def prior_share(self, sums: Any, size: SampleSize) -> Array | float:
         """How much of that prior each coefficient gets."""
         return 1.0
 

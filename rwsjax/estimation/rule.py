@@ -77,14 +77,16 @@ class Renewal:
 
     def penalised(self, point: Array, value: Array, slope: Array, sums: Any) -> tuple[Array, Array]:
         """With the penalty and the prior, and with no step in the coefficients held fixed."""
-        value, slope = self._with_priors(point, value, slope)
+        value, slope = self._with_priors(point, value, slope, sums)
         if (free := self.model.free(sums)) is None:
             return value, slope
         return jnp.where(free, value, 0), held_fixed(slope, free)
 
-    def _with_priors(self, point: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+    def _with_priors(
+        self, point: Array, value: Array, slope: Array, sums: Any
+    ) -> tuple[Array, Array]:
         model = self.model
-        share = model.prior_share(slope, self.size)
+        share = model.prior_share(sums, self.size)
         if (penalty := model.penalty(self.stats, self.size, slope)) is not None:
             value, slope = value - penalty @ point, slope + penalty
         if model.literal or not model.equation.saturates:

@@ -1,5 +1,6 @@
 """From a formula and its data to a fitted state, in as many passes as it takes."""
 
+import math
 from typing import Any
 
 from ..data.arguments import one_of, whole
@@ -17,8 +18,11 @@ from .streaming import stream
 _NEAR_ENOUGH = 0.1
 """The approximation, in standard errors, at which no further pass is made."""
 
-_SAME_DEVIANCE = 0.15
-"""Nor is one made for a deviance with this standard deviation, which is then right to 0.5."""
+_SAME_DEVIANCE = 0.25
+"""Nor is one made for a deviance with this standard deviation, which is half of what matters."""
+
+_STALLED = 0.05
+"""A pass that changes the error by under this share is the last."""
 
 _MOST_PASSES = 6
 """Each one is a Newton step, so more are needed only where the root is at infinity."""
@@ -66,9 +70,13 @@ def fit(
     state = stream(state, data, progress=progress, checkpoint=checkpoint, every=every)
     if not open_state(state)[1].size.rows > 0:
         warn(f"None of the data's {_rows_read(state):,} rows could be used. See diagnostics.")
+    last = math.nan
     for _ in range(most - 1):
-        if automatic and not _needs_another_pass(state):
-            break
+        if automatic:
+            error = _error(state)
+            if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
+                break
+            last = error
         again = stream(rewind(state), data, progress=progress)
         if (found := _rows_read(again)) != _rows_read(state):
             warn(
@@ -80,9 +88,10 @@ def fit(
     return state
 
 
-def _needs_another_pass(state: State) -> bool:
+def _error(state: State) -> float:
+    """Over what would call for another pass."""
     reading = Reading(*open_state(state))
-    return reading.approximation > _NEAR_ENOUGH or reading.deviance_error > _SAME_DEVIANCE
+    return max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)
 
 
 def _rows_read(state: State) -> int:

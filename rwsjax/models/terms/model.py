@@ -199,13 +199,17 @@ class Terms(Penalised):
             return None
         return self.penalties.matrix(stats.tuning.penalty.ravel() * size.mean_weight, information)
 
-    def prior_share(self, information: Array, size: SampleSize) -> Array:
-        """Little, for a column with events of its own.
+    def prior_share(self, sums: Any, size: SampleSize) -> Array:
+        """Little for a column with events of its own, or one that is near 0 at all its rows.
 
         Blocks are not whitened, and may nearly span a slope, as destinations do distance. The
-        priors of all their levels together would then outweigh what is known of that slope.
+        priors of all their levels together would then outweigh what is known of that slope. And
+        for a B-spline that barely reaches a row, the prior would outweigh a weak penalty.
         """
-        return lax.stop_gradient(1 / (1 + ratio(jnp.abs(diagonal(information)), size.mean_weight)))
+        own, index = jnp.abs(diagonal(sums.information)), np.arange(len(sums.score))
+        # The first column is 1, so this is ΣJX²/ΣJX.
+        typical = ratio(own, jnp.abs(sums.information[index, index % self.equation.dimension]))
+        return lax.stop_gradient(typical.clip(0, 1) ** 2 / (1 + ratio(own, size.mean_weight)))
 
     def crowding(self, stats: Statistics) -> Array | float:
         """A penalty keeps the fit from passing through rows."""
