@@ -14,8 +14,9 @@ from ..numerics.xla.control import repeat
 from ..numerics.xla.reductions import totals
 from .local import Cells
 
-_ENOUGH_ROWS = 12
-"""k, unless the usual window has few rows too."""
+_ENOUGH_ROWS, _IN_A_SHORT_STREAM, _GROWING = 20, 12, 0.05
+"""k, and k while this share of the usual window is fewer rows. In a short stream, a tail's
+20 rows lie so far apart that the bias would outweigh the gain."""
 _OF_THE_USUAL = 0.2
 """k is at most this share of the average row's window. So an even x keeps its one bandwidth,
 even at the ends, where half of the window is empty."""
@@ -48,7 +49,9 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
         return jnp.pad(jnp.cumsum(rows), (1, 0))
 
     each = in_window(running_total(rows), cells.place, common[None])
-    wanted = jnp.minimum(_OF_THE_USUAL * ratio(*totals(rows * each, rows)), _ENOUGH_ROWS)
+    usual = ratio(*totals(rows * each, rows))
+    enough = (_GROWING * usual).clip(_IN_A_SHORT_STREAM, _ENOUGH_ROWS)
+    wanted = jnp.minimum(_OF_THE_USUAL * usual, enough)
     running = running_total(jnp.minimum(rows, _CAP))
 
     def bisect(k: Array, width: Array) -> Array:
