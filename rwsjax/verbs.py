@@ -17,8 +17,9 @@ from .engine import ageing, counts, merging, updating
 from .engine.feeding import feed
 from .engine.fit import Fit, materialised
 from .engine.one_pass import block_length
+from .engine.reads_frames import ReadsFrames
 from .engine.state import State, close, on_host, open_state
-from .estimation.model import Model, ReadsFrames, check_alike
+from .estimation.model import Model, check_alike
 from .numerics.trees import is_traced, select
 from .numerics.xla.lanes import lane_by_lane
 from .numerics.xla.meshes import varying

@@ -9,12 +9,13 @@ from jax import Array
 
 from ..data.batch import Batch, given, unchecked
 from ..data.rows import Rows
-from ..estimation.model import Model, ReadsFrames
+from ..estimation.model import Model
 from ..numerics.floats import real
 from ..numerics.trees import widen
 from ..numerics.xla.control import rarely
 from ..numerics.xla.reductions import count
 from . import counts
+from .reads_frames import ReadsFrames
 
 _HEADROOM = 1e3
 """A value is invalid within this factor of the one whose square overflows."""

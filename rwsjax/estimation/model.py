@@ -5,7 +5,7 @@ stages (see `numerics.xla.stages`). The engine compiles the others.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..data.batch import Batch
 from ..data.rows import Rows
 from ..numerics.linalg import dot
 from ..numerics.trees import is_traced, pytree, static
@@ -317,38 +316,6 @@ class Model:
     def caveat(self) -> str:
         """Why this model's intervals cannot be trusted, if they cannot."""
         return ""
-
-
-class ReadsFrames:
-    """What the verbs ask of a model whose batches are encoded data frames. All is on the host."""
-
-    def encode(self, fit: Any, frame: Any) -> tuple[Any, Any, Batch]:
-        """The model and the fit with room for a frame or one of `parts`, and its rows."""
-        raise NotImplementedError
-
-    def parts(self, source: Any, current: Callable[[], Any]) -> Iterator[Any]:
-        """A source, one batch at a time. `current` gives the model as it then stands."""
-        raise NotImplementedError
-
-    def extent_of(self, source: Any) -> tuple[int | None, bool]:
-        """Its rows, if they are known ahead, and whether it can be read again."""
-        raise NotImplementedError
-
-    def batch_of(self, part: Any) -> Batch:
-        """A part's rows, with no room made for them."""
-        raise NotImplementedError
-
-    def identity(self, part: Any) -> Batch:
-        """Numbers that tell a part from others, whatever the model has learned."""
-        raise NotImplementedError
-
-    def reconciled(self, fit: Any, other: Any, added: Any) -> tuple[Any, Any, Any]:
-        """One model that has room for both, and both fits as its own."""
-        raise NotImplementedError
-
-    def points(self, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
-        """x, z and the offset for `predict`, and the term's number."""
-        raise NotImplementedError
 
 
 def by_component(matrix: Any, dimension: int, nuisance: int) -> Any:

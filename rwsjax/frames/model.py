@@ -15,24 +15,23 @@ import numpy as np
 from .. import equations
 from ..data.batch import Batch, unchecked
 from ..engine.fit import Fit
+from ..engine.reads_frames import ReadsFrames
 from ..engine.state import constructor
 from ..estimation.equation import Equation
-from ..estimation.model import Model, ReadsFrames
+from ..estimation.model import Model
 from ..models.options import common
-from ..models.terms.blocks import Columns, Lattices
 from ..models.terms.model import Terms
-from ..models.terms.penalties import Modes
-from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
 from .codebook import HASHES, Codebook, cluster_hashes
 from .columns import Column
 from .contrasts import Contrasts
 from .encoding import Values, as_batch, learn, offset_of, response_of, variable_of
 from .expressions import Mistake, nearest
+from .fields import contrasts_of, fields_of, have_same_fields, no_fields
 from .levels import Levels, name_of
 from .parsing import Specification, parse
 from .points import points_of
-from .ranges import Range, power_of_two
+from .ranges import power_of_two
 from .regrowth import regrown
 from .sources import can_repeat, frame_slabs, read_frame, row_count
 from .structure import Structure
@@ -42,8 +41,6 @@ _BATCH = 2**16
 
 _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 """The room for the codebook's text. It doubles as it is needed."""
-
-_NO_TERMS = Columns(1, (), ())
 
 
 class Part(NamedTuple):
@@ -92,7 +89,7 @@ class Formula(Terms, ReadsFrames):
 
     @property
     def contrast_coding(self) -> Contrasts | None:
-        return None if (structure := self.structure) is None else _contrasts(structure)
+        return None if (structure := self.structure) is None else contrasts_of(structure)
 
     def labels(self, names: list[str]) -> list[str]:
         """Under a transformation the levels are not known, and every spare row has a label."""
@@ -118,31 +115,13 @@ class Formula(Terms, ReadsFrames):
             book = book.with_clusters((), structure.groups(self.equation.dimension))
         text = json.dumps(book.as_data()).encode()
         structure = cast(Structure, _structure(self.text, text))
-        layout, shape = structure.layout, structure.shape
+        layout = structure.layout
         room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * layout.count))
         room = max(room, len(self.notes) if old and old.layout == layout else 2 * len(text))
         notes = np.frombuffer(text.ljust(int(power_of_two(room)), b"\0"), np.uint8).copy()
-        if old and _has_same_arrays(old, structure):
+        if old and have_same_fields(old, structure):
             return replace(self, notes=notes)
-        blocks = {term: k for k, (_, term) in enumerate(shape.blocks) if term}
-        used = structure.lattices.used.astype(int).tolist()
-        arrays = {
-            "lattices": structure.lattices,
-            "modes": tuple(map(_modes, layout.axes, used)),
-            "contrasts": _contrasts(structure).matrix(),
-            "peaks": _contrasts(structure).peaks(),
-            "origin": np.asarray(book.origin),
-            "clusters": _cluster_table(book) if clustered else None,
-        }
-        return replace(
-            self,
-            features=layout.dense - 1,
-            layout=layout,
-            intercept=frozenset() in shape.components,
-            term_blocks=tuple(blocks.get(term) for term in shape.terms if term.variables),
-            notes=notes,
-            **jax.device_put(jax.tree.map(lambda leaf: np.array(leaf, real()), arrays)),
-        )
+        return replace(self, notes=notes, **fields_of(structure, clustered=clustered))
 
     def _grown(self, fit: Fit, book: Codebook | None) -> tuple["Formula", Fit]:
         old = self.structure
@@ -268,48 +247,16 @@ def _structure(text: str, notes: bytes) -> Structure | None:
     return Structure(parse(text), Codebook.from_data(json.loads(notes))) if notes else None
 
 
-_contrasts, _modes = functools.lru_cache(32)(Contrasts), functools.lru_cache(256)(Modes.of)
-
-
-def _has_same_arrays(old: Structure, new: Structure) -> bool:
-    """Whether only the ends of some ranges differ, within the same knots."""
-
-    def essence(structure: Structure) -> Any:
-        codings = [
-            (c.origin, c.unit, structure.knots(v)) if isinstance(c, Range) else c
-            for v, c in enumerate(structure.book.codings)
-        ]
-        return replace(structure.book, codings=()), codings
-
-    return essence(old) == essence(new)
-
-
-def _cluster_table(book: Codebook) -> np.ndarray:
-    hashes = np.full(book.groups, 2.0 * HASHES)
-    hashes[: len(book.clusters or ())] = book.clusters or ()
-    order = np.argsort(hashes)
-    return np.stack([hashes[order], order])
-
-
 def _unlearned(text: str, equation: Equation, roles: Any, keep: int, warmup: int) -> Formula:
     """A constant stands in for the terms, until the first rows say what the variables are."""
     return Formula(
         equation=equation,
-        features=0,
         warmup=warmup,
         keep=keep,
         text=text,
         roles=roles,
         notes=np.zeros(1, np.uint8),
-        layout=_NO_TERMS,
-        intercept=True,
-        term_blocks=(),
-        lattices=Lattices(*np.zeros((4, 0), real())),
-        modes=(),
-        contrasts=np.ones((1, 1), real()),  # type: ignore[arg-type]
-        peaks=np.ones((2, 1), real()),  # type: ignore[arg-type]
-        origin=np.zeros((), real()),  # type: ignore[arg-type]
-        clusters=None,
+        **no_fields(),
     )
 
 

@@ -9,7 +9,8 @@ from jax import Array
 from ..data.warning import warn
 from ..engine import counts
 from ..engine.fit import Fit
-from ..estimation.model import Model, ReadsFrames
+from ..engine.reads_frames import ReadsFrames
+from ..estimation.model import Model
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from .reading import Reading

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
+from ..engine.reads_frames import ReadsFrames
 from ..engine.state import State, open_state
-from ..estimation.model import Model, ReadsFrames
+from ..estimation.model import Model
 from ..estimation.sample_size import SampleSize
 from ..estimation.statistics import Statistics
 from ..numerics.trees import is_traced

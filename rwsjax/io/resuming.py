@@ -10,8 +10,8 @@ import numpy as np
 from ..data.batch import Batch, given
 from ..engine import counts
 from ..engine.fit import Fit
+from ..engine.reads_frames import ReadsFrames
 from ..engine.state import State, open_state
-from ..estimation.model import ReadsFrames
 from ..estimation.sample import BOOKKEEPING
 from ..numerics.floats import real
 from .checkpoint import Stored

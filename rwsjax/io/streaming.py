@@ -14,8 +14,8 @@ from ..data.tables import Layout
 from ..data.transfer import padded_table
 from ..engine import counts
 from ..engine.feeding import feed, group_size
+from ..engine.reads_frames import ReadsFrames
 from ..engine.state import State, close, on_host, open_state
-from ..estimation.model import ReadsFrames
 from ..extras import require
 from ..numerics.floats import real
 from .archive import PathLike, remove_drafts

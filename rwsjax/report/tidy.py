@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.reads_frames import ReadsFrames
 from ..engine.state import State, on_host
-from ..estimation.model import Model, ReadsFrames
+from ..estimation.model import Model
 from ..inference.reading import Reading
 from ..inference.verbs import labelled_coefficients
 
