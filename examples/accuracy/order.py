@@ -85,6 +85,8 @@ def runs(arguments: argparse.Namespace) -> Iterator[dict]:
                 )
                 right, errors, _ = read(model, at_once(empty, fields), data)
                 for order, parts in orders(data, y):
+                    if arguments.orders and order not in arguments.orders:
+                        continue
                     states = [streamed(empty, fields, rows) for rows in parts]
                     state = rws.merge(*states) if len(states) > 1 else states[0]
                     value, _, warning = read(model, state, data)
@@ -121,6 +123,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS))
     parser.add_argument("--data", nargs="+", help="names of data sets; by default, all")
+    parser.add_argument("--orders", nargs="+", help="such as shuffled; by default, all")
     parser.add_argument("--keep", type=int, help="by default, each model's own")
     parser.add_argument("--each", action="store_true", help="print every run")
     arguments, found = parser.parse_args(), []

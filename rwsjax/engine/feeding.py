@@ -51,9 +51,9 @@ def feed(model: Model, fit: Fit, tables: Sequence[np.ndarray], layout: Layout) -
         index += refused
         if refused or due:
             table = tables[index - 1]
-            spare = refit_length(model, table.shape[1]) - table.shape[1]
-            batch = from_table(np.pad(table, ((0, 0), (0, spare))), layout)
-            fit = solved(model, fit, batch, np.bool_(refused))
+            if spare := refit_length(model, table.shape[1]) - table.shape[1]:
+                table = np.pad(table, ((0, 0), (0, spare)))
+            fit = solved(model, fit, from_table(table, layout), np.bool_(refused))
     return fit
 
 

@@ -26,7 +26,7 @@ from ..numerics.xla.reductions import count
 from ..numerics.xla.stages import fetched, stage
 from . import counts
 from .fit import Fit
-from .resampling import resampled
+from .resampling import resampled, room
 
 _LEAST_ROOM = 4096
 """Outside a transformation, the new rows are padded to at least so many."""
@@ -62,21 +62,22 @@ def pooled(model: Model, old: Fit, rows: Rows, weight: Array, other: Fit | None)
         if other is not None and other.sample is not None:
             complete &= other.sample.complete
         warming = old.warming & complete & (old.sample.filled + rows.count < model.warmup)
-    phase = Phase(
-        fresh=old.warming,
-        warming=warming,
-        complete=complete,
-        exact=warming | (complete & bool(model.keep)),
-        # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
-        held=old.is_rewound(0 if model.keep else rows.count),
-        shifted=np.False_,
-    )
     weights = (jnp.where(old.warming, 0, weight),)
     if other is None:
         rows = replace(rows, bandwidth=jnp.zeros(len(rows)))
     else:
         weights += (jnp.where(other.warming, 0, other.size.weight),)  # type: ignore[assignment]
     both = rows if old.sample is None else old.sample.rows(layout_of_rows(rows)).followed_by(rows)
+    phase = Phase(
+        fresh=old.warming,
+        warming=warming,
+        complete=complete,
+        exact=warming | (complete & bool(model.keep)),
+        roomy=old.importance is None or both.count <= room(model, old.importance),
+        # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
+        held=old.is_rewound(0 if model.keep else rows.count),
+        shifted=np.False_,
+    )
     kept = jnp.arange(len(both)) < len(both) - len(rows)
     unbound = jnp.where(kept, phase.fresh, other is None or other.warming)
     return Pool(both, unbound, rows.count > 0, phase, weights)

@@ -14,7 +14,6 @@ from ..estimation.model import Model, Phase
 from ..estimation.sample import Sample
 from ..numerics.floats import real
 from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import count
 from ..numerics.xla.stages import fetched, stage
 from .fit import Fit
 
@@ -38,7 +37,7 @@ def resampled(model: Model, fit: Fit, pool: Rows, phase: Phase, any_new: Any) ->
     if importance is None:
         longer = rarely(phase.warming, lambda: _offered(sample, pool, chance), sample.emptied())
         return replace(fit, sample=longer)
-    thin = ~phase.warming & fetched(_is_crowded(model, importance, pool.weight))
+    thin = ~phase.warming & ~phase.roomy
     wanted = max(int(_THINNED * model.keep), 1)
     importance, chance = rarely(
         thin, lambda: Importance.tuned(model, fit.stats, pool, wanted), (importance, chance)
@@ -48,11 +47,6 @@ def resampled(model: Model, fit: Fit, pool: Rows, phase: Phase, any_new: Any) ->
     fewer = rarely(rewritten, lambda: _thinned(sample, pool, chance), sample)
     longer = rarely(any_new, lambda: _offered(fewer, pool, chance), fewer)
     return replace(fit, sample=replace(longer, complete=phase.exact & ~thin), importance=importance)
-
-
-@stage(light=True)
-def _is_crowded(model: Model, importance: Importance, weight: Array) -> Array:
-    return count(weight > 0)[0] > room(model, importance)
 
 
 @stage

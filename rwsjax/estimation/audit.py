@@ -6,6 +6,7 @@ rest, it is of second order in how far the centre has moved since they came.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,11 @@ class Replicates:
     information: Array
     loss: Array = optional()
     """The same for the deviance, where a model asks for it."""
+
+    def taken_from(self, sums: Any) -> "Replicates":
+        """Those of the sums that these follow."""
+        loss: Any = None if self.loss is None else sums.loss
+        return Replicates(score=sums.score, information=sums.information, loss=loss)
 
     def __add__(self, other: "Replicates") -> "Replicates":
         return jax.tree.map(jnp.add, self, other)

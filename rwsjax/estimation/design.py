@@ -105,7 +105,8 @@ class DesignModel(Model):
     def user_peaks(self, stats: Statistics) -> Array:
         """The largest size of each of the user's columns."""
         peak = self.extent(stats.whitening.at_peaks())
-        return (jnp.abs(jax.scipy.linalg.inv(self.to_user(stats))) * peak[:, None]).max(0)
+        to_working = jax.scipy.linalg.solve_triangular(self.to_user(stats), jnp.eye(len(peak)))
+        return (jnp.abs(to_working) * peak[:, None]).max(0)
 
     def extent(self, whitening: Whitening) -> Array:
         """The typical size of each column of the design."""

@@ -50,6 +50,8 @@ class Phase(NamedTuple):
     """Every row is at hand."""
     exact: Any
     """They will all be kept, too, while there is room."""
+    roomy: Any
+    """There is room for all the rows at hand, with no thinning."""
     held: Any
     """The state is rewound, and the centre must not move."""
     shifted: Any

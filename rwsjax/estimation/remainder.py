@@ -195,14 +195,13 @@ def _differences(
 ) -> Replicates:
     """Between pairs of groups, with the weights that give the sampling variance."""
     model, stats, kept, size = lax.stop_gradient((model, stats, sample.rows(layout), size))
-    assert kept.copies is not None
+    assert kept.copies is not None and stats.audit and stats.audit.replicates
+    noise = stats.audit.replicates
     uncertain = kept.standing_for(jnp.sqrt(kept.copies * jnp.maximum(kept.copies - 1, 0)))
 
     def of_group(members: Array) -> Replicates:
         rows = jax.tree.map(lambda a: a.at[members].get(mode="clip"), uncertain)
-        sums = model.sums(stats, rows.keep(members < len(uncertain)), size)
-        loss = None if stats.audit.replicates.loss is None else sums.loss  # type: ignore[union-attr]
-        return Replicates(score=sums.score, information=sums.information, loss=loss)  # type: ignore[arg-type]
+        return noise.taken_from(model.sums(stats, rows.keep(members < len(uncertain)), size))
 
     sites = stats.centre.ndim - 1
     found = lax.map(of_group, sample.groups(2 * model.replicates))

@@ -43,6 +43,7 @@ class _Round(NamedTuple):
     """A solve's outcome, and the start, tuning and trusts for the next."""
 
     outcome: Outcome
+    root: newton.Root | None
     start: Array
     tuning: Any
     trusts: Sequence[Array]
@@ -80,15 +81,19 @@ class Renewable(DesignModel):
         After a long step, a remainder's sampling noise does harm. Then it is given less trust,
         and that too asks for another solve.
         """
-        lead, exactly = parts[0].stats, phase.exact | phase.fresh | (not self.accumulates)
+        lead, exactly = parts[0].stats, phase.exact | (phase.fresh & (not self.keep))
+        exactly |= not self.accumulates
         sampled = self.keep > 0 and not self.equation.linear
 
-        def solve(last: _Round, _: Any) -> _Round:
+        def solve(last: _Round, k: Any) -> _Round:
             past = replace(lead, tuning=last.tuning)
             past = past.tuned(rows=_final(size)) if self.equation.scaled else past
             past = rarely(~phase.complete, lambda: gathered(self, parts, past, last.trusts), past)
             problem = Renewal(model=self, stats=past, size=size, exact=phase.exact)
-            root = newton.solve(problem, rows, last.start, exactly, phase.held)
+            # From scratch, a solve at a guessed penalty is wasted. The first round only tunes.
+            looking = phase.fresh & (k == 0) & (self.tunes and not self.equation.scaled)
+            root = newton.solve(problem, rows, last.start, exactly, phase.held | looking, last.root)
+            reusable = last.root and root
             if self.stores_more:
                 root = root._replace(sums=problem.sums(root.place, rows, stored=True))
             new, found, converged = _renewed(problem, root)
@@ -106,11 +111,18 @@ class Renewable(DesignModel):
                 (last.trusts, root.place, cast(Array, np.True_)),
             )
             outcome = Outcome(new, converged, last.trusts)
-            return _Round(outcome, start, tuning, trusts, fetched(settled) & fetched(trusted))
+            settled = fetched(settled) & fetched(trusted) & ~looking
+            return _Round(outcome, reusable, start, tuning, trusts, settled)
 
         full: Any = [np.ones(lead.centre.shape[:-1], real())] * len(parts)
-        last = _Round(Outcome(lead, np.False_, full), lead.centre, lead.tuning, full, np.False_)
+        last = _Round(
+            Outcome(lead, np.False_, full), None, lead.centre, lead.tuning, full, np.False_
+        )
         if self.tunes or sampled:
+            # A new scale would change the rows' sums at a root. A new penalty or trust does not.
+            if not self.equation.scaled:
+                problem = Renewal(model=self, stats=lead, size=size)
+                last = last._replace(root=newton.no_root(problem, lead.centre))
             last = iterate(lambda last, _: ~last.settled, solve, last, _MAX_ROUNDS)
         else:
             last = solve(last, 0)

@@ -168,10 +168,17 @@ class Renewal:
         return balance._replace(slope=add_diagonal(balance.slope, ridge))
 
     def step(self, balance: newton.Balance) -> Array:
+        if self._is_positive:
+            return invert_positive(with_ridge(balance.slope), balance.value)
         return apply(self.inverse(balance.slope), balance.value)
 
     def inverse(self, slope: Array) -> Array:
-        equation, slope = self.model.equation, with_ridge(slope)
-        if equation.minimises and self.symmetric:
+        slope = with_ridge(slope)
+        if self._is_positive:
             return invert_positive(slope)
-        return invert(slope, tolerance=0, pivot=equation.needs_pivoting).matrix
+        return invert(slope, tolerance=0, pivot=self.model.equation.needs_pivoting).matrix
+
+    @property
+    def _is_positive(self) -> bool:
+        """Whether J should be positive definite."""
+        return self.model.equation.minimises and self.symmetric

@@ -9,6 +9,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -81,10 +82,17 @@ class Sample:
         """With each of the rows, by its chance. `filled` counts those that found no room, too."""
         chance = jnp.where(rows.live, chance, 0)
         chosen, draw = _systematic(self.draw, chance)
-        copies = ratio(1 if rows.copies is None else rows.copies, chance)
-        new = _as_table(rows, copies, self.table.shape[1])
         taken = jnp.cumsum(chosen, dtype=jnp.int32)
         place = jnp.where(chosen, self.filled + taken - 1, len(self))
+        if len(rows) > len(self):
+            # At most a tableful can stay, so only those are worth laying out.
+            first = jnp.searchsorted(taken, jnp.arange(1, len(self) + 1, dtype=jnp.int32))
+            rows, chance, place = jax.tree.map(
+                lambda a: a.at[first].get(mode="clip"), (rows, chance, place)
+            )
+            place = jnp.where(first < len(taken), place, len(self))
+        copies = ratio(1 if rows.copies is None else rows.copies, chance)
+        new = _as_table(rows, copies, self.table.shape[1])
         assert rows.position is not None
         return replace(
             self,

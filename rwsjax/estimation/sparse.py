@@ -158,7 +158,12 @@ def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array
     """
     rows, k = values.shape
     weighted = (right.values[:, :, None] * values[:, None]).reshape(rows, 1, -1)
-    corners = stack_few([left.start, right.start * k], 1)
-    numbers = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
     windows = left.values[:, :, None] * weighted
-    return lax.scatter_add(table, corners, windows, numbers, mode="promise_in_bounds")
+    add = partial(lax.scatter_add, mode="promise_in_bounds")
+    if left.values.shape[1] > 1 and table.shape[1] > k:
+        corners = stack_few([left.start, right.start * k], 1)
+        return add(table, corners, windows, lax.ScatterDimensionNumbers((1, 2), (), (0, 1)))
+    # This window is one stretch of the flat table, which is quicker to find.
+    first = (left.start * table.shape[1] + right.start * k)[:, None]
+    numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
+    return add(table.ravel(), first, windows.reshape(rows, -1), numbers).reshape(table.shape)

@@ -236,7 +236,8 @@ def _from_objects(name: str, codes: np.ndarray, cells: list[Any]) -> Column:
         table = [-1 if label is None else code for code, label in enumerate(labels)]
         codes, labels = np.array([*table, -1])[codes], ["" if v is None else v for v in labels]
     column = Column(name, "text", codes, labels)
-    types = {type(labels[code]) for code in column.present()}
+    if len(types := set(map(type, labels))) > 1:
+        types = {type(labels[code]) for code in column.present()}
     for kind, own in (("boolean", {bool}), ("number", {bool, int, float}), ("time", {_Date})):
         if types and types <= own:
             return replace(column, kind=kind)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import equations
 from ..data.batch import Batch, unchecked
+from ..data.transfer import padded_length
 from ..engine.fit import Fit
 from ..engine.reads_frames import ReadsFrames
 from ..engine.state import constructor
@@ -36,8 +37,12 @@ from .regrowth import regrown
 from .sources import can_repeat, frame_slabs, read_frame, row_count
 from .structure import Structure
 
-_BATCH = 2**16
-"""A long frame is learned in batches of up to so many rows."""
+_BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
+"""A long frame is learned in batches of about so many numbers, and of rows in this range. Longer
+batches need fewer refits, and one that holds the whole frame needs no second pass."""
+
+_SHORTEST_PADDED = 1 / 64
+"""After a long batch, one of at least this share of its length is padded to match."""
 
 _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 """The room for the codebook's text. It doubles as it is needed."""
@@ -165,19 +170,26 @@ class Formula(Terms, ReadsFrames):
             cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
         )
 
+    @property
+    def batch_rows(self) -> int:
+        numbers = len(self.specification.variables) + len(self.roles) + self.equation.dimension**2
+        return int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
+
     def parts(self, source: Any, current: Callable[[], Any]) -> Iterator[Any]:
         with self.pointing():
-            length = 0
+            most, length = self.batch_rows, 0
             for slab in frame_slabs(source, self.wanted):
                 if isinstance(slab, Batch):
                     yield slab
                     continue
                 values = current()._values(slab)
                 rows = len(values.y)
-                length = _BATCH if rows > _BATCH or (length and rows > _BATCH // 64) else 0
-                for first in range(0, max(rows, 1), _BATCH):
-                    own = values.take(slice(first, first + _BATCH))
-                    yield Part(own, None if first else values, length)
+                if rows > _BATCH_ROWS[0]:
+                    length = max(length, padded_length(min(rows, most)))
+                padded = length if rows > _SHORTEST_PADDED * length else 0
+                for first in range(0, max(rows, 1), most):
+                    own = values.take(slice(first, first + most))
+                    yield Part(own, None if first else values, padded)
 
     def extent_of(self, source: Any) -> tuple[int | None, bool]:
         return row_count(source), can_repeat(source)

@@ -157,14 +157,19 @@ def with_ridge(matrix: Array) -> Array:
     return add_diagonal(matrix, ridge * jnp.where(size == 0, 1, size))
 
 
-def invert_positive(matrix: Array) -> Array:
-    """The inverse of symmetric matrices, made positive definite if they are not."""
+def invert_positive(matrix: Array, vector: Array | None = None) -> Array:
+    """The inverse of symmetric matrices, made positive definite if they are not.
+
+    With a `vector`, the inverse times that, which for a large matrix is far less work.
+    """
 
     def swept() -> Array:
-        return invert(matrix, tolerance=0, positive=True).matrix
+        inverse = invert(matrix, tolerance=0, positive=True).matrix
+        return inverse if vector is None else apply(inverse, vector)
 
     if matrix.ndim > 2 or len(matrix) <= _SWEPT:
         return swept()
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix)))
-    return rarely(~jnp.isfinite(inverse[0, 0]), swept, inverse)
+    right = jnp.eye(len(matrix)) if vector is None else vector
+    found = jax.scipy.linalg.cho_solve((factor, True), right)
+    return rarely(~jnp.isfinite(factor[-1, -1]), swept, found)

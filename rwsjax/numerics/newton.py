@@ -15,22 +15,22 @@ from jax import Array, lax
 from .floats import blank, by_precision, ratio
 from .linalg import apply, diagonal, dot
 from .trees import select
-from .xla.control import choose, repeat_while
+from .xla.control import choose, rarely, repeat_while
 from .xla.reductions import every, largest
-from .xla.stages import is_eager, stage, standard_promotion
+from .xla.stages import fetched, is_eager, stage, standard_promotion
 
 _MAX_PASSES = 80
 """Enough to cross any distance, since the radius can grow eightfold in a pass."""
 _MAX_LINEAR_PASSES = 3
 """A linear equation takes one step, and perhaps another to mend its rounding."""
-_NEAR = 3e-3
+_NEAR = 0.03
 """In standard errors: near enough to the root for a linear step to do the rest."""
-_AT_THE_ROOT = 1e-8
-"""The same for an exact solve in float64."""
+_AT_THE_ROOT = {"single": 3e-3, "double": 1e-8}
+"""The same for an exact solve."""
 _ROUNDINGS = 8
 """An equation within so many roundings of its terms counts as solved."""
-_BARELY_BEGUN = 0.95
-"""A step that leaves this share of the equation shows that the root is far off."""
+_BARELY_BEGUN = 0.5
+"""A step that leaves this share of the equation shows that the root is well beyond it."""
 _GROWTH, _FAST_GROWTH, _SHRINKAGE = 2, 8, 4
 """The next radius, against the last step: if accepted, if barely begun, and if refused."""
 
@@ -85,16 +85,28 @@ class _Search(NamedTuple):
     going: Array
 
 
-def solve(problem: Problem, rows: Any, start: Array, exactly: Any, held: Any) -> Root:
+def solve(
+    problem: Problem, rows: Any, start: Array, exactly: Any, held: Any, last: Root | None = None
+) -> Root:
     """Unless asked to solve `exactly`, it stops near the root, for a score to keep the remainder.
 
     If `held`, it stays at the start. Gradients come from the implicit function theorem, not
     from the iterations.
+
+    Args:
+        last: an earlier root for these rows, or `no_root`. Starting there saves a pass.
     """
-    return (_search if is_eager() else _implicit)(problem, rows, start, exactly, held)
+    return (_search if is_eager() else _implicit)(problem, rows, start, exactly, held, last)
 
 
-def _search(problem: Problem, rows: Any, start: Array, exactly: Any, held: Any) -> Root:
+def no_root(problem: Problem, like: Array) -> Root:
+    nowhere: Any = np.full(like.shape, np.nan, like.dtype)
+    return Root(nowhere, problem.no_sums, blank(*like.shape[:-1]))
+
+
+def _search(
+    problem: Problem, rows: Any, start: Array, exactly: Any, held: Any, last: Root | None
+) -> Root:
     each, vector = blank(*start.shape[:-1]), blank(*start.shape)
     no = blank(*each.shape, dtype=bool)
     first = _Search(
@@ -109,11 +121,16 @@ def _search(problem: Problem, rows: Any, start: Array, exactly: Any, held: Any) 
         going=np.ones((), bool),  # type: ignore[arg-type]
     )
     step = _linear_step if problem.linear else _newton_step
-    return repeat_while(
-        lambda search: search.going,
-        lambda search: step(problem, search, problem.sums(search.trial, rows), exactly, held),
-        first,
-    ).best
+
+    def advance(search: _Search) -> _Search:
+        if last is None:
+            sums = problem.sums(search.trial, rows)
+        else:
+            elsewhere = (fetched(search.trial) != fetched(last.place)).any()
+            sums = rarely(elsewhere, lambda: problem.sums(search.trial, rows), last.sums)
+        return step(problem, search, sums, exactly, held)
+
+    return repeat_while(lambda search: search.going, advance, first).best
 
 
 def _examine(problem: Problem, place: Array, sums: Any, held: Array) -> tuple[Root, Balance]:
@@ -122,11 +139,11 @@ def _examine(problem: Problem, place: Array, sums: Any, held: Array) -> tuple[Ro
     excess = jnp.maximum(jnp.abs(balance.value) - _ROUNDINGS * rounding, 0)
     noise = jnp.sqrt(jnp.abs(balance.variance))
     error = largest(ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)))
-    return Root(place, problem.no_sums + sums, jnp.where(held, 0, error)), balance
+    return Root(place, sums, jnp.where(held, 0, error)), balance
 
 
 def _tolerance(exactly: Array) -> Array:
-    return jnp.where(exactly, by_precision(single=_NEAR, double=_AT_THE_ROOT), _NEAR)
+    return jnp.where(exactly, by_precision(**_AT_THE_ROOT), _NEAR)
 
 
 @stage(light=True)
@@ -177,7 +194,7 @@ def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Root,
         balance = problem.balance(root.place, problem.sums(root.place, rows))
         step = problem.step(balance._replace(slope=lax.stop_gradient(balance.slope)))
         place = root.place + (step - lax.stop_gradient(step))
-        return place, problem.no_sums + problem.sums(place, rows)
+        return place, problem.sums(place, rows)
 
     with standard_promotion():  # JAX traces this rule later, outside the verb
         root = _implicit(*primals)

@@ -12,6 +12,7 @@ from support import assert_same
 from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
+from rwsjax.estimation import design
 from rwsjax.frames.ranges import Knots
 from rwsjax.frames.regrowth import _refinement
 
@@ -39,6 +40,28 @@ def test_a_glm_on_sorted_rows_is_near_in_one_pass_and_there_after_more():
     by_y = chunks(d.sort_values("event"), 1000)
     assert rws.diagnostics(rws.fit(LOGISTIC, by_y, BINOMIAL, passes=1)).approximation > 0.1
     assert distance(rws.fit(LOGISTIC, by_y, BINOMIAL), full) < 0.1
+
+
+def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
+    monkeypatch.setattr("rwsjax.frames.model._BATCH_ROWS", (1024, 4096))
+    d, model = frame(10_000), rws.formula(LINEAR)._model
+    parts = model.parts([d[:100], d[:3000], d, d[:100], d[:10]], lambda: model)
+    rows, lengths = zip(*((len(part.y), part.length) for part in parts), strict=True)
+    assert rows == (100, 3000, 4096, 4096, 1808, 100, 10)
+    assert lengths == (0, 4096, 4096, 4096, 4096, 4096, 0)
+    assert distance(rws.fit(LINEAR, d), smf.ols(LINEAR, d).fit()) < 1e-6
+
+
+def test_a_new_penalty_costs_no_second_pass_at_one_point(monkeypatch):
+    points, in_chunks = [], design._in_chunks
+
+    def recorded(model, stats, point, *more):
+        points.append(np.asarray(point).tobytes())
+        return in_chunks(model, stats, point, *more)
+
+    monkeypatch.setattr(design, "_in_chunks", recorded)
+    rws.fit("y ~ s(x)", frame())
+    assert 2 <= len(points) == len(set(points))
 
 
 def test_parts_with_other_levels_and_origins_merge_exactly():

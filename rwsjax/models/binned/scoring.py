@@ -168,8 +168,7 @@ def _at_the_curve(
 
     def trust(part: Remainder) -> Array:
         old = part.stats
-        theta = old.centre[:, : equation.dimension]
-        radius = jnp.broadcast_to(equation.trust_radius(theta, jnp.ones(())), theta.shape)[:, 0]
+        radius = _trust_radii(equation, old.centre)[:, 0]
         if equation.scaled:
             width, broad = model.widths(old, old.tuning.scale)
             radius = width if broad is None else broad
@@ -269,6 +268,12 @@ def _units(equation: Equation, sums: CellSums, centre: Array, deviation: Array) 
     damper = sums.meat * jnp.outer(sign * root, root)[None]
 
     noise = jnp.maximum(noise[None], _ROUNDINGS * jnp.finfo(theta.dtype).eps * jnp.abs(theta))
-    radius = jnp.broadcast_to(equation.trust_radius(theta, jnp.ones(())), theta.shape)
+    radius = _trust_radii(equation, theta)
     far = _BOUNDS["custom" if equation.custom else "other"] * noise
     return _Units(jnp.minimum(noise, radius), jnp.where(jnp.isinf(radius), far, radius), damper)
+
+
+def _trust_radii(equation: Equation, centre: Array) -> Array:
+    """cells × components, for an equation that has no scale."""
+    theta = centre[:, : equation.dimension]
+    return jnp.broadcast_to(equation.trust_radius(theta, jnp.ones(())), theta.shape)

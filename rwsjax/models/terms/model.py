@@ -24,8 +24,8 @@ from ...estimation.whitening import Whitening
 from ...numerics.floats import blank, ratio
 from ...numerics.linalg import diagonal
 from ...numerics.trees import pytree, static, widen
-from ...numerics.xla.reductions import count, total
-from ...numerics.xla.stages import fetched, stage
+from ...numerics.xla.reductions import total
+from ...numerics.xla.stages import stage
 from .blocks import DEGREE, Columns, Lattices
 from .penalties import Modes, Penalties, free_columns, penalty_count
 from .solving import TermFit
@@ -218,12 +218,10 @@ class Terms(Penalised):
     def refit(
         self, parts: Sequence[Remainder], rows: Rows | None, size: SampleSize, phase: Phase
     ) -> Outcome:
-        if not self.keep or rows is None:
-            return super().refit(parts, rows, size, phase)
         # A rare level often has no event yet. If rows are about to go, it must keep its prior.
-        stay = fetched(_are_at_most(rows.weight, self.keep))
-        phase = phase._replace(exact=phase.exact & stay, fresh=phase.fresh & stay)
-        outcome = super().refit(parts, rows, size, phase)
+        outcome = super().refit(parts, rows, size, phase._replace(exact=phase.exact & phase.roomy))
+        if not self.keep:
+            return outcome
         return outcome._replace(
             stats=outcome.stats.tuned(rarity=rarity_of(outcome.stats.sums.presence))
         )
@@ -339,8 +337,3 @@ class Terms(Penalised):
 def rarity_of(presence: Array) -> Array:
     presence = lax.stop_gradient(presence)
     return ratio(presence[0], presence.clip(0), _UNSEEN).clip(0, _UNSEEN)
-
-
-@stage(light=True)
-def _are_at_most(weight: Array, rows: int) -> Array:
-    return count(weight > 0)[0] <= rows
