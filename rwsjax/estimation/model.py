@@ -29,6 +29,8 @@ GROWTH_BETWEEN_REFITS = 0.5
 """A refit comes whenever this share of the rows is new."""
 GROWTH_WHILE_FRAGILE = 0.2
 """The same where no kept rows mend the sums, or where U follows a scale."""
+CHUNK = 2048
+"""The rows whose products fit in the processor's cache."""
 
 
 class Remainder(NamedTuple):
@@ -169,7 +171,7 @@ class Model:
     @property
     def chunk(self) -> int:
         """How many rows to sum at a time."""
-        return 1024
+        return CHUNK
 
     def fitted(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
         """Each row's θ at the centre, and the widths for its U and J (see `row_terms`)."""

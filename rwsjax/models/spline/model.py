@@ -32,9 +32,6 @@ from .knots import as_bases, as_strengths
 
 _roughness = cache(Roughness)
 
-_CHUNK = 2048
-"""The rows whose products fit in the processor's cache."""
-
 _PATH_POINTS = 6
 """The points in each piece at which a simultaneous band's path is measured."""
 
@@ -69,10 +66,6 @@ class Spline(Penalised):
     @property
     def columns(self) -> int:
         return self.features + sum(basis.size for basis in self.bases)
-
-    @property
-    def chunk(self) -> int:
-        return _CHUNK
 
     def arguments(self) -> dict[str, Any]:
         return {

@@ -15,7 +15,7 @@ from ...estimation.audit import Audit
 from ...estimation.design_sums import matrices, vectors
 from ...estimation.equation import CURVE_COMPLEXITY
 from ...estimation.family import with_deviance
-from ...estimation.model import Outcome, Phase, Remainder
+from ...estimation.model import CHUNK, Outcome, Phase, Remainder
 from ...estimation.penalised import Penalised, Smoothed, SmoothTerm
 from ...estimation.sample_size import SampleSize
 from ...estimation.sparse import Design
@@ -30,9 +30,6 @@ from .blocks import DEGREE, Columns, Lattices
 from .penalties import Modes, Penalties, free_columns, penalty_count
 from .solving import TermFit
 from .sums import LinearTermSums, TermSums, TermTuning
-
-_CHUNK = 2048
-"""The rows whose products fit in the processor's cache."""
 
 _ENTRIES_FOR_A_ROW = 4
 """Each chunk fills whole matrices, so it has a row for every so many of their entries."""
@@ -101,7 +98,7 @@ class Terms(Penalised):
     def chunk(self) -> int:
         entries = (1 + self.groups) * (self.columns * self.equation.dimension) ** 2
         wanted = 1 << (entries // _ENTRIES_FOR_A_ROW).bit_length()
-        return min(max(wanted, _CHUNK), _LONGEST_CHUNK)
+        return min(max(wanted, CHUNK), _LONGEST_CHUNK)
 
     @property
     def complexity(self) -> int:
