@@ -6,7 +6,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jobs import MODELS, fit, logistic, row, sine, table, timed
+from jobs import BINOMIAL, MODELS, fit, logistic, row, sine, table, timed
+
+import rwsjax as rws
 
 _CHUNK = 1000
 
@@ -27,6 +29,7 @@ def run() -> None:
     curve, rows = sine(), logistic()
     chunks, whitening = jnp.asarray(rows["z"]).reshape(-1, _CHUNK, 9), jnp.eye(10, 9) + 0.1
     parts = np.split(rows["z"], 20)
+    sums_only = rws.parametric(BINOMIAL, features=9, keep=0)
     jobs = {
         "NumPy reads a curve's rows": lambda: [a.sum() for a in curve.values()],
         "NumPy reads the logistic rows": lambda: [a.sum() for a in rows.values()],
@@ -35,9 +38,8 @@ def run() -> None:
         "XLA whitens them, and forms information and meat": _scan(
             lambda z: _products(whitening @ z.T), chunks
         ),
-        "rwsjax's whole fit, in batches of 10,000": partial(
-            fit, MODELS["parametric"](), rows, 10_000
-        ),
+        "rwsjax's fit in batches of 10,000, with `keep=0`": partial(fit, sums_only, rows, 10_000),
+        "the same with kept rows": partial(fit, MODELS["parametric"](), rows, 10_000),
     }
     table("Limits, for a million rows", "step", "time")
     for name, job in jobs.items():

@@ -1,4 +1,4 @@
-"""Where a warm formula's time goes: each compiled stage, waited for in turn."""
+"""Where a warm fit's time goes: each compiled stage, waited for in turn."""
 
 import sys
 import time
@@ -8,9 +8,12 @@ from functools import partial
 
 import jax
 from formulas import LINEAR, SMOOTH, ours, shuffled_flights
-from jobs import row, table
+from jobs import BANDWIDTH, BINOMIAL, DOMAIN, MEAN, MODELS, fit, row, sine, table
+from peers import SIZE
 
-_SHOWN = 6
+import rwsjax as rws
+
+_SHOWN = 4
 
 
 def profile(job: Callable) -> tuple[Counter, Counter]:
@@ -38,10 +41,20 @@ def profile(job: Callable) -> tuple[Counter, Counter]:
 
 
 def run() -> None:
-    frame = shuffled_flights()
-    for text in (LINEAR, SMOOTH):
-        seconds, calls = profile(partial(ours, text, frame))
-        table(f"`{text}`", "stage", "calls", "time", "share of all stages")
-        for name, spent in seconds.most_common(_SHOWN):
-            share = f"{spent / seconds.total():.0%}"
-            row(f"`{name}`", str(calls[name]), f"{1000 * spent:,.0f} ms", share)
+    frame, curve = shuffled_flights(), sine()
+    events = curve | {"y": 1.0 * (curve["y"] > 0.5)}
+    fixed = rws.binned(MEAN, domain=DOMAIN, bandwidth=BANDWIDTH)
+    jobs = {f"`{text}`": partial(ours, text, frame) for text in (LINEAR, SMOOTH)} | {
+        "`binned`, fixed": partial(fit, fixed, curve, SIZE),
+        "`binned`, automatic": partial(fit, MODELS["binned"](), curve, SIZE),
+        "`binned(binomial())`": partial(fit, rws.binned(BINOMIAL), events, SIZE),
+        "`spline`": partial(fit, MODELS["spline"](), curve, SIZE),
+    }
+    table("The costliest stages: calls, and share of all", "job", "all stages", *[""] * _SHOWN)
+    for title, job in jobs.items():
+        seconds, calls = profile(job)
+        cells = [
+            f"`{name}`: {calls[name]}, {spent / seconds.total():.0%}"
+            for name, spent in seconds.most_common(_SHOWN)
+        ]
+        row(title, f"{1000 * seconds.total():,.0f} ms", *cells)

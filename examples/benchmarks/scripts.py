@@ -15,7 +15,7 @@ from formulas import BAM, FACTORS, LINEAR, SMOOTH, as_codes, shuffled_flights
 from jobs import row, table
 from rscript import has_r
 
-_FILE_ROWS = 1_000_000
+_FILE_ROWS, _MILLIONS = 1_000_000, (1, 10)
 
 OURS = """
 import jax, pyarrow.dataset, rwsjax as rws
@@ -81,29 +81,41 @@ def _cell(found: tuple[float, float] | None) -> str:
     return "not installed: skipped" if found is None else "{:.1f} s, {:,.0f} MiB".format(*found)
 
 
+def _by_peer(text: str, files: list[str], folder: Path) -> tuple[float, float] | None:
+    if text == LINEAR:
+        script = GLUM.format(files=files, columns=["distance", *FACTORS])
+        return measured(sys.executable, "-c", script) if find_spec("glum") else None
+    script = MGCV.format(folder=folder, rows=len(files) * _FILE_ROWS, call=BAM)
+    return measured("Rscript", "-e", script) if has_r("mgcv") else None
+
+
+def _break_even(leads: list[float]) -> str:
+    """From the seconds by which rwsjax leads at each size, along a straight line."""
+    if leads[0] > 0 or leads[1] <= leads[0]:
+        return "from under a million rows" if leads[0] > 0 else "at no size"
+    slope = (leads[1] - leads[0]) / (_MILLIONS[1] - _MILLIONS[0])
+    return f"from about {_MILLIONS[0] - leads[0] / slope:.1f} million rows"
+
+
 def cold() -> None:
     head = ("model", "rows", "to read", "rwsjax", "with JAX's cache", "peer", "peer's")
     table("A whole script: time and peak memory", *head)
-    python = (sys.executable, "-c")
+    python, leads = (sys.executable, "-c"), {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        every = write_data(folder, 10, raw=True)
+        every = write_data(folder, max(_MILLIONS), raw=True)
         for model, text, peer in (("factors", LINEAR, "glum"), ("smooths", SMOOTH, "`bam`")):
-            for files in (every[:1], every):
-                rows, theirs = len(files) * _FILE_ROWS, None
-                script = OURS.format(files=files, text=text)
-                if peer == "glum" and find_spec("glum"):
-                    columns = ["distance", *FACTORS]
-                    theirs = measured(*python, GLUM.format(files=files, columns=columns))
-                elif peer != "glum" and has_r("mgcv"):
-                    theirs = measured(
-                        "Rscript", "-e", MGCV.format(folder=name, rows=rows, call=BAM)
-                    )
-                cache = folder / f"cache-{model}-{rows}"
+            for millions in _MILLIONS:
+                files, cache = every[:millions], folder / f"cache-{model}-{millions}"
+                script, theirs = OURS.format(files=files, text=text), _by_peer(text, files, folder)
                 first, again = (measured(*python, script, cache=cache) for _ in range(2))
                 read = measured(*python, READ.format(files=files))[0]
                 cells = f"{read:.1f} s", _cell(first), _cell(again), peer, _cell(theirs)
-                row(model, f"{rows:,}", *cells)
+                row(model, f"{millions * _FILE_ROWS:,}", *cells)
+                if theirs:
+                    leads.setdefault(peer, []).append(theirs[0] - first[0])
+    for peer, own in leads.items():
+        print(f"\nWith no cache, rwsjax is faster than {peer} {_break_even(own)}.")
 
 
 def memory() -> None:
