@@ -44,6 +44,8 @@ class Curve(NamedTuple):
     concerns: dict[str, Array]
     joint: Array | None = None
     """The covariance between θ's components at each point, if it is needed and known."""
+    between_groups: Array | float = 0.0
+    """The variance of the random intercepts of the levels that the fit has never seen."""
 
     @staticmethod
     def plain(jet: Jet, known: Array, length: Array | None = None) -> "Curve":

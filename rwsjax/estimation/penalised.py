@@ -38,6 +38,8 @@ class Smoothed(NamedTuple):
     solution: Solution
     edf: Array
     penalty: Array
+    variance: Any = None
+    """Of the prior that each penalty stands for, in a model that may have random intercepts."""
 
 
 @pytree

@@ -77,11 +77,14 @@ def response_of(column: Column, equation: Equation) -> np.ndarray:
     try:
         return column.numeric().values
     except ValueError as error:
+        label = column.labels[column.present()[-1]]  # type: ignore[index]
         cure = (
-            f'For a yes or no, write I({column.name} == "yes"). For several classes, '
+            f"For a yes or no, write I({column.name} == {label!r:.60}). For several classes, "
             "give their names to equations.multinomial."
         )
-        raise ValueError(f"{str(error).partition(' Mend')[0]} Mend that value. {cure}") from None
+        raise ValueError(
+            f"{str(error).partition(' Mend')[0]} If that is a typo, mend it. {cure}"
+        ) from None
 
 
 def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.ndarray | None:

@@ -90,7 +90,9 @@ def _expanded(text: str) -> tuple[Any, list[Any]]:
         reason, _, marked = str(error).partition("\n")
         culprit = re.search("⧛(.*)⧚", re.sub(r"\x1b\[[\d;]*m", "", marked))
         cure = "Arithmetic and comparisons go inside I(...), and odd names inside backticks."
-        if "`.` operator" in reason:
+        if group := re.search(r"\(\s*1\s*\|\s*(\w+)", text):
+            cure = f"For a random intercept, write re({group[1]})."
+        elif "`.` operator" in reason:
             reason, cure = (
                 "A stream's columns are not known ahead.",
                 "Name them in place of the dot.",

@@ -90,12 +90,12 @@ def _warn_of_the_unseen(structure: Structure, v: int, column: Column, encoded: n
         warn(
             f"{variable.label} has levels that the fit has never seen, such as "
             f"{', '.join(f'{label!r:.60}' for label in labels)}, "
-            f"so {new.sum():,} predictions are NaN."
+            f"so {new.sum():,} of the predictions will be NaN."
         )
     elif isinstance(coding, Range) and (far := encoded == OUTSIDE).any():
         ends = np.array(coding.ends(variable))
         low, high = as_dates(ends) if coding.time else (f"{end:.6g}" for end in ends)
         warn(
-            f"{far.sum():,} predictions are NaN, since their {variable.label} lies too far beyond "
-            f"the range of the fit, from {low} to {high}."
+            f"{variable.label} lies too far beyond the range of the fit, from {low} to {high}, "
+            f"so {far.sum():,} of the predictions will be NaN."
         )

@@ -80,7 +80,8 @@ def _predict(
     if observed:
         assert isinstance(equation, Family)
         phi = model.dispersion(stats, size, estimate) if equation.dispersed else jnp.ones(())
-        ends = observation_interval(equation, plain, phi, level, size.effective)
+        new = plain._replace(covariance=plain.covariance.at[:, 0, 0, 0].add(curve.between_groups))
+        ends = observation_interval(equation, new, phi, level, size.effective)
         # The interval is for y. A second component, such as log σ, keeps its own.
         lower, upper = lower.at[:, 0].set(ends[0]), upper.at[:, 0].set(ends[1])
     measured = known & (curve.df >= LEAST_DF)[:, None]

@@ -21,8 +21,9 @@ from ..numerics.xla.stages import stage
 _SAME_WEIGHT = 1e-4
 """The deviance is of all the rows if their weight is within this share of the state's."""
 
-_ROUNDINGS = 300
-"""A null deviance within so many roundings of the sums that it is the difference of is lost."""
+_ROUNDINGS = 2e4
+"""A null deviance within so many roundings of the sums that it is the difference of is not given.
+Those sums can be 20 roundings off, which would then be over 0.1% of it."""
 
 
 def glance(state: State) -> dict[str, Any]:

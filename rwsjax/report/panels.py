@@ -29,6 +29,9 @@ _CURVE_POINTS, _SURFACE_POINTS = 401, 60
 _BARE = 0.25
 """A surface is left blank where the B-splines about a point have under so many rows."""
 
+_TRACE = 1e-3
+"""A B-spline with less than this share of a row has none, but for rounding."""
+
 
 class Line(NamedTuple):
     name: str
@@ -205,9 +208,7 @@ class FormulaPanels:
             return dots
         if not isinstance(levels, Levels):
             unit = "a day" if levels.time else "a unit"
-            return dots._replace(
-                names=[self._name(term.label)], across=f"{self._scale}, for {unit}"
-            )
+            return dots._replace(names=[""], across=f"{self._scale}, for {unit}")
         # A factor shows its bare levels, with the reference at 0.
         line, order = dots.line, levels.order
         if len(rows) < len(order):
@@ -272,12 +273,13 @@ class FormulaPanels:
         *by, v = term.variables
         (grid, shown, tents), up = self._grid(v, _CURVE_POINTS), self._scale
         coding = self._structure.coding(by[0]) if by else None
-        density = self._presence(k).reshape(-1, tents.shape[1]) @ tents.T
+        presence = self._presence(k).reshape(-1, tents.shape[1])
         if isinstance(coding, Levels):
             lines = []
             for code in coding.order:
-                # A level's curve stops where its own rows do.
-                there = density[code] > _BARE
+                # A level's curve stops at the last piece whose outer B-splines both have rows.
+                outer = np.minimum(np.roll(presence[code], 1), np.roll(presence[code], -1))
+                there = tents @ (outer > _TRACE) > 1 / 2
                 there = np.maximum.accumulate(there) & np.maximum.accumulate(there[::-1])[::-1]
                 own = {by[0]: np.full(len(grid), code), v: np.where(there, grid, np.nan)}
                 lines += self._read(k, own, coding.shown[code])
@@ -290,7 +292,7 @@ class FormulaPanels:
             up,
             shown,
             lines,
-            density.sum(0),
+            tents @ presence.sum(0),
         )
 
     def _surface(self, k: int, term: Term) -> Surface:

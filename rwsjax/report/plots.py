@@ -1,5 +1,6 @@
 """Pictures of a state, by matplotlib. Names and levels are drawn as text, never as mathematics."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ _MOST_ACROSS = 3
 _MOST_NAMES = 24
 """With more dots, they are sorted and only some are named."""
 
-_MOST_IN_A_LEGEND = 12
+_MOST_IN_A_LEGEND, _MOST_TICKS = 12, 5
 
 _DENSITY_HEIGHT = 0.07
 """The share of a panel's height that shows where the rows lie."""
@@ -137,7 +138,9 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
     style = {"markersize": 2, "elinewidth": 0.6} if many else {"markersize": 4}
     drawn = ax.errorbar(value, place, xerr=np.abs([value - lower, upper - value]), fmt="o", **style)
     ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-    named = place[:: -(-count // _MOST_NAMES) or 1]
+    named = np.linspace(
+        0, count - 1, math.ceil(count / max(math.ceil(count / _MOST_NAMES), 1)), dtype=int
+    )
     size = "x-small" if count > _MOST_NAMES // 2 else None
     ax.set_yticks(
         named,
@@ -146,6 +149,8 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
         **{"fontsize": size} if size else {},
     )
     ax.set_ylim(count - 0.5 + many, -0.5 - many)
+    ax.locator_params(axis="x", nbins=_MOST_TICKS)
+    ax.xaxis.set_major_formatter("{x:g}")  # A common factor would print over the axis's label.
 
     framed = panel.framed[order] & np.isfinite(value)
     if framed.sum() > _MOST_NAMES // 2:

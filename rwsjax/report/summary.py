@@ -18,6 +18,7 @@ from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
 from ..inference.verbs import predicted
+from ..models.terms.penalties import random_penalties
 from .anova import smooth_tests
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
@@ -85,7 +86,9 @@ def summary(
         sections.append(_Table(["smooth", "edf", "χ²", "p"], rows))
     if model.curves == 1 and found.effective_rows:
         sections.append(_curve(reading, found.domain, level, ends))
-    sections += [lines for lines in (_statistics(reading), [model.caveat()]) if any(lines)]
+    sections += [
+        lines for lines in (_spreads(reading), _statistics(reading), [model.caveat()]) if any(lines)
+    ]
     text = _Summary("\n\n".join(map(_as_text, sections)))
     text.html = f"<div>{''.join(map(_as_html, sections))}</div>"
     return text
@@ -149,6 +152,15 @@ def response_names(equation: Equation, *, alone: bool) -> list[str]:
     if alone or equation.elementwise:
         return equation.component_names[: equation.reported]
     return [str(name) for name in equation.arguments()["classes"]]
+
+
+def _spreads(reading: Reading) -> list[str]:
+    """Of the random intercepts."""
+    model, lines = reading.model, []
+    for block, k in random_penalties(model.layout).items() if isinstance(model, Formula) else ():
+        spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.equation.reported])
+        lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
+    return lines
 
 
 def _statistics(reading: Reading) -> list[str]:

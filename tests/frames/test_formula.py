@@ -1,5 +1,7 @@
 """Formulas under every verb, against statsmodels and against plain NumPy."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -240,7 +242,7 @@ def test_a_smooth_whose_range_grew_is_the_penalised_least_squares_fit_that_reml_
     np.testing.assert_allclose(
         rws.predict(state, grid, term=0, derivative=1).value, np.cos(grid) + 0.1, atol=0.2
     )
-    with pytest.warns(RuntimeWarning, match="1 predictions are NaN, since their x lies too far"):
+    with pytest.warns(RuntimeWarning, match="x lies too far .* so 1 of the predictions"):
         assert np.isnan(rws.predict(state, [10.5, 12], term="s(x)").value).tolist() == [False, True]
 
 
@@ -303,3 +305,40 @@ def test_reml_in_float32_where_a_surface_has_empty_corners():
         edf, deviance = rws.anova(state)["df"], rws.glance(state)["deviance"]
     # These are mgcv's, with bs="ps", k=8 and REML. Its knots differ a little.
     np.testing.assert_allclose([edf[1], deviance], [23.8, 176.3], rtol=0.04)
+
+
+@pytest.mark.slow
+def test_float32_has_the_errors_of_float64_where_a_rough_curve_runs_out_of_rows():
+    """No kindergarten teacher has over 27 years, though the range goes to 42."""
+    star = data("mlmRev", "star")
+    points = {"exp": [5, 24, 25, 27, 29], "gr": "K", "sch": 28}
+
+    def errors():
+        state = rws.fit("math ~ s(exp, by=gr) + re(sch)", star)
+        return np.array(rws.predict(state, points).stderr), rws.anova(state)["statistic"]
+
+    double = errors()
+    with jax.enable_x64(False):
+        single = errors()
+    for found, right in zip(single, double, strict=True):
+        np.testing.assert_allclose(found, right, rtol=0.03)
+
+
+def test_a_random_intercept_has_the_spread_of_a_mixed_model_and_a_new_group_shares_it():
+    star = data("mlmRev", "star").dropna(subset="math")
+    full = smf.mixedlm("math ~ gr", star, groups="sch").fit()
+    state, between = rws.fit("math ~ gr + re(sch)", star), full.cov_re.iloc[0, 0]
+    shown = re.search(r"re\(sch\): standard deviation (\S+)", rws.summary(state))
+    assert float(shown[1]) == pytest.approx(between**0.5, rel=2e-3)
+    found = rws.predict(state, {"gr": "K", "sch": [28, 999]}, interval="observation")
+    variance = ((found.upper - found.value) / 1.96) ** 2 - found.stderr**2
+    np.testing.assert_allclose(variance, [full.scale, full.scale + between], rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_null_deviance_that_float32_would_blur_is_not_given():
+    counties, text = data("wooldridge", "countymurders"), "murders ~ offset(log(popul))"
+    found = rws.glance(rws.fit(text, counties, rws.equations.poisson()))
+    assert found["null_deviance"] == pytest.approx(found["deviance"])
+    with jax.enable_x64(False):
+        assert rws.glance(rws.fit(text, counties, rws.equations.poisson()))["null_deviance"] is None

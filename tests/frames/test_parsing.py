@@ -127,6 +127,7 @@ MISTAKES = {
     "y ~ log(s(x))": ("term of its own", "s"),
     "y ~ x + yaer": ("Did you mean 'year'", "yaer"),
     "y > 0 ~ x": (r"inside I\(...\)", ">"),
+    "y ~ x + (1|g)": (r"write re\(g\)", "|"),
     "y ~ I(x[0])": ("not arithmetic", "x[0]"),
 }
 

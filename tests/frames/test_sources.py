@@ -149,7 +149,7 @@ def test_text_among_numbers_is_named_and_loses_nothing():
         rws.update(state, second.assign(g=2.5))
     with pytest.raises(ValueError, match="x began as numbers, but now holds the time 2020-01-01"):
         rws.update(state, second.assign(x=datetime.date(2020, 1, 1)))
-    with pytest.raises(ValueError, match=r'I\(g == "yes"\)'):
+    with pytest.raises(ValueError, match=r"I\(g == '[a-z]'\)"):
         rws.fit("g ~ x", first)
     assert rws.diagnostics(rws.update(state, second)).rows == 1000
 

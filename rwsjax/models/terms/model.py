@@ -27,7 +27,7 @@ from ...numerics.trees import pytree, static, widen
 from ...numerics.xla.reductions import total
 from ...numerics.xla.stages import stage
 from .blocks import DEGREE, Columns, Lattices
-from .penalties import Modes, Penalties, free_columns, penalty_count
+from .penalties import Modes, Penalties, free_columns, penalty_count, random_penalties
 from .solving import TermFit
 from .sums import LinearTermSums, TermSums, TermTuning
 
@@ -226,7 +226,7 @@ class Terms(Penalised):
     # Reading.
 
     def _fit(self, stats: Statistics, size: SampleSize) -> TermFit:
-        free = self.free(stats.sums, modes=True)
+        free = self.free(stats.sums, modes=True), self.free(stats.sums)
         return TermFit(self.equation, self.penalties, stats.centre, stats.sums, size, free)
 
     @stage
@@ -238,8 +238,10 @@ class Terms(Penalised):
     @stage(light=True)
     def solved(self, stats: Statistics, size: SampleSize, chosen: Array | None) -> Smoothed:
         strengths = jnp.zeros((0, self.equation.dimension)) if chosen is None else chosen
-        solution, edf = self._fit(stats, size).solved(strengths.ravel() * size.mean_weight)
-        return Smoothed(solution, edf, strengths)
+        solution, edf, variance = self._fit(stats, size).solved(
+            strengths.ravel() * size.mean_weight
+        )
+        return Smoothed(solution, edf, strengths, variance.reshape(strengths.shape))
 
     def smoothing(self, stats: Statistics, size: SampleSize, estimate: Any) -> dict[str, Array]:
         return super().smoothing(stats, size, estimate) if self.chooses else {}
@@ -327,7 +329,10 @@ class Terms(Penalised):
         inside = layout.inside(x, self.lattices, self.lattices.used.max(initial=0), axes)
         jet = curve.estimate
         jet = jet._replace(value=jet.value.at[:, 0, 0].add(self.origin * (term is None)))
-        return curve._replace(estimate=jet, corrected=jet, known=curve.known & inside[:, None])
+        known, unseen = curve.known & inside[:, None], jnp.zeros(query.points)
+        for random, k in random_penalties(layout).items():
+            unseen += jnp.where(x[:, random.axes[0]] < 0, estimate.variance[k, 0], 0)
+        return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
 
 
 @stage(light=True)

@@ -1,5 +1,6 @@
 """The penalties of a sum of terms, and the pins for the columns that overlap by design."""
 
+import copy
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,9 +11,9 @@ from jax import Array
 
 from ...estimation.model import by_component
 from ...numerics.floats import ratio, real
-from ...numerics.linalg import diagonal
+from ...numerics.linalg import add_diagonal, diagonal
 from ...smoothing.reml import stiffest
-from .blocks import DEGREE, Axis, Columns
+from .blocks import DEGREE, Axis, Block, Columns
 
 
 class Modes(NamedTuple):
@@ -44,10 +45,21 @@ class Modes(NamedTuple):
         return Modes(vectors, values)
 
 
-def penalty_count(columns: Columns) -> int:
-    """One for each curve and direction, and one for each random intercept."""
+def _owners(columns: Columns) -> list[Block]:
+    """Of each penalty: one for each curve and direction, and one for each random intercept."""
     blocks = (b for b in columns.blocks if b.label)
-    return sum(columns.by_curve(b)[0] * max(len(columns.curves(b)), 1) for b in blocks)
+    return [
+        b for b in blocks for _ in range(columns.by_curve(b)[0] * max(len(columns.curves(b)), 1))
+    ]
+
+
+def penalty_count(columns: Columns) -> int:
+    return len(_owners(columns))
+
+
+def random_penalties(columns: Columns) -> dict[Block, int]:
+    """Each random intercept's place among the penalties."""
+    return {block: k for k, block in enumerate(_owners(columns)) if not columns.curves(block)}
 
 
 def free_columns(columns: Columns, presence: Array, intercept: bool, *, modes: bool) -> Array:
@@ -80,6 +92,8 @@ class Penalties:
         self, columns: Columns, modes: Sequence[Any], used: Array, dimension: int, nuisance: int
     ) -> None:
         self._rotations: list[tuple[slice, Array]] = []
+        self.rotated: Any = np.ones(columns.count * dimension, bool)
+        self._in_full = self
         roughness, members = [jnp.zeros((0, columns.count))], [jnp.zeros((0, columns.count))]
         for block, own in zip(columns.blocks, columns.places, strict=True):
             if not block.label:
@@ -103,6 +117,27 @@ class Penalties:
     def typical(self, information: Array) -> Array:
         """See `Diagonalised.typical`."""
         return ratio(self._members @ diagonal(information), self._members.sum(1))
+
+    def safe(self, strengths: Array, information: Array) -> "Penalties":
+        """With only the strongly penalised curves in their modes.
+
+        The others keep their B-splines, in which a gap in the data is exactly empty. In the modes,
+        rounding would put more information there than a weak penalty does.
+        """
+        safe = copy.copy(self)
+        strong = strengths > jnp.abs(self.typical(information))
+        safe.rotated = strong.astype(real()) @ self._members > 0
+        safe._rotations = [
+            (own, jnp.where(safe.rotated[own, None], rotation, jnp.eye(len(rotation))))
+            for own, rotation in self._rotations
+        ]
+        return safe
+
+    def weighted(self, strengths: Array) -> Array:
+        """The sum of the penalties with these strengths, in these coordinates."""
+        each = strengths @ self.roughness
+        unrotated = self._in_full.both_sides(jnp.diag(jnp.where(self.rotated, 0, each)), back=True)
+        return add_diagonal(unrotated, jnp.where(self.rotated, each, 0))
 
     def to_modes(self, values: Array, *, back: bool = False) -> Array:
         """Along the last axis."""

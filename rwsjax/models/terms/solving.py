@@ -1,6 +1,6 @@
 """From the sums of terms to a penalised fit, with independent or clustered rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax.numpy as jnp
@@ -41,7 +41,12 @@ class TermFit:
     centre: Array
     sums: TermSums
     size: SampleSize
-    free: Array
+    unpinned: tuple[Array, Array]
+    """Which coefficients are free among the modes, and among the design's own columns."""
+
+    @cached_property
+    def free(self) -> Array:
+        return jnp.where(self.penalties.rotated, *self.unpinned)
 
     @cached_property
     def information(self) -> Array:
@@ -102,34 +107,44 @@ class TermFit:
         """How many have rows."""
         return (self.sums.group_information[:, 0, 0] != 0).sum().astype(real())
 
-    def solved(self, strengths: Array) -> tuple[Solution, Array]:
-        """The fit, with the penalty as a prior in its covariance, and its degrees of freedom."""
-        fit, back = self.diagonalised, partial(self.penalties.both_sides, back=True)
-        penalty = fit.penalty(strengths)
-        whole = add_diagonal(fit.information, penalty)
+    def solved(self, strengths: Array) -> tuple[Solution, Array, Array]:
+        """The fit, with the penalty as a prior in its covariance; its degrees of freedom; and the
+        prior's variance for each penalty."""
+        safe = replace(self, penalties=self.penalties.safe(strengths, self.sums.information))
+        penalties, (found, step) = safe.penalties, safe._step(strengths)
+        inverse, back = found.matrix, partial(penalties.both_sides, back=True)
+        measured = safe.spare(inverse) > SPARE_ROWS / self.size.effective
+        shares, noise = self.diagonalised.shares(strengths), strengths
+        if self.sums.group_score is None:
+            meat = penalties.both_sides(self.sums.meat)
+            noise = safe.dispersions(inverse, step, shares)
+        else:
+            scores = safe.group_scores(inverse, step)
+            meat, measured = scores.T @ scores, measured & (self.groups > 1)
+            if len(strengths):
+                # A term's share of the clusters' noise is told by its modes.
+                in_modes, step_in_modes = self._step(strengths)
+                noise = self.dispersions(in_modes.matrix, step_in_modes, shares)
+        meat += penalties.weighted(strengths * noise)
+        covariance = jnp.where(measured, back(sandwich(inverse, meat)), jnp.nan)
+
+        # Rounding must not pass for a column's own size, so all are given one scale.
+        null = penalties.to_modes(found.null.T, back=True).T
+        described = Inverse(back(inverse), found.kept, null, jnp.ones(len(null)))
+        value = self.centre + penalties.to_modes(step, back=True)
+        edf = dot(inverse.ravel(), safe.information.T.ravel())
+        return Solution(value, covariance, described), edf, ratio(noise, strengths)
+
+    def _step(self, strengths: Array) -> tuple[Inverse, Array]:
+        """The penalised inverse, which is 0 for the pinned columns, and the step to the fit."""
+        fit = self.diagonalised
+        penalty = self.penalties.weighted(strengths * jnp.where(fit.typical < 0, -1, 1))
+        whole = fit.information + penalty
         # Spare columns are set aside first, since a singular matrix is slow to invert.
         empty = diagonal(whole) == 0
         used = self.free & ~empty
         found = invert(held_fixed(whole, used), pivot=self.equation.needs_pivoting)
         inverse = jnp.where(used[:, None] & used[None], found.matrix, 0)
-        step = inverse @ (fit.score - penalty * fit.centre)
-
-        measured = self.spare(inverse) > SPARE_ROWS / self.size.effective
-        if self.sums.group_score is None:
-            meat = self.penalties.both_sides(self.sums.meat)
-        else:
-            scores = self.group_scores(inverse, step)
-            meat, measured = scores.T @ scores, measured & (self.groups > 1)
-        if len(strengths):
-            noise = self.dispersions(inverse, step, fit.shares(strengths))
-            meat = add_diagonal(meat, (strengths * noise) @ fit.roughness)
-        covariance = jnp.where(measured, back(sandwich(inverse, meat)), jnp.nan)
-
         null = add_diagonal(found.null, empty.astype(real()))
-        null = self.penalties.to_modes(null.T, back=True).T
-        # Rounding must not pass for a column's own size, so all are given one scale.
-        described = Inverse(back(inverse), found.kept & used, null, jnp.ones(len(used)))
-        value = self.centre + self.penalties.to_modes(step, back=True)
-        return Solution(value, covariance, described), dot(
-            inverse.ravel(), self.information.T.ravel()
-        )
+        step = inverse @ (fit.score - penalty @ fit.centre)
+        return Inverse(inverse, found.kept & used, null, found.scale), step
