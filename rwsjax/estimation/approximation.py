@@ -41,7 +41,9 @@ def design_approximation(
     if audit.replicates is not None:
         sampling = jnp.sqrt(total((influence @ audit.replicates.score.mT) ** 2))
     known = fit.inverse.identifies(judged)
-    sampling = findings.WORST_OF_MANY * jnp.where(known, ratio(sampling, deviation), 0).max(-1)
+    sampling = findings.worst_of_many(equation) * jnp.where(
+        known, ratio(sampling, deviation), 0
+    ).max(-1)
     distance = jnp.hypot(
         jnp.maximum(overall, jnp.where(known[..., :own], single, 0).max(-1)), sampling
     )

@@ -15,8 +15,12 @@ from .equation import Equation
 from .solution import Solution
 from .whitening import PEAK_TO_TYPICAL
 
-WORST_OF_MANY = 2.0
+_WORST_OF_MANY = 2.0
 """The largest of a few dozen sampling errors is about this many times their deviation."""
+
+_WITH_A_SCALE = 2**0.5
+"""Huber's root moves with the scale if y is skewed. The audit does not follow the scale's own
+sampling error, which on wages adds about as much variance again."""
 
 FEW_ROWS = 10
 """With fewer rows than this near a point, its standard error is too rough to measure by."""
@@ -43,6 +47,11 @@ _OF_THE_CURVE = 0.25
 def with_pending_step(audit: Audit, information: Array, step: Array) -> Audit:
     """After the linear step that reading takes, which no kept row corrects."""
     return replace(audit, unkept=information).move(step)
+
+
+def worst_of_many(equation: Equation) -> float:
+    """The largest sampling error, over the deviation that the audit gives."""
+    return _WORST_OF_MANY * (_WITH_A_SCALE if equation.scaled and not equation.spiky else 1)
 
 
 def curvature_radius(equation: Equation, theta: Array, noise: Array) -> Array:

@@ -289,3 +289,18 @@ def test_a_year_and_its_square_in_date_order_in_float32(rng):
             assert np.isnan(
                 rws.coefficients(feed(make("parametric", "mean"), data)).value[1:]
             ).all()
+
+
+@quiet
+@pytest.mark.slow
+def test_hubers_self_check_allows_for_the_error_in_its_scale():
+    """Earnings are skewed, so a scale that is 5% off moves the curve by a standard error."""
+    d = real_data("AER", "CPSSW8")
+    data = {"x": ((d.age - 21) / 43).to_numpy(), "y": d.earnings.to_numpy()}
+    part = 2 * (d.gender == "male").to_numpy() + (data["x"] > np.median(data["x"]))
+    empty = rws.kernel(eq.huber(), domain=(0, 1), bandwidth=0.05, points=11)
+    grid = np.linspace(0, 1, 11)
+    full = rws.predict(rws.update(empty, rws.Batch(**data)), grid)
+    state = rws.merge(*(feed(empty, take(data, part == k), 2000) for k in range(4)))
+    found = distance(rws.predict(state, grid), full.value, full.stderr)
+    assert found < 1.5 * rws.diagnostics(state).approximation

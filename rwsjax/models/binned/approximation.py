@@ -51,7 +51,7 @@ def cell_approximation(
     variance += equation.saturates * size.mean_weight**2 / 2
     distance = jnp.hypot(
         findings.second_order(travel, variance, radius),
-        findings.WORST_OF_MANY * jnp.sqrt(ratio(sampling, variance)),
+        findings.worst_of_many(equation) * jnp.sqrt(ratio(sampling, variance)),
     )
     near = (rows >= findings.FEW_ROWS) & (local.weight >= size.mean_weight)
     worst = jnp.where(near[:, None], distance, 0).max()
@@ -63,5 +63,5 @@ def cell_approximation(
         noise.sum(0), jnp.abs(meat.sum(0)) + equation.saturates * size.mean_weight**2 / 2
     )
     return jnp.maximum(
-        worst, findings.WORST_OF_MANY * jnp.sqrt(shares[model.partition.common].max())
+        worst, findings.worst_of_many(equation) * jnp.sqrt(shares[model.partition.common].max())
     )
