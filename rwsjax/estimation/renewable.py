@@ -19,6 +19,7 @@ from ..numerics.xla.stages import fetched, stage
 from .answers import Curve, Linear, Query
 from .approximation import design_approximation
 from .design import DesignModel
+from .family import with_deviance
 from .findings import Suspects
 from .model import Outcome, Phase, Remainder
 from .pending import pending_step, with_nothing_pending
@@ -81,8 +82,9 @@ class Renewable(DesignModel):
         After a long step, a remainder's sampling noise does harm. Then it is given less trust,
         and that too asks for another solve.
         """
-        lead, exactly = parts[0].stats, phase.exact | (phase.fresh & (not self.keep))
-        exactly |= not self.accumulates
+        lead, exactly = parts[0].stats, self._solves_exactly(phase)
+        # From scratch, a solve at a guessed penalty is wasted. So the first round only tunes.
+        guessed = phase.fresh & (self.tunes and not self.equation.scaled)
         sampled = self.keep > 0 and not self.equation.linear
 
         def solve(last: _Round, k: Any) -> _Round:
@@ -90,9 +92,8 @@ class Renewable(DesignModel):
             past = past.tuned(rows=_final(size)) if self.equation.scaled else past
             past = rarely(~phase.complete, lambda: gathered(self, parts, past, last.trusts), past)
             problem = Renewal(model=self, stats=past, size=size, exact=phase.exact)
-            # From scratch, a solve at a guessed penalty is wasted. The first round only tunes.
-            looking = phase.fresh & (k == 0) & (self.tunes and not self.equation.scaled)
-            root = newton.solve(problem, rows, last.start, exactly, phase.held | looking, last.root)
+            held = phase.held | (guessed & (k == 0))
+            root = newton.solve(problem, rows, last.start, exactly, held, last.root)
             reusable = last.root and root
             if self.stores_more:
                 root = root._replace(sums=problem.sums(root.place, rows, stored=True))
@@ -111,7 +112,9 @@ class Renewable(DesignModel):
                 (last.trusts, root.place, cast(Array, np.True_)),
             )
             outcome = Outcome(new, converged, last.trusts)
-            settled = fetched(settled) & fetched(trusted) & ~looking
+            # Unless the sums are exact, the last solve needs a penalty that was chosen at a root.
+            early = guessed & (k < (1 if self.equation.linear else 2))
+            settled = fetched(settled) & fetched(trusted) & ~early
             return _Round(outcome, reusable, start, tuning, trusts, settled)
 
         full: Any = [np.ones(lead.centre.shape[:-1], real())] * len(parts)
@@ -127,6 +130,13 @@ class Renewable(DesignModel):
         else:
             last = solve(last, 0)
         return last.outcome._replace(stats=with_nothing_pending(self, last.outcome.stats, size))
+
+    def _solves_exactly(self, phase: Phase) -> Any:
+        """Otherwise the solver stops near the root, and kept rows or reading do the rest."""
+        family = with_deviance(self.equation)
+        # Pearson's dispersion does not move with the centre, and the AIC is sensitive to it.
+        sensitive = bool(family and family.dispersed)
+        return phase.exact | (phase.fresh & (sensitive or not self.keep)) | (not self.accumulates)
 
     def recentred(self, stats: Statistics, size: SampleSize) -> Statistics:
         centre = _toward(self, stats, size, self.solution(self.estimate(stats, size)).value)

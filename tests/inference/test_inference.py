@@ -40,6 +40,13 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
     np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
 
 
+def test_a_gamma_fit_of_one_long_batch_has_the_aic_of_statsmodels():
+    d, text = data("AER", "CPS1988"), "wage ~ experience + I(experience ** 2) + education * region"
+    full = smf.glm(text, d, family=sm.families.Gamma(sm.families.links.Log())).fit(tol=1e-12)
+    found = rws.glance(rws.fit(text, d, rws.equations.gamma()))
+    assert found["aic"] == pytest.approx(full.aic, abs=0.05)
+
+
 def test_fit_reads_again_for_the_deviance_alone(rng):
     d = frame(30_000)
     drifting = chunks(d.iloc[np.argsort(d.event + rng.normal(0, 2, len(d)))], 1000)
