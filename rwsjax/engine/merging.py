@@ -72,7 +72,8 @@ def _of_sums(model: Model, both: Fit, other: Fit) -> Fit:
     """A merge with no kept rows: the shapes of free-form rows are known only in `update`."""
     no, size = np.False_, both.size
     parts = [remainder(model, part.stats, None, no, size) for part in (both, other)]
-    phase = Phase(*[no] * len(Phase._fields))._replace(held=both.is_rewound())
+    held = both.is_rewound()
+    phase = Phase(fresh=no, warming=no, complete=no, exact=no, roomy=no, held=held, shifted=no)
     outcome = model.refit(parts, None, size, phase)
     return replace(
         both,
