@@ -165,7 +165,7 @@ def test_a_factor_that_grows_to_200_levels_has_few_shapes():
 
 def test_a_level_never_seen_predicts_nan():
     state, new = rws.fit(LINEAR, chunks(frame())), {"x": 1.0, "g": ["a", "z", None], "h": "u"}
-    with pytest.warns(RuntimeWarning, match="g has levels .* 'z', so 1 predictions"):
+    with pytest.warns(RuntimeWarning, match="g has levels .* 'z', so 1 of the"):
         assert np.isnan(rws.predict(state, new).value).tolist() == [False, True, True]
     effect = rws.predict(state, ["a", "c"], term="g").value
     np.testing.assert_allclose(effect, [0, table(state).estimate["g[T.c]"]])
