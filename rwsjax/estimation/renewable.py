@@ -36,6 +36,9 @@ _SAME_TRUST = 0.05
 """A smaller loss of trust in a remainder is not worth another solve."""
 _LEAST_SHARE = 0.25
 """A remainder that cancels all but this share of the sample's information or meat is dropped."""
+_NEAR, _NEAR_WITH_A_SCALE = 0.03, 0.003
+"""In standard errors: near enough to the root for a linear step to do the rest. With a scale, the
+looser one leaves Huber twice as far off after a long run of stuck readings."""
 CONVERGED = 0.1
 """What a solve may leave of the equation, in standard errors."""
 
@@ -82,7 +85,7 @@ class Renewable(DesignModel):
         After a long step, a remainder's sampling noise does harm. Then it is given less trust,
         and that too asks for another solve.
         """
-        lead, exactly = parts[0].stats, self._solves_exactly(phase)
+        lead, tolerance = parts[0].stats, self._tolerance(phase)
         # From scratch, a solve at a guessed penalty is wasted. So the first round only tunes.
         guessed = phase.fresh & (self.tunes and not self.equation.scaled)
         sampled = self.keep > 0 and not self.equation.linear
@@ -93,7 +96,7 @@ class Renewable(DesignModel):
             past = rarely(~phase.complete, lambda: gathered(self, parts, past, last.trusts), past)
             problem = Renewal(model=self, stats=past, size=size, exact=phase.exact)
             held = phase.held | (guessed & (k == 0))
-            root = newton.solve(problem, rows, last.start, exactly, held, last.root)
+            root = newton.solve(problem, rows, last.start, tolerance, held, last.root)
             reusable = last.root and root
             if self.stores_more:
                 root = root._replace(sums=problem.sums(root.place, rows, stored=True))
@@ -131,12 +134,13 @@ class Renewable(DesignModel):
             last = solve(last, 0)
         return last.outcome._replace(stats=with_nothing_pending(self, last.outcome.stats, size))
 
-    def _solves_exactly(self, phase: Phase) -> Any:
-        """Otherwise the solver stops near the root, and kept rows or reading do the rest."""
+    def _tolerance(self, phase: Phase) -> Any:
         family = with_deviance(self.equation)
         # Pearson's dispersion does not move with the centre, and the AIC is sensitive to it.
         sensitive = bool(family and family.dispersed)
-        return phase.exact | (phase.fresh & (sensitive or not self.keep)) | (not self.accumulates)
+        exactly = phase.exact | (phase.fresh & (sensitive or not self.keep))
+        near = np.asarray(_NEAR_WITH_A_SCALE if self.equation.scaled else _NEAR, real())
+        return select(exactly | (not self.accumulates), newton.exact_tolerance(), near)
 
     def recentred(self, stats: Statistics, size: SampleSize) -> Statistics:
         centre = _toward(self, stats, size, self.solution(self.estimate(stats, size)).value)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .floats import blank, by_precision, ratio
+from .floats import blank, by_precision, ratio, real
 from .linalg import apply, diagonal, dot
 from .trees import select
 from .xla.control import choose, rarely, repeat_while
@@ -23,10 +23,8 @@ _MAX_PASSES = 80
 """Enough to cross any distance, since the radius can grow eightfold in a pass."""
 _MAX_LINEAR_PASSES = 3
 """A linear equation takes one step, and perhaps another to mend its rounding."""
-_NEAR = 0.03
-"""In standard errors: near enough to the root for a linear step to do the rest."""
 _AT_THE_ROOT = {"single": 3e-3, "double": 1e-8}
-"""The same for an exact solve."""
+"""What an exact solve may leave of the equation, in standard errors."""
 _ROUNDINGS = 8
 """An equation within so many roundings of its terms counts as solved."""
 _BARELY_BEGUN = 0.5
@@ -86,9 +84,9 @@ class _Search(NamedTuple):
 
 
 def solve(
-    problem: Problem, rows: Any, start: Array, exactly: Any, held: Any, last: Root | None = None
+    problem: Problem, rows: Any, start: Array, tolerance: Any, held: Any, last: Root | None = None
 ) -> Root:
-    """Unless asked to solve `exactly`, it stops near the root, for a score to keep the remainder.
+    """It stops within `tolerance` standard errors of the root, for a score to keep the remainder.
 
     If `held`, it stays at the start. Gradients come from the implicit function theorem, not
     from the iterations.
@@ -96,7 +94,11 @@ def solve(
     Args:
         last: an earlier root for these rows, or `no_root`. Starting there saves a pass.
     """
-    return (_search if is_eager() else _implicit)(problem, rows, start, exactly, held, last)
+    return (_search if is_eager() else _implicit)(problem, rows, start, tolerance, held, last)
+
+
+def exact_tolerance() -> Any:
+    return np.asarray(by_precision(**_AT_THE_ROOT), real())
 
 
 def no_root(problem: Problem, like: Array) -> Root:
@@ -105,7 +107,7 @@ def no_root(problem: Problem, like: Array) -> Root:
 
 
 def _search(
-    problem: Problem, rows: Any, start: Array, exactly: Any, held: Any, last: Root | None
+    problem: Problem, rows: Any, start: Array, tolerance: Any, held: Any, last: Root | None
 ) -> Root:
     each, vector = blank(*start.shape[:-1]), blank(*start.shape)
     no = blank(*each.shape, dtype=bool)
@@ -128,7 +130,7 @@ def _search(
         else:
             elsewhere = (fetched(search.trial) != fetched(last.place)).any()
             sums = rarely(elsewhere, lambda: problem.sums(search.trial, rows), last.sums)
-        return step(problem, search, sums, exactly, held)
+        return step(problem, search, sums, tolerance, held)
 
     return repeat_while(lambda search: search.going, advance, first).best
 
@@ -142,21 +144,21 @@ def _examine(problem: Problem, place: Array, sums: Any, held: Array) -> tuple[Ro
     return Root(place, sums, jnp.where(held, 0, error)), balance
 
 
-def _tolerance(exactly: Array) -> Array:
-    return jnp.where(exactly, by_precision(**_AT_THE_ROOT), _NEAR)
-
-
 @stage(light=True)
-def _linear_step(problem: Problem, search: _Search, sums: Any, exactly: Any, held: Any) -> _Search:
+def _linear_step(
+    problem: Problem, search: _Search, sums: Any, tolerance: Any, held: Any
+) -> _Search:
     new, balance = _examine(problem, search.trial, sums, held)
-    done, passes = new.error <= _tolerance(exactly), search.passes + 1
+    done, passes = new.error <= tolerance, search.passes + 1
     trial = select(done, new.place, new.place + jnp.nan_to_num(problem.step(balance)))
     going = largest(~done.ravel()) & (passes < _MAX_LINEAR_PASSES)
     return search._replace(best=new, trial=trial, passes=passes, going=going)
 
 
 @stage(light=True)
-def _newton_step(problem: Problem, search: _Search, sums: Any, exactly: Any, held: Any) -> _Search:
+def _newton_step(
+    problem: Problem, search: _Search, sums: Any, tolerance: Any, held: Any
+) -> _Search:
     """Judge the trial point, and choose the next."""
     found = new, (value, slope, variance) = _examine(problem, search.trial, sums, held)
     moved, before = new.place - search.best.place, dot(search.probe, search.balance.value)
@@ -178,7 +180,7 @@ def _newton_step(problem: Problem, search: _Search, sums: Any, exactly: Any, hel
     probe = step if problem.symmetric else ratio(ratio(value, noise), noise, value)
     wanted = problem.length(step)
     trial = best.place + step * jnp.where(wanted > radius, radius / wanted, 1)[..., None]
-    solved = (best.error <= _tolerance(exactly)) | every(trial == best.place)
+    solved = (best.error <= tolerance) | every(trial == best.place)
     done, passes = search.done | jnp.where(started, solved, search.passes > 0), search.passes + 1
     trial = select(done, best.place, select(started, trial, problem.fallback))
     going = largest(~done.ravel()) & (passes < _MAX_PASSES) & ~held

@@ -138,7 +138,8 @@ class TwoStep(Kernel):
     ) -> Outcome:
         stats, converged, trusts = super().refit(parts, rows, size, phase)
         problem = _SecondStep(model=self, stats=stats)
-        beta, sums, error = newton.solve(problem, rows, stats.tuning.beta, np.True_, phase.held)
+        start, tolerance = stats.tuning.beta, newton.exact_tolerance()
+        beta, sums, error = newton.solve(problem, rows, start, tolerance, phase.held)
         converged = fetched(converged) & (fetched(error) < CONVERGED)
         return Outcome(self._with_beta(stats, beta, sums), converged, trusts)
 
