@@ -100,6 +100,7 @@ PLAIN = {
     "_one_loop": _one_at_a_time,
     "stack_few": jnp.stack,
     "digamma": jax.scipy.special.digamma,
+    "softplus": jax.nn.softplus,
 }
 WORKAROUNDS = [
     ("compiler_options", "first use of `parametric`", ["first_use", "parametric", "binomial"]),
@@ -107,6 +108,7 @@ WORKAROUNDS = [
     ("stack_few", "warm `binned`", ["replayed", "binned", 12_500]),
     ("lane_by_lane", "warm `vmap` of a logistic", ["lanes"]),
     ("digamma", "warm `gamma_shape`", ["gamma_shape"]),
+    ("softplus", "warm logistic", ["replayed", "parametric", 10_000]),
 ]
 
 

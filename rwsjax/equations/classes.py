@@ -19,7 +19,7 @@ from ..numerics.linalg import dot
 from ..numerics.trees import pytree, static
 from ..numerics.xla.control import rarely
 from ..numerics.xla.reductions import largest
-from ..numerics.xla.special import log_rising
+from ..numerics.xla.special import log_rising, softplus
 
 _MAX_CLASSES = 64
 
@@ -70,7 +70,7 @@ class Binomial(Family):
 
     def loss(self, theta: Array, y: Array) -> Array:
         """−2ℓ. The saturated model's share is the same at any θ, and is added up alone."""
-        return 2 * (jax.nn.softplus(theta[0]) - y * theta[0])
+        return 2 * (softplus(theta[0]) - y * theta[0])
 
     def least_loss(self, y: Array) -> Array:
         fractional = largest((y * (1 - y) != 0).ravel())

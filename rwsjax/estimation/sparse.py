@@ -17,6 +17,8 @@ from ..numerics.xla.control import fold
 from ..numerics.xla.reductions import total
 from ..numerics.xla.stacks import stack_few
 
+_INSIDE = "promise_in_bounds"
+
 
 class Runs(NamedTuple):
     """Stretches of equally many adjacent nonzeros."""
@@ -71,8 +73,9 @@ class Design(NamedTuple):
         for runs in self.runs:
 
             def add(product: Array, run: Runs) -> Array:
-                index = run.start[:, None] + np.arange(run.values.shape[1], dtype=np.int32)
-                found = coefficients.at[index].get(mode="promise_in_bounds")
+                numbers = lax.GatherDimensionNumbers((1, 2), (), (0,))
+                window = (run.values.shape[1], coefficients.shape[1])
+                found = lax.gather(coefficients, run.start[:, None], numbers, window, mode=_INSIDE)
                 return product + total(found * run.values[..., None], 1)
 
             product = _for_each(add, product, runs)
@@ -90,12 +93,12 @@ class Design(NamedTuple):
         if group is None and not self.runs:
             return (self.dense.T @ values)[None]
         ones = Runs(jnp.zeros(len(values), jnp.int32), jnp.ones((len(values), 1)))
-        sums = jnp.zeros((groups * self._span, values.shape[1]))
+        sums = jnp.zeros((groups * self._span, 1, values.shape[1]))
         for runs in self._all(with_dense=group is not None):
             add = partial(_add_products, right=ones, values=values)
             sums = _for_each(add, sums, self._shifted(runs, group))
         if group is None:
-            sums = sums.at[self._own].add(self.dense.T @ values)
+            sums = sums.at[self._own].add((self.dense.T @ values)[:, None])
         return self._folded(sums.reshape(groups, self._span, -1), 1)
 
     def gram(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
@@ -106,7 +109,7 @@ class Design(NamedTuple):
             if not self.runs:
                 return own
         # Each pair of runs is added once, to either triangle.
-        half = jnp.zeros((groups * self._span, self._span * values.shape[1]))
+        half = jnp.zeros((groups * self._span, self._span, values.shape[1]))
         every = self._all(with_dense=True)
         for a, b in itertools.combinations_with_replacement(range(len(every)), 2):
             if a < len(self.runs) or own is None:
@@ -152,18 +155,17 @@ def _add_pairs(table: Array, left: Runs, right: Runs, values: Array, *, same: bo
 
 
 def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array:
-    """Add the outer product of two single runs, times each of the row's values.
-
-    The table's entry (i, j·k + v) is for the columns i and j, and value v of k.
-    """
+    """Add the outer product of two single runs, times each of the row's k values, to a table of
+    columns × columns × k."""
     rows, k = values.shape
-    weighted = (right.values[:, :, None] * values[:, None]).reshape(rows, 1, -1)
-    windows = left.values[:, :, None] * weighted
-    add = partial(lax.scatter_add, mode="promise_in_bounds")
-    if left.values.shape[1] > 1 and table.shape[1] > k:
-        corners = stack_few([left.start, right.start * k], 1)
-        return add(table, corners, windows, lax.ScatterDimensionNumbers((1, 2), (), (0, 1)))
+    windows = left.values[:, :, None, None] * (
+        right.values[:, None, :, None] * values[:, None, None]
+    )
+    add = partial(lax.scatter_add, mode=_INSIDE)
+    if left.values.shape[1] > 1 and table.shape[1] > 1:
+        corners = stack_few([left.start, right.start], 1)
+        return add(table, corners, windows, lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1)))
     # This window is one stretch of the flat table, which is quicker to find.
-    first = (left.start * table.shape[1] + right.start * k)[:, None]
+    first = ((left.start * table.shape[1] + right.start) * k)[:, None]
     numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
     return add(table.ravel(), first, windows.reshape(rows, -1), numbers).reshape(table.shape)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.serialize_executable import serialize
 from numpy.testing import assert_allclose
-from scipy.special import polygamma
+from scipy.special import expit, polygamma
 
 from rwsjax.numerics.xla import control, lanes, meshes, reductions, special, stacks, stages
 
@@ -88,3 +89,21 @@ def test_special_the_derivative_of_digamma_is_a_long_series():
     ours, plain = (jax.vmap(jax.grad(fn)) for fn in (special.digamma, jax.scipy.special.digamma))
     assert program(plain, X).count(" power(") > 5 >= program(ours, X).count(" power(")
     assert_allclose(jax.jit(ours)(X), polygamma(1, X), rtol=1e-12)
+
+
+def test_special_a_logarithm_is_a_call_to_the_c_library():
+    def calls_log(fn):
+        return b"\0log\0" in serialize(jax.jit(fn).lower(X).compile())[0]
+
+    assert calls_log(jax.nn.softplus) and not calls_log(special.softplus)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_softplus_has_all_its_digits(dtype):
+    x = np.r_[np.linspace(-80, 80, 1601), 0, 1e-9, -1e-9, 1e30, np.inf, -np.inf, np.nan].astype(
+        dtype
+    )
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(special.softplus)))(x)
+    with np.errstate(invalid="ignore"):
+        assert_allclose(value, np.logaddexp(0, x.astype(float)), rtol=8 * np.finfo(dtype).eps)
+    assert_allclose(slope, expit(x.astype(float)), rtol=8 * np.finfo(dtype).eps)

@@ -16,10 +16,21 @@ import numpy as np
 from jax import Array, lax
 
 from ...estimation.sparse import Design, Runs
-from ...numerics.xla.stacks import stack_few
 
 DEGREE = 3
 """Smooths are cubic."""
+
+_CUBIC = np.array(
+    [
+        [0, 1, 0, 1],  # whether u is t, or else 1 − t
+        [0, 2 / 3, 2 / 3, 0],  # the coefficients of 1, u² and u³
+        [0, -1, -1, 0],
+        [1 / 6, 1 / 2, 1 / 2, 1 / 6],
+        [-1 / 2, 0, 1 / 2, 0],  # the slopes at t = 0 and t = 1
+        [0, -1 / 2, 0, 1 / 2],
+    ]
+)
+"""A column for each of the B-splines on a piece."""
 
 Kind = Literal["number", "factor", "random", "curve", "cycle"]
 
@@ -147,20 +158,14 @@ def _on_axis(
     # Rows that are left out have any x, and must stay finite.
     place = ((x - start) / spacing).clip(-axis.room, 2 * axis.room)
     piece = jnp.floor(place).clip(0, pieces - 1)
-    return piece.astype(jnp.int32), stack_few(uniform_cubic(place - piece), 1)
+    return piece.astype(jnp.int32), uniform_cubic(place - piece)
 
 
-def uniform_cubic(t: Array) -> list[Array]:
-    """The four B-splines on a piece from 0 to 1, and their tangents beyond it."""
+def uniform_cubic(t: Array) -> Array:
+    """The four B-splines on a piece from 0 to 1, and their tangents beyond it: rows × 4."""
+    t = t[:, None]
     within = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
-    before, after, rest = jnp.where(t < 0, t, 0) / 2, jnp.where(t > 1, t - 1, 0) / 2, 1 - within
-
-    def inner(t: Array) -> Array:
-        return 2 / 3 - t**2 * (1 - t / 2)
-
-    return [
-        rest**3 / 6 - before,
-        inner(within) - after,
-        inner(rest) + before,
-        within**3 / 6 + after,
-    ]
+    before, after = jnp.where(t < 0, t, 0), jnp.where(t > 1, t - 1, 0)
+    rising, one, square, cube, left, right = _CUBIC.astype(t.dtype)[:, None]
+    u = jnp.where(rising > 0, within, 1 - within)
+    return one + u**2 * (square + cube * u) + left * before + right * after

@@ -160,7 +160,9 @@ class Terms(Penalised):
     def with_own_sums(
         self, sums: Any, design: Design, rows: Rows, terms: tuple[Array, Array], stored: bool
     ) -> TermSums:
-        presence = self._places(rows).transposed(rows.weight[:, None])[0, :, 0]
+        numbers = any(axis.kind == "number" for axis in self.layout.axes)
+        places = self._places(rows) if numbers else design._replace(dense=jnp.ones((len(rows), 1)))
+        presence = places.transposed(rows.weight[:, None])[0, :, 0]
         sums = replace(sums, presence=jnp.pad(presence, (0, self.columns - len(presence))))
         if self.clusters is None or not stored:
             return sums

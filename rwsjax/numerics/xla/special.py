@@ -2,6 +2,7 @@
 
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,6 +20,24 @@ def digamma(a: Array) -> Array:
         series = (series + term) / far**2
     near = sum((2 * a + 7) / ((a + k) * (a + 7 - k)) for k in range(4))
     return jnp.log(far) - 0.5 / far - series - near
+
+
+_ATANH_TERMS = 17
+"""So many give all the digits of atanh s, for s up to 1/3."""
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp x), from log(1 + e) = 2 atanh(e/(2 + e)). XLA takes logarithms one at a time."""
+    small = jnp.exp(-jnp.abs(x))
+    s = small / (2 + small)
+    series = jnp.zeros_like(x)
+    for k in reversed(range(_ATANH_TERMS)):
+        series = series * s**2 + 1 / (2 * k + 1)
+    return jnp.where(x > 0, x + 2 * s * series, 2 * s * series)
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 
 _SHIFT = 6
