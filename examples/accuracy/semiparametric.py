@@ -1,6 +1,7 @@
 """β when z depends on x, against a full-data GLM with a spline in x: 4,000 rows."""
 
 import argparse
+import warnings
 
 import jax
 import numpy as np
@@ -35,6 +36,7 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--two-step", type=int, default=100, help="its replications")
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*The two-step method")
     jax.config.update("jax_enable_x64", True)
     print("| equation | method | batch | error ÷ full fit's | coverage |\n" + "| --- " * 5 + "|")
     for name, (equation, family, beta, draw) in CASES.items():

@@ -321,6 +321,10 @@ class Model:
         """Why this model's intervals cannot be trusted, if they cannot."""
         return ""
 
+    def own_cure(self) -> str:
+        """Where the method itself can stray from the full-data fit: why, and what to do."""
+        return ""
+
 
 def by_component(matrix: Any, dimension: int, nuisance: int) -> Any:
     """See `Model.components`. A NumPy matrix stays on the host."""

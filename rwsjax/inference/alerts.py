@@ -49,9 +49,7 @@ def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) ->
     elif (distance := reading.approximation) > NOTABLE:
         messages.append(
             f"This fit may be {distance:.2g} standard errors from the full-data fit. "
-            "The estimate moved too far for the sums to follow, as it does when rows are sorted "
-            "or drift. Cures: feed the same rows again to rwsjax.rewind(state); "
-            f"{_other_cures(model, fit)}or shuffle the rows."
+            + (model.own_cure() or _cures_for_order(model, fit))
         )
     if puzzling and (blurred := reading.blurred()).any():
         cure = "Drop or centre some columns"
@@ -64,12 +62,16 @@ def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) ->
     return messages
 
 
-def _other_cures(model: Model, fit: Fit) -> str:
+def _cures_for_order(model: Model, fit: Fit) -> str:
     cures = f"keep more rows than keep={model.keep}; " if model.can_keep else ""
     audit = fit.stats.audit
     if model.keep and audit is not None and np.asarray(audit.unkept).any():
         cures += "save with rows=True, since a file without them loses the kept rows; "
-    return cures
+    return (
+        "The estimate moved too far for the sums to follow, as it does when rows are sorted or "
+        "drift. Cures: feed the same rows again to rwsjax.rewind(state); "
+        f"{cures}or shuffle the rows."
+    )
 
 
 def warn_reader(

@@ -43,6 +43,12 @@ def test_intervals_cover_when_z_depends_on_x(rng):
     assert 0.75 < np.std(errors) < 1.25
 
 
+def test_two_step_on_shuffled_rows_is_told_to_profile(rng):
+    state = feed(make("two-step", "mean", fixed=True), confounded(rng, 6000), 500)
+    with pytest.warns(RuntimeWarning, match='may be .* method="profile"'):
+        rws.coefficients(state)
+
+
 @pytest.mark.filterwarnings("ignore:This fit may be")  # z depends on x, so the order matters
 def test_two_step_follows_the_papers_pair_of_equations(rng):
     data, sites = confounded(rng, 400), np.linspace(0, 1, 201)

@@ -109,6 +109,12 @@ class TwoStep(Kernel):
             'coefficients are biased when z depends on x. Prefer method="profile".'
         )
 
+    def own_cure(self) -> str:
+        return (
+            "The two-step method keeps the errors of its early curves, in any order of rows, "
+            'when z depends on x. Cure: use method="profile".'
+        )
+
     def empty(self) -> Statistics:
         sites, each = (self.points,), blank(self.points)
         side = self.partition.columns - len(self.partition.free)
