@@ -49,12 +49,12 @@ def resampled(model: Model, fit: Fit, pool: Rows, phase: Phase, any_new: Any) ->
     return replace(fit, sample=replace(longer, complete=phase.exact & ~thin), importance=importance)
 
 
-@stage
+@stage(seldom=True)
 def _thinned(sample: Sample, pool: Rows, chance: Array) -> Sample:
     return sample.thinned(*Run(0, len(sample)).of((pool, chance)))
 
 
-@stage
+@stage(seldom=True)
 def _offered(sample: Sample, pool: Rows, chance: Array) -> Sample:
     longer = sample.offered(*Run(len(sample), len(pool) - len(sample)).of((pool, chance)))
     # Rounding can choose one row more than a very small table holds.

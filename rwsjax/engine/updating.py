@@ -96,7 +96,7 @@ def solved(model: Model, old: Fit, batch: Batch, new: Any) -> Fit:
     return either(fetched(pool.any_new) | ~new, refitted, lambda: materialised(start))
 
 
-@stage
+@stage(seldom=True)
 def _arrival(model: Model, old: Fit, batch: Batch, new: Array) -> tuple[Any, Array, Pool, Array]:
     """The size and counts with the batch, the pool, and the counts if the batch is dropped."""
     rows, tally = screen(model, batch)

@@ -181,7 +181,7 @@ class Whitening:
         return jnp.where(other.blur[None] > 0, 0, self.change_to(other)), other.change_to(self)
 
 
-@stage
+@stage(seldom=True)
 def _mean_features(rows: Rows) -> Array:
     assert rows.z is not None
     z, share = lax.stop_gradient((rows.z, ratio(rows.weight, rows.total)))
@@ -207,7 +207,7 @@ def _past_rows(
     return jnp.concatenate(parts), per_weight
 
 
-@stage
+@stage(seldom=True)
 def _survey(
     own: Whitening, rows: Rows, past: Array, per_weight: Array, used: Array
 ) -> tuple[Whitening, Array]:
@@ -240,7 +240,7 @@ def _blur_in(own: Whitening, matrix: Array, spread: Array) -> Array:
     return jnp.maximum(eps * rounding @ jnp.abs(matrix), carried).clip(negligible())
 
 
-@stage
+@stage(seldom=True)
 def _factorised(
     own: Whitening, rows: Rows, past: Array, per_weight: Array, used: Array
 ) -> tuple[Array, Array, Array]:

@@ -27,6 +27,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _FEW_NUMBERS = 2**16
 """On arguments of up to this size, a light stage loses little by not being optimised."""
+_FEW_ROWS = 2**19
+"""The same for a seldom stage: the numbers in the kept rows and a batch, at about ten columns.
+There, optimising them all takes as long as it saves in some 500 refits."""
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -100,16 +103,22 @@ def compiler_options(*, optimise: bool) -> dict[str, Any]:
 @overload
 def stage(fn: F, *, static: tuple[str, ...] = (), light: bool = False) -> F: ...
 @overload
-def stage(*, static: tuple[str, ...] = (), light: bool = False) -> Callable[[F], F]: ...
-def stage(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False) -> Any:
+def stage(
+    *, static: tuple[str, ...] = (), light: bool = False, seldom: bool = False
+) -> Callable[[F], F]: ...
+def stage(
+    fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False, seldom: bool = False
+) -> Any:
     """A function that a driver may call. It takes positional arguments.
 
     Args:
         static: the names of those that are part of the program.
         light: it does little with each number, so on small arguments it is not worth optimising.
+        seldom: it passes over the rows once in a refit, so on few rows it is not worth it either.
     """
     if fn is None:
-        return partial(stage, static=static, light=light)
+        return partial(stage, static=static, light=light, seldom=seldom)
+    small = _FEW_ROWS if seldom else _FEW_NUMBERS if light else 0
     traced = _guarded(fn)
     nested = jax.jit(traced, static_argnames=static)
 
@@ -122,7 +131,7 @@ def stage(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False) 
     def call(*args: Any) -> Any:
         if not is_eager():
             return nested(*args)
-        return alone(not (light and _numbers_in(args) <= _FEW_NUMBERS))(*args)
+        return alone(not small or _numbers_in(args) > small)(*args)
 
     return call
 
