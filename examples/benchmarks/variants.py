@@ -129,7 +129,7 @@ def _in_turns(job: list, *versions: tuple[Path, str], turns: int) -> np.ndarray:
     return np.median([[seconds(*version) for version in versions] for _ in range(turns)], 0)
 
 
-def release(turns: int = 1) -> None:
+def release(turns: int = 3) -> None:
     with tempfile.TemporaryDirectory() as folder:
         packed = subprocess.check_output(["git", "archive", RELEASE, "rwsjax"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
@@ -146,7 +146,7 @@ def release(turns: int = 1) -> None:
             row(name, f"{1000 * now:,.0f} ms", f"{now / then:.2f}")
 
 
-def workarounds(turns: int = 1) -> None:
+def workarounds(turns: int = 3) -> None:
     table("What each workaround saves", "workaround", "job", "saving")
     for name, title, job in WORKAROUNDS:
         ours, plain = _in_turns(job, (ROOT, ""), (ROOT, name), turns=turns)

@@ -15,6 +15,7 @@ from ..numerics.xla.reductions import every, total
 from ..numerics.xla.stages import fetched, stage
 from .design import PRIOR_WITH_KEPT_ROWS, RIDGE_PRIOR, DesignTuning
 from .equation import row_terms
+from .model import CHUNK
 from .renewable import Renewable
 from .sample_size import SampleSize
 from .solution import Solution
@@ -26,6 +27,11 @@ _SAME_PENALTY = 0.01
 
 _FIRST_STIFFNESS = 1 / 200
 """The penalty before REML has any sums to go by, as a share of the first rows' information."""
+
+_ENTRIES_FOR_A_ROW = 4
+"""Each chunk fills whole matrices, so it has a row for every so many of their entries."""
+
+_LONGEST_CHUNK = 2**16
 
 
 @pytree
@@ -47,6 +53,17 @@ class Penalised(Renewable):
     """A subclass gives `penalty`, `chosen` and `solved`. Strengths are for rows of weight 1."""
 
     refit_rows = 16
+
+    @property
+    def groups(self) -> int:
+        """How many groups of clusters have matrices of their own."""
+        return 0
+
+    @property
+    def chunk(self) -> int:
+        entries = (1 + self.groups) * (self.columns * self.equation.dimension) ** 2
+        wanted = 1 << (entries // _ENTRIES_FOR_A_ROW).bit_length()
+        return min(max(wanted, CHUNK), _LONGEST_CHUNK)
 
     @property
     def chooses(self) -> bool:

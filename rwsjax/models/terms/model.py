@@ -15,7 +15,7 @@ from ...estimation.audit import Audit
 from ...estimation.design_sums import matrices, vectors
 from ...estimation.equation import CURVE_COMPLEXITY
 from ...estimation.family import with_deviance
-from ...estimation.model import CHUNK, Outcome, Phase, Remainder
+from ...estimation.model import Outcome, Phase, Remainder
 from ...estimation.penalised import Penalised, Smoothed, SmoothTerm
 from ...estimation.sample_size import SampleSize
 from ...estimation.sparse import Design
@@ -30,11 +30,6 @@ from .blocks import DEGREE, Columns, Lattices
 from .penalties import Modes, Penalties, free_columns, penalty_count, random_penalties
 from .solving import TermFit
 from .sums import LinearTermSums, TermSums, TermTuning
-
-_ENTRIES_FOR_A_ROW = 4
-"""Each chunk fills whole matrices, so it has a row for every so many of their entries."""
-
-_LONGEST_CHUNK = 2**16
 
 _ROUNDING = 0.01
 """A row may lie this share of a piece beyond a curve's last knot."""
@@ -93,12 +88,6 @@ class Terms(Penalised):
     @property
     def stores_more(self) -> bool:
         return super().stores_more or self.clusters is not None
-
-    @property
-    def chunk(self) -> int:
-        entries = (1 + self.groups) * (self.columns * self.equation.dimension) ** 2
-        wanted = 1 << (entries // _ENTRIES_FOR_A_ROW).bit_length()
-        return min(max(wanted, CHUNK), _LONGEST_CHUNK)
 
     @property
     def complexity(self) -> int:
