@@ -64,10 +64,10 @@ def small_batches(verb: str) -> float:
     return timed(lambda: rws.coefficients(job()), 3)[0]
 
 
-def lanes() -> float:
-    data = rws.batches(**data_for("parametric", 200_000), size=500)
+def lanes(model: str) -> float:
+    data = rws.batches(**data_for(model, 200_000), size=500)
     data = jax.tree.map(lambda a: a.reshape(20, 20, *a.shape[1:]), data)
-    job, empty = jax.jit(jax.vmap(rws.replay, (None, 0))), MODELS["parametric"]()
+    job, empty = jax.jit(jax.vmap(rws.replay, (None, 0))), MODELS[model]()
     return timed(lambda: job(empty, data), 3)[0]
 
 
@@ -106,7 +106,9 @@ WORKAROUNDS = [
     ("compiler_options", "first use of `parametric`", ["first_use", "parametric", "binomial"]),
     ("_one_loop", "warm `binned`", ["replayed", "binned", 12_500]),
     ("stack_few", "warm `binned`", ["replayed", "binned", 12_500]),
-    ("lane_by_lane", "warm `vmap` of a logistic", ["lanes"]),
+    ("stack_few", "warm `binned`, fixed bandwidth", ["replayed", "fixed", 12_500]),
+    ("lane_by_lane", "warm `vmap` of a logistic", ["lanes", "parametric"]),
+    ("lane_by_lane", "warm `vmap` of `spline`", ["lanes", "spline"]),
     ("digamma", "warm `gamma_shape`", ["gamma_shape"]),
     ("softplus", "warm logistic", ["replayed", "parametric", 10_000]),
 ]
