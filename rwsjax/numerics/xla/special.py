@@ -28,7 +28,10 @@ _ATANH_TERMS = 17
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + exp x), from log(1 + e) = 2 atanh(e/(2 + e)). XLA takes logarithms one at a time."""
+    """log(1 + exp x), from log(1 + e) = 2 atanh(e/(2 + e)).
+
+    In jax 0.10, XLA takes logarithms one at a time.
+    """
     small = jnp.exp(-jnp.abs(x))
     s = small / (2 + small)
     series = jnp.zeros_like(x)
