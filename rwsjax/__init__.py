@@ -9,11 +9,7 @@ from .inference.verbs import Coefficients, Prediction, coefficients, predict
 from .io.checkpoint import load, save
 from .io.fitting import fit
 from .io.streaming import stream
-from .models.binned.model import binned
-from .models.kernel.model import kernel
-from .models.parametric import parametric
-from .models.semiparametric.model import semiparametric
-from .models.spline.model import spline
+from .models import binned, kernel, parametric, semiparametric, spline
 from .report.anova import anova
 from .report.diagnostics import Diagnostics, diagnostics
 from .report.glance import glance

@@ -12,10 +12,10 @@ from .data.batch import Batch, check_batch
 from .data.transfer import before_refilling
 from .engine.screen import screen
 from .estimation.equation import Equation
+from .estimation.layout import Layout
 from .estimation.whitening import Whitening
-from .models.binned.model import Binned
-from .models.options import check_equation, common
-from .numerics.xla.stages import stage
+from .models import check_equation, common_fields
+from .numerics.xla.programs import program
 from .smoothing.schedules import Power
 from .smoothing.selection import cross_validated
 from .smoothing.windows import MAX_DEGREE
@@ -44,12 +44,12 @@ def cross_validate(equation: Equation, batch: Batch, *, degree: int = 1) -> Arra
     return before_refilling(lambda rows: _cross_validate(equation, rows, degree), batch, equation)
 
 
-@stage(static=("degree",))
+@program(static=("degree",))
 def _cross_validate(equation: Equation, batch: Batch, degree: int) -> Array:
     if not len(batch.y):
         return jnp.asarray(jnp.nan)
-    curve = Binned(**common(equation, 0, 0, 0), domain=None, cells=0, degree=degree, schedule=None)
+    curve = Layout(**common_fields("binned", equation, 0, 0, 0), domains=(None,), x_shape=())
     found = cross_validated(
-        equation, screen(curve, batch)[0], len(batch.y), Whitening.plain(0), degree
+        equation, screen(curve, batch)[0], len(batch.y), Whitening.identity(0), degree
     )
     return jnp.where(found > 0, found, jnp.nan)

@@ -7,45 +7,41 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
 from .data.arguments import number
 from .data.batch import Batch, check_batch
 from .data.transfer import before_refilling, from_table, padded_table, slabs
-from .engine import ageing, counts, merging, updating
-from .engine.feeding import feed
-from .engine.fit import Fit, materialised
-from .engine.one_pass import block_length
-from .engine.reads_frames import ReadsFrames
-from .engine.state import State, close, on_host, open_state
-from .estimation.model import Model, check_alike
+from .engine import algebra, counts
+from .engine import update as path
+from .engine.screen import check_encoded
+from .engine.state import Fit, Model, State, check_alike, check_state, on_host
+from .frames import model as formulas
+from .inference.reading import Reading
 from .numerics.trees import is_traced, select
-from .numerics.xla.lanes import lane_by_lane
+from .numerics.xla.control import fold
 from .numerics.xla.meshes import varying
-from .numerics.xla.stages import as_the_user_set, compiled, driver, is_eager, stage
+from .numerics.xla.packing import Packed, pack
+from .numerics.xla.programs import is_eager, program, with_user_promotion
 
 T = TypeVar("T")
 
-_update = lane_by_lane(compiled(updating.update))
-_replay = lane_by_lane(compiled(updating.replay))
-_replay_slab = stage(updating.replay)
-_merge, _rewind = driver(merging.merge), driver(ageing.rewind)
 
-
-@partial(compiled, static=("fn",))
-def _trace(model: Model, fit: Fit, batches: Batch, fn: Any) -> tuple[Fit, Any]:
-    def step(fit: Fit, batch: Batch) -> tuple[Fit, Any]:
-        return _update(model, fit, batch), as_the_user_set(fn)(close(model, fit), batch)
-
-    return lax.scan(step, varying(fit), batches)
-
-
-def _after(model: Model, fit: Fit) -> State:
-    """A state that shares no buffer with an earlier one, so that either can be donated."""
+def _next_state(model: Model, fit: Packed[Fit]) -> State:
+    """Returns a state that shares no buffer with an earlier one, so that either can be donated."""
+    if not jax.tree.leaves(model):
+        return State(model, fit)
     # A formula's notes stay concrete if they can, so that its coefficients can still be named.
     with jax.ensure_compile_time_eval():
-        return close(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
+        return State(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
+
+
+def _check_rows(model: Model, name: str, batch: Any, axes: int) -> None:
+    check_batch(name, batch, axes)
+    if model.encoder:
+        check_encoded(model.layout, batch.x, batch.z, axes)
 
 
 def encode(state: State, frame: Any) -> tuple[State, Batch]:
@@ -60,12 +56,14 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
     >>> print(rws.coefficients(jax.jit(rws.update)(state, batch)).value.round(3))
     [2. 3.]
     """
-    model, fit = on_host(state, "encode")
-    if not isinstance(model, ReadsFrames):
-        raise TypeError(f"encode is for formulas. A {model.name} model takes a Batch as it is.")
+    model, _ = on_host(state, "encode")
+    if not model.encoder:
+        raise TypeError(
+            f"encode is for formulas. A {model.layout.name} model takes a Batch as it is."
+        )
     with jax.core.eval_context():
-        model, grown, batch = model.encode(fit, frame)
-        return _after(model, materialised(fit) if grown is fit else grown), batch
+        model, fit, batch = formulas.encode(*check_state(state), frame)
+        return _next_state(model, jax.device_put(jax.tree.map(np.array, fit))), batch
 
 
 def update(state: State, batch: Any) -> State:
@@ -76,31 +74,35 @@ def update(state: State, batch: Any) -> State:
     Outside a transformation, the batch is copied and padded to one of a few lengths, so any mix
     of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
-    model, fit = open_state(state)
-    if isinstance(model, ReadsFrames) and not isinstance(batch, Batch):
+    model, fit = check_state(state)
+    if model.encoder and not isinstance(batch, Batch):
+        on_host(state, "update with a frame")
         with jax.core.eval_context():
-            model, fit, batch = model.encode(on_host(state, "update with a frame")[1], batch)
-    check_batch("batch", batch, 1)
+            model, fit, batch = formulas.encode(model, fit, batch)
+    _check_rows(model, "batch", batch, 1)
     if not is_traced(batch):
-        table, layout = padded_table(batch)
+        table, shapes = padded_table(batch)
         if is_eager():
-            return _after(model, feed(model, fit, [table], layout))
-        batch = from_table(table, layout)
-    return _after(model, before_refilling(partial(_update, model, fit), batch, state))
+            return _next_state(model, path.feed(model.layout, fit, [table], shapes, 1))
+        batch = from_table(table, shapes)
+    return _next_state(
+        model, before_refilling(partial(path.update, model.layout, fit), batch, state)
+    )
 
 
 def replay(state: State, batches: Batch) -> State:
-    """The state after each of `batches` in turn, by one `lax.scan`."""
-    model, fit = open_state(state)
-    check_batch("batches", batches, 2)
+    """The state after each of `batches` in turn, in one compiled loop."""
+    model, fit = check_state(state)
+    _check_rows(model, "batches", batches, 2)
+    layout = model.layout
     if not is_eager():
-        replayed = before_refilling(lambda rows: _replay(model, fit, rows, 0), batches, state)
-        return _after(model, replayed)
-    for slab, skip in slabs(batches, block_length(model, batches.y.shape[1])):
-        earlier, fit = fit, _replay_slab(model, fit, slab, skip)
+        fit = before_refilling(lambda rows: path.replay(layout, fit, rows, 0), batches, state)
+        return _next_state(model, fit)
+    for slab, skip in slabs(batches, path.block_length(layout, batches.y.shape[1])):
+        earlier, fit = fit, path.replay(layout, fit, slab, skip)
         jax.block_until_ready(earlier)  # At most two slabs are ever on the device.
     # JAX may read the caller's arrays until the work is done.
-    return _after(model, jax.block_until_ready(fit))
+    return _next_state(model, jax.block_until_ready(fit))
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
@@ -112,45 +114,61 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
     >>> print(means)
     [nan  2.  4.]
     """
-    model, fit = open_state(state)
-    check_batch("batches", batches, 2)
+    model, fit = check_state(state)
+    _check_rows(model, "batches", batches, 2)
     if not callable(fn):
         raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
     fn = fn if isinstance(fn, Hashable) else partial(fn)
     fit, outputs = before_refilling(lambda b: _trace(model, fit, b, fn), batches, state)
-    return _after(model, fit), outputs
+    return _next_state(model, fit), outputs
+
+
+@program(static=("fn",))
+def _trace(model: Model, fit: Packed[Fit], batches: Batch, fn: Any) -> tuple[Packed[Fit], Any]:
+    def step(fit: Packed[Fit], batch: Batch) -> tuple[Packed[Fit], Any]:
+        return path.update(model.layout, fit, batch), with_user_promotion(fn)(
+            State(model, fit), batch
+        )
+
+    return lax.scan(step, varying(fit), batches)
 
 
 def merge(a: State, b: State, *more: State) -> State:
     """The state of all the states' rows together. They must come from equal constructor calls."""
-    model, fit = open_state(a)
+    model, fit = check_state(a)
     for state in (b, *more):
-        other, added = open_state(state)
+        other, added = check_state(state)
         rule = "merge needs states made by equal calls"
-        if not (is_traced((model, other)) or is_traced((fit, added))):
-            check_alike(model.having_learned(None), other.having_learned(None), rule)
-            if isinstance(model, ReadsFrames):
+        if not is_traced((model, other, fit, added)):
+            check_alike(
+                formulas.with_codebook(model, None), formulas.with_codebook(other, None), rule
+            )
+            if model.encoder:
                 with jax.core.eval_context():
-                    model, fit, added = model.reconciled(fit, other, added)
+                    model, fit, added = formulas.reconcile(model, fit, other, added)
                     other = model
         check_alike(model, other, rule)
-        fit = _merge(model, fit, _if_coded_alike(model, other, added))
-    return _after(model, fit)
+        added = _if_coded_alike(model, other, added)
+        fit = (algebra.merge if is_eager() else _merge)(model.layout, fit, added)
+    return _next_state(model, fit)
 
 
-def _if_coded_alike(model: Model, other: Model, added: Fit) -> Fit:
+_merge = program(algebra.merge)
+
+
+def _if_coded_alike(model: Model, other: Model, added: Packed[Fit]) -> Packed[Fit]:
     """Traced codebooks cannot be reconciled. If they differ, the other's rows count as invalid."""
-    if not (isinstance(model, ReadsFrames) and is_traced((model, other))):
+    if not (model.encoder and is_traced((model, other))):
         return added
     pairs = zip(jax.tree.leaves(model), jax.tree.leaves(other), strict=True)
     alike = jnp.stack([jnp.array_equal(a, b) for a, b in pairs]).all()
-    refused = replace(Fit.none(model), counts=counts.all_invalid(added.counts))
-    return select(alike, added, refused)
+    tally = counts.all_invalid(jnp.asarray(added.unpack().counts))
+    return select(alike, added, pack(replace(Fit.none(model.layout), counts=tally)))
 
 
 def merge_across(state: State, axis_name: Hashable) -> State:
     """Inside `jax.shard_map` or a named `vmap`: the merge of the axis's states, on every one."""
-    model, fit = open_state(state)
+    model, fit = check_state(state)
     mine = jnp.arange(lax.axis_size(axis_name), dtype=jnp.int32) == lax.axis_index(axis_name)
 
     def gather(leaf: Any) -> Any:
@@ -163,11 +181,12 @@ def merge_across(state: State, axis_name: Hashable) -> State:
     models, parts = jax.tree.map(gather, (model, fit))
     model, first = jax.tree.map(lambda leaf: leaf[0], (models, parts))
 
-    def take_in(fit: Fit, part: tuple[Model, Fit]) -> tuple[Fit, None]:
-        return _merge(model, fit, _if_coded_alike(model, *part)), None
+    def take_in(fit: Packed[Fit], part: tuple[Model, Packed[Fit]]) -> Packed[Fit]:
+        return _merge(model.layout, fit, _if_coded_alike(model, *part))
 
-    rest = jax.tree.map(lambda leaf: leaf[1:], (models, parts))
-    return _after(model, lax.scan(take_in, first, rest)[0])
+    return _next_state(
+        model, fold(take_in, first, jax.tree.map(lambda leaf: leaf[1:], (models, parts)))
+    )
 
 
 def forget(state: State, factor: ArrayLike) -> State:
@@ -175,9 +194,9 @@ def forget(state: State, factor: ArrayLike) -> State:
 
     Errors and automatic smoothing follow the effective number of rows. Counts stay as they are.
     """
-    model, fit = open_state(state)
+    model, fit = check_state(state)
     factor = number("factor", factor, "from 0 to 1", lambda v: 0 <= v <= 1)
-    return _after(model, ageing.forget(model, fit, factor))
+    return _next_state(model, algebra.forget(model.layout, fit, factor))
 
 
 def rewind(state: State) -> State:
@@ -192,5 +211,7 @@ def rewind(state: State) -> State:
     >>> print(f"{rws.predict(state).value[0]:.3f}")
     9.500
     """
-    model, fit = open_state(state)
-    return _after(model, _rewind(model, fit))
+    model, fit = check_state(state)
+    return _next_state(
+        model, algebra.rewind(model.layout, fit, Reading(model, fit.unpack()).estimate)
+    )

@@ -141,7 +141,7 @@ def gap(a, b, stderr):
 
 def tally(state):
     """The counts, without the compilation that `diagnostics` needs for the smoothing."""
-    return dict(zip(counts.NAMES, counts.to_integers(state._fit.counts).tolist(), strict=True))
+    return counts.by_name(state._fit.unpack().counts)
 
 
 def assert_same(a, b):

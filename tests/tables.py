@@ -60,4 +60,4 @@ def encoded(text, *frames, **options):
 
 
 def labels(text, *frames):
-    return encoded(text, *frames)[0]._model.labels([])
+    return encoded(text, *frames)[0]._model.labels()

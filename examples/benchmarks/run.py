@@ -15,14 +15,14 @@ import formulas  # noqa: E402
 import jax  # noqa: E402
 import limits  # noqa: E402
 import peers  # noqa: E402
-import profile_stages  # noqa: E402
+import profile_programs  # noqa: E402
 import scaling  # noqa: E402
 import scripts  # noqa: E402
 import variants  # noqa: E402
 
 PARTS = {
     "formulas": formulas.run,
-    "profile": profile_stages.run,
+    "profile": profile_programs.run,
     "scripts": scripts.cold,
     "memory": scripts.memory,
     "formula-growth": formulas.growth,

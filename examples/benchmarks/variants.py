@@ -11,6 +11,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -20,7 +21,7 @@ from jobs import BANDWIDTH, DOMAIN, GRID, MEAN, MODELS, ROWS, data_for, fit, row
 
 import rwsjax as rws
 
-ROOT, RELEASE, FIRST_ROWS = Path(__file__).parents[2], "4b2c42f", 2000
+ROOT, RELEASE, FIRST_ROWS = Path(__file__).parents[2], "9f6ff9d", 2000
 
 FIRST_USE = {
     "parametric": lambda e: rws.parametric(e, features=9),
@@ -95,10 +96,17 @@ def _one_at_a_time(arrays: list, starts: list, steps: list) -> tuple:
     return tuple(plain[s](a, -1).astype(a.dtype) for a, s in zip(arrays, steps, strict=True))
 
 
+def _in_every_lane(condition: jax.Array, change: Callable, value: object) -> object:
+    from rwsjax.numerics.xla.control import rarely
+
+    return rarely(condition, lambda: change(value), value)
+
+
 PLAIN = {
     "compiler_options": lambda **_: {},
     "_one_loop": _one_at_a_time,
     "stack_few": jnp.stack,
+    "when": _in_every_lane,
     "digamma": jax.scipy.special.digamma,
     "softplus": jax.nn.softplus,
 }
@@ -107,16 +115,14 @@ WORKAROUNDS = [
     ("_one_loop", "warm `binned`", ["replayed", "binned", 12_500]),
     ("stack_few", "warm `binned`", ["replayed", "binned", 12_500]),
     ("stack_few", "warm `binned`, fixed bandwidth", ["replayed", "fixed", 12_500]),
-    ("lane_by_lane", "warm `vmap` of a logistic", ["lanes", "parametric"]),
-    ("lane_by_lane", "warm `vmap` of `spline`", ["lanes", "spline"]),
+    ("when", "warm `vmap` of a logistic", ["lanes", "parametric"]),
+    ("when", "warm `vmap` of `spline`", ["lanes", "spline"]),
     ("digamma", "warm `gamma_shape`", ["gamma_shape"]),
     ("softplus", "warm logistic", ["replayed", "parametric", 10_000]),
 ]
 
 
 def _without(name: str) -> None:
-    if name == "lane_by_lane":
-        rws.verbs._replay = rws.verbs.compiled(rws.verbs.updating.replay)
     for module in [m for key, m in sys.modules.items() if key.startswith("rwsjax.")]:
         if name in PLAIN and hasattr(module, name):
             setattr(module, name, PLAIN[name])

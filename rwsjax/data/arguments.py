@@ -1,4 +1,4 @@
-"""Checks on the numbers that constructors and verbs take."""
+"""Checks on the scalar arguments of public functions."""
 
 import math
 import operator
@@ -15,7 +15,11 @@ from ..numerics.trees import is_traced
 
 
 def number(name: str, value: Any, wanted: str, allowed: Callable[[float], bool]) -> Array:
-    """A scalar leaf. Its range is checked unless it is being traced."""
+    """Returns `value` as a JAX scalar, after checking that it is finite and `allowed`.
+
+    `wanted` describes the allowed values in the error message. A traced value cannot be inspected,
+    so its range is not checked.
+    """
     if isinstance(value, str | bytes) or value is None or callable(value) or np.ndim(value):
         raise TypeError(
             f"{name} must be one number, {wanted}; got {value!r}. "
@@ -37,7 +41,7 @@ def fraction(name: str, value: Any) -> Array:
 
 
 def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
-    """A static integer from `low` to `high`."""
+    """Returns `value` as a Python int, after checking that low ≤ value ≤ high."""
     try:
         value = operator.index(value)
     except TypeError:
@@ -49,13 +53,14 @@ def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
 
 
 def one_of(name: str, value: Any, options: Iterable[str]) -> str:
+    """Returns `value`, after checking that it is one of the strings in `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
     return value
 
 
 def interval(domain: Any) -> tuple[float, float]:
-    """A domain, as two Python floats that the working precision can tell apart."""
+    """Returns `domain` as Python floats low < high, if the working precision can resolve it."""
     try:
         low, high = map(float, () if isinstance(domain, str) else domain)
     except (TypeError, ValueError):
@@ -71,11 +76,15 @@ def interval(domain: Any) -> tuple[float, float]:
 
 
 def is_blurred(low: float, high: float) -> bool:
-    """Whether the working precision has under 4,096 values between the two."""
+    """Whether the working precision has too few values between `low` and `high`.
+
+    The test is 0 < high − low < 4096 ε max(|low|, |high|), where ε is the machine epsilon.
+    """
     return 0 < high - low < 4096 * float(np.finfo(real()).eps) * max(abs(low), abs(high))
 
 
 def blur_cure(name: str) -> str:
+    """Returns the advice for an error about a variable that `is_blurred`."""
     shift = f"Subtract a fixed origin from {name}"
     if real() == np.float64:
         return shift + "."

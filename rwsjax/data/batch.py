@@ -1,4 +1,4 @@
-"""The rows that users hand over."""
+"""`Batch`, the container in which users pass rows of data."""
 
 import dataclasses
 from typing import Any, Self
@@ -24,12 +24,12 @@ class Batch:
 
     Args:
         y: the response.
-        x: what enters smoothly: one column, or one for each term of an additive spline.
-        z: what enters linearly, rows × features.
+        x: the covariate with a smooth effect. An additive spline takes one column for each term.
+        z: the covariates with linear effects, as rows × features.
         weight: each row's weight. 0 marks padding, which is neither used nor counted.
         offset: added to θ (to its first component), on the scale of the link.
-        frequency: how many identical rows each stands for. Unlike a weight, it adds to the
-            sample size.
+        frequency: how many identical rows each row stands for. Unlike a weight, it adds to
+            the sample size.
 
     >>> rws.Batch(x=[0.1, 0.2], y=[1, None])
     Batch(y=(2,), x=(2,))
@@ -81,10 +81,12 @@ class Batch:
 
 
 def unchecked(fields: dict[str, Any]) -> Batch:
+    """Makes a `Batch` from a dict of arrays, without converting or checking them."""
     return Batch.tree_unflatten(None, map(fields.get, FIELDS))
 
 
 def given(batch: Batch) -> dict[str, Any]:
+    """Returns the fields of `batch` that are not None, by name."""
     return {name: values for name, values in vars(batch).items() if values is not None}
 
 
@@ -124,6 +126,10 @@ def batches(
 
 
 def check_batch(name: str, batch: Any, axes: int) -> None:
+    """Raises unless `batch` is a `Batch` whose fields agree on their first `axes` dimensions.
+
+    `axes` is 1 for a single batch and 2 for a stack of batches.
+    """
     if not isinstance(batch, Batch):
         maker = "Batch(x=x, y=y)" if axes == 1 else "batches(x=x, y=y, size=...), or see stream"
         raise TypeError(f"{name} must be a Batch; got {type(batch).__name__}. Use rwsjax.{maker}.")

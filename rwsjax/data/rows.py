@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..numerics.floats import ratio
 from ..numerics.trees import pytree, static
@@ -15,7 +16,9 @@ from .batch import Batch, unchecked
 
 @pytree
 class Rows:
-    """`share` is how much of a row remains: 1 when new, less once forgotten, 0 if left out.
+    """Rows that are ready to be summed.
+
+    `share` is how much of a row remains: 1 when new, less once forgotten, and 0 if left out.
 
     `weight` is the user's weight, times that share, times `frequency` and `copies`.
     """
@@ -32,8 +35,6 @@ class Rows:
     """How many rows each stands for, in a sample."""
     bandwidth: Array | None = None
     """The bandwidth with which each arrived, for models that smooth rows as they come."""
-    position: Array | None = None
-    """Each row's batch, and its index there."""
     plain: bool = static(default=False)
     """Every weight is 0 or 1."""
 
@@ -64,7 +65,7 @@ class Rows:
 
     @property
     def number(self) -> Array:
-        """How many rows these are, with their frequencies."""
+        """The number of rows, each counted as often as its frequency says."""
         if self.frequency is None:
             return self.count.astype(self.weight.dtype)
         return total(jnp.where(self.live, self.frequency, 0))
@@ -78,29 +79,33 @@ class Rows:
     def as_batch(self) -> Batch:
         return unchecked(vars(self) | {"frequency": None})
 
+    @property
+    def filled(self) -> Array:
+        """The index after the last row that is used."""
+        return jnp.where(self.live, jnp.arange(1, len(self) + 1, dtype=jnp.int32), 0).max()
+
+    def section(self, first: Any, length: int) -> "Rows":
+        """Returns `length` rows from the index `first`."""
+        if length == len(self):
+            return self
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, length), self)
+
     def keep(self, wanted: Array) -> "Rows":
+        """Gives weight 0 to the rows that are not wanted."""
         weight, share = jnp.where(wanted, self.weight, 0), jnp.where(wanted, self.share, 0)
         return replace(self, weight=weight, share=share)
 
     def standing_for(self, copies: Array) -> "Rows":
-        """The same rows, each standing for so many. With 0 a row is left out."""
+        """Returns the same rows, each standing for `copies` rows. With 0 a row is left out."""
         assert self.copies is not None
         rows = replace(self, weight=self.weight / self.copies * copies, plain=False)
         return replace(rows, copies=jnp.where(copies > 0, copies, 1))
 
-    def followed_by(self, other: "Rows") -> "Rows":
-        """Both sets of rows. `other` may lack an offset, frequencies and copies."""
-        if other.offset is None:
-            other = replace(other, offset=jnp.zeros(len(other)))
-        for name in ("frequency", "copies"):
-            if getattr(other, name) is None:
-                other = replace(other, **{name: jnp.ones(len(other))})  # type: ignore[arg-type]
-        return jax.tree.map(lambda *a: jnp.concatenate(a), self, replace(other, plain=False))
-
     @property
     def half_a_row(self) -> Array:
-        """The share that stands in for a mean of 0."""
+        """Half a row as a share of all the rows, which stands in for a mean of 0."""
         return 0.5 / (1 + self.count.astype(self.share.dtype))
 
     def average(self, values: Array) -> Array:
+        """Returns the weighted mean of one value for each row."""
         return ratio(*totals(self.weight * jnp.where(self.live, values, 0), self.weight))

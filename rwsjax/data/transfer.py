@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from .batch import Batch, given, unchecked
-from .tables import Layout, layout_of, split_table
+from .tables import Shapes, shapes_in, split_table
 
 T = TypeVar("T")
 
@@ -20,14 +20,15 @@ _SLAB_BYTES = 2**22
 
 
 def padded_length(rows: int) -> int:
+    """Returns the length to which this many rows are padded."""
     if rows <= _LENGTHS[-1]:
         return next(length for length in _LENGTHS if length >= rows)
     grain = 1 << ((rows - 1).bit_length() - 2)
     return -(-rows // grain) * grain
 
 
-def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Layout]:
-    """A copy of a concrete batch, as columns × rows. One array means one transfer."""
+def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Shapes]:
+    """Copies a concrete batch into one padded array of columns × rows, which is one transfer."""
     rows, dtype = len(batch.y), real()
     length = max(padded_length(rows), least)
     fields = {name: np.asarray(values) for name, values in given(batch).items()}
@@ -36,15 +37,16 @@ def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Layout]:
     columns = [a.reshape(rows, math.prod(a.shape[1:])).T for a in fields.values()]
     table = np.zeros((sum(map(len, columns)), length), dtype)
     np.concatenate(columns, out=table[:, :rows], casting="unsafe")
-    return table, layout_of(fields)
+    return table, shapes_in(fields)
 
 
-def from_table(table: Any, layout: Layout) -> Batch:
-    return unchecked(split_table(table.T, layout))
+def from_table(table: Any, shapes: Shapes) -> Batch:
+    return unchecked(split_table(table.T, shapes))
 
 
 def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
-    """Stacked host batches in equal slabs, each with how many of its first batches are repeats.
+    """Cuts stacked host batches into equal slabs, each with how many of its first batches are
+    repeats.
 
     A few megabytes at a time cross to the device several times faster than one large copy,
     which must fault in new memory, and they cross while the last slab is being computed.
@@ -61,7 +63,7 @@ def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
 
 
 def before_refilling(fn: Callable[[Batch], T], batch: Batch, *others: Any) -> T:
-    """`fn(batch)`, after which the caller may change the batch's NumPy arrays.
+    """Returns `fn(batch)`, after which the caller may change the batch's NumPy arrays.
 
     JAX reads them in place, and later. So this waits for the result or, where that is traced
     through the batch or the `others`, hands over copies.

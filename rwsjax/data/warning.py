@@ -6,6 +6,7 @@ from traceback import walk_stack
 
 
 def warn(message: str) -> None:
+    """Issues a RuntimeWarning that is attributed to the nearest caller outside rwsjax."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
     depth = next((k for k, name in enumerate(modules, 1) if not name.startswith("rwsjax.")), 1)
     warnings.warn(message, RuntimeWarning, stacklevel=depth)

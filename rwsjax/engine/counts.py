@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.floats import real
-from ..numerics.xla.stacks import stack_few
+from ..numerics.xla.reductions import stack_few
 
 NAMES = ("rows", "batches", "missing", "invalid", "outside", "unconverged")
 _BITS = 30
@@ -15,7 +15,7 @@ WORD = 2**_BITS
 
 
 def of(**amounts: Any) -> Array:
-    """An increment, by name. Amounts may be negative."""
+    """Returns an increment to the counts, from amounts by name, which may be negative."""
     return stack_few([jnp.asarray(amounts.get(name, 0), jnp.int32) for name in NAMES])
 
 
@@ -29,7 +29,7 @@ def combine(a: Array, b: Array) -> Array:
 
 
 def all_invalid(counts: Array) -> Array:
-    """With the rows that were used counted as invalid."""
+    """Returns the counts with the rows that were used moved to `invalid`."""
     used, invalid = NAMES.index("rows"), NAMES.index("invalid")
     return combine(
         counts.at[:, used].set(0), jnp.zeros_like(counts).at[:, invalid].set(counts[:, used])
@@ -39,6 +39,11 @@ def all_invalid(counts: Array) -> Array:
 def to_integers(counts: Any) -> np.ndarray:
     high, low = np.moveaxis(np.asarray(counts, np.int64), -2, 0)
     return (high << _BITS) + low
+
+
+def by_name(counts: Any) -> dict[str, int]:
+    """Returns the counts of a concrete state as Python integers."""
+    return dict(zip(NAMES, to_integers(counts).tolist(), strict=True))
 
 
 def from_integers(values: Any) -> np.ndarray:
@@ -51,5 +56,5 @@ def as_float(counts: Array, name: str) -> Array:
 
 
 def low_word(counts: Any, name: str) -> Any:
-    """The count, modulo 2³⁰."""
+    """Returns one count, modulo 2³⁰."""
     return counts[1, NAMES.index(name)]

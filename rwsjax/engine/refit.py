@@ -2,165 +2,197 @@
 
 1. Put every part in the same coordinates.
 2. Take each part's kept rows out of its sums.
-3. Solve the remainders together with the kept rows and the new ones.
-4. Thin all those rows to the next sample.
+3. Solve the remainders together with the pool: the kept rows and the new ones.
+4. Audit the error that the sample has left in the sums.
+5. Thin the pool to the next sample.
+
+Each step is a program. Under a transformation they become one. Outside one, the steps that only a
+full sample needs are not compiled until it is full.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..data.rows import Rows
-from ..estimation.model import Model, Phase
-from ..estimation.remainder import Kept, audited, remainder
-from ..estimation.sample import layout_of_rows
-from ..estimation.sample_size import SampleSize
-from ..estimation.statistics import Statistics
-from ..estimation.whitening import Whitening
+from ..estimation.family import GOODNESS
+from ..estimation.importance import Importance
+from ..estimation.layout import Layout, Phase, Remainder
+from ..estimation.remainder import (
+    combine_audits,
+    mark_unsampled,
+    move_audit,
+    sampling_noise,
+    take_out,
+)
+from ..estimation.sample import Pool, Sample
+from ..numerics.floats import blank_like
 from ..numerics.trees import select
-from ..numerics.xla.control import either, rarely
-from ..numerics.xla.reductions import count
-from ..numerics.xla.stages import fetched, stage
+from ..numerics.xla.control import rarely
+from ..numerics.xla.packing import Packed, pack
+from ..numerics.xla.programs import program
+from ..numerics.xla.reductions import all_finite, count, largest
 from . import counts
-from .fit import Fit
-from .resampling import resampled, room
+from .state import Fit
 
-_LEAST_ROOM = 4096
-"""Outside a transformation, the new rows are padded to at least so many."""
+_THINNED = 0.7
+"""The share of `keep` that a thinning leaves."""
 
 
-class Pool(NamedTuple):
-    """The rows at hand: the kept ones, and then the new ones or another state's."""
+class Part(NamedTuple):
+    """One of the states that go into a refit."""
 
-    rows: Rows
-    unbound: Array
-    """Which are not yet bound to a bandwidth or a range: the new ones, and those of a warm-up."""
-    any_new: Array
+    remainder: Remainder
+    sample: Sample | None
+    sampled: Array
+    """Whether its sums hold rows that are not kept, so that the kept ones must be taken out."""
+    thinned: Array
+    """Whether some kept row stands for others."""
+
+
+class Refit(NamedTuple):
+    """A refit that is ready to be solved."""
+
+    parts: list[Part]
+    pool: Pool | None
+    """None if the rows are free-form and none is at hand, so that their shapes are not known."""
+    strays: Array | None
+    """Marks the rows of the pool that are left out for their x."""
     phase: Phase
-    weights: tuple[Array, ...]
-    """Of the rows in each part's sums, or 0 for a part that starts from scratch."""
+    fit: Fit
+    """The result, but for its statistics and its kept rows."""
+    fallback: Packed[Fit]
+    """The result if there is nothing to solve for, or if the new rows overflow the sums."""
+    wanted: Array
 
 
-def refit_length(model: Model, rows: int) -> int:
-    """A length for the new rows at which small batches and merges share their compiled stages."""
-    return max(rows, _LEAST_ROOM, model.keep, model.warmup)
+def gather(
+    layout: Layout,
+    fits: list[Fit],
+    both: Fit,
+    pool: Pool | None,
+    held: Array,
+    fallback: Fit,
+    wanted: Array,
+) -> Refit:
+    """Aligns the fits that go into a refit. `both` is the first, with the counts of all."""
+    fresh, stats, strays = fits[0].warming, [fit.stats for fit in fits], None
+    filled = 0 if pool is None else pool.filled
+    complete = jnp.stack([fit.complete for fit in fits]).all() & (both.sample is not None)
+    warming = fresh & complete & (filled < layout.warmup)
+    exact = warming | (complete & bool(layout.keep))
+    first = fresh & ((fits[0].size.rows == 0) | (len(fits) > 1) | ~warming)
+    phase = Phase(fresh, first, exact, warming | (filled <= layout.keep) | (not layout.keep), held)
+    if pool is not None:
+        weights = [jnp.where(fit.warming, 0, fit.size.weight) for fit in fits]
+        stats, strays = layout.align(stats, weights, pool, both.size, fresh)
+        if (stamp := layout.stamp(stats[0], both.size)) is not None:
+            pool = pool.with_column(
+                "bandwidth", jnp.where(pool.unsettled, stamp, pool.column("bandwidth"))
+            )
 
+    def as_part(fit: Fit, own: Any) -> Part:
+        rest = select(fit.complete, own.without_rows(), own if layout.keep else mark_unsampled(own))
+        remainder = Remainder(rest, own.running, jnp.zeros(own.centre.shape[:-1], bool))
+        if fit.sample is None or pool is None or not layout.keep:
+            return Part(remainder, None, jnp.asarray(False), jnp.asarray(False))
+        kept = fit.sample.pool(pool.shapes)
+        thinned = largest((kept.column("copies") > 1) & (jnp.arange(len(kept)) < kept.filled))
+        return Part(remainder, fit.sample, ~fit.complete, thinned)
 
-def pooled(model: Model, old: Fit, rows: Rows, weight: Array, other: Fit | None) -> Pool:
-    """The pool of a state whose size and counts already include `rows`.
-
-    Args:
-        rows: a new batch; or, in a merge, the kept rows of the `other` state.
-        weight: of the rows in the old sums.
-    """
-    complete = warming = jnp.asarray(False)
-    if old.sample is not None:
-        complete = old.sample.complete
-        if other is not None and other.sample is not None:
-            complete &= other.sample.complete
-        warming = old.warming & complete & (old.sample.filled + rows.count < model.warmup)
-    weights = (jnp.where(old.warming, 0, weight),)
-    if other is None:
-        rows = replace(rows, bandwidth=jnp.zeros(len(rows)))
-    else:
-        weights += (jnp.where(other.warming, 0, other.size.weight),)  # type: ignore[assignment]
-    both = rows if old.sample is None else old.sample.rows(layout_of_rows(rows)).followed_by(rows)
-    phase = Phase(
-        fresh=old.warming,
-        warming=warming,
-        complete=complete,
-        exact=warming | (complete & bool(model.keep)),
-        roomy=old.importance is None or both.count <= room(model, old.importance),
-        # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
-        held=old.is_rewound(0 if model.keep else rows.count),
-        shifted=np.False_,
+    result = replace(both, warming=warming, unchecked=jnp.zeros_like(both.unchecked))
+    return Refit(
+        list(map(as_part, fits, stats)), pool, strays, phase, result, pack(fallback), wanted
     )
-    kept = jnp.arange(len(both)) < len(both) - len(rows)
-    unbound = jnp.where(kept, phase.fresh, other is None or other.warming)
-    return Pool(both, unbound, rows.count > 0, phase, weights)
 
 
-def refit(model: Model, old: Fit, pool: Pool, other: Fit | None, *, shifted: bool) -> Fit:
-    """`old`, whose size and counts include the pool's rows, with them in its sums. A driver.
-
-    Args:
-        shifted: whether the rows may have offsets.
-    """
-    size, phase = old.size, fetched(pool.phase)._replace(shifted=shifted)
-    aligned = _aligned(model, old, other, pool, phase)
-    rows = model.stamped(aligned[0], pool.rows, size, pool.unbound)
-    aligned, used = model.admit(aligned, rows, pool.unbound, phase.fresh)
-
-    parts, kept = [], []
-    for k, (fit, stats) in enumerate(zip((old, other), aligned, strict=False)):
-        assert fit is not None
-        sample = fit.sample
-        kept.append(Kept(sample, rows, k * len(sample)) if sample and model.keep else None)
-        complete = fetched(fit.warming if sample is None else sample.complete)
-        parts.append(remainder(model, stats, kept[-1], complete, size))
-    outcome = model.refit(parts, used, size, phase)
-
-    new = replace(old, stats=audited(model, outcome, parts, kept, size))
-    new = resampled(model, new, select(phase.warming, rows, used), phase, fetched(pool.any_new))
-    return _recorded(new, rows.weight, used.weight, phase, outcome.converged)
+def refit(layout: Layout, work: Refit) -> Packed[Fit]:
+    """Carries a refit through, and returns the new fit."""
+    size, pool = work.fit.size, work.pool
+    parts = [part.remainder for part in work.parts]
+    for k, part in enumerate(work.parts):
+        if part.sample is not None and pool is not None:
+            kept = part.sample.pool(pool.shapes)
+            parts[k] = rarely(
+                part.sampled, partial(take_out, layout, parts[k], kept, size), parts[k]
+            )
+    fit, shrinkages, audits, thins = _solve(layout, work, parts)
+    for part, rest, factor, audit in zip(work.parts, parts, shrinkages, audits, strict=True):
+        if part.sample is not None and pool is not None and rest.stats.audit is not None:
+            fit = rarely(
+                audit, partial(_audit, layout, fit, rest, factor, part.sample, pool.shapes), fit
+            )
+    if layout.keep and pool is not None:
+        fit = rarely(thins, partial(_thin, layout, fit, pool, work.strays), fit)
+    return fit
 
 
-def _aligned(
-    model: Model, old: Fit, other: Fit | None, pool: Pool, phase: Phase
-) -> list[Statistics]:
-    """Each part's statistics, in a whitening that suits all the rows."""
-    own = rarely(phase.fresh, lambda: model.first_whitening(pool.rows), old.stats.whitening)
-    earlier = [own] if other is None else [own, other.stats.whitening]
-    whitening = model.whitening_for(pool.rows, list(zip(earlier, pool.weights, strict=True)))
-
-    def begun() -> Statistics:
-        centre, tuning = _begin(model, pool.rows, old.size, whitening)
-        return replace(model.empty(), centre=centre, tuning=tuning, whitening=whitening)
-
-    def carried() -> Statistics:
-        return rarely(
-            model.features > 0 and ~phase.fresh & fetched(own.differs_from(whitening)),
-            lambda: _rewhitened(model, old.stats, whitening),
-            replace(old.stats, whitening=whitening),
-        )
-
-    first = either(phase.fresh, begun, carried)
-    if other is None:
-        return [first]
-    return [first, rarely(~fetched(other.warming), lambda: _like(model, other.stats, first), first)]
+def _without(pool: Any, strays: Array | None) -> Any:
+    if strays is None:
+        return pool
+    return pool.with_column("copies", jnp.where(strays, 0, pool.column("copies")))
 
 
-@stage
-def _begin(model: Model, rows: Rows, size: SampleSize, whitening: Whitening) -> tuple[Array, Any]:
-    return model.begin(rows, size, whitening)
+@program
+def _solve(
+    layout: Layout, work: Refit, parts: list[Remainder]
+) -> tuple[Packed[Fit], Any, list[Array], Array]:
+    """Returns the new fit, each part's shrinkage, whether each needs an audit, and whether the
+    pool needs thinning. Until it is thinned, the sample holds the first rows of the pool."""
+    fit, phase, pool = work.fit, work.phase, _without(work.pool, work.strays)
+    outcome = layout.solve(parts, pool, fit.size, phase)
+    stats, sample = combine_audits(layout, parts, outcome), fit.sample
+    if sample is not None and pool is not None:
+        # Strays among the first rows stay for now, since the next refit judges them again.
+        sample = sample.holding(select(fit.warming, work.pool or pool, pool))
+        sample = replace(sample, complete=phase.exact & phase.roomy)
+        sample = sample if layout.keep else select(fit.warming, sample, blank_like(sample))
 
-
-@stage(light=True)
-def _rewhitened(model: Model, stats: Statistics, whitening: Whitening) -> Statistics:
-    return model.rewhitened(stats, whitening)
-
-
-@stage(light=True)
-def _like(model: Model, stats: Statistics, target: Statistics) -> Statistics:
-    return model.aligned(stats, target)
-
-
-@stage
-def _recorded(fit: Fit, weight: Array, used: Array, phase: Phase, converged: Array) -> Fit:
-    """With the strays counted, and the solver's report."""
-    strays = count((weight > 0) & (used == 0))[0]
-    returned = jnp.where(phase.fresh, fit.strays, 0)
+    strays = 0 if work.strays is None else count(work.strays)[0]
     tally = counts.of(
-        rows=returned - strays, outside=strays - returned, unconverged=~converged & ~phase.warming
+        rows=fit.strays - strays,
+        outside=strays - fit.strays,
+        unconverged=~outcome.converged & ~fit.warming,
     )
-    return replace(
-        fit,
-        counts=counts.add(fit.counts, tally),
-        warming=phase.warming,
-        strays=jnp.where(phase.warming, strays, 0),
-        unchecked=jnp.zeros_like(fit.unchecked),
-        failed=~converged,
-    ).released()
+    fit = replace(fit, stats=stats, sample=sample, counts=counts.add(fit.counts, tally))
+    fit = replace(
+        fit, strays=jnp.where(fit.warming, strays, 0).astype(jnp.int32), failed=~outcome.converged
+    ).release()
+
+    # If rows overflow the sums only together, they go and the past stays.
+    sums = replace(stats.sums, **{k: None for k in GOODNESS if hasattr(stats.sums, k)})
+    dwarfed = ~phase.fresh & work.fit.stats.whitening.dwarfed_by(stats.whitening)
+    sound = work.wanted & all_finite((sums, stats.centre, fit.size)) & ~dwarfed
+    audits = [sound & part.thinned for part in work.parts]
+    return select(sound, pack(fit), work.fallback), outcome.shrinkages, audits, sound & ~phase.roomy
+
+
+@program(static=("shapes",))
+def _audit(
+    layout: Layout,
+    packed: Packed[Fit],
+    part: Remainder,
+    shrinkage: Array,
+    sample: Sample,
+    shapes: Any,
+) -> Packed[Fit]:
+    """Adds to the audit what happened to the sums: a part's sample came out at the old centre, the
+    rest was moved, and the sample went back in at the new centre."""
+    fit = packed.unpack()
+    audit: Any = fit.stats.audit
+    before, after = sampling_noise(layout, [part.stats, fit.stats], sample, fit.size, shapes)
+    moved = move_audit(layout, replace(audit, replicates=before), part, fit.stats, shrinkage)
+    audit = replace(audit, replicates=audit.replicates + after - moved.replicates)
+    return pack(replace(fit, stats=replace(fit.stats, audit=audit)))
+
+
+@program(light=True)
+def _thin(layout: Layout, packed: Packed[Fit], pool: Pool, strays: Array | None) -> Packed[Fit]:
+    """Chooses the next sample from the pool."""
+    fit, pool = packed.unpack(), _without(pool, strays)
+    assert fit.sample is not None
+    wanted = max(int(_THINNED * layout.keep), 1)
+    importance, chance = Importance.choose(layout, fit.stats, pool.rows(), wanted)
+    return pack(replace(fit, sample=fit.sample.thin(pool, chance), importance=importance))

@@ -9,13 +9,12 @@ from jax import Array
 
 from ..data.batch import Batch, given, unchecked
 from ..data.rows import Rows
-from ..estimation.model import Model
+from ..estimation.layout import Layout
 from ..numerics.floats import real
 from ..numerics.trees import widen
 from ..numerics.xla.control import rarely
 from ..numerics.xla.reductions import count
 from . import counts
-from .reads_frames import ReadsFrames
 
 _HEADROOM = 1e3
 """A value is invalid within this factor of the one whose square overflows."""
@@ -25,18 +24,14 @@ _FEW_ROWS = 256
 """In a longer batch, the kinds of bad rows are counted only if there are any."""
 
 
-def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, Array]:
-    """The usable rows, and this batch's contribution to the counts.
-
-    Rows that are not its `own` are padding.
-    """
-    fields = conform(model, batch)
+def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
+    """Returns the batch's rows, with weight 0 for those that are left out, and their counts."""
+    fields = conform(layout, batch)
     weight, frequency = fields.get("weight"), fields.get("frequency")
     if frequency is not None:
         # A negative one of either must leave the product negative.
         weight = frequency if weight is None else weight * jnp.where(weight < 0, 1, frequency)
     present = jnp.ones(len(fields["y"]), bool) if weight is None else weight != 0
-    present = present if own is None else present & own
     bound = float(np.sqrt(np.finfo(real()).max)) / _HEADROOM
 
     # One sum tells both faults apart: it is NaN with any NaN, and large with any infinity.
@@ -45,13 +40,13 @@ def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, 
         flat = jnp.abs(values).reshape(len(present), -1)
         summed = flat[:, 0] if flat.shape[1] == 1 else jnp.ones(flat.shape[1]) @ flat.T
         magnitude += (
-            summed / bound / _ANY_X if name == "x" and model.x_shape is not None else summed
+            summed / bound / _ANY_X if name == "x" and layout.x_shape is not None else summed
         )
     lacking = jnp.isnan(magnitude)
-    allowed = jax.vmap(model.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
+    allowed = jax.vmap(layout.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
     valid = present & (magnitude <= bound) & allowed & (True if weight is None else weight > 0)
-    inside = present if model.x_shape is None else model.inside(fields["x"])
-    used = valid & (inside | model.uses_outside)
+    inside = present if layout.x_shape is None else layout.inside(fields["x"])
+    used = valid & (inside | layout.uses_outside)
 
     clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
     share = used.astype(real())
@@ -77,36 +72,38 @@ def screen(model: Model, batch: Batch, own: Array | None = None) -> tuple[Rows, 
     return rows, rarely(faults > 0, by_kind, counts.of(rows=rows.count))
 
 
-def conform(model: Model, batch: Batch) -> dict[str, Array]:
-    """The fields that the model reads, in its shapes and precision."""
+def conform(layout: Layout, batch: Batch) -> dict[str, Array]:
+    """Returns the fields that the layout reads, in its shapes and precision."""
     fields = {name: jnp.asarray(a).astype(real()) for name, a in given(batch).items()}
-    for name in ("y", "weight", "offset", "frequency")[model.free_form :]:
+    for name in ("y", "weight", "offset", "frequency")[layout.free_form :]:
         if name in fields:
             fields[name] = _one_column(name, fields[name])
-    if model.free_form:
+    if layout.free_form:
         return fields
     x, z = fields.pop("x", None), fields.pop("z", None)
-    if encoded := isinstance(model, ReadsFrames):
-        check_encoded(model, x, z)
-    if model.x_shape is not None:
-        fields["x"] = jnp.asarray(x) if encoded else conform_x(model, x, model.curves)
-    if model.features or (z is not None and z.size):
-        fields["z"] = conform_z(model, z)
+    if layout.x_shape is not None:
+        fields["x"] = (
+            conform_x(layout, x, len(layout.domains)) if layout.domains else jnp.asarray(x)
+        )
+    if layout.features or (z is not None and z.size):
+        fields["z"] = conform_z(layout, z)
     return fields
 
 
-def check_encoded(model: Model, x: Any, z: Any) -> None:
-    wanted = (model.x_shape, (model.features,) if model.features else None)
-    if tuple(None if a is None else a.shape[1:] for a in (x, z)) != wanted:
+def check_encoded(layout: Layout, x: Any, z: Any, axes: int = 1) -> None:
+    """Refuses an x and a z, with this many leading axes, that were encoded for another formula."""
+    wanted = (layout.x_shape, (layout.features,) if layout.features else None)
+    if tuple(None if a is None else a.shape[axes:] for a in (x, z)) != wanted:
         raise ValueError(
             "This Batch was not made for this formula's state. Give the frame itself, or use "
             "both results of state, batch = rwsjax.encode(state, frame)."
         )
 
 
-def conform_x(model: Model, x: Any, columns: int) -> Array:
+def conform_x(layout: Layout, x: Any, columns: int) -> Array:
+    """Returns x as one column, or as rows × `columns`, and refuses any other shape."""
     if x is None:
-        raise ValueError(f"x is missing: a {model.name} model is a curve in x. Pass x=.")
+        raise ValueError(f"x is missing: a {layout.name} model is a curve in x. Pass x=.")
     if columns == 1:
         return _one_column("x", x)
     if x.shape[1:] != (columns,):
@@ -117,15 +114,17 @@ def conform_x(model: Model, x: Any, columns: int) -> Array:
     return x
 
 
-def conform_z(model: Model, z: Any) -> Array:
+def conform_z(layout: Layout, z: Any) -> Array:
+    """Returns z as rows × features, and refuses any other shape."""
     if z is None:
-        raise ValueError(f"z is missing: the model has features={model.features}. Pass z=.")
-    if z.ndim == 1 and model.features == 1:
+        raise ValueError(f"z is missing: the model has features={layout.features}. Pass z=.")
+    if z.ndim == 1 and layout.features == 1:
         return z[:, None]
-    if z.shape[1:] != (model.features,) or not model.features:
+    if z.shape[1:] != (layout.features,) or not layout.features:
         raise ValueError(
-            f"z has shape {_shape(z)}, but this {model.name} model has features={model.features}. "
-            "Give z as rows × features, to a model made with that many features."
+            f"z has shape {_shape(z)}, but this {layout.name} model has "
+            f"features={layout.features}. Give z as rows × features, to a model made with that "
+            "many features."
         )
     return z
 
@@ -141,5 +140,5 @@ def _one_column(name: str, values: Array) -> Array:
 
 
 def _shape(values: Array) -> str:
-    """Without the number of rows, which padding may have changed."""
+    """Shows a shape without the number of rows, which padding may have changed."""
     return f"({', '.join(['rows', *map(str, values.shape[1:])])})"

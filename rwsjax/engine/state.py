@@ -3,19 +3,27 @@
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ParamSpec
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..estimation.model import Model
-from ..estimation.sample import KEPT_ROWS
-from ..numerics.floats import real
-from ..numerics.trees import is_traced
+from ..data.tables import Shapes
+from ..estimation.importance import Importance
+from ..estimation.layout import Layout, Statistics
+from ..estimation.remainder import mark_unsampled
+from ..estimation.sample import FREE_FORM_COLUMNS, KEPT_ROWS, Sample, table_shapes
+from ..estimation.sums import SampleSize
+from ..numerics.floats import blank, blank_like, real
+from ..numerics.trees import is_traced, pytree, static
+from ..numerics.xla.packing import Packed, pack
+from ..smoothing.schedules import as_argument
 from . import counts
-from .fit import Fit
 
 P = ParamSpec("P")
 
@@ -29,8 +37,113 @@ _LIMITS = {
 }
 _MAX_BYTES = 2**30
 
-CONSTRUCTORS: dict[str, Callable[..., Model]] = {}
-"""What makes each kind of model, by the name that files give it."""
+CONSTRUCTORS: dict[str, Callable[..., "Model"]] = {}
+"""The function that makes each kind of model, by the name that files give it."""
+
+
+@pytree
+class Model:
+    """A layout, with what the host needs to know of the call that made it."""
+
+    layout: Layout
+    settings: tuple[tuple[str, Any], ...] = static()
+    """The constructor's keyword arguments. `bandwidth` and `penalty` are leaves of the layout."""
+    encoder: Any = None
+    """For a formula, what turns frames into batches."""
+
+    @staticmethod
+    def of(layout: Layout, **settings: Any) -> "Model":
+        """Makes a model from a layout and the constructor's arguments, apart from `warmup` and
+        `keep`."""
+        settings |= {"warmup": layout.warmup, "keep": layout.keep}
+        return Model(layout=layout, settings=tuple(settings.items()))
+
+    def arguments(self) -> dict[str, Any]:
+        """Returns the keyword arguments with which the constructor makes this model."""
+        layout: Any = self.layout
+        arguments = dict(self.settings)
+        if "bandwidth" in arguments:
+            arguments["bandwidth"] = as_argument(layout.schedule)
+        if "penalty" in arguments:
+            arguments["penalty"] = "auto" if layout.strength is None else layout.strength
+        return arguments
+
+    def labels(self, names: list[str] | None = None) -> list[str]:
+        """Returns a name for each coefficient, given one for each feature."""
+        if self.encoder:
+            return self.encoder.labels(self.layout)
+        return self.layout.labels(names or [f"z{j}" for j in range(self.layout.features)])
+
+
+@pytree
+class Fit:
+    """The part of a state that rows change."""
+
+    stats: Statistics
+    size: SampleSize
+    unchecked: Array
+    """The number of rows since the last refit."""
+    sample: Sample | None
+    importance: Importance | None
+    counts: Array
+    warming: Array
+    """Whether there were fewer than `warmup` rows at the last refit, so that the next starts from
+    scratch."""
+    strays: Array
+    """While `warming`, how many rows the last refit left out. The next may take them back."""
+    failed: Array
+    """Whether the last refit stopped short of the root."""
+
+    @staticmethod
+    def none(layout: Layout) -> "Fit":
+        """Returns the fit of no rows, whose large arrays take no memory."""
+        columns = 1 + layout.features + (0 if layout.x_shape is None else math.prod(layout.x_shape))
+        capacity = max(layout.keep, layout.warmup)
+        sample = Sample.none(capacity, FREE_FORM_COLUMNS if layout.free_form else columns)
+        return Fit(
+            stats=layout.empty(),
+            size=SampleSize.none(),
+            unchecked=blank(),
+            sample=sample if capacity else None,
+            importance=Importance.none(layout) if layout.keep else None,
+            counts=blank(2, len(counts.NAMES), dtype=np.int32),
+            warming=np.ones((), bool),  # type: ignore[arg-type]
+            strays=blank(dtype=np.int32),
+            failed=blank(dtype=bool),
+        )
+
+    @property
+    def complete(self) -> Array:
+        """Whether every row that the sums hold is among the kept rows."""
+        return self.warming if self.sample is None else self.sample.complete
+
+    def is_rewound(self, ignoring: Any = 0) -> Array:
+        """Tells whether a rewound state still waits for rows, if its last `ignoring` are not
+        counted."""
+        expected = self.size.expected
+        return (expected > 0) & (counts.as_float(self.counts, "rows") - ignoring < expected)
+
+    def release(self) -> "Fit":
+        """Returns a fit that is no longer rewound, if all its rows have come again."""
+        expected = jnp.where(self.is_rewound(), self.size.expected, 0)
+        return replace(self, size=replace(self.size, expected=expected))
+
+    def without_rows(self) -> "Fit":
+        """Returns the same sums with no kept rows. Rows that come later are kept as usual."""
+        if self.sample is None:
+            return self
+        return replace(
+            self,
+            stats=self.stats if self.importance is None else mark_unsampled(self.stats),
+            sample=blank_like(self.sample),
+            importance=blank_like(self.importance),
+            warming=blank(dtype=bool),
+        )
+
+
+def kept_shapes(layout: Layout) -> Shapes:
+    """Returns the fields of the kept rows' table, for a layout that is not free-form."""
+    return table_shapes((), layout.x_shape, (layout.features,) if layout.features else None)
 
 
 @jax.tree_util.register_dataclass
@@ -39,61 +152,69 @@ class State:
     """An immutable pytree of fixed size. Read it with the verbs: its fields are private."""
 
     _model: Model
-    _fit: Fit
+    _fit: Packed[Fit]
 
     def __repr__(self) -> str:
-        text = f"{self._model.text!r}, " if hasattr(self._model, "text") else ""
-        title = f"{self._model.name}({text}{self._model.equation!r})"
-        tally = self._fit.counts
-        concrete = isinstance(tally, jax.Array | np.ndarray) and not is_traced(tally)
-        if not concrete or tally.shape[-2:] != (2, len(counts.NAMES)):
+        layout, encoder = self._model.layout, self._model.encoder
+        title = f"{layout.name}({f'{encoder.text!r}, ' if encoder else ''}{layout.equation!r})"
+        leaves = jax.tree.leaves(self._fit)
+        concrete = all(isinstance(a, jax.Array | np.ndarray) and a.ndim for a in leaves)
+        if not leaves or not concrete or is_traced(leaves):
             return f"<rwsjax.State {title}>"
-        if isinstance(tally, jax.Array) and tally.is_deleted():
-            return f"<rwsjax.State {self._model.name}, donated>"
-        if tally.ndim > 2:
-            return f"<rwsjax.State {title}, a stack of shape {tally.shape[:-2]}>"
-        found = zip(counts.NAMES, counts.to_integers(tally), strict=True)
+        if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
+            return f"<rwsjax.State {layout.name}, donated>"
+        if leaves[0].ndim > 1:
+            return f"<rwsjax.State {title}, a stack of shape {leaves[0].shape[:-1]}>"
+        found = counts.by_name(self._fit.unpack().counts).items()
         shown = (f"{n:,} {name}" for name, n in found if n or name == "rows")
         return f"<rwsjax.State {title}: {', '.join(shown)}>"
 
 
-def close(model: Model, fit: Fit) -> State:
-    return State(model, fit)
+def to_device(fit: Fit) -> Packed[Fit]:
+    """Packs a fit from the host. Each array gets a buffer of its own, so that it can be donated."""
+    return jax.device_put(jax.tree.map(np.array, pack(fit)))
 
 
-def open_state(state: State) -> tuple[Model, Fit]:
+def check_state(state: State) -> tuple[Model, Packed[Fit]]:
+    """Returns the two parts of one state in the current precision, and refuses anything else."""
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from a model such as rwsjax.binned(...); got {type(state).__name__}."
         )
-    if state._fit.counts.ndim > 2:
+    floats: Any = state._fit.floats
+    if floats.ndim > 1:
         raise ValueError(
             "state is a stack of states. Take one with jax.tree.map(lambda leaf: leaf[0], state), "
             "or wrap a pure verb such as predict in jax.vmap."
         )
-    if (found := state._fit.unchecked.dtype) != real():
+    if floats.dtype != real():
         raise ValueError(
-            f"state is {found} but JAX is set to {real()}. Set jax_enable_x64 once, at "
+            f"state is {floats.dtype} but JAX is set to {real()}. Set jax_enable_x64 once, at "
             "start-up, before any state is made or loaded."
         )
     return state._model, state._fit
 
 
+def open_state(state: State) -> tuple[Model, Fit]:
+    """Returns a state's model, and its fit unpacked."""
+    model, fit = check_state(state)
+    return model, fit.unpack()
+
+
 def on_host(state: State, verb: str) -> tuple[Model, Fit]:
+    """Opens a state for a verb that cannot run under a transformation."""
     if is_traced(state):
         raise TypeError(f"{verb} needs a concrete state. Call it outside jit, vmap and scan.")
     return open_state(state)
 
 
 def constructor(make: Callable[P, Model]) -> Callable[P, State]:
-    """From a function that makes a model, the public one that makes its empty state."""
+    """Turns a function that makes a model into the public one that makes its empty state."""
 
     @functools.wraps(make)
     def empty_state(*args: P.args, **kwargs: P.kwargs) -> State:
-        model = within_limits(make(*args, **kwargs))
-        # Every leaf gets a buffer of its own, so that the state can be donated.
-        own = jax.tree.map(_own_copy, model)
-        return close(own, jax.device_put(jax.tree.map(np.array, Fit.none(model))))
+        model = check_limits(make(*args, **kwargs))
+        return State(jax.tree.map(_own_copy, model), to_device(Fit.none(model.layout)))
 
     CONSTRUCTORS[make.__name__] = make
     empty_state.__signature__ = inspect.signature(make).replace(return_annotation=State)  # type: ignore[attr-defined]
@@ -106,23 +227,52 @@ def _own_copy(leaf: Any) -> Array:
     return jax.device_put(np.array(leaf, real()))
 
 
-def within_limits(model: Model) -> Model:
-    """The model, unless it is too large. This allocates nothing."""
-    sizes = model.sizes()
+def check_limits(model: Model) -> Model:
+    """Returns the model, or refuses it if it is too large. This allocates no large array."""
+    layout = model.layout
+    sizes = {name: value for name, value in model.settings if name in _LIMITS}
+    if "knots" in sizes:
+        sizes["knots"] = sum(k if isinstance(k, int) else len(k) for k in sizes["knots"])
     beyond = [f"{k}={n:,} (limit {_LIMITS[k]:,})" for k, n in sizes.items() if n > _LIMITS[k]]
-    # The limit is on what the user asked for: not on the audit, or the default sample.
-    asked = dataclasses.replace(model, keep=model.keep if model.keep > KEPT_ROWS else 0)
     try:
-        fit = Fit.none(asked)
-        leaves = jax.tree.leaves((dataclasses.replace(fit.stats, audit=None), fit.sample))
+        # The limit is on what the user asked for: not on the audit, or the default sample.
+        fit = Fit.none(replace(layout, keep=layout.keep if layout.keep > KEPT_ROWS else 0))
+        leaves = jax.tree.leaves((replace(fit.stats, audit=None), fit.sample))
         cost = sum(leaf.size * leaf.itemsize for leaf in leaves)
         amount = f"{cost / 2**20:,.1f}"
-    except (ValueError, OverflowError):  # NumPy cannot even describe the arrays
+    except (ValueError, OverflowError):  # NumPy cannot even describe the arrays.
         cost, amount = 2**63, f"over {2**43:,}"
     if beyond or cost > _MAX_BYTES:
         named = ", ".join(beyond or (f"{k}={n:,}" for k, n in sizes.items()))
         raise ValueError(
-            f"This {model.name} model is too large: with {named}, its state would take "
+            f"This {layout.name} model is too large: with {named}, its state would take "
             f"{amount} MiB of memory (limit {_MAX_BYTES // 2**20:,} MiB). Ask for fewer."
         )
     return model
+
+
+def check_alike(a: Model, b: Model, rule: str) -> None:
+    """Raises an error that starts with `rule` and names the difference, if two models differ."""
+
+    def differs(a: Any, b: Any) -> bool:
+        (left, shape), (right, other_shape) = jax.tree.flatten(a), jax.tree.flatten(b)
+        pairs = zip(left, right, strict=True)
+        return shape != other_shape or any(  # type: ignore[operator]
+            not is_traced((u, v)) and not np.array_equal(u, v) for u, v in pairs
+        )
+
+    if not differs(a, b):
+        return
+    first, second = (
+        {"model": m.layout.name, "equation": m.layout.equation} | m.arguments() for m in (a, b)
+    )
+    name = next((k for k in first if differs(first[k], second.get(k))), "model")
+    if name == "model" and a.layout.name == b.layout.name:
+        raise ValueError(
+            f"{rule}, and under a transformation with the same levels and ranges. Start every "
+            "part from one state that has encoded all the frames."
+        )
+    raise ValueError(
+        f"{rule}, but these differ in {name}: {first[name]} and {second.get(name)}. "
+        "Start every part from one empty state."
+    )

@@ -1,4 +1,4 @@
-"""Families for two classes, and for more."""
+"""The binomial and multinomial families, for a y that falls in one of several classes."""
 
 import math
 from collections.abc import Iterable
@@ -23,16 +23,19 @@ from ..numerics.xla.special import log_rising, softplus
 
 _MAX_CLASSES = 64
 
-_CLOGLOG_RANGE = 30.0
-"""Beyond this |θ|, the chance is 0 or 1 in any precision."""
+_CLOGLOG_CAP = 30.0
+"""θ is capped here so that exp θ cannot overflow. The probability is already 1 to rounding."""
 
 
 def _x_log_x(y: Array) -> Array:
+    """y·log y, taken as 0 at y = 0."""
     return y * jnp.log(jnp.where(y > 0, y, 1))
 
 
 @pytree
 class Binomial(Family):
+    """The logit link: U = y − expit θ, where y is the proportion of successes."""
+
     name = "binomial"
     scale_name = "log odds"
     likelihood = saturates = linked = sufficient = discrete = True
@@ -52,6 +55,7 @@ class Binomial(Family):
         return self._quantile(mean.clip(edge, 1 - edge))
 
     def _quantile(self, chance: Array) -> Array:
+        """The link function itself, which maps a probability in (0, 1) to θ."""
         return jnp.log(chance / (1 - chance))
 
     def allows(self, row: Batch) -> Array:
@@ -69,15 +73,18 @@ class Binomial(Family):
         return 1.0
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """−2ℓ. The saturated model's share is the same at any θ, and is added up alone."""
+        """−2 times the log-likelihood of one trial. The deviance is this minus `least_loss`, which
+        does not depend on θ."""
         return 2 * (softplus(theta[0]) - y * theta[0])
 
     def least_loss(self, y: Array) -> Array:
+        """−2·(y·log y + (1 − y)·log(1 − y)), the loss at μ = y. It is 0 for 0/1 data."""
         fractional = largest((y * (1 - y) != 0).ravel())
         return rarely(fractional, lambda: -2 * (_x_log_x(y) + _x_log_x(1 - y)), jnp.zeros_like(y))
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
-        """A share y of w trials can come about in many ways."""
+        """The log-likelihood at μ = y of w·y successes in w = `weight` trials, including the
+        binomial coefficient."""
 
         def with_trials() -> Array:
             factorials = [log_rising(1.0, weight * share) for share in (1, y, 1 - y)]
@@ -96,11 +103,16 @@ class Binomial(Family):
 
 @pytree
 class OtherLink(Binomial):
-    """ℓ = y·log μ + (1 − y)·log(1 − μ), and all else follows from those two logarithms."""
+    """A binomial with a link other than the logit.
+
+    The log-likelihood is y·log μ + (1 − y)·log(1 − μ). A subclass gives the two logarithms, and the
+    score and the loss follow from them.
+    """
 
     erratic = True
 
     def log_chances(self, theta: Array) -> tuple[Array, Array]:
+        """Returns log μ and log(1 − μ), where μ is the probability of success at θ."""
         raise NotImplementedError
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
@@ -121,6 +133,8 @@ class OtherLink(Binomial):
 
 @pytree
 class Probit(OtherLink):
+    """The probit link: μ = Φ(θ)."""
+
     scale_name = "probit"
 
     def log_chances(self, theta: Array) -> tuple[Array, Array]:
@@ -133,23 +147,25 @@ class Probit(OtherLink):
         return jax.scipy.special.ndtri(chance)
 
     def trust_radius(self, theta: Array, width: Array) -> float:
-        """A probit is about 0.6 of a logit."""
+        """The logit's radius is 1, and a probit is about 0.6 times the matching logit."""
         return 0.6
 
 
 @pytree
 class ComplementaryLogLog(OtherLink):
+    """The complementary log-log link: μ = 1 − exp(−exp θ)."""
+
     scale_name = "cloglog"
 
     def log_chances(self, theta: Array) -> tuple[Array, Array]:
-        # A tiny hazard h has the chance h·(1 − h/2), whose logarithm keeps its derivatives.
-        hazard = jnp.exp(jnp.minimum(theta, _CLOGLOG_RANGE))
+        # For a tiny hazard h = exp θ, log μ ≈ θ − h/2, whose derivatives lose no digits.
+        hazard = jnp.exp(jnp.minimum(theta, _CLOGLOG_CAP))
         small = hazard < jnp.finfo(theta.dtype).eps ** (1 / 3)
         exact = jnp.log(-jnp.expm1(-jnp.where(small, 1, hazard)))
         return jnp.where(small, theta - hazard / 2, exact), -hazard
 
     def response(self, theta: Array) -> Array:
-        return -jnp.expm1(-jnp.exp(jnp.minimum(theta, _CLOGLOG_RANGE)))
+        return -jnp.expm1(-jnp.exp(jnp.minimum(theta, _CLOGLOG_CAP)))
 
     def _quantile(self, chance: Array) -> Array:
         return jnp.log(-jnp.log1p(-chance))
@@ -159,7 +175,8 @@ _LINKS = {"logit": Binomial, "probit": Probit, "cloglog": ComplementaryLogLog}
 
 
 def binomial(link: str = "logit") -> Equation:
-    """A chance, for y in [0, 1]. By default it is logistic regression: U = y − expit θ.
+    """The probability of success, for y in [0, 1]. By default it is logistic regression:
+    U = y − expit θ.
 
     For k successes in m trials, pass y = k/m and weight = m.
 
@@ -171,7 +188,7 @@ def binomial(link: str = "logit") -> Equation:
 
 @pytree
 class Multinomial(Family):
-    """θ is the log odds of each later class against the first."""
+    """The multinomial logit. θ holds the log odds of each later class against the first."""
 
     classes: tuple[Any, ...] = static()
 
@@ -192,10 +209,12 @@ class Multinomial(Family):
         return {"classes": list(self.classes)}
 
     def _indicators(self, y: Array) -> Array:
+        """One-hot encodes y, along a new last axis with an entry for each class."""
         values = range(len(self.classes)) if self.text_classes else self.classes
         return (y[..., None] == np.array(values, real())).astype(real())
 
     def _logits(self, theta: Array) -> Array:
+        """θ with a 0 put in front for the first class."""
         return jnp.pad(theta, [(0, 0)] * (theta.ndim - 1) + [(1, 0)])
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
@@ -210,7 +229,7 @@ class Multinomial(Family):
         return logs[1:] - logs[0]
 
     def response(self, theta: Array) -> Array:
-        """Every class's chance, along the last axis."""
+        """The probability of every class, including the first, along the last axis."""
         return jax.nn.softmax(self._logits(theta))
 
     def trust_radius(self, theta: Array, width: Array) -> float:
@@ -231,8 +250,8 @@ class Multinomial(Family):
 
 
 def multinomial(classes: int | Iterable[Any]) -> Equation:
-    """The chances of several classes. θ holds the log odds of each later class against the first,
-    and `predict` gives one chance for each class.
+    """The probabilities of several classes. θ holds the log odds of each later class against the
+    first, and `predict` gives one probability for each class.
 
     Args:
         classes: their number, where y runs from 0; or the values that y takes. Text is for

@@ -1,4 +1,4 @@
-"""Equations from users' functions."""
+"""Equations made from a user's score function or loss function."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,11 +18,14 @@ from ..numerics.trees import pytree, static
 RowFunction = Callable[[Array, Batch], Any]
 
 _MAX_SIZE = 2**14
-"""Far more than any state has room for. It keeps a wild size from being counted out."""
+"""The largest `size` accepted. No state has room for nearly this many components, so the limit only
+makes an absurd size fail at once."""
 
 
 @pytree
 class FromScore(Equation):
+    """The equation U = fn(θ, row). `first` is the user's starting θ, if one was given."""
+
     fn: RowFunction = static()
     first: Array | None
 
@@ -37,6 +40,7 @@ class FromScore(Equation):
         return {"fn": self.fn, "size": self.dimension, "start": self.first}
 
     def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
+        """Calls `fn` on one row, and checks that it returns `wanted` numbers."""
         try:
             value = jnp.asarray(self.fn(theta, row))
         except (TypeError, IndexError, AttributeError) as error:
@@ -52,23 +56,26 @@ class FromScore(Equation):
             )
         return value.astype(theta.dtype).reshape(() if wanted == 1 else wanted)
 
-    def _guesses(self, *levels: Any) -> Array:
+    def _starting_guesses(self, *levels: Any) -> Array:
+        """Candidates for the starting θ, one in each row: the user's own if there is one, and
+        otherwise vectors filled with 0, 1 and each of `levels`."""
         if self.first is not None:
             return self.first[None]
         return jnp.stack([jnp.full(self.dimension, level, real()) for level in (0, 1, *levels)])
 
     def allows(self, row: Batch) -> Array:
-        """A row is invalid if U is not finite there at any first guess."""
-        guesses = self._guesses(0.5, jnp.mean(row.y))
+        """Whether U is finite on this row for at least one of the starting guesses."""
+        guesses = self._starting_guesses(0.5, jnp.mean(row.y))
         scores = jax.vmap(lambda t: self.score(t[0] if self.dimension == 1 else t, row, t[0]))(
             guesses
         )
         return jnp.isfinite(scores).reshape(len(guesses), -1).all(1).any()
 
     def start(self, rows: Rows) -> Array:
-        """The guess at which the score is nearest to 0, for its noise."""
+        """The guess whose total score is smallest relative to its noise: the one that minimises
+        (ΣwU)²/Σ(wU)², summed over the components."""
         level = rows.average(rows.y.reshape(len(rows), -1).mean(1))
-        guesses = self._guesses(0.5, level, jnp.log(jnp.where(level > 0, level, 1)))
+        guesses = self._starting_guesses(0.5, level, jnp.log(jnp.where(level > 0, level, 1)))
 
         def distance(theta: Array) -> Array:
             score = row_terms(self, theta, rows, 1.0)[0] * rows.weight[:, None]
@@ -80,6 +87,8 @@ class FromScore(Equation):
 
 @pytree
 class FromLoss(FromScore):
+    """The equation U = −∂fn/∂θ, where fn(θ, row) is a loss."""
+
     name = "from_loss"
     minimises = True
 
@@ -88,6 +97,7 @@ class FromLoss(FromScore):
 
 
 def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equation:
+    """Checks the arguments of `from_score` or `from_loss`, and makes the equation."""
     if not callable(fn):
         raise TypeError(f"fn must be a function of (theta, row); got {type(fn).__name__}.")
     size = whole("size", size, 1, _MAX_SIZE)

@@ -1,4 +1,4 @@
-"""Families for counts and amounts."""
+"""Families for counts and for non-negative amounts."""
 
 import math
 from typing import Any
@@ -21,7 +21,11 @@ from ..numerics.xla.special import digamma, log_rising
 
 @pytree
 class LogLink(Family):
-    """U = (y − μ)·μ¹⁻ᵖ, for a variance in proportion to μᵖ, unless a subclass says otherwise."""
+    """A family with mean μ = exp θ.
+
+    Unless a subclass says otherwise, the variance is φ·μᵖ and U = (y − μ)·μ¹⁻ᵖ, where p is
+    `variance_power`.
+    """
 
     scale_name = "log mean"
     saturates = linked = sufficient = absorbs_offsets = True
@@ -44,6 +48,8 @@ class LogLink(Family):
         return row.y >= 0
 
     def start(self, rows: Rows) -> Array:
+        """log(mean y / mean exposure), where the exposure is exp(offset). If every y is 0, half an
+        event keeps it finite."""
         level = rows.average(rows.y)
         exposure = 1 if rows.offset is None else rows.average(jnp.exp(rows.offset))
         return jnp.log(ratio(jnp.where(level > 0, level, rows.half_a_row), exposure, 1.0))
@@ -55,10 +61,10 @@ class LogLink(Family):
         return 1.0
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """2∫(y − m)/mᵖ dm, from μ to y."""
+        """One row's deviance: 2∫(y − m)/mᵖ dm, from μ to y."""
         p, seen = self.variance_power, jnp.where(y > 0, y, 1)
         gap = jnp.log(seen) - theta[0]
-        first, second = (_growth(k - p, gap) for k in (1, 2))
+        first, second = (_exp_integral(k - p, gap) for k in (1, 2))
         a, b = self.factors(theta[0])
         return 2 * jnp.where(y > 0, y * a * first - b * second, ratio(b, 2 - p))
 
@@ -69,8 +75,8 @@ class LogLink(Family):
         return super().log_likelihood(deviance, saturated, rows, phi) if self.likelihood else None
 
 
-def _growth(rate: Array | float, span: Array) -> Array:
-    """∫exp(rate·t) dt, from 0 to `span`."""
+def _exp_integral(rate: Array | float, span: Array) -> Array:
+    """∫exp(rate·t) dt from 0 to `span`, which is `span` itself if `rate` is 0."""
     if isinstance(rate, float) and rate == 0:
         return span
     return ratio(jnp.expm1(rate * span), rate, span)
@@ -78,6 +84,8 @@ def _growth(rate: Array | float, span: Array) -> Array:
 
 @pytree
 class Poisson(LogLink):
+    """The log-link family with variance μ: U = y − μ."""
+
     name = "poisson"
     likelihood = discrete = True
     variance_power = 1.0
@@ -99,6 +107,8 @@ def poisson() -> Equation:
 
 @pytree
 class Gamma(LogLink):
+    """The log-link family with variance φ·μ²: U = y/μ − 1."""
+
     name = "gamma"
     saturates = False
     erratic = dispersed = True
@@ -114,7 +124,8 @@ class Gamma(LogLink):
         return jnp.log(weight) / 2 - jnp.log(y)
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
-        """A row's shape is w/φ. With unequal weights, this uses Stirling's formula."""
+        """The log-likelihood when a row of weight w has the shape w/φ. It is exact for weights of
+        1, and uses Stirling's formula for others."""
         shape = 1 / phi
         each = shape * (math.log(shape) - 1) - math.lgamma(shape)
         return saturated + rows * each - shape * deviance / 2
@@ -129,11 +140,14 @@ def gamma() -> Equation:
 
 
 _CLAIM_COUNTS, _CLAIM_DEVIATIONS = 24, 5
-"""A Tweedie distribution is summed over so many counts, so many deviations each way."""
+"""Tweedie's distribution function is a sum over a Poisson count. It takes `_CLAIM_COUNTS` evenly
+spaced counts, which reach about `_CLAIM_DEVIATIONS` standard deviations or more each way."""
 
 
 @pytree
 class Tweedie(LogLink):
+    """The log-link family with variance φ·μᵖ, where p is `power`."""
+
     power: Array
     name = "tweedie"
     dispersed = True
@@ -153,7 +167,7 @@ class Tweedie(LogLink):
         return is_traced(self.power) or 1 < float(self.power) < 2
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        """y is a Poisson number of gamma amounts."""
+        """P(Y ≤ y) for 1 < p < 2, where Y is the sum of a Poisson number of gamma amounts."""
         p, mean = self.power, jnp.exp(theta[0])
         rate, shape = mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1)
         stride = jnp.ceil(jnp.sqrt(rate) * 2 * _CLAIM_DEVIATIONS / _CLAIM_COUNTS).clip(1)
@@ -173,13 +187,17 @@ def tweedie(power: ArrayLike) -> Equation:
 
 
 _LEAST_SHAPE = 1e-3
-"""A local line can cross 0 at far rows, so ψ goes on straight below this shape."""
-_SMALL_SHAPE = -2.22
-"""The ψ at which its approximations for small and for large shapes meet."""
+"""Below this shape, the digamma function ψ is continued as a straight line. A local polynomial can
+give a shape of 0 or less at distant rows, and U must stay finite there."""
+_SMALL_SHAPE_PSI = -2.22
+"""The value of ψ at which `GammaShape.link` changes from its small-shape approximation to its
+large-shape one. The two agree there."""
 
 
 @pytree
 class GammaShape(Family):
+    """The shape θ of a gamma distribution with scale 1: U = log y − ψ(θ)."""
+
     name = "gamma_shape"
     likelihood = sufficient = True
     has_deviance = False
@@ -197,8 +215,8 @@ class GammaShape(Family):
 
     def link(self, mean: Array) -> Array:
         # ψ(θ) is near log(θ − ½) for large θ, and near −1/θ − γ for small.
-        small = -1 / (jnp.minimum(mean, _SMALL_SHAPE) + np.euler_gamma)
-        return jnp.where(mean > _SMALL_SHAPE, jnp.exp(mean) + 0.5, small)
+        small = -1 / (jnp.minimum(mean, _SMALL_SHAPE_PSI) + np.euler_gamma)
+        return jnp.where(mean > _SMALL_SHAPE_PSI, jnp.exp(mean) + 0.5, small)
 
     def allows(self, row: Batch) -> Array:
         return row.y > 0

@@ -1,4 +1,4 @@
-"""Equations for where y lies: means, quantiles and their robust kin."""
+"""Equations for the location of y: means, expectiles, quantiles and Huber's estimate."""
 
 import math
 
@@ -14,24 +14,29 @@ from ..estimation.equation import CURVE_COMPLEXITY, Equation, net_response
 from ..estimation.family import Family
 from ..numerics.trees import pytree
 from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import largest
-from ..numerics.xla.stacks import stack_few
+from ..numerics.xla.reductions import largest, stack_few
 
 _GEOMETRIC_MEAN_OF_NORMAL = 0.5298
-"""exp E log |Z| for a standard normal Z."""
+"""The geometric mean of |Z| for a standard normal Z. The residuals' scale over this is σ."""
 _HUBER_CORNER = 1.345
-"""In standard deviations: 95% of the mean's efficiency, where the noise is normal."""
+"""Huber's U is clipped at this many standard deviations, which gives 95% of the mean's efficiency
+when the noise is normal."""
 _SCORE_RATE, _DENSITY_RATE = 0.4, 0.2
-"""The powers of 1/n at which a quantile's widths shrink: the best for U, and for a density."""
-_NOISE_IN_DENSITY = 6
-"""Coefficients' worth. With 20 rows on the thin side, it brings 95% intervals from 87% to 95%."""
-_DF_FOR_A_ROW = 0.4
-"""For normal noise, about 0.8 of the rows for each scale of width inform a density, and a count
-of m has the relative variance of m/2 degrees of freedom."""
+"""A quantile's smoothing widths shrink as these powers of 1/n. The first is the best rate for U,
+and the second for J, which is a density estimate."""
+_EXTRA_COEFFICIENTS = 6
+"""`Quantile.crowding` adds this to the number of coefficients, to allow for the noise in J. Without
+it, intervals are too short when few rows lie beyond the quantile."""
+_DF_PER_ROW = 0.4
+"""The constant in `Quantile.steadiness`. For normal noise and a width of h scales, a share of about
+0.8·h of the rows informs the density. A count of m such rows is as precise as a standard deviation
+on m/2 degrees of freedom."""
 
 
 @pytree
 class Mean(Family):
+    """Least squares, U = y − θ. Its likelihood is the normal one, with variance φ."""
+
     name = "mean"
     linear = locates = dispersed = True
     support = (-math.inf, math.inf)
@@ -53,7 +58,7 @@ class Mean(Family):
         return True
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
-        """At the variance that maximises it."""
+        """The normal log-likelihood at the maximum-likelihood variance, deviance/rows."""
         if deviance <= 0:
             return math.inf
         return saturated - rows / 2 * (math.log(2 * math.pi * deviance / rows) + 1)
@@ -72,6 +77,8 @@ def mean() -> Equation:
 
 @pytree
 class MeanVariance(Equation):
+    """The moment equations for θ = (mean, variance)."""
+
     name = "mean_variance"
     minimises = False
     locates = True
@@ -94,11 +101,13 @@ def mean_variance() -> Equation:
 
 
 _LOG_DEVIATION_RADIUS = 0.5
-"""J goes as exp(−2 log σ)."""
+"""The trust radius of log σ. J is proportional to 1/σ², so this move changes J by a factor of e."""
 
 
 @pytree
 class Normal(Family):
+    """The score of the normal likelihood in θ = (mean, log σ)."""
+
     name = "normal"
     likelihood = locates = erratic = True
     support = (-math.inf, math.inf)
@@ -123,7 +132,8 @@ class Normal(Family):
         return ["mean", "log sd"]
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """−2ℓ, since no fit is perfect."""
+        """−2 times the log-likelihood. There is no saturated fit to subtract, because the
+        likelihood is unbounded as σ goes to 0."""
         return ((y - theta[0]) * jnp.exp(-theta[1])) ** 2 + 2 * theta[1] + math.log(2 * math.pi)
 
     def summands(self, y: Array, offset: Array) -> Array:
@@ -155,6 +165,8 @@ def normal() -> Equation:
 
 @pytree
 class Expectile(Equation):
+    """Least squares with the weight τ on positive residuals and 1 − τ on the others."""
+
     tau: Array
     name = "expectile"
     erratic = locates = True
@@ -170,16 +182,20 @@ def expectile(tau: ArrayLike) -> Equation:
 
 @pytree
 class Robust(Equation):
+    """The base of `Huber` and `Quantile`, whose U depends on the scale of the residuals."""
+
     scaled = erratic = locates = True
 
     def start(self, rows: Rows) -> Array:
-        """The median, which wild values of y do not move."""
+        """The unweighted median of y − offset, which outliers do not move."""
         ordered = jnp.sort(jnp.where(rows.live, net_response(rows), jnp.inf))
         return jnp.where(rows.count > 0, ordered[rows.count // 2], 0)
 
 
 @pytree
 class Huber(Robust):
+    """U is the residual y − θ, clipped at ±`width`."""
+
     name = "huber"
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
@@ -199,6 +215,11 @@ def huber() -> Equation:
 
 @pytree
 class Quantile(Robust):
+    """U = τ − Φ((θ − y)/width), a smoothed form of the check loss's score.
+
+    In the formulas below, s is `scale`, n is `rows` and p is `coefficients`.
+    """
+
     tau: Array
     name = "quantile"
     spiky = True
@@ -207,26 +228,30 @@ class Quantile(Robust):
         return self.tau - jax.scipy.special.ndtr((theta - row.y) / width)
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
+        """s·2√(τ(1 − τ))·((p + log n)/n)^0.4, with the last factor at most 1."""
         rows = jnp.maximum(rows, 2)
         rate = jnp.minimum((coefficients + jnp.log(rows)) / rows, 1) ** _SCORE_RATE
-        # Residuals about an outer quantile are larger, though the noise is the same.
+        # Residuals about an extreme quantile are larger for the same noise. √(τ(1 − τ)) offsets it.
         return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
 
     def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        # The density is told by the rows on the thin side, of which there are about nτ(1 − τ).
+        """s·√b·((p + log n)/(b·n))^0.2, where b = 4τ(1 − τ) and the last factor is at most 1."""
+        # The density estimate rests on the rows beyond the quantile, which number about nτ(1 − τ).
         balance = 4 * self.tau * (1 - self.tau)
         rows = jnp.maximum(rows, 2)
         rate = jnp.minimum((coefficients + jnp.log(rows)) / (balance * rows), 1) ** _DENSITY_RATE
         return scale * rate * jnp.sqrt(balance)
 
     def crowding(self, rows: Array, coefficients: int) -> Array:
-        # The fit passes through one row for each coefficient.
+        """1 + (p + 6)/(nτ(1 − τ)), and at most 3."""
+        # The fit passes through p rows, whose zero residuals inflate the density estimate.
         thin = self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
-        return 1 + jnp.minimum((coefficients + _NOISE_IN_DENSITY) / thin, 2)
+        return 1 + jnp.minimum((coefficients + _EXTRA_COEFFICIENTS) / thin, 2)
 
     def steadiness(self, rows: Array) -> Array:
+        """0.4·√(2√(τ(1 − τ))·h), where h is `width` at s = 1 for a typical curve."""
         balance = 2 * jnp.sqrt(self.tau * (1 - self.tau))
-        return _DF_FOR_A_ROW * jnp.sqrt(balance * self.width(jnp.ones(()), rows, CURVE_COMPLEXITY))
+        return _DF_PER_ROW * jnp.sqrt(balance * self.width(jnp.ones(()), rows, CURVE_COMPLEXITY))
 
 
 def quantile(tau: ArrayLike) -> Equation:

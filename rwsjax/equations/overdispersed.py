@@ -15,32 +15,38 @@ from ..numerics.xla.special import log_rising, log_shortfall
 from .families import LogLink, Poisson
 
 _LEAST_DISPERSION = 1e-8
-"""An estimated α is this much more than exp θ₁. Poisson counts send θ₁ to −∞."""
+"""The smallest α. An estimated α is exp θ₁ plus this, so that 1/α stays finite when Poisson counts
+send θ₁ to −∞."""
 
-_FIRST_DISPERSION = (0.05, 5.0)
-"""The range in which the solver starts α."""
+_START_DISPERSION = (0.05, 5.0)
+"""The starting value of an estimated α is clipped to this range."""
 
 _NEARLY_POISSON = 1e-4
-"""Under this α·μ the incomplete beta function is slow and rough, and Poisson's is as good."""
+"""Where α·μ is below this, the Poisson distribution function is used. It is as accurate there, and
+the incomplete beta function is slow and imprecise."""
 
 
-def _log_chance(alpha: Array, log_mean: Array, y: Array) -> Array:
-    """Without the terms that are free of μ."""
+def _log_kernel(alpha: Array, log_mean: Array, y: Array) -> Array:
+    """y·log μ − (y + 1/α)·log(1 + αμ): the terms of the log-probability of y that involve μ."""
     mean = jnp.exp(log_mean)
     return y * (log_mean - jnp.log1p(alpha * mean)) - mean * (1 + log_shortfall(alpha * mean))
 
 
-def _at_own_mean(alpha: Array, y: Array) -> Array:
-    return jnp.where(y > 0, _log_chance(alpha, jnp.log(jnp.where(y > 0, y, 1)), y), 0)
+def _saturated_log_kernel(alpha: Array, y: Array) -> Array:
+    """`_log_kernel` at μ = y, which is 0 at y = 0."""
+    return jnp.where(y > 0, _log_kernel(alpha, jnp.log(jnp.where(y > 0, y, 1)), y), 0)
 
 
 @pytree
 class Overdispersed(LogLink):
+    """What the two negative binomial equations share. The variance is μ + αμ²."""
+
     name = "negative_binomial"
     likelihood = discrete = True
     absorbs_offsets = False
 
     def alpha(self, theta: Array) -> Array:
+        """The dispersion α, which is either fixed or read from θ."""
         raise NotImplementedError
 
     def stated_dispersion(self, theta: Array) -> Array:
@@ -50,15 +56,18 @@ class Overdispersed(LogLink):
         return y, jnp.ones_like(y)
 
     def deviance(self, theta: Array, y: Array) -> Array:
+        """One row's deviance, with α held at `alpha(theta)`."""
         alpha = self.alpha(theta)
-        return 2 * (_at_own_mean(alpha, y) - _log_chance(alpha, theta[0], y))
+        return 2 * (_saturated_log_kernel(alpha, y) - _log_kernel(alpha, theta[0], y))
 
     def null_gain(self, totals: Array, zero: Array) -> Array:
         return totals[1] * self.deviance(zero, ratio(totals[0], totals[1]))
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
         alpha = self.alpha(theta.T)
-        return weight * (_at_own_mean(alpha, y) + log_rising(1 / alpha, y) - log_rising(1.0, y))
+        return weight * (
+            _saturated_log_kernel(alpha, y) + log_rising(1 / alpha, y) - log_rising(1.0, y)
+        )
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
         mean = jnp.exp(theta[0])
@@ -73,6 +82,8 @@ class Overdispersed(LogLink):
 
 @pytree
 class NegativeBinomial(Overdispersed):
+    """The negative binomial with α fixed at `dispersion`: U = (y − μ)/(1 + αμ)."""
+
     dispersion: Array
 
     def alpha(self, theta: Array) -> Array:
@@ -91,7 +102,7 @@ class NegativeBinomial(Overdispersed):
 
 @pytree
 class FreeNegativeBinomial(Overdispersed):
-    """θ = (log μ, log α)."""
+    """The negative binomial with α estimated by maximum likelihood: θ = (log μ, log α)."""
 
     sufficient = False
     erratic = True
@@ -101,26 +112,29 @@ class FreeNegativeBinomial(Overdispersed):
         return jnp.exp(theta[1]) + _LEAST_DISPERSION
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return jax.grad(self._kernel)(theta, row.y)
+        return jax.grad(self._row_log_likelihood)(theta, row.y)
 
     def expected_slope(self, theta: Array) -> Array:
-        """That of log α has no closed form. This is its value for normal counts."""
+        """The Fisher information: i = μ/(1 + αμ) for log μ, and about (α·i)²/2 for log α. The
+        second has no closed form, so it is approximated by treating the counts as normal."""
         mean, alpha = jnp.exp(theta[:, 0]), self.alpha(theta.T)
         information = mean / (1 + alpha * mean)
         return jnp.stack([information, (alpha * information) ** 2 / 2], 1)
 
-    def _kernel(self, theta: Array, y: Array) -> Array:
+    def _row_log_likelihood(self, theta: Array, y: Array) -> Array:
+        """One row's log-likelihood, without the constant term −log y!."""
         alpha = self.alpha(theta)
-        return _log_chance(alpha, theta[0], y) + log_rising(1 / alpha, y)
+        return _log_kernel(alpha, theta[0], y) + log_rising(1 / alpha, y)
 
     def loss(self, theta: Array, y: Array) -> Array:
-        return -2 * (self._kernel(theta, y) - log_rising(1.0, y))
+        return -2 * (self._row_log_likelihood(theta, y) - log_rising(1.0, y))
 
     def start(self, rows: Rows) -> Array:
+        """The Poisson start for log μ, and the moment estimate Σw((y − μ)² − μ)/Σwμ² for α."""
         level = super().start(rows)
         mean = jnp.exp(level if rows.offset is None else level + rows.offset)
         excess = ratio(rows.average((rows.y - mean) ** 2 - mean), rows.average(mean**2))
-        return jnp.stack([level, jnp.log(excess.clip(*_FIRST_DISPERSION))])
+        return jnp.stack([level, jnp.log(excess.clip(*_START_DISPERSION))])
 
     @property
     def component_names(self) -> list[str]:

@@ -31,7 +31,7 @@ class Replicates:
     """The same for the deviance, where a model asks for it."""
 
     def taken_from(self, sums: Any) -> "Replicates":
-        """Those of the sums that these follow."""
+        """Picks out of some sums the fields that these replicates follow."""
         loss: Any = None if self.loss is None else sums.loss
         return Replicates(score=sums.score, information=sums.information, loss=loss)
 
@@ -44,7 +44,8 @@ class Replicates:
 
 @pytree
 class Audit:
-    """With b running over the batches that no kept row stands for, which came at centres c_b:"""
+    """The sums that follow both kinds of error. c is the centre, and b runs over the batches that
+    no kept row stands for, which came at centres c_b."""
 
     unkept: Array
     """ΣJ_b"""
@@ -58,6 +59,8 @@ class Audit:
 
     @staticmethod
     def none(sites: tuple[int, ...], columns: int, size: int, replicates: int) -> "Audit":
+        """Returns a blank audit for `columns` coefficients at each site, and a θ of length
+        `size`."""
         noise = Replicates(
             score=blank(*sites, replicates, columns),
             information=blank(*sites, replicates, columns, columns),
@@ -76,15 +79,16 @@ class Audit:
     def scale(self, factor: Array) -> "Audit":
         return jax.tree.map(lambda leaf: leaf * factor, self)
 
-    def move(self, step: Array, trust: Array | float = 1.0) -> "Audit":
-        """After a step of the centre, in which the sample's error in J counted by `trust`."""
+    def move(self, step: Array, shrinkage: Array | float = 1.0) -> "Audit":
+        """Returns the audit after a step of the centre, before which the sample's error in J was
+        multiplied by `shrinkage`."""
         pull = apply(self.unkept, step)
         gain = (step * (2 * self.lag + pull)).reshape(*step.shape[:-1], -1, self.travel.shape[-1])
         travel, motion = self.travel + gain.sum(-2), self.motion + step
         moved = replace(self, lag=self.lag + pull, travel=travel, motion=motion)
         if (noise := self.replicates) is None:
             return moved
-        information = noise.information * widen(jnp.asarray(trust), noise.information.ndim)
+        information = noise.information * widen(jnp.asarray(shrinkage), noise.information.ndim)
         score = noise.score - apply(information, step[..., None, :])
         loss = None if noise.loss is None else noise.loss - (score + noise.score) @ step
         return replace(
@@ -92,7 +96,7 @@ class Audit:
         )
 
     def rebase(self, change: Array, back: Array) -> "Audit":
-        """For the design X·change, whose coefficients are back·coefficients."""
+        """Returns the audit of the design X·change, whose coefficients are back·centre."""
         noise = self.replicates and replace(
             self.replicates,
             score=self.replicates.score @ change,

@@ -1,305 +1,238 @@
-"""Models in which θ is a design matrix times coefficients.
+"""A design matrix X, and the sums ΣX·U and ΣX·J·Xᵀ over its rows.
 
-Coefficients are laid out by column of the design, then by component of θ.
+X is held by its nonzeros, so that a row costs those and not the columns. A factor gives a row one
+nonzero, and a cubic spline a run of four.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, ClassVar
+import itertools
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.chunks import sum_in_chunks
 from ..data.rows import Rows
-from ..numerics.floats import blank, ratio
 from ..numerics.linalg import diagonal
-from ..numerics.trees import optional, pytree, static
-from ..numerics.xla.reductions import weigh
-from ..numerics.xla.stages import stage
-from .design_sums import DesignSums, LeastSquaresSums, design_sums
-from .equation import row_terms
-from .family import blank_goodness, goodness_sums, with_deviance
-from .model import Model
-from .sample_size import SampleSize
-from .scale import first_scale, log_residuals
-from .sparse import Design
-from .statistics import Statistics, Tuning
-from .sums import Compensated
-from .whitening import Whitening
+from ..numerics.xla.control import fold
+from ..numerics.xla.reductions import stack_few, total, totals
+from .sums import RegressionSums
 
-Pull = Callable[[Array], Array]
-
-RIDGE_PRIOR = 0.05
-"""The information, in rows, that ties the centre to the start for saturating equations.
-
-Separated rows would send the centre to infinity, where they carry no information and are
-lost. The prior moves only the centre: the score keeps the remainder, and reading undoes it.
-"""
-PRIOR_WITH_KEPT_ROWS = RIDGE_PRIOR / 5
-"""Kept rows mend a long step later, so the centre may go nearer to separation."""
+_INSIDE = "promise_in_bounds"
 
 
-@pytree
-class DesignTuning(Tuning):
-    start: Array = optional()
-    """A constant θ near the root."""
-    noise: Array = optional()
-    """The mean |U| there."""
-    sensitivity: Array = optional()
-    """The matrix that turns the pending score into the pending step."""
+class Runs(NamedTuple):
+    """Stretches of equally many adjacent nonzeros."""
+
+    start: Array
+    """runs × rows: the column of each one's first entry."""
+    values: Array
+    """runs × rows × width"""
 
 
-@pytree
-class DesignModel(Model):
-    """A small model needs only `columns`, `design` and `level`. The last columns are for z."""
+class Design(NamedTuple):
+    """`dense` (rows × width) fills the columns from `first` on, and the runs the others."""
 
-    pull: Pull | None = static(default=None)
+    dense: Array
+    runs: tuple[Runs, ...] = ()
+    first: int = 0
+    columns: int | None = None
+    alias: np.ndarray | None = None
+    """If the runs count some columns twice, the true column of each that they count."""
 
-    exact_with_all_rows: ClassVar[bool] = True
-    """Whether the ridge prior is slack while every row is kept."""
-    local: ClassVar[bool] = False
-    """Whether it is many fits, one at each point of a grid."""
+    @staticmethod
+    def of(dense: Array, runs: Iterable[Runs], first: int, columns: int) -> "Design":
+        """Joins the runs of one width, so that the kernels do not grow with the terms."""
+        by_width: dict[int, list[Runs]] = {}
+        for run in runs:
+            by_width.setdefault(run.values.shape[2], []).append(run)
+        joined = (jax.tree.map(lambda *a: jnp.concatenate(a), *v) for v in by_width.values())
+        return Design(dense, tuple(joined), first, columns)
 
     @property
-    def nuisance(self) -> int:
-        return 0 if self.local else self.equation.nuisance
+    def width(self) -> int:
+        return self.columns or self.dense.shape[1]
 
     @property
-    def stores_more(self) -> bool:
-        """Whether the sums that are stored differ from those that the solver needs."""
-        return self.equation.spiky
+    def _span(self) -> int:
+        return self.width if self.alias is None else len(self.alias)
+
+    def _unalias(self, sums: Array, axis: int) -> Array:
+        if self.alias is None:
+            return sums
+        folded = jax.ops.segment_sum(jnp.moveaxis(sums, axis, 0), self.alias, self.width)
+        return jnp.moveaxis(folded, 0, axis)
 
     @property
-    def columns(self) -> int:
-        """The width of the design."""
-        return 1 + self.features
+    def _own(self) -> slice:
+        return slice(self.first, self.first + self.dense.shape[1])
 
-    def design(self, x: Any, z: Array) -> Array:
-        """rows × columns, from the rows' x and their whitened features (rows × features)."""
-        raise NotImplementedError
+    def times(self, coefficients: Array) -> Array:
+        """Returns X·coefficients, from columns × k to rows × k."""
+        product = (coefficients[self._own].T @ self.dense.T).T
+        coefficients = coefficients if self.alias is None else coefficients[self.alias]
+        for runs in self.runs:
 
-    def level(self) -> Array:
-        """The coefficients that give the constant 1. By default, the first column is 1."""
-        return jnp.zeros(self.columns).at[0].set(1)
+            def add(product: Array, run: Runs) -> Array:
+                numbers = lax.GatherDimensionNumbers((1, 2), (), (0,))
+                window = (run.values.shape[1], coefficients.shape[1])
+                found = lax.gather(coefficients, run.start[:, None], numbers, window, mode=_INSIDE)
+                return product + total(found * run.values[..., None], 1)
 
-    def lift(self, matrix: Array) -> Array:
-        own = self.columns - self.features
-        slopes = jnp.outer(self.level(), matrix[0, 1:]).at[own:].set(matrix[1:, 1:])
-        return jnp.concatenate([jnp.eye(self.columns, own), slopes], 1)
+            product = _for_each(add, product, runs)
+        return product
 
-    def to_user(self, stats: Statistics) -> Array:
-        """The matrix that takes working coefficients to the user's."""
-        return self.lift(stats.whitening.to_user())
+    def full(self) -> Array:
+        """Returns the whole matrix, with its zeros."""
+        if not self.runs:
+            return self.dense
+        rows = jnp.arange(len(self.dense), dtype=jnp.int32)
+        return self.transposed(jnp.ones((len(rows), 1)), rows, len(rows))[..., 0]
 
-    def reported(self, matrix: Array) -> Array:
-        """A map from the design's coefficients, applied to each component that users see."""
-        dimension = self.equation.dimension
-        if dimension == 1:
-            return matrix
-        return jnp.kron(matrix, jnp.eye(dimension - self.nuisance, dimension))
+    def transposed(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
+        """Returns ΣX·v over each group's rows, for each column v: groups × columns × k."""
+        if group is None and not self.runs:
+            return (self.dense.T @ values)[None]
+        ones = Runs(jnp.zeros(len(values), jnp.int32), jnp.ones((len(values), 1)))
+        sums = jnp.zeros((groups * self._span, 1, values.shape[1]))
+        for runs in self._every_run(with_dense=group is not None):
+            add = partial(_add_products, right=ones, values=values)
+            sums = _for_each(add, sums, self._by_group(runs, group))
+        if group is None:
+            sums = sums.at[self._own].add((self.dense.T @ values)[:, None])
+        return self._unalias(sums.reshape(groups, self._span, -1), 1)
 
-    def user_peaks(self, stats: Statistics) -> Array:
-        """The largest size of each of the user's columns."""
-        peak = self.extent(stats.whitening.at_peaks())
-        to_working = jax.scipy.linalg.solve_triangular(self.to_user(stats), jnp.eye(len(peak)))
-        return (jnp.abs(to_working) * peak[:, None]).max(0)
+    def gram(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
+        """Returns Σv·XXᵀ over each group's rows, for each of the k columns v of `values`, as
+        groups × k × columns × columns."""
+        own = None
+        if group is None:
+            own = jnp.stack([self.dense.T @ (v[:, None] * self.dense) for v in values.T])[None]
+            if not self.runs:
+                return own
+        # Each pair of runs is added once, to either triangle.
+        half = jnp.zeros((groups * self._span, self._span, values.shape[1]))
+        every = self._every_run(with_dense=True)
+        for a, b in itertools.combinations_with_replacement(range(len(every)), 2):
+            if a < len(self.runs) or own is None:
+                left = self._by_group(every[a], group)
+                half = _add_pairs(half, left, every[b], values, same=a == b)
+        half = self._unalias(self._unalias(half.reshape(groups, self._span, self._span, -1), 1), 2)
+        half = jnp.moveaxis(half, 3, 1)
+        whole = half + half.mT
+        return whole if own is None else whole.at[..., self._own, self._own].add(own)
 
-    def extent(self, whitening: Whitening) -> Array:
-        """The typical size of each column of the design."""
-        return diagonal(self.lift(jnp.diag(whitening.extent)))
+    def _every_run(self, *, with_dense: bool) -> tuple[Runs, ...]:
+        if not (with_dense and self.dense.shape[1]):
+            return self.runs
+        start = jnp.full((1, len(self.dense)), self.first, jnp.int32)
+        return (*self.runs, Runs(start, self.dense[None]))
 
-    def penalty(self, stats: Statistics, size: SampleSize, information: Array) -> Array | None:
-        return None
-
-    def free(self, sums: Any) -> Array | None:
-        """If the columns overlap by design, which coefficients the solver may move."""
-        return None
-
-    @property
-    def ridge_prior(self) -> float:
-        return RIDGE_PRIOR
-
-    def prior_share(self, sums: Any, size: SampleSize) -> Array | float:
-        """How much of that prior each coefficient gets."""
-        return 1.0
-
-    def prior_mean(self, stats: Statistics) -> Array:
-        """The start, as coefficients."""
-        first = jnp.zeros((self.columns, 1)).at[0].set(1)
-        varies = np.arange(self.equation.dimension) < self.equation.dimension - self.nuisance
-        design = jnp.where(varies, self.level()[:, None], first)
-        constant = (design * stats.tuning.start[None]).ravel()
-        return jnp.broadcast_to(constant, stats.centre.shape)
-
-    @property
-    def literal(self) -> bool:
-        """Whether every batch is solved exactly, as in the paper."""
-        return self.pull is not None or not (self.warmup or self.keep or self.equation.linear)
-
-    @property
-    def accumulates(self) -> bool:
-        return not self.literal
-
-    @property
-    def can_keep(self) -> bool:
-        return self.pull is None
-
-    def arguments(self) -> dict[str, Any]:
-        return {k: v for k, v in super().arguments().items() if k != "pull"}
-
-    def empty(self) -> Statistics:
-        return self.blank_statistics(self.blank_sums(), DesignTuning())
-
-    def blank_sums(self) -> DesignSums:
-        kind = LeastSquaresSums if self.equation.linear else DesignSums
-        each = blank(self.equation.dimension)
-        more = blank_goodness(family) if (family := with_deviance(self.equation)) else {}
-        return kind(residual_squares=each, curvature=each, **more)
-
-    def blank_statistics(
-        self,
-        sums: DesignSums,
-        tuning: DesignTuning,
-        sites: tuple[int, ...] = (),
-        scales: tuple[int, ...] = (),
-    ) -> Statistics:
-        """With the fields that every design has, for one at each of `sites`."""
-        each, length = blank(self.equation.dimension), self.columns * self.equation.dimension
-        vector, matrix = blank(*sites, length), blank(*sites, length, length)
-        sums = replace(sums, score=vector, information=matrix, meat=matrix, pending_score=vector)
-        tuning = replace(tuning, start=each, noise=each, sensitivity=matrix)
-        if self.equation.scaled:
-            sums = replace(sums, log_residuals=blank(*scales), log_residual_weight=blank(*scales))
-            tuning = replace(tuning, scale=blank(*scales), rows=blank(), least_scale=blank())
-        return Statistics(
-            centre=vector,
-            running=Compensated.of(sums),
-            whitening=Whitening.none(self.features),
-            tuning=tuning,
-            audit=self.new_audit(sites, length),
-        )
-
-    def begin(self, rows: Rows, size: SampleSize, whitening: Whitening) -> tuple[Array, Any]:
-        stats = self.empty().tuned(start=self.equation.start(rows).reshape(self.equation.dimension))
-        start, width = stats.tuning.start, jnp.ones(())
-        if self.equation.scaled:
-            scale = first_scale(start[0], rows)
-            stats = stats.tuned(scale=jnp.full(stats.tuning.scale.shape, scale))
-            width = self.equation.width(scale, size.effective, self.complexity)
-        score = lax.stop_gradient(row_terms(self.equation, start, rows, width)[0])
-        noise = ratio(weigh(rows.weight, jnp.abs(score)), rows.total)
-        return self.prior_mean(stats), replace(stats.tuning, noise=noise)
-
-    @property
-    def complexity(self) -> int:
-        """Roughly how many free coefficients there are."""
-        return self.columns
-
-    def widths(
-        self, stats: Statistics, scale: Array | None, stored: bool = True
-    ) -> tuple[Array, Array | None]:
-        """The widths for U and, if it differs, for the J that is stored."""
-        if scale is None:
-            return jnp.ones(()), None
-        given = (scale, stats.tuning.rows, self.complexity)
-        broad = self.equation.broadened(*given) if stored and self.equation.spiky else None
-        return self.equation.width(*given), broad
-
-    def working_design(self, stats: Statistics, x: Any, z: Array | None, rows: int) -> Array:
-        design = self.design(x, stats.whitening.design(z, rows)[:, 1:])
-        chex.assert_shape(design, (rows, self.columns), custom_message="See DesignModel.design.")
-        return design
-
-    def row_design(self, stats: Statistics, rows: Rows) -> Design:
-        """The working design, by its nonzeros if it has many zeros."""
-        return Design(self.working_design(stats, rows.x, rows.z, len(rows)))
-
-    def theta(self, design: Design, point: Array) -> Array:
-        coefficients = point.reshape(-1, self.equation.dimension)
-        if not self.nuisance:
-            return design.times(coefficients)
-        theta = design.times(coefficients[:, : -self.nuisance])
-        constant = jnp.tile(coefficients[:1, -self.nuisance :], (len(theta), 1))
-        return jnp.concatenate([theta, constant], 1)
-
-    def scale_at(self, stats: Statistics, rows: Rows) -> Array | None:
-        """The scale of the residuals at each row, or once for all."""
-        return stats.tuning.scale
-
-    def scale_sums(self, rows: Rows, logs: Array) -> Array:
-        """Σw·logs, at each place where a scale is kept."""
-        return rows.weight @ logs
-
-    def fitted(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
-        theta = self.theta(self.row_design(stats, rows), stats.centre)
-        return theta, *self.widths(stats, self.scale_at(stats, rows))
-
-    def row_sums(
-        self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
-    ) -> Any:
-        """One chunk's sums at `point`: to be stored, or else only to solve with."""
-        design, scale = self.row_design(stats, rows), self.scale_at(stats, rows)
-        theta = self.theta(design, point)
-        score, slope = row_terms(self.equation, theta, rows, *self.widths(stats, scale, stored))
-        if stored and self.equation.spiky:
-            slope /= self.crowding(stats)
-        sums = design_sums(stats.sums, design, rows, score, slope, self.nuisance)
-        if family := with_deviance(self.equation):
-            sums = replace(sums, **goodness_sums(family, theta, rows))
-        if scale is not None:
-            logs = log_residuals(theta[..., 0], rows, scale)
-            logs, weight = (self.scale_sums(rows, v) for v in (logs, jnp.ones_like(logs)))
-            sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
-        return self.with_own_sums(sums, design, rows, (score, slope), stored)
-
-    def crowding(self, stats: Statistics) -> Array | float:
-        return self.equation.crowding(stats.tuning.rows, self.complexity)
-
-    def with_own_sums(
-        self, sums: Any, design: Design, rows: Rows, terms: tuple[Array, Array], stored: bool
-    ) -> Any:
-        """With any further sums that a model keeps, from each row's U and J."""
-        return sums
-
-    def sums_at(
-        self, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
-    ) -> Any:
-        """`row_sums` for any number of rows. A driver."""
-        return _in_chunks(self, stats, point, rows, size, stored and self.stores_more)
-
-    def sums(self, stats: Statistics, rows: Rows, size: SampleSize) -> Any:
-        return self.sums_at(stats, stats.centre, rows, size, stored=True)
-
-    def evidence(self, sums: Any, size: SampleSize) -> tuple[Array, Array]:
-        """The effective rows, and one row's noise in units of each component of θ."""
-        spread = jnp.sqrt(jnp.abs(sums.residual_squares)) * jnp.sqrt(size.weight)
-        return size.effective, ratio(spread, jnp.abs(sums.curvature))
-
-    def informed(self, sums: Any, size: SampleSize) -> Array:
-        """Which problems have enough data to be worth solving."""
-        return jnp.asarray(True)
-
-    def mass(self, sums: Any) -> Array:
-        """ΣwJ, for each component of θ."""
-        return sums.curvature
-
-    def judged(self, stats: Statistics) -> Array:
-        """The combinations of coefficients whose distance from the full-data fit is measured."""
-        return jnp.concatenate([self.judged_own(), self.reported(self.to_user(stats))])
-
-    def judged_own(self) -> Array:
-        """The first of those: each working coefficient, with a row of zeros for a nuisance's."""
-        return jnp.diag(self.reported(jnp.ones((1, self.columns))).sum(0))
+    def _by_group(self, runs: Runs, group: Array | None) -> Runs:
+        """Shifts the runs into a table in which the groups' matrices stand one above another."""
+        if group is None:
+            return runs
+        return runs._replace(start=runs.start + self._span * group[None])
 
 
-@stage(static=("stored",))
-def _in_chunks(
-    model: DesignModel, stats: Statistics, point: Array, rows: Rows, size: SampleSize, stored: bool
-) -> Any:
-    return sum_in_chunks(
-        lambda part: model.row_sums(stats, point, part, size, stored), rows, model.chunk
+def _for_each(step: Callable[[Array, Any], Array], start: Array, items: Any) -> Array:
+    """Applies `step` to each item in one loop, so that the kernels do not grow with the terms."""
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return step(start, jax.tree.map(lambda leaf: leaf[0], items))
+    return fold(step, start, items)
+
+
+def _add_pairs(table: Array, left: Runs, right: Runs, values: Array, *, same: bool) -> Array:
+    """Adds the products of each left run with each right one. If they are the `same`, it adds each
+    pair once, and half of each run with itself."""
+    counts = len(left.start), len(right.start)
+    i, j = np.triu_indices(counts[0]) if same else np.indices(counts).reshape(2, -1)
+    shares = np.where(same & (i == j), 0.5, 1).astype(values.dtype)
+
+    def add(table: Array, pair: Any) -> Array:
+        a, b = (Runs(*(v[k] for v in runs)) for runs, k in zip((left, right), pair, strict=False))
+        return _add_products(table, a, b, values * pair[2])
+
+    return _for_each(add, table, (i.astype(np.int32), j.astype(np.int32), shares))
+
+
+def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array:
+    """Adds the outer product of two single runs, times each of the row's k values, to a table of
+    columns × columns × k."""
+    rows, k = values.shape
+    windows = left.values[:, :, None, None] * (
+        right.values[:, None, :, None] * values[:, None, None]
     )
+    add = partial(lax.scatter_add, mode=_INSIDE)
+    if left.values.shape[1] > 1 and table.shape[1] > 1:
+        corners = stack_few([left.start, right.start], 1)
+        return add(table, corners, windows, lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1)))
+    # This window is one stretch of the flat table, which is quicker to find.
+    first = ((left.start * table.shape[1] + right.start) * k)[:, None]
+    numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
+    return add(table.ravel(), first, windows.reshape(rows, -1), numbers).reshape(table.shape)
+
+
+def design_sums(
+    like: RegressionSums, design: Design, rows: Rows, score: Array, slope: Array, nuisance: int = 0
+) -> RegressionSums:
+    """Returns the rows' score, information and meat, and their ΣwU² and ΣwJ, from each U and J."""
+    weight, own = rows.weight, rows.own_weight[:, None] * score
+    squares, curvature = totals(*(weight[None] * v.T for v in (score**2, diagonal(slope))))
+    score = weight[:, None] * score
+    each = stack_few([weight[:, None, None] * slope, score[:, :, None] * own[:, None]], 1)
+    information, meat = sum_matrices(design, each, nuisance)[0]
+    return like.only(
+        score=sum_vectors(design, score, nuisance)[0],
+        information=information,
+        meat=meat,
+        residual_squares=squares,
+        curvature=curvature,
+    )
+
+
+def sum_vectors(
+    design: Design, each: Array, nuisance: int, group: Array | None = None, groups: int = 1
+) -> Array:
+    """Returns ΣX ⊗ v over each group's rows, from rows × dimension to groups × coefficients."""
+    varying = each.shape[1] - nuisance
+    sums = design.transposed(each[:, :varying], group, groups)
+    if nuisance:
+        constant = _constant(design).transposed(each[:, varying:], group, groups)
+        sums = jnp.concatenate([sums, _first_of(design.width, constant, 1)], 2)
+    return sums.reshape(groups, -1)
+
+
+def sum_matrices(
+    design: Design, each: Array, nuisance: int, group: Array | None = None, groups: int = 1
+) -> Array:
+    """Returns ΣXXᵀ ⊗ M over each group's rows, from rows × k × dimension × dimension to
+    groups × k × coefficients × coefficients."""
+    (rows, k, dimension, _), columns = each.shape, design.width
+    varying = dimension - nuisance
+    sums = design.gram(each[..., :varying, :varying].reshape(rows, -1), group, groups)
+    sums = sums.reshape(groups, k, varying, varying, columns, columns)
+    sums = sums.transpose(0, 1, 4, 2, 5, 3)
+    if nuisance:
+        # A nuisance's design is 1 in the first column, and its equation has a symmetric J.
+        def summed_by(design: Design, part: Array) -> Array:
+            found = design.transposed(part.reshape(rows, -1), group, groups)
+            found = jnp.moveaxis(found.reshape(groups, -1, *part.shape[1:]), 1, 2)
+            return _first_of(columns, found[..., None, :], 4)
+
+        side = summed_by(design, each[..., :varying, varying:])
+        corner = _first_of(columns, summed_by(_constant(design), each[..., varying:, varying:]), 2)
+        top, bottom = [sums, side], [side.transpose(0, 1, 4, 5, 2, 3), corner]
+        sums = jnp.concatenate([jnp.concatenate(top, 5), jnp.concatenate(bottom, 5)], 3)
+    return sums.reshape(groups, k, columns * dimension, -1)
+
+
+def _constant(design: Design) -> Design:
+    return Design(jnp.ones((len(design.dense), 1)))
+
+
+def _first_of(length: int, values: Array, axis: int) -> Array:
+    """Pads an axis of one entry with zeros, to `length` entries."""
+    return jnp.pad(values, [(0, (length - 1) * (k == axis)) for k in range(values.ndim)])

@@ -1,4 +1,4 @@
-"""What an equation provides, and its derivatives by autodiff."""
+"""The base class of estimating equations, and each row's score U and slope J = −∂U/∂θ."""
 
 from typing import Any, ClassVar
 
@@ -12,12 +12,13 @@ from ..data.rows import Rows
 from ..numerics.trees import pytree, static, widen
 
 CURVE_COMPLEXITY = 20
-"""The degrees of freedom of a typical curve, for the equations whose width needs them."""
+"""The degrees of freedom of a typical curve. It stands in for the number of coefficients when an
+equation's `width` is needed for a smoother."""
 
 
 @pytree
 class Equation:
-    """What one row says about its parameter: the paper's U(θ; row).
+    """An estimating equation, given by one row's score: the paper's U(θ; row).
 
     Make one with a function of `rwsjax.equations`. The members are private.
     """
@@ -27,86 +28,103 @@ class Equation:
 
     name: ClassVar[str]
     scale_name: ClassVar[str] = ""
-    """What θ is of y, for an axis's label; empty if it is in y's own units."""
+    """The label of θ's axis in a plot, such as "log odds". It is empty if θ is in y's units."""
     linear: ClassVar[bool] = False
     """U is y − θ, so one Newton step is exact."""
     likelihood: ClassVar[bool] = False
-    """U is a true score, so model-based errors need no dispersion."""
+    """U is the gradient of a log-likelihood, so model-based errors need no dispersion."""
     minimises: ClassVar[bool] = True
     """U is minus the gradient of a loss, so J is symmetric."""
     saturates: ClassVar[bool] = False
-    """J vanishes as the mean nears its bound, so the root can lie at infinity. It gets a ridge
-    prior, and a check for separation."""
+    """J vanishes as the mean nears its bound, so the root can lie at infinity. Such an equation
+    gets a ridge prior and a check for separation."""
     scaled: ClassVar[bool] = False
     """U depends on the scale of the residuals, through `width`."""
     spiky: ClassVar[bool] = False
-    """J rests on the few rows nearest the fit: it is noisy, and too large at the root."""
+    """J comes from the few rows nearest the fit, as for a quantile. It is therefore noisy, and too
+    large at the root."""
     erratic: ClassVar[bool] = False
-    """J depends on y, and is near 0 at many rows. A search for a bandwidth then steadies it."""
+    """J depends on y, and is near 0 at many rows. The bandwidth search then shrinks each cell's J
+    toward the average nearby."""
     linked: ClassVar[bool] = False
     """`response` is not the identity."""
     custom: ClassVar[bool] = False
     """U is the user's, and may read any field of the row."""
 
     sufficient: ClassVar[bool] = False
-    """U = factors(θ)·statistics(row), so a few sums give ΣU exactly at any one θ."""
+    """U = a(θ)·s − b(θ)·e, with a and b from `factors` and s and e from `statistics`. The sums of s
+    and e then give ΣU exactly at any constant θ."""
     absorbs_offsets: ClassVar[bool] = False
-    """The statistics can carry an offset."""
+    """`statistics` can fold a row's offset into s and e, so the sums stay exact with offsets."""
     locates: ClassVar[bool] = False
     """Adding a number to y adds it to θ's first component, and changes nothing else."""
     nuisance: ClassVar[int] = 0
-    """θ ends in so many components that are not reported. A regression holds them constant."""
+    """The number of unreported components at the end of θ. A regression fits each as a constant."""
     elementwise: ClassVar[bool] = True
-    """`response` treats each component alone."""
+    """`response` maps each component of θ separately from the others."""
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        """U at one row. θ is a scalar if `dimension` is 1."""
+        """U(θ; row) for one row. θ is a scalar if `dimension` is 1.
+
+        Only a `scaled` equation reads `width`.
+        """
         raise NotImplementedError
 
     def expected_slope(self, theta: Array) -> Array | None:
-        """If one row's J can be indefinite, the diagonal of its mean, at rows × dimension.
+        """The diagonal of the expected J (rows × dimension), or None to use the observed J.
 
-        Cells hold few rows, and local scoring has no line search, so they use this in J's place.
+        An equation gives it if one row's J can be indefinite. Cells hold few rows and local scoring
+        has no line search, so they use it in place of J, as in Fisher scoring.
         """
         return None
 
     def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        """A row's s and e in U = a(θ)·s − b(θ)·e: what it observed, and its exposure."""
+        """Returns a row's observation s and exposure e, in U = a(θ)·s − b(θ)·e."""
         raise NotImplementedError
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        """a(θ) and b(θ)."""
+        """Returns a(θ) and b(θ), in U = a(θ)·s − b(θ)·e."""
         raise NotImplementedError
 
     def link(self, mean: Array) -> Array:
-        """The θ at which b/a, the mean of s for each unit of e, is about `mean`."""
+        """The θ at which the expected s per unit of e, b(θ)/a(θ), is about `mean`."""
         raise NotImplementedError
 
     def allows(self, row: Batch) -> Array:
+        """Whether the row is valid for this equation, such as y ≥ 0 for counts."""
         return jnp.asarray(True)
 
     def start(self, rows: Rows) -> Array:
-        """A constant θ near the root."""
+        """A constant θ near the root, from which to start solving. By default it is the weighted
+        mean of y − offset."""
         return rows.average(net_response(rows))
 
     def response(self, theta: Array) -> Array:
-        """The inverse link: elementwise and increasing."""
+        """The inverse link, which maps θ to the scale of y. It is increasing and acts on each
+        component separately, unless `elementwise` is false."""
         return theta
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        """The width of U's bend, from the geometric mean of the absolute residuals."""
+        """The `width` that `score` takes: the size of residual over which U levels off.
+
+        `scale` is the geometric mean of the absolute residuals. `rows` and `coefficients` count the
+        fit's rows and coefficients.
+        """
         return scale
 
     def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        """For a spiky equation, the larger width at which the stored J is taken."""
+        """The width at which a `spiky` equation's stored J is taken. It is larger than `width`,
+        which makes J less noisy."""
         return self.width(scale, rows, coefficients)
 
     def crowding(self, rows: Array, coefficients: int) -> Array | float:
-        """By how much J at a fit of so many coefficients overstates J at the truth."""
+        """The factor by which J at the fitted θ overstates J at the true θ, for a fit with these
+        numbers of `rows` and `coefficients`."""
         return 1.0
 
     def steadiness(self, rows: Array) -> Array | float:
-        """The degrees of freedom that each row in a window gives to a standard error."""
+        """The degrees of freedom that each row of a window contributes to a standard error, when
+        the whole fit has `rows` rows."""
         return 1.0
 
     def trust_radius(self, theta: Array, width: Array) -> Array | float:
@@ -115,7 +133,7 @@ class Equation:
 
     @property
     def reported(self) -> int:
-        """How many of θ's components users see."""
+        """The number of θ's components that users see: all but the nuisance ones."""
         return self.dimension - self.nuisance
 
     @property
@@ -124,15 +142,18 @@ class Equation:
 
     @property
     def text_classes(self) -> tuple[Any, ...]:
-        """If y may be a label, the labels. y is then a position among them."""
+        """The class labels if they are text, and otherwise (). y is then an index into them."""
         return ()
 
     def arguments(self) -> dict[str, Any]:
-        """Those of the public function that makes it. By default, its fields."""
+        """The arguments with which the public constructor would make this equation. By default they
+        are its fields."""
         return {k: v for k, v in vars(self).items() if k not in ("dimension", "_kind")}
 
     @property
     def needs_pivoting(self) -> bool:
+        """Whether inverting J needs row pivoting. A user's vector score can list its components in
+        any order, so J may have zeros on its diagonal."""
         return self.custom and not self.minimises and self.dimension > 1
 
     def __repr__(self) -> str:
@@ -151,11 +172,16 @@ class Equation:
 
 
 def net_response(rows: Rows) -> Array:
+    """y minus the offset, if there is one."""
     return rows.y if rows.offset is None else rows.y - rows.offset
 
 
 def with_offset(theta: Array, rows: Rows) -> Array:
-    """θ as the equation sees it: with the offset, and 1 at the rows that are left out."""
+    """Adds each row's offset to the first component of θ.
+
+    If the result has a θ for each row, rows of weight 0 get θ = 1, a harmless value at which to
+    evaluate U.
+    """
     if rows.offset is not None:
         first = jnp.arange(theta.shape[-1]) == 0
         theta = jnp.atleast_2d(theta) + rows.offset[:, None] * first[None]
@@ -165,10 +191,10 @@ def with_offset(theta: Array, rows: Rows) -> Array:
 def row_terms(
     equation: Equation, theta: Array, rows: Rows, width: Array | float, broad: Array | None = None
 ) -> tuple[Array, Array]:
-    """U (rows × dimension) and J = −∂U/∂θ (rows × dimension × dimension), zero for rows left out.
+    """Returns U (rows × dimension) and J = −∂U/∂θ (rows × dimension × dimension).
 
-    θ excludes the offset. It and `width` are given for each row, or once for all. J is
-    taken at the width `broad`, if there is one.
+    Neither is weighted, but both are 0 for rows of weight 0. `theta` excludes the offset. It and
+    `width` are given for each row, or once for all. If `broad` is given, J is taken at that width.
     """
     if broad is not None:
         score, _ = row_terms(equation, theta, rows, width)

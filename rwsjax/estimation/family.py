@@ -12,15 +12,16 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..numerics.floats import blank, ratio
 from ..numerics.trees import pytree
-from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import largest
-from ..numerics.xla.stacks import join_table, stack_few
+from ..numerics.xla.reductions import stack_few, total, totals
 from .equation import Equation, with_offset
 
 
 @pytree
 class Family(Equation):
-    """θ is a vector in all these methods, and y is one row's."""
+    """An equation that is the score of a distribution, or of a quasi-likelihood.
+
+    Unless a method says otherwise, θ is a vector and y is one row's.
+    """
 
     has_deviance: ClassVar[bool] = True
     dispersed: ClassVar[bool] = False
@@ -30,20 +31,21 @@ class Family(Equation):
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """U is −½ of its gradient. With a nuisance it is −2ℓ."""
+        """Returns the loss of which U is −½ the gradient. With a nuisance it is −2ℓ."""
         raise NotImplementedError
 
     def least_loss(self, y: Array) -> Array:
-        """What the loss of each of these rows exceeds its deviance by."""
+        """Returns the amount by which the loss exceeds the deviance, for a vector of y."""
         return jnp.zeros_like(y)
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
-        """Each row's log-likelihood at a perfect fit, without the terms in φ. It takes all the
-        rows at once, and of θ (rows × dimension) it reads only a nuisance."""
+        """Returns each row's log-likelihood at a perfect fit, without the terms in φ. It takes all
+        the rows at once, and of θ (rows × dimension) it reads only a nuisance."""
         return jnp.zeros_like(y)
 
     def summands(self, y: Array, offset: Array) -> Array:
-        """What a constant θ needs of a row: by default, its sufficient statistics."""
+        """Returns what must be summed over the rows to fit a constant θ. By default, those are the
+        sufficient statistics."""
         return jnp.stack(self.statistics(y, offset))
 
     @property
@@ -56,7 +58,7 @@ class Family(Equation):
         return self.absorbs_offsets
 
     def null_gain(self, totals: Array, zero: Array) -> Array:
-        """By how much the best constant has less loss than `zero`, given the summands' totals.
+        """Returns the loss at `zero` minus that at the best constant, from the summands' totals.
 
         A deviance is a Bregman divergence, so this is the deviance of the mean.
         """
@@ -64,15 +66,15 @@ class Family(Equation):
         return totals[1] * (self.loss(zero, mean) - self.least_loss(mean))
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> Any:
-        """On the host. None if there is none."""
+        """Returns the log-likelihood of a fit, on the host, or None if the family has none."""
         return saturated - deviance / 2
 
     def stated_dispersion(self, theta: Array) -> Array:
-        """What `glance` gives for counts."""
+        """Returns the dispersion that `glance` gives for counts."""
         return jnp.ones(())
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        """The chance that a new observation is at most y."""
+        """Returns the chance that a new observation is at most y."""
         raise NotImplementedError
 
     @property
@@ -80,11 +82,12 @@ class Family(Equation):
         return type(self).cdf is not Family.cdf
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
-        """Its mean and variance."""
+        """Returns the mean and the variance of a new observation."""
         raise NotImplementedError
 
 
 def with_deviance(equation: Equation) -> Family | None:
+    """Returns the equation if it is a family that has a deviance, and else None."""
     return equation if isinstance(equation, Family) and equation.has_deviance else None
 
 
@@ -107,39 +110,52 @@ def blank_goodness(equation: Family) -> dict[str, Array]:
 
 
 def at_zero(equation: Equation, theta: Array) -> Array:
-    """θ with all but a nuisance set to 0."""
+    """Returns θ with every component but a nuisance set to 0."""
     return jnp.where(np.arange(equation.dimension) < equation.reported, 0, theta)
 
 
-def goodness_sums(equation: Family, theta: Array, rows: Rows) -> dict[str, Array]:
-    """The fields that `DesignSums` describes. θ excludes the offset."""
+def fixed_goodness(equation: Family, rows: Rows) -> dict[str, Array]:
+    """Returns the sums of `GOODNESS` that do not depend on the fit."""
+    equation, rows = lax.stop_gradient((equation, rows))
+    offset = jnp.zeros_like(rows.y) if rows.offset is None else jnp.where(rows.live, rows.offset, 0)
+    summands = jax.vmap(equation.summands)(rows.y, offset)
+    sums = stack_few(
+        totals(*(rows.weight * v for v in (jnp.ones_like(offset), jnp.abs(offset), *summands.T)))
+    )
+    if equation.nuisance:
+        return {"totals": sums}
+    baselines = _baselines(equation, jnp.zeros(equation.dimension), rows)
+    return {"totals": sums, "baselines": baselines[:, None]}
+
+
+def fitted_goodness(equation: Family, theta: Array, rows: Rows) -> dict[str, Array]:
+    """Returns the sums of `GOODNESS` that depend on each row's θ, which excludes the offset."""
     equation, theta, rows = lax.stop_gradient((equation, theta, rows))
     theta = jnp.broadcast_to(theta, (len(rows), equation.dimension))
-    y, weight = rows.y, rows.weight
-    offset = jnp.zeros_like(y) if rows.offset is None else jnp.where(rows.live, rows.offset, 0)
-    given = jnp.where(rows.live, ratio(rows.own_weight, rows.share), 1)
-
-    least = equation.least_loss(y)
-
-    def loss(theta: Array) -> Array:
-        each = jax.vmap(equation.loss, (0 if theta.ndim > 1 else None, 0))
-        return weight @ (each(theta, y) - least)
+    found = {"loss": _total_loss(equation, with_offset(theta, rows), rows)}
+    if not equation.nuisance:
+        return found
 
     def baselines(move: Array) -> Array:
         last = np.arange(equation.dimension) == equation.reported
-        zero = at_zero(equation, theta[0]) + move * last
-        by_row = jnp.broadcast_to(zero, theta.shape)
-        # With no offset, the costly part of the loss is the same for all the rows.
-        shifted = rows.offset is not None and largest(offset != 0)
-        at_nothing = rarely(shifted, lambda: loss(with_offset(by_row, rows)), loss(zero))
-        return stack_few([at_nothing, (weight / given) @ equation.saturated(by_row, y, given)])
+        return _baselines(equation, at_zero(equation, theta[0]) + move * last, rows)
 
     def derivative(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda move: jax.jvp(fn, (move,), (jnp.ones_like(move),))[1]
 
     orders = [baselines, derivative(baselines), derivative(derivative(baselines))]
-    found = [fn(jnp.zeros(())) for fn in orders[: 3 if equation.nuisance else 1]]
-    summands = jax.vmap(equation.summands)(y, offset)
-    columns = join_table([jnp.ones_like(y), jnp.abs(offset), *summands.T])
-    fitted = loss(with_offset(theta, rows))
-    return {"loss": fitted, "baselines": stack_few(found, 1), "totals": weight @ columns}
+    return found | {"baselines": stack_few([fn(jnp.zeros(())) for fn in orders], 1)}
+
+
+def _total_loss(equation: Family, theta: Array, rows: Rows) -> Array:
+    """Returns the rows' deviance, at one θ for each row or at one for all."""
+    each = jax.vmap(equation.loss, (0 if theta.ndim > 1 else None, 0))(theta, rows.y)
+    return total(rows.weight * (each - equation.least_loss(rows.y)))
+
+
+def _baselines(equation: Family, zero: Array, rows: Rows) -> Array:
+    """Returns the loss at θ = `zero` plus the offset, and the saturated log-likelihood."""
+    by_row = jnp.broadcast_to(zero, (len(rows), equation.dimension))
+    given = jnp.where(rows.live, ratio(rows.own_weight, rows.share), 1)
+    loss = _total_loss(equation, zero if rows.offset is None else with_offset(by_row, rows), rows)
+    return stack_few([loss, total(rows.weight / given * equation.saturated(by_row, rows.y, given))])

@@ -1,140 +1,63 @@
 """The part of the sums that the kept rows do not account for.
 
-With the kept rows' sums taken out at the old centre c, what remains is moved linearly, and the
-kept rows are added back at the new centre c′. For the score that is
+A refit takes the kept rows' sums out at the old centre c, moves what remains linearly, and adds the
+kept rows back at the new centre c′. For the score that is
 
     u′ = u − J(c′ − c) + Σ w·[U(c′) − U(c) + J(c)(c′ − c)]
 
 with the sum over the sample: the linear move, and what the linear move missed.
 """
 
-import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..data.rows import Rows
-from ..data.tables import Layout
-from ..numerics.floats import blank, blank_like
+from ..data.tables import Shapes
+from ..numerics.floats import blank_like
 from ..numerics.linalg import diagonal
-from ..numerics.xla.control import rarely
+from ..numerics.xla.programs import program
 from ..numerics.xla.reductions import total
-from ..numerics.xla.stages import fetched, is_eager, stage
 from .audit import Audit, Replicates
-from .model import Model, Outcome, Remainder
-from .sample import Sample, layout_of_rows
-from .sample_size import SampleSize
-from .scale import least_scale
-from .statistics import Statistics
-from .sums import Compensated
+from .layout import Layout, Outcome, Remainder, Statistics, sum_rows
+from .sample import Pool, Sample
+from .sums import Running, SampleSize
 
 _RECALL = 0.8
-"""What a refit leaves of the earlier steps in `Audit.motion`."""
+"""Each refit multiplies the earlier steps in `Audit.motion` by this."""
 
 _NEGLIGIBLE = 1e-3
 """Rows with no sample count for nothing once they hold under this share of the information."""
 
 
-class Kept(NamedTuple):
-    """One part's sample, whose rows stand in the pool from `first` on."""
-
-    sample: Sample
-    pool: Rows
-    first: int
-
-
-def remainder(
-    model: Model, stats: Statistics, kept: Kept | None, complete: Any, size: SampleSize
-) -> Remainder:
-    """What is left of `stats` without the kept rows: nothing, if they are all there are."""
-    quiet = blank(*stats.centre.shape[:-1], dtype=bool)
-    nothing = replace(stats, running=blank_like(stats.running), audit=blank_like(stats.audit))
-
-    def subtracted() -> tuple[Statistics, Array]:
-        if kept is None:
-            return without_sample(stats), quiet
-        weight, share = _own(kept.pool.weight, kept.pool.share, kept.first, len(kept.sample))
-        sums = model.sums(stats, replace(kept.pool, weight=weight, share=share), size)
-        return _less(stats, sums, _replicates(model, stats, kept, size))
-
-    rest, noisy = rarely(~complete, subtracted, (nothing, quiet))
-    return Remainder(rest, stats.sums, noisy)
-
-
-@stage
-def _own(weight: Array, share: Array, first: int, length: int) -> tuple[Array, Array]:
-    index = jnp.arange(len(weight)) - first
-    own = (index >= 0) & (index < length)
-    return jnp.where(own, weight, 0), jnp.where(own, share, 0)
-
-
-def with_kept(model: Model, rest: Statistics, kept: Kept, size: SampleSize) -> Statistics:
-    """A remainder with its kept rows put back, at its own centre. A driver."""
-    return _plus(rest, model.sums(rest, kept.pool, size), _replicates(model, rest, kept, size))
-
-
-@stage(light=True)
-def _plus(stats: Statistics, sums: Any, own: Replicates | None) -> Statistics:
-    audit: Any = stats.audit
-    return replace(
-        stats.add(sums), audit=audit and replace(audit, replicates=audit.replicates + own)
-    )
-
-
-def without_sample(stats: Statistics) -> Statistics:
-    """With an audit that knows that no kept row stands for the sums."""
+def mark_unsampled(stats: Statistics) -> Statistics:
+    """Returns the statistics with an audit that knows that no kept row stands for the sums."""
     if stats.audit is None:
         return stats
-    information = stats.sums.information
-    unkept = information if is_eager() else lax.stop_gradient(information)
-    return replace(stats, audit=replace(stats.audit, unkept=unkept))
+    return replace(stats, audit=replace(stats.audit, unkept=stats.sums.information))
 
 
-@stage(light=True)
-def _less(stats: Statistics, sums: Any, own: Replicates | None) -> tuple[Statistics, Array]:
-    rest, audit = stats.add(jax.tree.map(jnp.negative, sums)), stats.audit
-    if audit is None:
-        return rest, jnp.zeros(stats.centre.shape[:-1], bool)
-    assert audit.replicates is not None and own is not None
-    bare, held = (total(jnp.abs(diagonal(m))) for m in (audit.unkept, stats.sums.information))
-    rest = replace(rest, audit=replace(audit, replicates=audit.replicates - own))
-    return rest, bare <= _NEGLIGIBLE * held
+@program
+def take_out(layout: Layout, part: Remainder, kept: Pool, size: SampleSize) -> Remainder:
+    """Subtracts the kept rows' sums from those of a part that still holds them."""
+    stats = part.stats
+    sums = jax.tree.map(jnp.negative, sum_rows(layout, stats, kept, size, True))
+    rest = part._replace(stats=stats.add(sums.unpack()))
+    if stats.audit is None:
+        return rest
+    bare, held = (total(jnp.abs(diagonal(m))) for m in (stats.audit.unkept, stats.sums.information))
+    return rest._replace(noisy=bare <= _NEGLIGIBLE * held)
 
 
-@stage(light=True)
-def gathered(
-    model: Model, parts: Sequence[Remainder], stats: Statistics, trusts: Sequence[Array]
-) -> Statistics:
-    """`stats` with the remainders' sums about its centre, their noise scaled by `trusts`."""
+def shrinkage(part: Remainder, distance: Array, scale: Array | None) -> Array:
+    """Returns 1/(1 + d²): the factor for a remainder's J after a move of d trust radii.
 
-    def moved(part: Remainder, trust: Array) -> Compensated:
-        rest = part.stats.map_sums(lambda sums: sums.discount(trust)).move_to(stats.centre)
-        narrowing = _narrowing(model, part, stats)[..., None]
-        return rest.running.map(lambda sums: replace(sums, score=sums.score * narrowing))
-
-    first, *others = map(moved, parts, trusts)
-    return replace(stats, running=reduce(lambda a, b: a.add(b.total), others, first))
-
-
-def _narrowing(model: Model, part: Remainder, stats: Statistics) -> Array:
-    """Where U is bounded by its width, the noise in the score must shrink with that width."""
-    if not (model.keep and model.equation.scaled) or model.equation.spiky:
-        return jnp.ones(part.noisy.shape)
-    logs = lax.stop_gradient(jnp.log(stats.tuning.scale / part.stats.tuning.scale))
-    logs = logs if logs.shape == part.noisy.shape else logs.mean()
-    return jnp.where(part.noisy, jnp.exp(jnp.minimum(logs, 0)), 1)
-
-
-def trust_after(part: Remainder, distance: Array, scale: Array | None) -> Array:
-    """How much of the noise in J still helps, after a move of `distance` trust radii.
-
-    The noise cancels the sample's own while each row's J is as it was. Beyond the radius, or at
-    another scale, it is only an error that the length of the step multiplies.
+    The noise in that J cancels the sample's own while each row's J is as it was. Beyond the radius,
+    or at another scale, it is only an error that the length of the step multiplies.
     """
     change = distance**2
     if scale is not None:
@@ -143,71 +66,85 @@ def trust_after(part: Remainder, distance: Array, scale: Array | None) -> Array:
     return lax.stop_gradient(jnp.where(part.noisy, jnp.nan_to_num(1 / (1 + change)), 1))
 
 
-def audited(
-    model: Model,
-    outcome: Outcome,
-    parts: Sequence[Remainder],
-    kept: Sequence[Kept | None],
-    size: SampleSize,
+def combine_remainders(
+    layout: Layout, parts: Sequence[Remainder], stats: Statistics, shrinkages: Sequence[Array]
 ) -> Statistics:
-    """With the parts' audits moved to the new centre, and their kept rows back in."""
+    """Returns `stats` with the remainders' sums in place of its own, moved to its centre."""
+
+    def move(part: Remainder, factor: Array) -> Running[Any]:
+        rest = part.stats.map_sums(lambda sums: sums.shrink(factor)) if layout.keep else part.stats
+        rest = rest if part.stats.centre is stats.centre else rest.move_to(stats.centre)
+        if (narrowing := _narrowing(layout, part, stats)) is None:
+            return rest.running
+        return rest.running.map(lambda sums: replace(sums, score=sums.score * narrowing[..., None]))
+
+    first, *others = map(move, parts, shrinkages)
+    return replace(stats, running=reduce(lambda a, b: a.add_packed(b.packed), others, first))
+
+
+def _narrowing(layout: Layout, part: Remainder, stats: Statistics) -> Array | None:
+    """Returns the factor for the noise in a remainder's score, where U is bounded by its width."""
+    if not (layout.keep and layout.equation.scaled) or layout.equation.spiky:
+        return None
+    logs = lax.stop_gradient(jnp.log(stats.tuning.scale / part.stats.tuning.scale))
+    logs = logs if logs.shape == part.noisy.shape else logs.mean()
+    return jnp.where(part.noisy, jnp.exp(jnp.minimum(logs, 0)), 1)
+
+
+def move_audit(
+    layout: Layout, audit: Audit, part: Remainder, stats: Statistics, factor: Array
+) -> Audit:
+    """Moves an audit from the part's centre to that of `stats`, as the part's sums were moved."""
+    audit = replace(audit, motion=_RECALL * audit.motion)
+    audit = audit.move(stats.centre - part.stats.centre, factor)
+    if audit.replicates is None or (narrowing := _narrowing(layout, part, stats)) is None:
+        return audit
+    score = audit.replicates.score * narrowing[..., None, None]
+    return replace(audit, replicates=replace(audit.replicates, score=score))
+
+
+def combine_audits(layout: Layout, parts: Sequence[Remainder], outcome: Outcome) -> Statistics:
+    """Returns the outcome's statistics, with the parts' audits moved to its centre and added."""
     stats = outcome.stats
     if stats.audit is None:
         return stats
-    own = [rows and _replicates(model, stats, rows, size) for rows in kept]
-    return replace(stats, audit=_audit(model, stats, parts, outcome.trusts, own))
-
-
-@stage(light=True)
-def _audit(
-    model: Model,
-    stats: Statistics,
-    parts: Sequence[Remainder],
-    trusts: Sequence[Array],
-    own: Sequence[Replicates | None],
-) -> Audit:
-    def moved(part: Remainder, trust: Array, own: Replicates | None) -> Audit:
-        assert part.stats.audit is not None
-        audit = replace(part.stats.audit, motion=_RECALL * part.stats.audit.motion)
-        audit = audit.move(lax.stop_gradient(stats.centre - part.stats.centre), trust)
-        if own is None:
-            return audit
-        assert audit.replicates is not None
-        score = audit.replicates.score * _narrowing(model, part, stats)[..., None, None]
-        return replace(audit, replicates=replace(audit.replicates, score=score) + own)
-
-    return reduce(operator.add, map(moved, parts, trusts, own))
-
-
-def _replicates(model: Model, stats: Statistics, kept: Kept, size: SampleSize) -> Replicates | None:
-    if stats.audit is None:
-        return None
-    return rarely(
-        rarely(~fetched(kept.sample.complete), kept.sample.is_thinned, blank(dtype=bool)),
-        lambda: _differences(model, stats, kept.sample, size, layout_of_rows(kept.pool)),
-        blank_like(stats.audit.replicates),
+    moved = (
+        move_audit(layout, part.stats.audit, part, stats, factor)  # type: ignore[arg-type]
+        for part, factor in zip(parts, outcome.shrinkages, strict=True)
     )
+    return replace(stats, audit=lax.stop_gradient(reduce(Audit.__add__, moved)))
 
 
-@stage(static=("layout",))
-def _differences(
-    model: Model, stats: Statistics, sample: Sample, size: SampleSize, layout: Layout
-) -> Replicates:
-    """Between pairs of groups, with the weights that give the sampling variance."""
-    model, stats, kept, size = lax.stop_gradient((model, stats, sample.rows(layout), size))
-    assert kept.copies is not None and stats.audit and stats.audit.replicates
-    noise = stats.audit.replicates
-    uncertain = kept.standing_for(jnp.sqrt(kept.copies * jnp.maximum(kept.copies - 1, 0)))
+@program(static=("shapes",))
+def sampling_noise(
+    layout: Layout, each: Sequence[Statistics], sample: Sample, size: SampleSize, shapes: Shapes
+) -> list[Replicates]:
+    """Returns copies of the sampling error in the kept rows' sums, at each of several centres.
 
-    def of_group(members: Array) -> Replicates:
-        rows = jax.tree.map(lambda a: a.at[members].get(mode="clip"), uncertain)
-        return noise.taken_from(model.sums(stats, rows.keep(members < len(uncertain)), size))
+    A copy is the difference between the sums of two random groups of rows. A row that stands for c
+    rows has the weight √(c(c − 1)) there, so that the copies' squares add up to the variance.
+    """
+    layout, each, sample, size = lax.stop_gradient((layout, each, sample, size))
+    noise, kept = each[0].audit.replicates, sample.pool(shapes)  # type: ignore[union-attr]
+    assert noise is not None
+    bare, groups = blank_like(each[0].running), sample.groups(2 * layout.replicates)
+    nothing: Any = None
+    bare_stats = [replace(stats, running=nothing, audit=None) for stats in each]
+    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *bare_stats)
 
-    sites = stats.centre.ndim - 1
-    found = lax.map(of_group, sample.groups(2 * model.replicates))
-    return jax.tree.map(lambda a: jnp.moveaxis(a[::2] - a[1::2], 0, sites), found)
+    def of_group(stats: Statistics, members: Array) -> Replicates:
+        rows = kept.take(members)
+        assert rows.copies is not None
+        rows = rows.standing_for(jnp.sqrt(rows.copies * jnp.maximum(rows.copies - 1, 0)))
+        return noise.taken_from(
+            sum_rows(layout, replace(stats, running=bare), rows, size, True).unpack()
+        )
 
+    def of_centre(stats: Statistics) -> Replicates:
+        found = lax.map(lambda members: of_group(stats, members), groups)
+        return jax.tree.map(
+            lambda a: jnp.moveaxis(a[::2] - a[1::2], 0, stats.centre.ndim - 1), found
+        )
 
-@stage
-def least_scale_at(model: Model, stats: Statistics, rows: Rows) -> Array:
-    return least_scale(model.fitted(stats, rows)[0][..., 0], rows, stats.tuning.least_scale)
+    found = lax.map(of_centre, stack)
+    return [jax.tree.map(lambda a, k=k: a[k], found) for k in range(len(each))]

@@ -1,27 +1,27 @@
 """The kept rows: a weighted sample that stands for all the rows seen.
 
-Until the table is full it holds every row, and the fit is exact. From then on a row stays with
-a chance in proportion to its importance, and stands for 1/chance times as many rows as before.
-So any sum over the sample is unbiased for the sum over the stream (Horvitz and Thompson).
+Until the table is full it holds every row, and a refit is exact. From then on a row stays with a
+chance in proportion to its importance, and stands for 1/chance times as many rows as before. So any
+sum over the sample is unbiased for the sum over the stream (Horvitz and Thompson).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.batch import Batch
 from ..data.rows import Rows
-from ..data.tables import Layout, split_table
+from ..data.tables import Shapes, split_table
 from ..numerics.floats import blank, blank_like, ratio
-from ..numerics.trees import pytree
-from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import largest, totals
-from ..numerics.xla.stages import stage
+from ..numerics.trees import pytree, static
+from ..numerics.xla.control import iterate
+
+T = TypeVar("T")
 
 KEPT_ROWS = 8192
 """The default size of the sample. Its error falls as the square root of this."""
@@ -33,35 +33,100 @@ BOOKKEEPING = ("copies", "bandwidth")
 """The table's first columns, which are not the user's data."""
 
 SCALARS = (*BOOKKEEPING, "weight", "share", "offset", "frequency")
-
-_WATER_FILLING_STEPS = 8
-"""Each step makes the rows above the threshold certain, and shares the rest of the room again."""
+"""The columns before y, x and z. `Rows` describes them."""
 
 
 @pytree
-class Sample:
-    """`table` holds `filled` rows, in the order of their arrival. Later entries mean nothing."""
+class Pool:
+    """Rows in a table, in the order of their arrival. Only the first `filled` mean anything."""
 
     table: Array
     position: Array
     """Each row's batch and its index there, by which `stream` finds it again."""
-    seat: Array
-    """How far each entry is from where it first stood. That place fixes its group."""
     filled: Array
+    settled: Any = None
+    """In a refit, the number of leading rows that are already bound to a bandwidth and a range."""
+    recent: Any = None
+    """In a refit, an index from which on the rows may have come since the last one."""
+    shapes: Shapes = static(default=())
+    offsets: bool = static(default=True)
+    """Whether the newest rows may have offsets."""
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def unsettled(self) -> Array:
+        return jnp.arange(len(self), dtype=jnp.int32) >= self.settled
+
+    def section(self, first: Any, length: int) -> Rows:
+        """Returns `length` rows from the index `first`. Unused entries have weight 0."""
+        table = lax.dynamic_slice_in_dim(self.table, first, length)
+        return self._read(table, first + jnp.arange(length, dtype=jnp.int32))
+
+    def take(self, index: Array) -> Rows:
+        """Returns the rows at these indices. Those beyond the filled part have weight 0."""
+        return self._read(self.table.at[index].get(mode="clip"), index)
+
+    def rows(self) -> Rows:
+        return self.section(0, len(self))
+
+    def _read(self, table: Array, index: Array) -> Rows:
+        used = (index < self.filled) & (table[:, 0] > 0)
+        # Like screened rows, unused ones are all ones, at which every equation is finite.
+        fields = split_table(jnp.where(used[:, None], table, 1), self.shapes)
+        fields["weight"] *= fields["copies"] * fields["frequency"]
+        x, z = fields.pop("x", None), fields.pop("z", None)
+        return Rows(x=x, z=z, **fields).keep(used)
+
+    def column(self, name: str) -> Array:
+        return self.table[:, SCALARS.index(name)]
+
+    def with_column(self, name: str, values: Array) -> "Pool":
+        index = SCALARS.index(name)
+        return replace(self, table=lax.dynamic_update_index_in_dim(self.table, values, index, 1))
+
+    def widen(self, spare: int) -> "Pool":
+        """Returns the pool with room for `spare` more rows."""
+        table, position = (jnp.pad(a, ((0, spare), (0, 0))) for a in (self.table, self.position))
+        return replace(self, table=table, position=position)
+
+    def append(self, table: Array, position: Array, chosen: Array) -> "Pool":
+        """Writes the chosen entries of a table after the filled part, if there is room."""
+        taken = jnp.cumsum(chosen, dtype=jnp.int32)
+        place = jnp.where(chosen, self.filled + taken - 1, len(self))
+        return replace(
+            self,
+            table=self.table.at[place].set(table, mode="drop"),
+            position=self.position.at[place].set(position, mode="drop"),
+            filled=jnp.minimum(self.filled + taken[-1], len(self)),
+        )
+
+
+@pytree
+class Sample:
+    """The rows that stay in the state. The first three fields are those of a `Pool`."""
+
+    table: Array
+    position: Array
+    filled: Array
+    slot_offset: Array
+    """The original slot minus the current one, which keeps a row in its variance group after
+    thinning."""
     draw: Array
     """The running total of systematic sampling, in units of 2⁻³² and modulo 1."""
     complete: Array
     """Whether every row that the sums hold is here."""
     signature: Array
-    """Identifies the shapes of free-form rows."""
+    """A number that identifies the shapes of the rows, which matters if they are free-form."""
 
     @staticmethod
     def none(capacity: int, data_columns: int) -> "Sample":
         return Sample(
             table=blank(capacity, len(SCALARS) + data_columns),
             position=blank(capacity, 2, dtype=np.int32),
-            seat=blank(capacity, dtype=np.int32),
             filled=blank(dtype=np.int32),
+            slot_offset=blank(capacity, dtype=np.int32),
             draw=blank(dtype=np.uint32),
             complete=np.ones((), bool),  # type: ignore[arg-type]
             signature=blank(dtype=np.int32),
@@ -70,65 +135,43 @@ class Sample:
     def __len__(self) -> int:
         return len(self.table)
 
-    def rows(self, layout: Layout) -> Rows:
-        used = jnp.arange(len(self)) < self.filled
-        # Like screened rows, unused ones are all ones, at which every equation is finite.
-        fields = split_table(jnp.where(used[:, None], self.table, 1), layout)
-        fields["weight"] *= fields["copies"] * fields["frequency"]
-        x, z = fields.pop("x", None), fields.pop("z", None)
-        return Rows(x=x, z=z, position=self.position, **fields).keep(used)
+    def pool(self, shapes: Shapes) -> Pool:
+        return Pool(table=self.table, position=self.position, filled=self.filled, shapes=shapes)
 
-    def offered(self, rows: Rows, chance: Array) -> "Sample":
-        """With each of the rows, by its chance. `filled` counts those that found no room, too."""
-        chance = jnp.where(rows.live, chance, 0)
-        chosen, draw = _systematic(self.draw, chance)
-        taken = jnp.cumsum(chosen, dtype=jnp.int32)
-        place = jnp.where(chosen, self.filled + taken - 1, len(self))
-        if len(rows) > len(self):
-            # At most a tableful can stay, so only those are worth laying out.
-            first = jnp.searchsorted(taken, jnp.arange(1, len(self) + 1, dtype=jnp.int32))
-            rows, chance, place = jax.tree.map(
-                lambda a: a.at[first].get(mode="clip"), (rows, chance, place)
-            )
-            place = jnp.where(first < len(taken), place, len(self))
-        copies = ratio(1 if rows.copies is None else rows.copies, chance)
-        new = _as_table(rows, copies, self.table.shape[1])
-        assert rows.position is not None
-        return replace(
-            self,
-            table=self.table.at[place].set(new, mode="drop"),
-            position=self.position.at[place].set(rows.position, mode="drop"),
-            filled=self.filled + taken[-1],
-            draw=draw,
-            signature=signature(rows),
+    def holding(self, pool: Pool) -> "Sample":
+        """Returns the sample with the first rows of the pool in place of its own."""
+        table, position = pool.table[: len(self)], pool.position[: len(self)]
+        filled = jnp.minimum(pool.filled, len(self))
+        return replace(self, table=table, position=position, filled=filled)
+
+    def offer(self, rows: Rows, position: Array, chance: Array) -> "Sample":
+        """Adds each of the rows with its chance, which must be 0 for a row that is left out.
+
+        The chances may be booleans, and then no draw is needed.
+        """
+        certain = chance.dtype == bool
+        chosen, draw = (chance, self.draw) if certain else _draw_systematically(self.draw, chance)
+        table = as_table(
+            rows, jnp.ones(len(rows)) if certain else ratio(1, chance), self.table.shape[1]
         )
+        return replace(self.holding(self.pool(()).append(table, position, chosen)), draw=draw)
 
-    def thinned(self, kept: Rows, chance: Array) -> "Sample":
-        """With each of its own rows, which are `kept`, staying by its chance."""
-        chosen, draw = _systematic(self.draw, jnp.where(kept.live, chance, 0))
-        assert kept.bandwidth is not None
-        bookkeeping = jnp.stack([ratio(kept.copies, chance), kept.bandwidth], 1)
-        table = self.table.at[:, : len(BOOKKEEPING)].set(bookkeeping)
-        index, taken = jnp.arange(len(self), dtype=jnp.int32), jnp.cumsum(chosen, dtype=jnp.int32)
-        place = jnp.where(chosen, taken - 1, taken[-1] + index - taken)
-        source = jnp.zeros_like(index).at[place].set(index, unique_indices=True)
-        return replace(
-            self,
-            table=jnp.where(chosen[:, None], table, 0)[source],
-            position=jnp.where(chosen[:, None], self.position, 0)[source],
-            seat=(self.seat[source] + source - index) % len(self),
-            filled=taken[-1],
-            draw=draw,
-        )
-
-    @stage
-    def is_thinned(self) -> Array:
-        """Whether some row stands for others."""
-        copies = self.table[:, BOOKKEEPING.index("copies")]
-        return largest((jnp.arange(len(self)) < self.filled) & (copies > 1))
+    def thin(self, pool: Pool, chance: Array) -> "Sample":
+        """Returns a new sample from the pool, in which each row stays with its chance."""
+        chosen, draw = _draw_systematically(self.draw, chance)
+        pool = pool.with_column("copies", ratio(pool.column("copies"), chance))
+        empty = replace(self.pool(()), filled=jnp.int32(0))
+        empty = replace(empty, table=jnp.zeros_like(self.table), position=0 * self.position)
+        # The slots of the rows that go are handed on, in order, to those that come later.
+        index, stays = jnp.arange(len(self), dtype=jnp.int32), chosen[: len(self)]
+        taken = jnp.cumsum(chosen, dtype=jnp.int32)[: len(self)]
+        place = jnp.where(stays, taken - 1, taken[-1] + index - taken)
+        offset = index.at[place].set((self.slot_offset + index - place) % len(self))
+        kept = self.holding(empty.append(pool.table, pool.position, chosen))
+        return replace(kept, slot_offset=offset, draw=draw)
 
     def groups(self, count: int) -> Array:
-        """The entries in so many equal groups, padded with `len(self)`.
+        """Splits the table's indices into `count` equal groups at random, padded with `len(self)`.
 
         A row stays in one group for as long as it is kept.
         """
@@ -136,34 +179,55 @@ class Sample:
         shuffled = jnp.asarray(np.random.RandomState(0).permutation(len(self)), jnp.int32)
         length = -(-len(self) // count)
         members = jnp.full(count * length, len(self), jnp.int32)
-        members = members.at[shuffled[(index + self.seat) % len(self)]].set(index)
+        members = members.at[shuffled[(index + self.slot_offset) % len(self)]].set(index)
         return members.reshape(length, count).T
 
-    def faded(self, factor: Array) -> "Sample":
-        first = SCALARS.index("weight")
-        faded = self.table[:, first : first + 2] * factor
-        return replace(self, table=lax.dynamic_update_slice_in_dim(self.table, faded, first, 1))
-
-    def emptied(self) -> "Sample":
-        """With no rows, though the sums still hold them."""
-        return blank_like(self)
+    def scale(self, factor: Array) -> "Sample":
+        """Multiplies every row's weight and share by the factor."""
+        fades = np.isin(
+            np.arange(self.table.shape[1]), [SCALARS.index(k) for k in ("weight", "share")]
+        )
+        return replace(self, table=self.table * jnp.where(fades, factor, 1)[None])
 
 
-def threshold(importance: Array, wanted: float) -> Array:
-    """The t at which the chances min(importance/t, 1) add up to `wanted`, or just under."""
+def fold_chunks(
+    step: Callable[[T, Rows], T], start: T, source: Pool | Rows, chunk: int, since: Any = 0
+) -> T:
+    """Applies `step` to the rows, `chunk` at a time, and stops after the last one that is used.
 
-    def refill(_: int, level: Array) -> Array:
-        certain = importance >= level
-        rest, taken = totals(jnp.where(certain, 0, importance), certain.astype(level.dtype))
-        return jnp.where(rest > 0, ratio(rest, wanted - taken, level), level)
+    It may leave out the rows before the index `since`.
+    """
+    if len(source) <= chunk:
+        return step(start, source.section(0, len(source)))
 
-    return repeat(refill, jnp.full((), jnp.inf, importance.dtype), _WATER_FILLING_STEPS)
+    def next_chunk(k: Array, carry: T) -> T:
+        # The last chunk overlaps the one before it, whose rows must not count twice.
+        first = jnp.minimum(since + k * chunk, len(source) - chunk)
+        own = first + jnp.arange(chunk, dtype=jnp.int32) >= since + k * chunk
+        rows = source.section(first, chunk)
+        return step(carry, rows.keep(own))
+
+    filled = source.filled
+    return iterate(
+        lambda k, _: since + k * chunk < filled, next_chunk, start, -(-len(source) // chunk)
+    )
 
 
-def _systematic(draw: Array, chance: Array) -> tuple[Array, Array]:
-    """A row is chosen when the running total of the chances passes a whole number.
+def sum_in_chunks(add_up: Callable[[Rows], T], source: Pool | Rows, chunk: int) -> T:
+    """Returns `add_up(rows)`, taken `chunk` rows at a time so that its work arrays stay small."""
+    if len(source) <= chunk:
+        return add_up(source.section(0, len(source)))
+    add_up = jax.jit(add_up)  # It is traced once, for its shapes and for its use.
+    zeros = blank_like(jax.eval_shape(lambda: add_up(source.section(0, chunk))))
+    return fold_chunks(
+        lambda total, rows: jax.tree.map(jnp.add, total, add_up(rows)), zeros, source, chunk
+    )
 
-    The total is kept in integers, so no choice depends on how the rows were split.
+
+def _draw_systematically(draw: Array, chance: Array) -> tuple[Array, Array]:
+    """Chooses a row whenever the running total of the chances passes a whole number.
+
+    The total is kept in integers, so no choice depends on how the rows were split into batches.
     """
     chance = lax.stop_gradient(chance)
     certain = chance >= 1
@@ -172,30 +236,35 @@ def _systematic(draw: Array, chance: Array) -> tuple[Array, Array]:
     return certain | (running < steps), running[-1]
 
 
-def layout(y: tuple[int, ...], x: tuple[int, ...] | None, z: tuple[int, ...] | None) -> Layout:
+def table_shapes(
+    y: tuple[int, ...], x: tuple[int, ...] | None, z: tuple[int, ...] | None
+) -> Shapes:
+    """Returns the fields of a table whose rows have a y, an x and a z of these shapes."""
     shapes = dict.fromkeys(SCALARS, ()) | {"y": y, "x": x, "z": z}
     return tuple((name, shape) for name, shape in shapes.items() if shape is not None)
 
 
-def layout_of_rows(rows: Rows) -> Layout:
+def shapes_of(rows: Rows) -> Shapes:
     x, z = (None if a is None else a.shape[1:] for a in (rows.x, rows.z))
-    return layout(rows.y.shape[1:], x, z)
+    return table_shapes(rows.y.shape[1:], x, z)
 
 
-def signature(rows: Rows | Batch) -> Any:
+def signature(rows: Rows) -> Any:
+    """Returns a number that differs between rows whose y, x or z differ in size."""
     y, x, z = (0 if a is None else math.prod(a.shape[1:]) for a in (rows.y, rows.x, rows.z))
     return np.asarray(y + 64 * x + 4096 * z, np.int32)
 
 
-def _as_table(rows: Rows, copies: Array, width: int) -> Array:
+def as_table(rows: Rows, copies: Array, width: int | None) -> Array:
+    """Lays new rows out as a table, padded to `width` columns if that is given."""
     fields = vars(rows) | {"weight": rows.own_weight, "copies": copies}
     if rows.frequency is None:
         fields["frequency"] = jnp.ones(len(rows))
     parts = [
         jnp.zeros((len(rows), 1)) if fields[name] is None else fields[name].reshape(len(rows), -1)
-        for name, _ in layout_of_rows(rows)
+        for name, _ in shapes_of(rows)
     ]
-    spare = width - sum(part.shape[1] for part in parts)
+    spare = 0 if width is None else width - sum(part.shape[1] for part in parts)
     if spare < 0:
         raise ValueError(
             f"y, x and z have {FREE_FORM_COLUMNS - spare} columns together, but a model with no "

@@ -1,7 +1,7 @@
-"""The scale of the residuals, for the equations that need one.
+"""The scale of the residuals, which `huber` and `quantile` need.
 
-It is the geometric mean of their absolute values: a sum, so it renews and merges, and a
-sum of logarithms, so outliers barely move it.
+It is the geometric mean of the absolute residuals. That comes from a sum, so it can be updated and
+merged, and the sum is of logarithms, so outliers barely move it.
 """
 
 import jax.numpy as jnp
@@ -12,48 +12,56 @@ from ..numerics.floats import by_precision, ratio
 from .equation import Equation, net_response
 
 _PRIOR_ROWS = 10
-"""A site's scale is drawn to the overall one as if by this many rows."""
-_TIED = 0.15
-"""The least scale, over that of the untied rows, when nearly all rows tie."""
+"""A local scale is shrunk toward the overall scale by a prior worth this many rows."""
+_TIED_FLOOR = 0.15
+"""When nearly all rows have the same y, the scale is at least this times that of the other rows."""
 _CANDIDATES = 16
-"""The commonest y is sought among so many rows."""
-_SETTLED = 0.05
-"""A change of scale that is too small to follow, in its own standard errors."""
-_SETTLED_SMOOTHING = 0.02
-"""The same as a share of a quantile's scale, which only sets how far it is smoothed."""
-_FLOOR = 1e-2
-"""A residual counts as at least this share of the scale."""
+"""The most common y is sought among this many rows, spaced evenly by cumulative weight."""
+_TOLERANCE = 0.05
+"""A change of scale is ignored if it is within this many of the scale's standard errors."""
+_QUANTILE_TOLERANCE = 0.02
+"""The relative change of scale that is ignored for a quantile, whose scale only sets how much the
+check loss is smoothed."""
+_RESIDUAL_FLOOR = 1e-2
+"""An absolute residual counts as at least this fraction of the scale."""
 _ROUNDING = {"single": 1e-6, "double": 1e-12}
-"""It counts as at least this share of y, too."""
-_LEAST = {"single": 1e-15, "double": 1e-60}
-"""A scale whose square, and its reciprocal, are safe."""
+"""This fraction of |y| is added to that floor, to cover rounding error."""
+_LEAST_RESIDUAL = {"single": 1e-15, "double": 1e-60}
+"""The absolute floor on a residual, chosen so that its square can safely be divided by."""
 
 
 def log_residuals(theta: Array, rows: Rows, scale: Array | float) -> Array:
-    """log |y − θ|, floored so that ties and exact fits leave the scale positive."""
+    """log |y − offset − θ| for each row. The residual has a floor of about 1% of `scale`, so that
+    ties and exact fits leave the geometric mean positive."""
     rounding = by_precision(**_ROUNDING) * jnp.abs(rows.y)
-    floor = jnp.maximum(_FLOOR * scale + rounding, by_precision(**_LEAST))
+    floor = jnp.maximum(_RESIDUAL_FLOOR * scale + rounding, by_precision(**_LEAST_RESIDUAL))
     residual = jnp.where(rows.live, net_response(rows) - theta, 0)
     return jnp.log(jnp.maximum(jnp.abs(residual), floor))
 
 
 def first_scale(theta: Array, rows: Rows) -> Array:
+    """The starting scale: the geometric mean of the nonzero absolute residuals about `theta`."""
     typical = rows.average(jnp.abs(net_response(rows) - theta))
     # Rows that tie with the start say nothing of the scale.
     others = rows.keep((net_response(rows) != theta) | (typical == 0))
-    return jnp.exp(others.average(log_residuals(theta, others, _FLOOR * typical)))
+    return jnp.exp(others.average(log_residuals(theta, others, _RESIDUAL_FLOOR * typical)))
 
 
 def pooled_scale(logs: Array, weight: Array, mean_weight: Array) -> Array:
-    """The scale at each site, shrunk toward the overall one where rows are few."""
+    """The scale at each site along x, shrunk toward the overall scale where rows are few.
+
+    `logs` is each site's Σw·log |residual|, `weight` is its Σw, and `mean_weight` is the weight of
+    an average row.
+    """
     prior, weight = _PRIOR_ROWS * mean_weight, jnp.maximum(weight, 0)
     return jnp.exp((logs + prior * ratio(logs.sum(), weight.sum())) / (weight + prior))
 
 
 def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
-    """Where most rows have one value, as with zero-inflated y, the scale would shrink to 0.
+    """A floor for the scale, which would shrink to 0 when most rows have the same y.
 
-    So it has a floor, in proportion to those rows' share and to the other rows' own scale.
+    That happens with zero-inflated data. The floor is 0.15 times the share of the weight at the
+    most common y, times the scale of the other rows. With no other rows it stays at `old`.
     """
     theta, rows = lax.stop_gradient((theta, rows))
     share = ratio(rows.weight, rows.total)
@@ -64,10 +72,21 @@ def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
     shares = (candidates[:, None] == rows.y[None]).astype(share.dtype) @ share
     others = rows.keep(rows.y != candidates[jnp.argmax(shares)])
     scale = jnp.exp(others.average(log_residuals(theta, others, 0)))
-    return jnp.where(others.count > 0, _TIED * shares.max() * scale, old)
+    return jnp.where(others.count > 0, _TIED_FLOOR * shares.max() * scale, old)
 
 
 def is_settled(equation: Equation, old: Array, new: Array, rows: Array) -> Array:
-    """Whether a change of scale, at sites with so many rows, would barely move the estimate."""
-    allowed = _SETTLED_SMOOTHING if equation.spiky else _SETTLED * lax.rsqrt(rows + 1)
+    """Whether changing the scale from `old` to `new` would barely move the estimate. `rows` is the
+    number of rows at each site."""
+    allowed = _QUANTILE_TOLERANCE if equation.spiky else _TOLERANCE * lax.rsqrt(rows + 1)
     return jnp.abs(jnp.log(new / old)) <= allowed
+
+
+def widths(
+    equation: Equation, scale: Array | None, rows: Array, coefficients: int
+) -> tuple[Array, Array | None]:
+    """Returns the width for U and, if it differs, the width for the J that is stored."""
+    if scale is None:
+        return jnp.ones(()), None
+    broad = equation.broadened(scale, rows, coefficients) if equation.spiky else None
+    return equation.width(scale, rows, coefficients), broad

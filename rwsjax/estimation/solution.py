@@ -1,4 +1,4 @@
-"""Solved coefficients, their covariance, and θ read back through a design."""
+"""Fitted coefficients with their covariance, and the estimates of θ that follow from them."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,33 @@ from jax import Array, lax
 
 from ..numerics.floats import ratio
 from ..numerics.linalg import Inverse, apply, dot, invert, sandwich
-from .answers import Jet
 from .equation import Equation
-from .sample_size import SampleSize
-from .sums import Expansion
+from .sums import SampleSize, Sums
 
 SPARE_ROWS = 1e-3
-"""With no more rows than coefficients, but for rounding, there are no standard errors."""
+"""Standard errors need more residual degrees of freedom than this, which is 0 but for rounding."""
+
+
+class Jet(NamedTuple):
+    """θ and its derivatives in x (points × dimension × orders), with their covariance by order."""
+
+    value: Array
+    covariance: Array
 
 
 class Solution(NamedTuple):
-    """Working coefficients, with their covariance and the inverse information."""
+    """Coefficients in working (whitened) coordinates, their covariance, and the inverse of J."""
 
     value: Array
     covariance: Array
     inverse: Inverse
 
     def through(self, design: Array) -> tuple[Jet, Array]:
-        """θ at a design of points × orders × columns, and where the data determine it."""
+        """Evaluates θ and its derivatives, with their covariance, at `design`.
+
+        `design` is points × orders of derivative × columns. The second result (points × dimension)
+        is true where the data identify the highest derivative.
+        """
         points, _, columns = design.shape
         dimension = self.value.size // columns
         value = jnp.einsum("mkp,ps->msk", design, self.value.reshape(columns, dimension))
@@ -40,13 +49,18 @@ class Solution(NamedTuple):
         return Jet(value, covariance), known.reshape(points, dimension)
 
     def between_components(self, design: Array) -> Array:
-        """θ's covariance at a design of points × columns."""
+        """The covariance between θ's components (points × dimension × dimension) at each row of
+        `design` (points × columns)."""
         columns = design.shape[1]
         blocks = self.covariance.reshape(columns, -1, columns, self.value.size // columns)
         return jnp.einsum("mp,psqt,mq->mst", design, blocks, design)
 
     def path_length(self, design: Array) -> Array:
-        """How far the standardised error travels along a design of points × columns."""
+        """The length in the tube formula, for θ's first component along `design`
+        (points × columns).
+
+        It is Σ arccos ρ, where ρ is the correlation between the estimates at consecutive points.
+        """
         dimension = self.value.size // design.shape[1]
         half = design @ self.covariance[::dimension, ::dimension]
         deviation = jnp.sqrt(jnp.maximum(dot(half, design), 0))
@@ -54,7 +68,8 @@ class Solution(NamedTuple):
         return lax.stop_gradient(jnp.arccos(lax.stop_gradient(correlation).clip(-1, 1)).sum())
 
     def mapped(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """matrix·coefficients, its covariance, and which entries the data determine."""
+        """Returns `matrix` times the coefficients, the covariance of that product, and which of its
+        entries the data identify."""
         return (
             matrix @ self.value,
             sandwich(matrix, self.covariance),
@@ -62,8 +77,9 @@ class Solution(NamedTuple):
         )
 
 
-def solve_sums(sums: Expansion, centre: Array, *, pivot: bool = False) -> Solution:
-    """The root of the stored linearisation, with its sandwich covariance."""
+def solve_sums(sums: Sums, centre: Array, *, pivot: bool = False) -> Solution:
+    """Solves the linearised equation u − J(θ − centre) = 0, where u, J and M are the score,
+    information and meat of `sums`. The covariance is the sandwich J⁻¹MJ⁻ᵀ."""
     inverse = invert(sums.information, pivot=pivot)
     value = centre + apply(inverse.matrix, sums.score)
     return Solution(value, sandwich(inverse.matrix, sums.meat), inverse)
@@ -72,8 +88,13 @@ def solve_sums(sums: Expansion, centre: Array, *, pivot: bool = False) -> Soluti
 def with_pseudo_event(
     equation: Equation, estimate: Jet, corrected: Jet, inverse: Array, size: SampleSize
 ) -> tuple[Jet, Jet]:
-    """A window with no event would claim to know its rate. So the interval's meat gains half an
-    event, and the standard error's has at least that."""
+    """Returns `estimate` and `corrected` with variances that allow for half an event.
+
+    For counts and 0/1 data, a window with no event has almost no meat, and would claim to know its
+    rate exactly. Half an event has the variance v = (mean weight·inverse)²/2, where `inverse` is
+    the first diagonal entry of J⁻¹. The variance of `estimate` is raised to at least v, and v is
+    added to that of `corrected`, which gives the interval.
+    """
     if not equation.saturates:
         return estimate, corrected
     half = (size.mean_weight * inverse) ** 2 / 2

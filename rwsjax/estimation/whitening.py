@@ -1,7 +1,7 @@
 """Working coordinates for the features.
 
-Sums of products square the condition number of the columns. Whitening the columns undoes
-that, and is done again whenever the rows outgrow it. Estimates do not depend on it.
+Sums of products square the condition number of the columns. Whitening the columns undoes that, and
+is done again whenever the rows outgrow it. Estimates do not depend on it.
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.chunks import fold_live
 from ..data.rows import Rows
 from ..numerics.floats import blank, by_precision, negligible, ratio, real
 from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree
-from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import extremes, largest
-from ..numerics.xla.stages import stage
+from ..numerics.xla.control import rarely, repeat_while
+from ..numerics.xla.reductions import extremes, largest, total
+from .sample import Pool, fold_chunks
 
-_CHUNK = 2048
-"""Rows go through the factorisation at least so many at a time."""
+_CHUNK = 512
+"""The factorisation takes at least this many rows at a time."""
 
 _WHITE = (0.4, 3.0)
 """The whitening stays while the working columns' mean squares are in this range."""
@@ -36,203 +35,189 @@ _ARITHMETIC_ROUNDINGS = 64
 """What the whitening's own arithmetic may lose, in roundings of a column's spread."""
 
 _INPUT_ROUNDINGS = {"single": 1, "double": 100}
-"""What a column may have lost before it came. One that was computed in float64 has lost more."""
+"""The roundings that a column may have lost before it came. One computed in float64 has lost
+more."""
 
 PEAK_TO_TYPICAL = 3
-"""A column's largest size, over its typical one."""
+"""A column's largest size divided by its typical size."""
 
 
 @pytree
 class Whitening:
-    """The working design is [1, z − origin]·matrix, with `matrix` upper triangular.
-
-    A column that the earlier ones explain is left with rounding noise, of up to `blur`. That is
-    set to exactly 0, until some row exceeds it. The other columns have no blur.
-
-    `extent` is each working column's typical size, or 0 while it has been all zeros.
-    """
+    """The map to the working design, [1, z − origin]·matrix, where `matrix` is upper triangular."""
 
     origin: Any
-    """None with no features."""
+    """None if there are no features."""
     matrix: Array
     extent: Array
+    """Each working column's typical size, or 0 while it has been all zeros."""
     blur: Array
+    """The rounding noise left in a column that the earlier ones explain, and 0 for other columns.
+    Entries under it are set to exactly 0, until some row exceeds it."""
 
     @staticmethod
     def none(features: int) -> "Whitening":
-        side = features + 1
+        side, origin = features + 1, blank(features) if features else None
         return Whitening(
-            origin=blank(features) if features else None,
-            matrix=blank(side, side),
-            extent=blank(side),
-            blur=blank(side),
+            origin=origin, matrix=blank(side, side), extent=blank(side), blur=blank(side)
         )
 
     @staticmethod
-    def plain(features: int) -> "Whitening":
+    def identity(features: int) -> "Whitening":
         unit: Any = np.eye(features + 1, dtype=real())
         return replace(Whitening.none(features), matrix=unit, extent=unit[0])
 
     @staticmethod
-    def about(rows: Rows, features: int, intercept: bool) -> "Whitening":
-        """At the rows' mean, with no column seen to vary. A driver."""
-        plain = Whitening.plain(features)
-        if not features:
+    def first(rows: Rows, features: int, intercept: bool) -> "Whitening":
+        """Returns a whitening that has seen no column vary. With an intercept, it centres z."""
+        plain = Whitening.identity(features)
+        plain = replace(plain, blur=(1 - plain.extent) * negligible())
+        if not (features and intercept):
             return plain
-        origin = _mean_features(rows) if intercept else plain.origin
-        return replace(plain, origin=origin, blur=(1 - plain.extent) * negligible())
+        assert rows.z is not None
+        z, share = lax.stop_gradient((rows.z, ratio(rows.weight, rows.total)))
+        # The bounds leave a constant column exactly 0.
+        return replace(plain, origin=(share @ z).clip(*extremes(z, rows.live[:, None])))
 
     def design(self, z: Array | None, rows: int) -> Array:
+        """Returns the working design of [1, z], as rows × (1 + features)."""
         if z is None or self.origin is None:
             return jnp.ones((rows, 1))
         design = self._columns(z)
         return jnp.where(jnp.abs(design) < self.blur[None], 0, design)
 
     def hides(self, rows: Rows) -> Array:
-        """Whether some row varies in a column that the others explained until now."""
+        """Tells whether some row varies in a column that the others explained until now."""
         if self.origin is None:
             return jnp.asarray(False)
-        blurred = self.blur > 0
-        return rarely(
-            largest(blurred),
-            lambda: largest(blurred & (self._peaks(rows) >= self.blur)),
-            jnp.asarray(False),
-        )
+        shows = (self.design(rows.z, len(rows)) != 0) & (self.blur > 0)[None] & rows.live[:, None]
+        return largest(shows.ravel())
 
     def _columns(self, z: Any) -> Array:
-        # Built column by column, the layout in which the sums of products are fastest.
-        return (self.matrix[1:].T @ (z - self.origin[None]).T + self.matrix[:1].T).T
-
-    def covering(
-        self, rows: Rows, earlier: Sequence[tuple["Whitening", Array]], *, intercept: bool
-    ) -> "Whitening":
-        """For these rows, and for earlier ones: weights that are white in their own. A driver."""
-        if self.origin is None:
-            return self
-        used: Any = np.ones(len(self.extent), real())
-        used[0] = intercept
-        past, per_weight = _past_rows(self, rows.weight, earlier, used)
-
-        def whitened() -> Whitening:
-            new = _whitened(self, rows, past, per_weight, used)
-            return _survey(new, rows, past, per_weight, used)[0]
-
-        stretched, outgrown = _survey(self, rows, past, per_weight, used)
-        return rarely(outgrown, whitened, stretched)
-
-    @property
-    def _chunk(self) -> int:
-        return max(_CHUNK, 4 * len(self.extent))
-
-    @stage
-    def stretched(self, rows: Rows) -> "Whitening":
-        """With `extent` grown to cover these rows, and no other change."""
-        if self.origin is None:
-            return self
-
-        def grow(peaks: Array, rows: Rows) -> Array:
-            return jnp.maximum(peaks, self._peaks(rows))
-
-        return self._with_peaks(fold_live(grow, jnp.zeros_like(self.extent), rows, self._chunk))
-
-    def _with_peaks(self, peaks: Array) -> "Whitening":
-        blur = jnp.where(peaks < self.blur, self.blur, 0)
-        extent = jnp.where(blur > 0, 0, jnp.maximum(self.extent, peaks / PEAK_TO_TYPICAL))
-        return replace(self, extent=extent.at[0].set(1), blur=blur)
+        # Built column by column, which is the order in which the sums of products are fastest.
+        matrix, origin = lax.stop_gradient((self.matrix, self.origin))
+        return (matrix[1:].T @ (z - origin[None]).T + matrix[:1].T).T
 
     def _peaks(self, rows: Rows) -> Array:
         return extremes(jnp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)
 
-    def _weighted(self, rows: Rows, per_weight: Array, used: Array) -> Array:
-        return self._columns(rows.z) * jnp.sqrt(rows.weight * per_weight)[:, None] * used[None]
+    def stretch(self, rows: Rows) -> "Whitening":
+        """Returns the same whitening, with `extent` grown to cover these rows."""
+        return self if self.origin is None else self._with_peaks(self._peaks(rows))
+
+    def _with_peaks(self, peaks: Array) -> "Whitening":
+        blur = jnp.where(peaks < self.blur, self.blur, 0)
+        extent = jnp.where(blur > 0, 0, jnp.maximum(self.extent, peaks / PEAK_TO_TYPICAL))
+        return replace(self, extent=jnp.where(np.arange(len(extent)) == 0, 1, extent), blur=blur)
 
     def at_peaks(self) -> "Whitening":
-        """With each working column's largest size as its extent."""
+        """Returns the same whitening, with each working column's largest size as its extent."""
         return replace(self, extent=(PEAK_TO_TYPICAL * self.extent).at[0].set(1))
 
     def to_user(self) -> Array:
-        """The matrix that takes working coefficients to the intercept and slopes of z."""
+        """Returns the matrix that takes working coefficients to the intercept and z's slopes."""
         if self.origin is None:
             return self.matrix
         return self.matrix.at[0].add(-self.origin @ self.matrix[1:])
 
     def change_to(self, other: "Whitening") -> Array:
-        """R such that the other's design is this one's times R."""
-        if self.origin is None:
-            return jnp.ones((1, 1))
+        """Returns R such that the other's design is this one's times R."""
         shifted = other.matrix.at[0].add((self.origin - other.origin) @ other.matrix[1:])
         change = jax.scipy.linalg.solve_triangular(self.matrix, shifted)
         return jnp.where(self.differs_from(other), change, jnp.eye(len(change)))
 
+    def maps_to(self, other: "Whitening") -> tuple[Array, Array]:
+        """Returns the maps that take sums, and coefficients, to the other's design."""
+        return jnp.where(other.blur[None] > 0, 0, self.change_to(other)), other.change_to(self)
+
+    def differs_from(self, other: "Whitening") -> Array:
+        return largest(jnp.append(self.matrix != other.matrix, self.origin != other.origin))
+
     def dwarfed_by(self, later: "Whitening") -> Array:
-        """Whether a column has grown so much that the fourth powers in the meat span more than
-        the floating-point type, which would lose the earlier rows."""
+        """Tells whether a column has grown so much that the fourth powers in the meat span more
+        than the floating-point type, which would lose the earlier rows."""
         if self.origin is None:
             return jnp.asarray(False)
         growth = jnp.abs(ratio(diagonal(self.matrix), diagonal(later.matrix)))
         return largest((self.blur == 0) & (growth > float(jnp.finfo(growth.dtype).max) ** 0.25))
 
-    @stage(light=True)
-    def differs_from(self, other: "Whitening") -> Array:
-        return (self.matrix != other.matrix).any() | (self.origin != other.origin).any()
 
-    def carried_to(self, other: "Whitening") -> tuple[Array, Array]:
-        """The maps that take sums, and coefficients, to the other's design."""
-        return jnp.where(other.blur[None] > 0, 0, self.change_to(other)), other.change_to(self)
+def whiten(
+    earlier: Sequence[Whitening], weights: Sequence[Array], pool: Pool, intercept: bool
+) -> Whitening:
+    """Returns the first of the earlier whitenings, made anew if its columns are no longer white.
 
-
-@stage(seldom=True)
-def _mean_features(rows: Rows) -> Array:
-    assert rows.z is not None
-    z, share = lax.stop_gradient((rows.z, ratio(rows.weight, rows.total)))
-    # The bounds leave a constant column exactly 0.
-    return (share @ z).clip(*extremes(z, rows.live[:, None]))
-
-
-@stage(light=True)
-def _past_rows(
-    own: Whitening, weight: Array, earlier: Sequence[tuple[Whitening, Array]], used: Array
-) -> tuple[Array, Array]:
-    """A few rows of the working design that stand for all the earlier ones, and 1/Σw.
-
-    `own` is the first of the earlier whitenings.
+    They must be white over the pool's recent rows together with the earlier rows, which have these
+    weights and were white in their own coordinates.
     """
-    own, weight, earlier = lax.stop_gradient((own, weight, earlier))
-    per_weight = ratio(1.0, weight.sum() + _PAST_SHARE * sum(weight for _, weight in earlier))
-    parts = []
-    for k, (whitening, past) in enumerate(earlier):
-        share = jnp.where(whitening.extent > 0, _PAST_SHARE * past * per_weight, 0)
-        change = whitening.change_to(own) if k else jnp.eye(len(share))
-        parts.append(change * jnp.sqrt(share)[:, None] * used[None])
-    return jnp.concatenate(parts), per_weight
+    earlier, weights, pool = lax.stop_gradient((earlier, weights, pool))
+    own = earlier[0]
+    if own.origin is None:
+        return own
+    side = len(own.extent)
+    used, chunk = (np.arange(side) > 0) | intercept, max(_CHUNK, 4 * side)
+
+    def stand_ins(k: int) -> Array:
+        """Returns a few rows of the first working design that stand for all of a part's rows."""
+        share = jnp.where(earlier[k].extent > 0, _PAST_SHARE * weights[k], 0)
+        change = earlier[k].change_to(own) if k else jnp.eye(side)
+        return change * jnp.sqrt(share)[:, None] * used[None]
+
+    past = jnp.concatenate([stand_ins(k) for k in range(len(earlier))])
+
+    def factorise(spread: Array) -> Whitening:
+        per_weight = ratio(1.0, pool.rows().total + _PAST_SHARE * sum(weights))
+        # A small ridge gives each explained column a direction of its own to reflect.
+        blur = jnp.where(own.blur > 0, _rounding_in(own, own.matrix, spread), 0)
+        ridge = jnp.diag(jnp.where(np.arange(side) == 0, negligible(), blur) / 4)
+
+        def reflect(stack: Array, rows: Rows) -> Array:
+            weighted = (
+                own._columns(rows.z) * jnp.sqrt(rows.weight * per_weight)[:, None] * used[None]
+            )
+            factor = jnp.linalg.qr(jnp.concatenate([stack, weighted]), mode="r")
+            return jnp.pad(factor, ((0, len(past)), (0, 0)))
+
+        start = jnp.concatenate([ridge, past * jnp.sqrt(per_weight)])
+        return _divide_by_factor(own, fold_chunks(reflect, start, pool, chunk)[:side], spread, blur)
+
+    def survey(
+        carry: tuple[Whitening, Array, Array, Array],
+    ) -> tuple[Whitening, Array, Array, Array]:
+        """Round 0 measures the recent rows. If they are not white, round 1 measures the spread of
+        all the rows, and round 2 whitens them and measures their peaks."""
+        _, spread, _, rounds = carry
+        current = rarely(rounds == 2, lambda: factorise(spread), own)
+
+        def measure(so_far: tuple[Array, Array], rows: Rows) -> tuple[Array, Array]:
+            columns = current._columns(rows.z)
+            sizes = jnp.abs(jnp.concatenate([columns, rows.z - own.origin[None]], 1))
+            peaks = extremes(sizes, rows.live[:, None])[1]
+            return so_far[0] + rows.weight @ columns**2, jnp.maximum(so_far[1], peaks)
+
+        # The first column is 1, so its sum of squares is the weight.
+        start = jnp.where(np.arange(side) == 0, _PAST_SHARE * sum(weights), total(past**2, 0))
+        first = jnp.where(rounds == 0, pool.recent, 0)
+        squares, peaks = fold_chunks(measure, (start, jnp.zeros(2 * side - 1)), pool, chunk, first)
+        squares, peaks, spread = (
+            ratio(squares, squares[0]),
+            peaks[:side],
+            jnp.pad(peaks[side:], (1, 0)),
+        )
+        white = (squares >= _WHITE[0]) & (squares <= _WHITE[1])
+        # An earlier part may vary where these rows do not.
+        settled = jnp.where(own.blur > 0, (peaks < own.blur) & (squares <= own.blur**2), white)
+        again = (rounds == 1) | ((rounds == 0) & largest(~settled[1:]))
+        return current._with_peaks(peaks), spread, again, rounds + 1
+
+    start = own, jnp.zeros(side), jnp.asarray(True), jnp.int32(0)
+    return repeat_while(lambda carry: carry[2], survey, start)[0]
 
 
-@stage(seldom=True)
-def _survey(
-    own: Whitening, rows: Rows, past: Array, per_weight: Array, used: Array
-) -> tuple[Whitening, Array]:
-    """With `extent` grown to cover the rows, and whether some column is no longer white."""
-    own, rows = lax.stop_gradient((own, rows))
-
-    def measure(so_far: tuple[Array, Array], rows: Rows) -> tuple[Array, Array]:
-        squares = jnp.ones(len(rows)) @ own._weighted(rows, per_weight, used) ** 2
-        return so_far[0] + squares, jnp.maximum(so_far[1], own._peaks(rows))
-
-    start = (jnp.ones(len(past)) @ past**2, jnp.zeros_like(used))
-    squares, peaks = fold_live(measure, start, rows, own._chunk)
-    white = (squares >= _WHITE[0]) & (squares <= _WHITE[1])
-    # An earlier part may vary where these rows do not.
-    settled = jnp.where(own.blur > 0, (peaks < own.blur) & (squares <= own.blur**2), white)
-    return own._with_peaks(peaks), largest(~settled[1:])
-
-
-def _whitened(own: Whitening, rows: Rows, past: Array, per_weight: Array, used: Array) -> Whitening:
-    """By the QR factorisation of `past` and the weighted rows, both in the working design."""
-    return _by_factor(own, *_factorised(own, rows, past, per_weight, used))
-
-
-def _blur_in(own: Whitening, matrix: Array, spread: Array) -> Array:
-    """The rounding in a working column grows with the multiples of the others that it has lost."""
+def _rounding_in(own: Whitening, matrix: Array, spread: Array) -> Array:
+    """Returns the rounding noise in each working column under `matrix`. It grows with the multiples
+    of the other columns that have been subtracted. `spread` is each column's largest |z −
+    origin|."""
     magnitude = jnp.where(spread > 0, spread + jnp.pad(jnp.abs(own.origin), (1, 0)), 0)
     rounding = by_precision(**_INPUT_ROUNDINGS) * magnitude + _ARITHMETIC_ROUNDINGS * spread
     carried = own.blur * jnp.abs(diagonal(matrix) / diagonal(own.matrix))
@@ -240,38 +225,16 @@ def _blur_in(own: Whitening, matrix: Array, spread: Array) -> Array:
     return jnp.maximum(eps * rounding @ jnp.abs(matrix), carried).clip(negligible())
 
 
-@stage(seldom=True)
-def _factorised(
-    own: Whitening, rows: Rows, past: Array, per_weight: Array, used: Array
-) -> tuple[Array, Array, Array]:
-    """The factor R, each column's largest distance from the origin, and its blur."""
-    own, rows = lax.stop_gradient((own, rows))
-    distance = jnp.abs(rows.z - own.origin[None])
-    spread = jnp.pad(extremes(distance, rows.live[:, None])[1].clip(0), (1, 0))
-    # A small ridge gives each explained column a direction of its own to reflect.
-    blur = jnp.where(own.blur > 0, _blur_in(own, own.matrix, spread), 0)
-    ridge = jnp.diag(blur.at[0].set(negligible()) / 4)
-
-    def reflect(stack: Array, rows: Rows) -> Array:
-        stack = jnp.concatenate([stack, own._weighted(rows, per_weight, used)])
-        return jnp.pad(jnp.linalg.qr(stack, mode="r"), ((0, len(past)), (0, 0)))
-
-    factor = fold_live(reflect, jnp.concatenate([ridge, past]), rows, own._chunk)
-    return factor[: len(ridge)], spread, blur
-
-
-@stage(light=True)
-def _by_factor(own: Whitening, factor: Array, spread: Array, blur: Array) -> Whitening:
-    own, length = lax.stop_gradient(own), diagonal(factor)
+def _divide_by_factor(own: Whitening, factor: Array, spread: Array, blur: Array) -> Whitening:
+    """Returns the whitening whose design is the old one times R⁻¹, where R is the QR factor."""
+    length = diagonal(factor)
     explained = (jnp.abs(length) < 2 * blur) | (length == 0)
-
     # Explained columns keep their own units, and take no part in the later ones.
     unit = jnp.where(spread > 0, spread * jnp.abs(diagonal(own.matrix)), 1)
     factor = jnp.where(explained[:, None], jnp.diag(unit), factor * jnp.sign(length)[:, None])
-    factor = factor.at[0].set(factor[0] / factor[0, 0])
+    factor = jnp.where(np.arange(len(factor))[:, None] == 0, factor / factor[0, 0], factor)
     matrix = lax.linalg.triangular_solve(factor, own.matrix)
-
-    blur = _blur_in(own, matrix, spread)
+    blur = _rounding_in(own, matrix, spread)
     explained |= (own.blur > 0) & (blur > 1)
     blur = jnp.where(explained & (own.blur > 0), blur, 0)
     shrink = jnp.where(explained & (spread > 0), spread * jnp.abs(diagonal(matrix)), 1)

@@ -1,4 +1,4 @@
-"""All that a formula has learned about its variables."""
+"""The codebook: the levels, scales and ranges that a formula has learned from the data."""
 
 import dataclasses
 import zlib
@@ -17,26 +17,36 @@ from .ranges import Range, Scale, power_of_two
 Coding = Levels | Scale | Range
 
 HASHES = 2**24
-"""A cluster is known by a hash under this, which float32 holds exactly."""
+"""A cluster is identified by a hash below this bound, so that float32 holds it exactly."""
 
 MOST_GROUPS = 256
-"""Up to so many clusters are kept apart. More are hashed to so many groups."""
+"""The largest number of cluster groups.
 
-_SHOWN_BITS = 8
-"""In float32, a y that lies this many binary digits above its own spread is centred."""
+Each cluster has its own group until the clusters outnumber the groups. After that, they share
+groups according to their hashes.
+"""
+
+_ORIGIN_STEP_BITS = 8
+"""In float32, y's origin is a multiple of about 2 to this power times its standard deviation."""
 
 
 @dataclass(frozen=True)
 class Codebook:
+    """How the variables, the response and the clusters are turned into the numbers of a batch."""
+
     codings: tuple[Coding, ...]
-    """One for each of the formula's variables."""
+    """The coding of each variable, in the order of `Specification.variables`."""
     origin: float = 0.0
-    """What is taken off y."""
+    """The constant that is subtracted from y."""
     groups: int = MOST_GROUPS
     clusters: tuple[int, ...] | None = ()
-    """Their hashes, one for each group; or None, once they outnumber the groups."""
+    """The hash of the cluster in each group, or None once the clusters outnumber the groups."""
 
     def with_clusters(self, hashes: Iterable[int] | None, groups: int) -> "Codebook":
+        """Returns the codebook with the clusters `hashes` added and at most `groups` groups.
+
+        `hashes` is None if those clusters are already too many to list.
+        """
         groups, clusters = min(groups, self.groups), None
         if self.clusters is not None and hashes is not None:
             clusters = tuple(dict.fromkeys([*self.clusters, *hashes]))
@@ -44,24 +54,25 @@ class Codebook:
         return replace(self, groups=groups, clusters=clusters if fits else None)
 
     def group_of(self, hashes: Iterable[int]) -> np.ndarray:
+        """Returns each cluster's own group if it has one, and otherwise its hash mod `groups`."""
         own = {value: group for group, value in enumerate(self.clusters or ())}
         return np.array([own.get(value, value % self.groups) for value in hashes], int)
 
     def joined(self, other: "Codebook", variables: Sequence[Variable]) -> "Codebook":
-        """With the other's levels and ranges too, in this one's codes and units."""
+        """Returns a codebook that also covers `other`, and keeps this one's codes and units."""
         codings: list[Any] = []
         for variable, a, b in zip(variables, self.codings, other.codings, strict=True):
             if type(a) is not type(b) or getattr(a, "time", None) != getattr(b, "time", None):
                 raise ValueError(
-                    f"These states cannot be merged: {variable.label} was {_what(a)} in one and "
-                    f"{_what(b)} in the other. Give the column one type in every part, or write "
-                    f"C({variable.label}) if it is a factor."
+                    f"These states cannot be merged: {variable.label} was {_describe(a)} in one "
+                    f"and {_describe(b)} in the other. Give the column one type in every part, or "
+                    f"write C({variable.label}) if it is a factor."
                 )
-            codings.append(a.joined(b, variable.label) if isinstance(a, Levels) else a.joined(b))  # type: ignore[arg-type]
+            codings.append(a.merge(b, variable.label) if isinstance(a, Levels) else a.joined(b))  # type: ignore[arg-type]
         return replace(self, codings=tuple(codings)).with_clusters(other.clusters, other.groups)
 
     def as_data(self) -> dict[str, Any]:
-        """For JSON. docs/file-format.md describes it."""
+        """Returns the codebook as a dict for JSON, as described in docs/file-format.md."""
 
         def fields(item: Any) -> dict[str, Any]:
             return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
@@ -71,54 +82,65 @@ class Codebook:
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Codebook":
-        def restored(kind: Any, fields: Mapping[str, Any]) -> Any:
+        """Rebuilds a codebook from the result of `as_data`."""
+
+        def restore(kind: Any, fields: Mapping[str, Any]) -> Any:
             return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
 
         kinds = {kind.__name__.lower(): kind for kind in (Levels, Scale, Range)}
         codings = [
-            restored(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
+            restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
             for entry in data["codings"]
         ]
-        book = restored(Codebook, {**data, "codings": codings})
+        book = restore(Codebook, {**data, "codings": codings})
         if book.groups not in range(1, MOST_GROUPS + 1):
             raise ValueError("the number of groups is out of range")
         return book
 
 
-def _what(coding: Coding) -> str:
+def _describe(coding: Coding) -> str:
     return "a factor" if isinstance(coding, Levels) else "a time" if coding.time else "a number"
 
 
 def response_origin(y: np.ndarray) -> float:
-    """0, unless float32 would lose y's variation. Parts of one data set mostly get the same."""
+    """Returns the constant to subtract from y so that float32 does not lose its variation.
+
+    It is the median, rounded to a multiple of 256 s, where s is the standard deviation rounded up
+    to a power of two. So it is 0 for ordinary data, and parts of one data set mostly get the same
+    origin. In float64 it is always 0.
+    """
     middle, spread = float(np.median(y)), float(np.std(y)) or 1.0
-    grain = power_of_two(spread) * 2**_SHOWN_BITS
+    grain = power_of_two(spread) * 2**_ORIGIN_STEP_BITS
     return round(middle / grain) * grain if real() == np.float32 else 0.0
 
 
 def cluster_hashes(column: Column) -> np.ndarray:
-    """For each row, with NaN where it is missing. 1, 1.0 and "1" have the same one."""
+    """Returns the hash of each row's cluster, or NaN where missing. 1, 1.0 and "1" hash alike."""
     if column.labels is None:
         whole = column.values.dtype.kind in "iu"
         if whole or not (column.values % 1 > 0).any():
             values = (
                 column.values if whole else np.nan_to_num(column.values).clip(-(2.0**62), 2.0**62)
             )
-            return np.where(column.missing, np.nan, _scrambled(values.astype(np.int64)))
-        column = column.labelled()
+            return np.where(column.missing, np.nan, _hash_integers(values.astype(np.int64)))
+        column = column.as_labels()
 
     def as_integer(label: Any) -> int:
+        """Returns a whole number or date as its own value, and any other label as a checksum."""
         value = as_days(label) if as_number(label) is None else as_number(label)
         if value is not None and abs(value) < 2**62 and not value % 1:
             return int(value)
         return zlib.crc32(str(label if value is None else value).encode(errors="replace")) << 24
 
-    table = _scrambled(np.array([as_integer(label) for label in column.labels or ()], np.int64))
+    table = _hash_integers(np.array([as_integer(label) for label in column.labels or ()], np.int64))
     return np.append(table, np.nan)[column.values]
 
 
-def _scrambled(values: np.ndarray) -> np.ndarray:
-    """By the finaliser of SplitMix64. Files depend on this, so it can never change."""
+def _hash_integers(values: np.ndarray) -> np.ndarray:
+    """Hashes int64 values to floats in [0, HASHES), with the finaliser of SplitMix64.
+
+    Saved files hold these hashes, so this function must never change.
+    """
     bits = values.view(np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)

@@ -1,10 +1,9 @@
-"""One column of any frame, as numbers or as labels."""
+"""One column of a frame as a formula sees it: numbers, times or labels."""
 
 import datetime
 import math
 import numbers
 import re
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -13,10 +12,11 @@ from typing import Any, Literal
 import numpy as np
 
 from ..data.columns import MISSING_TYPES
+from ..data.libraries import Coded, Unreadable, unwrap
 from ..extras import require
 
 _MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat"})
-"""What CSV files have in place of a missing number."""
+"""The strings that CSV files use for a missing number, in lower case."""
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
@@ -28,9 +28,10 @@ _Kind = Literal["number", "time", "boolean", "text", "category"]
 
 @dataclass(frozen=True)
 class Column:
-    """Numbers, with NaN for what is missing; or codes into `labels`, with −1.
+    """A named column, stored either as numbers or as codes.
 
-    A time is a number of days since 1970, in UTC.
+    If `labels` is None, `values` holds numbers, with NaN where missing. A time is a number of days
+    since 1970 in UTC. Otherwise row i is `labels[values[i]]`, and the code −1 means missing.
     """
 
     name: str
@@ -38,7 +39,7 @@ class Column:
     values: np.ndarray
     labels: Sequence[Any] | None = None
     declared: bool = False
-    """Whether the labels stand in an order that the user gave."""
+    """Whether the user chose the order of the labels, as in a pandas Categorical."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,7 +52,10 @@ class Column:
         return np.isnan(self.values) if self.labels is None else self.values < 0
 
     def numeric(self) -> "Column":
-        """As float64. Text is read where its meaning is plain."""
+        """Returns the column as float64 numbers or times.
+
+        Labels are parsed. Apart from missing values, they must be all numbers or all dates.
+        """
         if self.labels is None:
             return replace(self, values=self.values.astype(float, copy=False))
         table, times = np.full(len(self.labels) + 1, np.nan), []
@@ -70,38 +74,42 @@ class Column:
             table[code] = days if times[-1] else number
         return Column(self.name, "time" if any(times) else "number", table[self.values])
 
-    def labelled(self) -> "Column":
+    def as_labels(self) -> "Column":
+        """Returns the column as codes into its distinct values. Times get ISO text as labels."""
         if self.labels is not None:
             return self
-        there = ~self.missing
-        distinct, found = _distinct(self.values[there])
-        codes = np.full(len(self), -1)
-        codes[there] = found
+        codes, distinct = _factorise(self.values, self.missing)
         labels = as_dates(distinct) if self.kind == "time" else distinct
         return replace(self, values=codes, labels=labels.tolist())
 
     def present(self) -> np.ndarray:
-        """The codes that occur."""
+        """Returns the codes that occur in at least one row, in increasing order."""
         assert self.labels is not None
         seen = np.zeros(len(self.labels) + 1, bool)
         seen[self.values] = True
         return np.flatnonzero(seen[:-1])
 
 
-def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique`, with no sort where the values are whole and close together."""
-    if (
-        values.dtype.kind != "i"
-        or not len(values)
-        or int(values.max()) - int(values.min()) > len(values)
-    ):
-        return np.unique(values, return_inverse=True)
-    low = values.min()
-    return np.arange(low, int(values.max()) + 1), np.subtract(values, low, dtype=np.int64)
+def _factorise(values: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each row's code, with −1 where `missing`, and the sorted values that they index.
+
+    Integers that lie close together need no sort: every integer in their range gets a code.
+    """
+    codes, values = np.full(len(values), -1), values[~missing]
+    if values.dtype.kind == "i" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low <= len(values):
+            codes[~missing] = np.subtract(values, low, dtype=np.int64)
+            return codes, np.arange(low, high + 1)
+    distinct, codes[~missing] = np.unique(values, return_inverse=True)
+    return codes, distinct
 
 
 def as_number(label: Any) -> Any:
-    """The number that a label plainly is, or None. Whole ones stay exact."""
+    """Returns the number that `label` is or spells, or None if there is none.
+
+    "true" and "false" give 1 and 0. Integers are returned as int, so that long IDs stay exact.
+    """
     if not isinstance(label, str):
         return label if isinstance(label, int | float) else None
     text = label.strip().lower()
@@ -111,7 +119,7 @@ def as_number(label: Any) -> Any:
 
 
 def as_days(label: Any) -> float | None:
-    """The time that a date, or its text in ISO 8601, stands for; or None."""
+    """Returns a date or its ISO 8601 text as days since 1970 in UTC, and anything else as None."""
     if isinstance(label, str) and _DATE.match(label.strip()):
         try:
             label = datetime.datetime.fromisoformat(label.strip())
@@ -125,27 +133,39 @@ def as_days(label: Any) -> float | None:
 
 
 def _in_days(values: Any) -> Any:
+    """Converts datetime64 to days since 1970, and timedelta64 to a length in days."""
     if values.dtype.kind == "M":
         values = values.astype("datetime64[us]") - np.datetime64(0, "us")
     return values / _DAY
 
 
 def as_times(days: np.ndarray) -> np.ndarray:
+    """Converts days since 1970 to datetime64, rounded to the millisecond."""
     return np.round(days * 86_400_000).astype("datetime64[ms]")
 
 
 def as_dates(days: np.ndarray) -> np.ndarray:
-    """As the shortest ISO text."""
+    """Converts days since 1970 to the shortest ISO 8601 text that keeps the milliseconds."""
     return np.datetime_as_string(as_times(days), "auto")
 
 
 def read_column(name: str, values: Any) -> Column:
-    """From a pandas, polars or pyarrow column, an array or a list."""
-    library = type(values).__module__.partition(".")[0]
-    if library in _FACTORISERS and hasattr(values, "to_numpy") and not hasattr(values, "columns"):
-        return _from_series(name, values, library)
-    if np.ma.isMaskedArray(values):
-        values = values.tolist()
+    """Makes a `Column` from a pandas, polars or pyarrow column, a NumPy array or a list."""
+    try:
+        found = values if hasattr(values, "columns") else unwrap(values, numbers_only=False)
+    except TypeError:
+        raise _unusable_type_error(name, "lists or other collections") from None
+    if isinstance(found, Unreadable):
+        nw = require("narwhals.stable.v2", "formula")  # It names a type alike in every library.
+        raise _unusable_type_error(name, nw.from_native(found.column, series_only=True).dtype)
+    if np.ma.isMaskedArray(found) and found.dtype.kind in "biu" and found.ndim == 1:
+        found = Coded(*_factorise(found.data, np.ma.getmaskarray(found)))
+    if isinstance(found, Coded):
+        labels = found.labels if isinstance(found.labels, list) else found.labels.tolist()
+        column = _from_objects(name, found.codes, labels)
+        kind = "category" if found.categorical else column.kind
+        return replace(column, kind=kind, declared=found.declared)
+    values = found.tolist() if np.ma.isMaskedArray(found) else found
     array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
     if array.ndim != 1:
         raise ValueError(f"{name} has shape {array.shape}, but a column has one value a row.")
@@ -157,81 +177,21 @@ def read_column(name: str, values: Any) -> Column:
         return Column(name, "boolean", array.astype(np.int8), [False, True])
     codes: dict[Any, int] = {}
     try:
-        found = [codes.setdefault(cell, len(codes)) for cell in array.tolist()]
+        rows = [codes.setdefault(cell, len(codes)) for cell in array.tolist()]
     except TypeError:
-        raise _unusable(name, "lists or other collections") from None
-    return _from_objects(name, np.array(found, int), list(codes))
-
-
-def _from_series(name: str, values: Any, library: str) -> Column:
-    nw = require("narwhals.stable.v2", "formula")
-    if library == "pandas" and not hasattr(values, "iloc"):
-        values = sys.modules["pandas"].Series(values)
-    elif library == "pyarrow" and not hasattr(values, "chunks"):
-        values = sys.modules["pyarrow"].chunked_array([values])
-    if library == "pandas" and isinstance(values.dtype, np.dtype) and values.dtype != object:
-        return read_column(name, values.to_numpy())
-    series = nw.from_native(values, series_only=True)
-    kind = series.dtype
-    if kind.is_integer() and not series.null_count():
-        return read_column(name, series.to_numpy())
-    if kind.is_float() or kind.is_decimal():
-        return read_column(name, series.cast(nw.Float64).to_numpy().astype(float, copy=False))
-    if kind in (nw.Datetime, nw.Date):
-        ticks = series.cast(nw.Datetime("us")) if kind == nw.Date else series
-        ticks = ticks.dt.timestamp("us").cast(nw.Float64).to_numpy().astype(float)
-        return Column(name, "time", ticks / (_DAY / np.timedelta64(1, "us")))
-    if kind.is_nested():
-        raise _unusable(name, kind)
-    try:
-        codes, labels, declared = _FACTORISERS[library](values)
-    except TypeError:
-        raise _unusable(name, "lists or other collections") from None
-    if kind == nw.String:
-        return Column(name, "text", codes, labels)
-    column = _from_objects(name, codes, labels)
-    if declared or kind in (nw.Categorical, nw.Enum):
-        return replace(column, kind="category", declared=declared)
-    return column
-
-
-def _pandas_codes(values: Any) -> tuple[np.ndarray, list[Any], bool]:
-    if hasattr(values.dtype, "categories"):
-        return values.array.codes, values.dtype.categories.tolist(), True
-    if hasattr(values.dtype, "pyarrow_dtype"):
-        return _arrow_codes(values.array.__arrow_array__())
-    codes, labels = values.array.factorize()
-    return codes, labels.tolist(), False
-
-
-def _polars_codes(values: Any) -> tuple[np.ndarray, list[Any], bool]:
-    polars = sys.modules["polars"]
-    declared = values.dtype == polars.Enum
-    if values.dtype in (polars.String, polars.Categorical):
-        values = values.cast(polars.Enum(values.drop_nulls().unique().cast(str).sort()))
-    if values.dtype == polars.Enum:
-        codes = values.to_physical().cast(polars.Int32).fill_null(-1).to_numpy()
-        return codes, values.dtype.categories.to_list(), declared
-    cells = values.to_list()
-    labels = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
-    return np.array([labels[cell] for cell in cells], int), list(labels), False
-
-
-def _arrow_codes(values: Any) -> tuple[np.ndarray, list[Any], bool]:
-    """A dictionary's order is that of arrival, unless it is marked as ordered."""
-    if values.null_count == len(values):
-        return np.full(len(values), -1), [], False
-    found = values.dictionary_encode().unify_dictionaries().combine_chunks()
-    codes = found.indices.cast("int32").fill_null(-1).to_numpy()
-    return codes, found.dictionary.to_pylist(), found.type.ordered
-
-
-_FACTORISERS = {"pandas": _pandas_codes, "polars": _polars_codes, "pyarrow": _arrow_codes}
+        raise _unusable_type_error(name, "lists or other collections") from None
+    return _from_objects(name, np.array(rows, int), list(codes))
 
 
 def _from_objects(name: str, codes: np.ndarray, cells: list[Any]) -> Column:
-    """The kind that all the values have, or else text."""
-    labels = [_plain(name, cell) for cell in cells]
+    """Makes a `Column` whose row i is the Python object `cells[codes[i]]`.
+
+    Its kind is boolean, number or time if every value that occurs is of that kind, and otherwise
+    text.
+    """
+    if set(map(type, cells)) <= {str}:
+        return Column(name, "text", codes, cells)
+    labels = [_to_label(name, cell) for cell in cells]
     if None in labels:
         table = [-1 if label is None else code for code, label in enumerate(labels)]
         codes, labels = np.array([*table, -1])[codes], ["" if v is None else v for v in labels]
@@ -245,13 +205,16 @@ def _from_objects(name: str, codes: np.ndarray, cells: list[Any]) -> Column:
 
 
 class _Date(str):
-    """A date or time, as its ISO text."""
+    """The ISO text of a date or time. The type tells it apart from ordinary text."""
 
     __slots__ = ()
 
 
-def _plain(name: str, cell: Any) -> Any:
-    """As text, a Python number or None."""
+def _to_label(name: str, cell: Any) -> Any:
+    """Returns `cell` as a string or a Python number, or None if it is missing.
+
+    A date becomes its ISO text, and a duration becomes a number of days.
+    """
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = cell.astype(f"{cell.dtype.kind}8[us]")
     cell = cell.item() if isinstance(cell, np.generic) else cell
@@ -268,11 +231,11 @@ def _plain(name: str, cell: Any) -> Any:
     if isinstance(cell, numbers.Real | Decimal):
         return None if math.isnan(cell) else float(cell)
     if isinstance(cell, tuple | frozenset | complex):
-        raise _unusable(name, type(cell).__name__)
+        raise _unusable_type_error(name, type(cell).__name__)
     return str(cell)
 
 
-def _unusable(name: str, found: Any) -> TypeError:
+def _unusable_type_error(name: str, found: Any) -> TypeError:
     return TypeError(
         f"{name} holds {found}. A formula reads numbers, booleans, text, categories and times."
     )

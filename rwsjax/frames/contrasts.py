@@ -1,7 +1,8 @@
-"""The user's coefficients: their labels, and the map to them from the working ones.
+"""The coefficients that users see: their labels, and the map from the working coefficients.
 
-With treatment contrasts, a coefficient is a difference from the reference level in each reduced
-factor, a derivative in each number, and the value at the reference level or at 0 in all else.
+They follow treatment contrasts. The coefficient of x:g[T.b], for example, is the derivative of the
+linear predictor in x at level b of g, minus that at the reference level. Factors that are not in
+the term are held at their reference level, and other numeric variables at 0.
 """
 
 import itertools
@@ -21,6 +22,8 @@ _PEAK_OF_A_BSPLINE = 2 / 3
 
 
 class Contrasts:
+    """Relates the user's design to the working design of one `Structure`."""
+
     def __init__(self, structure: Structure) -> None:
         self._structure, self._variables = structure, structure.specification.variables
         self._pieces = structure.shape.pieces
@@ -29,7 +32,7 @@ class Contrasts:
         return self._structure.coding(v).reference(self._variables[v].reference)
 
     def _codes(self, piece: Piece, v: int) -> list[int]:
-        """A factor's levels that have a column in this piece."""
+        """Returns the codes of factor `v`'s levels that have a column in `piece`, in order."""
         left_out = self._reference(v) if v in piece.reduced else None
         return [code for code in self._structure.coding(v).order if code != left_out]
 
@@ -37,6 +40,8 @@ class Contrasts:
         return v in self._structure.shape.factors
 
     def _labels(self, piece: Piece) -> list[str]:
+        """Returns the labels of the piece's coefficients, such as "x:g[T.b]"."""
+
         def own(v: int) -> list[str]:
             label, mark = self._variables[v].label, "T." * (v in piece.reduced)
             if not self._is_factor(v):
@@ -54,13 +59,19 @@ class Contrasts:
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """Each coefficient's term."""
+        """For each coefficient, the index of its term in `Shape.terms`."""
         sizes = [len(self._labels(piece)) for piece in self._pieces]
         return np.repeat([piece.term for piece in self._pieces], sizes).astype(int)
 
-    def _along(self, piece: Piece, v: int, present: bool) -> np.ndarray:
-        """What the piece's coefficients take of one variable's working columns, or of the
-        constant if that variable is not `present` in the block."""
+    def _variable_map(self, piece: Piece, v: int, present: bool) -> np.ndarray:
+        """Returns variable `v`'s factor in the Kronecker product that `_submatrix` forms.
+
+        Its rows are the levels of `v` in `piece`, or there is one row. Its columns are the working
+        columns of `v`, or one constant column if `v` is not `present` in the block. For a factor, a
+        row picks a level, minus the reference level if the factor is reduced. For a number, the
+        entry is the slope of (x − origin) / unit if `v` is in `piece`, and otherwise its value at x
+        = 0.
+        """
         coding, room = self._structure.coding(v), self._structure.room(v)
         if isinstance(coding, Range):
             return np.ones((1, room))
@@ -76,7 +87,10 @@ class Contrasts:
         return taken
 
     def matrix(self) -> np.ndarray:
-        """See `Terms.contrasts`."""
+        """Returns the square matrix C with user's coefficients = C @ working coefficients.
+
+        Rows beyond the last label are 0. See also `Terms.contrasts`.
+        """
         size, first = self._structure.layout.count, 0
         matrix = np.zeros((size, size))
         for piece in self._pieces:
@@ -88,20 +102,25 @@ class Contrasts:
                     and needed <= set(variables)
                     and (not block or not block.label or block.centred)
                 ):
-                    matrix[first : first + count, own] = self._part(piece, variables)
+                    matrix[first : first + count, own] = self._submatrix(piece, variables)
             first += count
         return matrix
 
-    def _part(self, piece: Piece, variables: tuple[int, ...]) -> np.ndarray:
+    def _submatrix(self, piece: Piece, variables: tuple[int, ...]) -> np.ndarray:
+        """Returns the submatrix of C for `piece` and the working columns of `variables`."""
         order = [*variables, *(v for v in piece.variables if v not in variables)]
-        factors = [self._along(piece, v, v in variables) for v in order]
+        factors = [self._variable_map(piece, v, v in variables) for v in order]
         product = kronecker(factors)
         rows = np.arange(len(product)).reshape([len(factor) for factor in factors])
         others = [k for k, v in enumerate(order) if v not in piece.variables]
         return product[rows.transpose([*others, *map(order.index, piece.variables[::-1])]).ravel()]
 
     def peaks(self) -> np.ndarray:
-        """See `Terms.peaks`."""
+        """Returns the size of each working column in row 0, and of each user's column in row 1.
+
+        A column's size is the product of its variables' peak sizes. In row 0, a numeric variable's
+        peak is in encoded units and divided by `PEAK_TO_TYPICAL`. See also `Terms.peaks`.
+        """
         structure = self._structure
         peaks = np.zeros((2, structure.layout.count))
 
@@ -121,7 +140,11 @@ class Contrasts:
         return peaks
 
     def design(self, term: int, values: Mapping[int, np.ndarray]) -> np.ndarray:
-        """One term's columns of the user's design, from its variables' codes and raw numbers."""
+        """Returns the user's design matrix with only the columns of `term` filled in.
+
+        `values` holds each factor's codes and each number in the user's units. A row with a missing
+        or unseen level is NaN.
+        """
         rows = len(next(iter(values.values())))
         columns = []
         for piece in (piece for piece in self._pieces if piece.term == term):

@@ -1,4 +1,4 @@
-"""From a frame's columns to a codebook that covers them, and to a `Batch`."""
+"""Updates the codebook from a frame's columns, and encodes those columns as a `Batch`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +12,7 @@ from jax import Array
 from ..data.batch import Batch, unchecked
 from ..estimation.equation import Equation
 from ..numerics.floats import real
-from ..numerics.xla.stages import stage
+from ..numerics.xla.programs import program
 from .codebook import Codebook, Coding, response_origin
 from .columns import Column, as_dates
 from .levels import Levels, check_still_a_factor, is_factor
@@ -22,7 +22,11 @@ from .structure import Structure, shape_of
 
 
 class Values(NamedTuple):
-    """What a formula reads of some rows. A factor is labelled, and all else is float64."""
+    """A formula's response, variables and other inputs, evaluated on some rows.
+
+    Factors are columns with labels, and all else is float64 in the user's units. `cluster` holds
+    the clusters' hashes.
+    """
 
     y: np.ndarray
     variables: list[Column]
@@ -32,13 +36,15 @@ class Values(NamedTuple):
     cluster: np.ndarray | None
 
     def take(self, rows: Any) -> "Values":
+        """Returns the values of the selected `rows`."""
+
         def cut(field: Any) -> Any:
             return [column[rows] for column in field] if isinstance(field, list) else field[rows]
 
         return Values._make(None if field is None else cut(field) for field in self)
 
     def usable(self) -> np.ndarray:
-        """The rows that are complete and finite, and have weight."""
+        """Returns which rows are complete and finite, with a positive weight and frequency."""
         usable = np.isfinite(self.y)
         for column in self.variables:
             usable &= np.isfinite(column.values) if column.labels is None else column.values >= 0
@@ -50,14 +56,18 @@ class Values(NamedTuple):
 
 
 def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding | None) -> Column:
-    """As the kind of thing that the earlier rows made it."""
+    """Evaluates `variable` on `frame`, as labels if it is a factor and otherwise as numbers.
+
+    `coding` is what earlier rows made of the variable, or None if there were none. A variable
+    cannot change between numbers and times.
+    """
     column = variable.expression.evaluate(frame)
     if coding is None and variable.use == "either":
         factor = is_factor(column)
     else:
         factor = isinstance(coding, Levels) or variable.use in ("factor", "random")
     if factor:
-        return column.labelled()
+        return column.as_labels()
     column = column.numeric()
     time = getattr(coding, "time", column.kind == "time")
     if time != (column.kind == "time") and not column.missing.all():
@@ -71,8 +81,12 @@ def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding 
 
 
 def response_of(column: Column, equation: Equation) -> np.ndarray:
+    """Returns the response as floats.
+
+    If the equation names its classes, y is the index of the row's class, or ∞ for an unknown one.
+    """
     if classes := equation.text_classes:
-        codes = Levels(classes, (None,) * len(classes)).codes(column.labelled())
+        codes = Levels(classes, (None,) * len(classes)).codes(column.as_labels())
         return np.where(codes < 0, np.inf, codes)
     try:
         return column.numeric().values
@@ -88,6 +102,7 @@ def response_of(column: Column, equation: Equation) -> np.ndarray:
 
 
 def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.ndarray | None:
+    """Returns the sum of the formula's offsets in each row, or None if it has no offset."""
     parts = [offset.evaluate(frame).numeric().values for offset in specification.offsets]
     with np.errstate(invalid="ignore"):
         return reduce(np.add, parts) if parts else None
@@ -96,27 +111,34 @@ def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.n
 def learn(
     specification: Specification, equation: Equation, book: Codebook | None, values: Values
 ) -> Codebook | None:
-    """The codebook with the levels and ranges of the rows that a fit would use."""
+    """Returns `book` extended with the levels, ranges and clusters of the rows a fit would use.
+
+    Both `book` and the result are None until there has been a usable row.
+    """
     usable = values.usable()
-    grown = _including(specification, equation, book, values, usable)
-    # The equation's own check runs on the device, so it waits until it could matter.
-    if grown == book or (allowed := _allowed(equation, values.y, usable)) is None:
+    grown = _extend_codebook(specification, equation, book, values, usable)
+    # The equation's own check runs on the device, so it is skipped if the codebook is unchanged.
+    if grown == book or (allowed := _allowed_rows(equation, values.y, usable)) is None:
         return grown
-    return _including(specification, equation, book, values, usable & allowed)
+    return _extend_codebook(specification, equation, book, values, usable & allowed)
 
 
-def _including(
+def _extend_codebook(
     specification: Specification,
     equation: Equation,
     book: Codebook | None,
     values: Values,
     usable: np.ndarray,
 ) -> Codebook | None:
+    """Returns `book` extended with the rows where `usable` is true.
+
+    The smooths' ranges are updated first, so that a row that they reject adds no levels.
+    """
     if not usable.any():
         return book
     values = values if usable.all() else values.take(usable)
     variables = specification.variables
-    codings: list[Any] = list(book.codings) if book else _first(specification, values)
+    codings: list[Any] = list(book.codings) if book else _first_codings(specification, values)
     for v, variable in enumerate(variables):
         if isinstance(codings[v], Range):
             codings[v], strays = codings[v].admitting(variable, values.variables[v].values)
@@ -129,7 +151,7 @@ def _including(
         elif isinstance(codings[v], Levels):
             if book and variable.use == "either":
                 check_still_a_factor(codings[v], column)
-            codings[v] = codings[v].including(column)
+            codings[v] = codings[v].extend(column)
     if book is None:
         factors = frozenset(v for v, coding in enumerate(codings) if isinstance(coding, Levels))
         centred = equation.locates and frozenset() in shape_of(specification, factors).components
@@ -142,7 +164,11 @@ def _including(
     return book.with_clusters(np.unique(values.cluster).astype(int).tolist(), book.groups)
 
 
-def _first(specification: Specification, values: Values) -> list[Coding]:
+def _first_codings(specification: Specification, values: Values) -> list[Coding]:
+    """Chooses each variable's coding from the first usable rows.
+
+    A number is centred only where that leaves the model unchanged.
+    """
     factors = frozenset(v for v, column in enumerate(values.variables) if column.labels is not None)
     shape, codings = shape_of(specification, factors), []
     for v, (variable, column) in enumerate(
@@ -163,8 +189,11 @@ def _first(specification: Specification, values: Values) -> list[Coding]:
 _CHECKED_AT_ONCE = 2**14
 
 
-def _allowed(equation: Equation, y: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
-    """Which rows have a y that the equation allows; or None if all the usable ones do."""
+def _allowed_rows(equation: Equation, y: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
+    """Returns which rows have a y that the equation allows, or None if no usable row fails.
+
+    Custom equations are not checked. The rows go in chunks of one length, which compiles once.
+    """
     if equation.custom or type(equation).allows is Equation.allows:
         return None
     with np.errstate(over="ignore"):
@@ -175,12 +204,16 @@ def _allowed(equation: Equation, y: np.ndarray, usable: np.ndarray) -> np.ndarra
     return allowed if (usable & ~allowed).any() else None
 
 
-@stage
+@program
 def _allows(equation: Equation, y: Array) -> Array:
     return jax.vmap(equation.allows)(unchecked({"y": y}))
 
 
-def encoded_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
+def encode_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
+    """Encodes variable `v` as level codes for a factor, or else as (value − origin) / unit.
+
+    `reading` is true for predictions, which may lie a little beyond a smooth's learned range.
+    """
     coding = structure.coding(v)
     if isinstance(coding, Range):
         return coding.encoded(structure.specification.variables[v], column.values, reading=reading)
@@ -190,7 +223,11 @@ def encoded_variable(structure: Structure, v: int, column: Column, *, reading: b
 def x_and_z(
     structure: Structure, encoded: Mapping[int, np.ndarray], rows: int, cluster: Any
 ) -> dict[str, np.ndarray]:
-    """Variables that are not given count as 0."""
+    """Assembles a batch's x and z from the `encoded` variables. Any that are absent count as 0.
+
+    x has a column for each of `Shape.axes`, and then `cluster` unless it is None. z has a column
+    for each of `Shape.slopes`, which is the product of that slope's variables.
+    """
     shape = structure.shape
     with np.errstate(over="ignore", invalid="ignore"):
         fields = {
@@ -205,7 +242,7 @@ def x_and_z(
 
 
 def _product(parts: list[Any]) -> Any:
-    """∞ × 0 is invalid, and not missing."""
+    """Multiplies `parts` row by row. ∞ × 0 gives ∞, since such a row is invalid, not missing."""
     if len(parts) == 1:
         return parts[0]
     missing = reduce(np.logical_or, map(np.isnan, parts))
@@ -213,7 +250,11 @@ def _product(parts: list[Any]) -> Any:
 
 
 def as_batch(structure: Structure | None, values: Values) -> Batch:
-    """With no structure yet, no row is usable, and y says why."""
+    """Encodes `values` as a `Batch`.
+
+    If `structure` is None, no row has been usable yet. Then y is NaN in rows with a missing value
+    and ∞ in the others, so that they are counted as missing or invalid.
+    """
     rows, y = len(values.y), values.y
     fields: dict[str, Any] = {k: getattr(values, k) for k in ("weight", "offset", "frequency")}
     if structure is None:
@@ -222,9 +263,7 @@ def as_batch(structure: Structure | None, values: Values) -> Batch:
         y = np.where(missing, np.nan, np.inf)
     else:
         columns = enumerate(values.variables)
-        encoded = {
-            v: encoded_variable(structure, v, column, reading=False) for v, column in columns
-        }
+        encoded = {v: encode_variable(structure, v, column, reading=False) for v, column in columns}
         fields |= x_and_z(structure, encoded, rows, values.cluster)
         y = y - structure.book.origin
     with np.errstate(over="ignore"):

@@ -1,4 +1,4 @@
-"""Arithmetic on columns. An expression is walked node by node, and never run as code."""
+"""Evaluates a formula's arithmetic on columns by walking its syntax tree, never by `eval`."""
 
 import ast
 import dataclasses
@@ -55,20 +55,20 @@ _LOGIC: dict[type, np.ufunc] = {
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _DEEPEST = 100
-"""Nested operations: far fewer than would exhaust Python's stack."""
+"""The limit on nested operations, set far below what would exhaust Python's stack."""
 
 POWER_CURE = "^ is not a power in a formula. Write I(x ** 2) for a square."
 
 
 class Mistake(Exception):
-    """In a formula. `culprit` is the text to point at."""
+    """An error in a formula. `culprit` is the part of the text that the message should point at."""
 
     def __init__(self, message: str, culprit: str) -> None:
         super().__init__(message)
         self.culprit = culprit
 
     def within(self, text: str) -> ValueError:
-        """With the formula, and a mark under the culprit."""
+        """Returns a ValueError that shows the formula `text` with the culprit underlined."""
         text = " ".join(text.split())
         pattern = r"\s*".join(map(re.escape, self.culprit.replace(" ", "")))
         whole_word = re.search(rf"(?<!\w){pattern}(?!\w)", text)
@@ -78,7 +78,7 @@ class Mistake(Exception):
 
 
 def nearest(name: str, known: Iterable[Any]) -> str:
-    """A sentence that suggests the closest name, or lists some."""
+    """Returns a sentence that suggests the `known` name closest to `name`, or lists the choices."""
     names = [str(k) for k in known]
     folded = {k.strip().casefold(): k for k in names}
     if close := difflib.get_close_matches(name.strip().casefold(), folded, 1, 0.5):
@@ -88,7 +88,10 @@ def nearest(name: str, known: Iterable[Any]) -> str:
 
 
 def parse_call(text: str) -> ast.expr:
-    """The syntax tree. A name in backticks, or one with dots, becomes a single name."""
+    """Parses `text` as a Python expression, and returns its syntax tree.
+
+    A name in backticks, or a dotted one such as np.log, becomes a single `ast.Name`.
+    """
     odd: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
@@ -97,7 +100,7 @@ def parse_call(text: str) -> ast.expr:
         odd[name := f"{'_' * (text.count('_') + 1)}{len(odd)}"] = match[2]
         return f" {name} "
 
-    class Joined(ast.NodeTransformer):
+    class NameJoiner(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.Name:
             return ast.Name(odd.get(node.id, node.id))
 
@@ -108,13 +111,13 @@ def parse_call(text: str) -> ast.expr:
             return node
 
     try:
-        return Joined().visit(ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body)
+        return NameJoiner().visit(ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise Mistake(f"{text:.80} cannot be read.", text) from None
 
 
 def function_of(node: ast.expr) -> str | None:
-    """The name of the function, if the node calls one."""
+    """Returns the name of the function that `node` calls, or None. np.log counts as log."""
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         short = re.sub(r"^(np|numpy)\.", "", node.func.id)
         return short if short in FUNCTIONS else node.func.id
@@ -123,14 +126,19 @@ def function_of(node: ast.expr) -> str | None:
 
 @dataclass(frozen=True)
 class Expression:
+    """A checked expression, such as log(x + 1), with the names of the columns that it reads."""
+
     text: str
     tree: ast.expr = dataclasses.field(compare=False)
     columns: tuple[str, ...]
 
     @staticmethod
     def of(tree: ast.expr) -> "Expression":
-        """Refuses all but arithmetic, comparisons and logic on columns and constants."""
-        columns = tuple(dict.fromkeys(_checked(tree, 0)))
+        """Makes an expression from a syntax tree, which must read at least one column.
+
+        Only arithmetic, comparisons, logic and the calls in `FUNCTIONS` are allowed.
+        """
+        columns = tuple(dict.fromkeys(_check_and_list_columns(tree, 0)))
         if not columns:
             raise Mistake(f"{ast.unparse(tree):.80} reads no column.", ast.unparse(tree))
         return Expression(ast.unparse(tree), tree, columns)
@@ -140,11 +148,15 @@ class Expression:
         return Expression(name, ast.Name(name), (name,))
 
     def evaluate(self, frame: Mapping[str, Column]) -> Column:
-        """Missing stays missing. What has no value otherwise, such as log(−1), is infinite."""
+        """Computes the expression for every row of `frame`.
+
+        A missing input gives a missing result. An undefined result, such as log(−1), becomes
+        infinite, so that its row is counted as invalid and not as missing.
+        """
         if isinstance(self.tree, ast.Name):
             return frame[self.tree.id]
         with np.errstate(all="ignore"):
-            result = _value(self.tree, frame)
+            result = _evaluate(self.tree, frame)
         if result.kind == "boolean" and result.labels is None:
             codes = np.nan_to_num(result.values, nan=-1).astype(np.int8)
             return Column(self.text, "boolean", codes, [False, True])
@@ -156,6 +168,7 @@ class Expression:
 
 
 def _missing(column: Column) -> np.ndarray:
+    """Returns which rows are missing, counting text such as "NA" in a column of numbers."""
     try:
         return column.numeric().missing
     except ValueError:
@@ -163,6 +176,7 @@ def _missing(column: Column) -> np.ndarray:
 
 
 def _operands(node: ast.expr) -> tuple[list[Any], list[ast.expr]]:
+    """Returns the operators and operands of `node`. Any other node is returned as an operator."""
     if isinstance(node, ast.BinOp):
         return [node.op], [node.left, node.right]
     if isinstance(node, ast.UnaryOp):
@@ -174,8 +188,8 @@ def _operands(node: ast.expr) -> tuple[list[Any], list[ast.expr]]:
     return [node], []
 
 
-def _checked(node: ast.expr, depth: int) -> Iterator[str]:
-    """The columns that it reads."""
+def _check_and_list_columns(node: ast.expr, depth: int) -> Iterator[str]:
+    """Yields the names of the columns that `node` reads, and raises at any forbidden syntax."""
     if depth > _DEEPEST:
         raise Mistake("This expression is nested too deeply.", "")
     if isinstance(node, ast.Name):
@@ -192,7 +206,7 @@ def _checked(node: ast.expr, depth: int) -> Iterator[str]:
             raise Mistake(f"{name} is not a function that formulas have. {hint}", name)
         if len(node.args) != 1 or node.keywords:
             raise Mistake(f"{name} takes one argument.", name)
-        yield from _checked(node.args[0], depth + 1)
+        yield from _check_and_list_columns(node.args[0], depth + 1)
     else:
         operators, operands = _operands(node)
         if any(isinstance(op, ast.BitXor) for op in operators):
@@ -205,15 +219,19 @@ def _checked(node: ast.expr, depth: int) -> Iterator[str]:
             )
         for operand in operands:
             if not (isinstance(node, ast.Compare) and _is_text(operand)):
-                yield from _checked(operand, depth + 1)
+                yield from _check_and_list_columns(operand, depth + 1)
 
 
 def _is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
-def _value(node: ast.expr, frame: Mapping[str, Column]) -> Column:
-    """A constant is a column of one row. A truth value is 0, 1 or NaN."""
+def _evaluate(node: ast.expr, frame: Mapping[str, Column]) -> Column:
+    """Evaluates `node` on `frame`.
+
+    A constant gives a column of one row, which broadcasts. A comparison or a logical operation
+    gives 0, 1 or NaN.
+    """
     if isinstance(node, ast.Name):
         return frame[node.id]
     if isinstance(node, ast.Constant):
@@ -221,15 +239,15 @@ def _value(node: ast.expr, frame: Mapping[str, Column]) -> Column:
             return Column(repr(node.value), "text", np.zeros(1, int), [node.value])
         return Column(repr(node.value), "number", np.array([node.value], float))
     if isinstance(node, ast.Call):
-        name, inner = str(function_of(node)), _value(node.args[0], frame)
+        name, inner = str(function_of(node)), _evaluate(node.args[0], frame)
         if name == "I":
             return inner
         return Column(name, "number", FUNCTIONS[name](inner.numeric().values))
     operators, operands = _operands(node)
-    kind, parts = type(operators[0]), [_value(operand, frame) for operand in operands]
+    kind, parts = type(operators[0]), [_evaluate(operand, frame) for operand in operands]
     if kind in _COMPARISONS:
         links = zip(operators, parts, parts[1:], strict=False)
-        truth = math.prod(_compared(_COMPARISONS[type(op)], a, b) for op, a, b in links)
+        truth = math.prod(_compare(_COMPARISONS[type(op)], a, b) for op, a, b in links)
         return Column("", "boolean", np.asarray(truth))
     numbers = [part.numeric().values for part in parts]
     operation = (_ARITHMETIC | _LOGIC)[kind]
@@ -239,7 +257,11 @@ def _value(node: ast.expr, frame: Mapping[str, Column]) -> Column:
     return Column("", "boolean" if kind in _LOGIC else "number", result)
 
 
-def _compared(operation: np.ufunc, a: Column, b: Column) -> np.ndarray:
+def _compare(operation: np.ufunc, a: Column, b: Column) -> np.ndarray:
+    """Compares two columns row by row, and returns 1, 0, or NaN where either is missing.
+
+    They are compared as numbers or times if both can be read that way, and otherwise as text.
+    """
     try:
         left, right = a.numeric(), b.numeric()
         if not any(len(side) == 1 and side.missing.all() for side in (left, right)):
@@ -252,7 +274,7 @@ def _compared(operation: np.ufunc, a: Column, b: Column) -> np.ndarray:
             raise
         if any(side.labels is None and len(side) == 1 for side in (a, b)):
             raise
-    a, b = a.labelled(), b.labelled()
+    a, b = a.as_labels(), b.as_labels()
     codes: dict[str, int] = {}
     first, second = (
         np.array([*(codes.setdefault(str(v), len(codes)) for v in side.labels or ()), -1])[

@@ -1,7 +1,7 @@
-"""The levels of a factor, which grow with the stream.
+"""The levels of a factor, to which new ones are added as the stream brings them.
 
-A level's code is its place in the order of arrival, and never changes, so a batch stays valid
-once it is encoded. The order that users see is found from the names.
+A level's code is its position in the order of arrival. Codes never change, so an encoded batch
+stays valid. The order that users see is computed separately, by `Levels.order`.
 """
 
 import math
@@ -20,21 +20,26 @@ from .columns import Column, as_number
 from .parsing import MAX_COEFFICIENTS
 
 _MANY_LEVELS, _MOSTLY = 20, 0.9
-"""Text with so many values, of which this share are numbers, may be a measurement."""
+"""Text may be a measurement if it has at least `_MANY_LEVELS` distinct values.
+
+At least the share `_MOSTLY` of those must also look like numbers.
+"""
 
 _AMOUNT = re.compile(r"[-+−(]?[$€£¥]? ?\d+([, ]\d{3}|\.\d{3}(?=[.,]))*([.,]\d+)? ?[$€£¥%]?\)?")
-"""A number as a spreadsheet shows it, such as $1,045.20. Its meaning is not plain."""
+"""Matches a number formatted as in a spreadsheet, such as $1,045.20, which is not parsed."""
 
 
 @dataclass(frozen=True)
 class Levels:
+    """The levels of one factor that have been seen so far. A level's code indexes `names`."""
+
     names: tuple[str, ...] = ()
     ranks: tuple[int | None, ...] = ()
-    """Each one's place among the declared categories, if those were not simply sorted."""
+    """Each level's position among the declared categories, or None if those add no order."""
     numeric: bool = False
     """Whether some rows came as numbers or booleans. Then 1, 1.0 and "1" are one level."""
     floats: bool = True
-    """Whether all of them came as floats, so that 1 is shown as 1.0."""
+    """Whether every row came as a float, in which case the level 1 is shown as 1.0."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -45,19 +50,20 @@ class Levels:
 
     @cached_property
     def _by_value(self) -> dict[Any, int]:
+        """Maps the numeric value of a name to its code. If names share a value, the first wins."""
         values = {as_number(name): code for name, code in reversed(self._by_name.items())}
         values.pop(None, None)
         return values
 
     def code(self, label: Any) -> int:
-        """−1 if it has not been seen."""
+        """Returns the code of the level `label`, or −1 if it has not been seen."""
         found = self._by_name.get(name_of(label))
         if found is None and (self.numeric or not isinstance(label, str)):
             found = self._by_value.get(as_number(label))
         return -1 if found is None else found
 
     def codes(self, column: Column) -> np.ndarray:
-        """For each row, with NaN where it is missing."""
+        """Returns each row's code as a float: −1 for an unseen level, and NaN where missing."""
         assert column.labels is not None
         table = np.full(len(column.labels) + 1, np.nan, real())
         few = len(column.labels) <= len(self) + 1
@@ -65,28 +71,34 @@ class Levels:
             table[code] = self.code(column.labels[code])
         return table[column.values]
 
-    def including(self, column: Column) -> "Levels":
+    def extend(self, column: Column) -> "Levels":
+        """Returns these levels followed by any new ones that occur in `column`."""
         assert column.labels is not None
         present = column.present().tolist()
         if len(present) > MAX_COEFFICIENTS + 1:
             raise too_many(column.name, len(present))
         labels, ranks = [column.labels[code] for code in present], [None] * len(present)
-        if column.declared and list(column.labels) != sorted(column.labels, key=_naturally):
+        if column.declared and list(column.labels) != sorted(column.labels, key=_numbers_first):
             ranks = present
         numeric = not all(isinstance(label, str) for label in labels)
         floats = all(isinstance(label, float) for label in labels)
-        grown = self._with(labels, ranks, numeric, floats)
-        grown._warn_of_twins(column.name, len(self))
+        grown = self._append(labels, ranks, numeric, floats)
+        grown._warn_of_lookalikes(column.name, len(self))
         return grown
 
-    def joined(self, other: "Levels", name: str) -> "Levels":
-        grown = self._with(other.names, other.ranks, other.numeric, other.floats)
-        grown._warn_of_twins(name, len(self))
+    def merge(self, other: "Levels", name: str) -> "Levels":
+        """Returns these levels followed by any new ones in `other`. `name` is for warnings."""
+        grown = self._append(other.names, other.ranks, other.numeric, other.floats)
+        grown._warn_of_lookalikes(name, len(self))
         return grown
 
-    def _with(
+    def _append(
         self, labels: Sequence[Any], ranks: Sequence[Any], numeric: bool, floats: bool
     ) -> "Levels":
+        """Appends the `labels` that are new, and fills in any `ranks` that were unknown.
+
+        `numeric` and `floats` describe `labels`, as the fields of those names describe the levels.
+        """
         flags = {"numeric": self.numeric or numeric, "floats": self.floats and floats}
         known = self if vars(self).items() >= flags.items() else replace(self, **flags)  # type: ignore[arg-type]
         names, places, new = list(self.names), list(self.ranks), {}
@@ -104,7 +116,11 @@ class Levels:
             return known
         return replace(known, names=tuple(names), ranks=tuple(places))
 
-    def _warn_of_twins(self, column: str, old: int) -> None:
+    def _warn_of_lookalikes(self, column: str, old: int) -> None:
+        """Warns if a new level differs from an earlier one only in case, spaces or encoding.
+
+        The new levels are those with a code of `old` or more.
+        """
         if len(self) == old:
             return
         first: dict[str, str] = {}
@@ -119,45 +135,49 @@ class Levels:
                 return
 
     @cached_property
-    def _values(self) -> list[Any] | None:
-        """If every level is a number."""
+    def _numbers(self) -> list[Any] | None:
+        """The levels as numbers, or None unless the factor is `numeric` and each is a number."""
         values = [as_number(name) for name in self.names]
         return values if self.numeric and None not in values else None
 
     @cached_property
     def order(self) -> list[int]:
-        """The codes, with any declared categories first, and then in sorted order."""
-        keys = self._values or self.names
+        """The codes in display order: declared categories first, then the rest sorted."""
+        keys = self._numbers or self.names
         ranks = [math.inf if rank is None else rank for rank in self.ranks]
         return sorted(range(len(self)), key=lambda code: (ranks[code], keys[code]))
 
     @cached_property
     def shown(self) -> list[str]:
-        """Each code's label."""
-        if self._values is None or any(name.isalpha() for name in self.names):
+        """The text that users see for each level, indexed by code."""
+        if self._numbers is None or any(name.isalpha() for name in self.names):
             return list(self.names)
-        fractions = self.floats or any(value % 1 for value in self._values)
-        return [repr(float(value)) if fractions else name_of(value) for value in self._values]
+        fractions = self.floats or any(value % 1 for value in self._numbers)
+        return [repr(float(value)) if fractions else name_of(value) for value in self._numbers]
 
     def reference(self, wanted: Any) -> int:
-        """The code of the level that was asked for, if it has come; else of the first."""
+        """Returns the code of the level `wanted` if it has been seen, or else of `order[0]`."""
         code = -1 if wanted is None else self.code(wanted)
         return self.order[0] if code < 0 else code
 
 
 def name_of(label: Any) -> str:
+    """Returns the text under which a level is stored. The float 1.0 is stored as "1"."""
     whole = isinstance(label, float) and label.is_integer()
     return str(int(label) if whole else label)
 
 
-def _naturally(label: Any) -> tuple[bool, Any]:
+def _numbers_first(label: Any) -> tuple[bool, Any]:
+    """A sort key that puts numbers before text."""
     return isinstance(label, str), label
 
 
 def is_factor(column: Column) -> bool:
-    """For a variable whose use the formula leaves open, by its first rows.
+    """Decides from the first rows whether a variable is a factor, if the formula does not say.
 
-    One bad cell makes a CSV reader take a column of measurements for text.
+    Booleans, categories and most text are factors. But one bad cell makes a CSV reader take
+    measurements for text. So text whose many values are mostly numbers is not a factor if some are
+    fractions or formatted amounts. If all are whole, it is a factor, with a warning.
     """
     if column.kind != "text":
         return column.kind in ("boolean", "category")
@@ -179,7 +199,10 @@ def is_factor(column: Column) -> bool:
 
 
 def check_still_a_factor(levels: Levels, column: Column) -> None:
-    """A column that began as text may go on as codes, but not as measurements."""
+    """Raises if a variable that began as a factor now holds what look like measurements.
+
+    New whole numbers are accepted as levels, unless the factor began as booleans.
+    """
     if column.kind != "number":
         return
     truths = levels.numeric and set(levels.names) <= {"False", "True"}
@@ -195,6 +218,7 @@ def check_still_a_factor(levels: Levels, column: Column) -> None:
 
 
 def too_many(name: str, levels: int) -> ValueError:
+    """Returns the error for a factor with more levels than the model can hold."""
     return ValueError(
         f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
         f"coefficients. If it is an ID, leave it out, or pass cluster={name!r}. If it is a "

@@ -1,4 +1,8 @@
-"""A sum of terms that is made from a formula, and reads frames."""
+"""A formula's model: a `Basis`, and the encoder that turns frames into its batches.
+
+All of this runs on the host. As rows bring new levels and wider ranges, the codebook grows, and the
+layout is made again from it.
+"""
 
 import contextlib
 import functools
@@ -15,34 +19,37 @@ import numpy as np
 from .. import equations
 from ..data.batch import Batch, unchecked
 from ..data.transfer import padded_length
-from ..engine.fit import Fit
-from ..engine.reads_frames import ReadsFrames
-from ..engine.state import constructor
+from ..engine.state import Fit, Model, constructor, to_device
 from ..estimation.equation import Equation
-from ..estimation.model import Model
-from ..models.options import common
-from ..models.terms.model import Terms
+from ..estimation.layout import Layout, label_components
+from ..layouts.basis import Basis, Encoding, chunk_for
+from ..layouts.columns import Columns, Lattices
+from ..layouts.penalties import modes_of
+from ..models import common_fields
+from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
+from ..numerics.xla.packing import Packed
 from .codebook import HASHES, Codebook, cluster_hashes
 from .columns import Column
 from .contrasts import Contrasts
 from .encoding import Values, as_batch, learn, offset_of, response_of, variable_of
 from .expressions import Mistake, nearest
-from .fields import contrasts_of, fields_of, have_same_fields, no_fields
 from .levels import Levels, name_of
 from .parsing import Specification, parse
-from .points import points_of
-from .ranges import power_of_two
-from .regrowth import regrown
-from .sources import can_repeat, frame_slabs, read_frame, row_count
+from .ranges import Range, power_of_two
+from .regrowth import regrow
+from .sources import frame_slabs, read_frame
 from .structure import Structure
 
 _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
-"""A long frame is learned in batches of about so many numbers, and of rows in this range. Longer
+"""A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
 batches need fewer refits, and one that holds the whole frame needs no second pass."""
 
 _SHORTEST_PADDED = 1 / 64
 """After a long batch, one of at least this share of its length is padded to match."""
+
+_LEAST_CHUNK = 2048
+"""A frame's batches are long, so its rows are summed at least this many at a time."""
 
 _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 """The room for the codebook's text. It doubles as it is needed."""
@@ -54,7 +61,7 @@ class Part(NamedTuple):
     values: Values
     slab: Values | None
     length: int
-    """To pad to, so that a stream's short last batch compiles nothing."""
+    """The length to pad to, so that a stream's short last batch compiles nothing."""
 
     @property
     def y(self) -> np.ndarray:
@@ -62,21 +69,14 @@ class Part(NamedTuple):
 
 
 @pytree
-class Formula(Terms, ReadsFrames):
+class Encoder:
+    """A formula, and the codebook of what has been learned of its variables."""
+
     text: str = static()
     roles: tuple[tuple[str, str], ...] = static()
     """The columns for `weight`, `frequency` and `cluster`, of those that were given."""
     notes: Any
     """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
-
-    name = "formula"
-
-    def arguments(self) -> dict[str, Any]:
-        given = dict.fromkeys(("weight", "frequency", "cluster")) | dict(self.roles)
-        return {"text": self.text, **given, "keep": self.keep}
-
-    def sizes(self) -> dict[str, int]:
-        return {"keep": self.keep}
 
     @property
     def specification(self) -> Specification:
@@ -84,7 +84,7 @@ class Formula(Terms, ReadsFrames):
 
     @property
     def structure(self) -> Structure | None:
-        """None until a usable row has come."""
+        """The design that the codebook implies, or None until a usable row has come."""
         if is_traced(self.notes):
             raise TypeError(
                 "A formula's levels cannot be read under jit, vmap or scan. Call "
@@ -93,74 +93,44 @@ class Formula(Terms, ReadsFrames):
         return _structure(self.text, np.asarray(self.notes).tobytes().rstrip(b"\0"))
 
     @property
-    def contrast_coding(self) -> Contrasts | None:
-        return None if (structure := self.structure) is None else contrasts_of(structure)
+    def contrasts(self) -> Contrasts | None:
+        return None if (structure := self.structure) is None else _contrasts(structure)
 
-    def labels(self, names: list[str]) -> list[str]:
-        """Under a transformation the levels are not known, and every spare row has a label."""
-        if is_traced(self.notes):
-            return self.per_component([""] * self.columns)
-        return self.per_component(
-            coding.labels if (coding := self.contrast_coding) else ["Intercept"]
-        )
-
-    def learned(self) -> Any:
-        return (structure := self.structure) and structure.book.as_data()
-
-    def having_learned(self, learned: Any) -> "Formula":
-        return self._with(learned and Codebook.from_data(learned), None)
-
-    def _with(self, book: Codebook | None, old: Structure | None) -> "Formula":
-        """The model for this codebook. Arrays that are the same as for `old` stay."""
-        if book is None:
-            return _unlearned(self.text, self.equation, self.roles, self.keep, self.warmup)
-        structure = Structure(self.specification, book)
-        structure.check_size(self.equation.reported)
-        if clustered := "cluster" in dict(self.roles):
-            book = book.with_clusters((), structure.groups(self.equation.dimension))
-        text = json.dumps(book.as_data()).encode()
-        structure = cast(Structure, _structure(self.text, text))
-        layout = structure.layout
-        room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * layout.count))
-        room = max(room, len(self.notes) if old and old.layout == layout else 2 * len(text))
-        notes = np.frombuffer(text.ljust(int(power_of_two(room)), b"\0"), np.uint8).copy()
-        if old and have_same_fields(old, structure):
-            return replace(self, notes=notes)
-        return replace(self, notes=notes, **fields_of(structure, clustered=clustered))
-
-    def _grown(self, fit: Fit, book: Codebook | None) -> tuple["Formula", Fit]:
-        old = self.structure
-        if book is None or (old and old.book == book):
-            return self, fit
-        model = self._with(book, old)
-        if old is None:
-            empty = jax.device_put(jax.tree.map(np.array, Fit.none(model)))
-            return model, replace(empty, counts=jax.device_put(np.array(fit.counts)))
-        assert model.structure is not None
-        return model, regrown(old, self, fit, model.structure, model)
-
-    # Frames.
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in dict(self.roles)
 
     @property
     def wanted(self) -> list[str]:
+        """The names of the columns that must be read."""
         return list(dict.fromkeys([*self.specification.columns, *dict(self.roles).values()]))
+
+    def labels(self, layout: Layout) -> list[str]:
+        """Names the coefficients. Under a transformation the levels are not known, so every
+        column, even a spare one, gets an empty name."""
+        if is_traced(self.notes):
+            return label_components([""] * cast(Basis, layout).columns.count, layout)
+        return label_components(
+            coding.labels if (coding := self.contrasts) else ["Intercept"], layout
+        )
 
     @contextlib.contextmanager
     def pointing(self) -> Iterator[None]:
-        """Shows where in the formula a mistake lies."""
+        """Makes the error for a mistake show where in the formula it lies."""
         try:
             yield
         except Mistake as mistake:
             raise mistake.within(self.text) from None
 
-    def _values(self, frame: Any) -> Values:
+    def read(self, frame: Any, equation: Equation) -> Values:
+        """Evaluates the formula's variables on a frame."""
         with self.pointing():
             columns = read_frame(frame, self.wanted)
         specification, structure = self.specification, self.structure
         codings = structure.book.codings if structure else [None] * len(specification.variables)
         roles = {role: columns[name] for role, name in self.roles}
         return Values(
-            y=response_of(specification.response.evaluate(columns), self.equation),
+            y=response_of(specification.response.evaluate(columns), equation),
             variables=list(
                 map(variable_of, specification.variables, itertools.repeat(columns), codings)
             ),
@@ -170,88 +140,23 @@ class Formula(Terms, ReadsFrames):
             cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
         )
 
-    @property
-    def batch_rows(self) -> int:
-        numbers = len(self.specification.variables) + len(self.roles) + self.equation.dimension**2
-        return int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
-
-    def parts(self, source: Any, current: Callable[[], Any]) -> Iterator[Any]:
-        with self.pointing():
-            most, length = self.batch_rows, 0
-            for slab in frame_slabs(source, self.wanted):
-                if isinstance(slab, Batch):
-                    yield slab
-                    continue
-                values = current()._values(slab)
-                rows = len(values.y)
-                if rows > _BATCH_ROWS[0]:
-                    length = max(length, padded_length(min(rows, most)))
-                padded = length if rows > _SHORTEST_PADDED * length else 0
-                for first in range(0, max(rows, 1), most):
-                    own = values.take(slice(first, first + most))
-                    yield Part(own, None if first else values, padded)
-
-    def extent_of(self, source: Any) -> tuple[int | None, bool]:
-        return row_count(source), can_repeat(source)
-
-    def encode(self, fit: Fit, frame: Any) -> tuple["Formula", Fit, Batch]:
-        if not isinstance(frame, Part):
-            frame = Part(values := self._values(frame), values, 0)
-        model, book = self, structure.book if (structure := self.structure) else None
-        if frame.slab is not None:
-            model, fit = self._grown(
-                fit, learn(self.specification, self.equation, book, frame.slab)
-            )
-        return model, fit, model.batch_of(frame)
-
-    def batch_of(self, part: Any) -> Batch:
+    def batch_of(self, part: Part) -> Batch:
+        """Encodes a part's rows, with no room made for them."""
         return as_batch(self.structure, part.values)
 
-    def identity(self, part: Any) -> Batch:
-        def numbers(column: Column) -> np.ndarray:
-            if column.labels is None:
-                return column.values
-            checksums = [
-                zlib.crc32(name_of(v).encode(errors="replace")) % HASHES for v in column.labels
-            ]
-            return np.array([*checksums, np.nan])[column.values]
-
-        y, variables, *others = part.values
-        columns = [*map(numbers, variables), *(field for field in others if field is not None)]
-        largest = np.finfo(np.float32).max
-        return unchecked(
-            {
-                "y": y.clip(-largest, largest),
-                "x": np.stack([y, *columns], 1).clip(-largest, largest),
-            }
-        )
-
-    def reconciled(self, fit: Fit, other: Any, added: Fit) -> tuple["Formula", Fit, Fit]:
-        mine, theirs = self.structure, other.structure
-        book = (mine or theirs) and (mine or theirs).book
-        if mine and theirs and mine.book != theirs.book:
-            book = mine.book.joined(theirs.book, self.specification.variables)
-        model, fit = self._grown(fit, book)
-        return model, fit, other._grown(added, model.structure and model.structure.book)[1]
-
-    def points(self, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
-        with self.pointing():
-            return points_of(self, data, term)
-
     def remarks(self) -> list[str]:
-        structure = self.structure
-        pairs = (
-            zip(self.specification.variables, structure.book.codings, strict=True)
-            if structure
-            else ()
-        )
+        """Returns a warning for each reference level that was asked for and has not come."""
+        codings = structure.book.codings if (structure := self.structure) else ()
         return [
             f"{variable.label} has no level {variable.reference!r} so far, so its first level "
             f"is the reference. {nearest(str(variable.reference), levels.shown)}"
-            for variable, levels in pairs
+            for variable, levels in zip(self.specification.variables, codings, strict=False)
             if isinstance(levels, Levels) and variable.reference is not None
             if levels.code(variable.reference) < 0
         ]
+
+
+_contrasts = functools.lru_cache(32)(Contrasts)
 
 
 @functools.lru_cache(32)
@@ -259,17 +164,159 @@ def _structure(text: str, notes: bytes) -> Structure | None:
     return Structure(parse(text), Codebook.from_data(json.loads(notes))) if notes else None
 
 
-def _unlearned(text: str, equation: Equation, roles: Any, keep: int, warmup: int) -> Formula:
-    """A constant stands in for the terms, until the first rows say what the variables are."""
-    return Formula(
-        equation=equation,
-        warmup=warmup,
-        keep=keep,
-        text=text,
-        roles=roles,
-        notes=np.zeros(1, np.uint8),
-        **no_fields(),
+def codebook_of(model: Model) -> Codebook | None:
+    """Returns the codebook of a formula that has seen rows, and None for any other model."""
+    structure = model.encoder and model.encoder.structure
+    return structure and structure.book
+
+
+def with_codebook(model: Model, book: Codebook | None, old: Structure | None = None) -> Model:
+    """Returns a formula's model for this codebook, or with None as its constructor made it.
+
+    Arrays that are the same as for the `old` structure stay. Other models are returned as they are.
+    """
+    if not (encoder := model.encoder):
+        return model
+    if book is None:
+        blank = replace(encoder, notes=np.zeros(1, np.uint8))
+        return replace(model, layout=_lay_out(model.layout, None, False), encoder=blank)
+    structure, equation = Structure(encoder.specification, book), model.layout.equation
+    structure.check_size(equation.reported)
+    if encoder.clustered:
+        book = book.with_clusters((), structure.groups(equation.dimension))
+    text = json.dumps(book.as_data()).encode()
+    structure = cast(Structure, _structure(encoder.text, text))
+    room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * structure.layout.count))
+    room = max(
+        room, len(encoder.notes) if old and old.layout == structure.layout else 2 * len(text)
     )
+    notes = np.frombuffer(text.ljust(int(power_of_two(room)), b"\0"), np.uint8).copy()
+    same = old and _essence(old) == _essence(structure)
+    layout = model.layout if same else _lay_out(model.layout, structure, encoder.clustered)
+    return replace(model, layout=layout, encoder=replace(encoder, notes=notes))
+
+
+def _essence(structure: Structure) -> Any:
+    """Returns what the layout depends on: all but the ends of a range within its knots."""
+    each = enumerate(structure.book.codings)
+    codings = [
+        (c.origin, c.unit, structure.knots(v)) if isinstance(c, Range) else c for v, c in each
+    ]
+    return replace(structure.book, codings=()), codings
+
+
+def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basis:
+    """Makes the `Basis` of a structure. With none, a constant stands in for the terms."""
+    columns, term_blocks, intercept, clusters = Columns(1), (), True, None
+    arrays: Any = Lattices(*np.zeros((4, 0))), (), np.ones((1, 1)), np.ones((2, 1)), 0.0
+    if structure is not None:
+        columns, shape, book = structure.layout, structure.shape, structure.book
+        blocks = {term: k for k, (_, term) in enumerate(shape.blocks) if term}
+        term_blocks = tuple(blocks.get(term) for term in shape.terms if term.variables)  # type: ignore[assignment]
+        intercept, contrasts = frozenset() in shape.components, _contrasts(structure)
+        modes = tuple(map(modes_of, columns.axes, structure.lattices.used.astype(int).tolist()))
+        arrays = structure.lattices, modes, contrasts.matrix(), contrasts.peaks(), book.origin
+        clusters = _cluster_table(book) if clustered else None
+    encoding = jax.tree.map(
+        lambda leaf: np.array(leaf, real()), Encoding._make([*arrays, clusters])
+    )
+    width, groups = len(columns.axes) + clustered, 0 if clusters is None else clusters.shape[1]
+    return Basis(
+        **common_fields("formula", like.equation, columns.dense - 1, like.warmup, like.keep),
+        x_shape=(width,) if width else None,
+        terms=len(term_blocks),
+        nuisance=like.equation.nuisance,
+        chunk=max(chunk_for(columns.count * like.equation.dimension, groups), _LEAST_CHUNK),
+        columns=columns,
+        intercept=intercept,
+        term_blocks=term_blocks,
+        encoding=encoding if structure is None else jax.device_put(encoding),
+    )
+
+
+def _cluster_table(book: Codebook) -> np.ndarray:
+    """Returns the array that `Encoding.clusters` describes."""
+    hashes = np.full(book.groups, 2.0 * HASHES)
+    hashes[: len(book.clusters or ())] = book.clusters or ()
+    order = np.argsort(hashes)
+    return np.stack([hashes[order], order])
+
+
+def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model, Packed[Fit]]:
+    """Returns the model and the fit with room for everything in the codebook."""
+    old = model.encoder.structure
+    if book is None or (old and old.book == book):
+        return model, fit
+    new = with_codebook(model, book, old)
+    if old is None:
+        return new, to_device(replace(Fit.none(new.layout), counts=fit.unpack().counts))
+    return new, regrow(
+        old, cast(Basis, model.layout), fit, new.encoder.structure, cast(Basis, new.layout)
+    )
+
+
+def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
+    """Returns the model and the fit with room for a frame, or for a `Part`, and its rows
+    encoded."""
+    encoder, equation = model.encoder, model.layout.equation
+    if not isinstance(frame, Part):
+        frame = Part(values := encoder.read(frame, equation), values, 0)
+    if frame.slab is not None:
+        model, fit = _grow(
+            model, fit, learn(encoder.specification, equation, codebook_of(model), frame.slab)
+        )
+    return model, fit, model.encoder.batch_of(frame)
+
+
+def reconcile(
+    model: Model, fit: Packed[Fit], other: Model, added: Packed[Fit]
+) -> tuple[Model, Packed[Fit], Packed[Fit]]:
+    """Returns one model that has room for the rows of two, and both their fits as its own."""
+    ours, theirs = codebook_of(model), codebook_of(other)
+    book = ours or theirs
+    if ours and theirs and ours != theirs:
+        book = ours.joined(theirs, model.encoder.specification.variables)
+    model, fit = _grow(model, fit, book)
+    return model, fit, _grow(other, added, codebook_of(model))[1]
+
+
+def split_source(source: Any, current: Callable[[], Model]) -> Iterator[Part | Batch]:
+    """Reads a source one batch at a time. `current` gives the model as it then stands."""
+    encoder, equation, length = current().encoder, current().layout.equation, 0
+    numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
+    most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
+    with encoder.pointing():
+        for slab in frame_slabs(source, encoder.wanted):
+            if isinstance(slab, Batch):
+                yield slab
+                continue
+            values = current().encoder.read(slab, equation)
+            if (rows := len(values.y)) > _BATCH_ROWS[0]:
+                length = max(length, padded_length(min(rows, most)))
+            padded = length if rows > _SHORTEST_PADDED * length else 0
+            for first in range(0, max(rows, 1), most):
+                yield Part(
+                    values.take(slice(first, first + most)), None if first else values, padded
+                )
+
+
+def identify(item: Part | Batch) -> Batch:
+    """Returns numbers that tell a part of a source from others, whatever the codebook holds."""
+    if isinstance(item, Batch):
+        return item
+
+    def numbers(column: Column) -> np.ndarray:
+        if column.labels is None:
+            return column.values
+        checksums = [
+            zlib.crc32(name_of(v).encode(errors="replace")) % HASHES for v in column.labels
+        ]
+        return np.array([*checksums, np.nan])[column.values]
+
+    y, variables, *others = item.values
+    columns = [*map(numbers, variables), *(field for field in others if field is not None)]
+    x, largest = np.stack([y, *columns], 1), np.finfo(np.float32).max
+    return unchecked({"y": y.clip(-largest, largest), "x": x.clip(-largest, largest)})
 
 
 @constructor
@@ -308,6 +355,14 @@ def formula(
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise TypeError(f"{role} must be a column's name; got {type(name).__name__}.")
-    options = common(equations.mean() if equation is None else equation, 0, None, keep)
+    like = Layout(
+        **common_fields(
+            "formula", equations.mean() if equation is None else equation, 0, None, keep
+        )
+    )
     roles = tuple((role, name) for role, name in given.items() if name is not None)
-    return _unlearned(text, options["equation"], roles, options["keep"], options["warmup"])
+    settings = {"text": text, **given, "keep": like.keep}
+    encoder = Encoder(text=text, roles=roles, notes=None)
+    return with_codebook(
+        Model(layout=like, settings=tuple(settings.items()), encoder=encoder), None
+    )

@@ -1,4 +1,4 @@
-"""From a formula's text to its variables and terms. formulaic expands the operators."""
+"""Parses a formula's text into variables and terms. formulaic expands operators such as *."""
 
 import ast
 import functools
@@ -27,19 +27,19 @@ _ARGUMENTS = {
     "re": (1, ()),
     "offset": (1, ()),
 }
-"""How many variables each function takes, and its keywords."""
+"""For each function that makes a term, the number of variables it takes and its keywords."""
 
 _DAYS_IN = {"w": 7, "d": 1, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86400}
 
 
 @dataclass(frozen=True)
 class Variable:
-    """Something that a term reads of each row."""
+    """An expression in the frame's columns, with the way in which a term uses it."""
 
     label: str
     expression: Expression
     use: Literal["either", "factor", "random", "smooth"] = "either"
-    """With "either", the first rows say whether it is a number or a factor."""
+    """With "either", the first rows decide whether the variable is a number or a factor."""
     reference: Any = None
     k: int = 0
     domain: tuple[float, float] | None = None
@@ -47,14 +47,18 @@ class Variable:
 
 
 class Term(NamedTuple):
+    """One term of a formula. Smooths and random intercepts are the penalised terms."""
+
     label: str
     variables: tuple[int, ...]
-    """In a penalised term, `by` comes first."""
+    """Indices into `Specification.variables`. A smooth's `by` variable comes first."""
     penalised: bool = False
 
 
 @dataclass(frozen=True)
 class Specification:
+    """A parsed formula: all that is known about the model before any data are seen."""
+
     response: Expression
     variables: tuple[Variable, ...]
     terms: tuple[Term, ...]
@@ -63,26 +67,28 @@ class Specification:
 
     @property
     def columns(self) -> list[str]:
+        """The names of the frame's columns that the formula reads, each listed once."""
         every = (self.response, *(v.expression for v in self.variables), *self.offsets)
         return list(dict.fromkeys(name for expression in every for name in expression.columns))
 
 
 @functools.lru_cache(256)
 def parse(text: str) -> Specification:
+    """Parses a formula, or raises a ValueError that points at the mistake in `text`."""
     try:
-        response, terms = _expanded(text)
+        response, terms = _expand(text)
         return _Reader().specification(response, terms)
     except Mistake as mistake:
         raise mistake.within(text[:_LONGEST_TEXT]) from None
 
 
-def _expanded(text: str) -> tuple[Any, list[Any]]:
-    """formulaic's factor on the left, and its terms on the right."""
+def _expand(text: str) -> tuple[Any, list[Any]]:
+    """Returns the response and the expanded right-hand terms, as formulaic's objects."""
     formulaic = require("formulaic", "formula")
     if len(text) > _LONGEST_TEXT:
         raise Mistake("This formula is too long.", "")
     try:
-        _most_terms(formulaic.parser.DefaultFormulaParser().get_ast(text))
+        _bound_term_count(formulaic.parser.DefaultFormulaParser().get_ast(text))
         parsed = formulaic.Formula(text)
     except Mistake:
         raise
@@ -108,8 +114,12 @@ def _expanded(text: str) -> tuple[Any, list[Any]]:
     return left[0].factors[0], right
 
 
-def _most_terms(node: Any) -> int:
-    """A bound on the terms that this expands to, which a short text can make vast."""
+def _bound_term_count(node: Any) -> int:
+    """Returns an upper bound on the number of terms that a node of formulaic's tree expands to.
+
+    A short formula can expand to a vast number of terms, so this raises before the expansion if the
+    bound is too large. It also refuses ^ and ** where they look like arithmetic powers.
+    """
     pending, sizes = [node], []
     while pending:  # A long sum is a deep tree, so its terms are gathered without recursion.
         node = pending.pop()
@@ -119,38 +129,44 @@ def _most_terms(node: Any) -> int:
         elif symbol == "^":
             raise Mistake(f"{POWER_CURE} For all pairs of terms, write (a + b + c) ** 2.", "^")
         elif symbol == "**":
-            base, power = _most_terms(node.args[0]), str(node.args[1])
+            base, power = _bound_term_count(node.args[0]), str(node.args[1])
             if base == 1:
                 raise Mistake(
                     "Outside I(...), ** crosses terms. Write I(x ** 2) for a square.", "**"
                 )
             sizes.append(base ** min(int(power), 12) if power.isdigit() else base)
         else:
-            parts = [_most_terms(part) for part in node.args] if symbol else [1]
+            parts = [_bound_term_count(part) for part in node.args] if symbol else [1]
             sizes.append(math.prod(parts) + (sum(parts) if symbol not in (None, ":") else 0))
     if sum(sizes) > 5 * MAX_COEFFICIENTS:
         raise Mistake("This formula expands to too many terms.", "")
     return sum(sizes)
 
 
-def _tree(factor: Any) -> ast.expr:
+def _syntax_tree(factor: Any) -> ast.expr:
+    """Returns the Python syntax tree of a formulaic factor, which is one operand of a term."""
     return (
         ast.Name(factor.expr) if factor.eval_method.value == "lookup" else parse_call(factor.expr)
     )
 
 
 class _Reader:
+    """Turns formulaic's terms into a `Specification`, numbering the variables as they occur."""
+
     def __init__(self) -> None:
         self.variables: list[Variable] = []
 
     def specification(self, response: Any, terms: list[Any]) -> Specification:
+        """Builds the specification, with the plain terms before the penalised ones."""
         plain, special, offsets = [], [], []
         for term in terms:
             factors = [f for f in term.factors if f.expr != "1" or f.eval_method.value != "literal"]
-            trees = [_tree(factor) for factor in factors]
+            trees = [_syntax_tree(factor) for factor in factors]
             names = [function_of(tree) for tree in trees]
             if not (own := [name for name in names if name in _ARGUMENTS and name != "C"]):
-                indices = (self._plain(f.expr, t) for f, t in zip(factors, trees, strict=True))
+                indices = (
+                    self._add_plain_variable(f.expr, t) for f, t in zip(factors, trees, strict=True)
+                )
                 label = ":".join(factor.expr for factor in factors) or "Intercept"
                 plain.append(Term(label, tuple(indices)))
             elif len(factors) > 1:
@@ -160,49 +176,56 @@ class _Reader:
                 offsets.append(Expression.of(_arguments(trees[0])[0][0]))
             else:
                 special.append((factors[0].expr, trees[0]))
-        penalised = [self._penalised(label, tree) for label, tree in special]
+        penalised = [self._penalised_term(label, tree) for label, tree in special]
         if not plain + penalised:
             raise Mistake("This formula has nothing to fit. For a constant, write y ~ 1.", "~")
-        y = Expression.of(_tree(response))
+        y = Expression.of(_syntax_tree(response))
         return Specification(y, tuple(self.variables), (*plain, *penalised), tuple(offsets))
 
-    def _index(self, variable: Variable) -> int:
+    def _add_variable(self, variable: Variable) -> int:
+        """Returns the index of `variable`, and adds it to the list if it is new."""
         if variable not in self.variables:
             self.variables.append(variable)
         return self.variables.index(variable)
 
-    def _plain(self, label: str, tree: ast.expr) -> int:
+    def _add_plain_variable(self, label: str, tree: ast.expr) -> int:
+        """Returns the index of the variable for one operand of a plain term, such as x or C(g)."""
         if function_of(tree) != "C":
-            return self._index(Variable(label, Expression.of(tree)))
+            return self._add_variable(Variable(label, Expression.of(tree)))
         (inner,), keywords = _arguments(tree)
-        reference = _constant(
+        reference = _keyword_value(
             keywords, "reference", "a level", lambda v: isinstance(v, str | int | float)
         )
-        return self._index(Variable(label, Expression.of(inner), "factor", reference))
+        return self._add_variable(Variable(label, Expression.of(inner), "factor", reference))
 
-    def _by(self, tree: ast.expr) -> int:
-        """The variable of a plain term, if one reads the same thing."""
+    def _add_by_variable(self, tree: ast.expr) -> int:
+        """Returns the index of a smooth's `by` variable.
+
+        It reuses a variable with the same expression if there is one, so that `C(g) + s(x, by=g)`
+        treats g as the same factor in both terms.
+        """
         factor = function_of(tree) == "C"
         inner = Expression.of(_arguments(tree)[0][0] if factor else tree)
         for index, variable in enumerate(self.variables):
             if variable.expression == inner and variable.use in ("factor", "either")[: 2 - factor]:
                 return index
-        return self._plain(ast.unparse(tree), tree)
+        return self._add_plain_variable(ast.unparse(tree), tree)
 
-    def _penalised(self, label: str, tree: ast.expr) -> Term:
+    def _penalised_term(self, label: str, tree: ast.expr) -> Term:
+        """Builds the term for a call of `s`, `te` or `re`, and checks its options."""
         name, (inputs, keywords) = function_of(tree), _arguments(tree)
         if name == "re":
             inner = _arguments(inputs[0])[0][0] if function_of(inputs[0]) == "C" else inputs[0]
             expression = Expression.of(inner)
             return Term(
-                label, (self._index(Variable(expression.text, expression, "random")),), True
+                label, (self._add_variable(Variable(expression.text, expression, "random")),), True
             )
-        k = _constant(
+        k = _keyword_value(
             keywords, "k", "a whole number from 4 to 1000", partial(_are_sizes, len(inputs))
         )
         k = k or (_SMOOTH_SIZE if name == "s" else _TENSOR_SIZE)
-        domain = _constant(keywords, "domain", "(low, high), as numbers or dates", _as_domain)
-        period = _constant(
+        domain = _keyword_value(keywords, "domain", "(low, high), as numbers or dates", _as_domain)
+        period = _keyword_value(
             keywords, "period", 'a number above 0, or a time such as "24h"', _as_period
         )
         if domain and period:
@@ -211,11 +234,13 @@ class _Reader:
             "domain": domain and _as_domain(domain),
             "period": period and _as_period(period),
         }
-        indices = [self._by(keywords["by"])] if "by" in keywords else []
+        indices = [self._add_by_variable(keywords["by"])] if "by" in keywords else []
         for inner, size in zip(inputs, np.broadcast_to(k, len(inputs)).tolist(), strict=True):
             expression = Expression.of(inner)
             indices.append(
-                self._index(Variable(expression.text, expression, "smooth", k=size, **options))
+                self._add_variable(
+                    Variable(expression.text, expression, "smooth", k=size, **options)
+                )
             )
         if len(set(indices)) < len(indices):
             raise Mistake("te needs two different variables.", "te")
@@ -223,6 +248,10 @@ class _Reader:
 
 
 def _arguments(call: Any) -> tuple[list[ast.expr], dict[str, ast.expr]]:
+    """Checks a call against `_ARGUMENTS`, and returns its positional and keyword arguments.
+
+    A keyword that is set to None is left out.
+    """
     name = str(function_of(call))
     count, allowed = _ARGUMENTS[name]
     usage = f"{name}({', '.join([*['x', 'x2'][:count], *(f'{k}=...' for k in allowed)])})"
@@ -237,7 +266,11 @@ def _arguments(call: Any) -> tuple[list[ast.expr], dict[str, ast.expr]]:
     return call.args, {k: v for k, v in given.items() if getattr(v, "value", v) is not None}
 
 
-def _constant(keywords: dict[str, ast.expr], name: str, wanted: str, allowed: Any) -> Any:
+def _keyword_value(keywords: dict[str, ast.expr], name: str, wanted: str, allowed: Any) -> Any:
+    """Returns the value of the keyword `name`, or None if it was not given.
+
+    The value must be a literal for which `allowed` is true. `wanted` describes it in the error.
+    """
     if name not in keywords:
         return None
     try:
@@ -250,7 +283,7 @@ def _constant(keywords: dict[str, ast.expr], name: str, wanted: str, allowed: An
 
 
 def _literal(node: ast.expr) -> Any:
-    """A constant, a product or a ratio of them such as 2 * np.pi, or a pair of those."""
+    """Evaluates a constant, a product or ratio such as 2 * np.pi, or a tuple of those."""
     if isinstance(node, ast.Tuple | ast.List):
         return tuple(map(_literal, node.elts))
     if isinstance(node, ast.Name) and node.id in ("np.pi", "math.pi"):
@@ -266,16 +299,19 @@ def _literal(node: ast.expr) -> Any:
 
 
 def _are_sizes(count: int, k: Any) -> bool:
+    """Whether `k` is an integer from 4 to 1000, or a tuple of `count` such integers."""
     sizes = k if isinstance(k, tuple) and len(k) == count else (k,)
     return all(isinstance(size, int) and 4 <= size <= 1000 for size in sizes)
 
 
 def _as_domain(value: Any) -> tuple[float, float] | None:
+    """Converts two numbers or ISO dates to (low, high), or None unless finite with low < high."""
     low, high = (float(as_days(end) if isinstance(end, str) else end) for end in value)  # type: ignore[arg-type]
     return (low, high) if low < high and math.isfinite(high - low) else None
 
 
 def _as_period(value: Any) -> float | None:
+    """Converts a number, or text such as "24h" in days, to a period. Returns None if invalid."""
     if isinstance(value, str):
         found = re.fullmatch(rf"([\d.]*) *({'|'.join(_DAYS_IN)})", value.lower())
         value = float(found[1] or 1) * _DAYS_IN[found[2]] if found else 0

@@ -1,4 +1,4 @@
-"""The points at which a formula is read, from a frame."""
+"""Encodes a frame as the points at which a formula's fit is evaluated, as in `predict`."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from ..data.arguments import whole
 from ..data.warning import warn
 from .columns import Column, as_dates
 from .contrasts import Contrasts
-from .encoding import encoded_variable, offset_of, variable_of, x_and_z
+from .encoding import encode_variable, offset_of, variable_of, x_and_z
 from .expressions import nearest
 from .levels import Levels
 from .ranges import OUTSIDE, Range
@@ -19,25 +19,33 @@ from .structure import Structure
 
 
 def term_index(structure: Structure, term: Any) -> int:
-    """Among the terms after the intercept. A smooth's label may leave out its keywords."""
+    """Returns the index of `term`, a label or an index, among the terms but the intercept.
+
+    A smooth's label may leave out its keywords, so "s(x)" finds "s(x, k=10)".
+    """
     terms = [t for t in structure.shape.terms if t.variables]
     if not isinstance(term, str):
         return whole("term", term, 0, len(terms) - 1)
 
-    def squeezed(label: str) -> str:
+    def normalise(label: str) -> str:
         return re.sub(r"[\s`]", "", label).replace('"', "'")
 
-    exact = [squeezed(t.label) for t in terms]
+    exact = [normalise(t.label) for t in terms]
     short = [re.sub(r",\w+=.*", ")", label) for label in exact]
     for labels in (exact, short):
-        if labels.count(squeezed(term)) == 1:
-            return labels.index(squeezed(term))
+        if labels.count(normalise(term)) == 1:
+            return labels.index(normalise(term))
     raise ValueError(f"The formula has no term {term!r}. {nearest(term, [t.label for t in terms])}")
 
 
-def points_of(model: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
-    """x, z and the offset, and the term's number. Only the columns that matter are read."""
-    specification, structure = model.specification, model.structure
+def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
+    """Returns x, z and the offset for the rows of `data`, and the index of `term` or None.
+
+    If `term` is given, only its columns are read, and the offset is 0. If that is one column,
+    `data` may be just its values. Before the model has seen a usable row, only a NaN offset is
+    returned.
+    """
+    specification, structure = encoder.specification, encoder.structure
     if structure is None:
         return {"offset": np.full(row_count(data) or 1, np.nan)}, None
     if term is None:
@@ -54,7 +62,7 @@ def points_of(model: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | N
     frame = read_frame(data, wanted, broadcast=True)
     rows = len(frame[wanted[0]]) if wanted else row_count(data) or 0
     columns = {v: variable_of(specification.variables[v], frame, structure.coding(v)) for v in read}
-    points = points_at(structure, columns, rows, term, clustered=model.clusters is not None)
+    points = points_at(structure, columns, rows, term, clustered=encoder.clustered)
     return points | {"offset": offset_of(specification, frame) if offsets else np.zeros(rows)}, term
 
 
@@ -66,12 +74,16 @@ def points_at(
     *,
     clustered: bool,
 ) -> dict[str, Any]:
-    """x and z, from the variables' own values."""
+    """Returns x and z for `columns`, which holds the variables' values by their index.
+
+    For a plain `term`, z holds that term's columns of the user's design. For a penalised one, z is
+    left out.
+    """
     encoded = {
-        v: encoded_variable(structure, v, column, reading=True) for v, column in columns.items()
+        v: encode_variable(structure, v, column, reading=True) for v, column in columns.items()
     }
     for v, column in columns.items():
-        _warn_of_the_unseen(structure, v, column, encoded[v])
+        _warn_of_unseen_values(structure, v, column, encoded[v])
     points = x_and_z(structure, encoded, rows, 0 if clustered else None)
     if term is None:
         return points
@@ -83,7 +95,10 @@ def points_at(
     return points | {"z": Contrasts(structure).design(index, raw)}
 
 
-def _warn_of_the_unseen(structure: Structure, v: int, column: Column, encoded: np.ndarray) -> None:
+def _warn_of_unseen_values(
+    structure: Structure, v: int, column: Column, encoded: np.ndarray
+) -> None:
+    """Warns of predictions that will be NaN for an unseen level or an x far out of range."""
     variable, coding = structure.specification.variables[v], structure.coding(v)
     if isinstance(coding, Levels) and variable.use != "random" and (new := encoded < 0).any():
         labels = [column.labels[code] for code in column[new].present()[:5]]  # type: ignore[index]

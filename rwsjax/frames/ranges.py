@@ -10,24 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..models.terms.blocks import DEGREE
-from ..smoothing.lattice import GROWTHS, NEAR, ROWS_FOR_A_STRAY, STRAY_RUN, STRAY_SHARE
+from ..layouts.columns import DEGREE
+from ..smoothing.lattice import GROWTHS, ROWS_FOR_A_STRAY, Span
 from .parsing import Variable
 
 _FIRST_ROWS = 1024
-"""The origin and the unit come from so many of the first batch's rows, evenly spaced."""
+"""The origin and the unit come from this many of the first batch's rows, evenly spaced."""
 
 _ORIGIN_BITS = 4
-"""The origin is rounded to so many binary digits below the unit. It is then no row's value."""
+"""The origin is rounded to this many binary digits below the unit. It is then no row's value."""
 
 _LEAST_UNIT = 2.0**-12
-"""Against the origin, since the first rows may lie far closer together than later ones."""
+"""The least unit, as a share of the origin, since the first rows may lie far closer together than
+later ones."""
 
 _ROOM = 1.7
 """A smooth has room for this many times the pieces that k asks for, and uses over half of them."""
 
 _FINEST = 2.0**-48
-"""The least spacing of knots, against the size of x."""
+"""The least spacing of knots, as a share of the size of x."""
 
 _FEW_ROWS = 20
 """With fewer rows, there is no telling which are strays."""
@@ -40,11 +41,12 @@ OUTSIDE = 1e20
 
 
 def power_of_two(least: float) -> float:
-    """The first that is at least this."""
+    """Returns the smallest power of two that is at least `least`."""
     return 2.0 ** min(math.ceil(math.log2(least)), 1023)
 
 
 def origin_and_unit(values: np.ndarray) -> tuple[float, float]:
+    """Returns a round number near the values' median, and a power of two near their spread."""
     low, middle, high = np.quantile(values[:: -(-len(values) // _FIRST_ROWS)], [0.1, 0.5, 0.9])
     spread = max(high / 2 - low / 2, _LEAST_UNIT * abs(middle)) or np.abs(values).max()
     unit = power_of_two(spread or 1)
@@ -54,7 +56,7 @@ def origin_and_unit(values: np.ndarray) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Scale:
-    """For a slope or a multiplier."""
+    """The coding of a number that enters as a slope or as a multiplier."""
 
     origin: float
     unit: float
@@ -81,7 +83,7 @@ class Knots(NamedTuple):
 
 @dataclass(frozen=True)
 class Range:
-    """For a smooth."""
+    """The coding of a number that enters a smooth, and the range that it has covered."""
 
     origin: float
     unit: float
@@ -89,19 +91,16 @@ class Range:
     low: float = math.inf
     high: float = -math.inf
     pressure: float = 0.0
-    """The recent excess of strays."""
+    """See `Span.pressure`."""
     rows: int = 0
-    """How many there have been, while they are few."""
+    """The number of rows so far, which stops counting once they are no longer few."""
 
     def admitting(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
-        """The range with these rows, and which of them are strays or beyond the domain.
-
-        This is `smoothing.lattice.Span`'s rule, on the host.
-        """
+        """Returns the range with these rows, and which of them are strays or beyond the domain."""
         if variable.period:
             return self, None
         low, high = variable.domain or (self.low, self.high)
-        pressure, rows = self.pressure, min(self.rows + len(x), _FEW_ROWS)
+        rows = min(self.rows + len(x), _FEW_ROWS)
         if not variable.domain and rows < _FEW_ROWS:
             low, high = min(low, x.min()), max(high, x.max())
         elif not variable.domain and self.rows < _FEW_ROWS:
@@ -109,14 +108,11 @@ class Range:
             bulk = np.partition(x, [trim, len(x) - 1 - trim])
             low, high = min(low, bulk[trim]), max(high, bulk[-1 - trim])
         beyond = x[(x < low) | (x > high)]
-        for _ in range(0 if variable.domain else GROWTHS):
-            distance, reach = np.maximum(low - beyond, beyond - high), NEAR * (high - low)
-            far = distance[distance > reach]
-            if len(far) and (not reach or pressure + len(far) - STRAY_SHARE * len(x) > STRAY_RUN):
-                reach, pressure = 2 * NEAR * np.exp(np.log(far).mean()), 0
-            near, beyond = beyond[distance <= reach], beyond[distance > reach]
-            low, high = near.min(initial=low), near.max(initial=high)
-        pressure = 0 if variable.domain else max(pressure + len(beyond) - STRAY_SHARE * len(x), 0)
+        span = Span(low, high, self.pressure)
+        for _ in range(GROWTHS if len(beyond) and not variable.domain else 0):
+            span = span.extend(beyond, True, len(x))
+        beyond = beyond[(beyond < span.low) | (beyond > span.high)]
+        low, high, pressure = span.count_strays(0 if variable.domain else len(beyond), len(x))
         grown = replace(self, low=float(low), high=float(high), pressure=float(pressure), rows=rows)
         return grown, (x < low) | (x > high) if len(beyond) else None
 
@@ -125,7 +121,7 @@ class Range:
         return replace(self, low=low, high=high, rows=min(self.rows + other.rows, _FEW_ROWS))
 
     def knots(self, variable: Variable) -> Knots:
-        """A learned range has its knots at the multiples of a power of two.
+        """Returns the knots. Those of a learned range are at the multiples of a power of two.
 
         So they depend on its ends alone, and any coarser spline is a sum of the finer ones.
         """
@@ -145,7 +141,7 @@ class Range:
             spacing *= 2
 
     def ends(self, variable: Variable) -> tuple[float, float]:
-        """Of the rows, of the domain, or of one cycle."""
+        """Returns the ends of the rows' range, of the domain, or of one cycle."""
         if not variable.period:
             return variable.domain or (self.low, self.high)
         first = self.low if self.time else 0.0
@@ -170,7 +166,7 @@ def first_range(variable: Variable, values: np.ndarray, time: bool) -> Range:
 
 
 def room_for(variable: Variable) -> int:
-    """A smooth's columns."""
+    """Returns the number of columns that a smooth has room for."""
     if variable.period or variable.domain:
         return variable.k
     return DEGREE + 1 + math.ceil(_ROOM * (variable.k - DEGREE))

@@ -9,22 +9,23 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..data.rows import Rows
-from ..data.tables import Layout, split_table
-from ..engine.fit import Fit, layout_for, materialised
-from ..estimation.model import by_component
-from ..estimation.remainder import Kept, remainder, with_kept
+from ..data.tables import Shapes, split_table
+from ..engine.state import Fit, kept_shapes, to_device
+from ..estimation.layout import Statistics, by_component, sum_rows
+from ..estimation.remainder import sampling_noise
 from ..estimation.sample import Sample
-from ..estimation.statistics import Statistics
+from ..estimation.sums import SampleSize
 from ..estimation.whitening import Whitening
-from ..models.terms.blocks import DEGREE
-from ..models.terms.model import Terms, rarity_of
+from ..layouts.basis import Basis, rarity_of
+from ..layouts.columns import DEGREE
 from ..numerics.floats import real
 from ..numerics.linalg import kronecker
-from ..numerics.xla.stages import stage
+from ..numerics.xla.packing import Packed
+from ..numerics.xla.programs import program
 from .codebook import Codebook
 from .levels import Levels
 from .ranges import Knots, Range, Scale
@@ -45,13 +46,13 @@ class Change(NamedTuple):
     presence: Any
     """The same as `forward`, with every number taken as 1."""
     groups: Any
-    """new groups × old groups"""
+    """The map between the groups of clusters, as new groups × old groups."""
     shift: Any
     """What θ gains, if y's origin has moved."""
 
 
 def _refinement(old: Knots, new: Knots) -> np.ndarray:
-    """Each new B-spline's coefficients in the old ones.
+    """Returns each new B-spline's coefficients in the old ones.
 
     For a cubic f on knots h apart, the B-spline centred at t has the coefficient f − h²f″/6 there.
     """
@@ -63,7 +64,7 @@ def _refinement(old: Knots, new: Knots) -> np.ndarray:
 
 
 def _axis_maps(old: Structure, new: Structure, v: int) -> tuple[np.ndarray, np.ndarray]:
-    """`forward` and `back` for one factor or curve."""
+    """Returns `forward` and `back` for one factor or curve."""
     forward, back = np.zeros((old.room(v), new.room(v))), np.zeros((new.room(v), old.room(v)))
     if isinstance(coding := old.coding(v), Levels):
         forward[np.arange(len(coding)), _new_codes(old, new, v)] = 1
@@ -83,12 +84,12 @@ def _new_codes(old: Structure, new: Structure, v: int) -> np.ndarray:
 
 
 def _rescaling(old: Any, new: Any) -> tuple[float, float]:
-    """(a, b) such that the new encoded number is a + b times the old one."""
+    """Returns (a, b) such that the new encoded number is a + b times the old one."""
     return (old.origin - new.origin) / new.unit, old.unit / new.unit
 
 
 def _number_map(structure: Structure, old: Codebook, new: Codebook) -> np.ndarray:
-    """`forward` for a change of the numbers' origins and units alone."""
+    """Returns `forward` for a change of the numbers' origins and units alone."""
     places = {
         (variables, not (block and block.label)): own for variables, own, block in structure.working
     }
@@ -105,8 +106,9 @@ def _number_map(structure: Structure, old: Codebook, new: Codebook) -> np.ndarra
     return matrix
 
 
-def change_between(old: Structure, new: Structure, model: Terms) -> tuple[Change, np.ndarray]:
-    """Also the map of [1, z], which is left to the whitening."""
+def _change_between(old: Structure, new: Structure, layout: Basis) -> tuple[Change, np.ndarray]:
+    """Returns the change of the blocks' columns, and the map of [1, z], which the whitening
+    takes."""
     sizes, dense = (old.layout.count, new.layout.count), old.layout.dense
     placing, back = np.zeros(sizes), np.zeros(sizes[::-1])
     for (variables, before, _), (_, after, _) in zip(old.working, new.working, strict=True):
@@ -122,52 +124,58 @@ def change_between(old: Structure, new: Structure, model: Terms) -> tuple[Change
     if not np.array_equal(there, np.eye(len(there))):
         forward, back = placing @ there, here @ back
     groups = None
-    if model.groups:
+    if layout.groups:
         hashes = range(old.book.groups) if old.book.clusters is None else old.book.clusters
         groups = np.zeros((new.book.groups, old.book.groups), real())
         groups[new.book.group_of(hashes), np.arange(len(hashes))] = 1
-    dimension = model.equation.dimension
-    forward, back = (
-        by_component(m, dimension, model.nuisance).astype(real()) for m in (forward, back)
-    )
+    forward, back = (by_component(m, layout).astype(real()) for m in (forward, back))
     shift = np.asarray(old.book.origin - new.book.origin, real())
     return Change(forward, back, placing.astype(real()), groups, shift), slopes
 
 
-def regrown(old: Structure, before: Terms, fit: Fit, new: Structure, after: Terms) -> Fit:
-    """The fit of the model `before`, as one of the model `after`. A driver."""
+def regrow(
+    old: Structure, before: Basis, packed: Packed[Fit], new: Structure, after: Basis
+) -> Packed[Fit]:
+    """Carries a fit from the old structure and its layout to the new ones."""
     if _same_columns(old, new):
-        return fit
-    change, slopes = change_between(old, new, after)
-    sample = fit.sample and _recoded(fit.sample, old, new, layout_for(before), slopes)
-    stats = replace(fit.stats, whitening=_rewhitened(fit.stats.whitening, slopes))
+        return packed
+    fit, (change, slopes) = packed.unpack(), _change_between(old, new, after)
+    stats, sample = (
+        fit.stats,
+        fit.sample and _recode(fit.sample, old, new, kept_shapes(before), slopes),
+    )
     curves = [v for v in old.shape.axes if isinstance(old.coding(v), Range)]
     coarser = any(old.knots(v).spacing != new.knots(v).spacing for v in curves)
     # With fewer knots the centre has to move, and with more columns a quantile's width changes.
     # Either way, the kept rows come out of the sums and go back in.
     moves = coarser or (before.equation.scaled and before.complexity != after.complexity)
-    if not (moves and before.keep and sample and np.asarray(sample.filled)):
-        stats = _carried(after, stats, change)
-        return materialised(replace(fit, stats=stats, sample=sample))
-    assert fit.sample is not None
-    part = remainder(before, fit.stats, _kept(before, fit.sample), np.False_, fit.size)
-    stats = _carried(after, replace(part.stats, whitening=stats.whitening), change)
-    return materialised(
-        replace(fit, stats=with_kept(after, stats, _kept(after, sample), fit.size), sample=sample)
+    if moves := bool(moves and before.keep and sample and sample.filled):
+        stats = _add_sample(before, stats, fit.sample, fit.size, -1.0)
+    stats = _carry_over(after, replace(stats, whitening=_rewhiten(stats.whitening, slopes)), change)
+    if moves:
+        stats = _add_sample(after, stats, sample, fit.size, 1.0)
+    return to_device(replace(fit, stats=stats, sample=sample))
+
+
+@program
+def _add_sample(
+    layout: Basis, stats: Statistics, sample: Any, size: SampleSize, sign: Any
+) -> Statistics:
+    """Adds the kept rows to the sums and to the audit or, with a sign of −1, takes them out."""
+    shapes, audit = kept_shapes(layout), stats.audit
+    if audit is not None:
+        (noise,) = sampling_noise(layout, [stats], sample, size, shapes)
+        audit = replace(
+            audit, replicates=audit.replicates + jax.tree.map(lambda a: sign * a, noise)
+        )
+    sums = jax.tree.map(
+        lambda a: sign * a, sum_rows(layout, stats, sample.pool(shapes), size, True)
     )
-
-
-def _kept(model: Terms, sample: Sample) -> Kept:
-    return Kept(sample, _rows(sample, layout_for(model)), 0)
-
-
-@stage(static=("layout",))
-def _rows(sample: Sample, layout: Layout) -> Rows:
-    return sample.rows(layout)
+    return replace(stats.add(sums.unpack()), audit=audit)
 
 
 def _same_columns(old: Structure, new: Structure) -> bool:
-    """Whether the new structure only fills room that the old one had."""
+    """Tells whether the new structure only fills room that the old one had."""
 
     def same(v: int, a: Any, b: Any) -> bool:
         if isinstance(a, Levels):
@@ -183,15 +191,16 @@ def _same_columns(old: Structure, new: Structure) -> bool:
     )
 
 
-@stage(light=True)
-def _carried(model: Terms, stats: Statistics, change: Change) -> Statistics:
+@program(light=True)
+def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
+    """Returns the statistics in the new layout's columns. The next rows will call for a refit."""
     forward, back, placing, groups, shift = change
     centre = back @ stats.centre
-    if model.chooses:
+    if layout.chooses:
         # Fewer knots cannot hold the old curve, so the sums first move to one that they can.
         audit = stats.audit and stats.audit.move(forward @ centre - stats.centre)
         stats = replace(stats.move_to(forward @ centre), audit=audit)
-    stats, empty = stats.rebase(forward, back), model.empty().tuning
+    stats, empty = stats.rebase(forward, back), layout.empty().tuning
     sums, tuning = replace(stats.sums, presence=stats.sums.presence @ placing), stats.tuning
     sums = replace(sums, pending_score=jnp.zeros_like(sums.score))
     if groups is not None:
@@ -200,7 +209,7 @@ def _carried(model: Terms, stats: Statistics, change: Change) -> Statistics:
     if sums.baselines is not None:
         # The loss at θ = 0 was for another origin of y.
         sums = replace(sums, baselines=sums.baselines.at[0].add(jnp.where(shift == 0, 0, jnp.inf)))
-    if model.chooses and tuning.penalty.shape != empty.penalty.shape:
+    if layout.chooses and tuning.penalty.shape != empty.penalty.shape:
         middle = jnp.median(tuning.penalty, 0, keepdims=True)
         tuning = replace(tuning, penalty=jnp.broadcast_to(middle, empty.penalty.shape))
     tuning = replace(
@@ -212,8 +221,9 @@ def _carried(model: Terms, stats: Statistics, change: Change) -> Statistics:
     return replace(stats.with_sums(sums), centre=centre.at[0].add(shift), tuning=tuning)
 
 
-def _rewhitened(whitening: Whitening, slopes: np.ndarray) -> Whitening:
-    """The one that gives the same working design, when [1, z] is multiplied by `slopes`."""
+def _rewhiten(whitening: Whitening, slopes: np.ndarray) -> Whitening:
+    """Returns the whitening that gives the same working design, when [1, z] is multiplied by
+    `slopes`."""
     if np.array_equal(slopes, np.eye(len(slopes))):
         return whitening
     origin, matrix = (np.array(a, float) for a in (whitening.origin, whitening.matrix))
@@ -222,12 +232,12 @@ def _rewhitened(whitening: Whitening, slopes: np.ndarray) -> Whitening:
     return replace(whitening, origin=origin.astype(real()), matrix=matrix.astype(real()))  # type: ignore[arg-type]
 
 
-def _recoded(
-    sample: Sample, old: Structure, new: Structure, layout: Layout, slopes: np.ndarray
+def _recode(
+    sample: Sample, old: Structure, new: Structure, shapes: Shapes, slopes: np.ndarray
 ) -> Sample:
-    """With the kept rows in the new codes and units."""
+    """Returns the sample with its rows in the new codes and units."""
     table = np.array(sample.table, float)
-    fields = split_table(table[: int(sample.filled)], layout)  # These are views.
+    fields = split_table(table[: int(sample.filled)], shapes)  # These are views.
     fields["y"] += old.book.origin - new.book.origin
     if "z" in fields:
         fields["z"][:] = slopes[0, 1:] + fields["z"] @ slopes[1:, 1:]

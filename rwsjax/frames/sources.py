@@ -1,4 +1,7 @@
-"""Frames from any library, and lazy sources in pieces, with only the columns that are needed."""
+"""Reads the columns that a formula needs from frames of any library, and from lazy sources.
+
+A source is read in *slabs*: pieces that are small enough to hold in memory.
+"""
 
 import os
 import sys
@@ -13,8 +16,11 @@ from .columns import Column, read_column
 from .expressions import Mistake, nearest
 
 _EAGER_SLAB, _LAZY_SLAB = 2**22, 2**18
-"""The rows that are read at once. Room is made for all of a slab's levels before its first batch,
-so a frame in memory compiles for one shape."""
+"""The rows in a slab of an in-memory frame, and of a lazy source.
+
+The model makes room for all of a slab's levels before its first batch, so a frame that fits in one
+slab compiles for only one shape.
+"""
 
 
 def _library(source: Any) -> str:
@@ -22,7 +28,7 @@ def _library(source: Any) -> str:
 
 
 def _as_narwhals(source: Any) -> Any:
-    """A narwhals frame, eager or lazy, or None."""
+    """Wraps `source` as a narwhals DataFrame or LazyFrame, or returns None if it is neither."""
     nw = require("narwhals.stable.v2", "formula")
     if _library(source) == "pyarrow" and type(source).__name__ == "RecordBatch":
         source = sys.modules["pyarrow"].Table.from_batches([source])
@@ -33,7 +39,7 @@ def _as_narwhals(source: Any) -> Any:
 
 
 def is_frame(source: Any) -> bool:
-    """Whether it is a table in memory."""
+    """Whether `source` is a table in memory: a data frame, a mapping or a structured array."""
     if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
         return True
     if _library(source) == "pandas":
@@ -42,12 +48,14 @@ def is_frame(source: Any) -> bool:
 
 
 def _is_lazy(source: Any) -> bool:
+    """Whether `source` is a table whose rows are read on demand, such as a polars LazyFrame."""
     if _library(source) == "pyarrow":
         return hasattr(source, "to_batches") and not is_frame(source)
     return hasattr(_as_narwhals(source), "collect")
 
 
 def check_names(wanted: Iterable[str], names: Iterable[Any]) -> None:
+    """Raises unless each of the `wanted` columns occurs exactly once in `names`."""
     names = list(names)
     for name in wanted:
         if name not in names:
@@ -57,6 +65,7 @@ def check_names(wanted: Iterable[str], names: Iterable[Any]) -> None:
 
 
 def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
+    """Returns the `wanted` columns of `frame` by name, each still in its library's own type."""
     if not is_frame(frame):
         cure = "Give it to stream or fit." if _is_lazy(frame) else "Give the rows by column name."
         raise TypeError(
@@ -73,14 +82,18 @@ def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
     return {name: frame.get_column(name).to_native() for name in wanted}
 
 
-def _is_single(value: Any) -> bool:
+def _is_scalar(value: Any) -> bool:
+    """Whether `value` is a scalar and not a column."""
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
 def read_frame(frame: Any, wanted: Sequence[str], *, broadcast: bool = False) -> dict[str, Column]:
-    """With `broadcast`, a single value in a dict serves every row."""
+    """Returns the `wanted` columns of `frame` as `Column`s of equal length, by name.
+
+    With `broadcast`, a scalar in a dict is repeated for every row.
+    """
     native = _native_columns(frame, wanted)
-    single = {k for k, v in native.items() if _is_single(v)}
+    single = {k for k, v in native.items() if _is_scalar(v)}
     columns = {k: read_column(k, [v] if k in single else v) for k, v in native.items()}
     lengths = {k: len(column) for k, column in columns.items() if not (broadcast and k in single)}
     if len(set(lengths.values())) > 1:
@@ -90,10 +103,10 @@ def read_frame(frame: Any, wanted: Sequence[str], *, broadcast: bool = False) ->
 
 
 def row_count(source: Any) -> int | None:
-    """If it is known without reading the rows."""
+    """Returns the number of rows in `source`, or None if they would have to be read to count."""
     if isinstance(source, Mapping):
         return max(
-            (len(v) for v in source.values() if not _is_single(v)),
+            (len(v) for v in source.values() if not _is_scalar(v)),
             default=1,
         )
     if is_frame(source):
@@ -107,12 +120,15 @@ def row_count(source: Any) -> int | None:
 
 
 def can_repeat(source: Any) -> bool:
-    """Whether a second reading would start again."""
+    """Whether `source` can be read again from its start, unlike an iterator."""
     return not (isinstance(source, Iterator) or hasattr(source, "read_next_batch"))
 
 
 def frame_slabs(source: Any, wanted: Sequence[str]) -> Iterator[Any]:
-    """Frames in memory, of bounded size. Any `Batch` in an iterable is passed on as it is."""
+    """Yields `source` as in-memory frames of bounded size that hold the `wanted` columns.
+
+    If `source` is an iterable, any `Batch` in it is passed on unchanged.
+    """
     if is_frame(source):
         columns = _native_columns(source, wanted)
         if (rows := row_count(columns) or 0) <= _EAGER_SLAB:
@@ -141,10 +157,11 @@ def frame_slabs(source: Any, wanted: Sequence[str]) -> Iterator[Any]:
 
 
 def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
+    """Returns an iterator over the slabs of a pyarrow, polars, DuckDB or Dask source."""
     if _library(source) == "pyarrow":
         schema = getattr(source, "projected_schema", None) or source.schema
         check_names(wanted, schema.names)
-        return _regrouped(_arrow_batches(source, wanted))
+        return _regroup(_arrow_batches(source, wanted))
     frame = _as_narwhals(source)
     check_names(wanted, frame.collect_schema().names())
     chosen = frame.select(wanted).to_native()
@@ -152,7 +169,7 @@ def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
         return iter(chosen.collect_batches(chunk_size=_LAZY_SLAB))
     if _library(chosen) == "duckdb":
         reader = getattr(chosen, "to_arrow_reader", None) or chosen.fetch_arrow_reader
-        return _regrouped(reader(_LAZY_SLAB))
+        return _regroup(reader(_LAZY_SLAB))
     if hasattr(chosen, "partitions"):
         return (part.compute() for part in chosen.partitions)
     raise TypeError(
@@ -161,6 +178,7 @@ def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
 
 
 def _arrow_batches(source: Any, wanted: list[str]) -> Iterator[Any]:
+    """Returns the `wanted` columns of a pyarrow reader, scanner or dataset as record batches."""
     if hasattr(source, "read_next_batch") or hasattr(source, "projected_schema"):
         batches = source if hasattr(source, "read_next_batch") else source.to_batches()
         return (batch.select(wanted) for batch in batches)
@@ -174,8 +192,11 @@ def _arrow_batches(source: Any, wanted: list[str]) -> Iterator[Any]:
     )
 
 
-def _regrouped(batches: Iterable[Any]) -> Iterator[Any]:
-    """Arrow's batches, whose sizes follow the files, as tables of one size."""
+def _regroup(batches: Iterable[Any]) -> Iterator[Any]:
+    """Regroups Arrow record batches of any sizes into tables of `_LAZY_SLAB` rows.
+
+    The last table holds the rows that are left over.
+    """
     table, rows = require("pyarrow", "examples").Table, 0
     waiting: list[Any] = []
     for batch in batches:

@@ -1,7 +1,9 @@
-"""The design that a formula has, once it is known which of its variables are factors.
+"""Lays out a formula's design matrix, once it is known which variables are factors.
 
-The working design has a block for each *component*: a term's numbers, times any subset of its
-factors. That spans the same space as the user's design, whose columns and labels are formulaic's.
+There are two designs, which span the same space. The *user's design* has formulaic's columns and
+labels, with treatment contrasts. The *working design*, in which the model is fitted, has a column
+for every level. It is built from *components*: a component is the product of a term's numeric
+variables and any subset of its factors. For example, x:g has the components {x} and {x, g}.
 """
 
 import functools
@@ -13,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.terms.blocks import Axis, Block, Columns, Lattices
+from ..layouts.columns import Axis, Block, Columns, Lattices
 from .codebook import MOST_GROUPS, Codebook
 from .levels import Levels, too_many
 from .parsing import MAX_COEFFICIENTS, Specification, Term
@@ -21,37 +23,46 @@ from .ranges import Knots, Range, Scale, power_of_two, room_for
 
 _LEAST_ROOM = 4
 _WIDE = 640
-"""Up to this many columns, a factor has room for a power of two of levels, so that few shapes
-compile. Beyond it the solves cost more than compiling, and the room is cut finer."""
+"""The widest design in which each factor's room is rounded up to a power of two of levels.
+
+Spare room means that few shapes are compiled. In a wider design the solves cost more than compiling
+does, so less is left spare.
+"""
 
 _FINER = 8
-"""Into so many steps for each power of two."""
+"""In a wide design, a factor's room grows in steps of its next power of two over `_FINER`."""
 
-_GROUP_NUMBERS, _LEAST_GROUPS = 2**25, 16
-"""The groups of clusters have at most so many numbers in their matrices, and so fewer groups."""
+_MOST_GROUP_NUMBERS, _LEAST_GROUPS = 2**25, 16
+"""The most numbers that the matrices of all the groups of clusters should hold together.
+
+A wide design gets fewer groups to stay within this, but never fewer than `_LEAST_GROUPS`.
+"""
 
 Component = frozenset[int]
 
 
 class Piece(NamedTuple):
-    """Some of a term's columns in the user's design: all products of these variables' columns."""
+    """Some of a term's columns in the user's design: all products of its variables' columns."""
 
     term: int
     variables: tuple[int, ...]
     reduced: Component
-    """The factors that lack their reference level."""
+    """The factors that have no column for their reference level in this piece."""
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What depends only on which variables are factors."""
+    """The part of the design that depends on which variables are factors, not on their levels."""
 
     specification: Specification
     factors: frozenset[int]
 
     @cached_property
     def terms(self) -> list[Term]:
-        """With those that smooths imply: the intercept, and the factor that they vary by."""
+        """The formula's terms, plain ones first, with any that the smooths imply.
+
+        s(x) implies the intercept, and s(x, by=g) implies g if it is a factor.
+        """
         given = self.specification.terms
         plain = [term for term in given if not term.penalised]
         for term in given:
@@ -63,58 +74,77 @@ class Shape:
         return plain + [term for term in given if term.penalised]
 
     def carrier(self, term: Term) -> Component | None:
-        """The component that holds a smooth's constants."""
+        """Returns the component that would hold a smooth's constant, or None for other terms.
+
+        It is the intercept (the empty set) for s(x), and {g} for s(x, by=g).
+        """
         uses = {v: self.specification.variables[v].use for v in term.variables}
         if "smooth" not in uses.values():
             return None
         return frozenset(v for v, use in uses.items() if use != "smooth")
 
     def _components(self, term: Term) -> list[Component]:
+        """Returns the term's numeric variables combined with each subset of its factors."""
         choices = [((v,), ()) if v in self.factors else ((v,),) for v in term.variables]
         return [frozenset(sum(chosen, ())) for chosen in itertools.product(*choices)]
 
     @cached_property
     def components(self) -> list[Component]:
-        """Of the plain terms. Each comes after those that it contains."""
+        """The distinct components of the plain terms, each after those that it contains."""
         found = (c for term in self.terms if not term.penalised for c in self._components(term))
         return sorted(dict.fromkeys(found), key=len)
 
     @cached_property
     def slopes(self) -> list[Component]:
-        """The columns of z."""
+        """The components made only of numeric variables. Each is one column of z."""
         return [c for c in self.components if c and not c & self.factors]
 
     def can_centre(self, variable: int) -> bool:
-        """Whether moving a number's origin leaves the model as it is."""
+        """Whether subtracting a constant from a numeric variable leaves the model unchanged.
+
+        It does if each component with the variable also occurs without it, and the variable
+        multiplies no smooth.
+        """
         multiplies = any(variable in term.variables for term in self.terms if term.penalised)
         own = (c - {variable} for c in self.components if variable in c)
         return not multiplies and all(lower in self.components for lower in own)
 
     @cached_property
     def pieces(self) -> list[Piece]:
-        """A term takes the components that no earlier one has. Two that differ by one factor
-        join, and that factor then keeps all its levels."""
+        """The pieces of the user's design, in the order of their columns.
+
+        Each plain term takes those of its components that no earlier term has taken, which keeps
+        the design of full rank. `_combine_pieces` then combines them.
+        """
         pieces, taken = [], set()
         for index, term in enumerate(self.terms):
             new = [] if term.penalised else [c for c in self._components(term) if c not in taken]
             taken.update(new)
-            for whole, reduced in _joined([(c, c & self.factors) for c in new]):
+            for whole, reduced in _combine_pieces([(c, c & self.factors) for c in new]):
                 pieces.append(Piece(index, tuple(v for v in term.variables if v in whole), reduced))
         return pieces
 
     @cached_property
     def blocks(self) -> list[tuple[tuple[int, ...], Term | None]]:
-        """Each block's variables, and its term if it is penalised."""
+        """The variables of each block of the working design, with its term if that is penalised.
+
+        There is a block for each component with a factor, and then one for each penalised term.
+        """
         plain = [(tuple(sorted(c)), None) for c in self.components if c & self.factors]
         return [*plain, *((term.variables, term) for term in self.terms if term.penalised)]
 
     @cached_property
     def axes(self) -> list[int]:
-        """The variables in x."""
+        """The variables that occur in some block. Each is one column of x."""
         return sorted({v for variables, _ in self.blocks for v in variables})
 
 
-def _joined(parts: list[tuple[Component, Component]]) -> list[tuple[Component, Component]]:
+def _combine_pieces(parts: list[tuple[Component, Component]]) -> list[tuple[Component, Component]]:
+    """Combines (variables, reduced factors) pairs that differ only by one reduced factor.
+
+    In the combined pair, that factor keeps all its levels. For example, the intercept and g without
+    its reference level become g with every level.
+    """
     done: list[tuple[Component, Component]] = []
     for whole, reduced in sorted(parts, key=lambda part: len(part[0])):
         lower = {(whole - {v}, reduced - {v}): v for v in reduced}
@@ -122,7 +152,7 @@ def _joined(parts: list[tuple[Component, Component]]) -> list[tuple[Component, C
             done.append((whole, reduced))
         else:
             done.remove(match)
-            done = _joined([*done, (whole, reduced - {lower[match]})])
+            done = _combine_pieces([*done, (whole, reduced - {lower[match]})])
     return done
 
 
@@ -131,7 +161,7 @@ shape_of = functools.lru_cache(256)(Shape)
 
 @dataclass(frozen=True)
 class Structure:
-    """A shape, with its levels and ranges as they stand."""
+    """A formula's design, given the levels and ranges that are now in the codebook."""
 
     specification: Specification
     book: Codebook
@@ -145,7 +175,11 @@ class Structure:
         return self.book.codings[variable]
 
     def _axis(self, v: int, steps: int) -> Axis:
-        """With `steps` of room for each power of two of levels."""
+        """Returns the kind of variable `v` and the number of columns that are reserved for it.
+
+        For a factor, the number of levels is rounded up to a multiple of P / `steps`, where P is
+        the next power of two. With `steps` = 1, it is at least `_LEAST_ROOM`.
+        """
         variable, coding = self.specification.variables[v], self.coding(v)
         if isinstance(coding, Scale):
             return Axis("number", 1)
@@ -157,6 +191,7 @@ class Structure:
 
     @cached_property
     def layout(self) -> Columns:
+        """The columns of the working design, with spare ones for future levels and knots."""
         shape = self.shape
         blocks = tuple(
             Block(
@@ -173,7 +208,10 @@ class Structure:
         return roomy if roomy.count <= _WIDE else tight
 
     def check_size(self, components: int) -> None:
-        """Refuses too many coefficients, before any array is made for them."""
+        """Raises if the model has too many coefficients, before any array is made for them.
+
+        `components` is the number of θ's reported components, each with its own coefficients.
+        """
         variables = self.specification.variables
         levels = {v: len(self.coding(v)) for v in self.shape.factors}
         sizes = {
@@ -202,8 +240,8 @@ class Structure:
         )
 
     def groups(self, dimension: int) -> int:
-        """For how many groups of clusters there is room."""
-        most = _GROUP_NUMBERS // (self.layout.count * dimension) ** 2
+        """Returns how many groups of clusters there is room for, if θ has size `dimension`."""
+        most = _MOST_GROUP_NUMBERS // (self.layout.count * dimension) ** 2
         return min(max(1 << most.bit_length() >> 1, _LEAST_GROUPS), MOST_GROUPS)
 
     def knots(self, v: int) -> Knots:
@@ -211,6 +249,7 @@ class Structure:
 
     @cached_property
     def lattices(self) -> Lattices:
+        """For each column of x, a smooth's knots in encoded units or a factor's level count."""
         rows = []
         for v in self.shape.axes:
             coding = self.coding(v)
@@ -223,12 +262,16 @@ class Structure:
 
     @cached_property
     def working(self) -> list[tuple[tuple[int, ...], slice, Block | None]]:
-        """The variables and the columns of the intercept, of each slope, and of each block."""
+        """Lists (variables, columns, block) for the parts of the working design, in order.
+
+        The intercept and the slopes come first, and their block is None.
+        """
         dense = [frozenset(), *self.shape.slopes]
         found: list[Any] = [(tuple(sorted(c)), slice(k, k + 1), None) for k, c in enumerate(dense)]
         blocks = zip(self.shape.blocks, self.layout.places, self.layout.blocks, strict=True)
         return found + [(variables, own, block) for (variables, _), own, block in blocks]
 
     def room(self, v: int) -> int:
+        """Returns the number of columns reserved for variable `v`, which is 1 for a number."""
         axes = self.shape.axes
         return self.layout.axes[axes.index(v)].room if v in axes else 1

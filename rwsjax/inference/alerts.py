@@ -8,16 +8,14 @@ from jax import Array
 
 from ..data.warning import warn
 from ..engine import counts
-from ..engine.fit import Fit
-from ..engine.reads_frames import ReadsFrames
-from ..estimation.model import Model
+from ..engine.state import Fit, Model
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from .reading import Reading
 
 NOTABLE = 2 / 3
-"""The approximation above which a reader is warned. In the sweep over real data
-(docs/accuracy.md), every fit that was a standard error off put itself above this."""
+"""The approximation above which a reader is warned. It is under 1 because it is itself an
+estimate: a fit that is a standard error off must not pass in silence."""
 
 
 _NAMED = 20
@@ -25,16 +23,17 @@ _NAMED = 20
 
 
 def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) -> list[str]:
-    """From the self-check. Rounding is suspected only if an answer is `puzzling`."""
+    """Returns the warnings of the self-check. Rounding is suspected only if an answer is
+    `puzzling`."""
     model, fit = reading.model, reading.fit
 
     def named(marks: np.ndarray) -> str:
-        names = [*(labels or model.labels([f"z{j}" for j in range(model.features)])), "the curve"]
+        names = [*(labels or model.labels()), "the curve"]
         found = [name for name, marked in zip(names, marks, strict=False) if marked]
         more = f" and {len(found) - _NAMED:,} more" if found[_NAMED:] else ""
         return ", ".join(found[:_NAMED]) + more
 
-    messages, separated, failed = [], reading.separated(), np.asarray(fit.failed)
+    messages, separated, failed = [], reading.separated, np.asarray(fit.failed)
     if separated.any():
         messages.append(
             f"The data are separated, or nearly, so there is no finite estimate of: "
@@ -49,9 +48,9 @@ def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) ->
     elif (distance := reading.approximation) > NOTABLE:
         messages.append(
             f"This fit may be {distance:.2g} standard errors from the full-data fit. "
-            + (model.own_cure() or _cures_for_order(model, fit))
+            + _cures(model, fit)
         )
-    if puzzling and (blurred := reading.blurred()).any():
+    if puzzling and (blurred := reading.blurred).any():
         cure = "Drop or centre some columns"
         if real() == np.float32:
             cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
@@ -62,10 +61,16 @@ def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) ->
     return messages
 
 
-def _cures_for_order(model: Model, fit: Fit) -> str:
-    cures = f"keep more rows than keep={model.keep}; " if model.can_keep else ""
-    audit = fit.stats.audit
-    if model.keep and audit is not None and np.asarray(audit.unkept).any():
+def _cures(model: Model, fit: Fit) -> str:
+    """Says why a fit may be far from the full-data fit, and what to do about it."""
+    settings, keep, audit = dict(model.settings), model.layout.keep, fit.stats.audit
+    if settings.get("method") == "two-step":
+        return (
+            "The two-step method keeps the errors of its early curves, in any order of rows, "
+            'when z depends on x. Cure: use method="profile".'
+        )
+    cures = "" if settings.get("pull") else f"keep more rows than keep={keep}; "
+    if keep and audit is not None and np.asarray(audit.unkept).any():
         cures += "save with rows=True, since a file without them loses the kept rows; "
     return (
         "The estimate moved too far for the sums to follow, as it does when rows are sorted or "
@@ -77,35 +82,36 @@ def _cures_for_order(model: Model, fit: Fit) -> str:
 def warn_reader(
     reading: Reading, concerns: dict[str, Array], answer: Any, labels: Sequence[str] | None = None
 ) -> None:
+    """Warns of rows that were left out, of the `concerns` that apply, and of a doubtful fit.
+
+    Under a transformation it does nothing. `labels` are the names to use for the coefficients.
+    """
     model, fit = reading.model, reading.fit
     if is_traced((model, fit, reading.bandwidth, concerns, answer)):
         return
-    tally = dict(zip(counts.NAMES, counts.to_integers(fit.counts), strict=True))
-    messages = model.remarks()
+    tally = counts.by_name(fit.counts)
+    layout, messages = model.layout, model.encoder.remarks() if model.encoder else []
     if tally["invalid"]:
         messages.append(
             f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
-            f"negative weights, or a y that {model.equation.name} forbids."
+            f"negative weights, or a y that {layout.equation.name} forbids."
         )
-    if tally["outside"] and not model.uses_outside:
+    if tally["outside"] and not layout.uses_outside:
         messages.append(
             f"{tally['outside']:,} rows were left out for an x outside the domain, or far from "
             "all the others. To keep them, give a domain that covers them."
         )
-    if model.equation.custom and tally["rows"] and _is_flat(fit):
+    if layout.equation.custom and not (
+        reading.is_empty or np.asarray(fit.stats.sums.information).any()
+    ):
         messages.append(
             "The equation's derivative in θ is 0 at every row, so it gives no estimate. Smooth a "
             "step or an absolute value, or use equations.quantile or equations.huber."
         )
     messages += [message for message, applies in concerns.items() if applies]
     # A formula's predictions are NaN wherever a value is missing, so only its coefficients tell.
-    columns = labels is not None if isinstance(model, ReadsFrames) else model.features
-    puzzling = bool(columns and np.isnan(answer).any()) and tally["rows"] > model.features
+    columns = labels is not None if model.encoder else layout.features
+    puzzling = bool(columns and np.isnan(answer).any()) and tally["rows"] > layout.features
     messages += _messages(reading, labels, puzzling)
     for message in messages:
         warn(message)
-
-
-def _is_flat(fit: Fit) -> bool:
-    information, rows = fit.stats.sums.information, fit.size.rows
-    return not is_traced(fit) and bool(np.asarray(rows) > 0) and not np.asarray(information).any()

@@ -1,4 +1,4 @@
-"""How many standard errors an interval spans on each side."""
+"""Critical values: how many standard errors an interval spans on each side."""
 
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -9,42 +9,48 @@ import numpy as np
 from jax import Array, lax
 
 from ..data.arguments import fraction
-from ..estimation.answers import Curve
+from ..estimation.layout import Curve
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from ..numerics.xla.control import repeat
 
 _TUBE_STEPS = 8
-"""Toward the tube formula's fixed point. Each shrinks the error about tenfold."""
-_NORMAL = 1e12
-"""The degrees of freedom that stand for infinitely many."""
+"""The number of fixed-point steps for the tube formula. Each cuts the error about tenfold."""
+_INFINITE_DF = 1e12
+"""Degrees of freedom are capped at this, where Student's t is as good as normal."""
 
 
 class Level(NamedTuple):
-    """The chance that an interval misses, and the normal quantile that goes with it."""
+    """A confidence level, held as `miss` = 1 − level and the two-sided `normal` quantile."""
 
     miss: Any
     normal: Any
 
     @staticmethod
     def of(level: Any) -> "Level":
-        """A concrete level's quantile comes from the host, since its code is slow to compile."""
+        """Checks `level` and finds its normal quantile. Unless `level` is traced, Python computes
+        the quantile, because JAX's function is slow to compile."""
         checked = fraction("level", level)
         if is_traced(level):
-            return Level(1 - checked, _two_sided(1 - checked))
+            return Level(1 - checked, _two_sided_quantile(1 - checked))
         miss = 1 - float(level)
         return Level(*(np.asarray(v, real()) for v in (miss, -NormalDist().inv_cdf(miss / 2))))
 
 
-def _two_sided(miss: Array) -> Array:
+def _two_sided_quantile(miss: Array) -> Array:
+    """The z at which P(|Z| > z) = `miss`, for a standard normal Z."""
     return -jax.scipy.special.ndtri(miss / 2)
 
 
 def critical_value(curve: Curve, level: Level, simultaneous: bool) -> Array:
-    """One for each point."""
+    """The multiple of the standard error that gives the interval's half-width at each point.
+
+    A simultaneous band uses the tube formula if the curve has a `length`, and otherwise
+    Bonferroni's bound over the known values.
+    """
     normal = level.normal
     if simultaneous and curve.length is None:
-        normal = _two_sided(level.miss / jnp.maximum(curve.known.sum(), 1))
+        normal = _two_sided_quantile(level.miss / jnp.maximum(curve.known.sum(), 1))
     if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
         length, miss = lax.stop_gradient(curve.length), level.miss / curve.known.shape[1]
@@ -54,6 +60,7 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool) -> Array:
             return jnp.sqrt(2 * jnp.log((length / jnp.pi + ends) / miss))
 
         normal = repeat(refine, normal, _TUBE_STEPS)
-    # Where few rows are near, widen to about Student's t, for residuals that the fit has shrunk.
-    df = lax.stop_gradient(curve.df).clip(1, _NORMAL)
+    # Wallace's approximation to Student's t, times √((df + 2)/df) because fitting shrinks the
+    # residuals. Both matter only where few rows are near.
+    df = lax.stop_gradient(curve.df).clip(1, _INFINITE_DF)
     return jnp.sqrt((df + 2) * jnp.expm1(normal**2 / (df - 0.5)))

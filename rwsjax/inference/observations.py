@@ -1,4 +1,4 @@
-"""Intervals for a new observation: quantiles of y's distribution, mixed over the error in θ."""
+"""Prediction intervals: quantiles of y's distribution, averaged over the uncertainty in θ."""
 
 from typing import Any
 
@@ -7,23 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..estimation.answers import Jet
 from ..estimation.equation import Equation
 from ..estimation.family import Family
+from ..estimation.solution import Jet
 from ..numerics.xla.control import repeat
 from .critical import Level
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-"""Gauss-Hermite's, for the error in θ."""
+"""The Gauss-Hermite rule that averages over the normal error in θ's first component."""
 
-_HALVINGS = 26
-"""Of the bracket around a quantile."""
+_BISECTIONS = 26
+"""The number of bisection steps that find a quantile."""
 
 _LEAST_SHARE = 1e-12
-"""A positive y's quantile is sought down to this share of its bracket."""
+"""A continuous, non-negative y's quantile is reported as 0 if it is below about this fraction of
+the top of its bracket."""
 
 
 def check_observable(equation: Equation, *, alone: bool) -> None:
+    """Raises ValueError unless a prediction interval can be given. `alone` says that the caller
+    asked for no term, derivative or simultaneous band."""
     if not (isinstance(equation, Family) and equation.has_cdf):
         raise ValueError(
             f'interval="observation" needs a distribution for a number y, and {equation!r} gives '
@@ -36,11 +39,15 @@ def check_observable(equation: Equation, *, alone: bool) -> None:
 def observation_interval(
     equation: Family, jet: Jet, phi: Array, level: Level, rows: Array
 ) -> Array:
-    """2 × points. For counts, the narrowest that leaves at most its share in each tail."""
+    """The lower and upper ends (2 × points) of the prediction interval for a new y.
+
+    `jet` holds θ and its variance, `phi` is the dispersion, and `rows` is the effective sample
+    size. For counts, it is the narrowest interval that leaves at most `level.miss`/2 in each tail.
+    """
     theta, variance = lax.stop_gradient((jet.value[..., 0], jet.covariance[:, 0, 0, 0]))
     phi, miss = lax.stop_gradient(phi), level.miss
     if equation.linear:
-        # Student's t by Wallace's approximation, with the degrees of freedom that a line leaves.
+        # Wallace's approximation to Student's t, on n − 2 degrees of freedom as for a fitted line.
         spare = jnp.maximum(rows - 2, 1)
         critical = jnp.sqrt(spare * jnp.expm1(level.normal**2 / (spare - 0.5)))
         margin = critical * jnp.sqrt(phi + jet.covariance[:, 0, 0, 0])
@@ -49,12 +56,14 @@ def observation_interval(
     least, most = equation.support
 
     def quantile(theta: Array, variance: Array, share: Array) -> Array:
+        """The `share` quantile of a new y at one point, by bisection. For a positive continuous y,
+        the bisection is on the log scale."""
         nodes = jnp.tile(theta[None], (len(_NODES), 1))
         nodes = nodes.at[:, 0].add(
             jnp.sqrt(jnp.nan_to_num(variance).clip(0)) * _NODES.astype(theta.dtype)
         )
 
-        def reached(y: Array) -> Array:
+        def reaches_share(y: Array) -> Array:
             return weights @ jax.vmap(equation.cdf, (0, None, None))(nodes, y, phi) >= share
 
         # By Chebyshev's inequality, the quantile lies within this bracket.
@@ -67,16 +76,16 @@ def observation_interval(
         elif least == 0:
             low = jnp.maximum(low, _LEAST_SHARE * high)
 
-        def halved(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def bisect(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             if equation.discrete:
                 middle = jnp.ceil(middle)
             elif least == 0:
                 middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-            there = reached(middle)
+            there = reaches_share(middle)
             return jnp.where(there, ends[0], middle), jnp.where(there, middle, ends[1])
 
-        below, found = repeat(halved, (low, high), _HALVINGS)
+        below, found = repeat(bisect, (low, high), _BISECTIONS)
         at_zero = not equation.discrete and least == 0
         return jnp.where(
             at_zero & (below <= _LEAST_SHARE * high), 0, jnp.abs(found) if least == 0 else found

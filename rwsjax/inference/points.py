@@ -8,7 +8,9 @@ import numpy as np
 from ..data.batch import Batch
 from ..data.transfer import padded_length
 from ..engine.screen import check_encoded, conform_x, conform_z
-from ..estimation.model import Model
+from ..engine.state import Model
+from ..estimation.layout import Layout
+from ..frames.points import points_of
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 
@@ -17,49 +19,52 @@ _PIECE, _FEW = 128, 1024
 
 
 _LONGEST = 8192
-"""More are read in turn, to bound the memory."""
+"""More points than this are read in turn, to bound the memory."""
 
 
-def formula_points(model: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
-    """From a frame, or from a batch that `encode` made; and the term's number."""
+def formula_points(model: Model, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
+    """Returns the points of a frame, or of a batch that `encode` made, and the term's number."""
     if not isinstance(data, Batch):
-        points, term = model.points(data, term)
+        with model.encoder.pointing():
+            points, term = points_of(model.encoder, data, term)
         with np.errstate(over="ignore"):
             return {name: values.astype(real()) for name, values in points.items()}, term
     if term is not None:
         raise ValueError("term needs a frame, not an encoded Batch.")
-    check_encoded(model, data.x, data.z)
+    check_encoded(model.layout, data.x, data.z)
     offset = np.zeros(len(data.y), real()) if data.offset is None else data.offset
     points = {"x": data.x, "z": data.z, "offset": offset}
     xp: Any = jnp if is_traced(points) else np
     return {name: xp.array(v, real()) for name, v in points.items() if v is not None}, None
 
 
-def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict[str, Any]:
-    """x, z and offset in the model's shapes, each with a row for every point."""
+def shape_points(layout: Layout, points: dict[str, Any], term: int | None) -> dict[str, Any]:
+    """Returns x, z and the offset in the layout's shapes, each with a row for every point."""
     xp: Any = jnp if is_traced(points) else np
     points = {name: xp.array(values, real()) for name, values in points.items()}
     x, z = points.get("x"), points.get("z")
-    if model.free_form and (x is not None or z is not None):
+    if layout.free_form and (x is not None or z is not None):
         raise ValueError(
             "x and z cannot be used: this model's θ is one constant, and only your equation "
             "knows what it means for a row. Read θ with coefficients."
         )
-    if model.curves:
-        columns = 1 if term is not None else model.curves
+    if layout.domains:
+        columns = 1 if term is not None else len(layout.domains)
         if x is not None:
             x = xp.atleast_1d(x) if columns == 1 else xp.atleast_2d(x)
-        points["x"] = conform_x(model, x, columns)
+        points["x"] = conform_x(layout, x, columns)
     elif x is not None:
-        if model.features and z is None:
+        if layout.features and z is None:
             raise ValueError(
                 "x was given, but a parametric model reads z. Pass the features as z=."
             )
         points["x"] = xp.zeros(len(xp.atleast_1d(x)))
     if z is not None:
-        points["z"] = conform_z(model, xp.atleast_2d(z) if model.features > 1 else xp.atleast_1d(z))
-    elif model.features:
-        points["z"] = xp.zeros((1, model.features))
+        points["z"] = conform_z(
+            layout, xp.atleast_2d(z) if layout.features > 1 else xp.atleast_1d(z)
+        )
+    elif layout.features:
+        points["z"] = xp.zeros((1, layout.features))
     points["offset"] = points.get("offset", xp.zeros(1)).reshape(-1)
     lengths = {name: len(values) for name, values in points.items() if len(values) != 1}
     if len(set(lengths.values())) > 1:
@@ -69,7 +74,7 @@ def shape_points(model: Model, points: dict[str, Any], term: int | None) -> dict
 
 
 def in_pieces(points: dict[str, Any], *, whole: bool) -> list[dict[str, Any]]:
-    """Host points, in padded pieces of a few lengths, so that few compilations serve all."""
+    """Cuts host points into padded pieces of a few lengths, so that few compilations serve all."""
     count = len(points["offset"])
     length = _PIECE if count <= _PIECE or (count <= _FEW and not whole) else padded_length(count)
     length = length if whole else min(length, _LONGEST)

@@ -1,20 +1,18 @@
 """One reading of a state: its search and its solve are done once, for all that is asked of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine.fit import Fit
-from ..estimation.model import Model
-from ..estimation.sample_size import SampleSize
-from ..estimation.statistics import Statistics
-from ..numerics.xla.stages import driver, stage
+from ..engine.state import Fit, Model
+from ..estimation.layout import Check, Layout, Statistics
+from ..estimation.sums import SampleSize
+from ..layouts.basis import Basis
+from ..layouts.cells import Cells
+from ..numerics.xla.programs import program
 
 
 @dataclass
@@ -24,18 +22,34 @@ class Reading:
     derivative: int = 0
     bandwidth: Array | None = None
 
+    @property
+    def layout(self) -> Any:
+        return self.model.layout
+
     @cached_property
     def estimate(self) -> Any:
-        return _estimate(self.model, self.fit.stats, self.fit.size, self.derivative, self.bandwidth)
+        """What `Layout.estimate` returns."""
+        light = isinstance(self.layout, Basis) and not self.layout.chooses
+        given = self.layout, self.fit.stats, self.fit.size, self.derivative, self.bandwidth
+        return (_estimate_lightly if light else _estimate)(*given)
+
+    @property
+    def arguments(self) -> tuple[Any, Statistics, SampleSize, Any]:
+        """The first arguments of the programs that read the estimate."""
+        return self.layout, self.fit.stats, self.fit.size, self.estimate
 
     # The rest are for a concrete state.
 
+    @property
+    def is_empty(self) -> bool:
+        return not self.fit.size.rows > 0
+
     @cached_property
     def approximation(self) -> float:
-        """The largest distance from the full-data fit, in standard errors."""
-        if self._is_empty or self._is_exact or not self.model.is_approximate(self.fit.stats):
+        """The estimated largest distance from the full-data fit, in standard errors."""
+        if self.is_empty or self._is_exact:
             return 0.0
-        return float(np.nan_to_num(self._checked(_approximation), nan=np.inf, posinf=np.inf))
+        return float(np.nan_to_num(self._check("approximation"), nan=np.inf, posinf=np.inf))
 
     @property
     def deviance_error(self) -> float:
@@ -43,59 +57,56 @@ class Reading:
         noise = self.fit.stats.audit and self.fit.stats.audit.replicates
         return float(np.linalg.norm(noise.loss)) if noise and noise.loss is not None else 0.0
 
+    @cached_property
     def separated(self) -> np.ndarray:
-        """Which coefficients have no finite estimate. There may be one more entry, for a curve."""
+        """See `Check.separated`."""
         # Far from its estimate, a rewound state has a long step to take with no separation.
-        if self._is_empty or self._is_rewound or not self.model.equation.saturates:
-            return np.zeros(0, bool)
-        return self._checked(_separated)
+        possible = self.layout.equation.saturates and not (
+            self.is_empty or self.fit.size.expected > 0
+        )
+        named = isinstance(self.layout, Basis) or self.model.labels()
+        return self._check("separated") if possible and named else np.zeros(0, bool)
 
+    @cached_property
     def blurred(self) -> np.ndarray:
-        """Which coefficients the precision cannot tell apart."""
-        return np.zeros(0, bool) if self._is_empty else self._checked(_blurred)
+        """See `Check.blurred`."""
+        return np.zeros(0, bool) if self.is_empty else self._check("blurred")
 
-    def _checked(self, check: Callable[..., Array]) -> np.ndarray:
-        return np.asarray(check(self.model, self.fit.stats, self.fit.size, self.estimate))
-
-    @property
-    def _is_empty(self) -> bool:
-        return not np.asarray(self.fit.size.rows) > 0
-
-    @property
-    def _is_rewound(self) -> bool:
-        return bool(np.asarray(self.fit.size.expected) > 0)
+    def _check(self, field: str) -> np.ndarray:
+        return np.asarray(_one_check(*self.arguments, field))
 
     @property
     def _is_exact(self) -> bool:
-        """With every row at hand and just refitted, this is the full-data fit."""
-        fit = self.fit
-        if fit.sample is None or self.bandwidth is not None or self._is_rewound:
+        """Whether the sums are exact in any order, or every row is kept and was just refitted."""
+        fit, layout = self.fit, self.layout
+        sufficient = isinstance(layout, Cells) and layout.sufficient
+        if fit.stats.audit is None or (
+            sufficient and not np.any(np.asarray(fit.stats.sums.square))
+        ):
+            return True
+        if fit.sample is None or self.bandwidth is not None or fit.size.expected > 0:
             return False
-        complete, unchecked, failed = jax.device_get(
-            (fit.sample.complete, fit.unchecked, fit.failed)
-        )
-        return bool(complete and not unchecked and not failed)
+        return bool(fit.sample.complete and not fit.unchecked and not fit.failed)
 
 
-@partial(driver, static=("derivative",))
-def _estimate(
-    model: Model, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
+def _read_estimate(
+    layout: Layout, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
 ) -> Any:
-    return model.estimate(stats, size, derivative, bandwidth)
+    return layout.estimate(stats, size, derivative, bandwidth)
 
 
-@stage(light=True)
-def _approximation(model: Model, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
-    return model.approximation(stats, size, estimate)
+_estimate = program(_read_estimate, static=("derivative",))
+_estimate_lightly = program(_read_estimate, static=("derivative",), light=True)
 
 
-@stage(light=True)
-def _separated(model: Model, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
-    suspects = model.suspects(stats, size, estimate)
-    return jnp.zeros(0, bool) if suspects is None else suspects.separated(size.mean_weight)
+@program
+def _all_checks(layout: Layout, stats: Statistics, size: SampleSize, estimate: Any) -> Check:
+    return layout.check(stats, size, estimate)
 
 
-@stage(light=True)
-def _blurred(model: Model, stats: Statistics, size: SampleSize, estimate: Any) -> Array:
-    suspects = model.suspects(stats, size, estimate)
-    return jnp.zeros(0, bool) if suspects is None else suspects.blurred()
+@program(static=("field",), light=True)
+def _one_check(
+    layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, field: str
+) -> Array:
+    """The checks are traced together, but only the one that is asked for is compiled."""
+    return getattr(_all_checks(layout, stats, size, estimate), field)

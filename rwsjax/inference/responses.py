@@ -9,24 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..estimation.answers import Jet, Query
 from ..estimation.equation import Equation
 from ..estimation.family import Family
-from ..estimation.model import Model
-from ..estimation.sample_size import SampleSize
-from ..estimation.statistics import Statistics
+from ..estimation.layout import Layout, Query, Statistics
+from ..estimation.solution import Jet
+from ..estimation.sums import SampleSize
 from ..numerics.linalg import add_diagonal, diagonal, sandwich
 from ..numerics.trees import widen
-from ..numerics.xla.reductions import every
-from ..numerics.xla.stacks import stack_few
-from ..numerics.xla.stages import stage
+from ..numerics.xla.programs import program
+from ..numerics.xla.reductions import every, stack_few
 from ..smoothing.windows import LEAST_DF
 from .critical import Level, critical_value
 from .observations import observation_interval
 
 
 def _predict(
-    model: Model,
+    layout: Layout,
     stats: Statistics,
     size: SampleSize,
     estimate: Any,
@@ -39,15 +37,15 @@ def _predict(
     automatic: bool,
     observed: bool,
 ) -> tuple[Array, dict[str, Array]]:
-    """The fields of a `Prediction`, stacked, and the concerns. Points after the first `wanted`
-    are padding."""
-    count, dimension = len(points["offset"]), model.equation.dimension
-    usable = model.inside(points["x"], term) if model.curves else jnp.ones(count, bool)
+    """Returns the fields of a `Prediction`, stacked, and the concerns. Points after the first
+    `wanted` are padding."""
+    count, dimension = len(points["offset"]), layout.equation.dimension
+    usable = layout.inside(points["x"], term) if layout.domains else jnp.ones(count, bool)
     for values in points.values():
         usable &= jnp.isfinite(values).reshape(count, -1).all(1)
     points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
     query = Query(points.get("x"), points.get("z"), count, derivative, term, automatic)
-    curve = model.curve(stats, size, estimate, query)
+    curve = layout.predict(stats, size, estimate, query)
     chex.assert_shape(
         [curve.estimate.value, curve.corrected.value], (count, dimension, derivative + 1)
     )
@@ -56,7 +54,7 @@ def _predict(
     def shifted(jet: Jet) -> Jet:
         return jet._replace(value=jet.value.at[:, 0, 0].add(points["offset"]))
 
-    equation, shown = model.equation, slice(model.equation.reported)
+    equation, shown = layout.equation, slice(layout.equation.reported)
     plain, corrected = shifted(curve.estimate), shifted(curve.corrected)
     known = curve.known[:, shown] & usable[:, None] & (size.rows > 0)
     link: Any = equation.response if equation.linked and term is None else None
@@ -79,7 +77,11 @@ def _predict(
     lower, upper = jnp.minimum(lower, value), jnp.maximum(upper, value)
     if observed:
         assert isinstance(equation, Family)
-        phi = model.dispersion(stats, size, estimate) if equation.dispersed else jnp.ones(())
+        phi = (
+            layout.describe(stats, size, estimate)["dispersion"]
+            if equation.dispersed
+            else jnp.ones(())
+        )
         new = plain._replace(covariance=plain.covariance.at[:, 0, 0, 0].add(curve.between_groups))
         ends = observation_interval(equation, new, phi, level, size.effective)
         # The interval is for y. A second component, such as log σ, keeps its own.
@@ -91,18 +93,18 @@ def _predict(
 
 
 _OPTIONS = ("derivative", "simultaneous", "term", "automatic", "observed")
-smoothed_at = stage(_predict, static=_OPTIONS)
-evaluated_at = stage(_predict, static=_OPTIONS, light=True)
+smoothed_at = program(_predict, static=_OPTIONS)
+evaluated_at = program(_predict, static=_OPTIONS, light=True)
 
 
 def safe_root(variance: Array) -> Array:
-    """A square root whose gradient is finite at 0, where rounding may also leave −0."""
+    """Returns a square root whose gradient is finite at 0, where rounding may also leave −0."""
     flat = variance <= 0
     return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, variance)))
 
 
 def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:
-    """The highest derivative of link(θ(x)), and its standard error by the delta method."""
+    """Returns the highest derivative of link(θ(x)), and its standard error by the delta method."""
     if link is None:
         return jet.value[..., -1], safe_root(jet.covariance[..., -1, -1])
 
@@ -119,7 +121,7 @@ def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple
 
 
 def _as_log_odds(equation: Equation, jet: Jet, joint: Array | None) -> Jet:
-    """Each class's log odds against all the others, from θ's log odds against the first."""
+    """Returns each class's log odds against all the others, from θ's log odds against the first."""
 
     def log_odds(theta: Array) -> Array:
         logits = jnp.pad(theta, (1, 0))

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 
 from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
-from ..engine.reads_frames import ReadsFrames
 from ..engine.state import State, open_state
-from ..estimation.model import Model
-from ..estimation.sample_size import SampleSize
-from ..estimation.statistics import Statistics
+from ..estimation.layout import Layout, Statistics
+from ..estimation.sums import SampleSize
+from ..layouts.basis import Basis
+from ..layouts.cells import Cells
 from ..numerics.trees import is_traced
-from ..numerics.xla.stages import stage
+from ..numerics.xla.programs import program
 from .alerts import warn_reader
 from .critical import Level
 from .observations import check_observable
@@ -78,43 +78,46 @@ def predict(
         interval: "observation" makes `lower` and `upper` an interval for a new y of weight 1.
     """
     model, fit = open_state(state)
+    layout = model.layout
     if bandwidth is not None:
-        if not model.smooths_when_read:
+        if not isinstance(layout, Cells):
             raise ValueError(
-                f"bandwidth cannot be changed when this {model.name} model is read. Use binned."
+                f"bandwidth cannot be changed when this {layout.name} model is read. Use binned."
             )
         bandwidth = positive("bandwidth", bandwidth)
     if observed := one_of("interval", interval, ("mean", "observation")) == "observation":
-        check_observable(model.equation, alone=term is None and not derivative and not simultaneous)
-    if derivative and term is None and not model.equation.elementwise:
-        raise ValueError(
-            f"derivative needs term= with {model.equation.name}, to read the log odds."
+        check_observable(
+            layout.equation, alone=term is None and not derivative and not simultaneous
         )
-    if isinstance(model, ReadsFrames):
+    if derivative and term is None and not layout.equation.elementwise:
+        raise ValueError(
+            f"derivative needs term= with {layout.equation.name}, to read the log odds."
+        )
+    if model.encoder:
         if z is not None or offset is not None:
             raise ValueError("A formula takes z and its offset from the frame. Leave them out.")
         points, index = formula_points(model, x, term)
     else:
-        points, index = _array_points(model, x, z, offset, term)
+        points, index = _array_points(layout, x, z, offset, term)
     count, derivative = len(points["offset"]), whole("derivative", derivative)
     if not count:
-        width = model.equation.reported + (index is None and not model.equation.elementwise)
+        width = layout.equation.reported + (index is None and not layout.equation.elementwise)
         return Prediction(*[jnp.zeros((0,) if width == 1 else (0, width))] * 4)
     reading = Reading(model, fit, derivative, bandwidth)
-    return predicted(reading, points, Level.of(level), bool(simultaneous), index, observed)
+    return predict_at(reading, points, Level.of(level), bool(simultaneous), index, observed)
 
 
-def _array_points(model: Model, x: Any, z: Any, offset: Any, term: Any) -> tuple[Any, int | None]:
+def _array_points(layout: Layout, x: Any, z: Any, offset: Any, term: Any) -> tuple[Any, int | None]:
     if term is not None:
-        if not model.terms or z is not None or offset is not None:
+        if not layout.terms or z is not None or offset is not None:
             raise ValueError("term is for spline and kernel models, and takes no z or offset.")
-        term = whole("term", term, 0, model.terms - 1)
+        term = whole("term", term, 0, layout.terms - 1)
     named = (("x", x), ("z", z), ("offset", offset))
     points = {name: as_floats(name, values) for name, values in named if values is not None}
-    return shape_points(model, points, term), term
+    return shape_points(layout, points, term), term
 
 
-def predicted(
+def predict_at(
     reading: Reading,
     points: dict[str, Any],
     level: Level,
@@ -122,12 +125,13 @@ def predicted(
     term: int | None,
     observed: bool = False,
 ) -> Prediction:
-    """`predict`, at points in the model's shapes."""
-    model, fit, count = reading.model, reading.fit, len(points["offset"])
+    """Does the work of `predict`, at points that are in the layout's shapes."""
+    count = len(points["offset"])
     options = reading.derivative, simultaneous, term, reading.bandwidth is None, observed
-    read = smoothed_at if model.smooths_when_read or observed else evaluated_at
+    read = smoothed_at if isinstance(reading.layout, Cells) or observed else evaluated_at
+    layout, stats, size, estimate = reading.arguments
     parts = [
-        read(model, fit.stats, fit.size, reading.estimate, part, count, level, *options)
+        read(layout, stats, size, estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))
     ]
     # Cut on the host, where a new length compiles nothing.
@@ -150,24 +154,21 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
         level: the intervals' coverage.
         robust: sandwich errors (HC0) if true; model-based ones if false.
     """
-    return labelled_coefficients(Reading(*open_state(state)), None, level, robust)
+    return read_coefficients(Reading(*open_state(state)), None, level, robust)
 
 
-def labelled_coefficients(
+def read_coefficients(
     reading: Reading, labels: list[str] | None, level: ArrayLike = 0.95, robust: bool = True
 ) -> Coefficients:
-    """`coefficients`, with warnings that use these names."""
-    model, fit = reading.model, reading.fit
-    named = model.labels([f"z{j}" for j in range(model.features)])
-    if not (named or isinstance(model, ReadsFrames)):
+    """Does the work of `coefficients`, with warnings that use these labels."""
+    model, layout, named = reading.model, reading.layout, reading.model.labels()
+    if not (named or model.encoder):
         raise ValueError(
-            f"This {model.name} model has no parametric part. Read its curve with predict."
+            f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
-    if model.only_robust and not robust:
-        raise ValueError(f"robust=False is not available for {model.name} models.")
-    answer, concerns = _coefficients(
-        model, fit.stats, fit.size, reading.estimate, Level.of(level), bool(robust)
-    )
+    if not (robust or isinstance(layout, Basis)):
+        raise ValueError(f"robust=False is not available for {layout.name} models.")
+    answer, concerns = _coefficients(*reading.arguments, Level.of(level), bool(robust))
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
         xp: Any = jnp if is_traced(answer) else np
@@ -177,11 +178,11 @@ def labelled_coefficients(
     return answer
 
 
-@stage(static=("robust",), light=True)
+@program(static=("robust",), light=True)
 def _coefficients(
-    model: Model, stats: Statistics, size: SampleSize, estimate: Any, level: Level, robust: bool
+    layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, level: Level, robust: bool
 ) -> tuple[Coefficients, dict[str, Array]]:
-    part = model.linear(stats, size, estimate, robust)
+    part = layout.coefficients(stats, size, estimate, robust)
     known = part.known & (size.rows > 0)
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], part.covariance, jnp.nan)

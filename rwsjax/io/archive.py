@@ -1,4 +1,4 @@
-"""Zip archives of arrays: written atomically, and read without trusting them."""
+"""Writes zip archives of arrays atomically, and reads them without trusting their contents."""
 
 import contextlib
 import glob
@@ -20,23 +20,27 @@ import numpy as np
 PathLike = str | os.PathLike[str]
 
 _MAX_DIRECTORY = 2**15
-"""The bytes in which an archive may list its members. A state has under a hundred."""
+"""The most bytes that an archive's list of members may take. A state has under 100 members."""
 _MAX_ARRAY_HEADER = 256
 _MEMBER_OVERHEAD = 256
-"""The most that the zip format adds to a member, beside its name."""
+"""The most bytes that the zip format adds to a member, apart from its name."""
 _END_RECORD = struct.Struct("<4s4H2LH")
 
 
 class Foreign(Exception):
-    """The file is not an archive of ours."""
+    """The file is not an rwsjax archive."""
 
 
 class Corrupt(Exception):
-    """The file is cut off, or at odds with itself."""
+    """The file is truncated or inconsistent."""
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, np.ndarray], *, private: bool) -> None:
-    """A reader finds the old file or the new one. An old file's permissions are kept."""
+    """Writes `arrays` to a temporary file, and then renames that to `path`.
+
+    So a reader finds either the old file or the whole new one. An existing file keeps its
+    permissions. With `private`, a new file can be read only by its owner.
+    """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -48,7 +52,7 @@ def write_archive(path: PathLike, arrays: Mapping[str, np.ndarray], *, private: 
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old:
-                _inherit(draft, old)
+                _copy_permissions(draft, old)
             np.savez_compressed(file, allow_pickle=False, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -58,7 +62,8 @@ def write_archive(path: PathLike, arrays: Mapping[str, np.ndarray], *, private: 
     _sync_folder(target.parent)
 
 
-def _inherit(draft: Path, old: os.stat_result) -> None:
+def _copy_permissions(draft: Path, old: os.stat_result) -> None:
+    """Gives `draft` the permissions of the `old` file and, where allowed, its group and owner."""
     if hasattr(os, "chown"):
         for owner in ((-1, old.st_gid), (old.st_uid, -1)):
             with contextlib.suppress(OSError):  # only some users may give a file away
@@ -67,7 +72,7 @@ def _inherit(draft: Path, old: os.stat_result) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    """So that the new name survives a power cut. Windows and some file systems cannot."""
+    """Flushes `folder` to disk where the system can, so that a rename survives a power cut."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -77,7 +82,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def remove_drafts(path: PathLike) -> None:
-    """Delete what killed writers left."""
+    """Deletes the temporary files that interrupted calls of `write_archive` left for `path`."""
     target = Path(os.path.realpath(path))
     for draft in target.parent.glob(f".{glob.escape(target.name)}.????????.tmp"):
         draft.unlink(missing_ok=True)
@@ -106,27 +111,28 @@ class Archive:
             raise Corrupt("it holds bytes that belong to no array")
 
     def text(self, name: str, most: int) -> bytes:
-        """An array of up to so many bytes."""
+        """Returns the bytes of the uint8 array `name`, whose member may take up to `most` bytes."""
         if self._members[name].file_size > most:
             raise Corrupt(f"its {name} is too long")
-        shape, dtype = self._declared(name)
+        shape, dtype = self._read_shape_and_type(name)
         if dtype != np.uint8 or len(shape) != 1:
             raise Foreign
         return self._read(name).tobytes()
 
     def arrays(self, wanted: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """All but the header, if they have just these names, shapes and types."""
+        """Reads every array but the header, if their names, shapes and types match `wanted`."""
         if odd := sorted((self._members.keys() - {"header"}) ^ wanted.keys()):
             raise Corrupt(f"it {'lacks' if odd[0] in wanted else 'should not hold'} {odd[0]!r:.60}")
         for name, blank in wanted.items():
-            shape, dtype = self._declared(name)
+            shape, dtype = self._read_shape_and_type(name)
             if shape != blank.shape or dtype.newbyteorder("=") != blank.dtype:
                 raise Corrupt(
                     f"{name} is {dtype}{list(shape)}, not {blank.dtype}{list(blank.shape)}"
                 )
         return {name: self._read(name) for name in wanted}
 
-    def _declared(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
+    def _read_shape_and_type(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
+        """Returns the shape and type in a member's .npy header, checked against its size."""
         member = self._members[name]
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise Corrupt(f"{name} is compressed in an unknown way")
@@ -148,7 +154,10 @@ class Archive:
 
 @contextlib.contextmanager
 def open_archive(path: PathLike) -> Iterator[Archive]:
-    """Whatever is wrong with the file's contents comes out as a ValueError that names it."""
+    """Opens the archive at `path`, and turns any fault in it into a ValueError that names it.
+
+    This also covers errors that are raised in the body of the `with` statement.
+    """
     with open(path, "rb") as file:
         try:
             yield Archive(file)
@@ -165,7 +174,7 @@ def open_archive(path: PathLike) -> Iterator[Archive]:
 
 
 class Refused(Exception):
-    """The file is sound, but cannot be used as asked. The message follows the file's name."""
+    """The file is intact, but cannot be used as asked. The message is shown after its name."""
 
 
 _DAMAGE = (

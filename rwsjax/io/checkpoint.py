@@ -6,9 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from ..engine.fit import Fit
-from ..engine.state import State, close, on_host, open_state
-from ..estimation.model import Model
+from ..engine.state import Fit, Model, State, on_host, open_state, to_device
 from ..estimation.sample import BOOKKEEPING
 from ..numerics.floats import real
 from . import format_1, format_2
@@ -19,14 +17,15 @@ FORMAT = "rwsjax state"
 VERSION = 3
 
 _MAX_HEADER = 2**22
-"""In bytes. Nearly all of a long one is the names of a formula's levels."""
+"""The longest header, in bytes. Nearly all of a long one is the names of a formula's levels."""
 
 Held = Literal["rows", "positions", "sums"]
 """What a file holds of the kept rows: all, where to find them in a source, or nothing."""
 
 
 class Stored(NamedTuple):
-    """If `held` is "positions", the sample's table has only its bookkeeping columns filled."""
+    """What a file holds. If `held` is "positions", the sample's table has only its bookkeeping
+    columns filled."""
 
     model: Model
     fit: Fit
@@ -35,7 +34,7 @@ class Stored(NamedTuple):
 
     def state(self) -> State:
         fit = self.fit.without_rows() if self.held == "positions" else self.fit
-        return close(self.model, jax.device_put(jax.tree.map(np.array, fit)))
+        return State(self.model, to_device(fit))
 
 
 def save(state: State, path: PathLike, *, rows: bool = False) -> None:
@@ -63,10 +62,11 @@ def load(path: PathLike, *, like: State | None = None) -> State:
 
 
 def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> None:
+    """Writes a state with what `held` says of its kept rows, and with `notes` in its header."""
     model, fit = jax.device_get(on_host(state, "save"))
     if fit.warming:
         held = "rows"
-    elif not model.keep:
+    elif not model.layout.keep:
         held = "sums"
     elif held == "sums":
         fit = fit.without_rows()
@@ -75,13 +75,14 @@ def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> No
     text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
     if len(text) > _MAX_HEADER:
         raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
-    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | _trimmed(to_arrays(fit), held)
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | _trim(to_arrays(fit), held)
     # A checkpoint begins empty, and is about to hold the warm-up's rows.
     private = held == "rows" and fit.sample is not None
     write_archive(path, arrays, private=private and bool(notes or fit.sample.filled))  # type: ignore[union-attr]
 
 
-def _trimmed(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
+def _trim(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
+    """Leaves out what a file is not to hold of the kept rows."""
     if held == "rows":
         return arrays
     if held == "positions":
@@ -90,28 +91,29 @@ def _trimmed(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]
 
 
 def read(path: PathLike, like: State | None) -> Stored:
+    """Reads a file of any format, and converts it to the current one."""
     template = None if like is None else open_state(like)[0]
     with open_archive(path) as archive:
-        header = _parsed(archive.text("header", _MAX_HEADER))
+        header = _parse_header(archive.text("header", _MAX_HEADER))
         model, held = rebuild(header, template), header.get("holds", "rows")
         with jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(model))
-        earlier = format_2.layout(blanks)
+            blanks = to_arrays(Fit.none(model.layout))
+        earlier = format_2.expected_arrays(blanks)
         if header["version"] == 1:
-            arrays = archive.arrays(format_1.layout(model, earlier))
-            arrays = format_2.migrated(format_1.migrated(model, arrays, earlier), blanks)
+            arrays = archive.arrays(format_1.expected_arrays(model, earlier))
+            arrays = format_2.migrate(format_1.migrate(arrays, earlier), blanks)
         elif header["version"] == 2:
-            arrays = format_2.migrated(archive.arrays(_trimmed(earlier, held)), blanks)
+            arrays = format_2.migrate(archive.arrays(_trim(earlier, held)), blanks)
         else:
-            arrays = blanks | archive.arrays(_trimmed(blanks, held))
+            arrays = blanks | archive.arrays(_trim(blanks, held))
         if held == "positions":
             spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
             arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
         _check_counts(arrays)
-        return Stored(model, from_arrays(model, arrays), held, header)
+        return Stored(model, from_arrays(model.layout, arrays), held, header)
 
 
-def _parsed(text: bytes) -> dict[str, Any]:
+def _parse_header(text: bytes) -> dict[str, Any]:
     try:
         header = json.loads(text)
     except ValueError:

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from ..data.batch import Batch
-from ..engine import ageing
-from ..engine.state import State, close, on_host
-from ..estimation.model import Model
+from ..engine import algebra
+from ..engine.state import Model, State, check_state, on_host
 from ..extras import require
-from ..frames.model import Formula
+from ..frames.model import codebook_of, with_codebook
 from ..frames.sources import check_names
 from ..numerics.floats import real
 from ..verbs import merge, update
@@ -45,17 +44,17 @@ def fit(
             A formula names its own columns, and takes none of these.
     """
     dask = require("dask", "dask")
-    model, held = on_host(state, "fit")
+    model, _ = on_host(state, "fit")
     if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
         raise TypeError(f"frame must be a Dask DataFrame; got {type(frame).__name__}. See update.")
     named = {"y": y, "x": x, "z": z, "weight": weight, "offset": offset, "frequency": frequency}
     columns = {k: _as_names(v) for k, v in named.items() if v is not None}
     needed = []
-    if isinstance(model, Formula):
+    if model.encoder:
         if columns:
             raise TypeError(f"A formula names its own columns. Leave out {', '.join(columns)}.")
-        with model.pointing():
-            check_names(needed := model.wanted, frame.columns)
+        with model.encoder.pointing():
+            check_names(needed := model.encoder.wanted, frame.columns)
     elif y is None:
         raise TypeError("y must name the response's column.")
     for field, names in columns.items():
@@ -68,29 +67,29 @@ def fit(
 
     double = real() == np.float64
     # Opaque to Dask, which would otherwise take the dataclasses apart to look for tasks.
-    start = close(model, ageing.restarted(model, held, np.False_))
+    start = State(model, algebra.rewind(model.layout, check_state(state)[1], None))
     worker = _Worker(jax.device_get(start), columns, double)
     task = dask.delayed(worker, traverse=False)
     parts = [task.fit(part) for part in frame[list(dict.fromkeys(needed))].to_delayed()]
     while len(parts) > 1:
         parts = [task.merge(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
-    return merge(state, _received(model, parts[0].compute()))
+    return merge(state, _receive(model, parts[0].compute()))
 
 
-def _received(model: Model, part: "_Sent") -> State:
-    return close(model.having_learned(part.learned), jax.device_put(part.fit))
+def _receive(model: Model, part: "_Sent") -> State:
+    return State(with_codebook(model, part.book), jax.device_put(part.fit))
 
 
 class _Sent:
     """A state without its equation, whose functions would not be the same ones once unpickled."""
 
     def __init__(self, state: State) -> None:
-        model, fit = on_host(state, "fit")
-        self.learned, self.fit = model.learned(), jax.device_get(fit)
+        model, fit = check_state(state)
+        self.book, self.fit = codebook_of(model), jax.device_get(fit)
 
 
 def _as_names(columns: _Columns) -> Any:
-    """One name, or a list of them from any collection, such as a pandas Index."""
+    """Returns one name, or a list of them from any collection, such as a pandas Index."""
     several = isinstance(columns, Iterable) and not isinstance(columns, str | bytes)
     return list(columns) if several else columns  # type: ignore[arg-type]
 
@@ -113,4 +112,4 @@ class _Worker:
             return parts[0]
         with jax.enable_x64(self.double):
             model = on_host(self.start, "fit")[0]
-            return _Sent(merge(*(_received(model, part) for part in parts)))
+            return _Sent(merge(*(_receive(model, part) for part in parts)))

@@ -89,11 +89,11 @@ def fit(
 
 
 def _error(state: State) -> float:
-    """Over what would call for another pass."""
+    """Returns the fit's error divided by the error that calls for another pass."""
     reading = Reading(*open_state(state))
     return max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)
 
 
 def _rows_read(state: State) -> int:
-    tally = dict(zip(counts.NAMES, counts.to_integers(open_state(state)[1].counts), strict=True))
+    tally = counts.by_name(open_state(state)[1].counts)
     return int(sum(tally[name] for name in ("rows", "missing", "invalid", "outside")))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..estimation.model import Model
+from ..engine.state import Model
 from ..estimation.sample import BOOKKEEPING, FREE_FORM_COLUMNS
 from ..numerics.floats import negligible
 
@@ -22,8 +22,8 @@ _ADDED_IN_2 = (
 )
 
 
-def layout(model: Model, blanks: Arrays) -> Arrays:
-    """What such a file holds, from the blank arrays of format 2."""
+def expected_arrays(model: Model, blanks: Arrays) -> Arrays:
+    """Returns blanks for what such a file holds, from the blank arrays of format 2."""
 
     def blank(*shape: int) -> np.ndarray:
         return np.broadcast_to(np.zeros((), blanks["centre"].dtype), shape)
@@ -31,19 +31,32 @@ def layout(model: Model, blanks: Arrays) -> Arrays:
     old = {
         k: v for k, v in blanks.items() if not k.removeprefix("rounding/").startswith(_ADDED_IN_2)
     }
-    data = FREE_FORM_COLUMNS if model.free_form else 1 + model.curves + model.features
-    old |= {"warmup/table": blank(model.warmup, 3 + data), "frame/origin": blank(model.features)}
+    data = (
+        FREE_FORM_COLUMNS
+        if model.layout.free_form
+        else 1 + len(model.layout.domains) + model.layout.features
+    )
+    old |= {
+        "warmup/table": blank(model.layout.warmup, 3 + data),
+        "frame/origin": blank(model.layout.features),
+    }
     old |= dict.fromkeys(("warmup/filled", "warmup/signature"), blanks["warmup/strays"])
     # A parametric GLM had one more sum, for a second-order term.
     given = model.arguments()
-    if given.get("intercept") and model.equation.linked and model.warmup and not given["pull"]:
+    if (
+        given.get("intercept")
+        and model.layout.equation.linked
+        and model.layout.warmup
+        and not given["pull"]
+    ):
         prefixes = ("", "rounding/") if "rounding/sums/score" in old else ("",)
-        old |= {f"{prefix}sums/bend": blank(model.features + 1) for prefix in prefixes}
+        old |= {f"{prefix}sums/bend": blank(model.layout.features + 1) for prefix in prefixes}
     return old
 
 
-def migrated(model: Model, old: Arrays, blanks: Arrays) -> Arrays:
-    """The sums are as they were. How far their centre had moved is not known, and counts as 0."""
+def migrate(old: Arrays, blanks: Arrays) -> Arrays:
+    """Converts the arrays to format 2. How far their centre had moved is not known, and counts as
+    0."""
     new = blanks | {name: array for name, array in old.items() if name in blanks}
     warming, started = old["warmup/open"], old["size/rows"] > 0
     if started:

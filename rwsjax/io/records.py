@@ -1,17 +1,20 @@
 """A state as plain named data, and back. The names are those of docs/file-format.md."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .. import equations
 from ..engine import counts
-from ..engine.fit import Fit
-from ..engine.state import CONSTRUCTORS, within_limits
+from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits
 from ..estimation.family import GOODNESS
-from ..estimation.model import Model, check_alike
+from ..estimation.layout import Layout
+from ..estimation.sums import Running
+from ..frames.codebook import Codebook
+from ..frames.model import codebook_of, with_codebook
 from ..numerics.floats import real
+from ..numerics.xla.packing import pack
 from ..smoothing.schedules import Power
 from .archive import Refused
 
@@ -44,6 +47,7 @@ _FIELDS = {
     "sufficient": "statistics",
     "sensitivity": "alarm",
     "matrix": "whitening",
+    "slot_offset": "seat",
 }
 """The fields that files call by other names."""
 
@@ -51,7 +55,7 @@ _USER_FUNCTION = {"kind": "function"}
 
 
 def describe(model: Model) -> dict[str, Any]:
-    """The public calls that make the model."""
+    """Returns the public calls that make the model, and its codebook, as plain data."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Power):
@@ -61,15 +65,17 @@ def describe(model: Model) -> dict[str, Any]:
     def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
         return {"name": name, "arguments": {key: plain(value) for key, value in arguments.items()}}
 
-    learned = {} if model.learned() is None else {"learned": model.learned()}
+    learned = {"learned": book.as_data()} if (book := codebook_of(model)) else {}
     return learned | {
-        "model": call(model.name, model.arguments()),
-        "equation": call(model.equation.name, model.equation.arguments()),
+        "model": call(model.layout.name, model.arguments()),
+        "equation": call(model.layout.equation.name, model.layout.equation.arguments()),
     }
 
 
 def rebuild(header: dict[str, Any], like: Model | None) -> Model:
-    supplied = {} if like is None else like.arguments() | like.equation.arguments()
+    """Makes the model that a header describes. `like` supplies the user's functions, and must
+    match."""
+    supplied = {} if like is None else like.arguments() | like.layout.equation.arguments()
 
     def restored(name: str, value: Any) -> Any:
         if value == _USER_FUNCTION:
@@ -95,17 +101,34 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
             )
     equation = makers[header["equation"]["name"]](**arguments("equation"))
     make, learned = CONSTRUCTORS[header["model"]["name"]], header.get("learned")
-    model = within_limits(make(equation=equation, **arguments("model")))
+    book = Codebook.from_data(learned) if learned else None
+    model = check_limits(make(equation=equation, **arguments("model")))
     if like is None:
-        return model.having_learned(learned)
-    like = like.having_learned(None)
+        return with_codebook(model, book)
+    like = with_codebook(like, None)
     # The file's numbers may have been rounded to float32 when it was written.
     stored, wanted = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
     try:
         check_alike(stored, wanted, "must hold the same model as the state given")
     except ValueError as error:
         raise Refused(error) from None
-    return jax.tree.map(lambda leaf: leaf.copy(), like).having_learned(learned)
+    return with_codebook(jax.tree.map(lambda leaf: leaf.copy(), like), book)
+
+
+class _Unpacked(NamedTuple):
+    total: Any
+    rounding: Any
+
+
+def _unpack_sums(fit: Fit) -> Any:
+    """Returns the fit with each of its sums as a leaf of its own."""
+
+    def unpack(node: Any) -> Any:
+        if not isinstance(node, Running):
+            return node
+        return _Unpacked(node.total, node.rounding and node.rounding.unpack())
+
+    return jax.tree.map(unpack, fit, is_leaf=lambda node: isinstance(node, Running))
 
 
 def _name(place: Any) -> str:
@@ -116,19 +139,24 @@ def _name(place: Any) -> str:
 
 
 def named_sums(fit: Fit) -> dict[str, Any]:
-    """Those on which the estimate depends."""
-    named = ((_name(place), leaf) for place, leaf in jax.tree.leaves_with_path(fit))
+    """Returns the sums on which the estimate depends, by their names in a file."""
+    named = ((_name(place), leaf) for place, leaf in jax.tree.leaves_with_path(_unpack_sums(fit)))
     sums = ((name, leaf) for name, leaf in named if name.startswith("sums/"))
     return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in GOODNESS}
 
 
 def to_arrays(fit: Fit) -> dict[str, np.ndarray]:
-    arrays = {_name(place): np.asarray(leaf) for place, leaf in jax.tree.leaves_with_path(fit)}
+    """Returns a fit's arrays, by their names in a file."""
+    arrays = {
+        _name(place): np.asarray(leaf)
+        for place, leaf in jax.tree.leaves_with_path(_unpack_sums(fit))
+    }
     totals = zip(counts.NAMES, counts.to_integers(arrays.pop("counts")), strict=True)
     return arrays | {f"counts/{name}": np.asarray(total) for name, total in totals}
 
 
-def from_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Fit:
+def from_arrays(layout: Layout, arrays: dict[str, np.ndarray]) -> Fit:
+    """Makes a fit, in the current precision, from a file's arrays."""
     arrays = arrays | {
         "counts": counts.from_integers([arrays[f"counts/{n}"] for n in counts.NAMES])
     }
@@ -140,4 +168,10 @@ def from_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Fit:
         rounding = arrays.get(f"rounding/{name}") if blank.dtype == np.float64 else None
         return value if rounding is None else value + rounding
 
-    return jax.tree.map_with_path(leaf, Fit.none(model))
+    def repack(node: Any) -> Any:
+        if not isinstance(node, _Unpacked):
+            return node
+        return Running(packed=pack(node.total), rounding=node.rounding and pack(node.rounding))
+
+    filled = jax.tree.map_with_path(leaf, _unpack_sums(Fit.none(layout)))
+    return jax.tree.map(repack, filled, is_leaf=lambda node: isinstance(node, _Unpacked))

@@ -9,16 +9,14 @@ import numpy as np
 
 from ..data.batch import Batch, given
 from ..engine import counts
-from ..engine.fit import Fit
-from ..engine.reads_frames import ReadsFrames
-from ..engine.state import State, open_state
+from ..engine.state import Fit, State, open_state
 from ..estimation.sample import BOOKKEEPING
 from ..numerics.floats import real
 from .checkpoint import Stored
 from .records import named_sums
 
 TELLING = 64
-"""Two sources that agree through so many changes from one value to the next are the same one.
+"""Two sources that agree through this many changes from one value to the next are the same one.
 Fewer can agree by chance: think of empty polls, or of a few zeros and ones."""
 
 
@@ -69,7 +67,7 @@ class Record(NamedTuple):
         return {"stream": self.trail._asdict() | {"starts": self.starts}}
 
     def agrees(self, seen: Trail, batch: Batch) -> bool | None:
-        """Whether the batches seen, up to this one, are the record's, or None if unclear."""
+        """Tells whether the batches seen, up to this one, are the record's, or None if unclear."""
         last = seen.batches == self.trail.batches
         if self.ends is not None:
             checksum = 0
@@ -100,7 +98,8 @@ class Variety:
 
 
 def fingerprint(fit: Fit) -> int:
-    """A checksum of the counts and sums, which are the same with or without the kept rows."""
+    """Returns a checksum of the counts and sums, which are the same with or without the kept
+    rows."""
     checksum = zlib.crc32(counts.to_integers(fit.counts).tobytes())
     sums = named_sums(fit)
     leaves = [fit.stats.centre, *(sums[name] for name in sorted(sums)), fit.size.rows]
@@ -129,15 +128,15 @@ class Recovery:
                 self._wanted.setdefault(number, []).append(entry)
 
     def offer(self, number: int, batch: Any) -> None:
-        """Take what is wanted from the source's batch of this number."""
+        """Takes what is wanted from the source's batch of this number."""
         entries, model = self._wanted.get(number, []), self._stored.model
         index = self._position[entries, 1] if entries else None
-        if entries and isinstance(model, ReadsFrames) and not isinstance(batch, Batch):
-            batch = model.batch_of(batch)
+        if entries and not isinstance(batch, Batch):
+            batch = model.encoder.batch_of(batch)
         if index is None or index.max() >= len(batch.y):
             return
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}
-        if model.x_shape is None and not model.free_form:
+        if model.layout.x_shape is None and not model.layout.free_form:
             fields.pop("x", None)
         ones = np.ones((len(index), 1))
         parts = [fields.get("weight", ones), ones, fields.get("offset", 0 * ones)]
@@ -148,7 +147,7 @@ class Recovery:
             del self._wanted[number]
 
     def state(self) -> State:
-        """With the kept rows if all were found, and else with none."""
+        """Returns the state, with the kept rows if all were found, and else with none."""
         stored = self._stored
         if stored.held == "positions" and not self._wanted and stored.fit.sample is not None:
             sample = replace(stored.fit.sample, table=self._table)  # type: ignore[arg-type]

@@ -10,13 +10,15 @@ import jax
 import numpy as np
 
 from ..data.batch import Batch, check_batch
-from ..data.tables import Layout
+from ..data.tables import Shapes
 from ..data.transfer import padded_table
 from ..engine import counts
-from ..engine.feeding import feed, group_size
-from ..engine.reads_frames import ReadsFrames
-from ..engine.state import State, close, on_host, open_state
+from ..engine.screen import check_encoded
+from ..engine.state import State, check_state, on_host, open_state
+from ..engine.update import feed, group_size
 from ..extras import require
+from ..frames import model as formulas
+from ..frames.sources import can_repeat, row_count
 from ..numerics.floats import real
 from .archive import PathLike, remove_drafts
 from .checkpoint import Stored, read, write
@@ -32,37 +34,35 @@ class _Run(NamedTuple):
     state: State
     record: Record | None
     waiting: tuple[np.ndarray, ...] = ()
-    form: tuple[Layout, tuple[int, ...]] | None = None
+    form: tuple[Shapes, tuple[int, ...]] | None = None
 
-    def after(self, item: Any) -> "_Run":
-        """With a batch, or with a part of a formula's source."""
-        model, record = open_state(self.state)[0], self.record
-        record = record and record._replace(trail=record.trail.after(_identity(model, item)))
-        if isinstance(model, ReadsFrames) and not isinstance(item, Batch):
-            model, fit, batch = model.encode(open_state(self.flushed().state)[1], item)
-            table, layout = padded_table(batch, item.length)
-            return _Run(close(model, fit), record, (table,), (layout, table.shape)).flushed()
-        table, layout = padded_table(item)
-        form = (layout, table.shape)
+    def add(self, item: Any) -> "_Run":
+        """Returns the run with a batch, or with a part of a formula's source."""
+        model, record = check_state(self.state)[0], self.record
+        record = record and record._replace(trail=record.trail.after(formulas.identify(item)))
+        if not isinstance(item, Batch):
+            model, fit, batch = formulas.encode(*check_state(self.flush().state), item)
+            table, shapes = padded_table(batch, item.length)
+            return _Run(State(model, fit), record, (table,), (shapes, table.shape)).flush()
+        if model.encoder:
+            check_encoded(model.layout, item.x, item.z)
+        table, shapes = padded_table(item)
+        form = (shapes, table.shape)
         # A batch of a new form goes in at once, so that a wrong one raises before it is recorded.
         known = form == self.form
-        earlier = self if known else self.flushed()
+        earlier = self if known else self.flush()
         run = _Run(earlier.state, record, (*earlier.waiting, table), form)
-        return run if known and len(run.waiting) < group_size(table) else run.flushed()
+        return run if known and len(run.waiting) < group_size(table) else run.flush()
 
-    def flushed(self) -> "_Run":
+    def flush(self) -> "_Run":
+        """Returns the run with the waiting batches in its state."""
         if not (self.waiting and self.form):
             return self
-        model, fit = open_state(self.state)
-        later = feed(model, fit, self.waiting, self.form[0])
+        model, fit = check_state(self.state)
+        later = feed(model.layout, fit, self.waiting, self.form[0], group_size(self.waiting[0]))
         # Only one call waits in JAX's queue, so that a fast source cannot fill the memory.
-        jax.block_until_ready(fit.counts)
-        return self._replace(state=close(model, later), waiting=())
-
-
-def _identity(model: Any, item: Any) -> Batch:
-    """What a checkpoint's checksum is taken of."""
-    return item if isinstance(item, Batch) else model.identity(item)
+        jax.block_until_ready(fit)
+        return self._replace(state=State(model, later), waiting=())
 
 
 def stream(
@@ -97,7 +97,7 @@ def stream(
     <rwsjax.State parametric(mean()): 60 rows, 3 batches>
     """
     model, fit = on_host(state, "stream")
-    frames = model if isinstance(model, ReadsFrames) else None
+    frames = model.encoder is not None
     if isinstance(source, Batch) or not (frames or isinstance(source, Iterable)):
         raise TypeError("source must be an iterable of Batch. For rwsjax.batches(...), use replay.")
     if not every >= 0:
@@ -106,22 +106,22 @@ def stream(
         raise ValueError(f"resume must be True, False or None; got {resume!r}.")
 
     def store(run: _Run) -> _Run:
-        run = run.flushed()
+        run = run.flush()
         if checkpoint is not None and run.record is not None:
             write(run.state, checkpoint, "rows" if rows else "positions", run.record.notes())
         return run
 
     now = _Run(state, None)
     if frames:
-        batches = frames.parts(source, lambda: open_state(now.state)[0])
-        total, listed = frames.extent_of(source)
+        batches = formulas.split_source(source, lambda: check_state(now.state)[0])
+        total, listed = row_count(source), can_repeat(source)
     else:
-        batches, listed = _checked(source), isinstance(source, Sequence)
+        batches, listed = _check_each(source), isinstance(source, Sequence)
         total = len(source) if isinstance(source, Sized) else None
     if checkpoint is not None and Path(checkpoint).exists():
         restart = _Restart(state, checkpoint, resume, listed)
-        if restart.stored.model.learned():
-            now = _Run(close(restart.stored.model, restart.stored.fit), None)  # to read frames by
+        if formulas.codebook_of(restart.stored.model):
+            now = _Run(restart.stored.state(), None)  # Its codebook says how to read the frames.
         now = restart.run(batches, store)
     elif checkpoint is not None:
         now = _Run(state, Record(Trail(real().name), (fingerprint(fit),)))
@@ -135,7 +135,7 @@ def stream(
         bar = _progress_bar(progress, total, done, "batch")
     try:
         for batch in batches:
-            now = now.after(batch)
+            now = now.add(batch)
             if checkpoint is not None and time.monotonic() - saved >= every:
                 now, saved = store(now), time.monotonic()
             if bar is not None:
@@ -147,7 +147,7 @@ def stream(
     return now.state
 
 
-def _checked(source: Iterable[Batch]) -> Iterator[Batch]:
+def _check_each(source: Iterable[Batch]) -> Iterator[Batch]:
     for batch in source:
         check_batch("each item of source", batch, 1)
         yield batch
@@ -176,7 +176,8 @@ class _Restart:
         self.starts = self.record.starts or (own,)
 
     def run(self, batches: Iterator[Any], store: Callable[[_Run], _Run]) -> _Run:
-        """The run, once it is clear whether the source repeats. No new batch is left out of it."""
+        """Reads until it is clear whether the source repeats, and returns the run to go on with.
+        No new batch is left out of it."""
         base = self.state if self.is_stored or self.is_later else self.stored.state()
         starts = (self.starts[0], fingerprint(open_state(base)[1]))
         anew = _Run(base, Record(Trail(real().name), starts))
@@ -192,10 +193,10 @@ class _Restart:
         try:
             for item in batches:
                 recovery.offer(seen.batches, item)
-                batch = _identity(self.stored.model, item)
+                batch = formulas.identify(item)
                 seen, any_rows = seen.after(batch), any_rows or len(batch.y) > 0
                 if not repeats:
-                    anew = anew.after(item)
+                    anew = anew.add(item)
                     variety.add(batch)
                 agrees = self.record.agrees(seen, batch)
                 repeats = repeats or bool(agrees and variety.changes >= TELLING)
@@ -211,7 +212,7 @@ class _Restart:
             return _Run(base, None)  # The source has ended with no rows. The file stays as it is.
         if whole and (repeats or not self.is_stored):
             found = recovery.state()
-            own = self.is_stored and _kept(self.state) > _kept(found)
+            own = self.is_stored and _count_kept(self.state) > _count_kept(found)
             return _Run(self.state if own else found, Record(seen, self.starts))
         if repeats or (self.listed and not self.is_stored):
             raise self._refusal(f"the source differs within its first {seen.batches:,} batches")
@@ -235,7 +236,7 @@ class _Restart:
         )
 
 
-def _kept(state: State) -> int:
+def _count_kept(state: State) -> int:
     sample = open_state(state)[1].sample
     return 0 if sample is None else int(sample.filled)
 

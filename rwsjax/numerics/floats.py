@@ -9,29 +9,32 @@ from jax import Array
 
 
 def real() -> np.dtype:
-    """The float type that JAX is set to."""
+    """The working float type: float64 if JAX has 64-bit mode on, and otherwise float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def by_precision(*, single: float, double: float) -> float:
+    """Returns `single` or `double`, whichever matches the working precision."""
     return double if real() == np.float64 else single
 
 
 def negligible() -> float:
-    """Reciprocals of smaller numbers overflow, or their gradients do."""
+    """The size below which a number is treated as 0, because its reciprocal or the gradient of that
+    could overflow."""
     return by_precision(single=1e-30, double=1e-140)
 
 
 def blank(*shape: int, dtype: Any = None) -> Any:
-    """Zeros that take no memory and compile nothing."""
+    """A read-only NumPy array of zeros, which takes no memory and needs no compilation."""
     return np.broadcast_to(np.zeros((), dtype or real()), shape)
 
 
 def blank_like(tree: Any) -> Any:
+    """A pytree like `tree`, with `blank` zeros for each leaf."""
     return jax.tree.map(lambda leaf: blank(*leaf.shape, dtype=leaf.dtype), tree)
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
-    """top / bottom, with no NaN in the value or the gradient where bottom is 0."""
+    """top/bottom, or `otherwise` where `bottom` is 0, with no NaN in the gradient there."""
     zero = bottom == 0
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))

@@ -1,4 +1,4 @@
-"""Small, batched and possibly singular solves."""
+"""Linear algebra for small matrices, which may be batched and may be singular."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,48 +13,56 @@ from .floats import by_precision, negligible, ratio
 from .xla.control import rarely, repeat
 from .xla.reductions import every, largest, total
 
-_SWEPT = 96
-"""Up to this size, sweeps beat LAPACK, which wakes threads that then spin."""
+_MAX_SWEEP_SIZE = 96
+"""Up to this size, Gauss-Jordan sweeps beat LAPACK, which wakes threads that then busy-wait."""
 _SINGULAR = {"single": 4e-6, "double": 1e-12}
-"""A pivot under this share of its first value is what rounding leaves of a collinear column."""
+"""A column counts as collinear if its pivot falls below this fraction of its original diagonal
+entry. What remains is rounding error."""
 _ORTHOGONAL = {"single": 2e-3, "double": 1e-6}
-"""The null space is known only to the square root of that."""
+"""The tolerance for being orthogonal to the null space. It is the square root of `_SINGULAR`,
+because the null space is known only that well."""
 _RIDGE = {"single": 1e-6, "double": 1e-13}
-"""The least share of a diagonal entry that changes it."""
+"""The relative ridge of `with_ridge`, which is just large enough to survive rounding."""
 
 
 def dot(a: ArrayLike, b: ArrayLike) -> Array:
+    """The inner product along the last axis, broadcast over the others."""
     return total(jnp.multiply(a, b))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
+    """The matrix-vector product, broadcast over leading axes."""
     if matrix.ndim == 2 and vector.ndim == 1:
         return matrix @ vector
     return total(matrix * vector[..., None, :])
 
 
 def diagonal(matrix: Array) -> Array:
+    """The diagonal of each matrix in the last two axes."""
     size = matrix.shape[-1]
     flat = matrix.reshape(*matrix.shape[:-2], size * size)
     return lax.slice_in_dim(flat, 0, size * size, size + 1, flat.ndim - 1)
 
 
 def add_diagonal(matrix: Array, values: Array) -> Array:
+    """Adds `values` to the diagonal of each matrix."""
     on = lax.broadcast_to_rank(jnp.eye(matrix.shape[-1], dtype=bool), matrix.ndim)
     return matrix + jnp.where(on, lax.broadcast_to_rank(values[..., None], matrix.ndim), 0)
 
 
 def held_fixed(matrix: Array, free: Array) -> Array:
-    """With the identity's rows and columns for the unknowns that are not free."""
+    """`matrix` with the identity's rows and columns for the unknowns that are not `free`. A solve
+    then gives those unknowns no step, if their right-hand side is 0."""
     return jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
+    """bread·meat·breadᵀ, broadcast over leading axes."""
     return bread @ meat @ bread.mT
 
 
 def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:
-    """The product of any number of matrices, on the host."""
+    """The Kronecker product of any number of matrices, computed in NumPy."""
     product: np.ndarray = np.ones((1, 1))
     for factor in factors:
         product = np.kron(product, factor)
@@ -62,7 +70,10 @@ def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def hankel(moments: Array, order: int) -> Array:
-    """The block matrix whose block (i, j) is moment i + j: (..., k, a, a) to (..., oa, oa)."""
+    """The matrix of `order` × `order` blocks whose block (i, j) is moment i + j.
+
+    `moments` has the shape (..., k, a, a), and the result (..., order·a, order·a).
+    """
     blocks = [
         jnp.concatenate([moments[..., i + j, :, :] for j in range(order)], -1) for i in range(order)
     ]
@@ -70,7 +81,12 @@ def hankel(moments: Array, order: int) -> Array:
 
 
 class Inverse(NamedTuple):
-    """A generalised inverse, and the directions about which the matrix says nothing."""
+    """A generalised inverse, `matrix`, with the null space of the matrix that was inverted.
+
+    `kept` marks the columns that were not collinear, and the nonzero columns of `null` span the
+    null space. `scale` is 1/√|diagonal| of the original, which makes tolerances independent of
+    units.
+    """
 
     matrix: Array
     kept: Array
@@ -78,7 +94,8 @@ class Inverse(NamedTuple):
     scale: Array
 
     def identifies(self, functionals: Array) -> Array:
-        """Which rows of `functionals` (..., m, d) are orthogonal to the null space."""
+        """Whether each row of `functionals` (..., m, d) is an estimable combination of the
+        unknowns, that is, orthogonal to the null space."""
         functionals = lax.stop_gradient(functionals)
         own = largest(jnp.abs(functionals * self.scale[..., None, :]))[..., None]
         reach = largest(jnp.abs(self.null / self.scale[..., None]).mT)[..., None, :]
@@ -89,25 +106,29 @@ class Inverse(NamedTuple):
 def invert(
     matrix: Array, *, tolerance: float | None = None, pivot: bool = False, positive: bool = False
 ) -> Inverse:
-    """Gauss-Jordan sweeps that skip each column explained by the earlier ones.
+    """A generalised inverse, by Gauss-Jordan sweeps that skip columns collinear with earlier ones.
 
-    Unlike LAPACK, this is vectorised over leading axes, and unlike an SVD it has a
-    gradient at repeated singular values. It does not need symmetry.
+    Unlike LAPACK, this is vectorised over leading axes, and unlike an SVD it has a gradient at
+    repeated singular values. It does not need symmetry.
 
     Args:
-        tolerance: a pivot under this share of its first value counts as 0.
-        pivot: reorder the rows first, for matrices that may have a weak diagonal.
-        positive: flip negative pivots, which makes a Newton step go downhill.
+        tolerance: a pivot below this fraction of its original diagonal entry counts as 0.
+        pivot: reorder the rows first, for matrices that may have small diagonal entries.
+        positive: flip the sign of negative pivots, which makes a Newton step go downhill.
     """
     if tolerance is None:
         tolerance = by_precision(**_SINGULAR)
-    if matrix.ndim == 2 and len(matrix) > _SWEPT and not positive:
+    if matrix.ndim == 2 and len(matrix) > _MAX_SWEEP_SIZE and not positive:
         return _by_lapack_if_regular(matrix, tolerance, pivot)
     return _by_sweeps(matrix, tolerance, pivot, positive)
 
 
 def _by_lapack_if_regular(matrix: Array, tolerance: float, pivot: bool) -> Inverse:
-    """Cholesky's pivots are those of the sweeps, so they tell whether any would be skipped."""
+    """Inverts one large matrix by LAPACK, or by sweeps if a column is collinear.
+
+    For a symmetric matrix, the squared diagonal of the Cholesky factor holds the sweeps' pivots, so
+    it shows whether they would skip a column.
+    """
     scale = lax.stop_gradient(ratio(1.0, jnp.sqrt(jnp.abs(diagonal(matrix)))))
     scaled = matrix * jnp.outer(scale, scale)
     pivots = diagonal(lax.linalg.cholesky(lax.stop_gradient(scaled))) ** 2
@@ -118,6 +139,7 @@ def _by_lapack_if_regular(matrix: Array, tolerance: float, pivot: bool) -> Inver
 
 
 def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool) -> Inverse:
+    """Inverts by sweeping each column in turn. The arguments are those of `invert`."""
     size = matrix.shape[-1]
     if pivot:
         level = lax.stop_gradient(ratio(matrix, jnp.abs(matrix).max(-1, keepdims=True)))
@@ -128,6 +150,7 @@ def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool) -> 
     index = np.arange(size, dtype=np.int32)[(None,) * (first.ndim - 1)]
 
     def sweep(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Sweeps on column k and marks it as kept, unless its pivot is too small."""
         work, kept = carry
         row = lax.dynamic_index_in_dim(work, k, work.ndim - 2)
         column = lax.dynamic_index_in_dim(work, k, work.ndim - 1)
@@ -150,26 +173,28 @@ def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool) -> 
     return Inverse(inverse @ order if pivot else inverse, kept, lax.stop_gradient(null), scale)
 
 
-def with_ridge(matrix: Array) -> Array:
-    """Just enough on the diagonal to give a flat direction a step, if a very long one."""
+def with_ridge(matrix: Array, times: float = 1) -> Array:
+    """Adds a tiny ridge to the diagonal, so that a Newton step is finite, though very long, in a
+    direction with no information."""
     size = lax.stop_gradient(diagonal(matrix))
-    ridge = by_precision(**_RIDGE)
+    ridge = times * by_precision(**_RIDGE)
     return add_diagonal(matrix, ridge * jnp.where(size == 0, 1, size))
 
 
 def invert_positive(matrix: Array, vector: Array | None = None) -> Array:
-    """The inverse of symmetric matrices, made positive definite if they are not.
+    """Inverts symmetric matrices, flipping negative pivots so that the result is positive definite.
 
-    With a `vector`, the inverse times that, which for a large matrix is far less work.
+    Given a `vector`, it returns the inverse times that vector, which is far less work for a large
+    matrix.
     """
 
-    def swept() -> Array:
+    def by_sweeps() -> Array:
         inverse = invert(matrix, tolerance=0, positive=True).matrix
         return inverse if vector is None else apply(inverse, vector)
 
-    if matrix.ndim > 2 or len(matrix) <= _SWEPT:
-        return swept()
+    if matrix.ndim > 2 or len(matrix) <= _MAX_SWEEP_SIZE:
+        return by_sweeps()
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     right = jnp.eye(len(matrix)) if vector is None else vector
     found = jax.scipy.linalg.cho_solve((factor, True), right)
-    return rarely(~jnp.isfinite(factor[-1, -1]), swept, found)
+    return rarely(~jnp.isfinite(factor[-1, -1]), by_sweeps, found)

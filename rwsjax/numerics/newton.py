@@ -1,36 +1,38 @@
 """Newton's method with step control, for any number of independent problems at once.
 
-An estimating equation need have no loss, so a step is judged by what is left of the
-equation along it: a step that stops short of the root is safe, and one that overshoots is
-kept only if the way back is short.
+An estimating equation need have no loss, so a step is judged by what is left of the equation along
+it. A step that stops short of the root is safe. One that overshoots is kept only if the way back
+is short.
 """
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .floats import blank, by_precision, ratio, real
+from .floats import blank, blank_like, by_precision, ratio
 from .linalg import apply, diagonal, dot
 from .trees import select
-from .xla.control import choose, rarely, repeat_while
+from .xla.control import rarely, repeat_while
+from .xla.programs import program
 from .xla.reductions import every, largest
-from .xla.stages import fetched, is_eager, stage, standard_promotion
 
 _MAX_PASSES = 80
-"""Enough to cross any distance, since the radius can grow eightfold in a pass."""
+"""This is enough to cross any distance, since the radius can grow eightfold in a pass."""
+
 _MAX_LINEAR_PASSES = 3
 """A linear equation takes one step, and perhaps another to mend its rounding."""
-_AT_THE_ROOT = {"single": 3e-3, "double": 1e-8}
-"""What an exact solve may leave of the equation, in standard errors."""
+
 _ROUNDINGS = 8
-"""An equation within so many roundings of its terms counts as solved."""
+"""An equation counts as solved within this many roundings of its terms."""
+
 _BARELY_BEGUN = 0.5
 """A step that leaves this share of the equation shows that the root is well beyond it."""
+
 _GROWTH, _FAST_GROWTH, _SHRINKAGE = 2, 8, 4
-"""The next radius, against the last step: if accepted, if barely begun, and if refused."""
+"""The next radius is the last step times the first number if that was accepted, times the second
+if it had barely begun, and divided by the third if it was refused."""
 
 
 class Balance(NamedTuple):
@@ -42,29 +44,39 @@ class Balance(NamedTuple):
 
 
 class Problem(Protocol):
-    """A pytree with every array on which the root depends, but for the rows."""
+    """An equation to solve, as a pytree that holds every array on which the root depends."""
 
     @property
-    def linear(self) -> bool: ...
-    @property
-    def symmetric(self) -> bool: ...
-    @property
-    def fallback(self) -> Array: ...
-    @property
-    def radius(self) -> Array: ...
-    @property
-    def no_sums(self) -> Any: ...
-    def sums(self, point: Array, rows: Any) -> Any:
-        """One pass over the rows. It must be a stage, or a driver."""
+    def linear(self) -> bool:
+        """Whether one full step reaches the root."""
 
-    def balance(self, point: Array, sums: Any) -> Balance: ...
-    def step(self, balance: Balance) -> Array: ...
-    def length(self, step: Array) -> Array: ...
-    def damped(self, balance: Balance, radius: Array) -> Balance: ...
+    @property
+    def symmetric(self) -> bool:
+        """Whether the equation is the gradient of a loss."""
+
+    @property
+    def fallback(self) -> Array:
+        """The point to try if the equation is not finite at the start."""
+
+    @property
+    def radius(self) -> Array:
+        """The longest first step."""
+
+    def sums(self, point: Array) -> Any:
+        """Passes over the rows, and returns their sums at `point`. It must be traced only once."""
+
+    def balance(self, point: Array, sums: Any) -> Balance:
+        """Returns the equation at `point`, where the rows have these sums."""
+
+    def step(self, balance: Balance, radius: Array | None) -> Array:
+        """Returns Newton's step, which may be damped toward the radius."""
+
+    def length(self, step: Array) -> Array:
+        """Measures a step, in the units of the radius."""
 
 
 class Root(NamedTuple):
-    """A root, the rows' sums there, and what is left of the equation in standard errors."""
+    """A root, the rows' sums there, and what is left of the equation, in standard errors."""
 
     place: Array
     sums: Any
@@ -76,98 +88,111 @@ class _Search(NamedTuple):
     balance: Balance
     trial: Array
     probe: Array
+    """The direction along which the trial is judged."""
     radius: Array
     started: Array
+    """Whether the equation has been finite at some point."""
     done: Array
+    finished: Array
+    """Whether it is done, and the last pass was at the best point, so that the sums are from
+    there."""
     passes: Array
-    going: Array
 
 
-def solve(
-    problem: Problem, rows: Any, start: Array, tolerance: Any, held: Any, last: Root | None = None
-) -> Root:
-    """It stops within `tolerance` standard errors of the root, for a score to keep the remainder.
-
-    If `held`, it stays at the start. Gradients come from the implicit function theorem, not
-    from the iterations.
-
-    Args:
-        last: an earlier root for these rows, or `no_root`. Starting there saves a pass.
-    """
-    return (_search if is_eager() else _implicit)(problem, rows, start, tolerance, held, last)
-
-
-def exact_tolerance() -> Any:
-    return np.asarray(by_precision(**_AT_THE_ROOT), real())
+def exact_tolerance() -> float:
+    """Returns what an exact solve may leave of the equation, in standard errors."""
+    return by_precision(single=3e-3, double=1e-8)
 
 
 def no_root(problem: Problem, like: Array) -> Root:
-    nowhere: Any = np.full(like.shape, np.nan, like.dtype)
-    return Root(nowhere, problem.no_sums, blank(*like.shape[:-1]))
+    """Returns a placeholder of the right shapes."""
+    sums = blank_like(jax.eval_shape(problem.sums, like))
+    return Root(blank(*like.shape), sums, blank(*like.shape[:-1]))
 
 
-def _search(
-    problem: Problem, rows: Any, start: Array, tolerance: Any, held: Any, last: Root | None
-) -> Root:
+@jax.custom_jvp
+def solve(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root | None) -> Root:
+    """Searches from `start` until it is within `tolerance` standard errors of the root.
+
+    If `held`, it stays at the start. `last` is an earlier root for the same rows; starting there
+    saves a pass. Gradients come from the implicit function theorem, and not from the iterations.
+    """
     each, vector = blank(*start.shape[:-1]), blank(*start.shape)
     no = blank(*each.shape, dtype=bool)
-    first = _Search(
-        best=Root(vector, problem.no_sums, each),
-        balance=Balance(vector, blank(*start.shape, start.shape[-1]), vector),
-        trial=start,
-        probe=vector,
-        radius=each,
-        started=no,
-        done=no,
-        passes=blank(dtype=np.int32),
-        going=np.ones((), bool),  # type: ignore[arg-type]
-    )
+    balance = Balance(vector, blank(*start.shape, start.shape[-1]), vector)
+    first = _Search(no_root(problem, start), balance, start, vector, each, no, no, no, jnp.int32(0))
     step = _linear_step if problem.linear else _newton_step
+    most = jnp.where(held, 1, _MAX_LINEAR_PASSES if problem.linear else _MAX_PASSES)
 
     def advance(search: _Search) -> _Search:
+        trial = search.trial
         if last is None:
-            sums = problem.sums(search.trial, rows)
+            sums = problem.sums(trial)
         else:
-            elsewhere = (fetched(search.trial) != fetched(last.place)).any()
-            sums = rarely(elsewhere, lambda: problem.sums(search.trial, rows), last.sums)
-        return step(problem, search, sums, tolerance, held)
+            sums = rarely((trial != last.place).any(), lambda: problem.sums(trial), last.sums)
+        balance = problem.balance(trial, sums)
+        found = Root(trial, sums, jnp.where(held, 0, _remaining_error(trial, balance)))
+        return step(problem, search, found, balance, tolerance)._replace(passes=search.passes + 1)
 
-    return repeat_while(lambda search: search.going, advance, first).best
+    def going(search: _Search) -> Array:
+        return largest(~search.finished.ravel()) & (search.passes < most)
+
+    return repeat_while(going, advance, first).best
 
 
-def _examine(problem: Problem, place: Array, sums: Any, held: Array) -> tuple[Root, Balance]:
-    balance = problem.balance(place, sums)
+@solve.defjvp
+def _implicit_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Root, Root]:
+    root = _solve_later(*primals)
+    _, (place, sums) = jax.jvp(lambda p: _follow_root(p, root.place), primals[:1], tangents[:1])
+    return root, Root(place, sums, jnp.zeros_like(root.error))
+
+
+# JAX traces a derivative's rule after the verb has returned, so the rule needs programs of its own.
+_solve_later = program(lambda *arguments: solve(*arguments))
+
+
+@program
+def _follow_root(problem: Problem, root: Array) -> tuple[Array, Any]:
+    """Returns the root and its sums, with the derivative of one Newton step from there."""
+    balance = problem.balance(root, problem.sums(root))
+    step = problem.step(balance._replace(slope=lax.stop_gradient(balance.slope)), None)
+    place = root + (step - lax.stop_gradient(step))
+    return place, problem.sums(place)
+
+
+def _remaining_error(place: Array, balance: Balance) -> Array:
+    """Returns the largest entry of the equation beyond its rounding, in its own deviations."""
     rounding = jnp.finfo(place.dtype).eps * apply(jnp.abs(balance.slope), jnp.abs(place))
     excess = jnp.maximum(jnp.abs(balance.value) - _ROUNDINGS * rounding, 0)
     noise = jnp.sqrt(jnp.abs(balance.variance))
-    error = largest(ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)))
-    return Root(place, sums, jnp.where(held, 0, error)), balance
+    return largest(ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)))
 
 
-@stage(light=True)
 def _linear_step(
-    problem: Problem, search: _Search, sums: Any, tolerance: Any, held: Any
+    problem: Problem, search: _Search, found: Root, balance: Balance, tolerance: Any
 ) -> _Search:
-    new, balance = _examine(problem, search.trial, sums, held)
-    done, passes = new.error <= tolerance, search.passes + 1
-    trial = select(done, new.place, new.place + jnp.nan_to_num(problem.step(balance)))
-    going = largest(~done.ravel()) & (passes < _MAX_LINEAR_PASSES)
-    return search._replace(best=new, trial=trial, passes=passes, going=going)
+    done = found.error <= tolerance
+    trial = select(done, found.place, found.place + jnp.nan_to_num(problem.step(balance, None)))
+    return search._replace(best=found, trial=trial, done=done, finished=done)
 
 
-@stage(light=True)
 def _newton_step(
-    problem: Problem, search: _Search, sums: Any, tolerance: Any, held: Any
+    problem: Problem, search: _Search, found: Root, balance: Balance, tolerance: Any
 ) -> _Search:
-    """Judge the trial point, and choose the next."""
-    found = new, (value, slope, variance) = _examine(problem, search.trial, sums, held)
-    moved, before = new.place - search.best.place, dot(search.probe, search.balance.value)
+    """Accepts or refuses the trial point, and chooses the next."""
+    value, slope, variance = balance
+    moved, before = found.place - search.best.place, dot(search.probe, search.balance.value)
     overshoot = -jnp.sign(before) * dot(search.probe, value)
     way_back = jnp.sign(before) * dot(search.probe, apply(slope, moved)) / 2
     safe = overshoot <= jnp.clip(way_back, 0, jnp.abs(before))
     finite = every(jnp.isfinite(value + variance + diagonal(slope)))
     accept = finite & (safe | ~search.started) & ~search.done
-    best, balance = choose(accept | (search.passes == 0), found, (search.best, search.balance))
+    first = search.passes == 0
+    new, old = (
+        (found._replace(sums=None), balance),
+        (search.best._replace(sums=None), search.balance),
+    )
+    best, balance = select(accept | first, new, old)
 
     length = problem.length(moved)
     growth = jnp.where(-overshoot > _BARELY_BEGUN * jnp.abs(before), _FAST_GROWTH, _GROWTH)
@@ -175,30 +200,13 @@ def _newton_step(
     radius = jnp.where(search.started, radius, problem.radius)
     started = search.started | accept
 
-    step = jnp.nan_to_num(problem.step(problem.damped(balance, radius)))
+    step = jnp.nan_to_num(problem.step(balance, radius))
     value, noise = balance.value, jnp.sqrt(jnp.abs(balance.variance))
     probe = step if problem.symmetric else ratio(ratio(value, noise), noise, value)
     wanted = problem.length(step)
     trial = best.place + step * jnp.where(wanted > radius, radius / wanted, 1)[..., None]
     solved = (best.error <= tolerance) | every(trial == best.place)
-    done, passes = search.done | jnp.where(started, solved, search.passes > 0), search.passes + 1
+    done = search.done | jnp.where(started, solved, ~first) | (search.passes >= _MAX_PASSES - 2)
     trial = select(done, best.place, select(started, trial, problem.fallback))
-    going = largest(~done.ravel()) & (passes < _MAX_PASSES) & ~held
-    return _Search(best, balance, trial, probe, radius, started, done, passes, going)
-
-
-_implicit = jax.custom_jvp(_search)
-
-
-@_implicit.defjvp
-def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Root, Root]:
-    def polished(problem: Problem, rows: Any) -> tuple[Array, Any]:
-        balance = problem.balance(root.place, problem.sums(root.place, rows))
-        step = problem.step(balance._replace(slope=lax.stop_gradient(balance.slope)))
-        place = root.place + (step - lax.stop_gradient(step))
-        return place, problem.sums(place, rows)
-
-    with standard_promotion():  # JAX traces this rule later, outside the verb
-        root = _implicit(*primals)
-        _, (place, sums) = jax.jvp(polished, primals[:2], tangents[:2])
-    return root, Root(place, sums, jnp.zeros_like(root.error))
+    best, finished = best._replace(sums=found.sums), done & (accept | first | search.done)
+    return _Search(best, balance, trial, probe, radius, started, done, finished, search.passes)

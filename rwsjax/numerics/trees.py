@@ -7,24 +7,24 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Mark a field as part of the compiled program rather than a leaf."""
+    """Marks a field as part of the compiled program, and so not a leaf."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 def optional() -> Any:
-    """A field that is None in the models that have no use for it."""
+    """Marks a field that is None in the layouts that have no use for it."""
     return dataclasses.field(default=None)
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass that JAX can flatten."""
+    """Makes a class a frozen dataclass that JAX can flatten."""
     # JAX takes two dataclasses with like fields for the same structure, so add the class's name.
     cls.__annotations__ = inspect.get_annotations(cls) | {"_kind": str}
     cls._kind = static(default=cls.__name__)  # type: ignore[attr-defined]
@@ -37,19 +37,14 @@ def is_traced(tree: Any) -> bool:
 
 
 def widen(array: Array, ndim: int) -> Array:
-    """Append axes of length 1, up to `ndim`."""
+    """Appends axes of length 1 until the array has `ndim` axes."""
     return jnp.reshape(array, jnp.shape(array) + (1,) * (ndim - jnp.ndim(array)))
 
 
 def select(condition: Any, yes: T, no: T) -> T:
-    """`where` over pytrees. The condition lines up with the leading axes."""
+    """Applies `where` to each pair of leaves. The condition lines up with the leading axes."""
     if not (is_traced(condition) or np.ndim(condition)):
         return yes if condition else no
     return jax.tree.map(
         lambda a, b: a if a is b else jnp.where(widen(condition, jnp.ndim(a)), a, b), yes, no
     )
-
-
-def typed_like(new: T, old: T) -> T:
-    """No leaf may turn weakly typed, or the next call would compile again."""
-    return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), new, old)

@@ -8,17 +8,15 @@ import numpy as np
 from scipy.special import chdtrc  # SciPy comes with JAX.
 
 from ..data.warning import warn
-from ..engine.state import State, on_host
-from ..estimation.model import Model
-from ..estimation.penalised import Penalised
-from ..estimation.sample_size import SampleSize
-from ..estimation.statistics import Statistics
-from ..frames.model import Formula
+from ..engine.state import Model, State, on_host
+from ..estimation.layout import Statistics
+from ..estimation.sums import SampleSize
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading
-from ..inference.verbs import labelled_coefficients
+from ..inference.verbs import read_coefficients
+from ..layouts.basis import Basis
 from ..numerics.floats import by_precision
-from ..numerics.xla.stages import stage
+from ..numerics.xla.programs import program
 from .tidy import coefficient_labels
 
 _SINGULAR = {"single": 1e-5, "double": 1e-10}
@@ -44,10 +42,10 @@ def anova(state: State, *, robust: bool = True) -> dict[str, Any]:
     """
     reading = Reading(*on_host(state, "anova"))
     model = reading.model
-    if not (model.labels([""] * model.features) or isinstance(model, Penalised)):
+    if not (model.labels() or isinstance(model.layout, Basis)):
         raise ValueError(
-            f"This {model.name} model has no terms to test. Use a spline or a formula, or see "
-            "whether a line fits inside predict(..., simultaneous=True)."
+            f"This {model.layout.name} model has no terms to test. Use a spline or a formula, "
+            "or see whether a line fits inside predict(..., simultaneous=True)."
         )
     tests = [*linear_tests(reading, robust), *smooth_tests(reading, robust)]
     columns = {
@@ -57,10 +55,10 @@ def anova(state: State, *, robust: bool = True) -> dict[str, Any]:
 
 
 def _groups(model: Model) -> dict[str, np.ndarray]:
-    """Each term's coefficients, with all their components."""
-    each = model.equation.dimension - model.nuisance
-    if isinstance(model, Formula):
-        structure, coding = model.structure, model.contrast_coding
+    """Returns the indices of each plain term's coefficients, with all their components."""
+    each = model.layout.equation.dimension - model.layout.nuisance
+    if model.encoder:
+        structure, coding = model.encoder.structure, model.encoder.contrasts
         if not (structure and coding):
             return {}
         plain = (
@@ -76,10 +74,11 @@ def _groups(model: Model) -> dict[str, np.ndarray]:
 
 
 def linear_tests(reading: Reading, robust: bool) -> list[Test]:
+    """Returns a Wald test for each term that is not penalised."""
     if not (labels := coefficient_labels(reading.model, None)):
         warn_reader(reading, {}, np.zeros(0))
         return []
-    found = labelled_coefficients(reading, labels, robust=robust)
+    found = read_coefficients(reading, labels, robust=robust)
     value, covariance = np.array(found.value, float), np.array(found.covariance, float)
     tests = []
     for term, index in _groups(reading.model).items():
@@ -99,45 +98,48 @@ def linear_tests(reading: Reading, robust: bool) -> list[Test]:
     return tests
 
 
-@stage(light=True, static=("robust",))
+@program(light=True, static=("robust",))
 def _posterior(
-    model: Penalised, stats: Statistics, size: SampleSize, estimate: Any, robust: bool
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Any, robust: bool
 ) -> Any:
-    """The coefficients, their covariance, and the matrix F whose trace is the edf."""
-    fit = estimate.solution
-    fit = fit if robust else model.model_based(stats, size, fit, estimate.edf)
+    """Returns the coefficients, their covariance, and the matrix F whose trace is the edf."""
+    fit = layout.with_errors(stats, size, estimate, robust)
     return fit.value, fit.covariance, fit.inverse.matrix @ stats.sums.information
 
 
 def smooth_tests(reading: Reading, robust: bool) -> list[Test]:
-    """After Wood (2013, Biometrika 100, pages 221 and 1005).
+    """Tests each penalised term, after Wood (2013, Biometrika 100, pages 221 and 1005).
 
     A curve's values at the rows are tested in as many of their least certain directions as it has
     degrees of freedom. A random intercept's sum of squares is set against its null distribution.
     """
-    model, fit = reading.model, reading.fit
-    if not (isinstance(model, Penalised) and model.smooth_terms()):
+    layout, fit = reading.layout, reading.fit
+    if not (isinstance(layout, Basis) and any(block.label for block in layout.columns.blocks)):
         return []
-    found = _posterior(model, fit.stats, fit.size, reading.estimate, bool(robust))
+    found = _posterior(*reading.arguments, bool(robust))
     value, covariance, hat = (np.array(a, float) for a in found)
-    information, equation = np.array(fit.stats.sums.information, float), model.equation
+    information, equation = np.array(fit.stats.sums.information, float), layout.equation
     tests = []
-    for term in model.smooth_terms():
+    for term, place in zip(layout.columns.blocks, layout.columns.places, strict=True):
+        if not term.label:
+            continue
+        curves = np.arange(place.start, place.stop).reshape(layout.columns.by_curve(term))
+        random, centred = not layout.columns.curves(term), term.centred or not layout.encoding
         edf, directions, weights = 0.0, [], []
-        for columns, component in itertools.product(term.curves, range(equation.reported)):
+        for columns, component in itertools.product(curves, range(equation.reported)):
             own = columns * equation.dimension + component
             block = np.ix_(own, own)
             gram = information[block] * np.sign(np.trace(information[block]))
             if not (gram.any() and np.isfinite(covariance[block]).all()):
                 continue
-            centring = np.eye(len(own)) - term.centred * gram.sum(0) / gram.sum()
+            centring = np.eye(len(own)) - centred * gram.sum(0) / gram.sum()
             edf += (df := np.trace(centring @ hat[block]))
             root = _square_root(gram) @ centring
-            spread = hat[own] @ covariance[:, own] if term.random else covariance[block]
+            spread = hat[own] @ covariance[:, own] if random else covariance[block]
             variances, axes = np.linalg.eigh(root @ (spread + spread.T) @ root.T / 2)
             # A penalty shrinks the edf, and 2F − F² undoes that to first order.
             rank = max(2 * df - np.trace(centring @ hat[own] @ hat[:, own]), 1)
-            weight = variances if term.random else (rank - np.arange(len(own))[::-1]).clip(0, 1)
+            weight = variances if random else (rank - np.arange(len(own))[::-1]).clip(0, 1)
             used = (weight > 0) & (variances > by_precision(**_SINGULAR) * variances[-1])
             rows = np.zeros((used.sum(), len(value)))
             rows[:, own] = axes[:, used].T @ root
@@ -147,7 +149,7 @@ def smooth_tests(reading: Reading, robust: bool) -> list[Test]:
             tests.append(Test(term.label, edf, math.nan, math.nan))
             continue
         rows, weight = np.concatenate(directions), np.concatenate(weights)
-        if term.random:
+        if random:
             squares, weight = (rows @ value) ** 2 / weight.mean(), weight / weight.mean()
         else:
             # The curves of one term are correlated, so they are standardised together.
@@ -174,7 +176,7 @@ def _square_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def _weighted_chi_square(weights: np.ndarray, statistic: float) -> float:
-    """P(Σ wᵢχ²₁ > statistic), by the χ² that has the same first three moments."""
+    """Returns P(Σ wᵢχ²₁ > statistic), by the χ² that has the same first three moments."""
     first, second, third = ((weights**k).sum() for k in (1, 2, 3))
     df = second**3 / third**2
     return float(chdtrc(df, max((statistic - first) * math.sqrt(df / second) + df, 0)))

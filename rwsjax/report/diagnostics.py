@@ -7,12 +7,11 @@ import numpy as np
 
 from ..engine import counts
 from ..engine.state import State, on_host
-from ..estimation.model import Model
-from ..estimation.penalised import Penalised
-from ..estimation.sample_size import SampleSize
-from ..estimation.statistics import Statistics
+from ..estimation.layout import Layout, Statistics
+from ..estimation.sums import SampleSize
 from ..inference.reading import Reading
-from ..numerics.xla.stages import stage
+from ..layouts.basis import Basis
+from ..numerics.xla.programs import program
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,9 +52,11 @@ class Diagnostics:
     domain: Any = None
 
 
-@stage(light=True)
-def _smoothing(model: Model, stats: Statistics, size: SampleSize, estimate: Any) -> dict[str, Any]:
-    return model.smoothing(stats, size, estimate) | {"effective_rows": size.effective}
+@program(light=True)
+def _smoothing(
+    layout: Layout, stats: Statistics, size: SampleSize, estimate: Any
+) -> dict[str, Any]:
+    return {k: v for k, v in layout.describe(stats, size, estimate).items() if k != "dispersion"}
 
 
 def diagnostics(state: State) -> Diagnostics:
@@ -64,15 +65,17 @@ def diagnostics(state: State) -> Diagnostics:
 
 
 def read_diagnostics(reading: Reading) -> Diagnostics:
-    model, fit = reading.model, reading.fit
-    smooths = model.curves or (isinstance(model, Penalised) and model.chooses)
-    found = _smoothing(model, fit.stats, fit.size, reading.estimate if smooths else None)
-    found = {name: np.asarray(value).tolist() for name, value in found.items()}
-    if not found["effective_rows"]:
-        found = {"effective_rows": 0.0}
-    if model.domains and model.domains[0]:
-        found["domain"] = model.domains[0] if model.curves == 1 else list(model.domains)
+    """Does the work of `diagnostics`."""
+    layout, sizes, found = reading.layout, reading.fit.size.running.total, {}
+    if not reading.is_empty and (layout.domains or (isinstance(layout, Basis) and layout.chooses)):
+        found = {k: np.asarray(v).tolist() for k, v in _smoothing(*reading.arguments).items()}
+    if layout.domains and layout.domains[0]:
+        found["domain"] = layout.domains[0] if len(layout.domains) == 1 else list(layout.domains)
     elif "domain" in found:
         found["domain"] = tuple(found["domain"])
-    tally = zip(counts.NAMES, counts.to_integers(fit.counts).tolist(), strict=True)
-    return Diagnostics(**dict(tally), **found, approximation=reading.approximation)
+    found["effective_rows"] = (
+        0.0 if reading.is_empty else float(sizes.rows * (sizes.rows / sizes.rows_squared))
+    )
+    return Diagnostics(
+        **counts.by_name(reading.fit.counts), **found, approximation=reading.approximation
+    )

@@ -11,14 +11,15 @@ from ..estimation.equation import Equation
 from ..frames.columns import Column, as_times
 from ..frames.contrasts import Contrasts
 from ..frames.levels import Levels
-from ..frames.model import Formula
 from ..frames.parsing import Term, Variable
 from ..frames.points import points_at, term_index
 from ..frames.structure import Structure
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
-from ..inference.verbs import predicted
+from ..inference.verbs import predict_at
+from ..layouts.basis import Basis
+from ..layouts.cells import Cells
 from ..numerics.floats import real
 from .diagnostics import read_diagnostics
 from .summary import response_names
@@ -26,8 +27,12 @@ from .tidy import coefficient_labels, coefficient_table
 
 _CURVE_POINTS, _SURFACE_POINTS = 401, 60
 
+_BARS = 64
+"""The density of the cells' rows is shown with about the detail of a histogram of this many
+bars."""
+
 _BARE = 0.25
-"""A surface is left blank where the B-splines about a point have under so many rows."""
+"""A surface is left blank where the B-splines about a point have under this many rows."""
 
 _TRACE = 1e-3
 """A B-spline with less than this share of a row has none, but for rounding."""
@@ -47,7 +52,7 @@ class Curves(NamedTuple):
     x: np.ndarray
     lines: list[Line]
     density: np.ndarray
-    """Of the rows along x, in any unit."""
+    """The density of the rows along x, in any unit."""
 
 
 class Dots(NamedTuple):
@@ -76,9 +81,9 @@ def _lines(
     reading: Reading, points: dict[str, Any], term: int | None, name: str = ""
 ) -> list[Line]:
     points = {k: np.asarray(v, real()) for k, v in points.items()}
-    found = predicted(reading, points, Level.of(0.95), False, term)
+    found = predict_at(reading, points, Level.of(0.95), False, term)
     value, _, lower, upper = (np.array(a, float).reshape(len(a), -1).T for a in found)
-    parts = response_names(reading.model.equation, alone=term is not None)
+    parts = response_names(reading.model.layout.equation, alone=term is not None)
     names = [", ".join(filter(None, (name, part))) for part in parts] if parts[1:] else [name]
     return list(map(Line, names, value, lower, upper))
 
@@ -98,40 +103,64 @@ def _effect(equation: Equation, response: str) -> str:
 
 
 def array_panels(reading: Reading, term: Any, names: Any, *, single: bool) -> list[Panel]:
-    """For the models that take arrays. With `single`, a kernel model shows its curve alone."""
+    """Returns the panels of a model that takes arrays. With `single`, a kernel model shows its
+    curve alone."""
     model = reading.model
-    if not model.curves:
+    if not len(model.layout.domains):
         table = coefficient_table(reading, coefficient_labels(model, names), 0.95, True)
         dots = _dots("", "estimate, with 95% interval", table, np.arange(len(table["term"])))
         slopes = np.array(
             [not label.startswith("intercept") for label in coefficient_labels(model, None)]
         )
         return [dots._replace(framed=slopes) if slopes.any() else dots]
-    varying = model.terms - 1 if model.curves == 1 and model.terms else 0
-    xs = ["x"] if model.curves == 1 else [f"x[{j}]" for j in range(model.curves)]
-    xs, zs = _named(names, xs, [f"z{j}" for j in range(model.features)])
+    varying = model.layout.terms - 1 if len(model.layout.domains) == 1 and model.layout.terms else 0
+    xs = (
+        ["x"]
+        if len(model.layout.domains) == 1
+        else [f"x[{j}]" for j in range(len(model.layout.domains))]
+    )
+    xs, zs = _named(names, xs, [f"z{j}" for j in range(model.layout.features)])
     terms: list[Any] = [None, *range(1, 1 if single else 1 + varying)]
     if term is not None:
-        if not model.terms:
+        if not model.layout.terms:
             raise ValueError("term is for formulas, and for spline and kernel models.")
-        terms = [whole("term", term, 0, model.terms - 1)]
-    elif model.curves > 1:
-        terms = list(range(model.curves))
+        terms = [whole("term", term, 0, model.layout.terms - 1)]
+    elif len(model.layout.domains) > 1:
+        terms = list(range(len(model.layout.domains)))
     domains = np.reshape(read_diagnostics(reading).domain, (-1, 2))
     panels: list[Panel] = []
     for own in terms:
-        j = own if model.curves > 1 else 0
+        j = own if len(model.layout.domains) > 1 else 0
         grid = np.linspace(domains[j, 0], domains[j, 1], _CURVE_POINTS)
-        up = repr(model.equation) if own is None else _effect(model.equation, "y")
+        up = repr(model.layout.equation) if own is None else _effect(model.layout.equation, "y")
         up = f"coefficient of {zs[own - 1]}" if varying and own else up
-        density = np.interp(grid, *model.density(reading.fit.stats, j))
-        lines = _lines(reading, shape_points(model, {"x": grid}, own), own)
+        density = np.interp(grid, *_density(reading, j))
+        lines = _lines(reading, shape_points(model.layout, {"x": grid}, own), own)
         panels.append(Curves("", xs[j], up, grid, lines, density))
     return panels
 
 
+def _density(reading: Reading, curve: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns some values of one column of x, in order, and the weight of the rows about each."""
+    layout, stats = reading.layout, reading.fit.stats
+    if isinstance(layout, Basis):
+        # A spline keeps no sums of the weights alone, so its information stands in.
+        basis, step = layout.columns.axes[curve].functions, layout.equation.dimension
+        own = layout.columns.places[curve]
+        mass = np.abs(np.asarray(stats.sums.information)[::step, ::step][own, own].sum(0))
+        return basis.centres, mass / basis.areas
+    weight = np.asarray(stats.sums.weight)
+    if not isinstance(layout, Cells):
+        return np.linspace(layout.domain[0], layout.domain[1], layout.points), weight
+    middles = stats.tuning.origin + stats.tuning.width * (np.arange(layout.cells) + 0.5)
+    return middles, np.convolve(weight, np.ones(max(layout.cells // _BARS, 1)), "same")
+
+
 def _named(names: Any, xs: list[str], zs: list[str]) -> tuple[list[str], list[str]]:
-    """`names` are for the features, or for the columns of x, or for both."""
+    """Returns the names of the columns of x and of the features.
+
+    `names` are for the features, or for the columns of x, or for both.
+    """
     if names is None:
         return xs, zs
     if isinstance(names, Mapping):
@@ -148,9 +177,11 @@ def _named(names: Any, xs: list[str], zs: list[str]) -> tuple[list[str], list[st
 
 
 class FormulaPanels:
+    """Makes a panel for each of a formula's terms."""
+
     def __init__(self, reading: Reading, names: Any) -> None:
-        self._reading, self._model = reading, cast(Formula, reading.model)
-        self._structure = cast(Structure, self._model.structure)
+        self._reading, self._model = reading, reading.model
+        self._structure = cast(Structure, self._model.encoder.structure)
         self._terms = [term for term in self._structure.shape.terms if term.variables]
         if not (names is None or isinstance(names, Mapping)):
             given = [names] if isinstance(names, str) else list(names)
@@ -162,7 +193,7 @@ class FormulaPanels:
             names = {term.label: name for term, name in zip(self._terms, given, strict=True)}
         self._names = names or {}
         self._scale = _effect(
-            self._model.equation, self._name(self._model.specification.response.text)
+            self._model.layout.equation, self._name(self._model.encoder.specification.response.text)
         )
 
     def _name(self, label: str) -> str:
@@ -196,8 +227,8 @@ class FormulaPanels:
     def _plain(self, term: Term) -> Dots:
         structure, coding, each = (
             self._structure,
-            cast(Contrasts, self._model.contrast_coding),
-            self._model.equation.reported,
+            cast(Contrasts, self._model.encoder.contrasts),
+            self._model.layout.equation.reported,
         )
         rows = np.flatnonzero(np.repeat(coding.owners, each) == structure.shape.terms.index(term))
         dots, levels = (
@@ -219,7 +250,7 @@ class FormulaPanels:
         )
 
     def _read(self, k: int, values: Mapping[int, np.ndarray], name: str = "") -> list[Line]:
-        """From a number's values, or a factor's codes."""
+        """Returns term k's lines at the given values of numbers, or codes of factors."""
 
         def column(v: int) -> Column:
             coding = self._structure.coding(v)
@@ -227,7 +258,7 @@ class FormulaPanels:
                 "", "number", values[v], coding.names if isinstance(coding, Levels) else None
             )
 
-        rows, clustered = len(next(iter(values.values()))), self._model.clusters is not None
+        rows, clustered = len(next(iter(values.values()))), self._model.encoder.clustered
         points = points_at(
             self._structure, {v: column(v) for v in values}, rows, k, clustered=clustered
         )
@@ -245,7 +276,8 @@ class FormulaPanels:
         return Dots(self._name(term.label), self._scale, names, line, np.ones(len(names), bool))
 
     def _grid(self, v: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its values, the same as an axis shows them, and the B-splines there."""
+        """Returns a grid for a variable, the same as an axis shows it, and a tent for each
+        B-spline."""
         coding, variable, knots = (
             self._structure.coding(v),
             self._variable(v),
@@ -258,10 +290,10 @@ class FormulaPanels:
         return grid, as_times(grid) if coding.time else grid, (1 - distance).clip(0)
 
     def _presence(self, k: int) -> np.ndarray:
-        """In rows."""
+        """Returns the number of rows behind each of term k's columns."""
         fit, own = (
             self._reading.fit,
-            self._model.layout.places[cast(int, self._model.term_blocks[k])],
+            self._reading.layout.columns.places[self._reading.layout.term_blocks[k]],
         )
         return (
             np.array(fit.stats.sums.presence, float)[own]

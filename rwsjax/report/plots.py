@@ -1,4 +1,5 @@
-"""Pictures of a state, by matplotlib. Names and levels are drawn as text, never as mathematics."""
+"""Plots of a fitted state, by matplotlib. Names and levels are drawn as plain text, so a $ in one
+does not start mathematics."""
 
 import math
 from typing import Any
@@ -7,7 +8,6 @@ import numpy as np
 
 from ..engine.state import State, on_host
 from ..extras import require
-from ..frames.model import Formula
 from ..inference.reading import Reading
 from .panels import Curves, Dots, FormulaPanels, Surface, array_panels
 
@@ -15,22 +15,24 @@ _PANEL_INCHES = (4.2, 3.4)
 _MOST_ACROSS = 3
 
 _MOST_NAMES = 24
-"""With more dots, they are sorted and only some are named."""
+"""In a panel with more dots than this, the dots are sorted by value and only some are labelled."""
 
 _MOST_IN_A_LEGEND, _MOST_TICKS = 12, 5
 
 _DENSITY_HEIGHT = 0.07
-"""The share of a panel's height that shows where the rows lie."""
+"""The height of the histogram of x, as a fraction of the panel's height."""
 
-_WIDE = 3
-"""An interval over this many times the median one may run off the axis."""
+_WIDE_INTERVAL = 3
+"""An interval more than this many times as wide as the median interval may run off the axis."""
 
 _FENCE = 6
-"""So may a dot that is this many interquartile ranges beyond the quartiles, among many."""
+"""Among many dots, one may fall off the axis if it is this many spreads beyond the quartiles. A
+spread is the dots' interquartile range plus the median width of their intervals."""
 
 
-class _FirstOfSeveral(np.ndarray):
-    """A kernel model's axes. It also stands for the first, which is all that 0.1.0 returned."""
+class _AxesArray(np.ndarray):
+    """The array of axes for a kernel model with several panels. It forwards unknown attributes to
+    the first axes, so that code written for a single axes works on it."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -56,13 +58,13 @@ def plot(state: State, *, ax: Any = None, term: int | str | None = None, names: 
     model = reading.model
     if not np.asarray(reading.fit.size.rows) > 0:
         raise ValueError("state has no rows yet, so there is nothing to plot. Update it first.")
-    if isinstance(model, Formula):
+    if model.encoder:
         panels = FormulaPanels(reading, names).of(term)
     else:
         panels = array_panels(reading, term, names, single=ax is not None and np.size(ax) == 1)
     if ax is None:
         ax = _new_axes(pyplot, len(panels))
-        ax = ax.view(_FirstOfSeveral) if len(panels) > 1 and model.curves == 1 else ax
+        ax = ax.view(_AxesArray) if len(panels) > 1 and len(model.layout.domains) == 1 else ax
     if np.size(ax) != len(panels):
         raise ValueError(f"ax must hold {len(panels)} axes, one for each term; or pass term=.")
     for axes, panel in zip(np.ravel(ax), panels, strict=True):
@@ -75,6 +77,7 @@ def plot(state: State, *, ax: Any = None, term: int | str | None = None, names: 
 
 
 def _new_axes(pyplot: Any, count: int) -> Any:
+    """Makes a figure with `count` panels, and returns its one axes or a flat array of them."""
     if count == 1:
         return pyplot.subplots(layout="constrained")[1]
     down = -(-count // _MOST_ACROSS)
@@ -85,6 +88,7 @@ def _new_axes(pyplot: Any, count: int) -> Any:
 
 
 def _show_dates(axis: Any, values: np.ndarray) -> None:
+    """Gives `axis` date ticks if `values` are dates."""
     if values.dtype.kind == "M":
         dates = require("matplotlib.dates", "plot")
         axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
@@ -92,6 +96,7 @@ def _show_dates(axis: Any, values: np.ndarray) -> None:
 
 
 def _draw_curves(ax: Any, panel: Curves) -> None:
+    """Draws each curve with its interval as a band, above a histogram of x."""
     handles = []
     for line in panel.lines:
         handles += ax.plot(panel.x, line.value)
@@ -105,7 +110,7 @@ def _draw_curves(ax: Any, panel: Curves) -> None:
     value, lower, upper = (
         np.concatenate(field) for field in list(zip(*panel.lines, strict=True))[1:]
     )
-    if (limits := _frame(value, lower, upper)) is not None:
+    if (limits := _axis_limits(value, lower, upper)) is not None:
         low, high = limits
         ax.set_ylim(low - (high - low) * _DENSITY_HEIGHT, high)
     ax.margins(x=0.01)
@@ -117,13 +122,18 @@ def _draw_curves(ax: Any, panel: Curves) -> None:
         ax.add_artist(patch(heights, edges, transform=ax.get_xaxis_transform(), **style))
 
 
-def _frame(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float] | None:
-    """Limits at which the intervals that flare, where rows are few, do not flatten the rest."""
+def _axis_limits(
+    value: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[float, float] | None:
+    """Axis limits that show the typical intervals, or None if no interval has a width.
+
+    Very wide intervals, where rows are few, may be cut off so that they do not flatten the rest.
+    """
     width = upper - lower
     if not (width > 0).any():
         return None
     typical = np.median(width[width > 0])
-    sure = width <= _WIDE * typical
+    sure = width <= _WIDE_INTERVAL * typical
     low, high = lower[sure].min(), upper[sure].max()
     room = (high - low) / 2
     low, high = max(np.nanmin(lower), low - room), min(np.nanmax(upper), high + room)
@@ -131,6 +141,7 @@ def _frame(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[flo
 
 
 def _draw_dots(ax: Any, panel: Dots) -> None:
+    """Draws each coefficient as a labelled dot, with its interval as a horizontal bar."""
     count = len(panel.names)
     order = np.argsort(-panel.line.value) if count > _MOST_NAMES else np.arange(count)
     value, lower, upper = (np.asarray(field)[order] for field in panel.line[1:])
@@ -157,13 +168,13 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
         first, third = np.quantile(value[framed], [0.25, 0.75])
         reach = _FENCE * (third - first + np.nanmedian((upper - lower)[framed]))
         framed &= ~((value < first - reach) | (value > third + reach))
-    if (limits := _frame(value[framed], lower[framed], upper[framed])) is None:
+    if (limits := _axis_limits(value[framed], lower[framed], upper[framed])) is None:
         return
     if not many and count <= _MOST_NAMES // 2:
         limits = min(limits[0], value[framed].min()), max(limits[1], value[framed].max())
     low, high = min(limits[0], 0), max(limits[1], 0)
     ax.set_xlim(low := low - (high - low) / 30, high := high + (high - low) / 30)
-    # A dot beyond the axis is an arrow at its edge, with its value.
+    # A dot beyond the limits is shown as an arrow at the edge, with its value if dots are few.
     for k in np.flatnonzero((value < low) | (value > high)):
         right = bool(value[k] > high)
         text = "" if many else f"{value[k]:.4g}"
@@ -180,6 +191,7 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
 
 
 def _draw_surface(ax: Any, panel: Surface) -> None:
+    """Draws a smooth of two variables as a heat map, with colours symmetric about 0."""
     sizes = np.abs(panel.value[np.isfinite(panel.value)])
     reach = (np.quantile(sizes, 0.98) if sizes.size else 0) or 1
     mesh = ax.pcolormesh(

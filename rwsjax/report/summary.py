@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.arguments import fraction
-from ..engine.state import State, on_host
+from ..engine.state import Model, State, on_host
 from ..estimation.equation import Equation
-from ..estimation.model import Model
-from ..estimation.penalised import Penalised
-from ..estimation.renewable import Renewable
-from ..frames.model import Formula
 from ..inference.alerts import warn_reader
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
-from ..inference.verbs import predicted
-from ..models.terms.penalties import random_penalties
+from ..inference.verbs import predict_at
+from ..layouts.basis import Basis
+from ..layouts.penalties import random_penalties
 from .anova import smooth_tests
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
@@ -28,7 +25,7 @@ _LEAST_P = 1e-16
 """A smaller p-value is shown as under this."""
 
 _POINTS = 5
-"""At which a single curve is shown."""
+"""The number of points at which a single curve is shown."""
 
 
 class _Table(NamedTuple):
@@ -60,8 +57,8 @@ def summary(
     reading, tail = Reading(*on_host(state, "summary")), (1 - float(fraction("level", level))) / 2
     model = reading.model
     found, labels = read_diagnostics(reading), coefficient_labels(model, names)
-    if not (robust or labels or isinstance(model, Penalised)):
-        raise ValueError(f"robust=False is not available for {model.name} models.")
+    if not (robust or labels or isinstance(model.layout, Basis)):
+        raise ValueError(f"robust=False is not available for {model.layout.name} models.")
     ends = [f"[{tail:.4g}", f"{1 - tail:.4g}]"]
     sections: list[Any] = [_heading(model, found, robust)]
     if labels:
@@ -79,15 +76,15 @@ def summary(
             for label, value, stderr, z, p, low, high in zip(*table.values(), strict=True)
         ]
         sections.append(_Table(["", "estimate", "std err", "z", "p", *ends], rows))
-    elif model.curves != 1:
+    elif len(model.layout.domains) != 1:
         warn_reader(reading, {}, np.zeros(0))
     if found.effective_rows and (tests := smooth_tests(reading, robust)):
         rows = [[t.term, f"{t.df:.2f}", f"{t.statistic:.5g}", _p(t.p_value)] for t in tests]
         sections.append(_Table(["smooth", "edf", "χ²", "p"], rows))
-    if model.curves == 1 and found.effective_rows:
+    if len(model.layout.domains) == 1 and found.effective_rows:
         sections.append(_curve(reading, found.domain, level, ends))
     sections += [
-        lines for lines in (_spreads(reading), _statistics(reading), [model.caveat()]) if any(lines)
+        lines for lines in (_spreads(reading), _statistics(reading), _caveats(model)) if any(lines)
     ]
     text = _Summary("\n\n".join(map(_as_text, sections)))
     text.html = f"<div>{''.join(map(_as_html, sections))}</div>"
@@ -95,18 +92,19 @@ def summary(
 
 
 def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
-    lines = [" ".join(model.text.split())] if isinstance(model, Formula) else []
-    roles = dict(model.roles) if isinstance(model, Formula) else {}
+    """Returns the lines that name the model, count its rows and give its smoothing."""
+    lines = [" ".join(model.encoder.text.split())] if model.encoder else []
+    roles = dict(model.encoder.roles) if model.encoder else {}
     weights = "".join(
         f", {role} {roles[role]}" for role in ("weight", "frequency") if role in roles
     )
     batches = "1 batch" if found.batches == 1 else f"{found.batches:,} batches"
     lines += [
-        f"{model.name} model, equation {model.equation!r}{weights}",
+        f"{model.layout.name} model, equation {model.layout.equation!r}{weights}",
         f"{found.rows:,} rows in {batches}; {found.missing:,} missing, "
         f"{found.invalid:,} invalid, {found.outside:,} outside, {found.unconverged:,} unconverged",
     ]
-    shown = [] if isinstance(model, Formula) else ["bandwidth", "cell_width", "penalty", "edf"]
+    shown = [] if model.encoder else ["bandwidth", "cell_width", "penalty", "edf"]
     if abs(found.effective_rows - found.rows) > 0.01 * found.rows + found.outside:
         shown.append("effective_rows")
     settings = [
@@ -119,7 +117,7 @@ def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
         return lines
     kind = "robust (sandwich, HC0)" if robust else "model-based"
     if robust and "cluster" in roles:
-        book = model.structure.book  # type: ignore[attr-defined]
+        book = model.encoder.structure.book
         count = (
             f"hashed to {book.groups} groups"
             if book.clusters is None
@@ -133,39 +131,57 @@ def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
     ]
 
 
+def _caveats(model: Model) -> list[str]:
+    """Says why the model's intervals cannot be trusted, if they cannot."""
+    settings = dict(model.settings)
+    if settings.get("method") == "two-step":
+        return [
+            "The two-step intervals cannot be trusted: they ignore the curve's error, and the "
+            'coefficients are biased when z depends on x. Prefer method="profile".'
+        ]
+    if settings.get("pull"):
+        return ["The errors are those of the usual rule. They hold only if pull(u) ≈ u near 0."]
+    return []
+
+
 def _p(value: float) -> str:
     return f"<{_LEAST_P:g}" if value < _LEAST_P else f"{value:.3g}"
 
 
 def _curve(reading: Reading, domain: tuple[float, float], level: float, ends: list[str]) -> _Table:
+    """Returns a table of a single curve at a few evenly spaced points."""
     model, grid = reading.model, np.linspace(*domain, _POINTS)
-    found = predicted(reading, shape_points(model, {"x": grid}, None), Level.of(level), False, None)
+    found = predict_at(
+        reading, shape_points(model.layout, {"x": grid}, None), Level.of(level), False, None
+    )
     values = np.stack(found, -1).reshape(-1, 4)
-    parts = response_names(model.equation, alone=False)
+    parts = response_names(model.layout.equation, alone=False)
     labels = [f"{x:.6g}" + f"[{part}]" * (len(parts) > 1) for x in grid for part in parts]
     rows = [[label, *(f"{v:.5g}" for v in row)] for label, row in zip(labels, values, strict=True)]
-    return _Table(["x, at z = 0" if model.features else "x", "estimate", "std err", *ends], rows)
+    return _Table(
+        ["x, at z = 0" if model.layout.features else "x", "estimate", "std err", *ends], rows
+    )
 
 
 def response_names(equation: Equation, *, alone: bool) -> list[str]:
-    """Of the columns of a prediction: of the response, or of one term `alone`."""
+    """Names the columns of a prediction: of the response, or of one term `alone`."""
     if alone or equation.elementwise:
         return equation.component_names[: equation.reported]
     return [str(name) for name in equation.arguments()["classes"]]
 
 
 def _spreads(reading: Reading) -> list[str]:
-    """Of the random intercepts."""
+    """Returns a line for the standard deviation of each random intercept."""
     model, lines = reading.model, []
-    for block, k in random_penalties(model.layout).items() if isinstance(model, Formula) else ():
-        spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.equation.reported])
+    for block, k in random_penalties(reading.layout.columns).items() if model.encoder else ():
+        spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.layout.equation.reported])
         lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
     return lines
 
 
 def _statistics(reading: Reading) -> list[str]:
-    model = reading.model
-    if not isinstance(model, Renewable) or model.local:
+    """Returns the lines for the deviance and the likelihood, if the model has them."""
+    if not isinstance(reading.layout, Basis):
         return []
     found = fit_statistics(reading)
 

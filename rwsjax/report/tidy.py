@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.reads_frames import ReadsFrames
-from ..engine.state import State, on_host
-from ..estimation.model import Model
+from ..engine.state import Model, State, on_host
 from ..inference.reading import Reading
-from ..inference.verbs import labelled_coefficients
+from ..inference.verbs import read_coefficients
 
 
 def tidy(
@@ -38,7 +36,8 @@ def tidy(
 def coefficient_table(
     reading: Reading, labels: list[str], level: float, robust: bool
 ) -> dict[str, Any]:
-    found = labelled_coefficients(reading, labels, level, robust)
+    """Returns the columns of `tidy`, with these labels for the coefficients."""
+    found = read_coefficients(reading, labels, level, robust)
     value, stderr, lower, upper = (np.array(column, float) for column in found[:4])
     with np.errstate(divide="ignore", invalid="ignore"):
         z = value / stderr
@@ -54,7 +53,8 @@ def coefficient_table(
 
 
 def coefficient_labels(model: Model, names: Iterable[str] | None) -> list[str]:
-    labels = model.labels([f"z{j}" for j in range(model.features)])
+    """Returns the coefficients' labels, with the user's `names` if there are any."""
+    labels = model.labels()
     if names is None:
         return labels
     if isinstance(names, Mapping) and set(names) <= set(labels):
@@ -62,12 +62,8 @@ def coefficient_labels(model: Model, names: Iterable[str] | None) -> list[str]:
     given = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(given) == len(labels):
         return given
-    if len(given) != model.features or isinstance(model, ReadsFrames):
-        features = (
-            ""
-            if isinstance(model, ReadsFrames)
-            else f"each of the {model.features} features, or for "
-        )
+    if len(given) != model.layout.features or model.encoder:
+        features = "" if model.encoder else f"each of the {model.layout.features} features, or for "
         raise ValueError(
             f"names has {len(given)} entries. Give one for {features}each of the {len(labels)} "
             "coefficients."

@@ -5,24 +5,32 @@ Each piece is held in Bernstein form, whose terms are all positive: sums of them
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.linalg import dot
-from ..numerics.xla.stacks import stack_few
 
+def evaluate_pieces(table: Any, t: Array) -> Array:
+    """Returns the B-splines that are alive on each row's piece, at its place t there.
 
-def bernstein(t: Array, degree: int) -> list[Array]:
-    """tᵏ(1 − t)ᵈ⁻ᵏ for k from 0 to d."""
-    return [t**k * (1 - t) ** (degree - k) for k in range(degree + 1)]
+    `table` is rows (or 1) × B-splines × the coefficients of tᵏ(1 − t)ᵈ⁻ᵏ. Beyond 0 ≤ t ≤ 1, each
+    B-spline goes on along its tangent.
+    """
+    degree, t = table.shape[-1] - 1, t[:, None]
+    within = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
+    value = sum(table[..., k] * within**k * (1 - within) ** (degree - k) for k in range(degree + 1))
+    if not degree:
+        return jnp.asarray(value)
+    first, last = table[..., 1] - degree * table[..., 0], degree * table[..., -1] - table[..., -2]
+    return value + jnp.where(t < 0, first, last) * (t - within)
 
 
 @dataclass(frozen=True)
-class Basis:
-    """`knots` is the number of equally spaced interior knots, or their places."""
+class BSplines:
+    """The B-splines on a domain. `knots` is the number of equally spaced interior knots, or their
+    places."""
 
     domain: tuple[float, float]
     knots: int | tuple[float, ...]
@@ -38,7 +46,7 @@ class Basis:
 
     @cached_property
     def _sequence(self) -> np.ndarray:
-        """All knots, on a domain of [0, 1], continued beyond each end at the last spacing."""
+        """All the knots, for a domain of [0, 1], continued beyond each end at the last spacing."""
         low, high = self.domain
         if isinstance(self.knots, int):
             breaks = np.linspace(0, 1, self.knots + 2)
@@ -53,7 +61,7 @@ class Basis:
 
     @cached_property
     def table(self) -> np.ndarray:
-        """pieces × the B-splines alive on each × the terms of `bernstein`, by Cox-de Boor."""
+        """pieces × the B-splines alive on each × the terms of `evaluate_pieces`, by Cox-de Boor."""
         knots, piece = self._sequence, np.arange(self.pieces) + self.degree
         ends = np.stack([knots[piece], knots[piece + 1]], 1)
         table = np.ones((self.pieces, 1, 1))
@@ -70,7 +78,8 @@ class Basis:
 
     @cached_property
     def differences(self) -> np.ndarray:
-        """Second differences of the coefficients, spaced so that a straight line has none."""
+        """The matrix of second differences of the coefficients, spaced so that a straight line has
+        none."""
         if self.degree == 0:
             return np.diff(np.eye(self.size), axis=0)
         sites = np.convolve(self._sequence[1:-1], np.ones(self.degree) / self.degree, "valid")
@@ -79,7 +88,7 @@ class Basis:
         return np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
 
     def locate(self, x: Array) -> tuple[Array, Array]:
-        """Each x's piece, and its place there from 0 to 1."""
+        """Returns each x's piece, and its place there from 0 to 1."""
         low, high = self.domain
         unit = (x - low) / (high - low)
         if isinstance(self.knots, int):
@@ -90,23 +99,11 @@ class Basis:
         return piece, (unit - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
 
     def nonzeros(self, x: Array) -> tuple[Array, Array]:
-        """Each x's piece, and the B-splines that are alive there."""
+        """Returns the first B-spline that is alive at each x, and the values of those that are."""
         piece, t = self.locate(x)
-        terms = stack_few(bernstein(t, self.degree), 1)
-        table = self.table[:1] if isinstance(self.knots, int) else jnp.asarray(self.table)[piece]
-        return piece.astype(jnp.int32), dot(table, terms[:, None])
-
-    def design(self, x: Array, derivative: int = 0) -> Array:
-        """rows × basis functions."""
-        if derivative:
-            lower = lambda x: self.design(x, derivative - 1)  # noqa: E731
-            return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
-        piece, alive = self.nonzeros(x)
-        which = jnp.arange(self.size)[None] - piece[:, None]
-        design = jnp.zeros(which.shape)
-        for j in range(self.degree + 1):
-            design = jnp.where(which == j, alive[:, j, None], design)
-        return design
+        table: Any = self.table.astype(x.dtype)
+        table = table[:1] if isinstance(self.knots, int) else jnp.asarray(table)[piece]
+        return piece.astype(jnp.int32), evaluate_pieces(table, t)
 
     @property
     def areas(self) -> np.ndarray:

@@ -4,72 +4,81 @@ Their width is a power of two and their edges are multiples of it, so any coarse
 union of finer ones: the range can grow, and two ranges can merge, with nothing split.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..data.rows import Rows
-from ..numerics.floats import negligible, ratio
+from ..numerics.floats import negligible
 from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import extremes, totals
+from ..numerics.xla.reductions import extremes
 
-NEAR = 4
-"""A row within this many ranges of the range extends it."""
-STRAY_SHARE = 0.01
-STRAY_RUN = 8
-"""Rows further out are strays, until they exceed `STRAY_SHARE` of the rows by this many."""
-_FEW_ROWS = 5
-ROWS_FOR_A_STRAY = 50
-"""The first range leaves out a row at each end, given so many, and one more for each so many."""
+_NEAR = 4
+"""A row within this many times the range's length of its ends extends the range."""
+
+_STRAY_SHARE, _STRAY_RUN = 0.01, 8
+"""An isolated far-off x is a stray, and is left out. If such values keep coming, until they exceed
+this share of the rows by this many, the range grows to take them in."""
+
+_FEW_ROWS, ROWS_FOR_A_STRAY = 5, 50
+"""From the first number of rows on, the first range leaves out one row at each end, and one more
+for every fifty rows."""
+
 GROWTHS = 3
 """How often one batch may extend the range, each time from the last."""
 
 
 class Span(NamedTuple):
-    """The range of x, and the recent excess of strays."""
+    """The range of x. A formula's is on the host, and holds NumPy's numbers."""
 
-    low: Array
-    high: Array
-    pressure: Array
+    low: Any
+    high: Any
+    pressure: Any
+    """By how many the recent strays exceed their allowed share."""
 
     @staticmethod
-    def of(sample: Rows) -> "Span":
-        """The bulk of a sample, which its strays cannot stretch."""
-        count = sample.count
-        ordered = jnp.sort(jnp.where(sample.live, sample.place, jnp.inf))
+    def of(rows: Rows) -> "Span":
+        """Returns the range of the bulk of the first rows, which their strays cannot stretch."""
+        count, ordered = rows.count, jnp.sort(jnp.where(rows.live, rows.place, jnp.inf))
         trim = jnp.where(count >= _FEW_ROWS, 1 + count // ROWS_FOR_A_STRAY, 0)
         return Span(ordered[trim], ordered[count - 1 - trim], jnp.zeros(()))
 
-    def covering(self, rows: Rows) -> "Span":
+    def cover(self, rows: Rows) -> "Span":
+        """Returns the range that covers these rows too, none of which is a stray."""
         low, high = extremes(rows.place, rows.live)
-        return Span(jnp.minimum(self.low, low), jnp.maximum(self.high, high), self.pressure)
+        grown = Span(jnp.minimum(self.low, low), jnp.maximum(self.high, high), self.pressure)
+        return grown.count_strays(0, rows.count.astype(low.dtype))
 
-    def relieved(self, rows: Rows, strays: Array | int = 0) -> "Span":
-        pressure = self.pressure + strays - STRAY_SHARE * rows.count.astype(self.pressure.dtype)
-        return self._replace(pressure=jnp.maximum(pressure, 0))
+    def count_strays(self, strays: Any, rows: Any) -> "Span":
+        """Updates the pressure after a batch of `rows` rows, `strays` of which were left out."""
+        excess = self.pressure + strays - _STRAY_SHARE * rows
+        return self._replace(pressure=excess * (excess > 0))
 
-    def admitting(self, rows: Rows) -> tuple["Span", Rows]:
-        """The span that covers all rows but the strays, and those rows."""
-        x = lax.stop_gradient(rows.place)
+    def extend(self, x: Any, live: Any, rows: Any) -> "Span":
+        """Extends the range once, to the live values of x that are near it. If the stream has
+        moved, it also takes in the far ones. `rows` is the size of their batch."""
+        xp: Any = np if isinstance(x, np.ndarray) else jnp
+        distance, near = xp.maximum(self.low - x, x - self.high), _NEAR * (self.high - self.low)
+        far = live & (distance > near)
+        count = far.sum(dtype=x.dtype)
+        typical = xp.exp(xp.log(xp.where(far, distance, 1)).sum() / xp.maximum(count, 1))
+        moved = ((self.count_strays(count, rows).pressure > _STRAY_RUN) | (near == 0)) & (count > 0)
+        taken = live & (distance <= xp.where(moved, 2 * _NEAR * typical, near))
+        low = xp.minimum(self.low, xp.where(taken, x, np.inf).min(initial=np.inf))
+        high = xp.maximum(self.high, xp.where(taken, x, -np.inf).max(initial=-np.inf))
+        return Span(low, high, xp.where(moved, 0, self.pressure))
 
-        def grow(_: int, span: Span) -> Span:
-            distance = jnp.maximum(span.low - x, x - span.high)
-            near = NEAR * (span.high - span.low)
-            far = rows.live & (distance > near)
-            logs, count = totals(jnp.log2(jnp.where(far, distance, 1)), far.astype(x.dtype))
-            typical = jnp.exp2(ratio(logs, count))
-            moved = (span.relieved(rows, count).pressure > STRAY_RUN) | (near == 0)
-            reach = jnp.where(moved & (count > 0), 2 * NEAR * typical, near)
-            span = span._replace(pressure=jnp.where(moved, 0, span.pressure))
-            return span.covering(rows.keep(distance <= reach))
-
-        span = repeat(grow, self, GROWTHS)
-        kept = rows.keep((x >= span.low) & (x <= span.high))
-        return span.relieved(rows, (rows.count - kept.count).astype(x.dtype)), kept
+    def admit(self, rows: Rows) -> "Span":
+        """Returns the range that covers all of these rows but the strays."""
+        x, count = rows.place, rows.count.astype(rows.place.dtype)
+        span = repeat(lambda _, span: span.extend(x, rows.live, count), self, GROWTHS)
+        return span.count_strays(rows.keep((x < span.low) | (x > span.high)).count, count)
 
     def lattice(self, cells: int) -> tuple[Array, Array]:
-        """The origin and width of the finest cells that cover the span, centred on it."""
+        """Returns the origin and the width of the finest cells that cover the span, centred on
+        it."""
         resolution = jnp.finfo(self.low.dtype).eps * jnp.maximum(
             jnp.abs(self.low), jnp.abs(self.high)
         )

@@ -1,7 +1,8 @@
-"""Local polynomials over cells. Places and bandwidths are in units of one cell.
+"""Local polynomial fits to the sums that cells of x keep.
 
-Neighbouring cells are first pooled into nodes a fraction of a bandwidth wide. A point then
-sees a fixed number of nodes, so the cost does not depend on the bandwidth.
+Positions and bandwidths are measured in cell widths. Neighbouring cells are first pooled into
+nodes, each a fraction of a bandwidth wide. Every point then uses the same number of nodes, so the
+cost does not depend on the bandwidth.
 """
 
 import math
@@ -12,25 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.tables import layout_of, split_table
+from ..data.tables import shapes_in, split_table
 from ..numerics.floats import by_precision, ratio
 from ..numerics.linalg import Inverse, add_diagonal, hankel, invert, sandwich
-from ..numerics.xla.reductions import total, totals
-from ..numerics.xla.stacks import join_table, stack_few
+from ..numerics.xla.reductions import join_table, stack_few, total, totals
 from .windows import COLLINEAR, CUTOFF, GAUSSIAN, Window, powers
 
 _ROUGH_NODES, _FINE_NODES = (4, 3.5), (12, 5.5)
-"""The nodes in a bandwidth, and the bandwidths on each side: enough for a fraction of a standard
-error, and for a reader."""
-_UNINFORMED = 1e-6
-"""A node lies at the mean of its cells by information, or by this much of their weight."""
+"""Each is (nodes per bandwidth, bandwidths covered on each side). The rough setting is accurate to
+a fraction of a standard error. The fine one is for the values that users see."""
+_WEIGHT_SHARE = 1e-6
+"""A node lies at the mean position of its cells, weighted by their information plus this small
+share of their weight. The share gives a position to a node that has rows but no information."""
 
 
 class Cells(NamedTuple):
-    """Each cell asks that information·θ = target, for one or more targets (last axis).
+    """Each cell's linear equation, information·θ = target, and the mean position of its rows.
 
-    If it has `sufficient` statistics, their exact score is to be added to that. Only readers
-    need `weight_squared` and `meat`, which take the square of the kernel.
+    The last axis of `target` holds one or more right-hand sides. `sufficient`, if given, holds
+    sufficient statistics whose exact score is still to be added to the equation. `weight_squared`
+    and `meat` are summed with the squared kernel, and the fit itself needs neither.
     """
 
     place: Any
@@ -42,11 +44,16 @@ class Cells(NamedTuple):
     sufficient: Any = None
 
     def for_fitting(self) -> "Cells":
+        """The same cells without the sums that only variances need."""
         return self._replace(weight_squared=None, meat=None)
 
 
 class Moments(NamedTuple):
-    """Kernel-weighted sums times powers of the distance, for each point."""
+    """The kernel-weighted sums around each point, from which its local polynomial is solved.
+
+    With K the kernel and u the distance in bandwidths, entry k of axis 1 is ΣK·uᵏ·information,
+    ΣK·uᵏ·target or ΣK²·uᵏ·meat. The two weights are ΣK·w and ΣK²·w².
+    """
 
     weight: Array
     weight_squared: Any
@@ -55,9 +62,10 @@ class Moments(NamedTuple):
     meat: Any
 
     def fit(self, degree: int, ridge: Array | None = None) -> tuple[Array, Inverse]:
-        """Coefficients (points × orders × size × targets), and the inverse information.
+        """Solves each point's local polynomial, with `ridge` added to the information's diagonal.
 
-        Where the cells cannot determine the higher orders, those are dropped.
+        Returns the coefficients (points × powers of u × components × targets) and the inverse
+        information. A power that the cells cannot determine gets the coefficient 0.
         """
         information = hankel(self.information, degree + 1)
         if ridge is not None:
@@ -68,11 +76,12 @@ class Moments(NamedTuple):
         return total(inverse.matrix[..., None] * stacked, 2).reshape(target.shape), inverse
 
     def covariance(self, degree: int, inverse: Inverse) -> Array:
+        """The sandwich covariance of the coefficients, given the `inverse` that `fit` returned."""
         return sandwich(inverse.matrix, hankel(self.meat, degree + 1))
 
 
 class Nodes(NamedTuple):
-    """What each point sees: distances in bandwidths, kernel weights, and the nodes' sums.
+    """The nodes near each point: their distances in bandwidths, kernel weights and sums.
 
     The first axis is for points, and the last for nodes.
     """
@@ -82,7 +91,9 @@ class Nodes(NamedTuple):
     sums: Cells
 
     def moments(self, degree: int) -> Moments:
-        def summed(fields: list[Array], kernel: Array) -> list[Array]:
+        """Sums over the nodes, with the powers 0 to 2·`degree` that a local polynomial needs."""
+
+        def kernel_sums(fields: list[Array], kernel: Array) -> list[Array]:
             points, nodes = kernel.shape
             flat = jnp.concatenate([field.reshape(points, -1, nodes) for field in fields], 1)
             terms = powers(self.distance[:, None], flat * kernel[:, None], 2 * degree + 1)
@@ -92,10 +103,12 @@ class Nodes(NamedTuple):
             return [v.reshape(*sums.shape[:2], *v.shape[1:]) for v in split.values()]
 
         own = self.sums
-        weight, information, target = summed([own.weight, own.information, own.target], self.kernel)
+        weight, information, target = kernel_sums(
+            [own.weight, own.information, own.target], self.kernel
+        )
         if own.meat is None:
             return Moments(weight[:, 0], None, information, target, None)
-        squared, meat = summed([own.weight_squared, own.meat], self.kernel**2)
+        squared, meat = kernel_sums([own.weight_squared, own.meat], self.kernel**2)
         return Moments(weight[:, 0], squared[:, 0], information, target, meat)
 
 
@@ -108,10 +121,12 @@ def nodes_near(
     window: Window = GAUSSIAN,
     widened: Array | None = None,
 ) -> Nodes:
-    """The nodes near some places: to a fraction of a standard error, or `exact` for readers.
+    """Pools the cells into nodes, and gathers the nodes near each position in `at`.
 
     Args:
-        widened: each place's own bandwidth, which is at least the common one.
+        exact: use fine nodes and keep the sums for variances, as predictions need. Otherwise the
+            fit is accurate to a fraction of a standard error.
+        widened: a bandwidth for each position, which is at least the common `bandwidth`.
     """
     count = len(cells.place)
     fineness, radius = _FINE_NODES if exact else _ROUGH_NODES
@@ -127,21 +142,22 @@ def nodes_near(
     own = jnp.abs(cells.information[:, 0, 0])
     own = own if cells.sufficient is None else own + cells.sufficient[:, 1]
     along, across = totals(own * cells.weight, cells.weight**2)
-    pull = own + _UNINFORMED * ratio(along, across, 1.0) * cells.weight
+    pull = own + _WEIGHT_SHARE * ratio(along, across, 1.0) * cells.weight
     wanted = (cells if exact else cells.for_fitting())._replace(place=None)
     fields = {name: values for name, values in wanted._asdict().items() if values is not None}
 
-    def pooled(group: Array) -> tuple[Array, Array]:
-        """Each node's place and sums. The last is empty, and stands for all beyond the ends."""
+    def pool(group: Array) -> tuple[Array, Array]:
+        """The positions and sums of nodes of `group` cells each. An empty node at the end stands
+        for everything outside the range."""
         home = node(jnp.arange(count) + 0.5, group).clip(0)
         parts = [pull, pull * (cells.place - first - group * home), *fields.values()]
         table = jax.ops.segment_sum(join_table(parts), home, count + 1, mode="promise_in_bounds")
         return first + group * np.arange(count + 1) + ratio(table[:, 1], table[:, 0]), table[:, 2:]
 
-    # A wider window takes nodes of 2, 4, ... times the size.
+    # A widened window uses nodes that are 2, 4, ... times as wide, so each size gets a table.
     levels = 1 if widened is None else max(math.ceil(math.log2(count / fineness)), 0) + 1
     groups = cells_in_a_node(bandwidth) * 2.0 ** np.arange(levels)
-    places, tables = jax.vmap(pooled)(groups)
+    places, tables = jax.vmap(pool)(groups)
     level, own_bandwidth = jnp.zeros(len(at), jnp.int32), jnp.broadcast_to(bandwidth, at.shape)
     if widened is not None:
         too_fine = groups[None, :-1] < cells_in_a_node(widened)[:, None]
@@ -152,12 +168,15 @@ def nodes_near(
     seen = tables.reshape(-1, tables.shape[2]).at[near].get(mode="promise_in_bounds")
     distance = places.ravel().at[near].get(mode="promise_in_bounds") - at[:, None]
     distance = (distance * (1 / own_bandwidth[:, None])).clip(-CUTOFF - 1, CUTOFF + 1)
-    sums = split_table(jnp.moveaxis(seen, 2, 1), layout_of(fields))
+    sums = split_table(jnp.moveaxis(seen, 2, 1), shapes_in(fields))
     return Nodes(distance, window.weight(distance), wanted._replace(**sums))
 
 
 def fill_between(values: Array, known: Array, beyond: float | None = None) -> Array:
-    """Rows that are not known, interpolated from those that are, and constant beyond them."""
+    """Fills the rows of `values` that are not `known` by linear interpolation.
+
+    Rows outside the known range get `beyond`, or by default the nearest known row.
+    """
     index = jnp.arange(len(known), dtype=jnp.int32)
     before = lax.cummax(jnp.where(known, index, -1))
     after = lax.cummin(jnp.where(known, index, len(known)), reverse=True)

@@ -1,9 +1,8 @@
-"""A fit over cells in which some coefficients vary with x and the rest are common.
+"""A fit over cells in which some coefficients vary with x and the rest, β, are common to all x.
 
-The curve that goes with any value of the common coefficients β is α₀(x) − m(x)·β, where m
-is the local regression of their columns on the curve's. Taking m out of β's equation
-("profiling") leaves it insensitive to the curve's error. With nothing common, all of this
-is one local polynomial.
+For any β, the fitted curve is α₀(x) − m(x)·β, where α₀ is the curve at β = 0 and m is the local
+regression of β's columns on the curve's columns. Substituting this into β's equation ("profiling")
+makes β insensitive to the curve's error. With no β, the fit is a plain local polynomial.
 """
 
 from dataclasses import dataclass
@@ -13,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..estimation.answers import Jet
-from ..estimation.solution import Solution
+from ..estimation.solution import Jet, Solution
 from ..numerics.floats import ratio
 from ..numerics.linalg import add_diagonal, apply, invert, sandwich
 from ..numerics.xla.reductions import total, weigh
@@ -25,8 +23,12 @@ from .widening import widened
 
 
 class Profile(NamedTuple):
-    """Each cell's step from its centre, the kernel weight there, and the common coefficients
-    with their step from the first cell's centre."""
+    """The result of `Partition.fit`.
+
+    `step` is each cell's fitted coefficients minus its centre, and `support` is the kernel-weighted
+    Σw around the cell. `common` is the solution for β, or None if there is no β. `common_step` is β
+    minus its value in the first cell's centre.
+    """
 
     step: Array
     support: Array
@@ -36,7 +38,8 @@ class Profile(NamedTuple):
 
 @dataclass(frozen=True)
 class Partition:
-    """Of a cell's `columns` coefficients, those in `free` vary with x."""
+    """Splits a cell's `columns` coefficients into the `free` ones, which vary with x, and the
+    common ones, β. `symmetric` says whether J is symmetric."""
 
     columns: int
     free: tuple[int, ...]
@@ -44,16 +47,18 @@ class Partition:
 
     @property
     def common(self) -> np.ndarray:
+        """The indices of the coefficients that do not vary with x."""
         return np.setdiff1d(np.arange(self.columns), self.free)
 
     def shared(self, size: int) -> list[int]:
-        """The components of θ that do not vary with x."""
+        """Which of θ's `size` components have no part that varies with x."""
         return [k for k in range(size) if k not in self.free]
 
     def cells(self, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
-        """The cells' equations for the free coefficients, less a level that keeps digits.
+        """Returns the cells' equations for the free coefficients, and the level they start from.
 
-        The targets are for α₀, then m, then m of the transposed system if that differs.
+        The level is the weighted mean of the centres, and is subtracted to avoid losing digits. The
+        targets are those of α₀, then of m, then of m for the transposed J if J is not symmetric.
         """
         free, common, weight = np.array(self.free), self.common, sums.weight
         level = centre[0, free] + ratio(
@@ -68,6 +73,7 @@ class Partition:
         return Cells(sums.places, weight, sums.weight_squared, rows[..., free], target, meat), level
 
     def evidence(self, sums: CellSums, centre: Array) -> tuple[Evidence, Array]:
+        """Returns the inputs of the bandwidth search at a fixed β, and the level of `cells`."""
         cells, level = self.cells(sums, centre)
         away = centre[:, np.array(self.free)] - level[None]
         cross, square = sums.meat_slopes()
@@ -83,7 +89,11 @@ class Partition:
         *,
         widen: bool,
     ) -> Profile:
-        """`ridge_prior` is information that ties the curve to its level, and β to 0."""
+        """Fits the local polynomial at every cell, and then solves the profiled equation for β.
+
+        `ridge_prior` is added to the information, and pulls the curve toward its level and β toward
+        0. With `widen`, windows that hold few rows are widened.
+        """
         free, common = np.array(self.free), self.common
         (cells, level), places = self.cells(sums, centre), sums.places
         own = widened(cells, places, bandwidth) if widen else None
@@ -94,7 +104,7 @@ class Partition:
             return Profile(step, local.weight, None, jnp.zeros(0))
 
         def direction(m: Array) -> Array:
-            """How a cell's coefficients move with β."""
+            """The derivative in β of each cell's coefficients: −m if free, and I if common."""
             return (
                 jnp.tile(jnp.eye(self.columns)[None, :, common], (len(m), 1, 1)).at[:, free].set(-m)
             )
@@ -119,7 +129,12 @@ class Partition:
     def jet(
         self, fit: Profile, level: Array, local: Array, covariance: Array, design: Array, order: int
     ) -> tuple[Jet, Array]:
-        """θ at one point, by power of the distance, from the local polynomial there."""
+        """Returns θ at one point with its covariance, and which components the data identify.
+
+        `local` and `covariance` are the local polynomial's coefficients there and their covariance,
+        and `design` is the point's row of the design. θ is given as the coefficients of the powers
+        0 to `order` of the distance in bandwidths. Its covariance includes the uncertainty in β.
+        """
         free, orders, size = np.array(self.free), order + 1, self.columns // len(design)
         value = local[:orders, :, 0].at[0].add(level).T
         own = jnp.einsum(

@@ -1,7 +1,7 @@
 """The choice of penalties by restricted likelihood, for every penalised model."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,22 +12,28 @@ from ..numerics.xla.control import repeat_while
 from ..numerics.xla.reductions import total
 
 _MAX_STEPS = 60
-"""REML needs so many only where the likelihood is flat, and the choice matters little."""
+"""REML needs this many steps only where the likelihood is flat, and the choice matters little."""
 
-_SAME_STRENGTH = 2e-3
+_SAME_STRENGTH, _ROUGHLY_SAME = 2e-3, 0.05
 """REML stops when no log penalty, weighted by the degrees of freedom it has left, moves more."""
 
 _STRAIGHT = 2e4
 """A penalty this many times the information in the smoothest bend leaves a straight line."""
 
-_WEAKEST, _FIRST, _STRONGEST = {"single": 1e-5, "double": 1e-9}, 0.1, 1e8
+_WEAKEST, _STRONGEST = {"single": 1e-5, "double": 1e-9}, 1e8
+_FIRST, _STIFFEST_START = 0.1, 10
 """Where REML searches and starts, in units of one coefficient's information."""
 
 _ADDABLE = {"single": 1e4, "double": 1e8}
 """A penalty of more such units would round away the information that it is added to."""
 
+_RIDGES = {"single": 3, "double": 1}
+"""In the modes, rounding can leave a gap in the data with negative information, and a weak penalty
+would then run away. This many times the least ridge outweighs that."""
+
 _LEAST_DF, _FEW_DF = 1e-4, 0.05
-"""A term's degrees of freedom count as at least so many: in a step, and in the test to stop."""
+"""A term's degrees of freedom count as at least the first number in a step, and as the second
+in the test to stop."""
 
 LEAST_SPARE = 0.05
 """The dispersion rests on at least this share of the rows."""
@@ -50,31 +56,38 @@ class Diagonalised(NamedTuple):
     """For each penalty, the mean information of one of its coefficients, with the sign of J."""
 
     def penalty(self, strengths: Array) -> Array:
+        """Returns the diagonal of the sum of the penalties, with the sign of J."""
         return (strengths * jnp.where(self.typical < 0, -1, 1)) @ self.roughness
 
     def shares(self, strengths: Array) -> Array:
-        """penalties × coefficients: each penalty's part in all that bear on a coefficient."""
+        """Returns, as penalties × coefficients, each penalty's part in all that bear on a
+        coefficient."""
         each = strengths[:, None] * self.roughness
         return ratio(each, total(each, 0)[None])
 
 
 Dispersion = Callable[[Array, Array, Array], Array]
-"""φ for each penalty, from the penalised inverse, the step to the fit, and `shares`."""
+"""Gives φ for each penalty, from the penalised inverse, the step to the fit, and `shares`."""
 
 
 def stiffest(typical: Array) -> Array:
-    """The strengths up to which a penalty can be added to the information in any coordinates."""
+    """Returns the strengths up to which a penalty can be added to the information in any
+    coordinates."""
     return jnp.abs(typical) * by_precision(**_ADDABLE)
 
 
-def reml(fit: Diagonalised, dispersion: Dispersion, *, symmetric: bool) -> Array:
-    """The strengths that maximise the restricted likelihood.
+def reml(
+    fit: Diagonalised, dispersion: Dispersion, last: Array | None, roughly: Any, *, symmetric: bool
+) -> Array:
+    """Returns the strengths that maximise the restricted likelihood.
 
     The Fellner-Schall iteration needs one factorisation a step, and no step size:
 
         λ ← φ · (the degrees of freedom that this penalty has left) / βᵀSβ
+
+    If `roughly`, it starts near the `last` strengths and stops early, which is enough for a centre.
     """
-    typical, fixed = jnp.abs(fit.typical), with_ridge(fit.information)
+    typical, fixed = jnp.abs(fit.typical), with_ridge(fit.information, by_precision(**_RIDGES))
     smoothest = jnp.where(fit.roughness > 0, fit.roughness, 1).min(1).clip(max=1)
     low = typical * by_precision(**_WEAKEST)
     high = typical * jnp.maximum(_STRAIGHT / smoothest, _STRONGEST)
@@ -92,6 +105,11 @@ def reml(fit: Diagonalised, dispersion: Dispersion, *, symmetric: bool) -> Array
         change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, _FEW_DF, 1)
         return new, change.max(), steps + 1
 
-    start = (_FIRST * typical, jnp.ones((), typical.dtype), jnp.asarray(0))
-    going = lambda last: (last[1] > _SAME_STRENGTH) & (last[2] < _MAX_STEPS)  # noqa: E731
+    first, same = _FIRST * typical, _SAME_STRENGTH
+    if last is not None:
+        # From a very stiff penalty, the iteration may not find its way back.
+        first = jnp.where(roughly, last.clip(low, _STIFFEST_START * typical), first)
+        same = jnp.where(roughly, _ROUGHLY_SAME, same)  # type: ignore[assignment]
+    start = (first, jnp.ones((), typical.dtype), jnp.asarray(0))
+    going = lambda last: (last[1] > same) & (last[2] < _MAX_STEPS)  # noqa: E731
     return repeat_while(going, improve, start)[0]

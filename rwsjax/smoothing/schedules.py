@@ -13,6 +13,8 @@ from ..numerics.trees import pytree, static
 
 @pytree
 class Fixed:
+    """A bandwidth that does not change with the number of rows."""
+
     value: Array
 
     def __call__(self, rows: Any) -> Array:
@@ -21,6 +23,8 @@ class Fixed:
 
 @pytree
 class Power:
+    """The bandwidth constant·n^(−1/5) after n rows."""
+
     constant: Array
 
     def __call__(self, rows: Any) -> Array:
@@ -29,6 +33,8 @@ class Power:
 
 @pytree
 class Custom:
+    """The bandwidth fn(n) after n rows, from a user's function."""
+
     fn: Callable[[Any], Any] = static()
 
     def __call__(self, rows: Any) -> Array:
@@ -39,7 +45,7 @@ Schedule = Fixed | Power | Custom
 
 
 def as_schedule(bandwidth: Any) -> Schedule | None:
-    """None stands for "auto"."""
+    """Checks a user's `bandwidth` argument, and returns its schedule, or None for "auto"."""
     if isinstance(bandwidth, str):
         if bandwidth != "auto":
             raise ValueError(
@@ -55,12 +61,14 @@ def as_schedule(bandwidth: Any) -> Schedule | None:
 
 
 def as_argument(schedule: Schedule | None) -> Any:
+    """The `bandwidth` argument that gives this schedule: the inverse of `as_schedule`."""
     if isinstance(schedule, Fixed):
         return schedule.value
     return schedule.fn if isinstance(schedule, Custom) else schedule or "auto"
 
 
 def evaluate(schedule: Schedule, rows: Array) -> Array:
-    """NaN for a bandwidth that is not positive, which a traced value can be."""
+    """The bandwidth after `rows` rows, or NaN if it is not positive. A traced value cannot be
+    checked in advance."""
     bandwidth = schedule(jnp.maximum(rows, 1))
     return jnp.where(bandwidth > 0, bandwidth, jnp.nan)

@@ -20,30 +20,39 @@ from .local import Cells, nodes_near
 from .windows import GAUSSIAN, Window
 
 _FINE, _ROUGH = (12, 3), (7, 1)
-"""The trials of a search's coarse scan, and its halvings: for a reader, and for a refit."""
+"""Each is (bandwidths in the coarse scan, halvings of the step after it). The fine search is for
+predictions, and the rough one for refits."""
 _NARROWEST = 0.7
-"""In cells. A narrower window sees one cell alone."""
-_GAP = 5
-"""At the gap between distinct values of x over this, each is fitted alone already."""
-_TIE = 1e-3
-"""The risk, in dispersions, that a bandwidth e times as wide may add and still win."""
-_LONE = 0.5
-"""The leverage beyond which a row counts as alone in its window."""
+"""The smallest bandwidth tried, in cells. A narrower window covers only one cell."""
+_GAP_DIVISOR = 5
+"""The smallest bandwidth tried is also at least the mean gap between occupied cells divided by
+this. By then, each distinct x is already fitted on its own."""
+_TIE_BREAK = 1e-3
+"""Near ties go to the wider bandwidth: this times log h is subtracted from the risk, which is
+measured in dispersions."""
+_LONE_LEVERAGE = 0.5
+"""A row with a higher leverage than this is treated as alone in its window."""
 _ENOUGH_SPARE, _LEAST_SPARE = 0.5, 0.1
-"""The share of the rows that a fit must leave free to be a candidate, and to have a dispersion."""
-_TAIL, _MARGINS, _FEW_CELLS = 0.005, 50, 8
-"""Trimming drops this share of the weight at each end, beyond a margin of the rest's range over
-the second number, unless the rest has under so many cells."""
+"""Limits on 1 − df/n, the share of the rows that a fit leaves for residuals. A bandwidth must leave
+more than `_ENOUGH_SPARE`. In the dispersion, the share counts as at least `_LEAST_SPARE`."""
+_TAIL, _MARGIN_DIVISOR, _FEW_CELLS = 0.005, 50, 8
+"""`trimmed` drops the share `_TAIL` of the weight at each end, and then gives back a margin: the
+remaining range over `_MARGIN_DIVISOR`. It drops nothing if that range is under `_FEW_CELLS`."""
 _CELLS, _MANY_ROWS = (256, 1024), 2000
-"""Rows are cross-validated in so many cells: the second for more rows than this."""
-_WIDE = 6
-"""In scales. A robust U at a constant θ must be this wide to see the curve."""
+"""`cross_validated` uses `_CELLS[0]` cells, or `_CELLS[1]` for more than `_MANY_ROWS` rows."""
+_ROBUST_WIDTH = 6
+"""The width of a robust U in `cross_validated`, in residual scales. The scores are taken at a
+constant θ, so a narrower U would clip away the shape of the curve."""
 _ROUNDINGS = 1e3
-"""The dispersion counts as at least so many roundings of the mean square."""
+"""The dispersion counts as at least this many machine epsilons times the mean squared score."""
 
 
 class Evidence(NamedTuple):
-    """Cells, with each one's θ (cells × size) and what moves its meat from there."""
+    """What `risk` needs: the cells, and the θ at which their sums were taken (cells × components).
+
+    `cross` is Σw²UJ and `square` is Σw²J². When θ moves by d, a cell's meat gains
+    d²·square − 2d·cross.
+    """
 
     cells: Cells
     centre: Array
@@ -59,9 +68,11 @@ def risk(
     gamma: float = 1,
     counted: Array | None = None,
 ) -> tuple[Array, Array]:
-    """For each component: the leave-one-out loss up to a constant, and the dispersion.
+    """Returns the leave-one-out loss at `bandwidth`, and the dispersion, for each component of θ.
 
-    GCV's `gamma` multiplies the price of each degree of freedom. Only the `counted` cells count.
+    The loss, up to a constant, is the quadratic loss of the fit plus a price for each row's
+    influence on its own fitted value. `gamma` multiplies that price, as in GCV. Only the `counted`
+    cells enter the loss. It is infinite if the fit's degrees of freedom reach half the rows.
     """
     cells, centre = evidence.cells, evidence.centre
     size = centre.shape[1]
@@ -71,8 +82,8 @@ def risk(
     step = jnp.where(occupied, coefficients[:, 0, :, 0] - centre, 0)
     score = cells.target[..., 0] - apply(cells.information, centre)
     information = diagonal(cells.information)
-    summed = partial(weigh, occupied[:, 0].astype(centre.dtype))
-    loss = jnp.sign(summed(information))[None] * step * (information * step - 2 * score)
+    sum_cells = partial(weigh, occupied[:, 0].astype(centre.dtype))
+    loss = jnp.sign(sum_cells(information))[None] * step * (information * step - 2 * score)
     meat = jnp.maximum(
         diagonal(cells.meat) + step * (step * evidence.square - 2 * evidence.cross), 0
     )
@@ -81,24 +92,25 @@ def risk(
     rows = (ratio(cells.weight, cells.weight_squared) * cells.weight)[:, None]
     df = influence * jnp.abs(information)
     leverage = ratio(df, rows)
-    spare = 1 - ratio(summed(df), summed(rows))
+    spare = 1 - ratio(sum_cells(df), sum_cells(rows))
     dispersion = ratio(
-        summed(meat), jnp.abs(summed(information)) * jnp.maximum(spare, _LEAST_SPARE)
+        sum_cells(meat), jnp.abs(sum_cells(information)) * jnp.maximum(spare, _LEAST_SPARE)
     )
     # A lone row's own residual says nothing of its noise, so the overall noise stands in.
-    mild = jnp.minimum(leverage, _LONE)
+    mild = jnp.minimum(leverage, _LONE_LEVERAGE)
     price = influence * meat * (2 - mild) / (1 - mild) ** 2
     price += 4 * (leverage - mild) * rows * dispersion[None]
-    judged = summed((loss + gamma * price) * (1 if counted is None else counted[:, None]))
-    return jnp.where(spare > _ENOUGH_SPARE, judged, jnp.inf), dispersion
+    criterion = sum_cells((loss + gamma * price) * (1 if counted is None else counted[:, None]))
+    return jnp.where(spare > _ENOUGH_SPARE, criterion, jnp.inf), dispersion
 
 
 def trimmed(cells: Cells) -> Array:
-    """The cells but for long thin tails, whose few noisy rows would widen every window."""
+    """A mask of the cells that leaves out long thin tails of x, whose few noisy rows would
+    otherwise widen the bandwidth everywhere."""
     share = jnp.cumsum(cells.weight)
     share = ratio(share, share[-1])
     first, last = count(share < _TAIL, share < 1 - _TAIL)
-    index, margin = jnp.arange(len(share)), (last - first) // _MARGINS + 1
+    index, margin = jnp.arange(len(share)), (last - first) // _MARGIN_DIVISOR + 1
     return ((index >= first - margin) & (index <= last + margin)) | (last - first < _FEW_CELLS)
 
 
@@ -109,16 +121,18 @@ def search(
     *,
     rough: Any = False,
 ) -> Array:
-    """The bandwidth with the least risk: a coarse scan in log h, then halving steps.
+    """Finds the bandwidth with the least risk, by a coarse scan in log h and then halving steps.
 
-    Components count in units of their dispersions, which are at least `floor`.
+    `risks(h)` returns each component's loss and dispersion. The losses are added in units of the
+    dispersions, which count as at least `floor`. A `rough` search tries fewer bandwidths.
     """
     occupied = cells.weight > 0
     first, last = extremes(cells.place, occupied)
     span = jnp.maximum(last - first, 2)
     low = jnp.log(
         jnp.maximum(
-            _NARROWEST, span / jnp.maximum(count(occupied)[0] - 1, 1).astype(span.dtype) / _GAP
+            _NARROWEST,
+            span / jnp.maximum(count(occupied)[0] - 1, 1).astype(span.dtype) / _GAP_DIVISOR,
         )
     )
     high = jnp.log(span)
@@ -126,12 +140,16 @@ def search(
     stride, trials = (high - low) / (coarse - 1), _FINE[0] + 2 * _FINE[1]
 
     def best(tried: Array, losses: Array, dispersions: Array) -> Array:
+        """The best log h so far, or the largest allowed if no risk is finite."""
         unit = jnp.take_along_axis(dispersions, losses.argmin(0)[None], 0)
         scaled = ratio(losses, jnp.maximum(unit, floor[None]), losses).sum(1)
         scaled = jnp.where(jnp.isnan(scaled), jnp.inf, scaled)
-        return jnp.where(jnp.isfinite(scaled.min()), tried[jnp.argmin(scaled - _TIE * tried)], high)
+        return jnp.where(
+            jnp.isfinite(scaled.min()), tried[jnp.argmin(scaled - _TIE_BREAK * tried)], high
+        )
 
     def attempt(k: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Records trial k: a point of the scan, or after that a step to one side of the best."""
         halving, side = jnp.divmod(k - coarse, 2)
         nudge = stride * (2 * side - 1) * 0.5 ** (halving + 1).astype(stride.dtype)
         guess = jnp.where(k < coarse, low + k * stride, (best(*seen) + nudge).clip(low, high))
@@ -152,15 +170,16 @@ def cross_validated(
     degree: int,
     window: Window = GAUSSIAN,
 ) -> Array:
-    """The bandwidth for smoothing the rows' scores at a constant θ. 0 if x is constant.
+    """Chooses a bandwidth, in x's units, by cross-validation on `rows`. It is 0 if x is constant.
 
-    For the mean and the GLMs, those scores are y up to a shift and a scale. At `most` so many
-    rows are live.
+    What is smoothed is the rows' scores at a constant θ. For the mean and the GLMs, those are y up
+    to a shift and a scale. `most` is an upper bound on the number of rows with positive weight, and
+    sets the number of cells.
     """
     rows, equation, whitening = lax.stop_gradient((rows, equation, whitening))
     many = _CELLS[most > _MANY_ROWS]
     start = equation.start(rows).reshape(equation.dimension)
-    width = _WIDE * first_scale(start[0], rows) if equation.scaled else 1.0
+    width = _ROBUST_WIDTH * first_scale(start[0], rows) if equation.scaled else 1.0
     score = row_terms(equation, start, rows, width)[0]
     score = (whitening.design(rows.z, len(rows))[:, :, None] * score[:, None]).reshape(
         len(rows), -1

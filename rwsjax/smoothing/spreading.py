@@ -1,8 +1,8 @@
-"""Many rows as a few nodes, for sums against a Gaussian kernel.
+"""Fast sums against a Gaussian kernel, by replacing many rows with a few nodes.
 
-Over two bandwidths, the kernel is a polynomial of degree 15 to about eleven digits. So each
-row's value can be spread onto 16 Chebyshev nodes of its stretch of x, and the kernel then
-evaluated once a node instead of once a row.
+x is cut into stretches two bandwidths wide. Over one stretch, the kernel matches a polynomial of
+degree 15 to about eleven digits. So each row's value can be spread onto the stretch's 16 Chebyshev
+nodes, and the kernel evaluated once for each node instead of once for each row.
 """
 
 import jax
@@ -18,14 +18,16 @@ _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
 _TO_NODES = (
     np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES - 1)][:, None] / NODES
 )
+"""The matrix that turns sums of Chebyshev polynomials into weights at the nodes."""
 PLACES = (1 + np.cos(_ANGLES)) / 2
 """Where the nodes lie in a stretch, from 0 to 1."""
 
 
 def spread(place: Array, values: list[Array], stretches: int) -> Array:
-    """Each value's share at each node (values × stretches × nodes).
+    """Spreads the rows' `values` onto the nodes, and returns values × stretches × nodes.
 
-    `place` lies in [0, stretches).
+    For a smooth K, Σ value·K(place) over the rows is then about Σ result·K(node) over the nodes.
+    `place` is each row's position in stretch widths, and lies in [0, stretches).
     """
     stretch = jnp.floor(place)
     t = 2 * (place - stretch) - 1

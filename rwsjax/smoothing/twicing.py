@@ -1,7 +1,7 @@
-"""Smoothing bias for an estimate on a grid, found by smoothing the estimate again.
+"""The smoothing bias of an estimate on a grid, found by smoothing the estimate again.
 
-The grid stands in for the data. What a local polynomial misses of the estimate, against
-one two degrees higher, is what it missed of the truth. The update pays nothing for this.
+The estimated curve stands in for the true one. It is smoothed by the local polynomial and by one
+two degrees higher, and the difference estimates the bias. This needs no extra sums during updates.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,17 @@ from ..numerics.linalg import hankel, invert
 from .windows import COLLINEAR, CUTOFF, Window, derivative_units, powers
 
 _NOISE_SITES = 401
-"""The noise varies slowly along a fine grid, so it is found at no more places than this."""
+"""The standard error's inflation varies slowly along a fine grid, so it is computed at no more than
+this many pairs of neighbouring grid points."""
 
 
 class Correction(NamedTuple):
-    """By order of derivative: the map from the grid's values to their bias, and the factor
-    by which removing it raises the standard error. `length` is that of `Curve`."""
+    """The bias correction on a grid. The first axis of `bias` and `inflation` is the derivative.
+
+    `bias` is the matrix that maps the values on the grid to their bias. `inflation` is the factor
+    by which subtracting the bias raises each standard error. `length` is the length in the tube
+    formula, as in `Curve`.
+    """
 
     bias: Array
     inflation: Array
@@ -35,9 +40,14 @@ def twicing(
     degree: int,
     derivative: int,
 ) -> Correction:
-    """`information` is the kernel-weighted information at each grid point, 0 where none."""
+    """Computes the bias correction for the curve and its derivatives up to order `derivative`.
+
+    `information` is the kernel-weighted information at each grid point, or 0 where there is no
+    estimate. `spacing` is the distance between grid points.
+    """
     index = jnp.arange(len(information), dtype=information.dtype)
-    # The grid cannot carry a window much narrower than its spacing.
+    # The grid cannot resolve a window much narrower than its spacing. A wider one is then used,
+    # and `shrink` scales its bias down to the true bandwidth.
     used = jnp.maximum(bandwidth, (1 + degree / 4) * spacing / window.deviation)
     distance = ((index[None] - index[:, None]) * spacing / used).clip(-CUTOFF - 1, CUTOFF + 1)
     kernel = window.weight(distance)
@@ -46,6 +56,8 @@ def twicing(
     sums = jnp.stack([term.sum(1) for term in terms], 1)[..., None, None]
 
     def smoother(order: int) -> Array:
+        """The smoother matrices (derivatives × points × points) of a local polynomial with `order`
+        coefficients."""
         tolerance = by_precision(**COLLINEAR)
         inverse = invert(hankel(sums, order), tolerance=tolerance).matrix[:, : derivative + 1]
         return sum(inverse[:, :, k].T[..., None] * terms[k][None] for k in range(order))  # type: ignore[return-value]

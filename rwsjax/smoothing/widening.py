@@ -1,7 +1,7 @@
 """Wider windows where rows are few.
 
-One bandwidth suits the bulk of a skewed x, and leaves a line through two or three rows in its
-tail. So each point's window is widened until it weighs k rows.
+If x is skewed, a bandwidth that suits the bulk fits a line through two or three rows in the tail.
+So each point's window is widened until its kernel-weighted number of rows reaches a target, k.
 """
 
 import jax.numpy as jnp
@@ -14,18 +14,20 @@ from ..numerics.xla.control import repeat
 from ..numerics.xla.reductions import totals
 from .local import Cells
 
-_ENOUGH_ROWS, _IN_A_SHORT_STREAM, _GROWING = 20, 12, 0.05
-"""k, and k while this share of the usual window is fewer rows. In a short stream, a tail's
-20 rows lie so far apart that the bias would outweigh the gain."""
-_OF_THE_USUAL = 0.2
-"""k is at most this share of the average row's window. So an even x keeps its one bandwidth,
-even at the ends, where half of the window is empty."""
+_ENOUGH_ROWS, _SHORT_STREAM_ROWS, _TARGET_SHARE = 20, 12, 0.05
+"""k is `_TARGET_SHARE` of the rows in the average window, clipped to lie between
+`_SHORT_STREAM_ROWS` and `_ENOUGH_ROWS`. In a short stream, 20 rows of a tail lie so far apart that
+the bias would outweigh the gain."""
+_MAX_SHARE = 0.2
+"""k is also at most this share of the rows in the average window. An evenly spread x therefore
+keeps one bandwidth, even at the ends, where half of the window is empty."""
 _BISECTIONS = 16
-"""Enough to find a width to one cell in 65,536."""
-_CAP = 50 * _ENOUGH_ROWS
-"""A cell counts as at most so many rows, to keep the digits of a tail's few in a running total."""
+"""This many bisection steps find a bandwidth to 1/65,536 of the range of the cells."""
+_MAX_CELL_ROWS = 50 * _ENOUGH_ROWS
+"""A cell counts as at most this many rows, so that a tail's few rows are not lost to rounding in
+the cumulative sum."""
 _GAP = 2.5
-"""A widened window with no row within so many bandwidths lies in a gap, not in a tail."""
+"""A point with no row within this many of its widened bandwidths lies in a gap, not in a tail."""
 
 # A Gaussian window is a mixture of flat ones: these radii, in bandwidths, with these shares.
 _RADII = np.arange(0.25, 4.5, 0.5)
@@ -33,12 +35,14 @@ _SHARES = -np.diff(np.exp(-0.5 * np.arange(0, 5, 0.5) ** 2))
 
 
 def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
-    """The bandwidth at each place, in cells."""
+    """The bandwidth, in cells, at each position in `at`: `bandwidth`, or more if the window needs
+    more to hold k rows."""
     cells, place, common = lax.stop_gradient((cells, at, bandwidth))
     rows = ratio(cells.weight, cells.weight_squared) * cells.weight
     count = len(rows)
 
     def in_window(running: Array, at: Array, width: Array) -> Array:
+        """The kernel-weighted number of rows around `at`, from the cumulative counts `running`."""
         radius = width[:, None] * _RADII[None]
         ends = jnp.stack([at[:, None] - radius, at[:, None] + radius]).clip(0, count)
         cell = jnp.minimum(ends.astype(jnp.int32), count - 1)
@@ -50,9 +54,9 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
 
     each = in_window(running_total(rows), cells.place, common[None])
     usual = ratio(*totals(rows * each, rows))
-    enough = (_GROWING * usual).clip(_IN_A_SHORT_STREAM, _ENOUGH_ROWS)
-    wanted = jnp.minimum(_OF_THE_USUAL * usual, enough)
-    running = running_total(jnp.minimum(rows, _CAP))
+    enough = (_TARGET_SHARE * usual).clip(_SHORT_STREAM_ROWS, _ENOUGH_ROWS)
+    wanted = jnp.minimum(_MAX_SHARE * usual, enough)
+    running = running_total(jnp.minimum(rows, _MAX_CELL_ROWS))
 
     def bisect(k: Array, width: Array) -> Array:
         trial = width + count * 0.5 ** (k + 1).astype(width.dtype)
@@ -62,6 +66,7 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
 
 
 def in_a_gap(cells: Cells, at: Array, bandwidth: Array) -> Array:
+    """Whether each position in `at` is more than `_GAP` bandwidths from every occupied cell."""
     places, occupied = cells.place, cells.weight > 0
     cell = at.clip(0, len(places) - 1).astype(jnp.int32)
     before = lax.cummax(jnp.where(occupied, places, -len(places)))[cell]

@@ -1,4 +1,4 @@
-"""Kernel windows, each 1 at its centre."""
+"""Kernel windows, each scaled to be 1 at its centre, and constants for local polynomials."""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,23 +10,24 @@ import numpy as np
 from jax import Array
 
 VISIBLE = 1e-5
-"""A point with less kernel weight than this, in rows, has no estimate: one row 4.8 Gaussian
-bandwidths away."""
+"""A point has no estimate if its kernel-weighted number of rows is below this. It is the weight of
+one row 4.8 Gaussian bandwidths away."""
 CUTOFF = 9
-"""In bandwidths. Beyond it a Gaussian weight is below rounding, and exactly 0 keeps far rows' U
-out of the sums."""
+"""The Gaussian kernel is exactly 0 beyond this many bandwidths. Its value there is below rounding
+error, and an exact 0 keeps the U of distant rows out of the sums."""
 MAX_DEGREE = 3
-"""Of a local polynomial. Its bias is estimated at two degrees more."""
+"""The highest degree of a local polynomial. Estimating its bias takes two degrees more."""
 LEAST_DF = 0.5
-"""With fewer degrees of freedom left, a window has no standard error."""
+"""A window with fewer residual degrees of freedom than this has no standard error."""
 _NEAR_ROW = 0.3
 """The kernel weight of one row about 1.5 bandwidths away."""
 COLLINEAR = {"single": 1e-4, "double": 1e-8}
-"""A power of the distance is dropped from a local polynomial if this little of it is its own."""
+"""A power of the distance is dropped from a local polynomial if the lower powers explain all but
+this fraction of its sum of squares."""
 
 
 class Window(NamedTuple):
-    """`deviation` is the window's standard deviation, in bandwidths."""
+    """A kernel's `weight` function and standard `deviation`, with distances in bandwidths."""
 
     weight: Callable[[Array], Array]
     deviation: float
@@ -45,12 +46,17 @@ GAUSSIAN = WINDOWS["gaussian"]
 
 
 def is_supported(weight: Array, df: Array, degree: int) -> Array:
-    """Whether this much kernel weight gives an estimate. A line through two far rows gives none."""
+    """Whether a window has enough rows to give an estimate.
+
+    Its kernel-weighted number of rows, `weight`, must exceed `VISIBLE`. Above degree 0, it also
+    needs residual degrees of freedom `df` or a row nearby, which rules out a line through two
+    distant rows.
+    """
     return (weight > VISIBLE) & ((degree == 0) | (df >= LEAST_DF) | (weight > _NEAR_ROW))
 
 
 def powers(base: Array, weight: Array, count: int) -> list[Array]:
-    """weight·baseᵏ for k below `count`."""
+    """The list of weight·baseᵏ for k = 0, ..., `count` − 1."""
     terms = [weight]
     for _ in range(count - 1):
         terms.append(terms[-1] * base)
@@ -58,13 +64,15 @@ def powers(base: Array, weight: Array, count: int) -> list[Array]:
 
 
 def derivative_units(bandwidth: Array, orders: int) -> Array:
-    """What turns the coefficients of ((x − x₀)/bandwidth)ᵏ into derivatives."""
+    """k!/bandwidthᵏ for each k below `orders`. It turns the coefficient of ((x − x₀)/bandwidth)ᵏ
+    into the kth derivative at x₀."""
     return jnp.stack([factorial(k) / bandwidth**k for k in range(orders)])
 
 
 @cache
 def roughness(degree: int, derivative: int) -> float:
-    """‖K′‖/‖K‖ for the equivalent kernel K of a Gaussian local polynomial."""
+    """‖K′‖/‖K‖, where K is the equivalent kernel of a Gaussian local polynomial of this `degree`
+    for this `derivative`. It is the tube formula's length per bandwidth of x."""
     u = np.linspace(-8, 8, 1601)
     basis = np.vander(u, degree + 1, increasing=True)
     weighted = basis * np.exp(-0.5 * u**2)[:, None]

@@ -57,8 +57,8 @@ def test_first_use_compiles_few_kernels_and_agrees_when_optimised(rng, model, eq
     assert most / 2 < sum(kernels for _, kernels in programs) <= most
 
     names = [name for name, _ in programs]
-    assert len(names) == len(set(names)), "each stage serves update, predict and summary alike"
-    assert equation != "mean" or "jit__newton_step" not in names
+    assert len(names) == len(set(names)), "each program serves update, predict and summary alike"
+    assert len(names) <= 9 and not {"jit_take_out", "jit__audit", "jit__thin"} & set(names)
     state = feed(make(model, equation), draw(rng, model, equation, 1500), 1500)
     assert_allclose(fit, read(state, model), rtol=1e-6)
 
@@ -74,10 +74,15 @@ def test_a_new_batch_length_compiles_only_its_one_pass(rng):
         for rows in rng.integers(1, 4000, 40):
             state = rws.update(state, batch(rows))
         state = rws.stream(state, [rws.Batch(y=rng.poisson(5, 3000))] * 3)
-    assert sorted(names) == ["_in_turn"] * len(names) and 1 <= len(names) <= 3
-    with compilations() as names:
-        rws.merge(state, state)
-    assert "_newton_step" not in names
+    assert sorted(names) == ["_add_until_due"] * len(names) and 1 <= len(names) <= 3
+
+
+@pytest.mark.parametrize("model", ["parametric", "spline", "kernel", "binned"])
+def test_a_linear_equation_traces_no_line_search_and_no_audit(rng, monkeypatch, model):
+    for name in ("numerics.newton._newton_step", "engine.refit.sampling_noise"):
+        monkeypatch.setattr(f"rwsjax.{name}", lambda *_, name=name: pytest.fail(name))
+    empty, batch = make(model, "mean", warmup=55), rws.Batch(**draw(rng, model, "mean", 60))
+    assert jax.tree.structure(jax.eval_shape(rws.update, empty, batch)) == jax.tree.structure(empty)
 
 
 @pytest.mark.parametrize("model", ["binned", "spline"])

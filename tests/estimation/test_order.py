@@ -13,7 +13,7 @@ from support import EQUATIONS, GRID, curve, draw, feed, make, read, slow, take, 
 
 import rwsjax as rws
 from rwsjax import equations as eq
-from rwsjax.engine.fit import layout_for
+from rwsjax.engine.state import kept_shapes, open_state
 
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 quiet = pytest.mark.filterwarnings("ignore:This fit may be")
@@ -132,23 +132,33 @@ def test_forgetting_a_drifting_stream_is_the_weighted_fit(rng):
 def test_the_sample_stands_for_the_stream(rng):
     data = draw(rng, "parametric", "poisson", 100_000)
     state = feed(make("parametric", "poisson"), data, 1000)
-    kept = state._fit.sample.rows(layout_for(state._model))
+    model, fit = open_state(state)
+    kept = jax.tree.map(jax.numpy.asarray, fit.sample).pool(kept_shapes(model.layout)).rows()
     assert 5000 < kept.count <= 8192
     sampled = kept.weight @ np.c_[np.ones(len(kept)), kept.y, kept.z**2]
     assert_allclose(sampled, np.c_[np.ones(100_000), data["y"], data["z"] ** 2].sum(0), rtol=0.05)
-    batch, index = np.asarray(kept.position)[np.asarray(kept.live)].T
+    batch, index = np.asarray(fit.sample.position)[np.asarray(kept.live)].T
     assert_allclose(kept.z[kept.live], data["z"][1000 * batch + index])
 
 
-def test_a_stream_that_fits_in_the_sample_is_exact(rng):
-    data = draw(rng, "parametric", "binomial", 8000)
-    data = by(data, data["y"])
-    full, fit = (
-        full_glm("binomial", data),
-        rws.coefficients(feed(make("parametric", "binomial"), data)),
-    )
-    assert_allclose(fit.value, full.params, atol=1e-7)
-    assert_allclose(fit.stderr, full.bse, rtol=1e-6)
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("key", ["y", "z", "shuffled"])
+def test_a_stream_that_fits_in_the_sample_is_near_and_one_batch_is_exact(rng, family, key):
+    data, empty = draw(rng, "parametric", family, 8000), make("parametric", family)
+    data = by(data, {"y": data["y"], "z": data["z"][:, 0], "shuffled": rng.random(8000)}[key])
+    full, streamed = full_glm(family, data), rws.coefficients(feed(empty, data))
+    assert distance(streamed, full.params, full.bse) < 0.02
+    assert_allclose(streamed.stderr, full.bse, rtol=0.03)
+    whole = rws.coefficients(feed(empty, data, 8000))
+    assert_allclose(whole.value, full.params, atol=1e-7)
+    assert_allclose(whole.stderr, full.bse, rtol=1e-6)
+
+
+def test_a_mean_and_a_log_deviation_go_on_past_the_kept_rows(rng):
+    data, empty = draw(rng, "parametric", "normal", 20_000), make("parametric", "normal")
+    full = sm.OLS(data["y"], sm.add_constant(data["z"])).fit()
+    fit = rws.coefficients(feed(empty, data))
+    assert np.abs((fit.value[::2] - full.params) / full.bse).max() < 0.1
 
 
 def local_glm(family, data, h):

@@ -1,14 +1,11 @@
 """The kept rows' table."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rwsjax.data.chunks import Run
 from rwsjax.data.rows import Rows
 from rwsjax.estimation.sample import Sample
 
@@ -18,14 +15,15 @@ def test_the_same_rows_stay_however_they_are_split(rng, mean_chance):
     """200 rows are more than the table holds, and at the highest chance they overflow it."""
     live = 1.0 * (rng.random(200) < 0.9)
     rows = Rows(y=np.arange(200.0), x=None, z=None, offset=None, weight=live, share=live)
-    rows = replace(rows, position=np.arange(400, dtype=np.int32).reshape(200, 2))
-    chance = 2 * mean_chance * rng.random(200)
-    offer, empty = jax.jit(Sample.offered), jax.tree.map(jnp.asarray, Sample.none(50, 1))
-
-    at_once, in_parts = offer(empty, rows, chance), empty
-    for first in range(0, 200, 40):
-        in_parts = offer(in_parts, *Run(first, 40).of((rows, chance)))
+    position = np.arange(400, dtype=np.int32).reshape(200, 2)
+    chance = live * 2 * mean_chance * rng.random(200)
+    offer, empty = jax.jit(Sample.offer), jax.tree.map(jnp.asarray, Sample.none(50, 1))
+    at_once, in_parts = offer(empty, rows, position, chance), empty
+    for own in np.split(np.arange(200), 5):
+        in_parts = offer(
+            in_parts, *jax.tree.map(lambda a, own=own: a[own], (rows, position, chance))
+        )
     jax.tree.map(assert_array_equal, at_once, in_parts)
-    assert abs(at_once.filled - live @ chance) < 1
+    assert abs(at_once.filled - min(chance.sum(), 50)) < 1
     copies, *_, y = np.asarray(at_once.table[: at_once.filled]).T
     assert_array_equal(copies, 1 / chance[y.astype(int)])

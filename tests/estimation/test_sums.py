@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from rwsjax.estimation.design import LeastSquaresSums
-from rwsjax.estimation.rule import renewable_rule
-from rwsjax.estimation.sums import Compensated, Expansion
-from rwsjax.smoothing.cell_sums import ScalarCellSums
+from rwsjax.estimation.renewal import renewable_rule
+from rwsjax.estimation.sums import RegressionSums, Running, Sums
+from rwsjax.smoothing.cell_sums import CellSums
 
 RNG = np.random.default_rng(0)
 X, Y, W = RNG.normal(size=(50, 3)), RNG.normal(size=50), RNG.uniform(0.5, 2, 50)
@@ -18,7 +17,8 @@ X, Y, W = RNG.normal(size=(50, 3)), RNG.normal(size=50), RNG.uniform(0.5, 2, 50)
 
 def least_squares(centre, weight=W, rows=slice(None)):
     x, w, residual = X[rows], weight[rows], (Y - X @ centre)[rows]
-    return LeastSquaresSums(
+    return RegressionSums(
+        least_squares=True,
         score=x.T @ (w * residual),
         information=x.T @ (w[:, None] * x),
         meat=x.T @ ((w * residual)[:, None] ** 2 * x),
@@ -28,7 +28,7 @@ def least_squares(centre, weight=W, rows=slice(None)):
 
 def one_cell(centre):
     residual = Y - centre
-    return ScalarCellSums(
+    return CellSums(
         score=np.array([[W @ residual]]),
         information=np.array([[[W.sum()]]]),
         meat=np.array([[[W**2 @ residual**2]]]),
@@ -42,7 +42,7 @@ class Algebra(chex.TestCase):
     def test_least_squares_move_exactly(self):
         centre, step = np.array([0.1, 0.2, 0.3]), np.array([1.0, -2.0, 0.5])
         moved, there = (
-            self.variant(Expansion.move)(least_squares(centre), step),
+            self.variant(Sums.move)(least_squares(centre), step),
             least_squares(centre + step),
         )
         assert_allclose(moved.score, there.score)
@@ -50,12 +50,12 @@ class Algebra(chex.TestCase):
 
     @chex.variants(with_jit=True, without_jit=True)
     def test_a_cells_meat_follows_its_centre(self):
-        moved = self.variant(Expansion.move)(one_cell(0.3), np.array([[1.2]]))
+        moved = self.variant(Sums.move)(one_cell(0.3), np.array([[1.2]]))
         chex.assert_trees_all_close(moved, one_cell(1.5), rtol=1e-12)
 
     @chex.variants(with_jit=True, without_jit=True)
     def test_scaling_is_a_change_of_weights(self):
-        scaled = self.variant(Expansion.scale)(least_squares(np.ones(3)), 0.3)
+        scaled = self.variant(Sums.scale)(least_squares(np.ones(3)), 0.3)
         chex.assert_trees_all_close(scaled, least_squares(np.ones(3), 0.3 * W), rtol=1e-12)
 
     @chex.variants(with_jit=True, without_jit=True)
@@ -78,7 +78,7 @@ def test_sums_of_other_shapes_do_not_broadcast():
 
 def test_compensation_keeps_what_float32_would_round_away():
     with jax.enable_x64(False):
-        running = Compensated.of(Expansion(score=jnp.full(1, 2.0**25), meat=jnp.ones((1, 1))))
+        running = Running.of(Sums(score=jnp.full(1, 2.0**25), meat=jnp.ones((1, 1))))
         for _ in range(8):
             running = running.add(running.total.only(score=jnp.ones(1)))
     assert running.total.score[0] == 2**25 + 8 and running.total.meat == 1

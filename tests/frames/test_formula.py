@@ -14,9 +14,10 @@ from support import assert_same
 from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
-from rwsjax.estimation import design
+from rwsjax.frames.model import split_source
 from rwsjax.frames.ranges import Knots
 from rwsjax.frames.regrowth import _refinement
+from rwsjax.layouts.basis import Basis
 
 BINOMIAL = rws.equations.binomial()
 
@@ -47,7 +48,7 @@ def test_a_glm_on_sorted_rows_is_near_in_one_pass_and_there_after_more():
 def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
     monkeypatch.setattr("rwsjax.frames.model._BATCH_ROWS", (1024, 4096))
     d, model = frame(10_000), rws.formula(LINEAR)._model
-    parts = model.parts([d[:100], d[:3000], d, d[:100], d[:10]], lambda: model)
+    parts = split_source([d[:100], d[:3000], d, d[:100], d[:10]], lambda: model)
     rows, lengths = zip(*((len(part.y), part.length) for part in parts), strict=True)
     assert rows == (100, 3000, 4096, 4096, 1808, 100, 10)
     assert lengths == (0, 4096, 4096, 4096, 4096, 4096, 0)
@@ -55,14 +56,15 @@ def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
 
 
 def test_a_new_penalty_costs_no_second_pass_at_one_point(monkeypatch):
-    points, in_chunks = [], design._in_chunks
+    points, sums = [], Basis.sums
 
-    def recorded(model, stats, point, *more):
-        points.append(np.asarray(point).tobytes())
-        return in_chunks(model, stats, point, *more)
+    def recorded(layout, stats, *more):
+        jax.debug.callback(lambda at: points.append(np.asarray(at).tobytes()), stats.centre)
+        return sums(layout, stats, *more)
 
-    monkeypatch.setattr(design, "_in_chunks", recorded)
-    rws.fit("y ~ s(x)", frame())
+    monkeypatch.setattr(Basis, "sums", recorded)
+    rws.fit("y ~ s(x, k=7)", frame()[:2000], keep=1)  # one chunk, in a program of its own
+    jax.effects_barrier()
     assert 2 <= len(points) == len(set(points))
 
 
@@ -160,7 +162,7 @@ def test_a_factor_that_grows_to_200_levels_has_few_shapes():
     for level in range(1, 200):
         state, batch = rws.encode(state, {"y": [0.0, 1.0], "g": ["first", f"level number {level}"]})
         count(state, batch)
-    assert len(state._model.labels([])) == 200 and len(traces) <= 8
+    assert len(state._model.labels()) == 200 and len(traces) <= 8
 
 
 def test_a_level_never_seen_predicts_nan():
@@ -212,7 +214,7 @@ def test_a_smooth_whose_range_grew_is_the_penalised_least_squares_fit_that_reml_
     d = frame().sort_values("x")
     state = rws.fit(SMOOTH, chunks(d, 200))
     merged = rws.merge(*(rws.fit(SMOOTH, chunks(part, 200)) for _, part in d.groupby(d.x > 1)))
-    basis = bsplines(state._model.structure.knots(0), d.x)
+    basis = bsplines(state._model.encoder.structure.knots(0), d.x)
     design, k = np.c_[basis, pd.get_dummies(d.g)], basis.shape[1]
     bends = np.diff(np.eye(k + 4)[:k], 2, 0)
     penalties = bends.T @ bends, np.diag(np.arange(k + 4) >= k)
@@ -251,7 +253,7 @@ def test_a_stray_is_counted_and_a_moved_stream_is_followed():
     d.loc[[3, 700], "x"] = -9999, 1e9
     state = rws.fit(SMOOTH, chunks(d, 200))
     assert rws.diagnostics(state).outside == 2
-    assert state._model.structure.coding(0).high < 10
+    assert state._model.encoder.structure.coding(0).high < 10
     state = rws.update(state, d[10:200].assign(x=lambda p: p.x + 1000))
     assert rws.diagnostics(state).outside == 2
 

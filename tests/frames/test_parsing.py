@@ -16,12 +16,12 @@ from rwsjax.frames.expressions import Expression, parse_call
 
 def working_design(state, batch):
     """[1, z] and every block in full, in plain NumPy."""
-    layout, rows = state._model.layout, len(batch.y)
+    layout, rows = state._model.layout.columns, len(batch.y)
     parts = [np.ones((rows, 1))] + ([] if batch.z is None else [batch.z])
     for block in layout.blocks:
         part = np.ones((rows, 1))
         for a in block.axes:
-            kind, room = layout.axes[a]
+            kind, room, _ = layout.axes[a]
             own = batch.x[:, [a]] if kind == "number" else batch.x[:, [a]] == np.arange(room)
             part = (part[:, :, None] * own[:, None]).reshape(rows, -1)
         parts.append(part)
@@ -45,12 +45,12 @@ def test_labels_and_contrasts_are_those_of_formulaic():
         theirs = model_matrix(
             terms.replace("I(w > 2)", "big"), d.assign(big=pd.Categorical(d.w > 2))
         )
-        assert model.labels([]) == [c.replace("big", "I(w > 2)") for c in theirs.columns], terms
+        assert model.labels() == [c.replace("big", "I(w > 2)") for c in theirs.columns], terms
         # Any working coefficients give the same θ as the user's that they map to.
         design = working_design(state, batch)
         beta = np.random.default_rng(1).normal(size=design.shape[1])
-        beta[0] *= model.intercept
-        user = (np.asarray(model.contrasts) @ beta)[: theirs.shape[1]]
+        beta[0] *= model.layout.intercept
+        user = (np.asarray(model.layout.encoding.contrasts) @ beta)[: theirs.shape[1]]
         np.testing.assert_allclose(
             theirs.to_numpy() @ user, design @ beta, atol=1e-6, err_msg=terms
         )
@@ -160,7 +160,7 @@ def test_no_text_is_run_as_code_and_none_hangs(rng, monkeypatch, tmp_path):
     accepted = 0
     for text in texts:
         try:
-            rws.formula(f"y ~ {text}")._model._values(d)
+            rws.formula(f"y ~ {text}")._model.encoder.read(d, rws.equations.mean())
             accepted += 1
         except ValueError:
             pass

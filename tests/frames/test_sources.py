@@ -53,8 +53,8 @@ EAGER = {
 def test_every_library_gives_the_same_model(kind):
     text = "y ~ n + g + flag + I(t - 18000)"
     (want, plain), (got, batch) = (encoded(text, d) for d in (MIXED, EAGER[kind](MIXED)))
-    assert got._model.labels([]) == want._model.labels([])
-    assert got._model.labels([]) == [
+    assert got._model.labels() == want._model.labels()
+    assert got._model.labels() == [
         "Intercept",
         "n",
         "g[T.b]",
@@ -163,7 +163,7 @@ def test_levels_that_look_alike_get_a_warning():
 def test_rows_that_are_left_out_bring_no_levels():
     d = {"y": [0, 1, None, 7, 1], "g": list("bcaaa"), "w": [1, 1, 1, 1, 0]}
     state, _ = encoded("y ~ g", d, equation=rws.equations.binomial(), weight="w")
-    assert state._model.labels([]) == ["Intercept", "g[T.c]"]
+    assert state._model.labels() == ["Intercept", "g[T.c]"]
 
 
 @pytest.mark.parametrize("shown", ["${:.2f}", "{:,.2f}", "{:,.0f}", "{:.1f}%"])

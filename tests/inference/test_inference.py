@@ -50,7 +50,7 @@ def test_a_gamma_fit_of_one_long_batch_has_the_aic_of_statsmodels():
 
 def test_fit_reads_again_for_the_deviance_alone(rng):
     d = frame(30_000)
-    drifting = chunks(d.iloc[np.argsort(d.event + rng.normal(0, 2, len(d)))], 1000)
+    drifting = chunks(d.iloc[np.argsort(d.event + rng.normal(0, 1.5, len(d)))], 1000)
     once, state = (rws.fit(LOGISTIC, drifting, eq.binomial(), passes=k) for k in (1, "auto"))
     full = smf.glm(LOGISTIC, d, family=BINOMIAL).fit()
     assert rws.glance(once)["approximation"] < 0.1

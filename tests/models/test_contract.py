@@ -134,8 +134,10 @@ def test_a_small_sample_is_the_same_under_vmap_and_with_padding(rng):
     states = jax.jit(jax.vmap(lambda d: rws.replay(empty, rws.batches(**d, size=1000))))(lanes)
     for k, rows in enumerate((data, take(data, slice(None, None, -1)))):
         lane, alone = jax.tree.map(lambda leaf, k=k: leaf[k], states), feed(empty, rows)
-        assert 150 < alone._fit.sample.filled <= 300
-        assert_allclose(lane._fit.sample.table, alone._fit.sample.table, rtol=1e-6)
+        assert 150 < alone._fit.unpack().sample.filled <= 300
+        assert_allclose(
+            lane._fit.unpack().sample.table, alone._fit.unpack().sample.table, rtol=1e-6
+        )
         assert_allclose(read(lane, "parametric"), read(alone, "parametric"), rtol=1e-6)
 
 

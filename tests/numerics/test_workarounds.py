@@ -9,7 +9,7 @@ from jax.experimental.serialize_executable import serialize
 from numpy.testing import assert_allclose
 from scipy.special import expit, polygamma
 
-from rwsjax.numerics.xla import control, lanes, meshes, reductions, special, stacks, stages
+from rwsjax.numerics.xla import control, meshes, programs, reductions, special
 
 X = np.linspace(1, 2, 1000)
 
@@ -23,7 +23,7 @@ def kernels(fn, *args):
     return sum(entry.count(f" {kind}(") for kind in ("fusion", "reduce", "reduce-window", "dot"))
 
 
-def test_stages_xla_compiles_a_branch_that_is_never_taken():
+def test_programs_xla_compiles_a_branch_that_is_never_taken():
     def rare(x):
         return lax.cond(x[0] < 0, jnp.sort, lambda x: x, x)
 
@@ -31,9 +31,9 @@ def test_stages_xla_compiles_a_branch_that_is_never_taken():
     assert control.rarely(np.False_, lambda: pytest.fail("traced"), X) is X
 
 
-def test_stages_compiler_options_are_for_a_whole_program_and_are_still_known(monkeypatch):
+def test_programs_compiler_options_are_for_a_whole_program_and_are_still_known(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
-    tuned = jax.jit(jnp.sin, compiler_options=stages.compiler_options(optimise=False))
+    tuned = jax.jit(jnp.sin, compiler_options=programs.compiler_options(optimise=False))
     assert_allclose(tuned(X), np.sin(X))
     with pytest.raises(ValueError, match="top-level"):
         jax.jit(tuned)(X)
@@ -50,10 +50,10 @@ def test_control_vmap_runs_both_branches_of_a_cond():
     assert "conditional(" in program(jax.vmap(ours), X)
 
 
-def test_lanes_sequential_vmap_has_no_reverse_gradient():
+def test_control_sequential_vmap_has_no_reverse_gradient():
     with pytest.raises((ValueError, NotImplementedError), match=r"(?i)lineariz|transpose"):
         jax.grad(jax.custom_batching.sequential_vmap(jnp.sin))(1.0)
-    assert_allclose(jax.grad(lanes.lane_by_lane(jnp.sin))(1.0), np.cos(1))
+    assert_allclose(jax.grad(lambda x: control.when(x > 0, jnp.sin, x))(1.0), np.cos(1))
 
 
 def test_meshes_a_carry_must_vary_from_the_start():
@@ -76,13 +76,13 @@ def test_reductions_a_plain_sum_is_several_kernels():
     assert kernels(lambda x: (x**3).sum(), X) > kernels(lambda x: reductions.total(x**3), X)
 
 
-def test_stacks_a_plain_stack_stays_a_concatenation_inside_its_kernel():
+def test_reductions_a_plain_stack_stays_a_concatenation_inside_its_kernel():
     def stacked(stack):
         return lambda x: 2 * stack([jnp.sin(x), jnp.cos(x), x**3], 1)
 
     assert " concatenate(" in program(stacked(jnp.stack), X)
-    assert " concatenate(" not in program(stacked(stacks.stack_few), X)
-    assert_allclose(stacked(stacks.stack_few)(X), stacked(jnp.stack)(X))
+    assert " concatenate(" not in program(stacked(reductions.stack_few), X)
+    assert_allclose(stacked(reductions.stack_few)(X), stacked(jnp.stack)(X))
 
 
 def test_special_the_derivative_of_digamma_is_a_long_series():

@@ -1,4 +1,4 @@
-"""Reductions that compile to one kernel.
+"""Reductions that compile to one kernel, and stacks that fuse with the code that makes their parts.
 
 On a CPU, XLA turns a plain reduction of more than 32 numbers into three or four kernels. At
 the size of a batch, their overhead is most of the time, both to compile and to run. A reduction
@@ -12,12 +12,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..trees import widen
 
 _TINY = 4
-"""So few terms are added one by one."""
+"""Up to this many terms are added one by one."""
+_FEW = 8
+"""With more parts, selecting costs more than the copies that it saves."""
+
 _SHORT = 2048
 """Up to this length, one unvectorised loop is the faster."""
 
@@ -29,7 +33,7 @@ def _is_middling(array: Array, axis: int) -> bool:
 def _one_loop(
     arrays: Sequence[Array], starts: Sequence[Any], steps: Sequence[Callable[..., Array]]
 ) -> tuple[Array, ...]:
-    """Reduce each array's last axis."""
+    """Reduces the last axis of each array, from its start and by its step, in one loop."""
     if len(arrays) == 1:
         # XLA drops a second operand unless its result is read.
         blank = jnp.zeros_like(arrays[0], bool)
@@ -45,7 +49,7 @@ def _one_loop(
 
 @jax.custom_jvp
 def totals(*arrays: Array) -> tuple[Array, ...]:
-    """Each array's sum over its last axis. They must have one shape."""
+    """Sums each array over its last axis. The arrays must have one shape."""
     if arrays[0].shape[-1] > _SHORT:
         return tuple(array.sum(-1, array.dtype) for array in arrays)
     return _one_loop(arrays, [0] * len(arrays), [lax.add] * len(arrays))
@@ -57,6 +61,7 @@ def _linear(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def total(array: Array, axis: int = -1) -> Array:
+    """Sums an array over one axis."""
     if 0 < array.shape[axis] <= _TINY:
         return reduce(lax.add, jnp.unstack(array, axis=axis))
     return (
@@ -65,14 +70,14 @@ def total(array: Array, axis: int = -1) -> Array:
 
 
 def weigh(weight: Array, values: Array) -> Array:
-    """weight @ values."""
+    """Returns weight @ values."""
     if values.size > _TINY * len(values):
         return weight @ values
     return total(widen(weight, values.ndim) * values, 0)
 
 
 def count(*masks: Array) -> tuple[Array, ...]:
-    """How many entries of each vector hold."""
+    """Counts the true entries of each vector."""
     if len(masks[0]) > _SHORT:
         return tuple(jnp.sum(mask, dtype=jnp.int32) for mask in masks)
     ones = [mask.astype(jnp.int32) for mask in masks]
@@ -80,7 +85,7 @@ def count(*masks: Array) -> tuple[Array, ...]:
 
 
 def largest(array: Array) -> Array:
-    """The maximum over the last axis, with no gradient; of a mask, whether any entry holds."""
+    """Returns the maximum over the last axis, with no gradient. For a mask, that is `any`."""
     array = lax.stop_gradient(array)
     if not _is_middling(array, -1):
         return array.max(-1)
@@ -88,12 +93,13 @@ def largest(array: Array) -> Array:
 
 
 def every(mask: Array) -> Array:
-    """`all`, over the last axis."""
+    """Tells whether every entry along the last axis is true."""
     return ~largest(~mask)
 
 
 def extremes(values: Array, where: Array) -> tuple[Array, ...]:
-    """The least and the greatest along the first axis, with no gradient; ±∞ if there are none."""
+    """Returns the least and the greatest of the marked values along the first axis, with no
+    gradient. They are ∞ and −∞ if none is marked."""
     values = lax.stop_gradient(values)
     low, high = jnp.where(where, values, jnp.inf), jnp.where(where, values, -jnp.inf)
     if len(values) > _SHORT:
@@ -102,5 +108,22 @@ def extremes(values: Array, where: Array) -> tuple[Array, ...]:
 
 
 def all_finite(tree: Any) -> Array:
-    finite = jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]))
-    return _one_loop([finite], [True], [lax.min])[0]
+    """Tells whether every number in a pytree is finite."""
+    return every(jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])))
+
+
+def join_table(fields: Sequence[Array]) -> Array:
+    """Sets the fields side by side, as the columns of one table."""
+    parts = [field.reshape(len(field), -1) for field in fields]
+    if len(parts) > _FEW or any(part.shape[1] > 1 for part in parts):
+        return jnp.concatenate(parts, 1)
+    return stack_few([part[:, 0] for part in parts], 1)
+
+
+def stack_few(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """Returns `jnp.stack(arrays, axis)`, built from selects, which XLA can fuse."""
+    stack, *rest = (jnp.expand_dims(array, axis) for array in arrays)
+    place = np.arange(len(arrays)).reshape([-1 if k == axis else 1 for k in range(stack.ndim)])
+    for k, array in enumerate(rest, 1):
+        stack = jnp.where(place == k, array, stack)
+    return stack

@@ -1,0 +1,104 @@
+"""Merging two fits, and letting rows go: in part by `forget`, or all of them by `rewind`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..estimation.layout import Layout
+from ..numerics.floats import blank_like
+from ..numerics.trees import select
+from ..numerics.xla.control import rarely
+from ..numerics.xla.packing import Packed, pack
+from ..numerics.xla.programs import program
+from . import counts
+from .refit import Refit, gather, refit
+from .state import Fit, kept_shapes
+
+_FORGOTTEN = 1e-12
+"""With fewer rows than this left, a state starts again, before its squares underflow."""
+
+
+def merge(layout: Layout, a: Packed[Fit], b: Packed[Fit]) -> Packed[Fit]:
+    """Returns the fit of the rows of both. The leading one takes the other's sums and rows."""
+    a, b, alone, any_rows = _choose_lead(a, b)
+    return rarely(any_rows, lambda: refit(layout, _pool_fits(layout, a, b)), alone)
+
+
+@program(light=True)
+def _choose_lead(first: Packed[Fit], second: Packed[Fit]) -> tuple[Any, Any, Packed[Fit], Array]:
+    """Returns the leading fit, the other, the leader with the counts of both, and whether the other
+    has any rows. A rewound fit leads, then one that is past its warm-up, and then the larger."""
+    a, b = first.unpack(), second.unpack()
+    rank_a, rank_b = (2 * (fit.size.expected > 0) + ~fit.warming for fit in (a, b))
+    swap = jnp.where(rank_a == rank_b, b.size.rows > a.size.rows, rank_b > rank_a)
+    lead, other = select(swap, (second, first), (first, second))
+    alone = replace(lead.unpack(), counts=counts.combine(a.counts, b.counts))
+    return lead, other, pack(alone), other.unpack().size.rows > 0
+
+
+@program
+def _pool_fits(layout: Layout, lead: Packed[Fit], other: Packed[Fit]) -> Refit:
+    """Pools the kept rows of two fits. Free-form rows are dropped, since their shapes are known
+    only in `update`."""
+    a, b, pool = lead.unpack(), other.unpack(), None
+    fallback = replace(a, counts=counts.combine(a.counts, counts.all_invalid(b.counts)))
+    if layout.free_form:
+        a, b = (replace(fit.without_rows(), warming=jnp.asarray(False)) for fit in (a, b))
+    else:
+        ours, theirs = (fit.sample or Fit.none(replace(layout, warmup=1)).sample for fit in (a, b))
+        assert ours is not None and theirs is not None
+        later = theirs.position + jnp.array([counts.low_word(a.counts, "batches"), 0], jnp.int32)
+        pool = ours.pool(kept_shapes(layout)).widen(len(theirs))
+        pool = pool.append(theirs.table, later, jnp.arange(len(theirs)) < theirs.filled)
+        settled = jnp.where(a.warming, 0, jnp.where(b.warming, ours.filled, pool.filled))
+        pool = replace(pool, settled=settled, recent=jnp.int32(0))
+    tally, strays = counts.combine(a.counts, b.counts), a.strays + b.strays
+    both = replace(a, size=a.size.join(b.size), counts=tally, strays=strays)
+    return gather(layout, [a, b], both, pool, both.is_rewound(), fallback, jnp.asarray(True))
+
+
+@program
+def forget(layout: Layout, fit: Packed[Fit], factor: Array) -> Packed[Fit]:
+    """Returns the fit with every row's weight multiplied by the factor."""
+    # A traced factor cannot be refused, so one out of range is counted and changes nothing.
+    old, allowed = fit.unpack(), (factor >= 0) & (factor <= 1)
+    factor = jnp.where(allowed, factor, 1)
+    tally = counts.add(old.counts, counts.of(unconverged=~allowed))
+    importance = old.importance and replace(
+        old.importance, threshold=lax.stop_gradient(old.importance.threshold * factor)
+    )
+    faded = replace(
+        old,
+        stats=old.stats.scale(factor),
+        size=old.size.scale(factor),
+        sample=old.sample and old.sample.scale(factor),
+        importance=importance,
+        counts=tally,
+        failed=old.failed | ~allowed,
+    )
+    gone = (faded.size.rows < _FORGOTTEN) & (old.size.rows > 0)
+    return select(gone, pack(replace(Fit.none(layout), counts=tally)), pack(faded))
+
+
+@program
+def rewind(layout: Layout, fit: Packed[Fit], estimate: Any) -> Packed[Fit]:
+    """Returns a fit with no rows that stays at the estimate until as many rows have come again.
+
+    With no estimate, it only takes the rows away: a fit that is rewound already stays so.
+    """
+    old, empty = fit.unpack(), Fit.none(layout)
+    stats, expected = old.stats, old.size.expected
+    if estimate is not None:
+        seen = old.size.rows > 0
+        stats = select(seen, layout.recentre(stats, old.size, estimate), stats)
+        expected = jnp.maximum(seen * counts.as_float(old.counts, "rows"), expected)
+    waiting = replace(
+        empty,
+        stats=replace(stats, running=empty.stats.running, audit=empty.stats.audit),
+        size=replace(empty.size, expected=expected),
+        sample=empty.sample if layout.keep else blank_like(empty.sample),
+        warming=jnp.asarray(False),
+    )
+    return select(expected > 0, pack(waiting), pack(empty))

@@ -1,0 +1,624 @@
+"""θ as a sum of slopes, factors, smooths and random intercepts: one design matrix for all the rows.
+
+`parametric`, `spline` and formulas are this layout, with different `Columns`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..data.rows import Rows
+from ..estimation import checks, renewal
+from ..estimation.design import Design, design_sums, sum_matrices, sum_vectors
+from ..estimation.equation import CURVE_COMPLEXITY, row_terms
+from ..estimation.family import blank_goodness, fitted_goodness, fixed_goodness, with_deviance
+from ..estimation.layout import (
+    CHUNK,
+    Check,
+    Curve,
+    Layout,
+    Linear,
+    Outcome,
+    Phase,
+    Query,
+    Remainder,
+    Statistics,
+    align_whitening,
+    label_components,
+)
+from ..estimation.renewal import Coordinates, Pull, RegressionTuning, Restraint
+from ..estimation.sample import Pool
+from ..estimation.scale import log_residuals, widths
+from ..estimation.solution import SPARE_ROWS, Solution, solve_sums
+from ..estimation.sums import RegressionSums, SampleSize
+from ..estimation.whitening import Whitening
+from ..numerics.floats import blank, ratio, real
+from ..numerics.linalg import diagonal
+from ..numerics.trees import pytree, static, widen
+from ..numerics.xla.reductions import total
+from .columns import DEGREE, Block, Columns, Lattices
+from .penalised_fit import PenalisedFit
+from .penalties import Modes, Penalties, free_columns, modes_of, penalty_count, random_penalties
+
+_PRIOR_WITH_KEPT_ROWS, _PRIOR_FOR_SLOPES_ALONE = 0.01, 0.4
+"""The ridge prior, in rows. Kept rows mend a long step later, so the centre may go nearer to
+separation. With none, it takes far more to hold a whitened category that has had no event yet."""
+
+_ROUNDING = 0.01
+"""A row may lie this share of a piece beyond a curve's last knot."""
+
+_USED_SHARE = 0.7
+"""About how much of its room a factor uses."""
+
+_UNSEEN = 1e9
+"""The rarity of a level with no rows yet, which makes sure that its first rows are kept."""
+
+_PATH_POINTS = 6
+"""The points in each piece at which a simultaneous band's path is measured."""
+
+_OF_THE_CURVE = 0.25
+"""A curve counts as separated if this share of its coefficients is. The penalty holds fewer."""
+
+_ENTRIES_FOR_A_ROW, _LONGEST_CHUNK = 4, 2**16
+"""Each chunk fills whole matrices, so it gets one row for every four of their entries."""
+
+
+class Encoding(NamedTuple):
+    """The arrays that place a formula's columns. They change as its levels and ranges grow."""
+
+    lattices: Lattices
+    modes: tuple[Modes | None, ...]
+    contrasts: Array
+    """The map from the design's coefficients to the user's, which spare rows follow. A centred
+    curve's column has the entries of its constant."""
+    peaks: Array
+    """The largest size of each of the design's columns, and of each of the user's."""
+    origin: Array
+    """What has been taken off y."""
+    clusters: Array | None
+    """The hashes, in order, of the clusters that have a group to themselves, and those groups.
+    A row's own hash is the last column of its x."""
+
+
+class Estimate(NamedTuple):
+    solution: Solution
+    edf: Array
+    """The effective number of coefficients."""
+    penalty: Any = None
+    variance: Any = None
+    """The variance of the prior that each penalty stands for."""
+
+
+def chunk_for(coefficients: int, groups: int = 0) -> int:
+    """Returns the number of rows to sum at a time, for a design with blocks."""
+    wanted = 1 << ((1 + groups) * coefficients**2 // _ENTRIES_FOR_A_ROW).bit_length()
+    return min(max(wanted, CHUNK), _LONGEST_CHUNK)
+
+
+def rarity_of(presence: Array) -> Array:
+    """Returns the weight of all the rows divided by that of each column's own."""
+    presence = lax.stop_gradient(presence)
+    return ratio(presence[0], presence.clip(0), _UNSEEN).clip(0, _UNSEEN)
+
+
+@pytree
+class Basis(Layout):
+    """Coefficients are ordered by column of the design, and then by component of θ."""
+
+    columns: Columns = static()
+    intercept: bool = static(default=True)
+    """Whether the columns can make a constant, so that z may be centred."""
+    term_blocks: tuple[int | None, ...] = static(default=())
+    """For each term that `predict` can read, its block, or None if it is not penalised."""
+    pull: Pull | None = static(default=None)
+    strength: Array | None = None
+    """One penalty for each block, if they were given. Otherwise REML chooses them."""
+    encoding: Encoding | None = None
+
+    # What the columns imply.
+
+    @property
+    def chooses(self) -> bool:
+        """Whether any penalty is left to REML."""
+        return self.strength is None and penalty_count(self.columns) > 0
+
+    @property
+    def groups(self) -> int:
+        """The number of groups of clusters that have sums of their own."""
+        clusters = self.encoding and self.encoding.clusters
+        return 0 if clusters is None else clusters.shape[-1]
+
+    @property
+    def literal(self) -> bool:
+        """Whether it is the paper's rule as it stands, with no prior."""
+        return self.solves_each_batch
+
+    @property
+    def stores_more(self) -> bool:
+        """Whether the sums that are stored differ from those that the solver needs."""
+        return self.equation.spiky or self.groups > 0
+
+    @property
+    def complexity(self) -> int:
+        """Roughly the number of free coefficients, which sets a quantile's width."""
+        columns, count = (
+            self.columns,
+            self.features + (self.columns.ones or not self.columns.blocks),
+        )
+        for block in columns.blocks:
+            curves, size = columns.by_curve(block)
+            smooth = columns.curves(block)
+            count += curves * min(size, CURVE_COMPLEXITY) if smooth else int(_USED_SHARE * size) - 1
+        return count
+
+    @property
+    def ridge_prior(self) -> float:
+        if self.keep:
+            return _PRIOR_WITH_KEPT_ROWS
+        return _PRIOR_FOR_SLOPES_ALONE if self._is_plain else renewal.RIDGE_PRIOR
+
+    @property
+    def _is_plain(self) -> bool:
+        return not (self.columns.blocks or self.encoding)
+
+    @property
+    def _named(self) -> np.ndarray:
+        """Marks the coefficients that users see. Outside a formula, those of a curve have no
+        names."""
+        named = np.full(self.columns.count, self.encoding is not None)
+        named[self.columns.dense_place] = True
+        return named
+
+    def _design(self, dense: Array, x: Any, *, numbers: bool = True) -> Design:
+        x = x if x is None else x.reshape(len(x), -1)
+        return self.columns.design(
+            dense, x, self.encoding and self.encoding.lattices, numbers=numbers
+        )
+
+    def _dense(self, whitening: Whitening, z: Array | None, rows: int) -> Array:
+        return whitening.design(z, rows)[:, 1 - self.columns.ones :]
+
+    def _places(self, rows: Rows) -> Design:
+        """Returns the design with every number taken as 1, and with no z."""
+        return self._design(jnp.ones((len(rows), 1)), rows.x, numbers=False)
+
+    def _scale_design(self, rows: Rows) -> Design | None:
+        """Returns the basis of the first curve, if the scale of the residuals follows that."""
+        if self.columns.ones or not self.columns.blocks:
+            return None
+        first = Columns(0, self.columns.axes[:1], self.columns.blocks[:1], ones=False)
+        return first.design(jnp.zeros((len(rows), 0)), rows.place.reshape(len(rows), -1), None)
+
+    def _lift(self, matrix: Array) -> Array:
+        """Expands a linear map of the coefficients of [1, z] to one of all the design's."""
+        columns = self.columns
+        if columns.ones:
+            return jnp.eye(columns.count).at[: len(matrix), : len(matrix)].set(matrix)
+        slopes = jnp.outer(columns.level, matrix[0, 1:]).at[columns.dense_place].set(matrix[1:, 1:])
+        return jnp.concatenate([jnp.eye(columns.count, columns.dense_place.start), slopes], 1)
+
+    def _extent(self, whitening: Whitening) -> Array:
+        """Returns the typical size of each column. The outermost B-splines are small."""
+        if self.encoding:
+            return self.encoding.peaks[0].at[self.columns.dense_place].set(whitening.extent)
+        peaks = [getattr(a.functions, "peaks", np.ones(a.room)) for a in self.columns.axes]
+        curves = (reduce(np.kron, [peaks[a] for a in block.axes]) for block in self.columns.blocks)
+        dense = whitening.extent[1 - self.columns.ones :]
+        return jnp.concatenate([dense, *curves] if self.columns.ones else [*curves, dense])
+
+    def _presence(self, sums: Any) -> Array:
+        """Returns how much data each column has: its sum of weights, or else of information."""
+        if sums.presence is not None:
+            return sums.presence
+        step = self.equation.dimension
+        return jnp.abs(self.columns.level @ sums.information[::step, ::step])
+
+    def _mean_weights(self, sums: Any, block: Block, own: slice) -> Array:
+        """Returns each B-spline's mean over the rows of its curve, as curves × B-splines."""
+        presence = self._presence(sums)[own].reshape(self.columns.by_curve(block))
+        return ratio(presence, total(presence)[:, None])
+
+    def to_user(self, stats: Statistics) -> Array:
+        """Returns the matrix that takes the working columns' coefficients to the user's."""
+        if not self.encoding:
+            return self._lift(stats.whitening.to_user())
+        weights, dense = jnp.ones(self.columns.count), self.columns.dense
+        for block, own in zip(self.columns.blocks, self.columns.places, strict=True):
+            if block.centred:
+                weights = weights.at[own].set(self._mean_weights(stats.sums, block, own).ravel())
+        matrix = self.encoding.contrasts * weights[None]
+        return matrix.at[:, :dense].set(matrix[:, :dense] @ stats.whitening.to_user())
+
+    def _reported(self, matrix: Any) -> Array:
+        """Expands a map from the columns' coefficients to each component of θ that users see."""
+        dimension = self.equation.dimension
+        return (
+            matrix
+            if dimension == 1
+            else jnp.kron(matrix, jnp.eye(dimension - self.nuisance, dimension))
+        )
+
+    # Learning.
+
+    def empty(self) -> Statistics:
+        equation, count = self.equation, self.columns.count
+        each, length = blank(equation.dimension), count * equation.dimension
+        goodness = blank_goodness(family) if (family := with_deviance(equation)) else {}
+        sums = RegressionSums(
+            least_squares=equation.linear, residual_squares=each, curvature=each, **goodness
+        )  # type: ignore[arg-type]
+        tuning, scales = RegressionTuning(), ()
+        if self.encoding:
+            sums, tuning = (
+                replace(sums, presence=blank(count)),
+                replace(tuning, rarity=blank(count)),
+            )
+        elif self.columns.blocks and not self.columns.ones:
+            scales = (self.columns.axes[0].room,)  # type: ignore[assignment]
+        if self.groups:
+            score, information = blank(self.groups, length), blank(self.groups, length, length)
+            sums = replace(sums, group_score=score, group_information=information)
+        if self.chooses:
+            tuning = replace(tuning, penalty=blank(penalty_count(self.columns), equation.dimension))
+        stats = renewal.blank_statistics(self, count, sums, tuning, scales=scales)
+        if not (self.encoding and family and stats.audit and stats.audit.replicates):
+            return stats
+        # `fit` reads the data again if the deviance is in doubt, so its error is followed too.
+        replicates = replace(stats.audit.replicates, loss=blank(self.replicates))
+        return replace(stats, audit=replace(stats.audit, replicates=replicates))
+
+    def inside(self, x: Array, term: int | None = None) -> Array:
+        if not self.encoding:
+            return super().inside(x, term)
+        return self.columns.inside(
+            x, self.encoding.lattices, _ROUNDING, range(len(self.columns.axes))
+        )
+
+    def _evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
+        """Returns the rows' working design, their θ at the centre, and their residuals' scale."""
+        design = self._design(self._dense(stats.whitening, rows.z, len(rows)), rows.x)
+        coefficients, scale = stats.centre.reshape(-1, self.equation.dimension), stats.tuning.scale
+        theta = design.times(coefficients[:, : self.equation.dimension - self.nuisance])
+        if self.nuisance:
+            constant = jnp.tile(coefficients[:1, -self.nuisance :], (len(rows), 1))
+            theta = jnp.concatenate([theta, constant], 1)
+        if scale is not None and (along := self._scale_design(rows)) is not None:
+            scale = jnp.exp(jnp.where(rows.live, along.times(jnp.log(scale)[:, None])[:, 0], 0))
+        return design, theta, scale
+
+    def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
+        _, theta, scale = self._evaluate(stats, rows)
+        return theta, *widths(self.equation, scale, stats.tuning.rows, self.complexity)
+
+    def sums(self, stats: Statistics, rows: Rows, size: SampleSize, stored: bool) -> Any:
+        equation, (design, theta, scale) = self.equation, self._evaluate(stats, rows)
+        width, broad = widths(equation, scale, stats.tuning.rows, self.complexity)
+        score, slope = row_terms(equation, theta, rows, width, broad if stored else None)
+        # A penalty keeps the fit from passing through rows, which is what inflates J.
+        if stored and equation.spiky and not penalty_count(self.columns):
+            slope /= equation.crowding(stats.tuning.rows, self.complexity)
+        sums = design_sums(stats.sums, design, rows, score, slope, self.nuisance)
+        if family := with_deviance(equation):
+            sums = replace(sums, **fitted_goodness(family, theta, rows))  # type: ignore[arg-type]
+        if scale is not None:
+            logs = log_residuals(theta[:, 0], rows, scale)
+            both, along = jnp.stack([rows.weight * logs, rows.weight], 1), self._scale_design(rows)
+            logs, weight = total(both, 0) if along is None else along.transposed(both)[0].T
+            sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
+        if not (self.groups and stored):
+            return sums
+        (known, own), hashes = self.encoding.clusters, rows.place[:, -1]  # type: ignore[union-attr, misc]
+        index = jnp.searchsorted(known, hashes).clip(0, self.groups - 1)
+        group = jnp.where(known[index] == hashes, own[index], hashes % self.groups)
+        given = self.nuisance, group.astype(jnp.int32), self.groups
+        score, slope = (widen(rows.weight, values.ndim) * values for values in (score, slope))
+        information = sum_matrices(design, slope[:, None], *given)[:, 0]
+        return replace(
+            sums, group_score=sum_vectors(design, score, *given), group_information=information
+        )
+
+    def fixed_sums(self, stats: Statistics, rows: Rows) -> Any:
+        sums = fixed_goodness(family, rows) if (family := with_deviance(self.equation)) else {}
+        if self.encoding:
+            presence = self._places(rows).transposed(rows.weight[:, None])[0, :, 0]
+            sums["presence"] = jnp.pad(presence, (0, self.columns.count - len(presence)))
+        return stats.sums.only(**sums)
+
+    def leverage(self, stats: Statistics, rows: Rows) -> tuple[Array, list[Array]]:
+        leverage, places = super().leverage(stats, rows)
+        if self.encoding:
+            leverage += self._places(rows).times(stats.tuning.rarity[:, None])[:, 0]
+        return leverage, places
+
+    def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
+        return renewal.add(self, stats, rows, size)
+
+    def align(
+        self,
+        parts: list[Statistics],
+        weights: list[Array],
+        pool: Pool,
+        size: SampleSize,
+        fresh: Array,
+    ) -> tuple[list[Statistics], None]:
+        def begin(stats: Statistics) -> Statistics:
+            stats = replace(stats, tuning=renewal.first_tuning(self, pool.rows(), size))
+            return replace(stats, centre=self.coordinates(stats).start)
+
+        return align_whitening(
+            self, parts, weights, pool, fresh, begin, self._lift, self.intercept
+        ), None
+
+    def solve(
+        self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase
+    ) -> Outcome:
+        if self.encoding:
+            # A rare level often has no event yet. If rows are about to go, it must keep its prior.
+            phase = phase._replace(exact=phase.exact & phase.roomy)
+        outcome = renewal.solve(self, parts, pool, size, phase)
+        if not (self.encoding and self.keep):
+            return outcome
+        return outcome._replace(
+            stats=outcome.stats.with_tuning(rarity=rarity_of(outcome.stats.sums.presence))
+        )
+
+    def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
+        return renewal.recentre(self, stats, size, estimate.solution.value)
+
+    # What the renewable rule asks for.
+
+    def coordinates(self, stats: Statistics) -> Coordinates:
+        dimension, first = self.equation.dimension, np.arange(self.columns.count) == 0
+        varies = np.arange(dimension) < dimension - self.nuisance
+        level = np.where(varies, self.columns.level[:, None] * self.intercept, first[:, None])
+        extent = jnp.repeat(self._extent(stats.whitening), dimension)
+        return Coordinates(extent, (level.astype(real()) * stats.tuning.start[None]).ravel())
+
+    def evidence(self, sums: Any, size: SampleSize) -> checks.Evidence:
+        spread = jnp.sqrt(jnp.abs(sums.residual_squares)) * jnp.sqrt(size.weight)
+        noise = ratio(spread, jnp.abs(sums.curvature))
+        return checks.Evidence(size.effective, noise, sums.curvature, jnp.asarray(True))
+
+    def restraint(self, stats: Statistics, size: SampleSize, sums: Any) -> Restraint:
+        """Returns the penalty, the pins and the prior's shares, for a fit with these sums."""
+        sums, penalty, share = lax.stop_gradient(sums), None, jnp.ones(())
+        if penalty_count(self.columns):
+            strengths = stats.tuning.penalty if self.chooses else self._given_strengths()
+            penalty = self._penalties().matrix(
+                strengths.ravel() * size.mean_weight, sums.information
+            )
+        if self.encoding:
+            # Blocks are not whitened, and may nearly span a slope. The priors of all their levels
+            # together would then outweigh what is known of that slope. So a column gets little of
+            # the prior if it has events of its own, or is near 0 at all its rows.
+            own, index = jnp.abs(diagonal(sums.information)), np.arange(len(sums.score))
+            typical = ratio(own, jnp.abs(sums.information[index, index % self.equation.dimension]))
+            share = typical.clip(0, 1) ** 2 / (1 + ratio(own, lax.stop_gradient(size.mean_weight)))
+        pinned = self.encoding or any(block.centred for block in self.columns.blocks)
+        return Restraint(share, penalty, self._free(sums, modes=False) if pinned else None)
+
+    def choose_penalty(self, stats: Statistics, size: SampleSize, roughly: Any = None) -> Array:
+        """Returns the strengths that REML chooses, as penalties × components."""
+        layout, stats, size = lax.stop_gradient((self, stats, size))
+        last = None if roughly is None else stats.tuning.penalty.ravel() * size.mean_weight
+        found = layout._penalised_fit(stats, size).choose(last, roughly)
+        return found.reshape(-1, self.equation.dimension) / size.mean_weight
+
+    def _given_strengths(self) -> Array:
+        if self.strength is None:
+            return jnp.zeros((0, self.equation.dimension))
+        given = jnp.where(self.strength >= 0, self.strength, jnp.nan)
+        return jnp.tile(given[:, None], (1, self.equation.dimension))
+
+    def _penalties(self) -> Penalties:
+        if self.encoding:
+            return Penalties(self, self.columns, self.encoding.modes, self.encoding.lattices.used)
+        return Penalties(self, self.columns, [modes_of(axis) for axis in self.columns.axes], None)
+
+    def _free(self, sums: Any, *, modes: bool) -> Array:
+        free = free_columns(self.columns, self._presence(sums), self.intercept, modes=modes)
+        varies = np.arange(self.equation.dimension) < self.equation.reported
+        return jnp.where(varies[None], free[:, None], np.arange(len(free))[:, None] == 0).ravel()
+
+    def _penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
+        sums, penalties = stats.sums, self._penalties()
+        free = self._free(sums, modes=True), self._free(sums, modes=False)
+        level, precision_weights = self.columns.level, self.encoding is not None
+        return PenalisedFit(
+            self.equation, penalties, stats.centre, sums, size, free, level, precision_weights
+        )
+
+    # Reading.
+
+    def estimate(
+        self, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
+    ) -> Estimate:
+        if not (self.encoding or penalty_count(self.columns)):
+            fit = solve_sums(stats.sums, stats.centre, pivot=self.equation.needs_pivoting)
+            return Estimate(fit, fit.inverse.kept.sum().astype(real()))
+        strengths = self.choose_penalty(stats, size) if self.chooses else self._given_strengths()
+        fit, edf, variance = self._penalised_fit(stats, size).solve(
+            strengths.ravel() * size.mean_weight
+        )
+        return Estimate(fit, edf, strengths, variance.reshape(strengths.shape))
+
+    def with_errors(
+        self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
+    ) -> Solution:
+        """Returns the fit with the sandwich covariance if `robust`, and else with φ·J⁻¹.
+
+        The covariance is NaN if no row is left to measure the noise by.
+        """
+        (fit, edf, *_), equation = estimate, self.equation
+        covariance, inverse, spare = fit.covariance, fit.inverse.matrix, 1 - edf / size.effective
+        if robust:
+            pass
+        elif equation.likelihood:
+            covariance = size.fade * inverse
+        elif equation.dimension == 1:
+            covariance = self.describe(stats, size, estimate)["dispersion"] * size.fade * inverse
+        elif equation.minimises:
+            covariance = ratio(jnp.sum(inverse * stats.sums.meat), edf) / spare * inverse
+        else:
+            raise ValueError(
+                f"robust=False needs a likelihood or a loss, and {equation.name} has neither. "
+                "Use the sandwich errors (robust=True)."
+            )
+        measured = size.effective * equation.dimension - edf > SPARE_ROWS
+        return fit._replace(covariance=jnp.where(measured, covariance, jnp.nan))
+
+    def labels(self, names: list[str]) -> list[str]:
+        if self._is_plain and not self.features and self.equation.reported > 1:
+            return label_components(["theta"], self)
+        return label_components(["intercept"] * self.columns.ones + names, self)
+
+    def coefficients(
+        self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
+    ) -> Linear:
+        to_user = self._reported(
+            self.to_user(stats)[slice(None) if self.encoding else self.columns.dense_place]
+        )
+        value, covariance, known = self.with_errors(stats, size, estimate, robust).mapped(to_user)
+        if self.encoding:
+            value, known = value + to_user[:, 0] * self.encoding.origin, known & to_user.any(1)
+        return Linear(value, covariance, known, {})
+
+    def predict(
+        self, stats: Statistics, size: SampleSize, estimate: Estimate, query: Query
+    ) -> Curve:
+        """For a formula's term that is not penalised, the query's z is its part of the user's
+        design."""
+        columns, encoding, term = self.columns, self.encoding, query.term
+        fit, block = (
+            self.with_errors(stats, size, estimate, True),
+            None if term is None else self.term_blocks[term],
+        )
+        axes: Any = (
+            range(len(columns.axes))
+            if term is None
+            else ()
+            if block is None
+            else columns.blocks[block].axes
+        )
+        curves = [a for a in axes if columns.axes[a].smooth]
+        self._check_derivative(query.derivative, curves, term)
+        if term is not None and block is None:
+            return self._curve(fit, (jnp.asarray(query.z) @ self.to_user(stats))[:, None], None)
+        x = jnp.zeros((query.points, 0)) if not columns.axes else query.x.reshape(query.points, -1)
+        x = x if encoding else jnp.broadcast_to(x, (query.points, len(columns.axes)))
+
+        def with_derivatives(x: Array, z: Array | None) -> Array:
+            orders = [lambda x: self._query_design(stats, x, z, block)]
+            for _ in range(query.derivative):
+                unit = encoding.lattices.unit[curves[0]] if encoding else 1.0
+                along = jnp.zeros_like(x).at[:, curves[0]].set(1 / unit)
+                orders.append(lambda x, f=orders[-1], t=along: jax.jvp(f, (x,), (t,))[1])  # type: ignore[misc]
+            return jnp.stack([design(x) for design in orders], 1)
+
+        length = None
+        if len(axes) == len(curves) == 1 and not (encoding and term is None and self.features):
+            path = self._path(curves[0])
+            z = None if query.z is None else jnp.tile(query.z[:1], (len(path), 1))
+            length = fit.path_length(
+                with_derivatives(jnp.tile(path[:, None], (1, x.shape[1])), z)[:, -1]
+            )
+        curve = self._curve(fit, with_derivatives(x, query.z), length)
+        if not encoding:
+            return curve
+        inside = columns.inside(x, encoding.lattices, encoding.lattices.used.max(initial=0), axes)
+        jet = curve.estimate._replace(
+            value=curve.estimate.value.at[:, 0, 0].add(encoding.origin * (term is None))
+        )
+        known, unseen = curve.known & inside[:, None], jnp.zeros(query.points)
+        for random, k in random_penalties(columns).items():
+            unseen += jnp.where(x[:, random.axes[0]] < 0, estimate.variance[k, 0], 0)
+        return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
+
+    def _check_derivative(self, derivative: int, curves: list[int], term: int | None) -> None:
+        if not derivative:
+            return
+        if self._is_plain:
+            raise ValueError(
+                f"derivative is in x, and a {self.name} model gives none. See coefficients."
+            )
+        degree = (
+            getattr(self.columns.axes[curves[0]].functions, "degree", DEGREE) if curves else DEGREE
+        )
+        if derivative > degree or len(curves) != 1 or (self.encoding and term is None):
+            raise ValueError(
+                f"derivative must be at most the degree, {degree}, and a formula or an additive "
+                f"model needs term= to name one smooth of one x; got {derivative}."
+            )
+
+    def _path(self, index: int) -> Array:
+        """Returns evenly spaced values of x along the whole of one curve."""
+        axis = self.columns.axes[index]
+        if not self.encoding:
+            pieces = getattr(axis.functions, "pieces", axis.room)
+            low, high = axis.functions.domain
+            return jnp.linspace(low, high, _PATH_POINTS * pieces + 1)
+        start, spacing, pieces, _ = (field[index] for field in self.encoding.lattices)
+        return start + jnp.linspace(0, 1, _PATH_POINTS * axis.room) * spacing * pieces
+
+    def _query_design(
+        self, stats: Statistics, x: Array, z: Array | None, index: int | None
+    ) -> Array:
+        """Returns the full design at some points, or that of the block with this index alone."""
+        z = z if index is None or not self.features else jnp.zeros((len(x), self.features))
+        design = self._design(self._dense(stats.whitening, z, len(x)), x).full()
+        if index is None:
+            return design
+        block, own = self.columns.blocks[index], self.columns.places[index]
+        part = design[:, own].reshape(len(x), *self.columns.by_curve(block))
+        if block.centred or not self.encoding:
+            part -= total(part)[..., None] * self._mean_weights(stats.sums, block, own)[None]
+        return jnp.zeros_like(design).at[:, own].set(part.reshape(len(x), -1))
+
+    def _curve(self, fit: Solution, design: Array, length: Array | None) -> Curve:
+        """Returns θ, with normal intervals, at a design of points × orders × columns."""
+        (jet, known), joint = fit.through(design), None
+        if self.nuisance:
+            own = slice(self.equation.reported, self.equation.dimension)
+            jet = jet._replace(value=jet.value.at[:, own, 0].set(fit.value[own][None]))
+        elif not self.equation.elementwise:
+            joint = fit.between_components(design[:, 0])
+        return Curve(jet, jet, known, jnp.full(len(known), jnp.inf), length, {}, joint)
+
+    def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
+        sums = stats.sums.move(estimate.solution.value - stats.centre)
+        per_row = (
+            ratio(jnp.maximum(sums.residual_squares[0], 0), sums.curvature[0]) * size.mean_weight
+        )
+        found = {"dispersion": per_row / (1 - estimate.edf / size.effective)}
+        if penalty_count(self.columns):
+            found |= {"penalty": estimate.penalty.squeeze(), "edf": estimate.edf}
+        return found
+
+    def check(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Check:
+        fit, sums, shown = estimate.solution, stats.sums, self.equation.dimension - self.nuisance
+        to_user, peak = self.to_user(stats), self._extent(stats.whitening.at_peaks())
+        if self.encoding:
+            user_peak = self.encoding.peaks[1]
+        else:
+            to_working = jax.scipy.linalg.solve_triangular(to_user, jnp.eye(len(peak)))
+            user_peak = (jnp.abs(to_working) * peak[:, None]).max(0)
+        to_user, named = self._reported(to_user), np.repeat(self._named, shown)
+        peaks = jnp.repeat(peak, self.equation.dimension), jnp.repeat(user_peak, shown)
+
+        working = jnp.diag(self._reported(jnp.ones((1, self.columns.count))).sum(0))
+        judged, evidence = jnp.concatenate([working, to_user[named]]), self.evidence(sums, size)
+        distance = checks.regression_approximation(
+            self.equation, stats, size, fit, evidence, judged, peaks[0]
+        )
+        dispersion, step = ratio(sums.residual_squares, sums.curvature)[0], fit.value - stats.centre
+        separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight)
+        if not named.all():
+            separated = jnp.append(separated[named], separated[~named].mean() > _OF_THE_CURVE)
+        varies = (peaks[0] > 0) & np.repeat(self._named, self.equation.dimension)
+        return Check(distance, separated, checks.find_blurred(fit, to_user, varies)[named])

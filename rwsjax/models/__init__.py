@@ -1,1 +1,0 @@
-"""How θ varies between rows: a file or a folder for each model, with its public constructor."""

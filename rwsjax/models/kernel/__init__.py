@@ -1,1 +1,0 @@
-"""θ = α(x) + zᵀβ(x), by the paper's (3.2) at each point of a grid."""

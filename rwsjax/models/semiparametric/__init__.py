@@ -1,1 +1,0 @@
-"""θ = α(x) + zᵀβ: by profiling over cells, or by the paper's two steps."""

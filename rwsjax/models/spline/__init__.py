@@ -1,1 +1,0 @@
-"""θ = γᵀB(x) + zᵀβ, with a roughness penalty on γ."""

@@ -1,1 +1,0 @@
-"""θ as a sum of terms over sparse rows. `frames/` makes such a model from a formula."""

@@ -1,0 +1,72 @@
+"""Many small arrays, held as one.
+
+XLA compiles and runs a kernel for each array that is added or chosen, and each array that a program
+returns costs Python some microseconds. A state has dozens of small ones.
+"""
+
+import math
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..trees import is_traced, pytree, static
+
+T = TypeVar("T")
+
+_SMALL = 4096
+"""An array with more numbers than this stays apart, since copying it would cost more."""
+
+
+@pytree
+class Packed(Generic[T]):
+    """A pytree whose small arrays are laid end to end. Packed trees of one form add leaf by
+    leaf."""
+
+    floats: Array | None
+    integers: Array | None
+    """Booleans are among these."""
+    large: tuple[Array, ...]
+    form: Any = static()
+    """The tree's structure, and each small leaf's shape and type."""
+
+    def unpack(self) -> T:
+        """Returns the tree. Concrete leaves are read on the host, which compiles nothing."""
+        (structure, kinds), tables = self.form, (self.floats, self.integers)
+        small = tuple(kind for kind in kinds if kind is not None)
+        found = iter((_split_traced if is_traced(tables) else _split)(tables, small))
+        large = iter(self.large)
+        return structure.unflatten(next(large if kind is None else found) for kind in kinds)
+
+
+def pack(tree: T) -> Packed[T]:
+    """Packs a tree of floats, 32-bit integers and booleans."""
+    leaves, structure = jax.tree.flatten(tree)
+    small = [leaf for leaf in leaves if leaf.size <= _SMALL]
+    floats, integers = (_join_traced if is_traced(small) else _join)(small)
+    kinds = tuple((a.shape, np.dtype(a.dtype)) if a.size <= _SMALL else None for a in leaves)
+    large = tuple(leaf for leaf in leaves if leaf.size > _SMALL)
+    return Packed(floats=floats, integers=integers, large=large, form=(structure, kinds))
+
+
+def _join(leaves: list[Any]) -> tuple[Any, ...]:
+    xp: Any = jnp if is_traced(leaves) else np
+    floats = [xp.asarray(a).ravel() for a in leaves if a.dtype.kind == "f"]
+    integers = [xp.asarray(a).ravel().astype(np.int32) for a in leaves if a.dtype.kind != "f"]
+    return tuple(xp.concatenate(parts) if parts else None for parts in (floats, integers))
+
+
+def _split(tables: Any, kinds: Any) -> list[Any]:
+    tables = tables if is_traced(tables) else jax.tree.map(np.asarray, tables)
+    leaves, used = [], [0, 0]
+    for shape, dtype in kinds:
+        k, size = int(dtype.kind != "f"), math.prod(shape)
+        own = tables[k][..., used[k] : used[k] + size].reshape(tables[k].shape[:-1] + shape)
+        leaves.append(own.astype(dtype) if k else own)
+        used[k] += size
+    return leaves
+
+
+_join_traced, _split_traced = jax.jit(_join), jax.jit(_split, static_argnums=1)
