@@ -30,7 +30,7 @@ import pytest  # noqa: E402
 
 import rwsjax  # noqa: E402
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # for what the test files compute as they are imported
 # Tracing makes millions of long-lived objects, which every full collection would walk again.
 gc.set_threshold(100_000, 50, 100)
 
@@ -41,6 +41,12 @@ FILES |= {"test_semiparametric": "profile", "test_paper": "kernel", "test_docs":
 def pytest_unconfigure():
     if OWN_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def _precision(request):
+    """Tests run in float32, as users do, unless they are marked `float64`."""
+    jax.config.update("jax_enable_x64", bool(request.node.get_closest_marker("float64")))
 
 
 @pytest.fixture(autouse=True)

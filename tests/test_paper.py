@@ -8,6 +8,8 @@ from support import feed, slow
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 
 def sine(rng, n=12_000):
     x = rng.uniform(-3, 3, n)

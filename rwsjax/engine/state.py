@@ -222,7 +222,7 @@ def constructor(make: Callable[P, Model]) -> Callable[P, State]:
 
 
 def _own_copy(leaf: Any) -> Array:
-    if isinstance(leaf, Array) or np.asarray(leaf).dtype == np.uint8:
+    if is_traced(leaf) or np.asarray(leaf).dtype == np.uint8:
         return leaf.copy()
     return jax.device_put(np.array(leaf, real()))
 

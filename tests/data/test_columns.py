@@ -15,6 +15,8 @@ from numpy.testing import assert_array_equal
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 NUMBERS, FLAGS, TEXT = [1, None, 0], [True, None, False], ["1", None, "0"]
 DECIMALS, DATES = [Decimal(1), None, Decimal(0)], [dt.date(2020, 1, 1), None, dt.date(2020, 1, 2)]
 SPANS, GAPPY, WHOLE, ABSENT = (

@@ -14,6 +14,8 @@ from support import GRID, MODELS, UNIT, draw, feed, make, read, take, tally
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 FAULTS = {
     "nan y": ("y", np.nan, "missing"),
     "nan weight": ("weight", np.nan, "missing"),

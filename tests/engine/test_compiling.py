@@ -15,6 +15,8 @@ from support import compilations, draw, feed, make, read, slow
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 LATER_JAX = 1.25
 """The caps are for jax 0.10. jax 0.12 cuts the same programs into more kernels."""
 

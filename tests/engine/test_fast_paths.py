@@ -14,6 +14,8 @@ from support import draw, make, take, tally
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 
 def small_batches(rng, count=70):
     data = draw(rng, "parametric", "poisson", 60 * count)

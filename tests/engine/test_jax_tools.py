@@ -11,6 +11,8 @@ from support import MODELS, draw, feed, make, read, take
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.parametrize("model", MODELS)
 def test_every_verb_traces_under_strict_promotion(rng, model):

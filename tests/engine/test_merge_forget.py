@@ -7,6 +7,8 @@ from support import MODELS, draw, feed, gap, make, read, take, tally
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 
 def parts_of(empty, data, cuts):
     return [

@@ -15,6 +15,8 @@ import rwsjax as rws
 from rwsjax import equations as eq
 from rwsjax.engine.state import kept_shapes, open_state
 
+pytestmark = pytest.mark.float64
+
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 quiet = pytest.mark.filterwarnings("ignore:This fit may be")
 

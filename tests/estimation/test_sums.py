@@ -11,6 +11,8 @@ from rwsjax.estimation.renewal import renewable_rule
 from rwsjax.estimation.sums import RegressionSums, Running, Sums
 from rwsjax.smoothing.cell_sums import CellSums
 
+pytestmark = pytest.mark.float64
+
 RNG = np.random.default_rng(0)
 X, Y, W = RNG.normal(size=(50, 3)), RNG.normal(size=50), RNG.uniform(0.5, 2, 50)
 

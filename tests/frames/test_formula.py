@@ -19,6 +19,8 @@ from rwsjax.frames.ranges import Knots
 from rwsjax.frames.regrowth import _refinement
 from rwsjax.layouts.basis import Basis
 
+pytestmark = pytest.mark.float64
+
 BINOMIAL = rws.equations.binomial()
 
 

@@ -13,6 +13,8 @@ import rwsjax as rws
 from rwsjax.frames.columns import read_column
 from rwsjax.frames.expressions import Expression, parse_call
 
+pytestmark = pytest.mark.float64
+
 
 def working_design(state, batch):
     """[1, z] and every block in full, in plain NumPy."""

@@ -15,6 +15,8 @@ from tables import LINEAR, LOGISTIC, chunks, distance, frame, table
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 BINOMIAL = sm.families.Binomial()
 
 

@@ -20,6 +20,8 @@ import rwsjax as rws
 from rwsjax import equations as eq
 from rwsjax.io.checkpoint import VERSION
 
+pytestmark = pytest.mark.float64
+
 HERE = Path(__file__).parents[1]
 
 

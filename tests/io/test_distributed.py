@@ -15,6 +15,8 @@ from tables import LINEAR, distance
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.fixture
 def table(rng):

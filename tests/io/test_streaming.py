@@ -18,6 +18,8 @@ from support import assert_same, draw, make, tally
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 
 def source(seed=0, count=40, fail_at=None, error=None):
     rng = np.random.default_rng(seed)

@@ -11,6 +11,8 @@ from test_kernel import local_fit
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 
 def noisy(rng, x):
     return {"x": x, "y": curve(x) + 0.3 * rng.normal(size=len(x))}

@@ -11,6 +11,8 @@ from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, slow,
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 SMOOTH = ["binned", "kernel", "spline", "profile"]
 PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)]
 PAIRS += [(model, "mean") for model in MODELS if model not in SMOOTH]

@@ -10,6 +10,8 @@ from support import GRID, UNIT, curve, draw, feed, make, take, tally
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 WINDOWS = {
     "gaussian": lambda u: np.exp(-(u**2) / 2),
     "epanechnikov": lambda u: np.maximum(1 - u**2, 0),

@@ -11,6 +11,8 @@ from support import EQUATIONS, draw, feed, gap, make, slow, take
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 FAMILIES = {
     "binomial": sm.families.Binomial(),
     "poisson": sm.families.Poisson(),

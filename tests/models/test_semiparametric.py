@@ -6,6 +6,8 @@ from test_kernel import WINDOWS
 
 import rwsjax as rws
 
+pytestmark = pytest.mark.float64
+
 
 def confounded(rng, n):
     x, z = rng.random(n), 0.5 * rng.normal(size=(n, 2))

@@ -11,6 +11,8 @@ from support import GRID, UNIT, curve, draw, feed, gap, make
 import rwsjax as rws
 from rwsjax import equations as eq
 
+pytestmark = pytest.mark.float64
+
 
 def basis(x):
     """The default basis, by SciPy."""

@@ -11,6 +11,8 @@ from scipy.special import expit, polygamma
 
 from rwsjax.numerics.xla import control, meshes, programs, reductions, special
 
+pytestmark = pytest.mark.float64
+
 X = np.linspace(1, 2, 1000)
 
 
