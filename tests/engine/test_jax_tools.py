@@ -81,7 +81,7 @@ def test_rows_sharded_over_a_mesh(rng):
     data, empty = draw(rng, "parametric", "poisson", 2000), make("parametric", "poisson")
     mesh = jax.make_mesh((4,), ("rows",))
     batch = rws.Batch(**jax.device_put(data, jax.NamedSharding(mesh, jax.P("rows"))))
-    right = read(feed(empty, data, 1000), "parametric")
+    right = read(feed(empty, data, 2000), "parametric")
     with jax.set_mesh(mesh):
         inside = jax.jit(rws.update)(empty, batch)
         assert_allclose(read(inside, "parametric"), right, rtol=1e-6)

@@ -216,7 +216,7 @@ def test_no_intercept_and_exposure(rng):
     z, exposure = rng.uniform(1, 2, (900, 2)), rng.uniform(1, 500, 900)
     y = rng.poisson(exposure * np.exp(z @ [0.5, -1]))
     state = rws.parametric(eq.poisson(), features=2, intercept=False)
-    state = rws.update(state, {"z": z, "y": y, "offset": np.log(exposure)})
+    state = rws.update(state, rws.Batch(z=z, y=y, offset=np.log(exposure)))
     full = sm.GLM(y, z, FAMILIES["poisson"], exposure=exposure).fit()
     assert_allclose(rws.coefficients(state).value, full.params, rtol=1e-8)
     fit = rws.predict(state, z=z[:5], offset=np.log(exposure[:5]))
