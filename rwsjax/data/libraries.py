@@ -49,6 +49,16 @@ def unwrap(values: Any, *, numbers_only: bool) -> Any:
     return read(values, numbers_only) if (read := next(readers, None)) else values
 
 
+def zone_of(values: Any) -> Any:
+    """Returns the time zone of a library's column of times, as a tzinfo or its name, or None."""
+    dtype = getattr(values, "dtype", None)
+    arrow = (
+        getattr(values, "type", None) if dtype is None else getattr(dtype, "pyarrow_dtype", None)
+    )
+    dtype = dtype if arrow is None else getattr(arrow, "value_type", arrow)
+    return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+
+
 def _from_pandas(values: Any, numbers_only: bool) -> Any:
     """`unwrap` for a DataFrame, Series, Index or extension array."""
     if hasattr(values, "columns"):
@@ -130,7 +140,8 @@ def _from_arrow(values: Any, numbers_only: bool) -> Any:
     if numbers_only or types.is_nested(dtype):
         return Unreadable(values, dtype)
     if types.is_timestamp(dtype) or types.is_date(dtype):
-        return values.to_numpy()
+        # Whole columns are converted by way of pandas' nanoseconds, which end in the year 2262.
+        return np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in chunks])
     if values.null_count == len(values):
         return Coded(np.full(len(values), -1), [], types.is_dictionary(dtype))
     # A dictionary lists its labels in order of arrival, unless it is marked as ordered.

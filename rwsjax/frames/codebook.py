@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from ..numerics.floats import real
 from .columns import Column, as_days, as_number
-from .levels import Levels
-from .parsing import Variable
-from .ranges import Range, Scale, power_of_two
+from .levels import LONGEST_NAME, Levels
+from .parsing import Specification
+from .ranges import Range, Scale, are_finite, power_of_two
+from .responses import Outcomes, joined_outcomes
+from .syntax import GRAMMAR
 
 Coding = Levels | Scale | Range
 
@@ -41,6 +43,25 @@ class Codebook:
     groups: int = MOST_GROUPS
     clusters: tuple[int, ...] | None = ()
     """The hash of the cluster in each group, or None once the clusters outnumber the groups."""
+    grammar: int = GRAMMAR
+    """The version of the rules by which the formula was read when its first rows came."""
+    constants: tuple[str, ...] = ()
+    """The names, such as pi, that are constants because the first rows had no such column."""
+    outcomes: Outcomes | None = None
+    """The two values of a text response, the event last."""
+    unmatched: tuple[tuple[str, str], ...] = ()
+    """Each column and text that the formula compares, if no row has yet had them equal."""
+
+    def with_notes(self, other: Any) -> "Codebook":
+        """Returns the codebook with the outcomes and the matches of other rows taken in.
+
+        `other` is those rows' `Codebook` or `Notes`.
+        """
+        return replace(
+            self,
+            outcomes=joined_outcomes(self.outcomes, other.outcomes),
+            unmatched=tuple(pair for pair in self.unmatched if pair in other.unmatched),
+        )
 
     def with_clusters(self, hashes: Iterable[int] | None, groups: int) -> "Codebook":
         """Returns the codebook with the clusters `hashes` added and at most `groups` groups.
@@ -58,10 +79,17 @@ class Codebook:
         own = {value: group for group, value in enumerate(self.clusters or ())}
         return np.array([own.get(value, value % self.groups) for value in hashes], int)
 
-    def joined(self, other: "Codebook", variables: Sequence[Variable]) -> "Codebook":
+    def joined(self, other: "Codebook", specification: Specification) -> "Codebook":
         """Returns a codebook that also covers `other`, and keeps this one's codes and units."""
         codings: list[Any] = []
-        for variable, a, b in zip(variables, self.codings, other.codings, strict=True):
+        if odd := set(self.constants) ^ set(other.constants):
+            raise ValueError(
+                f"These states cannot be merged: {min(odd)} was a column in one, and the constant "
+                "in the other. Give every part the same columns."
+            )
+        for variable, a, b in zip(
+            specification.variables, self.codings, other.codings, strict=True
+        ):
             if type(a) is not type(b) or getattr(a, "time", None) != getattr(b, "time", None):
                 raise ValueError(
                     f"These states cannot be merged: {variable.label} was {_describe(a)} in one "
@@ -69,7 +97,8 @@ class Codebook:
                     f"write C({variable.label}) if it is a factor."
                 )
             codings.append(a.merge(b, variable.label) if isinstance(a, Levels) else a.joined(b))  # type: ignore[arg-type]
-        return replace(self, codings=tuple(codings)).with_clusters(other.clusters, other.groups)
+        book = replace(self, codings=tuple(codings)).with_notes(other)
+        return book.with_clusters(other.clusters, other.groups)
 
     def as_data(self) -> dict[str, Any]:
         """Returns the codebook as a dict for JSON, as described in docs/file-format.md."""
@@ -82,20 +111,47 @@ class Codebook:
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Codebook":
-        """Rebuilds a codebook from the result of `as_data`."""
+        """Rebuilds a codebook from the result of `as_data`. One with no grammar has the first."""
+
+        def frozen(value: Any) -> Any:
+            return tuple(map(frozen, value)) if isinstance(value, list) else value
 
         def restore(kind: Any, fields: Mapping[str, Any]) -> Any:
-            return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+            return kind(**{k: frozen(v) for k, v in fields.items()})
 
         kinds = {kind.__name__.lower(): kind for kind in (Levels, Scale, Range)}
         codings = [
             restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
             for entry in data["codings"]
         ]
-        book = restore(Codebook, {**data, "codings": codings})
-        if book.groups not in range(1, MOST_GROUPS + 1):
-            raise ValueError("the number of groups is out of range")
-        return book
+        return restore(Codebook, {"grammar": 1, **data, "codings": codings})
+
+    def check(self, specification: Specification) -> None:
+        """Raises a ValueError unless rows could have given this codebook, which is from a file."""
+        kinds = {"either": (Levels, Scale), "number": (Scale,), "smooth": (Range,)}
+        if len(self.codings) != len(specification.variables):
+            raise ValueError("its codebook is for another formula")
+        for variable, coding in zip(specification.variables, self.codings, strict=True):
+            if type(coding) not in kinds.get(variable.use, (Levels,)) or not coding.is_valid():
+                raise ValueError(f"its coding of {variable.label} is impossible")
+            # Grammar 1 had no such limit.
+            if self.grammar > 1 and any(
+                len(n) > LONGEST_NAME for n in getattr(coding, "names", ())
+            ):
+                raise ValueError(f"a level of {variable.label} has too long a name")
+        hashes, outcomes = self.clusters or (), self.outcomes or ("no", "yes")
+        checks = {
+            "origin": are_finite(self.origin),
+            "groups": type(self.groups) is int and 0 < self.groups <= MOST_GROUPS,
+            "clusters": all(type(value) is int and 0 <= value < HASHES for value in hashes)
+            and len(set(hashes)) == len(hashes) <= self.groups,
+            "constants": set(self.constants) <= set(specification.constants),
+            "outcomes": list(map(type, outcomes)) == [str, str] and outcomes[0] != outcomes[1],
+            "unmatched": set(self.unmatched) <= set(specification.texts),
+        }
+        for name, valid in checks.items():
+            if not valid:
+                raise ValueError(f"the entry {name} of its codebook is impossible")
 
 
 def _describe(coding: Coding) -> str:
@@ -116,28 +172,32 @@ def response_origin(y: np.ndarray) -> float:
 
 def cluster_hashes(column: Column) -> np.ndarray:
     """Returns the hash of each row's cluster, or NaN where missing. 1, 1.0 and "1" hash alike."""
+    values = column.values
+    if column.labels is None and values.dtype.kind in "iu":
+        return _hash_integers(values.astype(np.int64))
     if column.labels is None:
-        whole = column.values.dtype.kind in "iu"
-        if whole or not (column.values % 1 > 0).any():
-            values = (
-                column.values if whole else np.nan_to_num(column.values).clip(-(2.0**62), 2.0**62)
-            )
+        values = np.nan_to_num(values.astype(float))
+        if (np.abs(values) < 2**62).all() and not (values % 1).any():
             return np.where(column.missing, np.nan, _hash_integers(values.astype(np.int64)))
         column = column.as_labels()
 
-    def as_integer(label: Any) -> int:
-        """Returns a whole number or date as its own value, and any other label as a checksum."""
+    def as_bits(label: Any) -> int:
+        """Returns a whole number or date as its own 64 bits, and any other label as a checksum."""
         value = as_days(label) if as_number(label) is None else as_number(label)
-        if value is not None and abs(value) < 2**62 and not value % 1:
-            return int(value)
+        if value is not None and -(2**63) <= value < 2**64 and not value % 1:
+            return int(value) % 2**64
         return zlib.crc32(str(label if value is None else value).encode(errors="replace")) << 24
 
-    table = _hash_integers(np.array([as_integer(label) for label in column.labels or ()], np.int64))
-    return np.append(table, np.nan)[column.values]
+    assert column.labels is not None
+    table, present = np.full(len(column.labels) + 1, np.nan), column.present()
+    table[present] = _hash_integers(
+        np.array([as_bits(column.labels[c]) for c in present], np.uint64)
+    )
+    return table[column.values]
 
 
 def _hash_integers(values: np.ndarray) -> np.ndarray:
-    """Hashes int64 values to floats in [0, HASHES), with the finaliser of SplitMix64.
+    """Hashes 64-bit integers to floats in [0, HASHES), with the finaliser of SplitMix64.
 
     Saved files hold these hashes, so this function must never change.
     """

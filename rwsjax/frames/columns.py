@@ -4,7 +4,9 @@ import datetime
 import math
 import numbers
 import re
-from collections.abc import Sequence
+import unicodedata
+import zoneinfo
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, Literal
@@ -12,16 +14,23 @@ from typing import Any, Literal
 import numpy as np
 
 from ..data.columns import MISSING_TYPES
-from ..data.libraries import Coded, Unreadable, unwrap
+from ..data.libraries import Coded, Unreadable, unwrap, zone_of
 from ..extras import require
 
 _MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat"})
 """The strings that CSV files use for a missing number, in lower case."""
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _TRUTH = {"false": 0, "true": 1}
 _DAY = np.timedelta64(1, "D")
+
+_DAYS_IN_A_MONTH = 30
+"""The length of a month in an SQL interval, as DuckDB and PostgreSQL take it."""
+
+_MOST_CATEGORIES = 100_000
+"""Of a longer list of categories, only those in use are read. Such a list is of IDs, so its order
+is ignored."""
 
 _Kind = Literal["number", "time", "boolean", "text", "category"]
 
@@ -40,6 +49,8 @@ class Column:
     labels: Sequence[Any] | None = None
     declared: bool = False
     """Whether the user chose the order of the labels, as in a pandas Categorical."""
+    zone: Any = None
+    """The time zone of the times in `values`, as a tzinfo or its name, if they have one."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -61,7 +72,7 @@ class Column:
         table, times = np.full(len(self.labels) + 1, np.nan), []
         for code in self.present():
             label = self.labels[code]
-            if isinstance(label, str) and label.strip().lower() in _MISSING_TEXT:
+            if is_missing_text(label):
                 continue
             number, days = as_number(label), as_days(label)
             times.append(number is None and days is not None)
@@ -88,6 +99,74 @@ class Column:
         seen = np.zeros(len(self.labels) + 1, bool)
         seen[self.values] = True
         return np.flatnonzero(seen[:-1])
+
+    def _times(self) -> Iterator[datetime.date]:
+        """Yields the dates and times among the labels that occur."""
+        labels = () if self.labels is None else (self.labels[code] for code in self.present())
+        return (time for time in map(_as_time, labels) if time is not None)
+
+    def has_times(self) -> bool:
+        return self.kind == "time" or any(self._times())
+
+    def has_zone(self) -> bool:
+        return self.zone is not None or any(getattr(t, "tzinfo", None) for t in self._times())
+
+    def without_zone(self) -> "Column":
+        """Returns the column with each time as the clocks of its own zone show it."""
+        if self.zone is datetime.UTC or not self.has_zone():
+            return self
+        if self.labels is None:
+            return replace(self, values=_clock_times(self.values, self.zone), zone=None)
+        labels = list(self.labels)
+        for code in self.present():
+            if isinstance(time := _as_time(labels[code]), datetime.datetime):
+                labels[code] = time.replace(tzinfo=None).isoformat()
+        return replace(self, labels=labels)
+
+
+def _clock_times(days: np.ndarray, zone: Any) -> np.ndarray:
+    """Converts days since 1970 in UTC to the same count on the clocks of `zone`."""
+    if isinstance(zone, str):
+        fixed = zone == "UTC" or zone[0] in "+-"
+        offset = zone.replace("UTC", "Z")
+        zone = (
+            datetime.time.fromisoformat(f"00:00{offset}").tzinfo
+            if fixed
+            else zoneinfo.ZoneInfo(zone)
+        )
+
+    def offsets(seconds: np.ndarray) -> np.ndarray:
+        distinct, index = np.unique(seconds.clip(-6e10, 2.5e11), return_inverse=True)
+        start = datetime.datetime.fromtimestamp(0, datetime.UTC)
+        times = ((start + datetime.timedelta(0, s)).astimezone(zone) for s in distinct.tolist())
+        return np.array([time.utcoffset() for time in times], "timedelta64[us]")[index]
+
+    known, found = np.isfinite(days), days.astype(float)
+    ticks, midnights = np.round(days[known] * 86_400e6), np.floor(days[known]) * 86_400
+    # The offset is looked up for each day, and for each row only on the days when it changes.
+    shift = offsets(midnights)
+    changes = shift != offsets(midnights + 86_400)
+    shift[changes] = offsets(np.floor(ticks[changes] / 1e6))
+    found[known] = _in_days(ticks.astype("timedelta64[us]") + shift)
+    return found
+
+
+def is_missing_text(label: Any) -> bool:
+    """Whether `label` is text such as "NA", which stands for a missing number."""
+    return isinstance(label, str) and label.strip().lower() in _MISSING_TEXT
+
+
+def name_of(label: Any) -> str:
+    """Returns the text under which a level is stored. The float 1.0 is stored as "1"."""
+    whole = isinstance(label, float) and label.is_integer()
+    return str(int(label) if whole else label)
+
+
+def fold(text: str) -> str:
+    """Returns `text` without its case, its spare spaces and its choice of Unicode form."""
+    # Normalising takes quadratic time on a long run of accents.
+    text = unicodedata.normalize("NFKC", text) if len(text) < 1000 else text
+    return " ".join(text.split()).casefold()
 
 
 def _factorise(values: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,18 +197,27 @@ def as_number(label: Any) -> Any:
     return int(text) if text.lstrip("+-").isdigit() and len(text) < 100 else float(text)
 
 
-def as_days(label: Any) -> float | None:
-    """Returns a date or its ISO 8601 text as days since 1970 in UTC, and anything else as None."""
+def _as_time(label: Any) -> datetime.date | None:
+    """Returns the date or time that `label` is or spells in ISO 8601, or else None."""
+    if isinstance(label, _Date):
+        return label.time
     if isinstance(label, str) and _DATE.match(label.strip()):
         try:
-            label = datetime.datetime.fromisoformat(label.strip())
+            return datetime.datetime.fromisoformat(label.strip())
         except ValueError:
             return None
-    if not isinstance(label, datetime.date):
+    return label if isinstance(label, datetime.date) else None
+
+
+def as_days(label: Any) -> float | None:
+    """Returns a date or its ISO 8601 text as days since 1970 in UTC, and anything else as None."""
+    if (time := _as_time(label)) is None:
         return None
-    if isinstance(label, datetime.datetime) and label.tzinfo is not None:
-        label = label.astimezone(datetime.UTC).replace(tzinfo=None)
-    return float(_in_days(np.datetime64(label, "us")))
+    if isinstance(time, datetime.datetime) and (offset := time.utcoffset()) is not None:
+        return float(
+            _in_days(np.datetime64(time.replace(tzinfo=None), "us") - np.timedelta64(offset))
+        )
+    return float(_in_days(np.datetime64(time, "us")))
 
 
 def _in_days(values: Any) -> Any:
@@ -161,26 +249,31 @@ def read_column(name: str, values: Any) -> Column:
     if np.ma.isMaskedArray(found) and found.dtype.kind in "biu" and found.ndim == 1:
         found = Coded(*_factorise(found.data, np.ma.getmaskarray(found)))
     if isinstance(found, Coded):
-        labels = found.labels if isinstance(found.labels, list) else found.labels.tolist()
-        column = _from_objects(name, found.codes, labels)
+        codes, labels = found.codes, found.labels
+        if many := len(labels) > _MOST_CATEGORIES:
+            codes, used = _factorise(codes, codes < 0)
+            labels = [labels[k] for k in used] if isinstance(labels, list) else labels.take(used)
+        column = _from_objects(name, codes, labels if isinstance(labels, list) else labels.tolist())
         kind = "category" if found.categorical else column.kind
-        return replace(column, kind=kind, declared=found.declared)
+        return replace(column, kind=kind, declared=found.declared and not many)
+    zone = zone_of(values)
     values = found.tolist() if np.ma.isMaskedArray(found) else found
     array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
     if array.ndim != 1:
         raise ValueError(f"{name} has shape {array.shape}, but a column has one value a row.")
     if array.dtype.kind in "Mm":
-        return Column(name, "time" if array.dtype.kind == "M" else "number", _in_days(array))
+        kind = "time" if array.dtype.kind == "M" else "number"
+        return Column(name, kind, _in_days(array), zone=zone)
     if array.dtype.kind in "iuf":
         return Column(name, "number", array)
     if array.dtype.kind == "b":
         return Column(name, "boolean", array.astype(np.int8), [False, True])
-    codes: dict[Any, int] = {}
+    cells: dict[Any, int] = {}
     try:
-        rows = [codes.setdefault(cell, len(codes)) for cell in array.tolist()]
+        rows = [cells.setdefault(cell, len(cells)) for cell in array.tolist()]
     except TypeError:
         raise _unusable_type_error(name, "lists or other collections") from None
-    return _from_objects(name, np.array(rows, int), list(codes))
+    return _from_objects(name, np.array(rows, int), list(cells))
 
 
 def _from_objects(name: str, codes: np.ndarray, cells: list[Any]) -> Column:
@@ -205,9 +298,9 @@ def _from_objects(name: str, codes: np.ndarray, cells: list[Any]) -> Column:
 
 
 class _Date(str):
-    """The ISO text of a date or time. The type tells it apart from ordinary text."""
+    """The ISO text of a date, or of a time in UTC. The type tells it apart from ordinary text."""
 
-    __slots__ = ()
+    time: datetime.date
 
 
 def _to_label(name: str, cell: Any) -> Any:
@@ -221,11 +314,15 @@ def _to_label(name: str, cell: Any) -> Any:
     if type(cell).__name__ in (*MISSING_TYPES, "NaTType"):
         return None
     if isinstance(cell, bytes):
-        return cell.decode(errors="replace")
+        return cell.decode(errors="backslashreplace")
     if isinstance(cell, datetime.timedelta):
         return cell / datetime.timedelta(1)
     if isinstance(cell, datetime.date):
-        return _Date(as_dates(np.array([as_days(cell)]))[0])
+        label = _Date(as_dates(np.array([as_days(cell)]))[0])
+        label.time = cell
+        return label
+    if type(cell).__name__ == "MonthDayNano":
+        return _DAYS_IN_A_MONTH * cell.months + cell.days + cell.nanoseconds / 86_400e9
     if isinstance(cell, bool | int):
         return cell
     if isinstance(cell, numbers.Real | Decimal):

@@ -60,7 +60,7 @@ class Contrasts:
     @cached_property
     def owners(self) -> np.ndarray:
         """For each coefficient, the index of its term in `Shape.terms`."""
-        sizes = [len(self._labels(piece)) for piece in self._pieces]
+        sizes = list(map(self._structure.size, self._pieces))
         return np.repeat([piece.term for piece in self._pieces], sizes).astype(int)
 
     def _variable_map(self, piece: Piece, v: int, present: bool) -> np.ndarray:
@@ -94,7 +94,7 @@ class Contrasts:
         size, first = self._structure.layout.count, 0
         matrix = np.zeros((size, size))
         for piece in self._pieces:
-            count = len(self._labels(piece))
+            count = self._structure.size(piece)
             needed = {v for v in piece.variables if v in piece.reduced or not self._is_factor(v)}
             for variables, own, block in self._structure.working:
                 if (
@@ -134,7 +134,7 @@ class Contrasts:
         sizes = [
             math.prod(getattr(structure.coding(v), "peak", 1) for v in piece.variables)
             for piece in self._pieces
-            for _ in self._labels(piece)
+            for _ in range(self._structure.size(piece))
         ]
         peaks[1, : len(sizes)] = sizes
         return peaks

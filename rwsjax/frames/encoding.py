@@ -1,6 +1,7 @@
 """Updates the codebook from a frame's columns, and encodes those columns as a `Batch`."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -13,12 +14,24 @@ from ..data.batch import Batch, unchecked
 from ..estimation.equation import Equation
 from ..numerics.floats import real
 from ..numerics.xla.programs import program
-from .codebook import Codebook, Coding, response_origin
+from .codebook import Codebook, Coding, cluster_hashes, response_origin
 from .columns import Column, as_dates
-from .levels import Levels, check_still_a_factor, is_factor
+from .comparisons import occurs
+from .factors import check_factor, is_factor
+from .levels import Levels
 from .parsing import Specification, Variable
 from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
+from .responses import Outcomes, response_of
+from .sources import IfPresent, read_frame
 from .structure import Structure, shape_of
+
+
+class Notes(NamedTuple):
+    """What some rows tell the fields of these names in a `Codebook`."""
+
+    constants: tuple[str, ...] = ()
+    outcomes: Outcomes | None = None
+    unmatched: tuple[tuple[str, str], ...] = ()
 
 
 class Values(NamedTuple):
@@ -34,6 +47,7 @@ class Values(NamedTuple):
     weight: np.ndarray | None
     frequency: np.ndarray | None
     cluster: np.ndarray | None
+    notes: Notes = Notes()
 
     def take(self, rows: Any) -> "Values":
         """Returns the values of the selected `rows`."""
@@ -41,7 +55,8 @@ class Values(NamedTuple):
         def cut(field: Any) -> Any:
             return [column[rows] for column in field] if isinstance(field, list) else field[rows]
 
-        return Values._make(None if field is None else cut(field) for field in self)
+        *fields, notes = self
+        return Values._make([*(None if field is None else cut(field) for field in fields), notes])
 
     def usable(self) -> np.ndarray:
         """Returns which rows are complete and finite, with a positive weight and frequency."""
@@ -53,6 +68,83 @@ class Values(NamedTuple):
         for values in (self.weight, self.frequency):
             usable &= True if values is None else values > 0
         return usable
+
+
+def names_to_read(
+    specification: Specification, book: Codebook | None, names: Iterable[str]
+) -> list[str]:
+    """Returns those of the formula's `names` that are columns, or may be until rows have come."""
+    if book is None:
+        return [IfPresent(name) if name in specification.constants else name for name in names]
+    return [name for name in names if name not in book.constants]
+
+
+def columns_of(
+    frame: Any, book: Codebook | None, wanted: list[str], *, broadcast: bool = False
+) -> dict[str, Column]:
+    """Reads a frame's `wanted` columns. Grammar 1 compares all times in UTC."""
+    columns = read_frame(frame, wanted, broadcast=broadcast)
+    if book and book.grammar == 1:
+        return {name: replace(column, zone=datetime.UTC) for name, column in columns.items()}
+    return columns
+
+
+def evaluate(
+    specification: Specification,
+    equation: Equation,
+    book: Codebook | None,
+    columns: Mapping[str, Column],
+    roles: Mapping[str, Column],
+) -> Values:
+    """Evaluates the formula on `columns`. `roles` has any weight, frequency and cluster."""
+    response, failures = specification.response.evaluate(columns), specification.failures
+    outcomes = book.outcomes if book else None
+    y, outcomes = (
+        (response.numeric().values, None) if failures else response_of(response, equation, outcomes)
+    )
+    codings = book.codings if book else [None] * len(specification.variables)
+    sought = (
+        pair for pair in (book.unmatched if book else specification.texts) if pair[0] in columns
+    )
+    values = Values(
+        y=y,
+        variables=[
+            variable_of(variable, columns, coding)
+            for variable, coding in zip(specification.variables, codings, strict=True)
+        ],
+        offset=offset_of(specification, columns),
+        weight=roles["weight"].numeric().values if "weight" in roles else None,
+        frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
+        cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
+        notes=Notes(
+            tuple(name for name in specification.constants if name not in columns),
+            outcomes,
+            tuple((name, text) for name, text in sought if not occurs(text, columns[name])),
+        ),
+    )
+    return _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
+
+
+def _as_trials(values: Values, failures: np.ndarray) -> Values:
+    """Returns two rows for each: y = 1 with the successes as its frequency, and then y = 0.
+
+    `values.y` is the successes. A row that must be left out is counted only once.
+    """
+    counts = np.stack([values.y, failures], 1)
+    # A negative count makes the row invalid.
+    counts[(counts < 0).any(1) & ~np.isnan(counts).any(1)] = np.inf
+    with np.errstate(invalid="ignore"):
+        counts *= 1 if values.frequency is None else values.frequency[:, None]
+        trials = counts.sum(1)
+    lost = ~values._replace(frequency=trials).usable()
+    counts[lost, 0], counts[lost, 1] = trials[lost], 0
+    doubled = values.take(np.repeat(np.arange(len(counts)), 2))
+    weight = (
+        doubled.weight if doubled.weight is None else np.where(counts.ravel(), doubled.weight, 0)
+    )
+    return doubled._replace(
+        y=np.tile([1.0, 0.0], len(counts)), frequency=counts.ravel(), weight=weight
+    )
 
 
 def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding | None) -> Column:
@@ -78,27 +170,6 @@ def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding 
             "Give it one type in every frame."
         )
     return column
-
-
-def response_of(column: Column, equation: Equation) -> np.ndarray:
-    """Returns the response as floats.
-
-    If the equation names its classes, y is the index of the row's class, or ∞ for an unknown one.
-    """
-    if classes := equation.text_classes:
-        codes = Levels(classes, (None,) * len(classes)).codes(column.as_labels())
-        return np.where(codes < 0, np.inf, codes)
-    try:
-        return column.numeric().values
-    except ValueError as error:
-        label = column.labels[column.present()[-1]]  # type: ignore[index]
-        cure = (
-            f"For a yes or no, write I({column.name} == {label!r:.60}). For several classes, "
-            "give their names to equations.multinomial."
-        )
-        raise ValueError(
-            f"{str(error).partition(' Mend')[0]} If that is a typo, mend it. {cure}"
-        ) from None
 
 
 def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.ndarray | None:
@@ -134,6 +205,7 @@ def _extend_codebook(
 
     The smooths' ranges are updated first, so that a row that they reject adds no levels.
     """
+    book = book and book.with_notes(values.notes)
     if not usable.any():
         return book
     values = values if usable.all() else values.take(usable)
@@ -149,15 +221,14 @@ def _extend_codebook(
         if isinstance(codings[v], Scale):
             codings[v] = codings[v].including(column.values)
         elif isinstance(codings[v], Levels):
-            if book and variable.use == "either":
-                check_still_a_factor(codings[v], column)
-            codings[v] = codings[v].extend(column)
+            before, codings[v] = codings[v], codings[v].extend(column)
+            if variable.use == "either":
+                check_factor(before, codings[v], column)
     if book is None:
         factors = frozenset(v for v, coding in enumerate(codings) if isinstance(coding, Levels))
         centred = equation.locates and frozenset() in shape_of(specification, factors).components
-        book = Codebook(
-            (), response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
-        )
+        origin = response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
+        book = Codebook((), origin, **values.notes._asdict())
     book = replace(book, codings=tuple(codings))
     if values.cluster is None or book.clusters is None:
         return book

@@ -2,28 +2,31 @@
 
 import ast
 import dataclasses
-import difflib
+import itertools
 import math
-import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from .columns import Column
+from ..data.warning import warn
+from .columns import Column, as_days, name_of
+from .comparisons import Constant, compare, quoted, warn_of_near_misses
+from .mistakes import POWER_CURE, Mistake, unknown_function
+from .options import CONSTANTS, arguments, as_flag, as_points, option
+from .syntax import DEEPEST, function_of
 
-FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "I": np.positive,
-    "log": np.log,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
+_FUNCTIONS: dict[str, np.ufunc] = {"I": np.positive} | {
+    name: getattr(np, name)
+    for name in "log log1p log2 log10 exp expm1 sqrt abs sin cos floor minimum maximum".split()  # noqa: SIM905
 }
-TERM_FUNCTIONS = ("C", "s", "te", "re", "offset")
+_TERM_FUNCTIONS = ("C", "s", "te", "re", "offset", "poly")
+
+CROSS = ":"
+"""The name of the function whose levels are the combinations of its arguments' levels."""
 
 _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -52,76 +55,7 @@ _LOGIC: dict[type, np.ufunc] = {
     ast.Invert: np.logical_not,
     ast.Not: np.logical_not,
 }
-
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_DEEPEST = 100
-"""The limit on nested operations, set far below what would exhaust Python's stack."""
-
-POWER_CURE = "^ is not a power in a formula. Write I(x ** 2) for a square."
-
-
-class Mistake(Exception):
-    """An error in a formula. `culprit` is the part of the text that the message should point at."""
-
-    def __init__(self, message: str, culprit: str) -> None:
-        super().__init__(message)
-        self.culprit = culprit
-
-    def within(self, text: str) -> ValueError:
-        """Returns a ValueError that shows the formula `text` with the culprit underlined."""
-        text = " ".join(text.split())
-        pattern = r"\s*".join(map(re.escape, self.culprit.replace(" ", "")))
-        whole_word = re.search(rf"(?<!\w){pattern}(?!\w)", text)
-        found = whole_word or re.search(pattern, text)
-        mark = f"\n    {' ' * found.start()}{'^' * len(found.group())}" if found else ""
-        return ValueError(f"{self}\n    {text}{mark}")
-
-
-def nearest(name: str, known: Iterable[Any]) -> str:
-    """Returns a sentence that suggests the `known` name closest to `name`, or lists the choices."""
-    names = [str(k) for k in known]
-    folded = {k.strip().casefold(): k for k in names}
-    if close := difflib.get_close_matches(name.strip().casefold(), folded, 1, 0.5):
-        return f"Did you mean {folded[close[0]]!r}?"
-    shown = ", ".join(map(repr, names[:12])) + (", …" if names[12:] else "")
-    return f"The choices are {shown}." if names else ""
-
-
-def parse_call(text: str) -> ast.expr:
-    """Parses `text` as a Python expression, and returns its syntax tree.
-
-    A name in backticks, or a dotted one such as np.log, becomes a single `ast.Name`.
-    """
-    odd: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        odd[name := f"{'_' * (text.count('_') + 1)}{len(odd)}"] = match[2]
-        return f" {name} "
-
-    class NameJoiner(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> ast.Name:
-            return ast.Name(odd.get(node.id, node.id))
-
-        def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-            owner = self.visit(node.value)
-            if isinstance(owner, ast.Name) and not node.attr.startswith("_"):
-                return ast.Name(f"{owner.id}.{node.attr}")
-            return node
-
-    try:
-        return NameJoiner().visit(ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise Mistake(f"{text:.80} cannot be read.", text) from None
-
-
-def function_of(node: ast.expr) -> str | None:
-    """Returns the name of the function that `node` calls, or None. np.log counts as log."""
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        short = re.sub(r"^(np|numpy)\.", "", node.func.id)
-        return short if short in FUNCTIONS else node.func.id
-    return None
+_OPERATIONS = _ARITHMETIC | _COMPARISONS | _LOGIC
 
 
 @dataclass(frozen=True)
@@ -133,19 +67,40 @@ class Expression:
     columns: tuple[str, ...]
 
     @staticmethod
-    def of(tree: ast.expr) -> "Expression":
+    def of(tree: Any) -> "Expression":
         """Makes an expression from a syntax tree, which must read at least one column.
 
-        Only arithmetic, comparisons, logic and the calls in `FUNCTIONS` are allowed.
+        Only arithmetic, comparisons, logic, `cut` and the calls in `_FUNCTIONS` are allowed.
         """
         columns = tuple(dict.fromkeys(_check_and_list_columns(tree, 0)))
         if not columns:
             raise Mistake(f"{ast.unparse(tree):.80} reads no column.", ast.unparse(tree))
-        return Expression(ast.unparse(tree), tree, columns)
+        parts = tree.args if function_of(tree) == CROSS else [tree]
+        return Expression(CROSS.join(map(ast.unparse, parts)), tree, columns)
 
-    @staticmethod
-    def column(name: str) -> "Expression":
-        return Expression(name, ast.Name(name), (name,))
+    @cached_property
+    def comparisons(self) -> list[tuple[ast.expr, ast.cmpop, ast.expr]]:
+        """The left side, the operator and the right side of each comparison."""
+        chains = (node for node in ast.walk(self.tree) if isinstance(node, ast.Compare))
+        return [
+            link
+            for c in chains
+            for link in zip([c.left, *c.comparators], c.ops, c.comparators, strict=False)
+        ]
+
+    @cached_property
+    def texts(self) -> list[tuple[str, str]]:
+        """Each column that is tested for equality with a quoted text, and that text."""
+        equalities = ((a, b) for a, op, b in self.comparisons if isinstance(op, ast.Eq | ast.NotEq))
+        pairs: Any = (pair for sides in equalities for pair in (sides, sides[::-1]))
+        return [(a.id, b.value) for a, b in pairs if isinstance(a, ast.Name) and _is_text(b)]
+
+    @property
+    def may_compare_times(self) -> bool:
+        """Whether a comparison is with a date, or between two columns."""
+        pairs: Any = [(a, b) for a, _, b in self.comparisons]
+        dated = any(_is_text(side) and as_days(side.value) is not None for p in pairs for side in p)
+        return dated or any(all(isinstance(side, ast.Name) for side in pair) for pair in pairs)
 
     def evaluate(self, frame: Mapping[str, Column]) -> Column:
         """Computes the expression for every row of `frame`.
@@ -155,13 +110,16 @@ class Expression:
         """
         if isinstance(self.tree, ast.Name):
             return frame[self.tree.id]
+        for name, text in self.texts:
+            if name in frame:
+                warn_of_near_misses(text, frame[name])
         with np.errstate(all="ignore"):
             result = _evaluate(self.tree, frame)
         if result.kind == "boolean" and result.labels is None:
             codes = np.nan_to_num(result.values, nan=-1).astype(np.int8)
             return Column(self.text, "boolean", codes, [False, True])
         if result.labels is None and (lost := np.isnan(result.values)).any():
-            for name in self.columns:
+            for name in frame.keys() & self.columns:
                 lost &= ~_missing(frame[name])
             result = replace(result, values=np.where(lost, np.inf, result.values))
         return replace(result, name=self.text)
@@ -190,28 +148,21 @@ def _operands(node: ast.expr) -> tuple[list[Any], list[ast.expr]]:
 
 def _check_and_list_columns(node: ast.expr, depth: int) -> Iterator[str]:
     """Yields the names of the columns that `node` reads, and raises at any forbidden syntax."""
-    if depth > _DEEPEST:
+    if depth > DEEPEST:
         raise Mistake("This expression is nested too deeply.", "")
     if isinstance(node, ast.Name):
         yield node.id
     elif isinstance(node, ast.Constant) and isinstance(node.value, int | float):
         if abs(node.value) > sys.float_info.max:
             raise Mistake("This number is too large.", "")
-    elif (name := function_of(node)) is not None:
-        assert isinstance(node, ast.Call)
-        if name in TERM_FUNCTIONS:
-            raise Mistake(f"{name}(...) is a term of its own, and cannot stand here.", name)
-        if name not in FUNCTIONS:
-            hint = nearest(name.rpartition(".")[2], [*FUNCTIONS, *TERM_FUNCTIONS])
-            raise Mistake(f"{name} is not a function that formulas have. {hint}", name)
-        if len(node.args) != 1 or node.keywords:
-            raise Mistake(f"{name} takes one argument.", name)
-        yield from _check_and_list_columns(node.args[0], depth + 1)
+    elif function_of(node) is not None:
+        for argument in _check_call(node):
+            yield from _check_and_list_columns(argument, depth + 1)
     else:
         operators, operands = _operands(node)
         if any(isinstance(op, ast.BitXor) for op in operators):
             raise Mistake(POWER_CURE, "^")
-        if any(type(op) not in _ARITHMETIC | _COMPARISONS | _LOGIC for op in operators):
+        if any(type(op) not in _OPERATIONS for op in operators):
             raise Mistake(
                 f"{ast.unparse(node):.80} is not arithmetic on columns or a comparison, which is "
                 "all that a formula can hold. Make it a column of the frame first.",
@@ -222,64 +173,124 @@ def _check_and_list_columns(node: ast.expr, depth: int) -> Iterator[str]:
                 yield from _check_and_list_columns(operand, depth + 1)
 
 
+def _check_call(call: Any) -> list[ast.expr]:
+    """Checks a call inside an expression, and returns those arguments that are expressions."""
+    name, typed = str(function_of(call)), call.func.id
+    if name == CROSS:
+        return call.args
+    if name == "cut":
+        return [_intervals(call)[0]]
+    if name in _TERM_FUNCTIONS:
+        raise Mistake(f"{typed}(...) is a term of its own, and cannot stand here.", typed)
+    if name == "cbind":
+        raise Mistake("cbind(successes, failures) can only be the whole response.", name)
+    if name not in _FUNCTIONS:
+        names = [node.id for node in call.args if isinstance(node, ast.Name)]
+        raise unknown_function(typed, names, [*_FUNCTIONS, "cut", *_TERM_FUNCTIONS])
+    if len(call.args) != (count := _FUNCTIONS[name].nin) or call.keywords:
+        cure = " For another base, write log2, log10 or I(log(x) / log(3))." * (name == "log")
+        raise Mistake(f"{name} takes {['one argument', 'two arguments'][count - 1]}.{cure}", name)
+    return call.args
+
+
 def _is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
 def _evaluate(node: ast.expr, frame: Mapping[str, Column]) -> Column:
-    """Evaluates `node` on `frame`.
-
-    A constant gives a column of one row, which broadcasts. A comparison or a logical operation
-    gives 0, 1 or NaN.
-    """
-    if isinstance(node, ast.Name):
+    """Evaluates `node` on `frame`. A comparison or a logical operation gives 0, 1 or NaN."""
+    if isinstance(node, ast.Name) and node.id in frame:
         return frame[node.id]
-    if isinstance(node, ast.Constant):
-        if isinstance(node.value, str):
-            return Column(repr(node.value), "text", np.zeros(1, int), [node.value])
-        return Column(repr(node.value), "number", np.array([node.value], float))
+    if isinstance(node, ast.Name | ast.Constant):
+        value: Any = CONSTANTS[node.id] if isinstance(node, ast.Name) else node.value
+        if isinstance(value, str):
+            return quoted(value)
+        return Constant(repr(value), "number", np.array([value], float))
     if isinstance(node, ast.Call):
-        name, inner = str(function_of(node)), _evaluate(node.args[0], frame)
-        if name == "I":
-            return inner
-        return Column(name, "number", FUNCTIONS[name](inner.numeric().values))
+        return _call(node, frame)
     operators, operands = _operands(node)
     kind, parts = type(operators[0]), [_evaluate(operand, frame) for operand in operands]
     if kind in _COMPARISONS:
         links = zip(operators, parts, parts[1:], strict=False)
-        truth = math.prod(_compare(_COMPARISONS[type(op)], a, b) for op, a, b in links)
+        truth = math.prod(compare(_COMPARISONS[type(op)], a, b) for op, a, b in links)
         return Column("", "boolean", np.asarray(truth))
+    result = replace(
+        _apply(_OPERATIONS[kind], parts), kind="boolean" if kind in _LOGIC else "number"
+    )
+    zones = [part.zone for part in parts if part.zone is not None]
+    # A time that is moved by some days stays in its zone.
+    return replace(result, zone=zones[0]) if zones and kind in (ast.Add, ast.Sub) else result
+
+
+def _apply(operation: np.ufunc, parts: list[Column]) -> Column:
+    """Applies a function of one number, or folds one of two over `parts`. NaN stays NaN."""
     numbers = [part.numeric().values for part in parts]
-    operation = (_ARITHMETIC | _LOGIC)[kind]
     result = operation(*numbers) if operation.nin == 1 else reduce(operation, numbers)
     # NaN ** 0 would be 1.
     result = np.where(reduce(np.logical_or, map(np.isnan, numbers)), np.nan, result)
-    return Column("", "boolean" if kind in _LOGIC else "number", result)
+    constant = all(isinstance(part, Constant) for part in parts)
+    return (Constant if constant else Column)(operation.__name__, "number", result)
 
 
-def _compare(operation: np.ufunc, a: Column, b: Column) -> np.ndarray:
-    """Compares two columns row by row, and returns 1, 0, or NaN where either is missing.
+def _call(call: ast.Call, frame: Mapping[str, Column]) -> Column:
+    name = str(function_of(call))
+    if name == "cut":
+        inner, breaks, right, whole = _intervals(call)
+        x = _evaluate(inner, frame).numeric().values
+        return _cut(ast.unparse(call), x, breaks, right, whole)
+    parts = [_evaluate(argument, frame) for argument in call.args]
+    if name == CROSS:
+        return _cross(parts)
+    return parts[0] if name == "I" else _apply(_FUNCTIONS[name], parts)
 
-    They are compared as numbers or times if both can be read that way, and otherwise as text.
-    """
-    try:
-        left, right = a.numeric(), b.numeric()
-        if not any(len(side) == 1 and side.missing.all() for side in (left, right)):
-            return np.where(
-                left.missing | right.missing, np.nan, operation(left.values, right.values)
-            )
-    except ValueError:
-        # Text has no order, and a quoted constant is the sign that it is meant as text.
-        if operation not in (np.equal, np.not_equal) or not (a.labels or b.labels):
-            raise
-        if any(side.labels is None and len(side) == 1 for side in (a, b)):
-            raise
-    a, b = a.as_labels(), b.as_labels()
-    codes: dict[str, int] = {}
-    first, second = (
-        np.array([*(codes.setdefault(str(v), len(codes)) for v in side.labels or ()), -1])[
-            side.values
-        ]
-        for side in (a, b)
+
+def _intervals(call: ast.Call) -> tuple[ast.expr, tuple[float, ...], bool, bool]:
+    """Returns the variable of a call of `cut`, its breaks, whether its intervals are closed on the
+    right, and whether the outermost one is closed at both ends."""
+
+    def as_breaks(value: Any) -> tuple[float, ...] | None:
+        return as_points(value) if value[1:] and str not in map(type, value) else None
+
+    (inner,), keywords = arguments(call)
+    wanted = "a list of increasing numbers, as in cut(x, [0, 10, 20])"
+    breaks = option({"breaks": ast.Constant(None)} | keywords, "breaks", wanted, as_breaks)
+    right, whole = (
+        option(keywords, name, "True or False", as_flag) for name in ("right", "include_lowest")
     )
-    return np.where(a.missing | b.missing, np.nan, operation(first, second))
+    return inner, breaks, right is not False, bool(whole)
+
+
+def _cut(name: str, x: np.ndarray, breaks: tuple[float, ...], right: bool, whole: bool) -> Column:
+    """Returns the interval of each x, as a factor. An x that is in none is missing, as in R."""
+    last, outermost = len(breaks) - 2, 0 if right else -1
+    codes = np.searchsorted(breaks, x, "left" if right else "right") - 1
+    brackets = ["(]" if right else "[)"] * (last + 1)
+    if whole:
+        codes[x == breaks[outermost]], brackets[outermost] = 0 if right else last, "[]"
+    if ((beyond := (codes < 0) | (codes > last)) & ~np.isnan(x)).any():
+        warn(
+            f"Some values lie in no interval of {name:.200}, so their rows count as missing. To "
+            f"keep them, widen the breaks, even to inf. Each interval is of the form "
+            f"{'(a, b]' if right else '[a, b)'}, unless include_lowest=True closes the outer one."
+        )
+    pairs = zip(itertools.pairwise(map(name_of, breaks)), brackets, strict=True)
+    labels = [f"{ends[0]}{low}, {high}{ends[1]}" for (low, high), ends in pairs]
+    return Column(name, "category", np.where(beyond, -1, codes), labels, declared=True)
+
+
+def _cross(parts: list[Column]) -> Column:
+    """Returns the factor whose levels are the combinations that occur, with labels such as a:1."""
+
+    def escape(label: Any) -> str:
+        return name_of(label).replace("\\", "\\\\").replace(CROSS, "\\" + CROSS)
+
+    factors = [part.as_labels() for part in parts]
+    known = ~reduce(np.logical_or, [factor.missing for factor in factors])
+    codes, first = np.zeros(known.sum(), np.int64), np.zeros(0, int)
+    for factor in factors:
+        keys = codes * len(factor.labels or ()) + factor.values[known]
+        _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+    names = ([escape(f.labels[c]) for c in f.values[known][first]] for f in factors)  # type: ignore[index]
+    values = np.full(len(known), -1)
+    values[known] = codes
+    return Column("", "category", values, list(map(CROSS.join, zip(*names, strict=True))))

@@ -5,8 +5,6 @@ stays valid. The order that users see is computed separately, by `Levels.order`.
 """
 
 import math
-import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,17 +14,11 @@ import numpy as np
 
 from ..data.warning import warn
 from ..numerics.floats import real
-from .columns import Column, as_number
+from .columns import Column, as_number, fold, name_of
 from .parsing import MAX_COEFFICIENTS
 
-_MANY_LEVELS, _MOSTLY = 20, 0.9
-"""Text may be a measurement if it has at least `_MANY_LEVELS` distinct values.
-
-At least the share `_MOSTLY` of those must also look like numbers.
-"""
-
-_AMOUNT = re.compile(r"[-+−(]?[$€£¥]? ?\d+([, ]\d{3}|\.\d{3}(?=[.,]))*([.,]\d+)? ?[$€£¥%]?\)?")
-"""Matches a number formatted as in a spreadsheet, such as $1,045.20, which is not parsed."""
+LONGEST_NAME = 10_000
+"""The most characters in the name of a level. Each label of an interaction repeats it."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +35,14 @@ class Levels:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def is_valid(self) -> bool:
+        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        return (
+            all(type(name) is str for name in self.names)
+            and all(rank is None or type(rank) is int for rank in self.ranks)
+            and 0 < len(self) == len(self._by_name) == len(self.ranks)
+        )
 
     @cached_property
     def _by_name(self) -> dict[str, int]:
@@ -78,6 +78,12 @@ class Levels:
         if len(present) > MAX_COEFFICIENTS + 1:
             raise too_many(column.name, len(present))
         labels, ranks = [column.labels[code] for code in present], [None] * len(present)
+        if (longest := max(map(len, map(str, labels)), default=0)) > LONGEST_NAME:
+            raise ValueError(
+                f"{column.name} is a factor, but holds a text of {longest:,} characters, and a "
+                f"level may have {LONGEST_NAME:,}. If it came from a CSV file, look for a quote "
+                "that is never closed."
+            )
         if column.declared and list(column.labels) != sorted(column.labels, key=_numbers_first):
             ranks = present
         numeric = not all(isinstance(label, str) for label in labels)
@@ -123,13 +129,13 @@ class Levels:
         """
         if len(self) == old:
             return
-        first: dict[str, str] = {}
+        first: dict[Any, str] = {}
         for code, name in enumerate(self.names):
-            twin = first.setdefault(unicodedata.normalize("NFKC", name).strip().casefold(), name)
+            twin = first.setdefault(_likeness(name), name)
             if code >= old and twin != name:
                 warn(
                     f"{column} has the levels {twin!r:.60} and {name!r:.60}, which differ only by "
-                    "case, outer spaces or encoding. They are kept apart: clean the column if they "
+                    "case, spaces or encoding. They are kept apart: clean the column if they "
                     "are one."
                 )
                 return
@@ -161,60 +167,15 @@ class Levels:
         return self.order[0] if code < 0 else code
 
 
-def name_of(label: Any) -> str:
-    """Returns the text under which a level is stored. The float 1.0 is stored as "1"."""
-    whole = isinstance(label, float) and label.is_integer()
-    return str(int(label) if whole else label)
-
-
 def _numbers_first(label: Any) -> tuple[bool, Any]:
     """A sort key that puts numbers before text."""
     return isinstance(label, str), label
 
 
-def is_factor(column: Column) -> bool:
-    """Decides from the first rows whether a variable is a factor, if the formula does not say.
-
-    Booleans, categories and most text are factors. But one bad cell makes a CSV reader take
-    measurements for text. So text whose many values are mostly numbers is not a factor if some are
-    fractions or formatted amounts. If all are whole, it is a factor, with a warning.
-    """
-    if column.kind != "text":
-        return column.kind in ("boolean", "category")
-    assert column.labels is not None
-    labels = [column.labels[code] for code in column.present()[:MAX_COEFFICIENTS]]
-    values = [value for value in map(as_number, labels) if value is not None]
-    amounts = [v for v in labels if as_number(v) is None and _AMOUNT.fullmatch(str(v).strip())]
-    if len(labels) < _MANY_LEVELS or len(values) + len(amounts) < _MOSTLY * len(labels):
-        return True
-    if amounts or any(value % 1 for value in values):
-        return False
-    odd = [label for label in labels if as_number(label) is None]
-    warn(
-        f"{column.name} is text, so it is a factor, though its values are numbers"
-        + (f" but for a few such as {odd[0]!r:.60}" if odd else "")
-        + f". Write C({column.name}) if that is meant, or I(+{column.name}) for a slope."
-    )
-    return True
-
-
-def check_still_a_factor(levels: Levels, column: Column) -> None:
-    """Raises if a variable that began as a factor now holds what look like measurements.
-
-    New whole numbers are accepted as levels, unless the factor began as booleans.
-    """
-    if column.kind != "number":
-        return
-    truths = levels.numeric and set(levels.names) <= {"False", "True"}
-    for code in column.present():
-        label = column.labels[code]  # type: ignore[index]
-        if levels.code(label) < 0 and (label % 1 or (truths and label not in (0, 1))):
-            odd = [name for name in levels.names if as_number(name) is None] or levels.names
-            raise ValueError(
-                f"{column.name} began as a factor, with levels such as {odd[0]!r:.60}, but now "
-                f"holds the number {label}. If it is a measurement, mend the earlier rows and "
-                f"start again. If not, write C({column.name}) in the formula."
-            )
+def _likeness(name: str) -> Any:
+    """Returns a key that is the same for names that look alike, such as "a:1" and "A:1.0"."""
+    parts = fold(name).split(":")
+    return tuple(p if (v := as_number(p)) is None or not parts[1:] else v for p in parts)
 
 
 def too_many(name: str, levels: int) -> ValueError:
@@ -222,5 +183,5 @@ def too_many(name: str, levels: int) -> ValueError:
     return ValueError(
         f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
         f"coefficients. If it is an ID, leave it out, or pass cluster={name!r}. If it is a "
-        "measurement, convert it to numbers. Otherwise pool its rare levels."
+        "measurement or a date, convert it to numbers or dates. Otherwise pool its rare levels."
     )

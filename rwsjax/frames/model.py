@@ -6,8 +6,8 @@ layout is made again from it.
 
 import contextlib
 import functools
-import itertools
 import json
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,6 +19,7 @@ import numpy as np
 from .. import equations
 from ..data.batch import Batch, unchecked
 from ..data.transfer import padded_length
+from ..data.warning import warn
 from ..engine.state import Fit, Model, constructor, to_device
 from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
@@ -29,16 +30,17 @@ from ..models import common_fields
 from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
 from ..numerics.xla.packing import Packed
-from .codebook import HASHES, Codebook, cluster_hashes
-from .columns import Column
+from .codebook import HASHES, Codebook
+from .columns import Column, name_of
 from .contrasts import Contrasts
-from .encoding import Values, as_batch, learn, offset_of, response_of, variable_of
-from .expressions import Mistake, nearest
-from .levels import Levels, name_of
+from .encoding import Values, as_batch, columns_of, evaluate, learn, names_to_read
+from .mistakes import Mistake
 from .parsing import Specification, parse
 from .ranges import Range, power_of_two
 from .regrowth import regrow
-from .sources import frame_slabs, read_frame
+from .remarks import remarks
+from .responses import is_binary
+from .sources import frame_slabs
 from .structure import Structure
 
 _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
@@ -80,7 +82,11 @@ class Encoder:
 
     @property
     def specification(self) -> Specification:
-        return parse(self.text)
+        return structure.specification if (structure := self.structure) else parse(self.text)
+
+    @property
+    def book(self) -> Codebook | None:
+        return structure.book if (structure := self.structure) else None
 
     @property
     def structure(self) -> Structure | None:
@@ -103,7 +109,9 @@ class Encoder:
     @property
     def wanted(self) -> list[str]:
         """The names of the columns that must be read."""
-        return list(dict.fromkeys([*self.specification.columns, *dict(self.roles).values()]))
+        specification, roles = self.specification, dict(self.roles).values()
+        names = names_to_read(specification, self.book, specification.columns)
+        return list(dict.fromkeys([*(name for name in names if name not in roles), *roles]))
 
     def labels(self, layout: Layout) -> list[str]:
         """Names the coefficients. Under a transformation the levels are not known, so every
@@ -125,35 +133,43 @@ class Encoder:
     def read(self, frame: Any, equation: Equation) -> Values:
         """Evaluates the formula's variables on a frame."""
         with self.pointing():
-            columns = read_frame(frame, self.wanted)
-        specification, structure = self.specification, self.structure
-        codings = structure.book.codings if structure else [None] * len(specification.variables)
+            columns = columns_of(frame, self.book, self.wanted)
         roles = {role: columns[name] for role, name in self.roles}
-        return Values(
-            y=response_of(specification.response.evaluate(columns), equation),
-            variables=list(
-                map(variable_of, specification.variables, itertools.repeat(columns), codings)
-            ),
-            offset=offset_of(specification, columns),
-            weight=roles["weight"].numeric().values if "weight" in roles else None,
-            frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
-            cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
-        )
+        if self.book:  # A role's column may have the name of a constant.
+            columns = {k: v for k, v in columns.items() if k not in self.book.constants}
+        return evaluate(self.specification, equation, self.book, columns, roles)
 
     def batch_of(self, part: Part) -> Batch:
         """Encodes a part's rows, with no room made for them."""
         return as_batch(self.structure, part.values)
 
     def remarks(self) -> list[str]:
-        """Returns a warning for each reference level that was asked for and has not come."""
-        codings = structure.book.codings if (structure := self.structure) else ()
-        return [
-            f"{variable.label} has no level {variable.reference!r} so far, so its first level "
-            f"is the reference. {nearest(str(variable.reference), levels.shown)}"
-            for variable, levels in zip(self.specification.variables, codings, strict=False)
-            if isinstance(levels, Levels) and variable.reference is not None
-            if levels.code(variable.reference) < 0
-        ]
+        """Returns a warning for each part of the formula that has had no effect so far."""
+        return remarks(structure) if (structure := self.structure) else []
+
+    def describe(self) -> list[str]:
+        """Returns lines for a summary, which say what the formula's text does not."""
+        book, lines = self.book, []
+        if book and book.outcomes:
+            other, event = (f"{outcome!r:.60}" for outcome in book.outcomes)
+            lines.append(f"event: {self.specification.response.text} is {event}, not {other}")
+        if book and book.grammar == 1 and (change := _change_of_grammar(self.text)):
+            lines.append(f"read as by rwsjax 0.2, which {change}")
+        return lines
+
+
+_READ_OTHERWISE = "gave this formula another meaning"
+
+
+def _change_of_grammar(text: str) -> str:
+    """Says how grammar 1 differs from today's for this formula, or returns "" if it does not."""
+    old = parse(text, 1)
+    try:
+        if old.meaning != parse(text).meaning:
+            return _READ_OTHERWISE
+    except ValueError:
+        return _READ_OTHERWISE
+    return "compared dates in UTC" if any(e.may_compare_times for e in old.expressions) else ""
 
 
 _contrasts = functools.lru_cache(32)(Contrasts)
@@ -161,13 +177,15 @@ _contrasts = functools.lru_cache(32)(Contrasts)
 
 @functools.lru_cache(32)
 def _structure(text: str, notes: bytes) -> Structure | None:
-    return Structure(parse(text), Codebook.from_data(json.loads(notes))) if notes else None
+    if not notes:
+        return None
+    book = Codebook.from_data(json.loads(notes))
+    return Structure(parse(text, book.grammar), book)
 
 
 def codebook_of(model: Model) -> Codebook | None:
     """Returns the codebook of a formula that has seen rows, and None for any other model."""
-    structure = model.encoder and model.encoder.structure
-    return structure and structure.book
+    return model.encoder and model.encoder.book
 
 
 def with_codebook(model: Model, book: Codebook | None, old: Structure | None = None) -> Model:
@@ -180,7 +198,7 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     if book is None:
         blank = replace(encoder, notes=np.zeros(1, np.uint8))
         return replace(model, layout=_lay_out(model.layout, None, False), encoder=blank)
-    structure, equation = Structure(encoder.specification, book), model.layout.equation
+    structure, equation = Structure(parse(encoder.text, book.grammar), book), model.layout.equation
     structure.check_size(equation.reported)
     if encoder.clustered:
         book = book.with_clusters((), structure.groups(equation.dimension))
@@ -202,7 +220,7 @@ def _essence(structure: Structure) -> Any:
     codings = [
         (c.origin, c.unit, structure.knots(v)) if isinstance(c, Range) else c for v, c in each
     ]
-    return replace(structure.book, codings=()), codings
+    return replace(structure.book, codings=(), outcomes=None, unmatched=()), codings
 
 
 def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basis:
@@ -275,7 +293,13 @@ def reconcile(
     ours, theirs = codebook_of(model), codebook_of(other)
     book = ours or theirs
     if ours and theirs and ours != theirs:
-        book = ours.joined(theirs, model.encoder.specification.variables)
+        change = ours.grammar != theirs.grammar and _change_of_grammar(model.encoder.text)
+        began = f"One of these states was begun by rwsjax 0.2, which {change}."
+        if change == _READ_OTHERWISE:
+            raise ValueError(f"{began} So they cannot be merged: fit its rows again.")
+        if change:
+            warn(f"{began} If the formula compares times that have a zone, fit its rows again.")
+        book = ours.joined(theirs, model.encoder.specification)
     model, fit = _grow(model, fit, book)
     return model, fit, _grow(other, added, codebook_of(model))[1]
 
@@ -308,12 +332,12 @@ def identify(item: Part | Batch) -> Batch:
     def numbers(column: Column) -> np.ndarray:
         if column.labels is None:
             return column.values
-        checksums = [
-            zlib.crc32(name_of(v).encode(errors="replace")) % HASHES for v in column.labels
-        ]
-        return np.array([*checksums, np.nan])[column.values]
+        table = np.full(len(column.labels) + 1, np.nan)
+        for code in column.present():
+            table[code] = zlib.crc32(name_of(column.labels[code]).encode(errors="replace")) % HASHES
+        return table[column.values]
 
-    y, variables, *others = item.values
+    y, variables, *others, _ = item.values
     columns = [*map(numbers, variables), *(field for field in others if field is not None)]
     x, largest = np.stack([y, *columns], 1), np.finfo(np.float32).max
     return unchecked({"y": y.clip(-largest, largest), "x": x.clip(-largest, largest)})
@@ -350,7 +374,32 @@ def formula(
     """
     if not isinstance(text, str):
         raise TypeError(f'text must be a formula such as "y ~ x + g"; got {type(text).__name__}.')
-    parse(text)
+    specification = parse(text)
+    model = blank_model(
+        text, equation, weight=weight, frequency=frequency, cluster=cluster, keep=keep
+    )
+    if specification.failures and not is_binary(model.layout.equation):
+        raise ValueError("cbind(successes, failures) needs the equation equations.binomial().")
+    if idle := specification.idle:
+        warnings.warn(
+            f"The formula subtracts {idle[0]:.80}, which is not among the terms before it in the "
+            "same brackets. That has no effect. For a difference of columns, write I(a - b).",
+            stacklevel=3,
+        )
+    return model
+
+
+def blank_model(
+    text: str,
+    equation: Equation | None,
+    *,
+    weight: str | None,
+    frequency: str | None,
+    cluster: str | None,
+    keep: int | None,
+) -> Model:
+    """Returns a formula's model with no codebook. It leaves the text unread, since a file's text
+    may be in an earlier grammar."""
     given = {"weight": weight, "frequency": frequency, "cluster": cluster}
     for role, name in given.items():
         if not isinstance(name, str | None):

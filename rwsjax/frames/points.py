@@ -10,18 +10,20 @@ from ..data.arguments import whole
 from ..data.warning import warn
 from .columns import Column, as_dates
 from .contrasts import Contrasts
-from .encoding import encode_variable, offset_of, variable_of, x_and_z
-from .expressions import nearest
+from .encoding import columns_of, encode_variable, names_to_read, offset_of, variable_of, x_and_z
 from .levels import Levels
+from .mistakes import nearest
+from .parsing import parse
 from .ranges import OUTSIDE, Range
-from .sources import is_frame, read_frame, row_count
+from .sources import is_frame, row_count
 from .structure import Structure
 
 
 def term_index(structure: Structure, term: Any) -> int:
     """Returns the index of `term`, a label or an index, among the terms but the intercept.
 
-    A smooth's label may leave out its keywords, so "s(x)" finds "s(x, k=10)".
+    A smooth's label may leave out its keywords, so "s(x)" finds "s(x, k=10)". And "(1 | g)" finds
+    "re(g)".
     """
     terms = [t for t in structure.shape.terms if t.variables]
     if not isinstance(term, str):
@@ -30,6 +32,8 @@ def term_index(structure: Structure, term: Any) -> int:
     def normalise(label: str) -> str:
         return re.sub(r"[\s`]", "", label).replace('"', "'")
 
+    if term.startswith("(") and len(own := parse(f"y ~ {term}").terms) == 2:
+        term = own[1].label
     exact = [normalise(t.label) for t in terms]
     short = [re.sub(r",\w+=.*", ")", label) for label in exact]
     for labels in (exact, short):
@@ -54,12 +58,13 @@ def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int |
         term = term_index(structure, term)
         read, offsets = [t for t in structure.shape.terms if t.variables][term].variables, ()
     expressions = [*(specification.variables[v].expression for v in read), *offsets]
-    wanted = list(dict.fromkeys(name for e in expressions for name in e.columns))
+    names = dict.fromkeys(name for e in expressions for name in e.columns)
+    wanted = names_to_read(specification, structure.book, names)
     if data is None and not wanted:
         data = {}
     elif term is not None and len(wanted) == 1 and data is not None and not is_frame(data):
         data = {wanted[0]: data}
-    frame = read_frame(data, wanted, broadcast=True)
+    frame = columns_of(data, structure.book, wanted, broadcast=True)
     rows = len(frame[wanted[0]]) if wanted else row_count(data) or 0
     columns = {v: variable_of(specification.variables[v], frame, structure.coding(v)) for v in read}
     points = points_at(structure, columns, rows, term, clustered=encoder.clustered)

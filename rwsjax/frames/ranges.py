@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..layouts.columns import DEGREE
+from ..smoothing.bsplines import BSplines
 from ..smoothing.lattice import GROWTHS, ROWS_FOR_A_STRAY, Span
 from .parsing import Variable
 
@@ -45,6 +46,10 @@ def power_of_two(least: float) -> float:
     return 2.0 ** min(math.ceil(math.log2(least)), 1023)
 
 
+def are_finite(*values: object) -> bool:
+    return all(isinstance(value, int | float) and math.isfinite(value) for value in values)
+
+
 def origin_and_unit(values: np.ndarray) -> tuple[float, float]:
     """Returns a round number near the values' median, and a power of two near their spread."""
     low, middle, high = np.quantile(values[:: -(-len(values) // _FIRST_ROWS)], [0.1, 0.5, 0.9])
@@ -63,6 +68,10 @@ class Scale:
     time: bool
     peak: float = 0.0
     """A power of two that no row's distance from the origin exceeds."""
+
+    def is_valid(self) -> bool:
+        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        return are_finite(self.origin, self.unit, self.peak) and self.unit > 0 and self.peak >= 0
 
     def including(self, values: np.ndarray) -> "Scale":
         farthest = max(values.max() - self.origin, self.origin - values.min())
@@ -95,6 +104,11 @@ class Range:
     rows: int = 0
     """The number of rows so far, which stops counting once they are no longer few."""
 
+    def is_valid(self) -> bool:
+        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        finite = are_finite(self.origin, self.unit, self.low, self.high, self.pressure, self.rows)
+        return finite and self.unit > 0 and self.low <= self.high
+
     def admitting(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
         """Returns the range with these rows, and which of them are strays or beyond the domain."""
         if variable.period:
@@ -123,7 +137,8 @@ class Range:
     def knots(self, variable: Variable) -> Knots:
         """Returns the knots. Those of a learned range are at the multiples of a power of two.
 
-        So they depend on its ends alone, and any coarser spline is a sum of the finer ones.
+        So they depend on its ends alone, and any coarser spline is a sum of the finer ones. For
+        knots that the formula lists, these are as many even ones.
         """
         if variable.period:
             return Knots(0.0, variable.period / variable.k, variable.k)
@@ -139,6 +154,15 @@ class Range:
             if pieces <= most:
                 return Knots(first * spacing, spacing, pieces)
             spacing *= 2
+
+    def functions(self, variable: Variable) -> BSplines | None:
+        """Returns the B-splines on the knots that the formula lists, in encoded units, or None."""
+        if not (variable.knots and variable.domain):
+            return None
+        low, high, *knots = (
+            (x - self.origin) / self.unit for x in variable.domain + variable.knots
+        )
+        return BSplines((low, high), tuple(knots), DEGREE)
 
     def ends(self, variable: Variable) -> tuple[float, float]:
         """Returns the ends of the rows' range, of the domain, or of one cycle."""

@@ -3,6 +3,7 @@
 A source is read in *slabs*: pieces that are small enough to hold in memory.
 """
 
+import collections
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from ..data.batch import Batch
 from ..extras import require
 from .columns import Column, read_column
-from .expressions import Mistake, nearest
+from .mistakes import Mistake, nearest
 
 _EAGER_SLAB, _LAZY_SLAB = 2**22, 2**18
 """The rows in a slab of an in-memory frame, and of a lazy source.
@@ -54,14 +55,22 @@ def _is_lazy(source: Any) -> bool:
     return hasattr(_as_narwhals(source), "collect")
 
 
-def check_names(wanted: Iterable[str], names: Iterable[Any]) -> None:
-    """Raises unless each of the `wanted` columns occurs exactly once in `names`."""
-    names = list(names)
-    for name in wanted:
-        if name not in names:
-            raise Mistake(f"The data have no column {name!r}. {nearest(name, names)}", name)
-        if names.count(name) > 1:
-            raise Mistake(f"The data have {names.count(name)} columns named {name!r}.", name)
+class IfPresent(str):
+    """The name of a column that is wanted only if the data have it."""
+
+    __slots__ = ()
+
+
+def find_names(wanted: Iterable[str], names: Iterable[Any]) -> list[str]:
+    """Returns the `wanted` columns to read, and raises unless each occurs once in `names`."""
+    counts = collections.Counter(names)
+    found = [str(name) for name in wanted if name in counts or not isinstance(name, IfPresent)]
+    for name in found:
+        if name not in counts:
+            raise Mistake(f"The data have no column {name!r:.200}. {nearest(name, counts)}", name)
+        if counts[name] > 1:
+            raise Mistake(f"The data have {counts[name]} columns named {name!r}.", name)
+    return found
 
 
 def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
@@ -73,13 +82,10 @@ def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
             f"{type(frame).__name__}. {cure}"
         )
     if isinstance(frame, Mapping | np.ndarray) or _library(frame) == "pandas":
-        check_names(
-            wanted, frame.dtype.names or () if isinstance(frame, np.ndarray) else frame.keys()
-        )
-        return {name: frame[name] for name in wanted}
+        names = frame.dtype.names or () if isinstance(frame, np.ndarray) else frame.keys()
+        return {name: frame[name] for name in find_names(wanted, list(names))}
     frame = _as_narwhals(frame)
-    check_names(wanted, frame.columns)
-    return {name: frame.get_column(name).to_native() for name in wanted}
+    return {name: frame.get_column(name).to_native() for name in find_names(wanted, frame.columns)}
 
 
 def _is_scalar(value: Any) -> bool:
@@ -160,11 +166,9 @@ def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
     """Returns an iterator over the slabs of a pyarrow, polars, DuckDB or Dask source."""
     if _library(source) == "pyarrow":
         schema = getattr(source, "projected_schema", None) or source.schema
-        check_names(wanted, schema.names)
-        return _regroup(_arrow_batches(source, wanted))
+        return _regroup(_arrow_batches(source, find_names(wanted, schema.names)))
     frame = _as_narwhals(source)
-    check_names(wanted, frame.collect_schema().names())
-    chosen = frame.select(wanted).to_native()
+    chosen = frame.select(find_names(wanted, frame.collect_schema().names())).to_native()
     if _library(chosen) == "polars":
         return iter(chosen.collect_batches(chunk_size=_LAZY_SLAB))
     if _library(chosen) == "duckdb":

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..layouts.columns import Axis, Block, Columns, Lattices
+from ..layouts.columns import Axis, Block, Columns, Kind, Lattices
 from .codebook import MOST_GROUPS, Codebook
 from .levels import Levels, too_many
 from .parsing import MAX_COEFFICIENTS, Specification, Term
@@ -37,6 +37,10 @@ _MOST_GROUP_NUMBERS, _LEAST_GROUPS = 2**25, 16
 
 A wide design gets fewer groups to stay within this, but never fewer than `_LEAST_GROUPS`.
 """
+
+_MOST_COMPONENTS = 20_000
+"""The limit on Σ2ᵏ over the terms, where k is a term's number of factors. Unless factors have a
+single level, any model that passes it has far too many coefficients."""
 
 Component = frozenset[int]
 
@@ -65,12 +69,19 @@ class Shape:
         """
         given = self.specification.terms
         plain = [term for term in given if not term.penalised]
+        crossed = [len(self.factors.intersection(term.variables)) for term in plain]
+        if sum(2**count for count in crossed) > _MOST_COMPONENTS:
+            raise ValueError(
+                f"This formula has over {MAX_COEFFICIENTS:,} coefficients, since it crosses up to "
+                f"{max(crossed)} factors in one term. Ask for interactions of a lower order."
+            )
+        spanned = {part for term in plain for part in self._components(term)}
         for term in given:
             by = self.carrier(term)
-            spanned = {part for other in plain for part in self._components(other)}
             if by is not None and by <= self.factors and by not in spanned:
                 labels = [self.specification.variables[v].label for v in by] or ["Intercept"]
                 plain.insert(len(plain) if by else 0, Term(labels[0], tuple(by)))
+                spanned |= {by, frozenset()}
         return plain + [term for term in given if term.penalised]
 
     def carrier(self, term: Term) -> Component | None:
@@ -85,8 +96,9 @@ class Shape:
 
     def _components(self, term: Term) -> list[Component]:
         """Returns the term's numeric variables combined with each subset of its factors."""
-        choices = [((v,), ()) if v in self.factors else ((v,),) for v in term.variables]
-        return [frozenset(sum(chosen, ())) for chosen in itertools.product(*choices)]
+        numbers = frozenset(term.variables) - self.factors
+        choices = [((v,), ()) for v in term.variables if v in self.factors]
+        return [numbers.union(*chosen) for chosen in itertools.product(*choices)]
 
     @cached_property
     def components(self) -> list[Component]:
@@ -103,11 +115,18 @@ class Shape:
         """Whether subtracting a constant from a numeric variable leaves the model unchanged.
 
         It does if each component with the variable also occurs without it, and the variable
-        multiplies no smooth.
+        multiplies no smooth or random effect.
         """
-        multiplies = any(variable in term.variables for term in self.terms if term.penalised)
-        own = (c - {variable} for c in self.components if variable in c)
-        return not multiplies and all(lower in self.components for lower in own)
+        return variable not in self._tied_to_zero
+
+    @cached_property
+    def _tied_to_zero(self) -> set[int]:
+        found = {v for term in self.terms if term.penalised for v in term.variables}
+        components, sizes = set(self.components), set(map(len, self.components))
+        for c in components:
+            own = c - self.factors - found
+            found |= {v for v in own if len(c) - 1 not in sizes or c - {v} not in components}
+        return found
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -134,9 +153,10 @@ class Shape:
         return [*plain, *((term.variables, term) for term in self.terms if term.penalised)]
 
     @cached_property
-    def axes(self) -> list[int]:
-        """The variables that occur in some block. Each is one column of x."""
-        return sorted({v for variables, _ in self.blocks for v in variables})
+    def axes(self) -> dict[int, int]:
+        """The variables that occur in some block, in order, each with its column of x."""
+        found = sorted({v for variables, _ in self.blocks for v in variables})
+        return {v: column for column, v in enumerate(found)}
 
 
 def _combine_pieces(parts: list[tuple[Component, Component]]) -> list[tuple[Component, Component]]:
@@ -184,7 +204,8 @@ class Structure:
         if isinstance(coding, Scale):
             return Axis("number", 1)
         if isinstance(coding, Range):
-            return Axis("cycle" if variable.period else "curve", room_for(variable))
+            kind: Kind = "cycle" if variable.period else "curve"
+            return Axis(kind, room_for(variable), coding.functions(variable))
         grain = max(power_of_two(len(coding)) / steps, 1 if steps > 1 else _LEAST_ROOM)
         room = int(math.ceil(len(coding) / grain) * grain)
         return Axis("random" if variable.use == "random" else "factor", room)
@@ -192,12 +213,12 @@ class Structure:
     @cached_property
     def layout(self) -> Columns:
         """The columns of the working design, with spare ones for future levels and knots."""
-        shape = self.shape
+        shape, components = self.shape, set(self.shape.components)
         blocks = tuple(
             Block(
-                axes=tuple(map(shape.axes.index, variables)),
+                axes=tuple(shape.axes[v] for v in variables),
                 label=term.label if term else "",
-                centred=term is not None and shape.carrier(term) in shape.components,
+                centred=term is not None and shape.carrier(term) in components,
             )
             for variables, term in shape.blocks
         )
@@ -207,6 +228,11 @@ class Structure:
         )
         return roomy if roomy.count <= _WIDE else tight
 
+    def size(self, piece: Piece) -> int:
+        """Returns the number of the piece's columns in the user's design."""
+        factors = (v for v in piece.variables if v in self.shape.factors)
+        return math.prod(len(self.coding(v)) - (v in piece.reduced) for v in factors)
+
     def check_size(self, components: int) -> None:
         """Raises if the model has too many coefficients, before any array is made for them.
 
@@ -215,20 +241,15 @@ class Structure:
         variables = self.specification.variables
         levels = {v: len(self.coding(v)) for v in self.shape.factors}
         sizes = {
-            piece.variables: math.prod(
-                levels.get(v, 1) - (v in piece.reduced) for v in piece.variables
-            )
-            for piece in self.shape.pieces
+            term.variables: math.prod(levels.get(v) or variables[v].k or 1 for v in term.variables)
+            for term in self.shape.terms
         }
-        count = sum(sizes.values())
-        for term in self.shape.terms:
-            if term.penalised:
-                each = (levels.get(v) or variables[v].k or 1 for v in term.variables)
-                count += (size := math.prod(each))
-                sizes[term.variables] = size
         # Spare room and a factor's own overlap can add columns, but not without bound.
-        if max(count, self.layout.count / 2) * components <= MAX_COEFFICIENTS:
-            return
+        if self.layout.count / 2 * components <= MAX_COEFFICIENTS:
+            penalised = (sizes[term.variables] for term in self.shape.terms if term.penalised)
+            count = sum(map(self.size, self.shape.pieces)) + sum(penalised)
+            if count * components <= MAX_COEFFICIENTS:
+                return
         largest = max(sizes, key=lambda own: sizes[own])
         if factors := [v for v in largest if v in levels]:
             worst = max(factors, key=lambda v: levels[v])
@@ -257,7 +278,9 @@ class Structure:
                 (start, spacing, pieces), unit = self.knots(v), coding.unit
                 rows.append(((start - coding.origin) / unit, spacing / unit, pieces, unit))
             else:
-                rows.append((0, 1, len(coding) if isinstance(coding, Levels) else 1, 1))
+                rows.append(
+                    (0, 1, len(coding), 1) if isinstance(coding, Levels) else (0, 1, 1, coding.unit)
+                )
         return Lattices(*np.array(rows, float).reshape(-1, 4).T)
 
     @cached_property
@@ -274,4 +297,4 @@ class Structure:
     def room(self, v: int) -> int:
         """Returns the number of columns reserved for variable `v`, which is 1 for a number."""
         axes = self.shape.axes
-        return self.layout.axes[axes.index(v)].room if v in axes else 1
+        return self.layout.axes[axes[v]].room if v in axes else 1

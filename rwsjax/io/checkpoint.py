@@ -14,7 +14,7 @@ from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_ar
 from .records import describe, from_arrays, rebuild, to_arrays
 
 FORMAT = "rwsjax state"
-VERSION = 3
+VERSION = 4
 
 _MAX_HEADER = 2**22
 """The longest header, in bytes. Nearly all of a long one is the names of a formula's levels."""

@@ -11,7 +11,7 @@ from ..engine import algebra
 from ..engine.state import Model, State, check_state, on_host
 from ..extras import require
 from ..frames.model import codebook_of, with_codebook
-from ..frames.sources import check_names
+from ..frames.sources import find_names
 from ..numerics.floats import real
 from ..verbs import merge, update
 from .streaming import stream
@@ -54,7 +54,7 @@ def fit(
         if columns:
             raise TypeError(f"A formula names its own columns. Leave out {', '.join(columns)}.")
         with model.encoder.pointing():
-            check_names(needed := model.encoder.wanted, frame.columns)
+            needed = find_names(model.encoder.wanted, frame.columns)
     elif y is None:
         raise TypeError("y must name the response's column.")
     for field, names in columns.items():

@@ -12,11 +12,13 @@ from ..estimation.family import GOODNESS
 from ..estimation.layout import Layout
 from ..estimation.sums import Running
 from ..frames.codebook import Codebook
-from ..frames.model import codebook_of, with_codebook
+from ..frames.model import blank_model, codebook_of, with_codebook
+from ..frames.parsing import parse
+from ..frames.syntax import GRAMMAR
 from ..numerics.floats import real
 from ..numerics.xla.packing import pack
 from ..smoothing.schedules import Power
-from .archive import Refused
+from .archive import Corrupt, Refused
 
 _PREFIXES = {
     "stats.centre": "centre",
@@ -100,8 +102,9 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
                 "Load it with the version that saved it."
             )
     equation = makers[header["equation"]["name"]](**arguments("equation"))
-    make, learned = CONSTRUCTORS[header["model"]["name"]], header.get("learned")
-    book = Codebook.from_data(learned) if learned else None
+    make, book = CONSTRUCTORS[header["model"]["name"]], None
+    if header["model"]["name"] == "formula":
+        make, book = blank_model, _read_codebook(header)
     model = check_limits(make(equation=equation, **arguments("model")))
     if like is None:
         return with_codebook(model, book)
@@ -113,6 +116,18 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
     except ValueError as error:
         raise Refused(error) from None
     return with_codebook(jax.tree.map(lambda leaf: leaf.copy(), like), book)
+
+
+def _read_codebook(header: dict[str, Any]) -> Codebook | None:
+    """Returns a formula's codebook, or None if it has seen no rows. Checks it, and the text."""
+    book = Codebook.from_data(header["learned"]) if header.get("learned") else None
+    grammar = book.grammar if book else 1 if header["version"] <= 3 else GRAMMAR
+    if grammar not in range(1, GRAMMAR + 1):
+        raise Corrupt("its grammar is unknown")
+    specification = parse(header["model"]["arguments"]["text"], grammar)
+    if book:
+        book.check(specification)
+    return book
 
 
 class _Unpacked(NamedTuple):

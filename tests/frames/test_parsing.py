@@ -11,7 +11,8 @@ from tables import encoded, frame, labels
 
 import rwsjax as rws
 from rwsjax.frames.columns import read_column
-from rwsjax.frames.expressions import Expression, parse_call
+from rwsjax.frames.expressions import Expression
+from rwsjax.frames.syntax import parse_call
 
 pytestmark = pytest.mark.float64
 
@@ -76,7 +77,7 @@ def test_the_reference_is_declared_or_sorted_whatever_the_order_of_arrival():
 
 def evaluate(text, **columns):
     frame = {name: read_column(name, values) for name, values in columns.items()}
-    return Expression.of(parse_call(text)).evaluate(frame).numeric().values
+    return Expression.of(parse_call(text)[1]).evaluate(frame).numeric().values
 
 
 def test_missing_stays_missing_and_what_has_no_value_is_invalid():
@@ -129,7 +130,7 @@ MISTAKES = {
     "y ~ log(s(x))": ("term of its own", "s"),
     "y ~ x + yaer": ("Did you mean 'year'", "yaer"),
     "y > 0 ~ x": (r"inside I\(...\)", ">"),
-    "y ~ x + (1|g)": (r"write re\(g\)", "|"),
+    "y ~ x + (x|g)": (r"write \(x \|\| g\)", "|"),
     "y ~ I(x[0])": ("not arithmetic", "x[0]"),
 }
 
@@ -143,6 +144,7 @@ def test_a_mistake_is_pointed_at(text):
     assert shown[mark.index("^") : len(mark)] == culprit
 
 
+@pytest.mark.filterwarnings("ignore:The formula subtracts")
 def test_no_text_is_run_as_code_and_none_hangs(rng, monkeypatch, tmp_path):
     d = {name: frame()[name].to_numpy()[:30] for name in ("y", "x", "g")}
     encoded("y ~ s(x) + g", d)  # so that nothing is imported later
