@@ -174,11 +174,11 @@ def cluster_hashes(column: Column) -> np.ndarray:
     """Returns the hash of each row's cluster, or NaN where missing. 1, 1.0 and "1" hash alike."""
     values = column.values
     if column.labels is None and values.dtype.kind in "iu":
-        return _hash_integers(values.astype(np.int64))
+        return hash_integers(values.astype(np.int64))
     if column.labels is None:
         values = np.nan_to_num(values.astype(float))
         if (np.abs(values) < 2**62).all() and not (values % 1).any():
-            return np.where(column.missing, np.nan, _hash_integers(values.astype(np.int64)))
+            return np.where(column.missing, np.nan, hash_integers(values.astype(np.int64)))
         column = column.as_labels()
 
     def as_bits(label: Any) -> int:
@@ -190,13 +190,13 @@ def cluster_hashes(column: Column) -> np.ndarray:
 
     assert column.labels is not None
     table, present = np.full(len(column.labels) + 1, np.nan), column.present()
-    table[present] = _hash_integers(
+    table[present] = hash_integers(
         np.array([as_bits(column.labels[c]) for c in present], np.uint64)
     )
     return table[column.values]
 
 
-def _hash_integers(values: np.ndarray) -> np.ndarray:
+def hash_integers(values: np.ndarray) -> np.ndarray:
     """Hashes 64-bit integers to floats in [0, HASHES), with the finaliser of SplitMix64.
 
     Saved files hold these hashes, so this function must never change.

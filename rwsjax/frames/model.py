@@ -9,7 +9,7 @@ import functools
 import json
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -58,16 +58,25 @@ _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 
 
 class Part(NamedTuple):
-    """Some rows of a slab. The slab's first part also has all of its rows, to make room for."""
+    """Some rows of a slab, which go into a state as one batch."""
 
     values: Values
-    slab: Values | None
-    length: int
+    slab: Values
+    """These rows, and all the later ones of their slab."""
+    length: int = 0
     """The length to pad to, so that a stream's short last batch compiles nothing."""
+    foreseen: bool = False
+    """Whether an earlier part has made room for the levels and ranges of `slab`."""
 
     @property
     def y(self) -> np.ndarray:
         return self.values.y
+
+    def split(self, rows: int) -> tuple["Part", "Part"]:
+        """Returns the first `rows` rows, and the rest."""
+        rest = slice(rows, None)
+        head = self._replace(values=self.values.take(slice(rows)))
+        return head, Part(self.values.take(rest), self.slab.take(rest), self.length)
 
 
 @pytree
@@ -278,8 +287,8 @@ def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fi
     encoded."""
     encoder, equation = model.encoder, model.layout.equation
     if not isinstance(frame, Part):
-        frame = Part(values := encoder.read(frame, equation), values, 0)
-    if frame.slab is not None:
+        frame = Part(values := encoder.read(frame, equation), values)
+    if not frame.foreseen:
         model, fit = _grow(
             model, fit, learn(encoder.specification, equation, codebook_of(model), frame.slab)
         )
@@ -304,13 +313,13 @@ def reconcile(
     return model, fit, _grow(other, added, codebook_of(model))[1]
 
 
-def split_source(source: Any, current: Callable[[], Model]) -> Iterator[Part | Batch]:
+def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | Batch]:
     """Reads a source one batch at a time. `current` gives the model as it then stands."""
     encoder, equation, length = current().encoder, current().layout.equation, 0
     numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
     most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
-    with encoder.pointing():
-        for slab in frame_slabs(source, encoder.wanted):
+    with encoder.pointing(), contextlib.closing(frame_slabs(source, encoder.wanted)) as slabs:
+        for slab in slabs:
             if isinstance(slab, Batch):
                 yield slab
                 continue
@@ -319,9 +328,8 @@ def split_source(source: Any, current: Callable[[], Model]) -> Iterator[Part | B
                 length = max(length, padded_length(min(rows, most)))
             padded = length if rows > _SHORTEST_PADDED * length else 0
             for first in range(0, max(rows, 1), most):
-                yield Part(
-                    values.take(slice(first, first + most)), None if first else values, padded
-                )
+                rest = values.take(slice(first, None))
+                yield Part(rest.take(slice(most)), rest, padded, foreseen=first > 0)
 
 
 def identify(item: Part | Batch) -> Batch:

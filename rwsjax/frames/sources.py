@@ -4,15 +4,16 @@ A source is read in *slabs*: pieces that are small enough to hold in memory.
 """
 
 import collections
+import contextlib
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..data.batch import Batch
-from ..extras import require
+from ..extras import check_version, require
 from .columns import Column, read_column
 from .mistakes import Mistake, nearest
 
@@ -126,14 +127,25 @@ def row_count(source: Any) -> int | None:
 
 
 def can_repeat(source: Any) -> bool:
-    """Whether `source` can be read again from its start, unlike an iterator."""
+    """Whether `source` may give its rows again, unlike an iterator or a reader.
+
+    A query or a scanner may still hide one of those, which only reading it shows.
+    """
+    if isinstance(source, list | tuple):
+        return all(map(can_repeat, source))
     return not (isinstance(source, Iterator) or hasattr(source, "read_next_batch"))
 
 
-def frame_slabs(source: Any, wanted: Sequence[str]) -> Iterator[Any]:
+def in_memory(source: Any) -> bool:
+    """Whether `source` is a frame or a list of frames, and so has the same rows on every pass."""
+    return all(map(is_frame, source if isinstance(source, list | tuple) else [source]))
+
+
+def frame_slabs(source: Any, wanted: Sequence[str]) -> Generator[Any]:
     """Yields `source` as in-memory frames of bounded size that hold the `wanted` columns.
 
-    If `source` is an iterable, any `Batch` in it is passed on unchanged.
+    If `source` is an iterable, any `Batch` in it is passed on unchanged. Closing the generator
+    closes the reader that it is on.
     """
     if is_frame(source):
         columns = _native_columns(source, wanted)
@@ -163,48 +175,74 @@ def frame_slabs(source: Any, wanted: Sequence[str]) -> Iterator[Any]:
 
 
 def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
-    """Returns an iterator over the slabs of a pyarrow, polars, DuckDB or Dask source."""
+    """Yields the slabs of a pyarrow, polars, DuckDB or Dask source."""
     if _library(source) == "pyarrow":
         schema = getattr(source, "projected_schema", None) or source.schema
-        return _regroup(_arrow_batches(source, find_names(wanted, schema.names)))
+        names = find_names(wanted, schema.names)
+        with contextlib.closing(_arrow_reader(source, names)) as reader:
+            yield from _regroup(batch.select(names) for batch in reader)
+        return
     frame = _as_narwhals(source)
     chosen = frame.select(find_names(wanted, frame.collect_schema().names())).to_native()
     if _library(chosen) == "polars":
-        return iter(chosen.collect_batches(chunk_size=_LAZY_SLAB))
-    if _library(chosen) == "duckdb":
-        reader = getattr(chosen, "to_arrow_reader", None) or chosen.fetch_arrow_reader
-        return _regroup(reader(_LAZY_SLAB))
-    if hasattr(chosen, "partitions"):
-        return (part.compute() for part in chosen.partitions)
-    raise TypeError(
-        f"{type(source).__name__} cannot be read in pieces. Give an iterable of frames."
-    )
+        check_version("polars", (1, 37), "an error in a lazy frame looks like the end of its rows")
+        yield from chosen.collect_batches(chunk_size=_LAZY_SLAB)
+    elif _library(chosen) == "duckdb":
+        check_version("duckdb", (2, 0), "another query can silently cut a relation's rows short")
+        with contextlib.closing(chosen.to_arrow_reader(_LAZY_SLAB)) as reader:
+            yield from _regroup(map(_with_ordered_enums, reader))
+    elif hasattr(chosen, "partitions"):
+        yield from (part.compute() for part in chosen.partitions)
+    else:
+        raise TypeError(
+            f"{type(source).__name__} cannot be read in pieces. Give an iterable of frames."
+        )
 
 
-def _arrow_batches(source: Any, wanted: list[str]) -> Iterator[Any]:
-    """Returns the `wanted` columns of a pyarrow reader, scanner or dataset as record batches."""
-    if hasattr(source, "read_next_batch") or hasattr(source, "projected_schema"):
-        batches = source if hasattr(source, "read_next_batch") else source.to_batches()
-        return (batch.select(wanted) for batch in batches)
+def _arrow_reader(source: Any, names: list[str]) -> Any:
+    """Returns a reader of a pyarrow reader, scanner or dataset, with at least these columns."""
+    if hasattr(source, "read_next_batch"):
+        return source
+    if hasattr(source, "projected_schema"):
+        return source.to_reader()
     # pyarrow's threads would read ahead of a slower consumer without bound.
-    return source.to_batches(
-        columns=wanted,
+    return source.scanner(
+        columns=names,
         batch_size=_LAZY_SLAB,
         batch_readahead=0,
         fragment_readahead=0,
         use_threads=False,
-    )
+    ).to_reader()
 
 
-def _regroup(batches: Iterable[Any]) -> Iterator[Any]:
+def _with_ordered_enums(batch: Any) -> Any:
+    """Marks the dictionaries of a DuckDB batch as ordered, since each is a declared ENUM."""
+    columns = [
+        c.from_arrays(c.indices, c.dictionary, ordered=True) if hasattr(c, "dictionary") else c
+        for c in batch.columns
+    ]
+    return batch.from_arrays(columns, batch.schema.names)
+
+
+def _regroup(batches: Iterator[Any]) -> Iterator[Any]:
     """Regroups Arrow record batches of any sizes into tables of `_LAZY_SLAB` rows.
 
-    The last table holds the rows that are left over.
+    The last table holds the rows that are left over. It comes even if the source raises, and then
+    the error follows it.
     """
     table, rows = require("pyarrow", "examples").Table, 0
     waiting: list[Any] = []
-    for batch in batches:
-        waiting, rows = [*waiting, batch], rows + len(batch)
+    while True:
+        try:
+            waiting.append(next(batches))
+        except StopIteration:
+            break
+        except BaseException as error:
+            try:
+                yield from [table.from_batches(waiting)] if rows else []
+            finally:
+                raise error
+        rows += len(waiting[-1])
         while rows >= _LAZY_SLAB:
             whole = table.from_batches(waiting)
             yield whole.slice(0, _LAZY_SLAB)

@@ -9,11 +9,12 @@ from ..engine import counts
 from ..engine.state import State, open_state
 from ..estimation.equation import Equation
 from ..frames.model import formula
-from ..frames.sources import can_repeat
+from ..frames.sources import can_repeat, in_memory
 from ..inference.reading import Reading
 from ..verbs import rewind
 from .archive import PathLike
-from .streaming import stream
+from .resuming import Contents
+from .streaming import fold
 
 _NEAR_ENOUGH = 0.1
 """The approximation, in standard errors, at which no further pass is made."""
@@ -49,6 +50,7 @@ def fit(
         data: a frame, a lazy one, or an iterable of frames, as for `stream`.
         passes: how often to read the data. "auto" reads them again, if they can be, while the fit
             may be over 0.1 standard errors from the full-data fit, or its deviance 0.5.
+            A pass that does not give the same rows, in any order, is dropped with a warning.
         progress: as for `stream`.
         checkpoint, every: as for `stream`. The file follows the first pass.
 
@@ -67,7 +69,10 @@ def fit(
                 f"them; got {type(data).__name__}."
             )
         most = 1
-    state = stream(state, data, progress=progress, checkpoint=checkpoint, every=every)
+    # Least squares needs no second pass, and rows in memory cannot change.
+    exact = automatic and open_state(state)[0].layout.equation.linear
+    checked, first = most > 1 and not (exact or in_memory(data)), Contents()
+    state = fold(state, data, progress, checkpoint, every, watch=first.add if checked else None)
     if not open_state(state)[1].size.rows > 0:
         warn(f"None of the data's {_rows_read(state):,} rows could be used. See diagnostics.")
     last = math.nan
@@ -77,15 +82,29 @@ def fit(
             if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
                 break
             last = error
-        again = stream(rewind(state), data, progress=progress)
-        if (found := _rows_read(again)) != _rows_read(state):
-            warn(
-                f"The data had {_rows_read(state):,} rows, but {found:,} when read again. This is "
-                "the fit before that pass."
-            )
+        again = _pass_again(state, data, progress, first if checked else None)
+        if isinstance(again, str):
+            warn(f"{again} This is the fit before that pass. Pass passes=1 to read them only once.")
             break
         state = again
     return state
+
+
+def _pass_again(
+    state: State, data: Any, progress: bool | None, first: Contents | None
+) -> State | str:
+    """Returns the state after another pass or, if that did not give the same rows, a sentence
+    that says so. `first` is the checksum of the first pass, if it has one."""
+    start, later = rewind(state), Contents()
+    try:
+        again = fold(start, data, progress, watch=later.add if first else None)
+    except Exception as error:  # Each library has its own error for a source that is used up.
+        return f"The data could not be read again ({type(error).__name__}: {error!s:.200})."
+    if (found := _rows_read(again)) != _rows_read(state):
+        return f"The data had {_rows_read(state):,} rows, but {found:,} when read again."
+    if first and first.checksum != later.checksum:
+        return "The data had other rows when read again."
+    return again
 
 
 def _error(state: State) -> float:

@@ -1,6 +1,8 @@
 """Whether a source repeats the batches that a checkpoint holds, and the kept rows among them."""
 
+import itertools
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +13,8 @@ from ..data.batch import Batch, given
 from ..engine import counts
 from ..engine.state import Fit, State, open_state
 from ..estimation.sample import BOOKKEEPING
+from ..frames.codebook import hash_integers
+from ..frames.model import Part, identify
 from ..numerics.floats import real
 from .checkpoint import Stored
 from .records import named_sums
@@ -24,21 +28,60 @@ class Trail(NamedTuple):
     """How many of a source's batches a state holds, and a running checksum of them all.
 
     `marks` has that checksum as it stood after 1, 2, 4, ... batches, so that another source is
-    found out early.
+    found out early. A source that has grown gives a longer batch where it once ended. `cuts` has
+    the number, the rows and the checksum of each batch that was cut from such a one.
     """
 
     precision: str
     batches: int = 0
     checksum: int = 0
     marks: tuple[int, ...] = ()
+    cuts: tuple[tuple[int, int, int], ...] = ()
+    rows: int = 0
+    """The length of the last batch."""
+    ahead: int = 0
+    """The number of rows after the last batch for which a formula has already made room."""
 
-    def after(self, batch: Batch) -> "Trail":
+    def after(self, item: Part | Batch, batch: Batch) -> "Trail":
+        """Returns the trail with one more `item` of the source, which `batch` identifies."""
         checksum, batches = self.checksum, self.batches + 1
         for name, values in given(batch).items():
             checksum = zlib.crc32(f"{name}{values.shape}".encode(), checksum)
             checksum = zlib.crc32(np.ascontiguousarray(values, self.precision).data, checksum)
         marks = (*self.marks, checksum) if batches.bit_count() == 1 else self.marks
-        return Trail(self.precision, batches, checksum, marks)
+        ahead = len(item.slab.y) - len(item.y) if isinstance(item, Part) else 0
+        return Trail(self.precision, batches, checksum, marks, self.cuts, len(item.y), ahead)
+
+    @property
+    def end(self) -> tuple[int, int, int]:
+        """The last batch, as an entry of `cuts`."""
+        return self.batches, self.rows, self.checksum
+
+
+def _split(item: Part | Batch, rows: int) -> tuple[Any, Any]:
+    """Returns the first `rows` rows of a source's item, and the rest."""
+    if isinstance(item, Part):
+        return item.split(rows)
+    return jax.tree.map(lambda a: a[:rows], item), jax.tree.map(lambda a: a[rows:], item)
+
+
+class Contents:
+    """A checksum of a source's rows that ignores their order, and how they are cut into batches.
+
+    Values are rounded to float32, since a query's own sums may differ in their last digits.
+    """
+
+    def __init__(self) -> None:
+        self.checksum = 0
+
+    def add(self, item: Part | Batch) -> None:
+        mixed = np.zeros(len(item.y), np.uint64)
+        for values in given(identify(item)).values() if len(mixed) else ():
+            table = np.asarray(values, np.float32).reshape(len(mixed), -1)
+            # Adding 0 makes one value of 0 and −0.
+            for column in np.where(np.isnan(table), np.float32(np.nan), table + 0).T:
+                mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint32)
+        self.checksum += int(hash_integers(mixed).sum())
 
 
 class Record(NamedTuple):
@@ -59,7 +102,11 @@ class Record(NamedTuple):
         if "first" in notes:
             return Record(trail, ends=(notes["first"], notes["last"]))
         trail = trail._replace(
-            checksum=notes.get("checksum", 0), marks=tuple(notes.get("marks", ()))
+            checksum=notes.get("checksum", 0),
+            marks=tuple(notes.get("marks", ())),
+            cuts=tuple(map(tuple, notes.get("cuts", ()))),
+            rows=notes.get("rows", 0),
+            ahead=notes.get("ahead", 0),
         )
         return Record(trail, tuple(notes.get("starts", ())))
 
@@ -153,6 +200,58 @@ class Recovery:
             sample = replace(stored.fit.sample, table=self._table)  # type: ignore[arg-type]
             stored = stored._replace(fit=replace(stored.fit, sample=sample), held="rows")
         return stored.state()
+
+
+class Match:
+    """Compares the start of a source with a checkpoint's record, one item at a time."""
+
+    def __init__(self, record: Record, recovery: Recovery) -> None:
+        held = record.trail
+        self.record, self.recovery, self.seen = record, recovery, Trail(held.precision)
+        self._variety = Variety("float32" if record.ends else held.precision)
+        self._cuts = {cut[0]: cut for cut in (*held.cuts, held.end)}
+        self._agrees: bool | None = None
+        self._left: Any = None
+        self.is_telling = False
+        """Whether the two have agreed for too long for that to be chance."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the source has given all the checkpoint's batches."""
+        return self.seen.batches == self.record.trail.batches and bool(self._agrees)
+
+    @property
+    def is_over(self) -> bool:
+        return self._agrees is False or self.seen.batches == self.record.trail.batches
+
+    def take(self, item: Any) -> None:
+        """Compares an item, in the pieces that earlier runs learned as batches of their own."""
+        self._left = item
+        while self._left is not None and not self.is_over:
+            piece, batch, seen, self._left = self._next_piece(self._left)
+            self.recovery.offer(self.seen.batches, piece)
+            self.seen, self._agrees = seen, self.record.agrees(seen, batch)
+            if not self.is_telling:
+                self._variety.add(batch)
+                self.is_telling = bool(self._agrees) and self._variety.changes >= TELLING
+
+    def _next_piece(self, item: Any) -> tuple[Any, Batch, Trail, Any]:
+        """Returns the next batch, its identity, the trail with it, and the item's rest or None."""
+        cut = self._cuts.get(self.seen.batches + 1)
+        if cut and 0 < cut[1] < len(item.y):
+            head, rest = _split(item, cut[1])
+            if (seen := self.seen.after(head, batch := identify(head))).end == cut:
+                return head, batch, seen._replace(cuts=(*seen.cuts, cut)), rest
+        return item, (batch := identify(item)), self.seen.after(item, batch), None
+
+    def rest(self, items: Iterator[Any]) -> Iterator[Any]:
+        """Yields what follows the checkpoint's batches, given the source's later `items`."""
+        first = itertools.islice(items, 1) if self._left is None else [self._left]
+        for item in first:
+            # The checkpoint has no room for rows that the slab has gained since.
+            grown = isinstance(item, Part) and self.seen.ahead != self.record.trail.ahead
+            yield item._replace(foreseen=False) if grown else item
+        yield from items
 
 
 def _rows_by_position(fit: Fit) -> dict[tuple[int, ...], np.ndarray]:

@@ -1,8 +1,9 @@
 """Folding an iterable of batches, with progress and checkpoints."""
 
+import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from ..frames.sources import can_repeat, row_count
 from ..numerics.floats import real
 from .archive import PathLike, remove_drafts
 from .checkpoint import Stored, read, write
-from .resuming import TELLING, Record, Recovery, Trail, Variety, fingerprint
+from .resuming import Match, Record, Recovery, Trail, fingerprint
 
 
 class _Run(NamedTuple):
@@ -39,7 +40,7 @@ class _Run(NamedTuple):
     def add(self, item: Any) -> "_Run":
         """Returns the run with a batch, or with a part of a formula's source."""
         model, record = check_state(self.state)[0], self.record
-        record = record and record._replace(trail=record.trail.after(formulas.identify(item)))
+        record = record and record._replace(trail=record.trail.after(item, formulas.identify(item)))
         if not isinstance(item, Batch):
             model, fit, batch = formulas.encode(*check_state(self.flush().state), item)
             table, shapes = padded_table(batch, item.length)
@@ -90,12 +91,27 @@ def stream(
             which are enough to resume a source that starts again.
         resume: True if the source starts again from its beginning, so that the batches already
             learned are skipped. False if every batch is new, as from a queue. By default the
-            batches are compared with the checkpoint's, and only repeats are skipped.
+            batches are compared with the checkpoint's: repeats are skipped, and a source that
+            differs is added with a warning. A query needs ORDER BY to be resumed.
 
     >>> source = (rws.Batch(y=np.arange(n)) for n in (3, 50, 7))
     >>> rws.stream(rws.parametric(rws.equations.mean()), source)
     <rwsjax.State parametric(mean()): 60 rows, 3 batches>
     """
+    return fold(state, source, progress, checkpoint, every, rows, resume)
+
+
+def fold(
+    state: State,
+    source: Any,
+    progress: bool | None,
+    checkpoint: PathLike | None = None,
+    every: float = 10.0,
+    rows: bool = False,
+    resume: bool | None = None,
+    watch: Callable[[Any], None] | None = None,
+) -> State:
+    """Does the work of `stream`, and shows `watch` each item of the source, skipped or not."""
     model, fit = on_host(state, "stream")
     frames = model.encoder is not None
     if isinstance(source, Batch) or not (frames or isinstance(source, Iterable)):
@@ -113,41 +129,51 @@ def stream(
 
     now = _Run(state, None)
     if frames:
-        batches = formulas.split_source(source, lambda: check_state(now.state)[0])
+        items = formulas.split_source(source, lambda: check_state(now.state)[0])
         total, listed = row_count(source), can_repeat(source)
     else:
-        batches, listed = _check_each(source), isinstance(source, Sequence)
+        items, listed = _check_each(source), isinstance(source, Sequence)
         total = len(source) if isinstance(source, Sized) else None
-    if checkpoint is not None and Path(checkpoint).exists():
-        restart = _Restart(state, checkpoint, resume, listed)
-        if formulas.codebook_of(restart.stored.model):
-            now = _Run(restart.stored.state(), None)  # Its codebook says how to read the frames.
-        now = restart.run(batches, store)
-    elif checkpoint is not None:
-        now = _Run(state, Record(Trail(real().name), (fingerprint(fit),)))
+    with contextlib.closing(items):
+        batches = items if watch is None else _watched(items, watch)
+        if checkpoint is not None and Path(checkpoint).exists():
+            restart = _Restart(state, checkpoint, resume, listed)
+            if formulas.codebook_of(restart.stored.model):
+                # Its codebook says how to read the frames.
+                now = _Run(restart.stored.state(), None)
+            now, batches = restart.run(batches, store)
+        elif checkpoint is not None:
+            now = _Run(state, Record(Trail(real().name), (fingerprint(fit),)))
 
-    # A path that cannot be written should fail now, not after hours.
-    now, saved = store(now), time.monotonic()
-    done = now.record.trail.batches if now.record else 0
-    if frames:
-        bar = _progress_bar(progress, None if done else total, 0, "row")
-    else:
-        bar = _progress_bar(progress, total, done, "batch")
-    try:
-        for batch in batches:
-            now = now.add(batch)
-            if checkpoint is not None and time.monotonic() - saved >= every:
-                now, saved = store(now), time.monotonic()
+        # A path that cannot be written should fail now, not after hours.
+        now, saved = store(now), time.monotonic()
+        done, copies = now.record.trail.batches if now.record else 0, 1
+        if frames:
+            copies += check_state(now.state)[0].encoder.specification.failures is not None
+            bar = _progress_bar(progress, None if done else total, 0, "row")
+        else:
+            bar = _progress_bar(progress, total, done, "batch")
+        try:
+            for batch in batches:
+                now = now.add(batch)
+                if checkpoint is not None and time.monotonic() - saved >= every:
+                    now, saved = store(now), time.monotonic()
+                if bar is not None:
+                    bar.update(len(batch.y) // copies if frames else 1)
+        finally:
+            now = store(now)
             if bar is not None:
-                bar.update(len(batch.y) if frames else 1)
-    finally:
-        now = store(now)
-        if bar is not None:
-            bar.close()
+                bar.close()
     return now.state
 
 
-def _check_each(source: Iterable[Batch]) -> Iterator[Batch]:
+def _watched(items: Iterator[Any], watch: Callable[[Any], None]) -> Iterator[Any]:
+    for item in items:
+        watch(item)
+        yield item
+
+
+def _check_each(source: Iterable[Batch]) -> Generator[Batch]:
     for batch in source:
         check_batch("each item of source", batch, 1)
         yield batch
@@ -175,64 +201,66 @@ class _Restart:
             raise self._refusal("the run began from another state")
         self.starts = self.record.starts or (own,)
 
-    def run(self, batches: Iterator[Any], store: Callable[[_Run], _Run]) -> _Run:
-        """Reads until it is clear whether the source repeats, and returns the run to go on with.
-        No new batch is left out of it."""
+    def run(
+        self, items: Iterator[Any], store: Callable[[_Run], _Run]
+    ) -> tuple[_Run, Iterator[Any]]:
+        """Reads until it is clear whether the source repeats. Returns the run to go on with, and
+        the items that it has yet to take. No new row is left out of both."""
         base = self.state if self.is_stored or self.is_later else self.stored.state()
         starts = (self.starts[0], fingerprint(open_state(base)[1]))
         anew = _Run(base, Record(Trail(real().name), starts))
-        held = self.record.trail
-        if self.resume is False or not held.batches:
-            return anew
+        if self.resume is False or not self.record.trail.batches:
+            return anew, items
 
         # Until the source is known to repeat, its batches are learned as if they were new.
-        recovery = Recovery(self.stored, self.state, held.batches)
-        seen, repeats, any_rows = Trail(held.precision), bool(self.resume), False
-        variety = Variety("float32" if self.record.ends else held.precision)
-        agrees: bool | None = None
+        match = Match(self.record, Recovery(self.stored, self.state, self.record.trail.batches))
+        repeats, any_rows = bool(self.resume), False
         try:
-            for item in batches:
-                recovery.offer(seen.batches, item)
-                batch = formulas.identify(item)
-                seen, any_rows = seen.after(batch), any_rows or len(batch.y) > 0
-                if not repeats:
-                    anew = anew.add(item)
-                    variety.add(batch)
-                agrees = self.record.agrees(seen, batch)
-                repeats = repeats or bool(agrees and variety.changes >= TELLING)
-                if agrees is False or seen.batches == held.batches:
+            for item in items:
+                match.take(item)
+                repeats, any_rows = repeats or match.is_telling, any_rows or len(item.y) > 0
+                anew = anew if repeats else anew.add(item)
+                if match.is_over:
                     break
         except BaseException:
             if any_rows and not (repeats or self.listed):
                 store(anew)
+                self._warn("could not all be compared with those in")
             raise
 
-        whole = seen.batches == held.batches and agrees
-        if not (any_rows or whole) and agrees is not False:
-            return _Run(base, None)  # The source has ended with no rows. The file stays as it is.
-        if whole and (repeats or not self.is_stored):
-            found = recovery.state()
+        if not (any_rows or match.is_over):
+            return _Run(base, None), items  # The source had no rows. The file stays as it is.
+        # A queue's batch may begin like the checkpoint's last by chance.
+        rerun = not self.is_stored and (self.listed or not match.seen.cuts)
+        if match.is_whole and (repeats or rerun):
+            found = match.recovery.state()
             own = self.is_stored and _count_kept(self.state) > _count_kept(found)
-            return _Run(self.state if own else found, Record(seen, self.starts))
+            run = _Run(self.state if own else found, Record(match.seen, self.starts))
+            return run, match.rest(items)
         if repeats or (self.listed and not self.is_stored):
-            raise self._refusal(f"the source differs within its first {seen.batches:,} batches")
-        if any_rows and (whole or not self.is_stored):
-            anew = store(anew)  # first, since a warning may be set to raise
-            relation = "equal those in" if whole else "are not those that made"
-            warnings.warn(
-                f"The source's batches {relation} the checkpoint {self.path}. They are added to "
-                "it as new. Pass resume=False to say that they are, or resume=True if the source "
-                "starts again from its beginning.",
-                stacklevel=3,
-            )
-        return anew
+            batches = match.seen.batches
+            raise self._refusal(f"the source differs within its first {batches:,} batches")
+        # A warning may be set to raise, so rows that cannot be read again are saved first.
+        anew = store(anew) if any_rows and not self.listed else anew
+        self._warn("equal those in" if match.is_whole else "are not those that made")
+        return anew, items
+
+    def _warn(self, relation: str) -> None:
+        warnings.warn(
+            f"The source's batches {relation} the checkpoint {self.path}. They are added to it as "
+            "new, so any rows that it already holds now count twice. Pass resume=False to say that "
+            "they are new, or resume=True if the source starts again from its beginning. A query "
+            "then needs ORDER BY, to give its rows in the same order.",
+            stacklevel=5,
+        )
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self.path} was not made from this state and source: {reason}. It "
             f"stands at batch {self.record.trail.batches:,}. To resume, give the same state, and "
-            "the same batches in the same order. To add new data, pass rwsjax.load(checkpoint) as "
-            "the state, with resume=False. To start again, delete the file."
+            "the same batches in the same order: a query needs ORDER BY. To add new data, pass "
+            "rwsjax.load(checkpoint) as the state, with resume=False. To start again, delete the "
+            "file."
         )
 
 
