@@ -39,7 +39,7 @@ _SHORT_STEP, _FAR_ABOVE = 0.05, 5
 """Sums of rows from earlier centres shorten that step, but it stays longer than the first number,
 and over the second number of its own standard errors."""
 
-_NO_RESIDUALS = 0.02
+NO_RESIDUALS = 0.02
 """Separated rows have no residuals: their meat is under this share of their information."""
 
 _USUAL_RESIDUALS = 0.5
@@ -47,6 +47,9 @@ _USUAL_RESIDUALS = 0.5
 
 _NO_INFORMATION = 100
 """No finite estimate has a model-based variance in θ as large as this."""
+
+_ORDINARY_ROUNDINGS = 400
+"""Columns that lie about 0 and are exactly collinear leave fewer roundings of noise than this."""
 
 
 class Evidence(NamedTuple):
@@ -167,17 +170,19 @@ def find_separated(
     plain = mean_weight * diagonal(sandwich(to_user, fit.inverse.matrix))
     drifting = (shift > _SHORT_STEP) & (own**2 > _FAR_ABOVE**2 * robust)
     lost = plain * peaks[1] ** 2 > _NO_INFORMATION
-    perfect = robust < _NO_RESIDUALS * dispersion * plain
+    perfect = robust < NO_RESIDUALS * dispersion * plain
     ordinary = robust > _USUAL_RESIDUALS * jnp.maximum(dispersion, 1) * plain
     found = ((shift > _LONG_STEP) & ~ordinary) | (perfect & (drifting | lost))
     return found & fit.inverse.identifies(to_user)
 
 
-def find_blurred(fit: Solution, to_user: Array, varies: Array) -> Array:
+def find_blurred(fit: Solution, to_user: Array, varies: Array, blur: Array | None = None) -> Array:
     """Marks the user's coefficients that may be NaN only for want of precision.
 
-    `varies` marks the working columns that the whitening could tell from the earlier ones.
+    `varies` marks the working columns that the whitening could tell from the earlier ones, and
+    `blur` is the rounding noise in each of the others, as a share of its spread. Without it, any
+    of them may be noisy.
     """
-    # In float64, a column that is within rounding of the others is taken to be collinear.
-    doubtful = (varies & ~fit.inverse.kept).any() | (real() == jnp.float32)
+    noisy = blur is None or blur.max() > _ORDINARY_ROUNDINGS * jnp.finfo(blur.dtype).eps
+    doubtful = (varies & ~fit.inverse.kept).any() | (noisy & (real() == jnp.float32))
     return doubtful & ~fit.inverse.identifies(to_user)

@@ -1,6 +1,6 @@
 """What a reader of a state is warned of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,28 @@ from jax import Array
 from ..data.warning import warn
 from ..engine import counts
 from ..engine.state import Fit, Model
+from ..layouts.basis import Basis
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
+from .causes import regression_warnings
 from .reading import Reading
 
 NOTABLE = 2 / 3
 """The approximation above which a reader is warned. It is under 1 because it is itself an
 estimate: a fit that is a standard error off must not pass in silence."""
 
+_UNFADED = 0.999
+"""A state whose rows keep over this share of their weight has not been made to forget."""
 
 _NAMED = 20
 """The most coefficients that a warning lists."""
 
 
-def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) -> list[str]:
-    """Returns the warnings of the self-check. Rounding is suspected only if an answer is
-    `puzzling`."""
-    model, fit = reading.model, reading.fit
+def _messages(reading: Reading, labels: Sequence[str] | None, answer: Any) -> list[str]:
+    """Returns the warnings of the self-check. Collinearity is suspected only if the `answer` has
+    a NaN."""
+    model, fit, features = reading.model, reading.fit, reading.layout.features
+    puzzling = 0 < features < counts.by_name(fit.counts)["rows"] and np.isnan(answer).any()
 
     def named(marks: np.ndarray) -> str:
         names = [*(labels or model.labels()), "the curve"]
@@ -38,7 +43,7 @@ def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) ->
         messages.append(
             f"The data are separated, or nearly, so there is no finite estimate of: "
             f"{named(separated)}. Some fitted means sit at their bound. The values given "
-            "only show the direction, and their errors are too small."
+            "only show the direction, and their errors mean little."
         )
     elif failed:
         messages.append(
@@ -50,13 +55,40 @@ def _messages(reading: Reading, labels: Sequence[str] | None, puzzling: bool) ->
             f"This fit may be {distance:.2g} standard errors from the full-data fit. "
             + _cures(model, fit)
         )
-    if puzzling and (blurred := reading.blurred).any():
+    if model.encoder:
+        if labels is not None and reading.estimate.aliases is not None:
+            messages += _aliased(reading, named)
+    elif puzzling and (blurred := reading.blurred).any():
         cure = "Drop or centre some columns"
         if real() == np.float32:
             cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
         messages.append(
             f"These coefficients are NaN because, at the precision of {real()}, their columns are "
             f"constant or collinear: {named(blurred)}. {cure}."
+        )
+    elif puzzling and real() == np.float32 and isinstance(model.layout, Basis) and labels:
+        messages.append(
+            "These coefficients are NaN because their columns are constant or collinear: "
+            f"{named(np.isnan(answer))}. Drop some columns."
+        )
+    return messages
+
+
+def _aliased(reading: Reading, named: Callable[[np.ndarray], str]) -> list[str]:
+    """Names the coefficients and the smooths of a formula that have given way to earlier terms."""
+    layout, messages = reading.layout, []
+    step, count = layout.equation.dimension, layout.columns.count
+    user, working = np.split(np.asarray(reading.estimate.aliases.chosen), [-count * step])
+    if user.any():
+        messages.append(
+            f"These coefficients are NaN because they are aliased: {named(user)}. Their columns "
+            "are empty, or collinear with earlier ones, so the fit sets them aside."
+        )
+    blocks = zip(layout.columns.blocks, layout.columns.places, strict=True)
+    if smooths := [block.label for block, own in blocks if working.reshape(count, -1)[own].any()]:
+        messages.append(
+            f"A straight part of {', '.join(smooths)} is aliased with an earlier term, so the fit "
+            "sets it aside. The smooth is then what that term leaves."
         )
     return messages
 
@@ -109,9 +141,17 @@ def warn_reader(
             "step or an absolute value, or use equations.quantile or equations.huber."
         )
     messages += [message for message, applies in concerns.items() if applies]
-    # A formula's predictions are NaN wherever a value is missing, so only its coefficients tell.
-    columns = labels is not None if model.encoder else layout.features
-    puzzling = bool(columns and np.isnan(answer).any()) and tally["rows"] > layout.features
-    messages += _messages(reading, labels, puzzling)
+    # With frequencies, the rows that a state stands for are not the rows that it was given.
+    counted, roles = float(fit.size.rows), dict(model.encoder.roles) if model.encoder else {}
+    most = tally["rows"] / 2 if "frequency" in roles else min(tally["rows"] / 2, 1.5)
+    if 0 < counted <= most and fit.size.fade > _UNFADED:
+        messages.append(
+            f"The frequencies of {tally['rows']:,} rows sum to {counted:.3g}, so the fit "
+            "counts as resting on that many, and its errors are too large or NaN. frequency "
+            "is a number of identical rows; pass shares or relative weights as weight."
+        )
+    if isinstance(layout, Basis) and not reading.is_empty:
+        messages.extend(regression_warnings(reading))
+    messages += _messages(reading, labels, answer)
     for message in messages:
         warn(message)

@@ -1,5 +1,6 @@
 """Critical values: how many standard errors an interval spans on each side."""
 
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from ..estimation.layout import Curve
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from ..numerics.xla.control import repeat
+from ..numerics.xla.programs import program
+from .student import quantile_ratio, quantile_series
 
 _TUBE_STEPS = 8
 """The number of fixed-point steps for the tube formula. Each cuts the error about tenfold."""
@@ -21,20 +24,37 @@ _INFINITE_DF = 1e12
 
 
 class Level(NamedTuple):
-    """A confidence level, held as `miss` = 1 − level and the two-sided `normal` quantile."""
+    """A confidence level, held as `miss` = 1 − level, the two-sided `normal` quantile, and the
+    `series` that turns that into Student's."""
 
     miss: Any
     normal: Any
+    series: Any
 
     @staticmethod
     def of(level: Any) -> "Level":
-        """Checks `level` and finds its normal quantile. Unless `level` is traced, Python computes
-        the quantile, because JAX's function is slow to compile."""
+        """Checks `level` and finds its quantiles. Unless `level` is traced, Python computes them,
+        because JAX's functions are slow to compile."""
         checked = fraction("level", level)
         if is_traced(level):
-            return Level(1 - checked, _two_sided_quantile(1 - checked))
-        miss = 1 - float(level)
-        return Level(*(np.asarray(v, real()) for v in (miss, -NormalDist().inv_cdf(miss / 2))))
+            return _traced_level(1 - checked)
+        return Level(*(np.asarray(v, real()) for v in _host_level(1 - float(level))))
+
+    def student(self, doubt: Array) -> Array:
+        """Returns the two-sided quantile of Student's t on 1/`doubt` degrees of freedom."""
+        return self.normal * quantile_ratio(self.series, doubt)
+
+
+@lru_cache(16)
+def _host_level(miss: float) -> Level:
+    normal = -NormalDist().inv_cdf(miss / 2)
+    return Level(miss, normal, quantile_series(miss, normal, np))
+
+
+@program
+def _traced_level(miss: Array) -> Level:
+    normal = _two_sided_quantile(miss)
+    return Level(miss, normal, quantile_series(miss, normal, jnp))
 
 
 def _two_sided_quantile(miss: Array) -> Array:
@@ -42,12 +62,14 @@ def _two_sided_quantile(miss: Array) -> Array:
     return -jax.scipy.special.ndtri(miss / 2)
 
 
-def critical_value(curve: Curve, level: Level, simultaneous: bool) -> Array:
+def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: bool) -> Array:
     """The multiple of the standard error that gives the interval's half-width at each point.
 
     A simultaneous band uses the tube formula if the curve has a `length`, and otherwise
-    Bonferroni's bound over the known values.
+    Bonferroni's bound over the known values. A `local` fit takes each variance from its own window.
     """
+    if not (local or simultaneous):
+        return level.student(1 / lax.stop_gradient(curve.df))
     normal = level.normal
     if simultaneous and curve.length is None:
         normal = _two_sided_quantile(level.miss / jnp.maximum(curve.known.sum(), 1))
@@ -60,7 +82,7 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool) -> Array:
             return jnp.sqrt(2 * jnp.log((length / jnp.pi + ends) / miss))
 
         normal = repeat(refine, normal, _TUBE_STEPS)
-    # Wallace's approximation to Student's t, times √((df + 2)/df) because fitting shrinks the
-    # residuals. Both matter only where few rows are near.
+    # Wallace's approximation to Student's t, times √((df + 2)/df) because a local fit shrinks
+    # the residuals. Both matter only where few rows are near.
     df = lax.stop_gradient(curve.df).clip(1, _INFINITE_DF)
-    return jnp.sqrt((df + 2) * jnp.expm1(normal**2 / (df - 0.5)))
+    return jnp.sqrt((df + 2 * local) * jnp.expm1(normal**2 / (df - 0.5)))

@@ -37,19 +37,18 @@ def check_observable(equation: Equation, *, alone: bool) -> None:
 
 
 def observation_interval(
-    equation: Family, jet: Jet, phi: Array, level: Level, rows: Array
+    equation: Family, jet: Jet, phi: Array, level: Level, spare: Array
 ) -> Array:
     """The lower and upper ends (2 × points) of the prediction interval for a new y.
 
-    `jet` holds θ and its variance, `phi` is the dispersion, and `rows` is the effective sample
-    size. For counts, it is the narrowest interval that leaves at most `level.miss`/2 in each tail.
+    `jet` holds θ and its variance, `phi` is the dispersion, and `spare` is its degrees of
+    freedom. For counts, it is the narrowest interval that leaves at most `level.miss`/2 in each
+    tail.
     """
     theta, variance = lax.stop_gradient((jet.value[..., 0], jet.covariance[:, 0, 0, 0]))
     phi, miss = lax.stop_gradient(phi), level.miss
     if equation.linear:
-        # Wallace's approximation to Student's t, on n − 2 degrees of freedom as for a fitted line.
-        spare = jnp.maximum(rows - 2, 1)
-        critical = jnp.sqrt(spare * jnp.expm1(level.normal**2 / (spare - 0.5)))
+        critical = level.student(1 / jnp.maximum(lax.stop_gradient(spare), 1))
         margin = critical * jnp.sqrt(phi + jet.covariance[:, 0, 0, 0])
         return jnp.stack([jet.value[:, 0, 0] - margin, jet.value[:, 0, 0] + margin])
     weights = jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), theta.dtype)

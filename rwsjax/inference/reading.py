@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from ..estimation.layout import Check, Layout, Statistics
 from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
 from ..layouts.cells import Cells
+from ..numerics.trees import is_traced
 from ..numerics.xla.programs import program
 
 
@@ -31,7 +33,11 @@ class Reading:
         """What `Layout.estimate` returns."""
         light = isinstance(self.layout, Basis) and not self.layout.chooses
         given = self.layout, self.fit.stats, self.fit.size, self.derivative, self.bandwidth
-        return (_estimate_lightly if light else _estimate)(*given)
+        found = (_estimate_lightly if light else _estimate)(*given)
+        # Outside a transformation, only a formula that has aliases compiles the search for them.
+        if self.model.encoder and (is_traced(found.aliased) or found.aliased):
+            return found._replace(aliases=_aliases(self.layout, self.fit.stats, found))
+        return found
 
     @property
     def arguments(self) -> tuple[Any, Statistics, SampleSize, Any]:
@@ -39,6 +45,11 @@ class Reading:
         return self.layout, self.fit.stats, self.fit.size, self.estimate
 
     # The rest are for a concrete state.
+
+    @cached_property
+    def sums(self) -> Any:
+        """The sums, as NumPy arrays."""
+        return jax.tree.map(np.asarray, self.fit.stats.sums)
 
     @property
     def is_empty(self) -> bool:
@@ -97,6 +108,11 @@ def _read_estimate(
 
 _estimate = program(_read_estimate, static=("derivative",))
 _estimate_lightly = program(_read_estimate, static=("derivative",), light=True)
+
+
+@program(light=True)
+def _aliases(layout: Basis, stats: Statistics, estimate: Any) -> Any:
+    return layout.find_aliases(stats, estimate)
 
 
 @program

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..estimation.equation import Equation
+from ..estimation.errors import Robust
 from ..estimation.family import Family
 from ..estimation.layout import Layout, Query, Statistics
 from ..estimation.solution import Jet
 from ..estimation.sums import SampleSize
+from ..layouts.basis import Basis
+from ..layouts.basis_errors import standard_errors
 from ..numerics.linalg import add_diagonal, diagonal, sandwich
 from ..numerics.trees import widen
 from ..numerics.xla.programs import program
@@ -36,15 +39,19 @@ def _predict(
     term: int | None,
     automatic: bool,
     observed: bool,
+    linked: bool,
+    robust: Robust,
 ) -> tuple[Array, dict[str, Array]]:
     """Returns the fields of a `Prediction`, stacked, and the concerns. Points after the first
-    `wanted` are padding."""
+    `wanted` are padding. Unless `linked`, the answer is on the scale of the link."""
     count, dimension = len(points["offset"]), layout.equation.dimension
     usable = layout.inside(points["x"], term) if layout.domains else jnp.ones(count, bool)
     for values in points.values():
         usable &= jnp.isfinite(values).reshape(count, -1).all(1)
     points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
     query = Query(points.get("x"), points.get("z"), count, derivative, term, automatic)
+    if isinstance(layout, Basis):
+        estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
     curve = layout.predict(stats, size, estimate, query)
     chex.assert_shape(
         [curve.estimate.value, curve.corrected.value], (count, dimension, derivative + 1)
@@ -57,15 +64,16 @@ def _predict(
     equation, shown = layout.equation, slice(layout.equation.reported)
     plain, corrected = shifted(curve.estimate), shifted(curve.corrected)
     known = curve.known[:, shown] & usable[:, None] & (size.rows > 0)
-    link: Any = equation.response if equation.linked and term is None else None
+    link: Any = equation.response if equation.linked and linked else None
     if link and not equation.elementwise:
         plain, corrected = (_as_log_odds(equation, jet, curve.joint) for jet in (plain, corrected))
         link, shown = jax.nn.sigmoid, slice(None)
         known = jnp.tile(every(known)[:, None], (1, dimension + 1))
     value, stderr = (a[:, shown] for a in _on_response_scale(link, plain))
-    df = curve.df * equation.steadiness(size.effective)
+    local = not isinstance(layout, Basis)
+    df = curve.df * equation.steadiness(size.effective) if local else curve.df
     own = known & (jnp.arange(count) < wanted)[:, None]
-    critical = critical_value(curve._replace(df=df, known=own), level, simultaneous)
+    critical = critical_value(curve._replace(df=df, known=own), level, simultaneous, local=local)
     # An interval for the level is made on the link's scale, so that it respects the bounds.
     centre, spread = (
         a[:, shown] for a in _on_response_scale(link if derivative else None, corrected)
@@ -83,16 +91,18 @@ def _predict(
             else jnp.ones(())
         )
         new = plain._replace(covariance=plain.covariance.at[:, 0, 0, 0].add(curve.between_groups))
-        ends = observation_interval(equation, new, phi, level, size.effective)
+        # A local fit counts as a line.
+        spare = size.effective - (2 if local else estimate.edf)
+        ends = observation_interval(equation, new, phi, level, spare)
         # The interval is for y. A second component, such as log σ, keeps its own.
         lower, upper = lower.at[:, 0].set(ends[0]), upper.at[:, 0].set(ends[1])
-    measured = known & (curve.df >= LEAST_DF)[:, None]
+    measured = known & (curve.df >= LEAST_DF * local)[:, None]
     errors = (stderr, lower, upper)
     answer = [jnp.where(known, value, jnp.nan), *(jnp.where(measured, e, jnp.nan) for e in errors)]
     return stack_few([a[:, 0] if a.shape[1] == 1 else a for a in answer]), curve.concerns
 
 
-_OPTIONS = ("derivative", "simultaneous", "term", "automatic", "observed")
+_OPTIONS = ("derivative", "simultaneous", "term", "automatic", "observed", "linked", "robust")
 smoothed_at = program(_predict, static=_OPTIONS)
 evaluated_at = program(_predict, static=_OPTIONS, light=True)
 

@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
 from ..engine.state import State, open_state
+from ..estimation.errors import Robust, check_robust
 from ..estimation.layout import Layout, Statistics
 from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
+from ..layouts.basis_errors import standard_errors
 from ..layouts.cells import Cells
+from ..numerics.floats import ratio
+from ..numerics.linalg import diagonal, sandwich
 from ..numerics.trees import is_traced
 from ..numerics.xla.programs import program
 from .alerts import warn_reader
@@ -23,6 +27,7 @@ from .observations import check_observable
 from .points import formula_points, in_pieces, shape_points
 from .reading import Reading
 from .responses import evaluated_at, safe_root, smoothed_at
+from .student import two_sided_p
 
 
 class Prediction(NamedTuple):
@@ -35,7 +40,7 @@ class Prediction(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The parametric part, with normal intervals and two-sided p-values against 0."""
+    """The parametric part, with intervals and two-sided p-values against 0."""
 
     value: Array
     stderr: Array
@@ -57,6 +62,8 @@ def predict(
     bandwidth: ArrayLike | None = None,
     term: int | str | None = None,
     interval: str = "mean",
+    scale: str = "response",
+    robust: Robust = True,
 ) -> Prediction:
     """θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
 
@@ -76,6 +83,8 @@ def predict(
             of x's term, centred; in a kernel model 0 is α(x), and j the jth feature's β(x).
             A formula's terms go by their labels too, and need only their own columns.
         interval: "observation" makes `lower` and `upper` an interval for a new y of weight 1.
+        scale: "link" gives θ itself, such as the log odds.
+        robust: as for `coefficients`.
     """
     model, fit = open_state(state)
     layout = model.layout
@@ -85,13 +94,17 @@ def predict(
                 f"bandwidth cannot be changed when this {layout.name} model is read. Use binned."
             )
         bandwidth = positive("bandwidth", bandwidth)
+    linked = one_of("scale", scale, ("response", "link")) == "response"
     if observed := one_of("interval", interval, ("mean", "observation")) == "observation":
         check_observable(
             layout.equation, alone=term is None and not derivative and not simultaneous
         )
-    if derivative and term is None and not layout.equation.elementwise:
+        if layout.equation.linked and not linked:
+            raise ValueError('interval="observation" is for y, so it takes no scale="link".')
+    if derivative and linked and term is None and not layout.equation.elementwise:
         raise ValueError(
-            f"derivative needs term= with {layout.equation.name}, to read the log odds."
+            f"derivative needs term= or scale='link' with {layout.equation.name}, to read the "
+            "log odds."
         )
     if model.encoder:
         if z is not None or offset is not None:
@@ -101,10 +114,12 @@ def predict(
         points, index = _array_points(layout, x, z, offset, term)
     count, derivative = len(points["offset"]), whole("derivative", derivative)
     if not count:
-        width = layout.equation.reported + (index is None and not layout.equation.elementwise)
+        classes = linked and index is None and not layout.equation.elementwise
+        width = layout.equation.reported + classes
         return Prediction(*[jnp.zeros((0,) if width == 1 else (0, width))] * 4)
     reading = Reading(model, fit, derivative, bandwidth)
-    return predict_at(reading, points, Level.of(level), bool(simultaneous), index, observed)
+    given = Level.of(level), bool(simultaneous), index, observed
+    return predict_at(reading, points, *given, linked=linked, robust=robust)
 
 
 def _array_points(layout: Layout, x: Any, z: Any, offset: Any, term: Any) -> tuple[Any, int | None]:
@@ -124,10 +139,14 @@ def predict_at(
     simultaneous: bool,
     term: int | None,
     observed: bool = False,
+    *,
+    linked: bool = True,
+    robust: Robust = True,
 ) -> Prediction:
     """Does the work of `predict`, at points that are in the layout's shapes."""
-    count = len(points["offset"])
-    options = reading.derivative, simultaneous, term, reading.bandwidth is None, observed
+    count, automatic = len(points["offset"]), reading.bandwidth is None
+    linked, robust = linked and term is None, available(reading.layout, robust)
+    options = reading.derivative, simultaneous, term, automatic, observed, linked, robust
     read = smoothed_at if isinstance(reading.layout, Cells) or observed else evaluated_at
     layout, stats, size, estimate = reading.arguments
     parts = [
@@ -141,7 +160,16 @@ def predict_at(
     return Prediction(*answer) if is_traced(answer) else jax.device_put(Prediction(*answer))
 
 
-def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) -> Coefficients:
+def available(layout: Layout, robust: Any) -> Robust:
+    """Checks the argument `robust`. A local fit has one kind of errors, which is a sandwich."""
+    if isinstance(layout, Basis):
+        return check_robust(robust)
+    if not check_robust(robust):
+        raise ValueError(f"robust=False is not available for {layout.name} models.")
+    return True
+
+
+def coefficients(state: State, *, level: ArrayLike = 0.95, robust: Robust = True) -> Coefficients:
     """The parametric part, on the scale of the link: the intercept, then one for each feature.
 
     Where a curve takes the intercept's place, there is none. With a vector θ, each of these
@@ -152,42 +180,54 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: bool = True) 
 
     Args:
         level: the intervals' coverage.
-        robust: sandwich errors (HC0) if true; model-based ones if false.
+        robust: True gives sandwich errors (HC0). An estimate that rests on few rows gets the
+            larger of those and the model-based ones, with Student's t. "HC0" gives the plain
+            sandwich. False gives model-based errors, with t if a dispersion is estimated.
     """
-    return read_coefficients(Reading(*open_state(state)), None, level, robust)
+    return read_coefficients(Reading(*open_state(state)), None, level, robust)[0]
 
 
 def read_coefficients(
-    reading: Reading, labels: list[str] | None, level: ArrayLike = 0.95, robust: bool = True
-) -> Coefficients:
-    """Does the work of `coefficients`, with warnings that use these labels."""
+    reading: Reading, labels: list[str] | None, level: ArrayLike = 0.95, robust: Robust = True
+) -> tuple[Coefficients, Array]:
+    """Does the work of `coefficients`, with warnings that use these labels. It also returns 1/df
+    for each coefficient's t, which is 0 for the normal distribution."""
     model, layout, named = reading.model, reading.layout, reading.model.labels()
     if not (named or model.encoder):
         raise ValueError(
             f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
-    if not (robust or isinstance(layout, Basis)):
-        raise ValueError(f"robust=False is not available for {layout.name} models.")
-    answer, concerns = _coefficients(*reading.arguments, Level.of(level), bool(robust))
+    robust = available(layout, robust)
+    answer, doubt, concerns = _coefficients(*reading.arguments, Level.of(level), robust)
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
         xp: Any = jnp if is_traced(answer) else np
         answer = Coefficients(*(xp.asarray(a)[(slice(len(named)),) * a.ndim] for a in answer))
         answer = answer if is_traced(answer) else jax.device_put(answer)
     warn_reader(reading, concerns, answer.value, labels or named)
-    return answer
+    return answer, doubt
 
 
 @program(static=("robust",), light=True)
 def _coefficients(
-    layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, level: Level, robust: bool
-) -> tuple[Coefficients, dict[str, Array]]:
-    part = layout.coefficients(stats, size, estimate, robust)
+    layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, level: Level, robust: Robust
+) -> tuple[Coefficients, Array, dict[str, Array]]:
+    if isinstance(layout, Basis):
+        estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
+    part = layout.coefficients(stats, size, estimate, bool(robust))
+    covariance, doubt = part.covariance, jnp.zeros_like(part.value)
+    if isinstance(layout, Basis):
+        errors, functionals = estimate.errors, layout.functionals(stats, estimate)
+        extra, doubt = errors.allowance(functionals, diagonal(covariance))
+        if errors.guard is not None:
+            # What the guard adds has the model-based correlations.
+            model = sandwich(functionals, errors.guard.covariance)
+            share = safe_root(ratio(extra, diagonal(model)))
+            covariance += share[:, None] * model * share[None]
     known = part.known & (size.rows > 0)
     value = jnp.where(known, part.value, jnp.nan)
-    covariance = jnp.where(known[:, None] & known[None], part.covariance, jnp.nan)
-    stderr = safe_root(jnp.diagonal(covariance))
-    margin = level.normal * stderr
-    pvalue = lax.erfc(jnp.abs(value) / stderr / 2**0.5)
+    covariance = jnp.where(known[:, None] & known[None], covariance, jnp.nan)
+    stderr = safe_root(diagonal(covariance))
+    margin, pvalue = level.student(doubt) * stderr, two_sided_p(value / stderr, doubt)
     answer = Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance)
-    return answer, part.concerns
+    return answer, doubt, part.concerns

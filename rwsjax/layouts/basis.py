@@ -5,7 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from ..data.rows import Rows
 from ..estimation import checks, renewal
 from ..estimation.design import Design, design_sums, sum_matrices, sum_vectors
 from ..estimation.equation import CURVE_COMPLEXITY, row_terms
+from ..estimation.errors import Errors
 from ..estimation.family import blank_goodness, fitted_goodness, fixed_goodness, with_deviance
 from ..estimation.layout import (
     CHUNK,
@@ -38,10 +39,11 @@ from ..estimation.scale import log_residuals, widths
 from ..estimation.solution import SPARE_ROWS, Solution, solve_sums
 from ..estimation.sums import RegressionSums, SampleSize
 from ..estimation.whitening import Whitening
-from ..numerics.floats import blank, ratio, real
-from ..numerics.linalg import diagonal
+from ..numerics.floats import blank, by_precision, ratio, real
+from ..numerics.linalg import add_diagonal, diagonal, sandwich
 from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.reductions import total
+from .aliases import UNMOVED, Aliases, curve_products, set_aside
 from .columns import DEGREE, Block, Columns, Lattices
 from .penalised_fit import PenalisedFit
 from .penalties import Modes, Penalties, free_columns, modes_of, penalty_count, random_penalties
@@ -93,6 +95,34 @@ class Estimate(NamedTuple):
     penalty: Any = None
     variance: Any = None
     """The variance of the prior that each penalty stands for."""
+    edfs: Any = None
+    """Each coefficient's part in the edf."""
+    aliased: Any = False
+    """Whether a formula's columns may be aliased, so that `aliases` are needed."""
+    aliases: Aliases | None = None
+    errors: Any = None
+    """The `Errors` that the reader asked for. `predict` and `coefficients` need them."""
+
+    def with_errors(self, errors: Errors) -> "Estimate":
+        solution = self.solution._replace(covariance=errors.covariance)
+        return self._replace(solution=solution, errors=errors)
+
+    def project(self) -> "Estimate":
+        """Returns the estimate with the aliased columns set aside, and errors to match."""
+        assert self.aliases is not None
+        onto, (value, covariance, inverse) = self.aliases.projection, self.solution
+        null = onto @ inverse.null
+        # What is left of a closed direction is rounding.
+        least = by_precision(**UNMOVED) * jnp.abs(inverse.null).max(0)
+        inverse = inverse._replace(null=jnp.where(jnp.abs(null).max(0) > least, null, 0))
+        if guard := self.errors.guard:
+            guard = guard._replace(
+                covariance=sandwich(onto, guard.covariance), hat=onto @ guard.hat
+            )
+        return self._replace(
+            solution=Solution(onto @ value, sandwich(onto, covariance), inverse),
+            errors=self.errors._replace(guard=guard),
+        )
 
 
 def chunk_for(coefficients: int, groups: int = 0) -> int:
@@ -212,7 +242,7 @@ class Basis(Layout):
         dense = whitening.extent[1 - self.columns.ones :]
         return jnp.concatenate([dense, *curves] if self.columns.ones else [*curves, dense])
 
-    def _presence(self, sums: Any) -> Array:
+    def presence(self, sums: Any) -> Array:
         """Returns how much data each column has: its sum of weights, or else of information."""
         if sums.presence is not None:
             return sums.presence
@@ -221,7 +251,7 @@ class Basis(Layout):
 
     def _mean_weights(self, sums: Any, block: Block, own: slice) -> Array:
         """Returns each B-spline's mean over the rows of its curve, as curves × B-splines."""
-        presence = self._presence(sums)[own].reshape(self.columns.by_curve(block))
+        presence = self.presence(sums)[own].reshape(self.columns.by_curve(block))
         return ratio(presence, total(presence)[:, None])
 
     def to_user(self, stats: Statistics) -> Array:
@@ -422,17 +452,15 @@ class Basis(Layout):
         return Penalties(self, self.columns, [modes_of(axis) for axis in self.columns.axes], None)
 
     def _free(self, sums: Any, *, modes: bool) -> Array:
-        free = free_columns(self.columns, self._presence(sums), self.intercept, modes=modes)
+        free = free_columns(self.columns, self.presence(sums), self.intercept, modes=modes)
         varies = np.arange(self.equation.dimension) < self.equation.reported
         return jnp.where(varies[None], free[:, None], np.arange(len(free))[:, None] == 0).ravel()
 
     def _penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
         sums, penalties = stats.sums, self._penalties()
         free = self._free(sums, modes=True), self._free(sums, modes=False)
-        level, precision_weights = self.columns.level, self.encoding is not None
-        return PenalisedFit(
-            self.equation, penalties, stats.centre, sums, size, free, level, precision_weights
-        )
+        given = self.columns, self.encoding is not None
+        return PenalisedFit(self.equation, penalties, stats.centre, sums, size, free, *given)
 
     # Reading.
 
@@ -443,48 +471,43 @@ class Basis(Layout):
             fit = solve_sums(stats.sums, stats.centre, pivot=self.equation.needs_pivoting)
             return Estimate(fit, fit.inverse.kept.sum().astype(real()))
         strengths = self.choose_penalty(stats, size) if self.chooses else self._given_strengths()
-        fit, edf, variance = self._penalised_fit(stats, size).solve(
+        fit, edfs, variance = self._penalised_fit(stats, size).solve(
             strengths.ravel() * size.mean_weight
         )
-        return Estimate(fit, edf, strengths, variance.reshape(strengths.shape))
+        found = Estimate(fit, total(edfs), strengths, variance.reshape(strengths.shape), edfs)
+        if not self.encoding:
+            return found
+        # A spare column is open alone, and no coefficient of the user's reads it.
+        opened, read = fit.inverse.null != 0, self.functionals(stats, found) != 0
+        return found._replace(aliased=(opened.sum(0) + (diagonal(opened) & read.any(0))).max() > 1)
 
-    def with_errors(
-        self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
-    ) -> Solution:
-        """Returns the fit with the sandwich covariance if `robust`, and else with φ·J⁻¹.
-
-        The covariance is NaN if no row is left to measure the noise by.
-        """
-        (fit, edf, *_), equation = estimate, self.equation
-        covariance, inverse, spare = fit.covariance, fit.inverse.matrix, 1 - edf / size.effective
-        if robust:
-            pass
-        elif equation.likelihood:
-            covariance = size.fade * inverse
-        elif equation.dimension == 1:
-            covariance = self.describe(stats, size, estimate)["dispersion"] * size.fade * inverse
-        elif equation.minimises:
-            covariance = ratio(jnp.sum(inverse * stats.sums.meat), edf) / spare * inverse
-        else:
-            raise ValueError(
-                f"robust=False needs a likelihood or a loss, and {equation.name} has neither. "
-                "Use the sandwich errors (robust=True)."
-            )
-        measured = size.effective * equation.dimension - edf > SPARE_ROWS
-        return fit._replace(covariance=jnp.where(measured, covariance, jnp.nan))
+    def find_aliases(self, stats: Statistics, estimate: Estimate) -> Aliases:
+        """Chooses which of a formula's aliased columns to set aside."""
+        means = partial(self._mean_weights, stats.sums)
+        products = curve_products(self.columns, stats.sums.information, means)
+        return set_aside(
+            self.functionals(stats, estimate), *products, estimate.solution.inverse.null
+        )
 
     def labels(self, names: list[str]) -> list[str]:
         if self._is_plain and not self.features and self.equation.reported > 1:
             return label_components(["theta"], self)
         return label_components(["intercept"] * self.columns.ones + names, self)
 
-    def coefficients(
-        self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
-    ) -> Linear:
+    def functionals(self, stats: Statistics, estimate: Estimate) -> Array:
+        """Returns the matrix that takes the working coefficients to those of `coefficients`."""
         to_user = self._reported(
             self.to_user(stats)[slice(None) if self.encoding else self.columns.dense_place]
         )
-        value, covariance, known = self.with_errors(stats, size, estimate, robust).mapped(to_user)
+        if (aliases := estimate.aliases) is None:
+            return to_user
+        return jnp.where(aliases.chosen[: len(to_user), None], 0, to_user @ aliases.projection)
+
+    def coefficients(
+        self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
+    ) -> Linear:
+        to_user = self.functionals(stats, estimate)
+        value, covariance, known = estimate.solution.mapped(to_user)
         if self.encoding:
             value, known = value + to_user[:, 0] * self.encoding.origin, known & to_user.any(1)
         return Linear(value, covariance, known, {})
@@ -495,10 +518,9 @@ class Basis(Layout):
         """For a formula's term that is not penalised, the query's z is its part of the user's
         design."""
         columns, encoding, term = self.columns, self.encoding, query.term
-        fit, block = (
-            self.with_errors(stats, size, estimate, True),
-            None if term is None else self.term_blocks[term],
-        )
+        block = None if term is None else self.term_blocks[term]
+        if term is not None and estimate.aliases is not None:
+            estimate = estimate.project()
         axes: Any = (
             range(len(columns.axes))
             if term is None
@@ -509,7 +531,8 @@ class Basis(Layout):
         curves = [a for a in axes if columns.axes[a].smooth]
         self._check_derivative(query.derivative, curves, term)
         if term is not None and block is None:
-            return self._curve(fit, (jnp.asarray(query.z) @ self.to_user(stats))[:, None], None)
+            design = jnp.asarray(query.z) @ self.to_user(stats)
+            return self._curve(estimate, design[:, None], None)
         x = jnp.zeros((query.points, 0)) if not columns.axes else query.x.reshape(query.points, -1)
         x = x if encoding else jnp.broadcast_to(x, (query.points, len(columns.axes)))
 
@@ -525,10 +548,10 @@ class Basis(Layout):
         if len(axes) == len(curves) == 1 and not (encoding and term is None and self.features):
             path = self._path(curves[0])
             z = None if query.z is None else jnp.tile(query.z[:1], (len(path), 1))
-            length = fit.path_length(
+            length = estimate.solution.path_length(
                 with_derivatives(jnp.tile(path[:, None], (1, x.shape[1])), z)[:, -1]
             )
-        curve = self._curve(fit, with_derivatives(x, query.z), length)
+        curve = self._curve(estimate, with_derivatives(x, query.z), length)
         if not encoding:
             return curve
         inside = columns.inside(x, encoding.lattices, encoding.lattices.used.max(initial=0), axes)
@@ -537,7 +560,9 @@ class Basis(Layout):
         )
         known, unseen = curve.known & inside[:, None], jnp.zeros(query.points)
         for random, k in random_penalties(columns).items():
-            unseen += jnp.where(x[:, random.axes[0]] < 0, estimate.variance[k, 0], 0)
+            *by, group = random.axes
+            spread = estimate.variance[k, 0] * (x[:, by[0]] ** 2 if by else 1)
+            unseen += jnp.where(x[:, group] < 0, spread, 0)
         return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
 
     def _check_derivative(self, derivative: int, curves: list[int], term: int | None) -> None:
@@ -580,22 +605,31 @@ class Basis(Layout):
             part -= total(part)[..., None] * self._mean_weights(stats.sums, block, own)[None]
         return jnp.zeros_like(design).at[:, own].set(part.reshape(len(x), -1))
 
-    def _curve(self, fit: Solution, design: Array, length: Array | None) -> Curve:
-        """Returns θ, with normal intervals, at a design of points × orders × columns."""
+    def _curve(self, estimate: Estimate, design: Array, length: Array | None) -> Curve:
+        """Returns θ at a design of points × orders × columns."""
+        fit, dimension, last = estimate.solution, self.equation.dimension, design[:, -1]
         (jet, known), joint = fit.through(design), None
+        functionals = last if dimension == 1 else jnp.kron(last, jnp.eye(dimension))
+        allowance = estimate.errors.allowance(functionals, jet.covariance[..., -1, -1].ravel())
+        extra, doubt = (a.reshape(-1, dimension) for a in allowance)
+        highest = np.diag(np.arange(design.shape[1]) == design.shape[1] - 1)
+        jet = jet._replace(covariance=jet.covariance + extra[..., None, None] * highest)
         if self.nuisance:
             own = slice(self.equation.reported, self.equation.dimension)
             jet = jet._replace(value=jet.value.at[:, own, 0].set(fit.value[own][None]))
         elif not self.equation.elementwise:
-            joint = fit.between_components(design[:, 0])
-        return Curve(jet, jet, known, jnp.full(len(known), jnp.inf), length, {}, joint)
+            joint = add_diagonal(fit.between_components(design[:, 0]), extra)
+        df = ratio(1.0, doubt[:, : self.equation.reported].max(1), jnp.inf)
+        return Curve(jet, jet, known, df, length, {}, joint)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
         sums = stats.sums.move(estimate.solution.value - stats.centre)
         per_row = (
             ratio(jnp.maximum(sums.residual_squares[0], 0), sums.curvature[0]) * size.mean_weight
         )
-        found = {"dispersion": per_row / (1 - estimate.edf / size.effective)}
+        spare = size.effective - estimate.edf
+        dispersion = ratio(per_row * size.effective, spare)
+        found = {"dispersion": jnp.where(spare > SPARE_ROWS, dispersion, jnp.nan)}
         if penalty_count(self.columns):
             found |= {"penalty": estimate.penalty.squeeze(), "edf": estimate.edf}
         return found
@@ -608,7 +642,8 @@ class Basis(Layout):
         else:
             to_working = jax.scipy.linalg.solve_triangular(to_user, jnp.eye(len(peak)))
             user_peak = (jnp.abs(to_working) * peak[:, None]).max(0)
-        to_user, named = self._reported(to_user), np.repeat(self._named, shown)
+        to_user = self.functionals(stats, estimate) if self.encoding else self._reported(to_user)
+        named = np.repeat(self._named, shown)
         peaks = jnp.repeat(peak, self.equation.dimension), jnp.repeat(user_peak, shown)
 
         working = jnp.diag(self._reported(jnp.ones((1, self.columns.count))).sum(0))
@@ -621,4 +656,5 @@ class Basis(Layout):
         if not named.all():
             separated = jnp.append(separated[named], separated[~named].mean() > _OF_THE_CURVE)
         varies = (peaks[0] > 0) & np.repeat(self._named, self.equation.dimension)
-        return Check(distance, separated, checks.find_blurred(fit, to_user, varies)[named])
+        blurred = checks.find_blurred(fit, to_user, varies, stats.whitening.blur)
+        return Check(distance, separated, blurred[named])

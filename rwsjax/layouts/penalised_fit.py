@@ -24,6 +24,8 @@ from ..numerics.linalg import (
 )
 from ..numerics.xla.reductions import total
 from ..smoothing.reml import LEAST_SPARE, Diagonalised, reml
+from .columns import Columns
+from .dispersion import is_counted, penalty_dispersions
 from .penalties import Penalties
 
 _MOST_LEVERAGE = 0.9
@@ -44,10 +46,10 @@ class PenalisedFit:
     size: SampleSize
     unpinned: tuple[Array, Array]
     """Which coefficients are free among the modes, and among the design's own columns."""
-    level: Any
-    """The coefficients of the columns that give the constant 1."""
-    precision_weights: bool
-    """Whether least squares takes its weights for inverse variances, as a formula does."""
+    columns: Columns
+    formula: bool
+    """A formula's least squares takes weights for inverse variances, and its counts have the
+    dispersions of `penalty_dispersions`. Otherwise the dispersion comes from the meat."""
 
     @cached_property
     def free(self) -> Array:
@@ -81,13 +83,16 @@ class PenalisedFit:
     def dispersions(self, inverse: Array, step: Array, shares: Array) -> Array:
         """Returns, for each penalty, the variance of the score over its information."""
         sums, dimension = self.sums, self.equation.dimension
-        constant = np.kron(self.level[None], np.eye(dimension, dtype=real()))
+        constant = np.kron(self.columns.level[None], np.eye(dimension, dtype=real()))
         variance = dot(constant @ sums.meat, constant)
-        if self.equation.linear and self.precision_weights:
+        if self.equation.linear and self.formula:
             squares = sums.move(self.penalties.to_modes(step, back=True)).residual_squares
             variance = squares.clip(0) * self.size.mean_weight * self.size.fade
         spare = jnp.maximum(self.spare(inverse), LEAST_SPARE)
         plain = jnp.tile(ratio(variance, jnp.abs(sums.curvature) * spare), len(shares) // dimension)
+        if self.formula and is_counted(self.equation) and len(shares):
+            at_fit = sums.move(self.penalties.to_modes(step, back=True))
+            plain = penalty_dispersions(self.equation, self.columns, at_fit, self.size, spare)
         if sums.group_score is None:
             return plain
         # Noise that clusters share counts as far as it looks like this term's bends.
@@ -116,11 +121,13 @@ class PenalisedFit:
         return (self.sums.group_information[:, 0, 0] != 0).sum().astype(real())
 
     def solve(self, strengths: Array) -> tuple[Solution, Array, Array]:
-        """Returns the fit, with the penalty as a prior in its covariance; its degrees of freedom;
-        and the prior's variance for each penalty."""
-        safe = replace(
-            self, penalties=self.penalties.rotate_strong(strengths, self.sums.information)
-        )
+        """Returns the fit, with the penalty as a prior in its covariance; each coefficient's
+        degrees of freedom; and the prior's variance for each penalty."""
+        # Among the modes, a straight line that two terms share is found reliably.
+        safe = self
+        if not (self.formula and real() == np.float64):
+            rotated = self.penalties.rotate_strong(strengths, self.sums.information)
+            safe = replace(self, penalties=rotated)
         penalties, (found, step) = safe.penalties, safe._step(strengths)
         inverse, back = found.matrix, partial(penalties.both_sides, back=True)
         measured = safe.spare(inverse) > SPARE_ROWS / self.size.effective
@@ -142,8 +149,8 @@ class PenalisedFit:
         null = penalties.to_modes(found.null.T, back=True).T
         described = Inverse(back(inverse), found.kept, null, jnp.ones(len(null)))
         value = self.centre + penalties.to_modes(step, back=True)
-        edf = dot(inverse.ravel(), safe.information.T.ravel())
-        return Solution(value, covariance, described), edf, ratio(noise, strengths)
+        edfs = dot(inverse, safe.information.T)
+        return Solution(value, covariance, described), edfs, ratio(noise, strengths)
 
     def _step(self, strengths: Array) -> tuple[Inverse, Array]:
         """Returns the penalised inverse, which is 0 for the pinned columns, and the step to the

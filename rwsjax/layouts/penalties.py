@@ -108,7 +108,7 @@ class Penalties:
                 continue
             curves, levels = columns.curves(block), np.eye(columns.by_curve(block)[0])
             active = {a: _active(columns.axes[a], a, used) for a in curves or block.axes}
-            for along in active:
+            for along in curves or block.axes[-1:]:
                 each = active | ({along: modes[along].values} if curves else {})
                 for found, parts in ((roughness, each), (members, active)):
                     rows = xp.kron(levels, reduce(xp.kron, parts.values())[None])

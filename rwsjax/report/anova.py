@@ -1,47 +1,47 @@
-"""A Wald test for each term."""
+"""Tests of each term of a fit, and of the steps between nested fits."""
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc  # SciPy comes with JAX.
 
 from ..data.warning import warn
-from ..engine.state import Model, State, on_host
-from ..estimation.layout import Statistics
-from ..estimation.sums import SampleSize
+from ..engine.state import State, on_host
+from ..estimation.errors import Robust, check_robust
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading
-from ..inference.verbs import read_coefficients
 from ..layouts.basis import Basis
-from ..numerics.floats import by_precision
-from ..numerics.xla.programs import program
-from .tidy import coefficient_labels
+from ..layouts.dispersion import is_binary
+from .glance import fit_statistics
+from .wald import Test, linear_tests, read_posterior, smooth_tests, upper_tail
 
-_SINGULAR = {"single": 1e-5, "double": 1e-10}
-"""A variance under this share of the largest is rounding."""
+_OVERDISPERSED = 1.5
+"""Counts with a larger mean deviance than this, and beyond chance, have a warning."""
 
-
-class Test(NamedTuple):
-    term: str
-    df: float
-    statistic: float
-    p_value: float
+_SAME_ROWS = 1e-3
+"""Fits to the same rows have null deviances within this share of one another."""
 
 
-def anova(state: State, *, robust: bool = True) -> dict[str, Any]:
-    """A Wald χ² test that each term is 0, given all the others, as a dict of columns.
+def anova(state: State, *larger: State, robust: Robust = True) -> dict[str, Any]:
+    """A Wald test that each term is 0, given all the others, as a dict of columns.
 
-    The columns are `term`, `df`, `statistic` and `p_value`. A factor's levels are tested together.
-    For a smooth or a random intercept, `df` is its effective degrees of freedom, and the p-value
-    is approximate: it takes the penalty as known.
+    The columns are `term`, `df`, `statistic` and `p_value`. A factor's levels are tested together,
+    and `df` counts only what the other terms leave estimable. For a smooth or a random intercept,
+    `df` is its effective degrees of freedom, and the p-value takes the penalty as known.
 
     Args:
-        robust: as for `coefficients`.
+        larger: fits to the same rows, each of which holds the one before it. There is then a row
+            for each fit, with its `edf` and `deviance`, and the test of the step to it: F if the
+            family has a dispersion, and otherwise the likelihood ratio.
+        robust: as for `coefficients`. With False, a plain term's statistic is F if a dispersion
+            is estimated. Otherwise it is on the scale of χ².
     """
-    reading = Reading(*on_host(state, "anova"))
-    model = reading.model
+    readings = [Reading(*on_host(each, "anova")) for each in (state, *larger)]
+    if larger:
+        return _compare(readings, check_robust(robust))
+    reading, model = readings[0], readings[0].model
     if not (model.labels() or isinstance(model.layout, Basis)):
         raise ValueError(
             f"This {model.layout.name} model has no terms to test. Use a spline or a formula, "
@@ -54,129 +54,97 @@ def anova(state: State, *, robust: bool = True) -> dict[str, Any]:
     return {"term": [test.term for test in tests]} | columns
 
 
-def _groups(model: Model) -> dict[str, np.ndarray]:
-    """Returns the indices of each plain term's coefficients, with all their components."""
-    each = model.layout.equation.dimension - model.layout.nuisance
-    if model.encoder:
-        structure, coding = model.encoder.structure, model.encoder.contrasts
-        if not (structure and coding):
-            return {}
-        plain = (
-            (k, t) for k, t in enumerate(structure.shape.terms) if t.variables and not t.penalised
-        )
-        return {t.label: np.flatnonzero(np.repeat(coding.owners, each) == k) for k, t in plain}
-    names = np.array([label.partition("[")[0] for label in coefficient_labels(model, None)])
-    return {
-        str(k): np.flatnonzero(names == k)
-        for k in dict.fromkeys(names)
-        if k not in ("intercept", "theta")
-    }
-
-
-def linear_tests(reading: Reading, robust: bool) -> list[Test]:
-    """Returns a Wald test for each term that is not penalised."""
-    if not (labels := coefficient_labels(reading.model, None)):
+def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
+    """Returns the analysis of deviance of nested fits."""
+    names = [
+        " ".join(r.model.encoder.text.split()) if r.model.encoder else f"model {k + 1}"
+        for k, r in enumerate(readings)
+    ]
+    for reading in readings:
         warn_reader(reading, {}, np.zeros(0))
-        return []
-    found = read_coefficients(reading, labels, robust=robust)
-    value, covariance = np.array(found.value, float), np.array(found.covariance, float)
-    tests = []
-    for term, index in _groups(reading.model).items():
-        index = index[np.diag(covariance)[index] > 0]
-        deviation, statistic = np.sqrt(np.diag(covariance)[index]), math.nan
-        variances, axes = np.linalg.eigh(
-            covariance[np.ix_(index, index)] / np.outer(deviation, deviation)
-        )
-        if len(index) and variances[0] > by_precision(**_SINGULAR) / len(index):
-            statistic = float(((value[index] / deviation @ axes) ** 2 / variances).sum())
-        elif len(index):
+    found = [fit_statistics(reading) for reading in readings]
+    for k, (reading, own) in enumerate(zip(readings, found, strict=True)):
+        if own["deviance"] is None:
+            raise ValueError(
+                f"{names[k]} has no deviance to compare: that needs rows, a family, and a formula, "
+                "parametric or spline. Test the largest fit's terms with anova(state)."
+            )
+        if k:
+            _check_nested(names[k - 1 : k + 1], (readings[k - 1], reading), (found[k - 1], own))
+    edf, deviance = (np.array([own[key] for own in found]) for key in ("edf", "deviance"))
+    last, equation = readings[-1], readings[-1].layout.equation
+    # With its own α, each negative binomial has its own saturated fit.
+    loss = (
+        np.array([-2 * own["log_likelihood"] for own in found]) if equation.nuisance else deviance
+    )
+    spare, phi, doubt = found[-1]["rows"] - edf[-1], 1.0, 0.0
+    if equation.dispersed:
+        phi, doubt = found[-1]["dispersion"] or math.nan, 1 / max(spare, 1)
+    elif equation.discrete and equation.dimension == 1 and spare > 0:
+        binary, mean = is_binary(equation, last.fit.stats.sums), deviance[-1] / spare
+        if last.layout.chooses and not binary:
+            phi, doubt = max(mean, 1), (mean > 1) / max(spare, 1)
+        elif robust and not binary and mean > _OVERDISPERSED and chdtrc(spare, mean * spare) < 0.01:
             warn(
-                f"{term} has no test, since its coefficients' covariance is singular. That comes "
-                "of fewer clusters than levels, or of levels with one row. Try robust=False."
+                f"The deviance is {mean:.2g} times its degrees of freedom, so the counts are "
+                "overdispersed and the likelihood ratio's p-values are too small. Test the "
+                "largest fit's terms with anova(state), or use equations.negative_binomial."
             )
-        tests.append(Test(term, len(index), statistic, chdtrc(len(index), statistic)))
-    return tests
+    if robust and any(r.layout.groups for r in readings):
+        warn("Deviances take no account of clusters. Test the terms with anova(state).")
+    # A penalty shrinks the edf, and 2F − F² undoes that to first order.
+    unshrunk = edf.copy()
+    for k, reading in enumerate(readings):
+        if reading.layout.chooses:
+            hat = read_posterior(reading, "HC0").hat
+            unshrunk[k] += np.trace(hat) - np.sum(hat * hat.T)
+    df, ratio = np.diff(edf), (-np.diff(loss)).clip(0) / phi
+    rank = np.maximum(np.diff(unshrunk), 1)
+    empty = (df == 0) & (np.diff(unshrunk) == 0)
+    steps = {
+        "df": df,
+        "statistic": np.where(empty, np.nan, ratio / rank if doubt else ratio),
+        "p_value": np.where(
+            empty, np.nan, [*map(upper_tail, ratio, rank, itertools.repeat(doubt))]
+        ),
+    }
+    first = {"term": names, "edf": edf, "deviance": deviance}
+    return first | {name: np.append(np.nan, values) for name, values in steps.items()}
 
 
-@program(light=True, static=("robust",))
-def _posterior(
-    layout: Basis, stats: Statistics, size: SampleSize, estimate: Any, robust: bool
-) -> Any:
-    """Returns the coefficients, their covariance, and the matrix F whose trace is the edf."""
-    fit = layout.with_errors(stats, size, estimate, robust)
-    return fit.value, fit.covariance, fit.inverse.matrix @ stats.sums.information
-
-
-def smooth_tests(reading: Reading, robust: bool) -> list[Test]:
-    """Tests each penalised term, after Wood (2013, Biometrika 100, pages 221 and 1005).
-
-    A curve's values at the rows are tested in as many of their least certain directions as it has
-    degrees of freedom. A random intercept's sum of squares is set against its null distribution.
-    """
-    layout, fit = reading.layout, reading.fit
-    if not (isinstance(layout, Basis) and any(block.label for block in layout.columns.blocks)):
-        return []
-    found = _posterior(*reading.arguments, bool(robust))
-    value, covariance, hat = (np.array(a, float) for a in found)
-    information, equation = np.array(fit.stats.sums.information, float), layout.equation
-    tests = []
-    for term, place in zip(layout.columns.blocks, layout.columns.places, strict=True):
-        if not term.label:
-            continue
-        curves = np.arange(place.start, place.stop).reshape(layout.columns.by_curve(term))
-        random, centred = not layout.columns.curves(term), term.centred or not layout.encoding
-        edf, directions, weights = 0.0, [], []
-        for columns, component in itertools.product(curves, range(equation.reported)):
-            own = columns * equation.dimension + component
-            block = np.ix_(own, own)
-            gram = information[block] * np.sign(np.trace(information[block]))
-            if not (gram.any() and np.isfinite(covariance[block]).all()):
-                continue
-            centring = np.eye(len(own)) - centred * gram.sum(0) / gram.sum()
-            edf += (df := np.trace(centring @ hat[block]))
-            root = _square_root(gram) @ centring
-            spread = hat[own] @ covariance[:, own] if random else covariance[block]
-            variances, axes = np.linalg.eigh(root @ (spread + spread.T) @ root.T / 2)
-            # A penalty shrinks the edf, and 2F − F² undoes that to first order.
-            rank = max(2 * df - np.trace(centring @ hat[own] @ hat[:, own]), 1)
-            weight = variances if random else (rank - np.arange(len(own))[::-1]).clip(0, 1)
-            used = (weight > 0) & (variances > by_precision(**_SINGULAR) * variances[-1])
-            rows = np.zeros((used.sum(), len(value)))
-            rows[:, own] = axes[:, used].T @ root
-            directions.append(rows)
-            weights.append(weight[used])
-        if not sum(map(len, weights)):
-            tests.append(Test(term.label, edf, math.nan, math.nan))
-            continue
-        rows, weight = np.concatenate(directions), np.concatenate(weights)
-        if random:
-            squares, weight = (rows @ value) ** 2 / weight.mean(), weight / weight.mean()
-        else:
-            # The curves of one term are correlated, so they are standardised together.
-            root = _square_root(
-                np.linalg.pinv(_correlation(rows @ covariance @ rows.T), hermitian=True)
-            )
-            squares = (
-                weight * (root @ (rows @ value / np.sqrt(np.diag(rows @ covariance @ rows.T)))) ** 2
-            )
-        tests.append(
-            Test(term.label, edf, squares.sum(), _weighted_chi_square(weight, squares.sum()))
+def _check_nested(names: list[str], readings: tuple[Reading, ...], found: tuple[Any, ...]) -> None:
+    """Raises unless two fits have one equation and the same rows, and the first is the smaller."""
+    (small, large), pair = found, f"{names[0]} and {names[1]}"
+    if len({repr(reading.layout.equation) for reading in readings}) > 1:
+        raise ValueError(f"{pair} have different equations, so their deviances do not compare.")
+    if small["rows"] != large["rows"]:
+        raise ValueError(
+            f"{pair} were fitted to {small['rows']:,} and {large['rows']:,} rows. Fit both to the "
+            "same rows, such as those with no missing value in any of their columns."
         )
-    return tests
-
-
-def _correlation(covariance: np.ndarray) -> np.ndarray:
-    deviation = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(deviation, deviation)
-
-
-def _square_root(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return vectors * np.sqrt(values.clip(0)) @ vectors.T
-
-
-def _weighted_chi_square(weights: np.ndarray, statistic: float) -> float:
-    """Returns P(Σ wᵢχ²₁ > statistic), by the χ² that has the same first three moments."""
-    first, second, third = ((weights**k).sum() for k in (1, 2, 3))
-    df = second**3 / third**2
-    return float(chdtrc(df, max((statistic - first) * math.sqrt(df / second) + df, 0)))
+    encoders = [reading.model.encoder for reading in readings]
+    responses = {e.specification.response.text for e in encoders if e}
+    weights = [float(reading.fit.size.weight) for reading in readings]
+    nulls = [own["null_deviance"] for own in found]
+    comparable = None not in nulls and not readings[0].layout.nuisance
+    comparable &= not any(e and e.specification.offsets for e in encoders)
+    if (
+        len(responses) > 1
+        or not math.isclose(*weights, rel_tol=_SAME_ROWS)
+        or (comparable and not math.isclose(*nulls, rel_tol=_SAME_ROWS))
+    ):
+        raise ValueError(f"{pair} differ in their response or their weights.")
+    penalised = any(reading.layout.chooses for reading in readings)
+    if large["edf"] < small["edf"] - penalised * max(1, small["edf"] / 10):
+        raise ValueError(f"{names[1]} is smaller than {names[0]}. Give the smallest fit first.")
+    if all(encoders) and not penalised:
+        gained = small["deviance"] - large["deviance"]
+        worse = gained < -_SAME_ROWS * small["deviance"] and not readings[0].layout.nuisance
+    else:
+        worse = False
+    columns = [set(e.specification.columns) if e else set() for e in encoders]
+    if worse or (all(encoders) and not columns[0] <= columns[1]):
+        warn(
+            f"{names[1]} does not seem to hold {names[0]}, and the test is only for nested fits. "
+            "Compare others by the AIC of glance."
+        )

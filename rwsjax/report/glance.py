@@ -28,8 +28,8 @@ Those sums can be 20 roundings off, which would then be over 0.1% of it."""
 def glance(state: State) -> dict[str, Any]:
     """One fit's statistics, as a dict of numbers, with None where one has no meaning.
 
-    The keys are `rows`, `edf`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `bic`,
-    `dispersion` and `approximation`. docs/inference.md defines them.
+    The keys are `rows`, `edf`, `deviance`, `null_deviance`, `r_squared`, `log_likelihood`, `aic`,
+    `bic`, `dispersion` and `approximation`. docs/inference.md defines them.
     """
     reading = Reading(*on_host(state, "glance"))
     warn_reader(reading, {}, np.zeros(0))
@@ -39,9 +39,13 @@ def glance(state: State) -> dict[str, Any]:
 def fit_statistics(reading: Reading) -> dict[str, Any]:
     """Does the work of `glance`."""
     layout, fit, equation = reading.layout, reading.fit, reading.layout.equation
-    names = ("edf", "deviance", "null_deviance", "log_likelihood", "aic", "bic", "dispersion")
+    names = ("edf", "deviance", "null_deviance", "r_squared", "log_likelihood", "aic", "bic")
     tally = counts.by_name(fit.counts)
-    result = {"rows": tally["rows"], **dict.fromkeys(names), "approximation": reading.approximation}
+    result = {
+        "rows": tally["rows"],
+        **dict.fromkeys((*names, "dispersion")),
+        "approximation": reading.approximation,
+    }
     if not (rows := float(fit.size.rows)) > 0:
         return result
     measured = _measures(*reading.arguments)
@@ -52,6 +56,9 @@ def fit_statistics(reading: Reading) -> dict[str, Any]:
         found = {name: found[name] for name in ("edf", "dispersion") if name in found}
     if "deviance" in found:
         assert isinstance(equation, Family)
+        # The loss of `normal` is a likelihood, with no perfect fit to be measured from.
+        if 0 < found["null_deviance"] < math.inf and (equation.dispersed or equation.saturates):
+            found["r_squared"] = 1 - found["deviance"] / found["null_deviance"]
         given = found["deviance"], found.pop("saturated"), rows, found.get("dispersion", 1.0)
         if (likelihood := equation.log_likelihood(*given)) is not None:
             free = found["edf"] + layout.nuisance

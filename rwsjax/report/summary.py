@@ -9,17 +9,18 @@ import numpy as np
 from ..data.arguments import fraction
 from ..engine.state import Model, State, on_host
 from ..estimation.equation import Equation
+from ..estimation.errors import Robust
 from ..inference.alerts import warn_reader
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
-from ..inference.verbs import predict_at
+from ..inference.verbs import available, predict_at, read_coefficients
 from ..layouts.basis import Basis
 from ..layouts.penalties import random_penalties
-from .anova import smooth_tests
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
-from .tidy import coefficient_labels, coefficient_table
+from .tidy import coefficient_labels, tabulate
+from .wald import smooth_tests
 
 _LEAST_P = 1e-16
 """A smaller p-value is shown as under this."""
@@ -46,7 +47,7 @@ class _Summary(str):
 
 
 def summary(
-    state: State, names: Iterable[str] | None = None, *, robust: bool = True, level: float = 0.95
+    state: State, names: Iterable[str] | None = None, *, robust: Robust = True, level: float = 0.95
 ) -> str:
     """A printable report: the rows, the coefficients, the smooths, and the fit's statistics.
 
@@ -57,12 +58,13 @@ def summary(
     reading, tail = Reading(*on_host(state, "summary")), (1 - float(fraction("level", level))) / 2
     model = reading.model
     found, labels = read_diagnostics(reading), coefficient_labels(model, names)
-    if not (robust or labels or isinstance(model.layout, Basis)):
-        raise ValueError(f"robust=False is not available for {model.layout.name} models.")
+    robust = available(model.layout, robust)
     ends = [f"[{tail:.4g}", f"{1 - tail:.4g}]"]
     sections: list[Any] = [_heading(model, found, robust)]
     if labels:
-        table = coefficient_table(reading, labels, level, robust)
+        fitted, doubt = read_coefficients(reading, labels, level, robust)
+        table = tabulate(labels, fitted, doubt)
+        name = "t" if np.asarray(doubt)[: len(labels)].any() else "z"
         rows = [
             [
                 label,
@@ -75,14 +77,14 @@ def summary(
             ]
             for label, value, stderr, z, p, low, high in zip(*table.values(), strict=True)
         ]
-        sections.append(_Table(["", "estimate", "std err", "z", "p", *ends], rows))
+        sections.append(_Table(["", "estimate", "std err", name, "p", *ends], rows))
     elif len(model.layout.domains) != 1:
         warn_reader(reading, {}, np.zeros(0))
     if found.effective_rows and (tests := smooth_tests(reading, robust)):
         rows = [[t.term, f"{t.df:.2f}", f"{t.statistic:.5g}", _p(t.p_value)] for t in tests]
         sections.append(_Table(["smooth", "edf", "χ²", "p"], rows))
     if len(model.layout.domains) == 1 and found.effective_rows:
-        sections.append(_curve(reading, found.domain, level, ends))
+        sections.append(_curve(reading, found.domain, level, ends, robust))
     sections += [
         lines for lines in (_spreads(reading), _statistics(reading), _caveats(model)) if any(lines)
     ]
@@ -91,7 +93,7 @@ def summary(
     return text
 
 
-def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
+def _heading(model: Model, found: Diagnostics, robust: Robust) -> list[str]:
     """Returns the lines that name the model, count its rows and give its smoothing."""
     lines = [" ".join(model.encoder.text.split())] if model.encoder else []
     roles = dict(model.encoder.roles) if model.encoder else {}
@@ -116,6 +118,8 @@ def _heading(model: Model, found: Diagnostics, robust: bool) -> list[str]:
     if not found.effective_rows:
         return lines
     kind = "robust (sandwich, HC0)" if robust else "model-based"
+    if robust is True and isinstance(model.layout, Basis):
+        kind += ", guarded where rows are few"
     if robust and "cluster" in roles:
         book = model.encoder.structure.book
         count = (
@@ -148,12 +152,13 @@ def _p(value: float) -> str:
     return f"<{_LEAST_P:g}" if value < _LEAST_P else f"{value:.3g}"
 
 
-def _curve(reading: Reading, domain: tuple[float, float], level: float, ends: list[str]) -> _Table:
+def _curve(
+    reading: Reading, domain: tuple[float, float], level: float, ends: list[str], robust: Robust
+) -> _Table:
     """Returns a table of a single curve at a few evenly spaced points."""
     model, grid = reading.model, np.linspace(*domain, _POINTS)
-    found = predict_at(
-        reading, shape_points(model.layout, {"x": grid}, None), Level.of(level), False, None
-    )
+    points = shape_points(model.layout, {"x": grid}, None)
+    found = predict_at(reading, points, Level.of(level), False, None, robust=robust)
     values = np.stack(found, -1).reshape(-1, 4)
     parts = response_names(model.layout.equation, alone=False)
     labels = [f"{x:.6g}" + f"[{part}]" * (len(parts) > 1) for x in grid for part in parts]
@@ -175,6 +180,7 @@ def _spreads(reading: Reading) -> list[str]:
     model, lines = reading.model, []
     for block, k in random_penalties(reading.layout.columns).items() if model.encoder else ():
         spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.layout.equation.reported])
+        spread = spread / float(reading.layout.encoding.lattices.unit[block.axes[0]])
         lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
     return lines
 
@@ -192,7 +198,11 @@ def _statistics(reading: Reading) -> list[str]:
         )
 
     first = line(
-        deviance="deviance", null_deviance="null deviance", edf="edf", dispersion="dispersion"
+        deviance="deviance",
+        null_deviance="null deviance",
+        r_squared="R²",
+        edf="edf",
+        dispersion="dispersion",
     )
     second = line(log_likelihood="log-likelihood", aic="AIC", bic="BIC")
     return [text for text in (first, second) if text and found["deviance"] is not None]

@@ -1,23 +1,24 @@
 """A state's coefficients, as a table."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtr  # SciPy comes with JAX.
 
 from ..engine.state import Model, State, on_host
+from ..estimation.errors import Robust
 from ..inference.reading import Reading
-from ..inference.verbs import read_coefficients
+from ..inference.verbs import Coefficients, read_coefficients
 
 
 def tidy(
-    state: State, *, level: float = 0.95, robust: bool = True, exponentiate: bool = False
+    state: State, *, level: float = 0.95, robust: Robust = True, exponentiate: bool = False
 ) -> dict[str, Any]:
     """A row for each coefficient, as a dict of columns that pandas and polars take.
 
-    The columns are `term`, `estimate`, `std_error`, `statistic` (z), `p_value`, `conf_low` and
-    `conf_high`.
+    The columns are `term`, `estimate`, `std_error`, `statistic` (z or t), `p_value`, `conf_low`
+    and `conf_high`.
 
     Args:
         level, robust: as for `coefficients`.
@@ -34,19 +35,23 @@ def tidy(
 
 
 def coefficient_table(
-    reading: Reading, labels: list[str], level: float, robust: bool
+    reading: Reading, labels: list[str], level: float, robust: Robust
 ) -> dict[str, Any]:
     """Returns the columns of `tidy`, with these labels for the coefficients."""
-    found = read_coefficients(reading, labels, level, robust)
+    return tabulate(labels, *read_coefficients(reading, labels, level, robust))
+
+
+def tabulate(labels: list[str], found: Coefficients, doubt: Any) -> dict[str, Any]:
+    """Returns the columns of `tidy`, from what `read_coefficients` gives."""
     value, stderr, lower, upper = (np.array(column, float) for column in found[:4])
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = value / stderr
+        z, df = value / stderr, 1 / np.array(doubt, float)[: len(value)]
     return {
         "term": labels,
         "estimate": value,
         "std_error": stderr,
         "statistic": z,
-        "p_value": np.array([math.erfc(abs(v) / math.sqrt(2)) for v in z]),
+        "p_value": 2 * stdtr(df, -np.abs(z)),
         "conf_low": lower,
         "conf_high": upper,
     }

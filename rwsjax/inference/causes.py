@@ -1,0 +1,179 @@
+"""Warnings of a regression whose inputs or terms leave its numbers without their usual meaning.
+
+They are found on the host, from the sums.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..equations.families import LogLink, Poisson
+from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT
+from ..layouts.columns import DEGREE, Block
+from .reading import Reading
+
+_FEW_CLUSTERS = 4
+
+_LARGEST_LOG = 30
+"""No exposure has a logarithm as large as this."""
+
+_UNEVEN_EXPOSURES = 1.5
+"""Offsets are suspect only if the log of the mean exposure exceeds their mean by this much."""
+
+_MOST_ROWS = 0.5
+"""A smooth is crowded if two adjacent B-splines have over this share of the rows."""
+
+_NORMAL_RANGE = 10
+"""A normal x, which is never called crowded, spans up to this many standard deviations."""
+
+_NEARLY_FREE = 0.9
+"""A smooth is at its limit if its edf is over this share of its B-splines that have rows."""
+
+_COARSE = 80
+"""It is also rough if its coefficients' fourth differences are this many standard errors. The
+error of a cubic spline on its knots is from a thousandth to a hundredth of those differences."""
+
+_TRACE = 1e-9
+"""A B-spline with under this share of the rows has none, but for rounding."""
+
+_UNEVEN_SPREAD = 6
+"""A quantile's errors are off if the density at the fit differs between rows by this factor."""
+
+
+def regression_warnings(reading: Reading) -> Iterator[str]:
+    """Yields the warnings for a `Basis` that has rows."""
+    layout, sums = reading.layout, reading.sums
+    if layout.groups:
+        count = np.count_nonzero(sums.group_information[:, 0, 0])
+        if count <= _FEW_CLUSTERS:
+            yield (
+                f"Clustered errors rest on the spread between clusters, and there "
+                f"{'is only 1' if count == 1 else f'are only {count}'}, which is too few to "
+                "measure it. Cluster by a finer column, or make this one a factor instead."
+            )
+    if isinstance(layout.equation, LogLink) and _offset_is_not_logged(reading):
+        yield (
+            "The offset looks like an exposure, but it is added to the log of the mean. Give its "
+            "logarithm, as in offset(log(t))."
+        )
+    if layout.equation.spiky and not layout.domains and _spread_ratio(reading) > _UNEVEN_SPREAD:
+        yield (
+            "The spread of y differs greatly between groups of rows, or some have very few near "
+            "the quantile. One smoothing width serves them all, so the estimates and errors may be "
+            "off. Fit the groups apart, or fit the quantile of log(y)."
+        )
+    if layout.chooses:
+        for block, own in zip(layout.columns.blocks, layout.columns.places, strict=True):
+            if layout.columns.curves(block):
+                yield from _smooth_warnings(reading, block, own)
+
+
+def _offset_is_not_logged(reading: Reading) -> bool:
+    """Tells whether the offsets are too large for logarithms, or make a few rows carry nearly all
+    the exposure in a Poisson fit that is then very poor."""
+    sums = reading.sums
+    if not (sums.totals[OFFSETS] > 0 and sums.totals[WEIGHT] > 0):
+        return False
+    if (typical := sums.totals[OFFSETS] / sums.totals[WEIGHT]) > _LARGEST_LOG:
+        return True
+    encoder = reading.model.encoder
+    logged = encoder and all("log" in offset.text for offset in encoder.specification.offsets)
+    if logged or not isinstance(reading.layout.equation, Poisson):
+        return False
+    events, exposure = sums.totals[SUMMANDS]
+    uneven = exposure / sums.totals[WEIGHT] > math.exp(typical + _UNEVEN_EXPOSURES)
+    return bool(uneven and sums.loss > max(events, 3 * sums.totals[WEIGHT]))
+
+
+def _spread_ratio(reading: Reading) -> float:
+    """Returns the range of the eigenvalues of J⁻¹M, as a ratio. A quantile's M is about the same
+    for every row, and its J is the density of y at the fit."""
+    layout, sums = reading.layout, reading.sums
+    plain = np.array(reading.estimate.solution.inverse.kept)
+    for block, own in zip(layout.columns.blocks, layout.columns.places, strict=True):
+        plain[own] &= not block.label
+    information, meat = (
+        m[np.ix_(plain, plain)].astype(float) for m in (sums.information, sums.meat)
+    )
+    try:
+        values = np.abs(np.linalg.eigvals(np.linalg.solve(information, meat)))
+    except np.linalg.LinAlgError:
+        return math.inf
+    return float(values.max(initial=0) / max(values.min(initial=math.inf), np.finfo(float).tiny))
+
+
+def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str]:
+    """Yields a warning if a smooth's knots are too far apart for its rows, or too few."""
+    layout, sums = reading.layout, reading.sums
+    columns, step = layout.columns, layout.equation.dimension
+    if sums.presence is not None:
+        presence = sums.presence[own]
+    else:
+        presence = np.abs(columns.level @ sums.information[::step, ::step][:, own])
+    presence = presence.reshape(columns.shape(block)) / max(presence.sum(), np.finfo(float).tiny)
+    for k, a in enumerate(block.axes):
+        # A spline's information stands in for its rows only if every row has as much.
+        if columns.axes[a].kind == "curve" and (layout.encoding or not layout.equation.saturates):
+            margin = presence.sum(tuple(set(range(presence.ndim)) - {k}))
+            if _is_crowded(margin):
+                x = _variable_name(reading, a)
+                cure = f"s(log({x}))" if layout.encoding else "log(x)"
+                yield (
+                    f"In {block.label}, most rows lie between a few of the knots of {x}, so the "
+                    f"curve cannot follow them. Smooth a column that is spread more evenly, such "
+                    f"as {cure}, or give knots= at its quantiles."
+                )
+                return
+    shape = (columns.by_curve(block)[0], *(columns.axes[a].room for a in columns.curves(block)))
+    estimate, first = reading.estimate, slice(own.start * step, own.stop * step, step)
+    value, edf = (
+        np.asarray(a)[first].reshape(shape) for a in (estimate.solution.value, estimate.edfs)
+    )
+    covariance = np.asarray(estimate.solution.covariance)[first, first]
+    for k, present in enumerate(presence.reshape(shape)):
+        there = present > _TRACE
+        room = there.sum() - block.centred
+        if room > 1 and edf[k].sum() > _NEARLY_FREE * (room - 1):
+            place = slice(k * present.size, (k + 1) * present.size)
+            if _is_rough(value[k], present, covariance[place, place]):
+                cure = "a larger k" if layout.encoding else "more knots"
+                yield (
+                    f"{block.label} uses {edf[k].sum():.3g} of its {room} degrees of freedom, so "
+                    f"it may be too stiff to follow the data. Give it {cure}."
+                )
+                return
+
+
+def _variable_name(reading: Reading, axis: int) -> str:
+    if not (encoder := reading.model.encoder):
+        return "x" if len(reading.layout.domains) == 1 else f"x[{axis}]"
+    return str(encoder.specification.variables[encoder.structure.shape.axes[axis]].label)
+
+
+def _is_crowded(shares: np.ndarray) -> bool:
+    """Tells whether two adjacent B-splines have most of the rows, and more than a normal x would
+    give them."""
+    there = np.flatnonzero(shares > _TRACE)
+    if len(there) < 2:
+        return False
+    spread = (there[-1] - there[0] + 1 - DEGREE) / _NORMAL_RANGE
+    # A cubic B-spline adds its own variance, which is a third.
+    normal = math.erf(1 / math.sqrt(2 * (spread**2 + 1 / 3)))
+    return bool((shares[1:] + shares[:-1]).max() > max(_MOST_ROWS, normal))
+
+
+def _is_rough(value: np.ndarray, present: np.ndarray, covariance: np.ndarray) -> bool:
+    """Tells whether a curve bends so sharply between its knots that finer ones would change it by
+    about its standard error. Without this, any curve with enough rows would be at its limit."""
+    weight = (present / present.sum()).ravel()
+    # Neighbouring coefficients err in opposite ways, and the curve averages them.
+    centred = np.diag(covariance) - 2 * covariance @ weight + weight @ covariance @ weight
+    variance, roughness = weight @ centred / 6, 0.0
+    for axis in range(value.ndim):
+        own, held = np.moveaxis(value, axis, 0), np.moveaxis(present, axis, 0)
+        inner = np.min([held[k : max(len(held) - 4 + k, 0)] for k in range(5)], 0)
+        if not (inner > _TRACE).any():
+            return True
+        roughness += np.average(np.diff(own, 4, 0) ** 2, weights=(inner > _TRACE) * held[2:-2])
+    return bool(roughness > _COARSE**2 * variance)

@@ -1,0 +1,304 @@
+"""Wald tests of several coefficients at once, and of penalised terms. They run on the host."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import eigh, null_space  # SciPy comes with JAX.
+from scipy.special import chdtrc, fdtrc
+
+from ..data.warning import warn
+from ..engine.state import Model
+from ..estimation.errors import Errors, Robust, guard_strength
+from ..estimation.layout import Statistics
+from ..estimation.sums import SampleSize
+from ..inference.alerts import warn_reader
+from ..inference.reading import Reading
+from ..inference.verbs import available, read_coefficients
+from ..layouts.aliases import UNMOVED
+from ..layouts.basis import Basis, Estimate
+from ..layouts.basis_errors import standard_errors
+from ..layouts.columns import Block
+from ..numerics.floats import by_precision
+from ..numerics.xla.programs import program
+from .tidy import coefficient_labels
+
+_SINGULAR = {"single": 1e-5, "double": 1e-10}
+"""A variance under this share of the largest is rounding."""
+
+
+class Test(NamedTuple):
+    term: str
+    df: float
+    statistic: float
+    p_value: float
+
+
+class Posterior(NamedTuple):
+    """A fit in working coefficients."""
+
+    value: Any
+    errors: Errors
+    hat: Any = None
+    """The matrix F whose trace is the edf."""
+    to_user: Any = None
+    """The map to the user's coefficients, with no regard to aliases."""
+    aliases: Any = None
+
+
+@program(light=True, static=("robust",))
+def _posterior(
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, robust: Robust
+) -> Posterior:
+    fit, errors = estimate.solution, standard_errors(layout, stats, size, estimate, robust)
+    to_user = layout.functionals(stats, estimate._replace(aliases=None))
+    hat = fit.inverse.matrix @ stats.sums.information
+    return Posterior(fit.value, errors, hat, to_user, estimate.aliases)
+
+
+def read_posterior(reading: Reading, robust: Robust) -> Posterior:
+    """Returns the `Posterior` of a `Basis`, in float64 NumPy arrays."""
+    found = _posterior(*reading.arguments, available(reading.layout, robust))
+    return jax.tree.map(lambda leaf: np.array(leaf, float), found)
+
+
+def upper_tail(statistic: float, df: float, doubt: float) -> float:
+    """Returns the p-value of a Wald statistic: by χ² if `doubt` is 0, and otherwise by F, with
+    1/`doubt` degrees of freedom in its denominator."""
+    return float(fdtrc(df, 1 / doubt, statistic / df) if doubt > 0 else chdtrc(df, statistic))
+
+
+def _groups(model: Model) -> dict[str, np.ndarray]:
+    """Returns the indices of each plain term's coefficients, with all their components."""
+    each = model.layout.equation.dimension - model.layout.nuisance
+    if model.encoder:
+        structure, coding = model.encoder.structure, model.encoder.contrasts
+        if not (structure and coding):
+            return {}
+        plain = (
+            (k, t) for k, t in enumerate(structure.shape.terms) if t.variables and not t.penalised
+        )
+        return {t.label: np.flatnonzero(np.repeat(coding.owners, each) == k) for k, t in plain}
+    names = np.array([label.partition("[")[0] for label in coefficient_labels(model, None)])
+    return {
+        str(k): np.flatnonzero(names == k)
+        for k in dict.fromkeys(names)
+        if k not in ("intercept", "theta")
+    }
+
+
+def linear_tests(reading: Reading, robust: Robust) -> list[Test]:
+    """Returns a Wald test for each term that is not penalised."""
+    if not (labels := coefficient_labels(reading.model, None)):
+        warn_reader(reading, {}, np.zeros(0))
+        return []
+    found, doubts = read_coefficients(reading, labels, robust=robust)
+    value, stderr, layout = np.array(found.value, float), np.array(found.stderr), reading.layout
+    if isinstance(layout, Basis):
+        fit = read_posterior(reading, robust)
+    else:
+        covariance = np.nan_to_num(np.array(found.covariance, float))
+        fit = Posterior(value, Errors(covariance, 0.0), to_user=np.eye(len(value)))  # type: ignore[arg-type]
+    tests = []
+    for term, index in _groups(reading.model).items():
+        index, combinations = _estimable(fit, index, np.isfinite(value))
+        df, statistic, p_value = len(combinations), math.nan, math.nan
+        if df and np.isfinite(stderr[index]).all():
+            if len(index) == 1:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    statistic = float(np.square(value[index] / stderr[index])[0])
+                p_value = upper_tail(statistic, 1, float(np.asarray(doubts)[index[0]]))
+            else:
+                functionals = combinations @ fit.to_user[index]
+                functionals = functionals @ fit.aliases.projection if fit.aliases else functionals
+                given = combinations @ value[index], functionals, fit.errors
+                statistic, p_value = _joint_test(term, *given, bool(getattr(layout, "groups", 0)))
+            statistic /= df if not robust and fit.errors.doubt > 0 else 1
+        tests.append(Test(term, df, statistic, p_value))
+    return tests
+
+
+def _estimable(fit: Posterior, index: np.ndarray, known: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Returns those of a term's coefficients that are known, and the combinations of them that mean
+    the same whichever aliased columns are set aside."""
+    kept = known[index]
+    if not (fit.aliases and fit.aliases.chosen[: len(fit.to_user)].any()):
+        return index[kept], np.eye(kept.sum())
+    scale = np.abs(fit.to_user).max(1)
+    directions = fit.aliases.directions[: len(scale)][fit.aliases.chosen[: len(scale)] > 0]
+    moves = directions @ fit.to_user[index].T / scale[index]
+    moves /= np.abs(directions).max(1, keepdims=True)
+    moves[np.abs(moves) < by_precision(**UNMOVED)] = 0
+    combinations = null_space(moves, by_precision(**UNMOVED)).T / scale[index]
+    return index[kept], combinations[:, kept]
+
+
+def _joint_test(
+    term: str, value: np.ndarray, functionals: np.ndarray, errors: Errors, clustered: bool
+) -> tuple[float, float]:
+    """Returns the Wald statistic and the p-value for linear functionals, whose estimate is `value`.
+
+    With a guard, the statistic is the smaller of the sandwich's and one in which the model-based
+    covariance stands in for the directions that rest on few rows.
+    """
+    count, doubt, guard = len(value), float(errors.doubt), errors.guard
+    covariance = functionals @ errors.covariance @ functionals.T
+    statistic = _quadratic_form(value, covariance)
+    if doubt and guard:
+        # Hotelling's T², for few clusters.
+        spare = 1 / doubt - count + 1
+        statistic, doubt = (statistic * spare * doubt, 1 / spare) if spare > 0 else (math.inf, 0)
+    if guard and not (clustered and statistic == math.inf):
+        try:
+            turn, strength = _few_directions(functionals, covariance, guard)
+        except np.linalg.LinAlgError:  # The fit is exact.
+            strength = np.zeros(1)
+        if strength.any():
+            rest = np.sqrt(1 - strength)[:, None] * turn
+            blend = rest @ covariance @ rest.T + np.diag(strength)
+            statistic = min(statistic, _quadratic_form(turn @ value, blend))
+            doubt = max(doubt, strength.max() * float(guard.doubt))
+    if statistic == math.inf:
+        warn(
+            f"{term} has no test, since its coefficients' covariance is singular. That comes of "
+            "an exact fit, of too few clusters for its levels, or of levels with one row."
+        )
+        return math.nan, math.nan
+    return statistic, upper_tail(statistic, count, doubt)
+
+
+def _few_directions(
+    functionals: np.ndarray, covariance: np.ndarray, guard: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns combinations of the functionals whose model-based covariance is the identity, from
+    those that rest on the most rows to those on the fewest, and the guard's strength for each."""
+    model = functionals @ guard.covariance @ functionals.T
+    white = np.linalg.inv(np.linalg.cholesky((model + model.T) / 2))
+    loadings = guard.loadings(white @ functionals)
+    whole = loadings @ loadings.T
+    whole += by_precision(**_SINGULAR) * np.diag(np.diag(whole))
+    leverage, axes = eigh(loadings / guard.rows @ loadings.T, whole)
+    # The sandwich's noise adds up over the directions, so a test of many needs more rows for each.
+    rows = 1 / leverage.clip(1 / guard.most) / max(math.sqrt(len(model)) / 2, 1)
+    separated = np.linalg.eigvalsh(white @ covariance @ white.T)[0] < guard.separated
+    strength = np.ones(len(rows)) if guard.separated and separated else guard_strength(rows)
+    return np.linalg.qr(axes)[0].T @ white, strength
+
+
+def _quadratic_form(value: np.ndarray, covariance: np.ndarray) -> float:
+    """Returns valueᵀ·covariance⁻¹·value, which is infinite if the covariance is singular."""
+    if not (np.diag(covariance) > 0).all():
+        return math.inf
+    variances, axes = np.linalg.eigh(_correlation(covariance))
+    if variances[0] <= by_precision(**_SINGULAR) / len(value):
+        return math.inf
+    return float(((value / np.sqrt(np.diag(covariance)) @ axes) ** 2 / variances).sum())
+
+
+def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
+    """Tests each penalised term. If it has few rows for each of its degrees of freedom, the guard
+    takes the weaker of the sandwich's test and the model-based one."""
+    layout = reading.layout
+    if not (isinstance(layout, Basis) and any(block.label for block in layout.columns.blocks)):
+        return []
+    value, errors, hat, _, aliases = read_posterior(reading, robust)
+    guard, information = errors.guard, np.array(reading.fit.stats.sums.information, float)
+    covariances: list[Any] = [errors.covariance, *([guard.covariance] if guard else [])]
+    if aliases:
+        onto = aliases.projection
+        value, hat, covariances = onto @ value, onto @ hat, [onto @ v @ onto.T for v in covariances]
+    tests, dimension = [], layout.equation.dimension
+    for block, place in zip(layout.columns.blocks, layout.columns.places, strict=True):
+        if not block.label:
+            continue
+        given = layout, block, place, value, hat, information
+        test = _smooth_test(*given, covariances[0], float(errors.doubt))
+        if guard and test.df > 0:
+            own = slice(place.start * dimension, place.stop * dimension)
+            # A column's part in the edf is taken from its own rows.
+            used = np.abs(np.diag(hat)[own])
+            rows = min(
+                used @ guard.rows[own] / used.sum() * max(len(used) / test.df, 1), guard.most
+            )
+            if strength := float(guard_strength(np.array(rows / max(test.df**0.5 / 2, 1)))):
+                other = _smooth_test(*given, covariances[1], float(max(guard.doubt, errors.doubt)))
+                if not other.p_value <= test.p_value:
+                    ours, theirs = np.array([test[2:], other[2:]])
+                    blend = theirs if strength == 1 else ours ** (1 - strength) * theirs**strength
+                    test = Test(*test[:2], *blend)
+        tests.append(test)
+    return tests
+
+
+def _smooth_test(
+    layout: Basis,
+    term: Block,
+    place: slice,
+    value: np.ndarray,
+    hat: np.ndarray,
+    information: np.ndarray,
+    covariance: np.ndarray,
+    doubt: float,
+) -> Test:
+    """Tests one penalised term, after Wood (2013, Biometrika 100, pages 221 and 1005).
+
+    A curve's values at the rows are tested in as many of their least certain directions as it has
+    degrees of freedom. A random intercept's sum of squares is set against its null distribution.
+    """
+    equation = layout.equation
+    curves = np.arange(place.start, place.stop).reshape(layout.columns.by_curve(term))
+    random, centred = not layout.columns.curves(term), term.centred or not layout.encoding
+    edf, directions, weights = 0.0, [], []
+    for columns, component in itertools.product(curves, range(equation.reported)):
+        own = columns * equation.dimension + component
+        block = np.ix_(own, own)
+        gram = information[block] * np.sign(np.trace(information[block]))
+        if not (gram.any() and np.isfinite(covariance[block]).all()):
+            continue
+        centring = np.eye(len(own)) - centred * gram.sum(0) / gram.sum()
+        edf += (df := np.trace(centring @ hat[block]))
+        root = _square_root(gram) @ centring
+        spread = hat[own] @ covariance[:, own] if random else covariance[block]
+        variances, axes = np.linalg.eigh(root @ (spread + spread.T) @ root.T / 2)
+        # A penalty shrinks the edf, and 2F − F² undoes that to first order.
+        rank = max(2 * df - np.trace(centring @ hat[own] @ hat[:, own]), 1)
+        weight = variances if random else (rank - np.arange(len(own))[::-1]).clip(0, 1)
+        used = (weight > 0) & (variances > by_precision(**_SINGULAR) * variances[-1])
+        rows = np.zeros((used.sum(), len(value)))
+        rows[:, own] = axes[:, used].T @ root
+        directions.append(rows)
+        weights.append(weight[used])
+    if not sum(map(len, weights)):
+        return Test(term.label, edf, math.nan, math.nan)
+    rows, weight = np.concatenate(directions), np.concatenate(weights)
+    if random:
+        squares, weight = (rows @ value) ** 2 / weight.mean(), weight / weight.mean()
+    else:
+        # The curves of one term are correlated, so they are standardised together.
+        root = _square_root(
+            np.linalg.pinv(_correlation(rows @ covariance @ rows.T), hermitian=True)
+        )
+        squares = (
+            weight * (root @ (rows @ value / np.sqrt(np.diag(rows @ covariance @ rows.T)))) ** 2
+        )
+    return Test(term.label, edf, squares.sum(), _weighted_tail(weight, squares.sum(), doubt))
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    deviation = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(deviation, deviation)
+
+
+def _square_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def _weighted_tail(weights: np.ndarray, statistic: float, doubt: float) -> float:
+    """Returns P(Σ wᵢχ²₁ > statistic), by the χ² that has the same first three moments. `doubt` is
+    as for `upper_tail`."""
+    first, second, third = ((weights**k).sum() for k in (1, 2, 3))
+    df = second**3 / third**2
+    return upper_tail(max((statistic - first) * math.sqrt(df / second) + df, 0), df, doubt)
