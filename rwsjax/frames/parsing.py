@@ -25,7 +25,9 @@ from .terms import Expansion, Operand, Product, expand, without_c
 
 MAX_COEFFICIENTS = 2000
 
-_LONGEST_TEXT = 100_000
+_LONGEST_TEXT, _LONGEST_LABELS = 100_000, 5_000_000
+"""The most characters in a formula, and in the labels of all its terms."""
+
 _SMOOTH_SIZE, _TENSOR_SIZE = 20, 8
 """The default k of `s` and of `te`."""
 
@@ -117,6 +119,8 @@ def parse(text: str, grammar: int = GRAMMAR) -> Specification:
         return _Reader(expand(text, grammar), grammar).specification()
     except Mistake as mistake:
         raise mistake.within(text[:_LONGEST_TEXT]) from None
+    except RecursionError:
+        raise ValueError("An expression in this formula is nested too deeply.") from None
 
 
 def _label(term: Product) -> str:
@@ -162,10 +166,11 @@ class _Reader:
     def specification(self) -> Specification:
         """Builds the specification, with the plain terms before the penalised ones."""
         expansion, plain, special, offsets = self.expansion, [], [], []
-        if len(expansion.right) > MAX_COEFFICIENTS + 1:
+        letters = sum(len(operand.label) for term in expansion.right for operand in term)
+        if len(expansion.right) > MAX_COEFFICIENTS + 1 or letters > _LONGEST_LABELS:
             raise Mistake(
-                f"This formula expands to too many terms: {len(expansion.right):,}. A model may "
-                f"have {MAX_COEFFICIENTS:,} coefficients.",
+                f"This formula expands to too many terms: {len(expansion.right):,}, whose labels "
+                f"have {letters:,} characters. A model may have {MAX_COEFFICIENTS:,} coefficients.",
                 "",
             )
         for term in expansion.right:

@@ -38,9 +38,12 @@ _MOST_GROUP_NUMBERS, _LEAST_GROUPS = 2**25, 16
 A wide design gets fewer groups to stay within this, but never fewer than `_LEAST_GROUPS`.
 """
 
-_MOST_COMPONENTS = 20_000
-"""The limit on Σ2ᵏ over the terms, where k is a term's number of factors. Unless factors have a
-single level, any model that passes it has far too many coefficients."""
+_MOST_CROSSINGS = 100_000
+"""The limit on Σ n·2ᵏ over the terms, each of n variables of which k are factors. That bounds the
+work of listing the components. A model past it has far too many coefficients anyway."""
+
+_FEW_LEVELS = 10
+"""A factor with fewer levels is not blamed for the size of a model."""
 
 Component = frozenset[int]
 
@@ -69,12 +72,9 @@ class Shape:
         """
         given = self.specification.terms
         plain = [term for term in given if not term.penalised]
-        crossed = [len(self.factors.intersection(term.variables)) for term in plain]
-        if sum(2**count for count in crossed) > _MOST_COMPONENTS:
-            raise ValueError(
-                f"This formula has over {MAX_COEFFICIENTS:,} coefficients, since it crosses up to "
-                f"{max(crossed)} factors in one term. Ask for interactions of a lower order."
-            )
+        work = {t: len(t.variables) << len(self.factors.intersection(t.variables)) for t in plain}
+        if sum(work.values()) > _MOST_CROSSINGS:
+            raise _too_large(max(work, key=lambda term: work[term]).label)
         spanned = {part for term in plain for part in self._components(term)}
         for term in given:
             by = self.carrier(term)
@@ -157,6 +157,13 @@ class Shape:
         """The variables that occur in some block, in order, each with its column of x."""
         found = sorted({v for variables, _ in self.blocks for v in variables})
         return {v: column for column, v in enumerate(found)}
+
+
+def _too_large(term: str) -> ValueError:
+    return ValueError(
+        f"This formula has over {MAX_COEFFICIENTS:,} coefficients, most of all for {term:.200}. "
+        "Ask for a smaller k, fewer terms, or interactions of a lower order."
+    )
 
 
 def _combine_pieces(parts: list[tuple[Component, Component]]) -> list[tuple[Component, Component]]:
@@ -251,14 +258,10 @@ class Structure:
             if count * components <= MAX_COEFFICIENTS:
                 return
         largest = max(sizes, key=lambda own: sizes[own])
-        if factors := [v for v in largest if v in levels]:
-            worst = max(factors, key=lambda v: levels[v])
+        worst = max(largest, key=lambda v: levels.get(v, 0), default=-1)
+        if levels.get(worst, 0) >= _FEW_LEVELS:
             raise too_many(variables[worst].expression.text, levels[worst])
-        raise ValueError(
-            f"This formula has over {MAX_COEFFICIENTS:,} coefficients, most of all for "
-            f"{', '.join(variables[v].label for v in largest)}. "
-            "Ask for a smaller k, or fewer terms."
-        )
+        raise _too_large(":".join(variables[v].label for v in largest))
 
     def groups(self, dimension: int) -> int:
         """Returns how many groups of clusters there is room for, if θ has size `dimension`."""

@@ -20,6 +20,7 @@ _MOST_TERMS, _MOST_WORK = 10_000, 1_500_000
 """The limits on the terms of any part of a formula, and on the operands that all its products and
 sums go through."""
 
+_WORK_OF_A_CALL = 500
 _HIGHEST_POWER = 20
 
 _TOKEN = re.compile(
@@ -125,10 +126,10 @@ def _with_intercept(tokens: list[_Token]) -> list[_Token]:
     for k, token in enumerate(tokens):
         if token.kind in _OPENER.values():
             opened.append(k + 1)
-        elif token.kind in _OPENER and opened[1:]:
+        elif token.kind in _OPENER and len(opened) > 1:
             opened.pop()
         elif token.kind in ("|", "||"):
-            if not opened[1:]:
+            if len(opened) == 1:
                 raise Mistake(
                     "A | must stand in brackets, as in (1 | g) for a random intercept. For a fixed "
                     "effect at each level, write + C(g).",
@@ -219,6 +220,7 @@ class _Algebra:
     def _operand(self, token: _Token) -> _Terms:
         kind, text, _ = token
         if kind == "call":
+            self._charge(_WORK_OF_A_CALL)
             return self._nest(text) or self._call(*parse_call(text, self.grammar))
         if kind not in ("word", "quoted"):
             raise _unexpected(token)
