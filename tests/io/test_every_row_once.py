@@ -1,0 +1,126 @@
+"""Sources that fail, grow, change their order or cannot be read twice."""
+
+import duckdb
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pytest
+import statsmodels.formula.api as smf
+from support import tally
+from tables import LINEAR, chunks, distance, frame
+
+import rwsjax as rws
+from rwsjax.frames import model, sources
+
+pytestmark = [pytest.mark.float64, pytest.mark.filterwarnings("error::UserWarning")]
+
+ROWS = frame()
+FULL = smf.ols(LINEAR, ROWS).fit()
+
+
+def reader(fails_after=None, error=ConnectionError):
+    batches = pa.Table.from_pandas(ROWS).to_batches(100)
+
+    def feed():
+        yield from batches[:fails_after]
+        if fails_after is not None:
+            raise error
+
+    return pa.RecordBatchReader.from_batches(batches[0].schema, feed())
+
+
+def assert_holds_each_row_once(state):
+    assert tally(state)["rows"] == len(ROWS) and distance(state, FULL) < 1e-6
+
+
+@pytest.mark.parametrize("error", [ConnectionError, KeyboardInterrupt])
+def test_a_reader_that_raises_loses_no_row_and_can_be_resumed(tmp_path, monkeypatch, error):
+    monkeypatch.setattr(sources, "_LAZY_SLAB", 1000)
+    path = tmp_path / "state"
+    for batches in (5, 15):
+        with pytest.raises(error):
+            rws.fit(LINEAR, reader(batches, error), checkpoint=path)
+        assert tally(rws.load(path))["rows"] == 100 * batches
+    with pytest.raises(error):  # It fails sooner, and that is the error to show.
+        rws.fit(LINEAR, reader(12, error), checkpoint=path)
+    for _ in range(2):
+        assert_holds_each_row_once(rws.fit(LINEAR, reader(), checkpoint=path))
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize("rows_in_a_batch", [512, 2**19])
+def test_a_frame_that_has_grown_adds_only_its_new_rows(
+    tmp_path, monkeypatch, loaded, rows_in_a_batch
+):
+    """The new rows bring new levels of g."""
+    monkeypatch.setattr(model, "_BATCH_ROWS", (rows_in_a_batch,) * 2)
+    path = tmp_path / "state"
+    state = rws.fit(LINEAR, ROWS[:512], checkpoint=path)
+    for rows in (1000, 1000, 1500, 3000):
+        start = rws.load(path) if loaded else rws.formula(LINEAR)
+        state = rws.stream(start, ROWS[:rows], checkpoint=path)
+        assert tally(state)["rows"] == rows
+    assert_holds_each_row_once(state)
+
+
+def test_arrays_that_have_grown_add_only_their_new_rows(tmp_path, rng):
+    y, path, state = rng.normal(size=250), tmp_path / "state", rws.parametric(rws.equations.mean())
+    for rows in (70, 170, 250):
+        batches = (rws.Batch(y=y[k : min(k + 100, rows)]) for k in range(0, rows, 100))
+        state = rws.stream(state, batches, checkpoint=path)
+    assert tally(state)["rows"] == 250
+    assert np.isclose(rws.coefficients(state).value[0], y.mean())
+
+
+def test_rows_in_another_order_are_never_added_in_silence(tmp_path):
+    path, shuffled = tmp_path / "state", pl.from_pandas(ROWS[::-1]).lazy()
+    rws.fit(LINEAR, ROWS, checkpoint=path)
+    with pytest.raises(ValueError, match="ORDER BY"):
+        rws.fit(LINEAR, shuffled, checkpoint=path)
+    with pytest.raises(UserWarning, match=r"resume=False.*ORDER BY"):
+        rws.stream(rws.load(path), shuffled, checkpoint=path)
+    assert_holds_each_row_once(rws.load(path))
+    with pytest.warns(UserWarning, match=r"resume=False.*ORDER BY"):
+        rws.stream(rws.load(path), iter(chunks(ROWS, 1000)), checkpoint=path)
+
+
+def test_a_second_pass_is_kept_only_if_it_has_the_same_rows():
+    class Source:
+        def __init__(self, *passes):
+            self.passes = iter(passes)
+
+        def __iter__(self):
+            return iter(next(self.passes))
+
+    again = Source([ROWS], chunks(ROWS[::-1], 1000))
+    assert tally(rws.fit(LINEAR, again, passes=2))["batches"] == 3
+    table = pa.Table.from_pandas(ROWS)
+    once = [ds.Scanner.from_batches(table.to_reader()), duckdb.from_arrow(table.to_reader())]
+    for source in (Source([ROWS], [ROWS.assign(y=ROWS.y.to_numpy()[::-1])]), *once):
+        with pytest.warns(RuntimeWarning, match="read again.*the fit before that pass"):
+            assert_holds_each_row_once(rws.fit(LINEAR, source, passes=2))
+    with pytest.raises(ValueError, match="can be read again"):
+        rws.fit(LINEAR, [table.to_reader()], passes=2)
+
+
+def test_a_reader_is_closed_when_its_rows_are_refused(monkeypatch):
+    monkeypatch.setattr(sources, "_LAZY_SLAB", 4096)
+    connection = duckdb.connect()
+    relation = connection.sql("select i::double y, 'u' || i x from range(2000000) t(i)")
+    with pytest.raises(ValueError, match="levels") as caught:
+        rws.fit("y ~ x", relation)
+    assert connection.sql("select 1").fetchall() == [(1,)] and caught.traceback
+
+
+@pytest.mark.parametrize(
+    ("library", "version", "source"),
+    [
+        (pl, "1.36.1", lambda: pl.LazyFrame({"y": [1.0]})),
+        (duckdb, "1.5.6", lambda: duckdb.sql("select 1 y")),
+    ],
+)
+def test_versions_that_lose_rows_are_refused(monkeypatch, library, version, source):
+    monkeypatch.setattr(library, "__version__", version)
+    with pytest.raises(ImportError, match=f"or later; got {version}"):
+        rws.fit("y ~ 1", source())
