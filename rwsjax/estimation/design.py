@@ -109,7 +109,9 @@ class Design(NamedTuple):
         groups × k × columns × columns."""
         own = None
         if group is None:
-            own = jnp.stack([self.dense.T @ (v[:, None] * self.dense) for v in values.T])[None]
+            columns = self.dense.T
+            weighted = (values.T[:, None] * columns[None]).reshape(-1, len(values))
+            own = (weighted @ self.dense).reshape(1, values.shape[1], len(columns), len(columns))
             if not self.runs:
                 return own
         # Each pair of runs is added once, to either triangle.

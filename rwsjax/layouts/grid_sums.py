@@ -28,9 +28,6 @@ Grid = Any
 _CHUNK, _NODE_CHUNK = 256, 2048
 """The rows whose products with the grid, and with the nodes, fit in the processor's cache."""
 
-_FEW_IN_A_REFIT = 8192
-"""A refit of up to this many rows is too short to be worth compiling the way through nodes."""
-
 _MARGIN = 5
 """The stretches beyond each end of the domain. Rows further out have no kernel weight."""
 
@@ -65,7 +62,7 @@ def sum_at_grid(
         return _by_row(grid, stats, part, own, stored)
 
     spreads = grid.equation.linear and grid.window == "gaussian" and not (grid.features or stamped)
-    if not spreads or len(rows) <= (_CHUNK if rows.copies is None else _FEW_IN_A_REFIT):
+    if not spreads or len(rows) <= _CHUNK:
         return sum_in_chunks(of_chunk, rows, _CHUNK)
     by_node = _by_node(grid, stats, rows, jnp.maximum(bandwidth, grid.spacing))
     return rarely(
@@ -95,8 +92,7 @@ def _by_row(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array, stored:
             sums = [jnp.stack(own) @ group[2] for own, group in zip(planes, groups, strict=True)]
             rest = iter(totals(*plain))
         else:
-            # In one loop over the rows, no plane of rows × points is ever stored.
-            rest = iter(totals(*chain(*planes, plain)))
+            rest = (plane.sum() for plane in chain(*planes, plain))
             sums = [jnp.stack([next(rest) for _ in own]) for own in planes]
         shaped = (v.reshape(len(g[0]), g[1], -1) for v, g in zip(sums, groups, strict=True))
         return [*(v.transpose(1, 2, 0) for v in shaped), *rest]

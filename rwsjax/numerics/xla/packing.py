@@ -16,8 +16,9 @@ from ..trees import is_traced, pytree, static
 
 T = TypeVar("T")
 
-_SMALL = 4096
-"""An array with more numbers than this stays apart, since copying it would cost more."""
+_MOST_FLOATS, _MOST_INTEGERS = 4096, 256
+"""An array with more numbers than this stays apart, since copying it would cost more. Integers are
+seldom changed together, so they gain less."""
 
 
 @pytree
@@ -44,11 +45,15 @@ class Packed(Generic[T]):
 def pack(tree: T) -> Packed[T]:
     """Packs a tree of floats, 32-bit integers and booleans."""
     leaves, structure = jax.tree.flatten(tree)
-    small = [leaf for leaf in leaves if leaf.size <= _SMALL]
+    small = [leaf for leaf in leaves if _is_small(leaf)]
     floats, integers = (_join_traced if is_traced(small) else _join)(small)
-    kinds = tuple((a.shape, np.dtype(a.dtype)) if a.size <= _SMALL else None for a in leaves)
-    large = tuple(leaf for leaf in leaves if leaf.size > _SMALL)
+    kinds = tuple((a.shape, np.dtype(a.dtype)) if _is_small(a) else None for a in leaves)
+    large = tuple(leaf for leaf in leaves if not _is_small(leaf))
     return Packed(floats=floats, integers=integers, large=large, form=(structure, kinds))
+
+
+def _is_small(leaf: Any) -> bool:
+    return leaf.size <= (_MOST_FLOATS if leaf.dtype.kind == "f" else _MOST_INTEGERS)
 
 
 def _join(leaves: list[Any]) -> tuple[Any, ...]:
