@@ -8,8 +8,6 @@ from numpy.testing import assert_array_equal
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 COPIES = sorted((Path(__file__).parents[2] / "shared" / "data" / "air-quality").glob("*.csv"))
 needs_data = pytest.mark.skipif(not COPIES, reason="the Air Quality data are not in ../shared")
 

@@ -11,8 +11,6 @@ import pytest
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -8,8 +8,6 @@ from support import feed, slow
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 def sine(rng, n=12_000):
     x = rng.uniform(-3, 3, n)
@@ -33,6 +31,7 @@ def test_the_default_kernel_matches_the_paper_at_any_batch_size_and_beats_averag
     assert averaged > 5 * small
 
 
+@pytest.mark.float64
 def test_binned_beats_the_papers_full_data_estimator(rng):
     grid, empty = np.linspace(-2.999, 2.999, 128), rws.binned(rws.equations.mean())
     fits = [rws.predict(feed(empty, sine(rng), 1000), grid).value for _ in range(30)]
@@ -40,6 +39,7 @@ def test_binned_beats_the_papers_full_data_estimator(rng):
 
 
 @pytest.mark.parametrize("batches", [10, slow(1000)])
+@pytest.mark.float64
 def test_standardised_errors_are_normal(batches):
     from paper.theorem2 import standardised_errors
 

@@ -14,8 +14,6 @@ from support import GRID, MODELS, UNIT, draw, feed, make, read, take, tally
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 FAULTS = {
     "nan y": ("y", np.nan, "missing"),
     "nan weight": ("weight", np.nan, "missing"),
@@ -36,6 +34,7 @@ FAULTS = {
     cuts=st.lists(st.integers(0, 2400), max_size=4),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.float64
 def test_bad_rows_are_counted_and_the_good_ones_give_their_own_fit(model, faults, cuts, seed):
     rng = np.random.default_rng(seed)
     data = draw(rng, model, "poisson", 2400) | {"weight": rng.uniform(0.5, 2, 2400)}
@@ -109,6 +108,7 @@ def test_a_column_that_is_constant_at_first(rng, equation, constant):
     assert np.abs((fit.value - shuffled.value) / fit.stderr).max() < 0.3
 
 
+@pytest.mark.float64
 def test_collinear_columns_are_nan_but_their_predictions_are_not(rng):
     data = draw(rng, "parametric", "mean", 3000)
     data["z"][:, 1] = 0.3 * data["z"][:, 0]
@@ -145,6 +145,7 @@ def test_an_equation_with_no_root_warns():
         rws.coefficients(state)
 
 
+@pytest.mark.float64
 def test_rows_at_which_a_users_equation_is_nan_are_invalid():
     state = rws.parametric(eq.from_score(lambda t, row: jnp.log(row.y) - t))
     state = rws.update(state, rws.Batch(y=[1, -5, np.e**2]))

@@ -15,8 +15,6 @@ from support import compilations, draw, feed, make, read, slow
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 LATER_JAX = 1.25
 """The caps are for jax 0.10. jax 0.12 cuts the same programs into more kernels."""
 
@@ -48,6 +46,7 @@ print(json.dumps([fit.tolist(), [[p.name, p.to_string().count(" fusion(")] for p
         slow("profile", "binomial", 650),
     ],
 )
+@pytest.mark.float64
 def test_first_use_compiles_few_kernels_and_agrees_when_optimised(rng, model, equation, most):
     """In a new process with XLA's defaults, as a user runs it."""
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
@@ -88,6 +87,7 @@ def test_a_linear_equation_traces_no_line_search_and_no_audit(rng, monkeypatch, 
 
 
 @pytest.mark.parametrize("model", ["binned", "spline"])
+@pytest.mark.float64
 def test_the_readers_share_their_search_for_any_number_of_points(rng, model):
     state = feed(make(model, "mean"), draw(rng, model, "mean", 500))
     x = np.linspace(0.1, 0.9, 1000)
@@ -100,6 +100,7 @@ def test_the_readers_share_their_search_for_any_number_of_points(rng, model):
     assert set(names) <= {"_smoothing", "_posterior", "_measures"}
 
 
+@pytest.mark.float64
 def test_reading_under_vmap_compiles_once(rng):
     state = feed(make("spline", "mean"), draw(rng, "spline", "mean", 500))
     states, reader = (
@@ -112,6 +113,7 @@ def test_reading_under_vmap_compiles_once(rng):
     assert not names
 
 
+@pytest.mark.float64
 def test_a_users_jit_traces_once_for_a_whole_stream(rng):
     chex.clear_trace_counter()
 

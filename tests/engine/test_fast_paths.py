@@ -14,8 +14,6 @@ from support import draw, make, take, tally
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 def small_batches(rng, count=70):
     data = draw(rng, "parametric", "poisson", 60 * count)
@@ -80,6 +78,7 @@ def test_a_wrong_batch_raises_at_once_and_those_before_it_are_saved(rng, tmp_pat
     assert_same_bits(rws.load(tmp_path / "state"), states_after_each(batches[:5])[-1])
 
 
+@pytest.mark.float64
 def test_chunks_that_overlap_count_each_row_once(rng):
     """5,003 rows make no whole number of chunks, and 7 batches no whole number of slabs."""
     z = rng.normal(size=(7 * 5003, 2))
@@ -97,6 +96,7 @@ def test_chunks_that_overlap_count_each_row_once(rng):
     assert_allclose(found, sm.OLS(y[good], sm.add_constant(z[good])).fit().params, atol=1e-12)
 
 
+@pytest.mark.float64
 def test_vmap_reaches_a_value_that_an_equation_closes_over(rng):
     y = rng.normal(size=300)
 
@@ -109,6 +109,7 @@ def test_vmap_reaches_a_value_that_an_equation_closes_over(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_gradient_passes_through_vmap(rng):
     empty = rws.parametric(rws.equations.mean(), warmup=0)
 

@@ -11,8 +11,6 @@ from support import MODELS, draw, feed, make, read, take
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.mark.parametrize("model", MODELS)
 def test_every_verb_traces_under_strict_promotion(rng, model):
@@ -77,6 +75,7 @@ def test_donating_a_state_leaves_the_others_whole(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_rows_sharded_over_a_mesh(rng):
     data, empty = draw(rng, "parametric", "poisson", 2000), make("parametric", "poisson")
     mesh = jax.make_mesh((4,), ("rows",))
@@ -96,6 +95,7 @@ def test_rows_sharded_over_a_mesh(rng):
     ],
     ids=["trace", "replay"],
 )
+@pytest.mark.float64
 def test_a_buffer_can_be_refilled_at_once(verb):
     raw, state = np.empty(400_008), rws.parametric(eq.mean(), warmup=0)
     buffer = raw[-raw.ctypes.data % 64 // 8 :][:400_000]  # aligned, so JAX need not copy it

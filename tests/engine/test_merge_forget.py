@@ -7,8 +7,6 @@ from support import MODELS, draw, feed, gap, make, read, take, tally
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 def parts_of(empty, data, cuts):
     return [
@@ -17,6 +15,7 @@ def parts_of(empty, data, cuts):
 
 
 @pytest.mark.parametrize("model", ["parametric", "kernel", "spline", "binned"])
+@pytest.mark.float64
 def test_merged_equals_sequential_for_the_mean(rng, model):
     """The parts are empty, warming up and warm, and cover different ranges of x."""
     data = draw(rng, model, "mean", 9000)
@@ -58,6 +57,7 @@ def test_sixty_four_parts(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_merge_across_four_devices_agrees_with_merge(rng):
     data, empty = draw(rng, "parametric", "poisson", 4096), make("parametric", "poisson")
     data["y"][:500] = np.nan  # one device is still warming up
@@ -77,6 +77,7 @@ def test_merge_across_four_devices_agrees_with_merge(rng):
 
 
 @pytest.mark.parametrize("n", [600, 5000])
+@pytest.mark.float64
 def test_forgetting_is_weighted_least_squares(rng, n):
     data, state = draw(rng, "parametric", "mean", n), make("parametric", "mean")
     for rows in np.split(np.arange(n), n // 200):
@@ -99,6 +100,7 @@ def test_automatic_smoothing_follows_the_effective_size(rng, model):
 
 
 @pytest.mark.parametrize("model", ["parametric", "kernel", "spline", "binned"])
+@pytest.mark.float64
 def test_learns_again_after_forgetting_everything(rng, model):
     empty, data = make(model, "poisson", fixed=True), draw(rng, model, "poisson", 2000)
     state = feed(empty, data | {"y": 50 * data["y"]})
@@ -110,6 +112,7 @@ def test_learns_again_after_forgetting_everything(rng, model):
     assert_allclose(read(feed(state, data), model), read(feed(empty, data), model))
 
 
+@pytest.mark.float64
 def test_counts_are_exact_beyond_32_bits():
     with jax.enable_x64(False):
         state = rws.update(
@@ -121,6 +124,7 @@ def test_counts_are_exact_beyond_32_bits():
     assert (found.rows, found.missing, found.batches) == (3 * 2**35 + 1, 2**35, 2**35 + 1)
 
 
+@pytest.mark.float64
 def test_float32_sums_do_not_stall():
     """A plain float32 sum at 2³⁴ ignores every batch of 100."""
     with jax.enable_x64(False):

@@ -15,8 +15,6 @@ import rwsjax as rws
 from rwsjax import equations as eq
 from rwsjax.engine.state import kept_shapes, open_state
 
-pytestmark = pytest.mark.float64
-
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 quiet = pytest.mark.filterwarnings("ignore:This fit may be")
 
@@ -77,6 +75,7 @@ def test_kept_rows_bring_a_glm_near_and_rewinding_makes_it_exact(rng, case, limi
     assert tally(again) == tally(state)
 
 
+@pytest.mark.float64
 def test_sums_alone_warn_and_a_rewound_pass_is_one_newton_step(rng):
     _, data = hard_case(rng, "drift")
     empty = make("parametric", "binomial", keep=0)
@@ -131,6 +130,7 @@ def test_forgetting_a_drifting_stream_is_the_weighted_fit(rng):
     assert distance(fit, full.params, fit.stderr) < 0.3
 
 
+@pytest.mark.float64
 def test_the_sample_stands_for_the_stream(rng):
     data = draw(rng, "parametric", "poisson", 100_000)
     state = feed(make("parametric", "poisson"), data, 1000)
@@ -145,6 +145,7 @@ def test_the_sample_stands_for_the_stream(rng):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("key", ["y", "z", "shuffled"])
+@pytest.mark.float64
 def test_a_stream_that_fits_in_the_sample_is_near_and_one_batch_is_exact(rng, family, key):
     data, empty = draw(rng, "parametric", family, 8000), make("parametric", family)
     data = by(data, {"y": data["y"], "z": data["z"][:, 0], "shuffled": rng.random(8000)}[key])
@@ -173,6 +174,7 @@ def local_glm(family, data, h):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.float64
 def test_cells_are_exact_in_any_order_at_any_bandwidth(rng, family):
     x = rng.random(6000)
     data = {"x": x} | ({"offset": rng.normal(size=6000)} if family == "poisson" else {})
@@ -287,6 +289,7 @@ def test_separation_is_named(rng, kind, named, n, keep):
         rws.summary(state, ["age", "dose"])
 
 
+@pytest.mark.float64
 def test_a_year_and_its_square_in_date_order_in_float32(rng):
     year = 1.0 * np.sort(rng.integers(1990, 2025, 20_000))
     data = {"z": np.c_[year, year**2], "y": 0.01 * (year - 2005) ** 2 + rng.normal(size=20_000)}

@@ -9,8 +9,6 @@ from numpy.testing import assert_array_equal
 from rwsjax.data.rows import Rows
 from rwsjax.estimation.sample import Sample
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.mark.parametrize("mean_chance", [0.0, 0.1, 0.45])
 def test_the_same_rows_stay_however_they_are_split(rng, mean_chance):

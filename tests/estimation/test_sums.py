@@ -11,8 +11,6 @@ from rwsjax.estimation.renewal import renewable_rule
 from rwsjax.estimation.sums import RegressionSums, Running, Sums
 from rwsjax.smoothing.cell_sums import CellSums
 
-pytestmark = pytest.mark.float64
-
 RNG = np.random.default_rng(0)
 X, Y, W = RNG.normal(size=(50, 3)), RNG.normal(size=50), RNG.uniform(0.5, 2, 50)
 
@@ -78,6 +76,7 @@ def test_sums_of_other_shapes_do_not_broadcast():
         sums + sums.only(score=np.ones(1))
 
 
+@pytest.mark.float64
 def test_compensation_keeps_what_float32_would_round_away():
     with jax.enable_x64(False):
         running = Running.of(Sums(score=jnp.full(1, 2.0**25), meat=jnp.ones((1, 1))))

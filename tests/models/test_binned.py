@@ -11,8 +11,6 @@ from test_kernel import local_fit
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 def noisy(rng, x):
     return {"x": x, "y": curve(x) + 0.3 * rng.normal(size=len(x))}
@@ -28,6 +26,7 @@ def test_a_given_bandwidth_is_the_full_data_local_line(rng):
         assert_allclose(fit.stderr, full[:, 1, 0], rtol=0.1)
 
 
+@pytest.mark.float64
 def test_the_batch_size_does_not_matter(rng):
     data = draw(rng, "binned", "mean", 5000)
     fits = [
@@ -98,6 +97,7 @@ def test_a_sorted_stream_with_a_nonlinear_equation(rng, model):
     assert gap(rws.predict(state, GRID).value, expit(curve(GRID)), 1) < 0.02
 
 
+@pytest.mark.float64
 def test_timestamps(rng):
     data = draw(rng, "binned", "mean", 5000)
     plain = rws.predict(feed(make("binned", "mean"), data), GRID)
@@ -113,6 +113,7 @@ def test_timestamps(rng):
 
 @pytest.mark.parametrize("size", [1, 500])
 @pytest.mark.parametrize("place", [0, 3, 2500])
+@pytest.mark.float64
 def test_a_stray_is_counted_and_harms_nothing(rng, place, size):
     data = draw(rng, "binned", "mean", 3000)
     plain = rws.predict(feed(make("binned", "mean"), data), GRID)
@@ -157,6 +158,7 @@ def test_rows_with_little_information_do_not_collapse_the_bandwidth(rng, equatio
         assert np.sqrt(np.mean((fit.value - np.sin(10 * grid) - 0.4 * shift) ** 2)) < 0.25
 
 
+@pytest.mark.float64
 def test_a_stretch_with_no_events_claims_no_precision(rng):
     x = rng.random(4000)
     data = {"x": x, "y": 1.0 * rng.poisson(2, 4000) * (x < 0.3)}

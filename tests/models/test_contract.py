@@ -11,8 +11,6 @@ from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, slow,
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 SMOOTH = ["binned", "kernel", "spline", "profile"]
 PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)]
 PAIRS += [(model, "mean") for model in MODELS if model not in SMOOTH]
@@ -53,6 +51,7 @@ def test_learns_the_truth_in_a_state_of_fixed_shape(rng, model, equation):
 
 
 @pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
+@pytest.mark.float64
 def test_jit_scan_and_vmap_agree_with_a_loop(rng, model, equation):
     """One vmap covers both the data and the tuning number."""
     scales, sets = np.array([1.0, 1.5]), [draw(rng, model, equation, 2800) for _ in range(2)]
@@ -73,6 +72,7 @@ def test_jit_scan_and_vmap_agree_with_a_loop(rng, model, equation):
 
 
 @pytest.mark.parametrize(("model", "equation"), TRANSFORMED)
+@pytest.mark.float64
 def test_padding_and_the_scale_of_weights_change_nothing(rng, model, equation):
     data = draw(rng, model, equation, 2500) | {"weight": rng.uniform(0.5, 2, 2500)}
     empty = make(model, equation, fixed=True)
@@ -89,6 +89,7 @@ def test_padding_and_the_scale_of_weights_change_nothing(rng, model, equation):
 
 @pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
 @pytest.mark.slow
+@pytest.mark.float64
 def test_float32_agrees_with_float64(rng, model, equation):
     data = draw(rng, model, equation, 4000)
     double = read(feed(make(model, equation, fixed=True), data), model)
@@ -127,6 +128,7 @@ def test_gradients_agree_with_finite_differences(rng, model, equation):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_small_sample_is_the_same_under_vmap_and_with_padding(rng):
     empty = make("parametric", "poisson", warmup=100, keep=300)
     data = draw(rng, "parametric", "poisson", 3000) | {"weight": rng.uniform(0.5, 2, 3000)}
@@ -157,6 +159,7 @@ def test_tuning_numbers_are_leaves():
 
 @pytest.mark.parametrize(("model", "equation"), [("parametric", "poisson"), ("binned", "mean")])
 @pytest.mark.slow
+@pytest.mark.float64
 def test_replay_in_blocks_and_slabs_agrees_with_a_loop(rng, monkeypatch, model, equation):
     monkeypatch.setattr("rwsjax.data.transfer._SLAB_BYTES", 300_000)
     data, empty = draw(rng, model, equation, 41_007), make(model, equation)
@@ -166,6 +169,7 @@ def test_replay_in_blocks_and_slabs_agrees_with_a_loop(rng, monkeypatch, model, 
     assert tally(replayed) == tally(looped)
 
 
+@pytest.mark.float64
 def test_trace_reads_a_self_tuning_state_before_each_batch(rng):
     data, state = draw(rng, "binned", "mean", 1500), make("binned", "mean")
     last, fits = rws.trace(state, rws.batches(**data, size=500), lambda s, _: read(s, "binned"))

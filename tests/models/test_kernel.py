@@ -10,8 +10,6 @@ from support import GRID, UNIT, curve, draw, feed, make, take, tally
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 WINDOWS = {
     "gaussian": lambda u: np.exp(-(u**2) / 2),
     "epanechnikov": lambda u: np.maximum(1 - u**2, 0),
@@ -32,6 +30,7 @@ def local_fit(data, at, h, degree, window="gaussian"):
 
 
 @pytest.mark.parametrize("size", [4000, [1, 300, 17]])
+@pytest.mark.float64
 def test_degree_zero_is_nadaraya_watson_however_the_rows_are_split(rng, size):
     data = draw(rng, "kernel", "mean", 4000) | {"weight": rng.uniform(0.5, 2, 4000)}
     data["x"] = 1.2 * data["x"] - 0.1  # rows outside the domain count too
@@ -52,6 +51,7 @@ def test_degree_zero_is_nadaraya_watson_however_the_rows_are_split(rng, size):
         (3, "gaussian", 0.02, 3000),
     ],
 )
+@pytest.mark.float64
 def test_local_polynomials_and_their_derivatives(rng, degree, window, h, size):
     data = draw(rng, "kernel", "mean", 3000) | {"offset": rng.normal(size=3000)}
     state = feed(make("kernel", "mean", degree=degree, window=window, bandwidth=h), data, size)
@@ -61,6 +61,7 @@ def test_local_polynomials_and_their_derivatives(rng, degree, window, h, size):
     assert_allclose(fit.stderr, units * full[:, 1, degree], rtol=0.1)
 
 
+@pytest.mark.float64
 def test_varying_coefficients(rng):
     x, z = rng.random(2000), rng.normal(5, 2, (2000, 2))
     data = {"x": x, "z": z, "y": x + curve(x) * z[:, 0] + 0.1 * rng.normal(size=2000)}
@@ -75,6 +76,7 @@ def _cubic(change):
 
 
 @pytest.mark.parametrize("pull", [None, _cubic])
+@pytest.mark.float64
 def test_with_no_warmup_a_nonlinear_equation_follows_the_papers_rule(rng, pull):
     schedule = rws.bandwidths.power(0.4) if pull is None else optax.linear_schedule(0.2, 0.1, 400)
     state = make("kernel", "gamma_shape", degree=0, bandwidth=schedule, warmup=0, pull=pull)
@@ -94,6 +96,7 @@ def test_with_no_warmup_a_nonlinear_equation_follows_the_papers_rule(rng, pull):
         assert_allclose(rws.predict(state, GRID).value, shape, rtol=1e-7)
 
 
+@pytest.mark.float64
 def test_a_derivative_is_on_the_response_scale(rng):
     data = draw(rng, "kernel", "poisson", 1000)
     state = feed(make("kernel", "poisson", fixed=True, warmup=0), data, 1000)
@@ -125,6 +128,7 @@ def test_cross_validation_finds_the_least_leave_one_out_error(rng, degree):
     assert error(found) < 1.005 * min(map(error, np.geomspace(0.01, 0.2, 15)))
 
 
+@pytest.mark.float64
 def test_the_automatic_bandwidth_decays_from_the_cross_validated_one(rng):
     data = draw(rng, "kernel", "mean", 8000)
     first = rws.bandwidths.cross_validate(eq.mean(), rws.Batch(**take(data, slice(1000))))
@@ -132,6 +136,7 @@ def test_the_automatic_bandwidth_decays_from_the_cross_validated_one(rng):
     assert_allclose(rws.diagnostics(state).bandwidth, first * 8**-0.2, rtol=1e-6)
 
 
+@pytest.mark.float64
 def test_first_rows_that_look_flat_do_not_fix_a_huge_bandwidth(rng):
     state = feed(make("kernel", "mean"), {"x": np.linspace(0, 1, 1000), "y": np.arange(1000) % 2})
     assert_allclose(rws.diagnostics(state).bandwidth, 0.6 * 1000**-0.2)

@@ -11,8 +11,6 @@ from support import EQUATIONS, draw, feed, gap, make, slow, take
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 FAMILIES = {
     "binomial": sm.families.Binomial(),
     "poisson": sm.families.Poisson(),
@@ -23,6 +21,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("size", [3000, [1, 100, 7]])
+@pytest.mark.float64
 def test_least_squares_with_weights_and_offsets(rng, size):
     data = draw(rng, "parametric", "mean", 3000)
     data |= {"weight": rng.uniform(0.2, 3, 3000), "offset": rng.normal(size=3000)}
@@ -41,6 +40,7 @@ def test_least_squares_with_weights_and_offsets(rng, size):
         assert_allclose(robust.pvalue, sandwich.pvalues, rtol=1e-6)
 
 
+@pytest.mark.float64
 def test_badly_scaled_nearly_collinear_columns_keep_eight_digits(rng):
     base = rng.normal(size=2000)
     z = np.stack([1e6 * (50 + base), 1e-4 * (base + 1e-5 * rng.normal(size=2000))], 1)
@@ -55,6 +55,7 @@ def test_badly_scaled_nearly_collinear_columns_keep_eight_digits(rng):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.float64
 def test_glms_agree_with_statsmodels(rng, family):
     data = draw(rng, "parametric", family, 20_000)
     early, state = (feed(make("parametric", family), take(data, slice(n))) for n in (400, 20_000))
@@ -155,6 +156,7 @@ def _sinh_distance(change):
 
 @pytest.mark.filterwarnings("ignore:This fit may be")  # the counts drift
 @pytest.mark.parametrize("pull", [None, _sinh_distance])
+@pytest.mark.float64
 def test_the_literal_rule_agrees_with_a_minimiser(rng, pull):
     """The paper's (1.1), with the distance whose derivative is the pull."""
     y, theta, information = rng.poisson(np.linspace(2, 9, 120)).reshape(6, 20), 0.0, 0.0
@@ -171,6 +173,7 @@ def test_the_literal_rule_agrees_with_a_minimiser(rng, pull):
         assert_allclose(rws.coefficients(state).value, theta, rtol=1e-7)
 
 
+@pytest.mark.float64
 def test_pull_acts_on_each_of_the_users_coefficients(rng):
     data = draw(rng, "parametric", "mean", 60)
     data["z"] = data["z"] * [5, 0.2] + 3
@@ -200,6 +203,7 @@ def test_nonlinear_least_squares_reads_its_own_x(rng):
     assert_allclose(fit.covariance, covariance, rtol=0.05)
 
 
+@pytest.mark.float64
 def test_instruments_in_any_order(rng):
     z, shock = rng.normal(size=(5000, 2)), rng.normal(size=5000)
     x = z[:, ::-1] + shock[:, None]
@@ -212,6 +216,7 @@ def test_instruments_in_any_order(rng):
     assert_allclose(fit.stderr, np.diag(bread @ scores.T @ scores @ bread.T) ** 0.5, rtol=0.02)
 
 
+@pytest.mark.float64
 def test_no_intercept_and_exposure(rng):
     z, exposure = rng.uniform(1, 2, (900, 2)), rng.uniform(1, 500, 900)
     y = rng.poisson(exposure * np.exp(z @ [0.5, -1]))
@@ -224,6 +229,7 @@ def test_no_intercept_and_exposure(rng):
 
 
 @pytest.mark.parametrize("shape", [0.02, 1.0, 300.0])
+@pytest.mark.float64
 def test_gamma_shape_solves_the_digamma_equation(rng, shape):
     y = rng.gamma(shape, size=100)
     fit = rws.coefficients(

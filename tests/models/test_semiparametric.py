@@ -6,8 +6,6 @@ from test_kernel import WINDOWS
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 def confounded(rng, n):
     x, z = rng.random(n), 0.5 * rng.normal(size=(n, 2))
@@ -52,6 +50,7 @@ def test_two_step_on_shuffled_rows_is_told_to_profile(rng):
 
 
 @pytest.mark.filterwarnings("ignore:This fit may be")  # z depends on x, so the order matters
+@pytest.mark.float64
 def test_two_step_follows_the_papers_pair_of_equations(rng):
     data, sites = confounded(rng, 400), np.linspace(0, 1, 201)
     state = make("two-step", "mean", bandwidth=0.1, warmup=0)
@@ -73,6 +72,7 @@ def test_two_step_follows_the_papers_pair_of_equations(rng):
     assert "cannot be trusted" in rws.summary(state)
 
 
+@pytest.mark.float64
 def test_a_mean_curve_with_one_variance(rng):
     x = rng.random(8000)
     noise = 0.3 * rng.normal(size=8000)

@@ -11,8 +11,6 @@ from support import GRID, UNIT, curve, draw, feed, gap, make
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 
 def basis(x):
     """The default basis, by SciPy."""
@@ -20,6 +18,7 @@ def basis(x):
 
 
 @pytest.mark.parametrize(("knots", "degree"), [(5, 3), ((0.1, 0.15, 0.7), 2)])
+@pytest.mark.float64
 def test_no_penalty_is_least_squares_on_truncated_powers(rng, knots, degree):
     places = np.linspace(0, 1, 7)[1:-1] if knots == 5 else np.array(knots)
 
@@ -37,6 +36,7 @@ def test_no_penalty_is_least_squares_on_truncated_powers(rng, knots, degree):
     assert_allclose(fit.stderr, np.diag(at @ full.cov_HC0 @ at.T) ** 0.5, rtol=0.05)
 
 
+@pytest.mark.float64
 def test_a_given_penalty_and_a_derivative(rng):
     data = draw(rng, "spline", "mean", 3000)
     state = feed(make("spline", "mean", fixed=True), data)
@@ -84,6 +84,7 @@ def test_an_additive_logistic_model_finds_each_term(rng):
     assert [len(ax.lines) for ax in rws.plot(state)] == [1, 1]
 
 
+@pytest.mark.float64
 def test_many_knots_in_float32_still_find_a_straight_line(rng):
     x = rng.random(4000)
     data = {"x": x, "y": 2 * x + rng.normal(size=4000)}

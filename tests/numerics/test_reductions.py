@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose
 
 from rwsjax.numerics.xla import reductions
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.mark.parametrize("length", [1, 4, 20, 33, 2048, 2049])
+@pytest.mark.float64
 def test_reductions_agree_with_numpy_at_every_length(rng, length):
     values = rng.normal(size=(length, 3))
     column, mask = values[:, 0], rng.random(length) < 0.7

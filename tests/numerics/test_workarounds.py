@@ -11,8 +11,6 @@ from scipy.special import expit, polygamma
 
 from rwsjax.numerics.xla import control, meshes, programs, reductions, special
 
-pytestmark = pytest.mark.float64
-
 X = np.linspace(1, 2, 1000)
 
 
@@ -33,6 +31,7 @@ def test_programs_xla_compiles_a_branch_that_is_never_taken():
     assert control.rarely(np.False_, lambda: pytest.fail("traced"), X) is X
 
 
+@pytest.mark.float64
 def test_programs_compiler_options_are_for_a_whole_program_and_are_still_known(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     tuned = jax.jit(jnp.sin, compiler_options=programs.compiler_options(optimise=False))
@@ -52,6 +51,7 @@ def test_control_vmap_runs_both_branches_of_a_cond():
     assert "conditional(" in program(jax.vmap(ours), X)
 
 
+@pytest.mark.float64
 def test_control_sequential_vmap_has_no_reverse_gradient():
     with pytest.raises((ValueError, NotImplementedError), match=r"(?i)lineariz|transpose"):
         jax.grad(jax.custom_batching.sequential_vmap(jnp.sin))(1.0)
@@ -78,6 +78,7 @@ def test_reductions_a_plain_sum_is_several_kernels():
     assert kernels(lambda x: (x**3).sum(), X) > kernels(lambda x: reductions.total(x**3), X)
 
 
+@pytest.mark.float64
 def test_reductions_a_plain_stack_stays_a_concatenation_inside_its_kernel():
     def stacked(stack):
         return lambda x: 2 * stack([jnp.sin(x), jnp.cos(x), x**3], 1)
@@ -87,6 +88,7 @@ def test_reductions_a_plain_stack_stays_a_concatenation_inside_its_kernel():
     assert_allclose(stacked(reductions.stack_few)(X), stacked(jnp.stack)(X))
 
 
+@pytest.mark.float64
 def test_special_the_derivative_of_digamma_is_a_long_series():
     ours, plain = (jax.vmap(jax.grad(fn)) for fn in (special.digamma, jax.scipy.special.digamma))
     assert program(plain, X).count(" power(") > 5 >= program(ours, X).count(" power(")
@@ -104,6 +106,7 @@ def test_special_a_logarithm_is_a_call_to_the_c_library():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.float64
 def test_softplus_has_all_its_digits(dtype):
     x = np.r_[np.linspace(-80, 80, 1601), 0, 1e-9, -1e-9, 1e30, np.inf, -np.inf, np.nan].astype(
         dtype
