@@ -16,6 +16,7 @@ from .data.batch import Batch, check_batch
 from .data.transfer import before_refilling, from_table, padded_table, slabs
 from .engine import algebra, counts
 from .engine import update as path
+from .engine.precision import in_state_precision
 from .engine.screen import check_encoded
 from .engine.state import Fit, Model, State, check_alike, check_state, on_host
 from .frames import model as formulas
@@ -44,6 +45,7 @@ def _check_rows(model: Model, name: str, batch: Any, axes: int) -> None:
         check_encoded(model.layout, batch.x, batch.z, axes)
 
 
+@in_state_precision
 def encode(state: State, frame: Any) -> tuple[State, Batch]:
     """A formula's state with room for the frame's levels and ranges, and the frame as a `Batch`.
 
@@ -66,6 +68,7 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
         return _next_state(model, jax.device_put(jax.tree.map(np.array, fit))), batch
 
 
+@in_state_precision
 def update(state: State, batch: Any) -> State:
     """The state after one more batch. The old state stays valid.
 
@@ -90,6 +93,7 @@ def update(state: State, batch: Any) -> State:
     )
 
 
+@in_state_precision
 def replay(state: State, batches: Batch) -> State:
     """The state after each of `batches` in turn, in one compiled loop."""
     model, fit = check_state(state)
@@ -133,6 +137,7 @@ def _trace(model: Model, fit: Packed[Fit], batches: Batch, fn: Any) -> tuple[Pac
     return lax.scan(step, varying(fit), batches)
 
 
+@in_state_precision
 def merge(a: State, b: State, *more: State) -> State:
     """The state of all the states' rows together. They must come from equal constructor calls."""
     model, fit = check_state(a)
@@ -189,6 +194,7 @@ def merge_across(state: State, axis_name: Hashable) -> State:
     )
 
 
+@in_state_precision
 def forget(state: State, factor: ArrayLike) -> State:
     """The state with every past row's weight multiplied by `factor`, from 0 to 1.
 
@@ -199,6 +205,7 @@ def forget(state: State, factor: ArrayLike) -> State:
     return _next_state(model, algebra.forget(model.layout, fit, factor))
 
 
+@in_state_precision
 def rewind(state: State) -> State:
     """A state with no rows, ready to see the same ones again.
 

@@ -18,7 +18,7 @@ from ..estimation.importance import Importance
 from ..estimation.layout import Layout, Statistics
 from ..estimation.remainder import mark_unsampled
 from ..estimation.sample import FREE_FORM_COLUMNS, KEPT_ROWS, Sample, table_shapes
-from ..estimation.sums import SampleSize
+from ..estimation.sums import Running, SampleSize
 from ..numerics.floats import blank, blank_like, real
 from ..numerics.trees import is_traced, pytree, static
 from ..numerics.xla.packing import Packed, pack
@@ -154,6 +154,13 @@ class State:
     _model: Model
     _fit: Packed[Fit]
 
+    @property
+    def _is_formula_in_float64(self) -> bool:
+        """Whether it may be one that `precision.py` keeps on the host."""
+        floats = self._fit.floats
+        on_host = isinstance(floats, np.ndarray) and floats.dtype == np.float64
+        return on_host and self._model.encoder is not None
+
     def __repr__(self) -> str:
         layout, encoder = self._model.layout, self._model.encoder
         title = f"{layout.name}({f'{encoder.text!r}, ' if encoder else ''}{layout.equation!r})"
@@ -187,12 +194,29 @@ def check_state(state: State) -> tuple[Model, Packed[Fit]]:
             "state is a stack of states. Take one with jax.tree.map(lambda leaf: leaf[0], state), "
             "or wrap a pure verb such as predict in jax.vmap."
         )
+    if state._is_formula_in_float64:
+        with np.errstate(over="ignore"):
+            return jax.tree.map(_cast, (state._model, with_rounding(state._fit)))
     if floats.dtype != real():
         raise ValueError(
             f"state is {floats.dtype} but JAX is set to {real()}. Set jax_enable_x64 once, at "
             "start-up, before any state is made or loaded."
         )
     return state._model, state._fit
+
+
+def _cast(leaf: Any) -> Any:
+    return leaf.astype(real()) if leaf.dtype.kind == "f" and leaf.dtype != real() else leaf
+
+
+def with_rounding(packed: Packed[Fit]) -> Packed[Fit]:
+    """Returns a float64 fit with room for its sums' rounding errors if the working precision is
+    float32, and else without. Its numbers do not change."""
+    fit = packed.unpack()
+    stats, size = (
+        replace(own, running=Running.of(own.running.total)) for own in (fit.stats, fit.size)
+    )
+    return pack(replace(fit, stats=stats, size=size))
 
 
 def open_state(state: State) -> tuple[Model, Fit]:
@@ -224,7 +248,9 @@ def constructor(make: Callable[P, Model]) -> Callable[P, State]:
 def _own_copy(leaf: Any) -> Array:
     if is_traced(leaf) or np.asarray(leaf).dtype == np.uint8:
         return leaf.copy()
-    return jax.device_put(np.array(leaf, real()))
+    # By way of text, the float32 nearest to 0.8 becomes the float64 nearest to it.
+    leaf = np.asarray(leaf)
+    return jax.device_put(np.array(leaf if leaf.ndim else float(str(leaf)), real()))
 
 
 def check_limits(model: Model) -> Model:

@@ -47,13 +47,18 @@ def pack(tree: T) -> Packed[T]:
     leaves, structure = jax.tree.flatten(tree)
     small = [leaf for leaf in leaves if _is_small(leaf)]
     floats, integers = (_join_traced if is_traced(small) else _join)(small)
-    kinds = tuple((a.shape, np.dtype(a.dtype)) if _is_small(a) else None for a in leaves)
+    kinds = tuple((a.shape, _kind(a)) if _is_small(a) else None for a in leaves)
     large = tuple(leaf for leaf in leaves if not _is_small(leaf))
     return Packed(floats=floats, integers=integers, large=large, form=(structure, kinds))
 
 
 def _is_small(leaf: Any) -> bool:
     return leaf.size <= (_MOST_FLOATS if leaf.dtype.kind == "f" else _MOST_INTEGERS)
+
+
+def _kind(leaf: Any) -> np.dtype:
+    """Returns the leaf's type, with one for all floats, so that a form suits either precision."""
+    return np.dtype(float if leaf.dtype.kind == "f" else leaf.dtype)
 
 
 def _join(leaves: list[Any]) -> tuple[Any, ...]:
