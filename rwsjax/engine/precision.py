@@ -40,7 +40,12 @@ def in_state_precision(verb: F) -> F:
 
 def in_float64(verb: F) -> F:
     """Makes a verb that begins a formula's state run in float64."""
-    return functools.wraps(verb)(lambda *a, **k: run_in_float64(verb, *a, **k))  # type: ignore[return-value]
+
+    @functools.wraps(verb)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return run_in_float64(verb, *args, **kwargs)
+
+    return call  # type: ignore[return-value]
 
 
 def run_in_float64(verb: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
