@@ -213,10 +213,8 @@ def with_rounding(packed: Packed[Fit]) -> Packed[Fit]:
     """Returns a float64 fit with room for its sums' rounding errors if the working precision is
     float32, and else without. Its numbers do not change."""
     fit = packed.unpack()
-    stats, size = (
-        replace(own, running=Running.of(own.running.total)) for own in (fit.stats, fit.size)
-    )
-    return pack(replace(fit, stats=stats, size=size))
+    size = replace(fit.size, running=Running.of(fit.size.running.total))
+    return pack(replace(fit, stats=fit.stats.with_sums(fit.stats.sums), size=size))
 
 
 def open_state(state: State) -> tuple[Model, Fit]:
