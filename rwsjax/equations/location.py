@@ -24,9 +24,6 @@ when the noise is normal."""
 _SCORE_RATE, _DENSITY_RATE = 0.4, 0.2
 """A quantile's smoothing widths shrink as these powers of 1/n. The first is the best rate for U,
 and the second for J, which is a density estimate."""
-_EXTRA_COEFFICIENTS = 6
-"""`Quantile.crowding` adds this to the number of coefficients, to allow for the noise in J. Without
-it, intervals are too short when few rows lie beyond the quantile."""
 _DF_PER_ROW = 0.4
 """The constant in `Quantile.steadiness`. For normal noise and a width of h scales, a share of about
 0.8·h of the rows informs the density. A count of m such rows is as precise as a standard deviation
@@ -242,11 +239,9 @@ class Quantile(Robust):
         rate = jnp.minimum((coefficients + jnp.log(rows)) / (balance * rows), 1) ** _DENSITY_RATE
         return scale * rate * jnp.sqrt(balance)
 
-    def crowding(self, rows: Array, coefficients: int) -> Array:
-        """1 + (p + 6)/(nτ(1 − τ)), and at most 3."""
-        # The fit passes through p rows, whose zero residuals inflate the density estimate.
-        thin = self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
-        return 1 + jnp.minimum((coefficients + _EXTRA_COEFFICIENTS) / thin, 2)
+    def rows_beyond(self, rows: Array) -> Array:
+        """nτ(1 − τ)."""
+        return self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
 
     def steadiness(self, rows: Array) -> Array:
         """0.4·√(2√(τ(1 − τ))·h), where h is `width` at s = 1 for a typical curve."""

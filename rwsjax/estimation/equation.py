@@ -117,10 +117,15 @@ class Equation:
         which makes J less noisy."""
         return self.width(scale, rows, coefficients)
 
-    def crowding(self, rows: Array, coefficients: int) -> Array | float:
-        """The factor by which J at the fitted θ overstates J at the true θ, for a fit with these
-        numbers of `rows` and `coefficients`."""
-        return 1.0
+    def rows_beyond(self, rows: Array) -> Array:
+        """The number of `rows` that inform a `spiky` equation's J: about those on the thin side of
+        the fit."""
+        return rows
+
+    def crowding(self, rows: Array, coefficients: int) -> Array:
+        """The factor by which a `spiky` equation's J at the fit overstates J at the true θ. The fit
+        passes through as many rows as it has `coefficients`. The factor is at most 3."""
+        return 1 + jnp.minimum(coefficients / self.rows_beyond(rows), 2)
 
     def steadiness(self, rows: Array) -> Array | float:
         """The degrees of freedom that each row of a window contributes to a standard error, when

@@ -9,6 +9,7 @@ from jax import Array
 from ..data.warning import warn
 from ..engine import counts
 from ..engine.state import Fit, Model
+from ..equations.families import LogLink
 from ..layouts.basis import Basis
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
@@ -128,6 +129,9 @@ def warn_reader(
             f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
             f"negative weights, or a y that {layout.equation.name} forbids."
         )
+        offsets = model.encoder.specification.offsets if model.encoder else reading.is_empty
+        if offsets and isinstance(layout.equation, LogLink):
+            messages[-1] += " An offset that was not logged overflows: give offset(log(t))."
     if tally["outside"] and not layout.uses_outside:
         messages.append(
             f"{tally['outside']:,} rows were left out for an x outside the domain, or far from "

@@ -40,6 +40,10 @@ _TRACE = 1e-9
 _UNEVEN_SPREAD = 6
 """A quantile's errors are off if the density at the fit differs between rows by this factor."""
 
+_NOISY_DENSITY, _NOISIEST = 12, 4
+"""With the first number of rows beyond the quantile for each coefficient, chance alone may double
+that factor. It is multiplied by at most the second."""
+
 
 def regression_warnings(reading: Reading) -> Iterator[str]:
     """Yields the warnings for a `Basis` that has rows."""
@@ -57,7 +61,7 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
             "The offset looks like an exposure, but it is added to the log of the mean. Give its "
             "logarithm, as in offset(log(t))."
         )
-    if layout.equation.spiky and not layout.domains and _spread_ratio(reading) > _UNEVEN_SPREAD:
+    if layout.equation.spiky and not layout.domains and _has_uneven_spread(reading):
         yield (
             "The spread of y differs greatly between groups of rows, or some have very few near "
             "the quantile. One smoothing width serves them all, so the estimates and errors may be "
@@ -86,9 +90,9 @@ def _offset_is_not_logged(reading: Reading) -> bool:
     return bool(uneven and sums.loss > max(events, 3 * sums.totals[WEIGHT]))
 
 
-def _spread_ratio(reading: Reading) -> float:
-    """Returns the range of the eigenvalues of J⁻¹M, as a ratio. A quantile's M is about the same
-    for every row, and its J is the density of y at the fit."""
+def _has_uneven_spread(reading: Reading) -> bool:
+    """Tells whether the eigenvalues of J⁻¹M differ greatly, among the plain terms. A quantile's M
+    is about the same for every row, and its J is the density of y at the fit."""
     layout, sums = reading.layout, reading.sums
     plain = np.array(reading.estimate.solution.inverse.kept)
     for block, own in zip(layout.columns.blocks, layout.columns.places, strict=True):
@@ -99,8 +103,14 @@ def _spread_ratio(reading: Reading) -> float:
     try:
         values = np.abs(np.linalg.eigvals(np.linalg.solve(information, meat)))
     except np.linalg.LinAlgError:
-        return math.inf
-    return float(values.max(initial=0) / max(values.min(initial=math.inf), np.finfo(float).tiny))
+        return True
+    noise = (
+        _NOISY_DENSITY
+        * len(values)
+        / float(layout.equation.rows_beyond(reading.fit.size.effective))
+    )
+    allowed = _UNEVEN_SPREAD * min(1 + noise, _NOISIEST)
+    return bool(len(values) and values.max() > allowed * values.min())
 
 
 def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str]:

@@ -12,10 +12,11 @@ from ..estimation.layout import Statistics
 from ..estimation.solution import SPARE_ROWS
 from ..estimation.sums import SampleSize
 from ..numerics.floats import by_precision, ratio
-from ..numerics.linalg import diagonal
+from ..numerics.linalg import diagonal, invert, sandwich
 from ..numerics.xla.reductions import total
 from .basis import Basis, Estimate
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
+from .penalties import penalty_count
 
 _KURTOSIS = 3
 """A normal column's slope rests on a third of the rows, since its squares vary so much."""
@@ -26,6 +27,10 @@ if it has one long tail. The sums cannot tell which, so it counts as having m to
 
 _ROWS_FOR_A_CLUSTER = 6
 """A column counts as having at most this many rows for each cluster that it is in."""
+
+_PRIOR_ROWS, _ROWS_FOR_A_DF = 0.75, 4
+"""Of the rows beyond a quantile, the first number for each coefficient weigh as much as an even
+density does, and the second number give its intervals a degree of freedom."""
 
 _FITTED_EXACTLY = {"single": 1e-8, "double": 1e-12}
 """A column whose rows have under this share of the usual squared residual has none at all."""
@@ -51,6 +56,8 @@ def standard_errors(
             f"robust=False needs a likelihood or a loss, and {equation.name} has neither. "
             "Use the sandwich errors (robust=True)."
         )
+    if equation.spiky and not penalty_count(layout.columns):
+        plain = _with_steady_density(layout, sums, size, estimate, measured)
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
     # The penalty of a formula for counts is a prior only in units of the dispersion.
     quasi = layout.chooses and layout.encoding is not None and is_counted(equation)
@@ -69,7 +76,7 @@ def standard_errors(
         phi, doubt = jnp.where(binary, unit, phi), jnp.where(binary, 0, doubt)
     model = jnp.where(measured, phi * inverse, jnp.nan)
     if not robust:
-        return Errors(model, doubt)
+        return Errors(model, jnp.maximum(doubt, plain.doubt))
 
     guard = Guard(
         covariance=model,
@@ -83,7 +90,32 @@ def standard_errors(
     if not layout.groups:
         return plain._replace(guard=guard)
     clusters = count_clusters(sums).astype(doubt.dtype)
-    return Errors(plain.covariance, guard_strength(clusters) / jnp.maximum(clusters - 1, 1), guard)
+    doubt = guard_strength(clusters) / jnp.maximum(clusters - 1, 1)
+    return Errors(plain.covariance, jnp.maximum(doubt, plain.doubt), guard)
+
+
+def _with_steady_density(
+    layout: Basis, sums: Any, size: SampleSize, estimate: Estimate, measured: Array
+) -> Errors:
+    """Returns a quantile's sandwich. Its J is the density of y at the fit, which rests on few rows.
+
+    So J is shrunk toward one density for all the rows, for which it would be a multiple of the meat,
+    and the intervals get Student's t for the noise that is left.
+    """
+    (_, covariance, inverse), beyond = (
+        estimate.solution,
+        layout.equation.rows_beyond(size.effective),
+    )
+    prior = _PRIOR_ROWS * estimate.edf
+    share = prior / (prior + beyond)
+    even = ratio(
+        sums.curvature[0],
+        sums.residual_squares[0] * unit_dispersion(layout.columns.level, sums, size),
+    )
+    change = (1 - share) * jnp.eye(len(covariance)) + share * even * inverse.matrix @ sums.meat
+    covariance = sandwich(invert(change, tolerance=0).matrix, covariance)
+    doubt = jnp.minimum(_ROWS_FOR_A_DF / beyond, 1 / 2)
+    return Errors(jnp.where(measured, covariance, jnp.nan), lax.stop_gradient(doubt))
 
 
 def count_clusters(sums: Any) -> Array:

@@ -146,7 +146,7 @@ def _joint_test(
     count, doubt, guard = len(value), float(errors.doubt), errors.guard
     covariance = functionals @ errors.covariance @ functionals.T
     statistic = _quadratic_form(value, covariance)
-    if doubt and guard:
+    if doubt and guard and clustered:
         # Hotelling's T², for few clusters.
         spare = 1 / doubt - count + 1
         statistic, doubt = (statistic * spare * doubt, 1 / spare) if spare > 0 else (math.inf, 0)
