@@ -11,6 +11,9 @@ import numpy as np
 from ..equations.families import LogLink, Poisson
 from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT
 from ..layouts.columns import DEGREE, Block
+from ..layouts.penalties import random_penalties
+from ..numerics.floats import real
+from ..smoothing.reml import weakest
 from .reading import Reading
 
 _FEW_CLUSTERS = 4
@@ -71,6 +74,24 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
         for block, own in zip(layout.columns.blocks, layout.columns.places, strict=True):
             if layout.columns.curves(block):
                 yield from _smooth_warnings(reading, block, own)
+            elif block.label and _is_at_the_floor(reading, block, own):
+                cure = "Make it a plain factor"
+                if real() == np.float32:
+                    cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
+                yield (
+                    f"The groups of {block.label} differ by so much more than their own errors "
+                    f"that {real()} cannot hold the ratio. So their spread, and the errors of "
+                    f"what is constant within them, are too small. {cure}."
+                )
+
+
+def _is_at_the_floor(reading: Reading, block: Block, own: slice) -> bool:
+    """Tells whether a random intercept's penalty is the weakest that the precision allows."""
+    layout, sums = reading.layout, reading.sums
+    information = np.diag(sums.information)[:: layout.equation.dimension][own]
+    penalty = np.asarray(reading.estimate.penalty)[random_penalties(layout.columns)[block], 0]
+    least = weakest(information.sum() / max(np.count_nonzero(information), 1))
+    return bool(0 < penalty * reading.fit.size.mean_weight < 1.01 * least)
 
 
 def _offset_is_not_logged(reading: Reading) -> bool:

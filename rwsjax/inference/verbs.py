@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
+from ..engine.precision import in_state_precision
 from ..engine.state import State, open_state
 from ..estimation.errors import Robust, check_robust
 from ..estimation.layout import Layout, Statistics
@@ -50,6 +51,7 @@ class Coefficients(NamedTuple):
     covariance: Array
 
 
+@in_state_precision
 def predict(
     state: State,
     x: Any = None,
@@ -169,6 +171,7 @@ def available(layout: Layout, robust: Any) -> Robust:
     return True
 
 
+@in_state_precision
 def coefficients(state: State, *, level: ArrayLike = 0.95, robust: Robust = True) -> Coefficients:
     """The parametric part, on the scale of the link: the intercept, then one for each feature.
 

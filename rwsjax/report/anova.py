@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc  # SciPy comes with JAX.
 
 from ..data.warning import warn
+from ..engine.precision import in_state_precision
 from ..engine.state import State, on_host
 from ..estimation.errors import Robust, check_robust
 from ..inference.alerts import warn_reader
@@ -24,6 +25,7 @@ _SAME_ROWS = 1e-3
 """Fits to the same rows have null deviances within this share of one another."""
 
 
+@in_state_precision
 def anova(state: State, *larger: State, robust: Robust = True) -> dict[str, Any]:
     """A Wald test that each term is 0, given all the others, as a dict of columns.
 

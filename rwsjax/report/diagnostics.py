@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import counts
+from ..engine.precision import in_state_precision
 from ..engine.state import State, on_host
 from ..estimation.layout import Layout, Statistics
 from ..estimation.sums import SampleSize
@@ -59,6 +60,7 @@ def _smoothing(
     return {k: v for k, v in layout.describe(stats, size, estimate).items() if k != "dispersion"}
 
 
+@in_state_precision
 def diagnostics(state: State) -> Diagnostics:
     """The counts of rows and batches, and the smoothing in use."""
     return read_diagnostics(Reading(*on_host(state, "diagnostics")))

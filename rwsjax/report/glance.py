@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..engine import counts
+from ..engine.precision import in_state_precision
 from ..engine.state import State, on_host
 from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT, Family, at_zero, with_deviance
 from ..estimation.layout import Layout, Statistics
@@ -25,6 +26,7 @@ _ROUNDINGS = 2e4
 Those sums can be 20 roundings off, which would then be over 0.1% of it."""
 
 
+@in_state_precision
 def glance(state: State) -> dict[str, Any]:
     """One fit's statistics, as a dict of numbers, with None where one has no meaning.
 

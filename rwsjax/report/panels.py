@@ -1,19 +1,13 @@
-"""What each panel of a plot shows, as plain arrays."""
+"""What each panel of a plot shows, as plain arrays, and the panels of the models of arrays."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.arguments import whole
 from ..estimation.equation import Equation
-from ..frames.columns import Column, as_times
-from ..frames.contrasts import Contrasts
-from ..frames.levels import Levels
-from ..frames.parsing import Term, Variable
-from ..frames.points import points_at, term_index
-from ..frames.structure import Structure
+from ..estimation.errors import Robust
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
@@ -22,20 +16,19 @@ from ..layouts.basis import Basis
 from ..layouts.cells import Cells
 from ..numerics.floats import real
 from .diagnostics import read_diagnostics
+from .marks import Points, Residuals, first_component, kept_places, mean_and_slope, rows_by_piece
 from .summary import response_names
 from .tidy import coefficient_labels, coefficient_table
 
-_CURVE_POINTS, _SURFACE_POINTS = 401, 60
+CURVE_POINTS = 401
 
 _BARS = 64
 """The density of the cells' rows is shown with about the detail of a histogram of this many
 bars."""
 
-_BARE = 0.25
-"""A surface is left blank where the B-splines about a point have under this many rows."""
-
-_TRACE = 1e-3
-"""A B-spline with less than this share of a row has none, but for rounding."""
+TRACE = 1e-3
+"""A B-spline with less than this share of a row has none, and nor has a kernel's window with less
+than this share of the fullest one's."""
 
 
 class Line(NamedTuple):
@@ -52,7 +45,11 @@ class Curves(NamedTuple):
     x: np.ndarray
     lines: list[Line]
     density: np.ndarray
-    """The density of the rows along x, in any unit."""
+    """The density of the rows along x, in any unit. It is 0 in their gaps."""
+    rug: np.ndarray | None = None
+    """Each row's x, if the rows are at hand."""
+    points: Sequence[Points] = ()
+    """The partial residuals about each line, if there are data."""
 
 
 class Dots(NamedTuple):
@@ -62,6 +59,10 @@ class Dots(NamedTuple):
     line: Line
     framed: np.ndarray
     """Which of them the axis should fit."""
+    points: Points | None = None
+    """The partial residuals, against the index of their dot."""
+    valued: bool = False
+    """Whether each dot has its value written by it, since they have different units."""
 
 
 class Surface(NamedTuple):
@@ -72,29 +73,31 @@ class Surface(NamedTuple):
     y: np.ndarray
     value: np.ndarray
     scale: str
+    points: Points | None = None
+    """Where the rows lie, if they are at hand."""
 
 
 Panel = Curves | Dots | Surface
 
 
-def _lines(
-    reading: Reading, points: dict[str, Any], term: int | None, name: str = ""
+def read_lines(
+    reading: Reading, points: dict[str, Any], term: int | None, robust: Robust, name: str = ""
 ) -> list[Line]:
     points = {k: np.asarray(v, real()) for k, v in points.items()}
-    found = predict_at(reading, points, Level.of(0.95), False, term)
+    found = predict_at(reading, points, Level.of(0.95), False, term, robust=robust)
     value, _, lower, upper = (np.array(a, float).reshape(len(a), -1).T for a in found)
     parts = response_names(reading.model.layout.equation, alone=term is not None)
     names = [", ".join(filter(None, (name, part))) for part in parts] if parts[1:] else [name]
     return list(map(Line, names, value, lower, upper))
 
 
-def _dots(title: str, across: str, table: Mapping[str, Any], rows: Any) -> Dots:
+def table_dots(title: str, across: str, table: Mapping[str, Any], rows: Any) -> Dots:
     names = [table["term"][k] for k in rows]
     line = Line("", *(table[column][rows] for column in ("estimate", "conf_low", "conf_high")))
     return Dots(title, across, names, line, np.ones(len(names), bool))
 
 
-def _effect(equation: Equation, response: str) -> str:
+def effect_label(equation: Equation, response: str) -> str:
     return (
         f"effect on {equation.scale_name} of {response}"
         if equation.scale_name
@@ -102,13 +105,17 @@ def _effect(equation: Equation, response: str) -> str:
     )
 
 
-def array_panels(reading: Reading, term: Any, names: Any, *, single: bool) -> list[Panel]:
+def array_panels(
+    reading: Reading, term: Any, names: Any, robust: Robust, rows: Residuals | None, *, single: bool
+) -> list[Panel]:
     """Returns the panels of a model that takes arrays. With `single`, a kernel model shows its
     curve alone."""
     model = reading.model
     if not len(model.layout.domains):
-        table = coefficient_table(reading, coefficient_labels(model, names), 0.95, True)
-        dots = _dots("", "estimate, with 95% interval", table, np.arange(len(table["term"])))
+        if rows:
+            raise ValueError("data is drawn about curves and a formula's terms. Leave it out.")
+        table = coefficient_table(reading, coefficient_labels(model, names), 0.95, robust)
+        dots = table_dots("", "estimate, with 95% interval", table, np.arange(len(table["term"])))
         slopes = np.array(
             [not label.startswith("intercept") for label in coefficient_labels(model, None)]
         )
@@ -131,29 +138,58 @@ def array_panels(reading: Reading, term: Any, names: Any, *, single: bool) -> li
     panels: list[Panel] = []
     for own in terms:
         j = own if len(model.layout.domains) > 1 else 0
-        grid = np.linspace(domains[j, 0], domains[j, 1], _CURVE_POINTS)
-        up = repr(model.layout.equation) if own is None else _effect(model.layout.equation, "y")
+        grid = np.linspace(domains[j, 0], domains[j, 1], CURVE_POINTS)
+        up = (
+            repr(model.layout.equation) if own is None else effect_label(model.layout.equation, "y")
+        )
         up = f"coefficient of {zs[own - 1]}" if varying and own else up
-        density = np.interp(grid, *_density(reading, j))
-        lines = _lines(reading, shape_points(model.layout, {"x": grid}, own), own)
-        panels.append(Curves("", xs[j], up, grid, lines, density))
+        lines = read_lines(reading, shape_points(model.layout, {"x": grid}, own), own, robust)
+        panel = Curves("", xs[j], up, grid, lines, _density(reading, j, grid))
+        if rows is None:
+            panels.append(panel._replace(rug=kept_places(reading, j)))
+            continue
+        x = np.array(rows.points["x"], float).reshape(len(rows.working), -1)[:, j]
+        points = [] if varying and own else [_about_a_curve(reading, rows, x, own)]
+        panels.append(panel._replace(rug=x, points=points))
     return panels
 
 
-def _density(reading: Reading, curve: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns some values of one column of x, in order, and the weight of the rows about each."""
+def _about_a_curve(reading: Reading, rows: Residuals, x: np.ndarray, term: int | None) -> Points:
+    """Returns the partial residuals of an array model's curve, on the scale that it is drawn on."""
+    equation = reading.layout.equation
+    curve = first_component(reading, shape_points(reading.layout, {"x": x}, term), term)
+    if term is not None or not equation.linked:
+        return rows.partial(x, curve)
+    mean, slope = (np.array(a, float) for a in mean_and_slope(equation, curve.astype(real())))
+    scaled = rows._replace(working=rows.working * slope, weight=rows.weight / slope)
+    return scaled.partial(x, mean)
+
+
+def _density(reading: Reading, curve: int, grid: np.ndarray) -> np.ndarray:
+    """Returns the weight of the rows about each of a grid's values of one column of x."""
     layout, stats = reading.layout, reading.fit.stats
     if isinstance(layout, Basis):
         # A spline keeps no sums of the weights alone, so its information stands in.
         basis, step = layout.columns.axes[curve].functions, layout.equation.dimension
         own = layout.columns.places[curve]
-        mass = np.abs(np.asarray(stats.sums.information)[::step, ::step][own, own].sum(0))
-        return basis.centres, mass / basis.areas
+        gram = reading.sums.information[::step, ::step][own, own].astype(float)
+        low, high = basis.domain
+        inner = basis.knots if isinstance(basis.knots, tuple) else None
+        knots = np.array([low, *inner, high]) if inner else np.linspace(low, high, basis.pieces + 1)
+        return on_pieces(grid, knots, rows_by_piece(gram, np.abs(gram.sum(0)), basis.degree, False))
     weight = np.asarray(stats.sums.weight)
     if not isinstance(layout, Cells):
-        return np.linspace(layout.domain[0], layout.domain[1], layout.points), weight
+        sites = np.linspace(layout.domain[0], layout.domain[1], layout.points)
+        return np.interp(grid, sites, weight * (weight > TRACE * weight.max()))
     middles = stats.tuning.origin + stats.tuning.width * (np.arange(layout.cells) + 0.5)
-    return middles, np.convolve(weight, np.ones(max(layout.cells // _BARS, 1)), "same")
+    bars = np.convolve(weight, np.ones(max(layout.cells // _BARS, 1)), "same")
+    return np.interp(grid, middles, bars)
+
+
+def on_pieces(grid: np.ndarray, knots: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Returns the density at each of the grid's values, from the rows in each piece."""
+    piece = np.searchsorted(knots[1:-1], grid, "right")
+    return (rows[: len(knots) - 1] / np.diff(knots))[piece]
 
 
 def _named(names: Any, xs: list[str], zs: list[str]) -> tuple[list[str], list[str]]:
@@ -174,165 +210,3 @@ def _named(names: Any, xs: list[str], zs: list[str]) -> tuple[list[str], list[st
             f"then for each of the {len(zs)} features."
         )
     return (xs, given) if len(given) == len(zs) and len(xs) == 1 else (given, zs)
-
-
-class FormulaPanels:
-    """Makes a panel for each of a formula's terms."""
-
-    def __init__(self, reading: Reading, names: Any) -> None:
-        self._reading, self._model = reading, reading.model
-        self._structure = cast(Structure, self._model.encoder.structure)
-        self._terms = [term for term in self._structure.shape.terms if term.variables]
-        if not (names is None or isinstance(names, Mapping)):
-            given = [names] if isinstance(names, str) else list(names)
-            if len(given) != len(self._terms):
-                raise ValueError(
-                    f"names has {len(given)} entries. Give one for each of the {len(self._terms)} "
-                    "terms, or a dict from terms and columns to their new names."
-                )
-            names = {term.label: name for term, name in zip(self._terms, given, strict=True)}
-        self._names = names or {}
-        self._scale = _effect(
-            self._model.layout.equation, self._name(self._model.encoder.specification.response.text)
-        )
-
-    def _name(self, label: str) -> str:
-        return str(self._names.get(label, label))
-
-    def _variable(self, v: int) -> Variable:
-        return self._structure.specification.variables[v]
-
-    def of(self, term: Any) -> list[Panel]:
-        if not self._terms:
-            return [
-                _dots(
-                    "", "estimate, with 95% interval", self._table, range(len(self._table["term"]))
-                )
-            ]
-        chosen = range(len(self._terms)) if term is None else [term_index(self._structure, term)]
-        return [self._panel(k, self._terms[k]) for k in chosen]
-
-    @cached_property
-    def _table(self) -> dict[str, Any]:
-        return coefficient_table(self._reading, coefficient_labels(self._model, None), 0.95, True)
-
-    def _panel(self, k: int, term: Term) -> Panel:
-        smooth = [v for v in term.variables if self._variable(v).use == "smooth"]
-        if not term.penalised:
-            return self._plain(term)
-        if not smooth:
-            return self._random(k, term)
-        return self._curves(k, term) if len(smooth) == 1 else self._surface(k, term)
-
-    def _plain(self, term: Term) -> Dots:
-        structure, coding, each = (
-            self._structure,
-            cast(Contrasts, self._model.encoder.contrasts),
-            self._model.layout.equation.reported,
-        )
-        rows = np.flatnonzero(np.repeat(coding.owners, each) == structure.shape.terms.index(term))
-        dots, levels = (
-            _dots(self._name(term.label), self._scale, self._table, rows),
-            structure.coding(term.variables[0]),
-        )
-        if len(term.variables) > 1 or each > 1:
-            return dots
-        if not isinstance(levels, Levels):
-            unit = "a day" if levels.time else "a unit"
-            return dots._replace(names=[""], across=f"{self._scale}, for {unit}")
-        # A factor shows its bare levels, with the reference at 0.
-        line, order = dots.line, levels.order
-        if len(rows) < len(order):
-            place = order.index(levels.reference(self._variable(term.variables[0]).reference))
-            line = Line("", *(np.insert(values, place, 0) for values in line[1:]))
-        return dots._replace(
-            names=[levels.shown[c] for c in order], line=line, framed=np.ones(len(order), bool)
-        )
-
-    def _read(self, k: int, values: Mapping[int, np.ndarray], name: str = "") -> list[Line]:
-        """Returns term k's lines at the given values of numbers, or codes of factors."""
-
-        def column(v: int) -> Column:
-            coding = self._structure.coding(v)
-            return Column(
-                "", "number", values[v], coding.names if isinstance(coding, Levels) else None
-            )
-
-        rows, clustered = len(next(iter(values.values()))), self._model.encoder.clustered
-        points = points_at(
-            self._structure, {v: column(v) for v in values}, rows, k, clustered=clustered
-        )
-        return _lines(self._reading, points | {"offset": np.zeros(rows)}, k, name)
-
-    def _random(self, k: int, term: Term) -> Dots:
-        levels = self._structure.coding(term.variables[0])
-        lines = self._read(k, {term.variables[0]: np.array(levels.order)})
-        names = [
-            f"{levels.shown[c]}, {own.name}" if own.name else levels.shown[c]
-            for own in lines
-            for c in levels.order
-        ]
-        line = Line("", *(np.concatenate(field) for field in list(zip(*lines, strict=True))[1:]))
-        return Dots(self._name(term.label), self._scale, names, line, np.ones(len(names), bool))
-
-    def _grid(self, v: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Returns a grid for a variable, the same as an axis shows it, and a tent for each
-        B-spline."""
-        coding, variable, knots = (
-            self._structure.coding(v),
-            self._variable(v),
-            self._structure.knots(v),
-        )
-        (low, high), room = coding.ends(variable), self._structure.room(v)
-        grid = np.linspace(low, high, points)
-        distance = ((grid - knots.start) / knots.spacing)[:, None] - (np.arange(room) - 1)
-        distance = np.abs((distance + room / 2) % room - room / 2 if variable.period else distance)
-        return grid, as_times(grid) if coding.time else grid, (1 - distance).clip(0)
-
-    def _presence(self, k: int) -> np.ndarray:
-        """Returns the number of rows behind each of term k's columns."""
-        fit, own = (
-            self._reading.fit,
-            self._reading.layout.columns.places[self._reading.layout.term_blocks[k]],
-        )
-        return (
-            np.array(fit.stats.sums.presence, float)[own]
-            * float(fit.size.rows)
-            / float(fit.size.weight)
-        )
-
-    def _curves(self, k: int, term: Term) -> Curves:
-        *by, v = term.variables
-        (grid, shown, tents), up = self._grid(v, _CURVE_POINTS), self._scale
-        coding = self._structure.coding(by[0]) if by else None
-        presence = self._presence(k).reshape(-1, tents.shape[1])
-        if isinstance(coding, Levels):
-            lines = []
-            for code in coding.order:
-                # A level's curve stops at the last piece whose outer B-splines both have rows.
-                outer = np.minimum(np.roll(presence[code], 1), np.roll(presence[code], -1))
-                there = tents @ (outer > _TRACE) > 1 / 2
-                there = np.maximum.accumulate(there) & np.maximum.accumulate(there[::-1])[::-1]
-                own = {by[0]: np.full(len(grid), code), v: np.where(there, grid, np.nan)}
-                lines += self._read(k, own, coding.shown[code])
-        else:
-            lines = self._read(k, {v: grid} | {u: np.ones(len(grid)) for u in by})
-            up = f"coefficient of {self._name(self._variable(by[0]).label)}" if by else up
-        return Curves(
-            self._name(term.label),
-            self._name(self._variable(v).label),
-            up,
-            shown,
-            lines,
-            tents @ presence.sum(0),
-        )
-
-    def _surface(self, k: int, term: Term) -> Surface:
-        (xs, x, left), (ys, y, right) = (self._grid(v, _SURFACE_POINTS) for v in term.variables)
-        mesh = [grid.ravel() for grid in np.meshgrid(xs, ys, indexing="ij")]
-        line = self._read(k, dict(zip(term.variables, mesh, strict=True)))[0]
-        rows = left @ self._presence(k).reshape(left.shape[1], -1) @ right.T
-        value = np.where(rows > _BARE, line.value.reshape(rows.shape), np.nan)
-        across, up = (self._name(self._variable(v).label) for v in term.variables)
-        scale = f"{self._scale}, {line.name}" if line.name else self._scale
-        return Surface(self._name(term.label), across, up, x, y, value.T, scale)

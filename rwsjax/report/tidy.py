@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr  # SciPy comes with JAX.
 
+from ..engine.precision import in_state_precision
 from ..engine.state import Model, State, on_host
 from ..estimation.errors import Robust
 from ..inference.reading import Reading
 from ..inference.verbs import Coefficients, read_coefficients
 
 
+@in_state_precision
 def tidy(
     state: State, *, level: float = 0.95, robust: Robust = True, exponentiate: bool = False
 ) -> dict[str, Any]:

@@ -70,6 +70,11 @@ Dispersion = Callable[[Array, Array, Array], Array]
 """Gives φ for each penalty, from the penalised inverse, the step to the fit, and `shares`."""
 
 
+def weakest(typical: Any) -> Any:
+    """Returns the least strengths that REML may choose, which the precision sets."""
+    return abs(typical) * by_precision(**_WEAKEST)
+
+
 def stiffest(typical: Array) -> Array:
     """Returns the strengths up to which a penalty can be added to the information in any
     coordinates."""
@@ -89,7 +94,7 @@ def reml(
     """
     typical, fixed = jnp.abs(fit.typical), with_ridge(fit.information, by_precision(**_RIDGES))
     smoothest = jnp.where(fit.roughness > 0, fit.roughness, 1).min(1).clip(max=1)
-    low = typical * by_precision(**_WEAKEST)
+    low = weakest(typical)
     high = typical * jnp.maximum(_STRAIGHT / smoothest, _STRONGEST)
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
