@@ -79,7 +79,7 @@ GROUPED = [
     Case(
         "HSAUR/respiratory", "I(status == 'good') ~ treatment + re(subject)", BINOMIAL, "binomial"
     ),
-    Case("geepack/seizure", "y1 ~ trt + log(base) + re(age)", POISSON, "quasipoisson"),
+    Case("MASS/Traffic", "y ~ limit + factor(year) + re(day)", POISSON, "quasipoisson"),
 ]
 
 
@@ -160,7 +160,9 @@ def compare(case):
     cells = [case.source.split("/")[1], f"`{case.text}`", f"{len(frame):,}"]
     cells += [f"{np.abs((value - theirs) / stderr).max():.2f}"]
     cells += [furthest(model / stderr), furthest(default / stderr)]
-    if case in SMOOTH:
+    if "te(" in case.text:
+        cells += ["more coefficients than mgcv takes"]
+    elif case in SMOOTH:
         theirs, stderr = curve_in_r(case, frame, state)
         cells += [f"{np.abs((value - theirs) / stderr).max():.2f}, {furthest(model / stderr)}"]
     elif spread:

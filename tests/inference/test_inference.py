@@ -30,14 +30,15 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
     state, full = rws.fit(LINEAR, chunks(d)), smf.ols(LINEAR, d).fit()
     assert_glance(state, rows=3000, edf=7, deviance=full.ssr, null_deviance=full.centered_tss)
     assert_glance(state, log_likelihood=full.llf, aic=full.aic, bic=full.bic, dispersion=full.scale)
-    for robust, kind in ((False, "nonrobust"), (True, "HC0")):
-        wald = smf.ols(LINEAR, d).fit(cov_type=kind, use_t=False).wald_test_terms(scalar=True).table
+    for robust, peer in ((False, full), (True, smf.ols(LINEAR, d).fit(cov_type="HC0"))):
+        wald = peer.wald_test_terms(scalar=True).table
         found = pd.DataFrame(rws.anova(state, robust=robust)).set_index("term")
         assert found.df.to_dict() == {"x": 1, "g": 3, "h": 2}
         np.testing.assert_allclose(
             found.statistic, wald.statistic[found.index], rtol=0.02 if robust else 1e-8
         )
-        np.testing.assert_allclose(found.p_value, stats.chi2.sf(found.statistic, found.df))
+        tail = stats.chi2(found.df) if robust else stats.f(found.df, full.df_resid)
+        np.testing.assert_allclose(found.p_value, tail.sf(found.statistic))
     new = full.get_prediction(d[:20]).summary_frame()
     interval = rws.predict(state, d[:20], interval="observation")
     np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
