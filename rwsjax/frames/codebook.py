@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.floats import real
 from .columns import Column, as_days, as_number
 from .levels import LONGEST_NAME, Levels
 from .parsing import Specification
@@ -29,7 +28,7 @@ groups according to their hashes.
 """
 
 _ORIGIN_STEP_BITS = 8
-"""In float32, y's origin is a multiple of about 2 to this power times its standard deviation."""
+"""y's origin is a multiple of about 2 to this power times its standard deviation."""
 
 
 @dataclass(frozen=True)
@@ -163,11 +162,11 @@ def response_origin(y: np.ndarray) -> float:
 
     It is the median, rounded to a multiple of 256 s, where s is the standard deviation rounded up
     to a power of two. So it is 0 for ordinary data, and parts of one data set mostly get the same
-    origin. In float64 it is always 0.
+    origin. A float64 state needs one too, since it may enter a float32 `jit`.
     """
     middle, spread = float(np.median(y)), float(np.std(y)) or 1.0
     grain = power_of_two(spread) * 2**_ORIGIN_STEP_BITS
-    return round(middle / grain) * grain if real() == np.float32 else 0.0
+    return round(middle / grain) * grain
 
 
 def cluster_hashes(column: Column) -> np.ndarray:

@@ -7,7 +7,6 @@ layout is made again from it.
 import contextlib
 import functools
 import json
-import warnings
 import zlib
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
@@ -20,6 +19,7 @@ from .. import equations
 from ..data.batch import Batch, unchecked
 from ..data.transfer import padded_length
 from ..data.warning import warn
+from ..engine.precision import as_caller, in_float64
 from ..engine.state import Fit, Model, constructor, to_device
 from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
@@ -313,12 +313,27 @@ def reconcile(
     return model, fit, _grow(other, added, codebook_of(model))[1]
 
 
+def _slabs(source: Any, wanted: list[str]) -> Generator[Any]:
+    """Yields `frame_slabs`. The source is the user's code, so it runs in the user's precision."""
+    slabs = frame_slabs(source, wanted)
+    try:
+        while True:
+            with as_caller():
+                slab = next(slabs, None)
+            if slab is None:
+                return
+            yield slab
+    finally:
+        with as_caller():
+            slabs.close()
+
+
 def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | Batch]:
     """Reads a source one batch at a time. `current` gives the model as it then stands."""
     encoder, equation, length = current().encoder, current().layout.equation, 0
     numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
     most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
-    with encoder.pointing(), contextlib.closing(frame_slabs(source, encoder.wanted)) as slabs:
+    with encoder.pointing(), contextlib.closing(_slabs(source, encoder.wanted)) as slabs:
         for slab in slabs:
             if isinstance(slab, Batch):
                 yield slab
@@ -351,6 +366,7 @@ def identify(item: Part | Batch) -> Batch:
     return unchecked({"y": y.clip(-largest, largest), "x": x.clip(-largest, largest)})
 
 
+@in_float64
 @constructor
 def formula(
     text: str,
@@ -389,10 +405,10 @@ def formula(
     if specification.failures and not is_binary(model.layout.equation):
         raise ValueError("cbind(successes, failures) needs the equation equations.binomial().")
     if idle := specification.idle:
-        warnings.warn(
+        warn(
             f"The formula subtracts {idle[0]:.80}, which is not among the terms before it in the "
             "same brackets. That has no effect. For a difference of columns, write I(a - b).",
-            stacklevel=3,
+            UserWarning,
         )
     return model
 

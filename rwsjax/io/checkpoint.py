@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from ..engine.precision import in_state_precision, run_in_float64
 from ..engine.state import Fit, Model, State, on_host, open_state, to_device
 from ..estimation.sample import BOOKKEEPING
 from ..numerics.floats import real
@@ -37,6 +38,7 @@ class Stored(NamedTuple):
         return State(self.model, to_device(fit))
 
 
+@in_state_precision
 def save(state: State, path: PathLike, *, rows: bool = False) -> None:
     """Write the state to one file, atomically: a reader finds the old file or the new one.
 
@@ -58,7 +60,10 @@ def load(path: PathLike, *, like: State | None = None) -> State:
         like: a state from the same constructor call, even an empty one. It supplies the
             functions given to `from_score`, `from_loss`, `bandwidth` or `pull`.
     """
-    return read(path, like).state()
+    with open_archive(path) as archive:
+        header = _parse_header(archive.text("header", _MAX_HEADER))
+        double = header["precision"] == "float64" and header["model"]["name"] == "formula"
+    return run_in_float64(lambda: read(path, like).state()) if double else read(path, like).state()
 
 
 def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> None:
@@ -95,6 +100,11 @@ def read(path: PathLike, like: State | None) -> Stored:
     template = None if like is None else open_state(like)[0]
     with open_archive(path) as archive:
         header = _parse_header(archive.text("header", _MAX_HEADER))
+        if header["precision"] == "float64" and real() != np.float64:
+            raise Refused(
+                "holds a float64 state, which float32 would round. Call "
+                'jax.config.update("jax_enable_x64", True) before loading it.'
+            )
         model, held = rebuild(header, template), header.get("holds", "rows")
         with jax.enable_x64(header["precision"] == "float64"):
             blanks = to_arrays(Fit.none(model.layout))
@@ -129,11 +139,6 @@ def _parse_header(text: bytes) -> dict[str, Any]:
         raise Corrupt("its precision is unknown")
     if header.get("holds", "rows") not in ("rows", "positions", "sums"):
         raise Corrupt("it misstates what it holds")
-    if header["precision"] == "float64" and real() != np.float64:
-        raise Refused(
-            "holds a float64 state, which float32 would round. Call "
-            'jax.config.update("jax_enable_x64", True) before loading it.'
-        )
     return header
 
 

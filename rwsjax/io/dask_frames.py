@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.batch import Batch
 from ..engine import algebra
+from ..engine.precision import in_state_precision
 from ..engine.state import Model, State, check_state, on_host
 from ..extras import require
 from ..frames.model import codebook_of, with_codebook
@@ -19,6 +20,7 @@ from .streaming import stream
 _Columns = Hashable | Iterable[Hashable]
 
 
+@in_state_precision
 def fit(
     state: State,
     frame: Any,
@@ -30,7 +32,7 @@ def fit(
     offset: Hashable = None,
     frequency: Hashable = None,
 ) -> State:
-    """The state with all the frame's rows added, in the caller's precision.
+    """The state with all the frame's rows added, in the state's precision.
 
     Runs on the current Dask client or, with none, on Dask's local scheduler. Each task fits
     its rows as one batch, from an empty state, or from the estimate of a rewound one. Dask may

@@ -6,6 +6,7 @@ from typing import Any
 from ..data.arguments import one_of, whole
 from ..data.warning import warn
 from ..engine import counts
+from ..engine.precision import in_float64
 from ..engine.state import State, open_state
 from ..estimation.equation import Equation
 from ..frames.model import formula
@@ -29,6 +30,7 @@ _MOST_PASSES = 6
 """Each one is a Newton step, so more are needed only where the root is at infinity."""
 
 
+@in_float64
 def fit(
     text: str,
     data: Any,

@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +12,9 @@ import numpy as np
 from ..data.batch import Batch, check_batch
 from ..data.tables import Shapes
 from ..data.transfer import padded_table
+from ..data.warning import warn
 from ..engine import counts
+from ..engine.precision import in_state_precision
 from ..engine.screen import check_encoded
 from ..engine.state import State, check_state, on_host, open_state
 from ..engine.update import feed, group_size
@@ -66,6 +67,7 @@ class _Run(NamedTuple):
         return self._replace(state=State(model, later), waiting=())
 
 
+@in_state_precision
 def stream(
     state: State,
     source: Any,
@@ -246,12 +248,12 @@ class _Restart:
         return anew, items
 
     def _warn(self, relation: str) -> None:
-        warnings.warn(
+        warn(
             f"The source's batches {relation} the checkpoint {self.path}. They are added to it as "
             "new, so any rows that it already holds now count twice. Pass resume=False to say that "
             "they are new, or resume=True if the source starts again from its beginning. A query "
             "then needs ORDER BY, to give its rows in the same order.",
-            stacklevel=5,
+            UserWarning,
         )
 
     def _refusal(self, reason: str) -> ValueError:

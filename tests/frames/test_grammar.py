@@ -301,6 +301,7 @@ def test_cbind_and_a_text_response_give_the_fit_of_the_0_1_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*degrees of freedom")  # The curve is made to need them all.
 def test_a_smooth_lies_on_the_knots_that_were_given(rng):
     knots, x = [1001, 1002, 1005], np.append(rng.uniform(1000, 1010, 2000), [1000, 1010])
     curve = BSpline([1000] * 4 + knots + [1010] * 4, [0, 3, -2, 4, 0, 1, 2], 3)
@@ -313,7 +314,7 @@ def test_a_smooth_lies_on_the_knots_that_were_given(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.float64
+@pytest.mark.filterwarnings("ignore:The MLE may be on the boundary")
 def test_nested_intercepts_and_random_slopes_agree_with_statsmodels(rng):
     cell = np.repeat(np.arange(48), 10)
     d = pd.DataFrame({"a": 1 + cell // 4, "b": 1 + cell % 4, "x": rng.normal(20, 30, 480)})

@@ -1,19 +1,21 @@
 """Sources that fail, grow, change their order or cannot be read twice."""
 
+import dask.dataframe as dd
 import duckdb
+import jax
 import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 import statsmodels.formula.api as smf
-from support import tally
-from tables import LINEAR, chunks, distance, frame
+from support import assert_same, tally
+from tables import LINEAR, LOGISTIC, chunks, distance, frame
 
 import rwsjax as rws
 from rwsjax.frames import model, sources
 
-pytestmark = [pytest.mark.float64, pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 ROWS = frame()
 FULL = smf.ols(LINEAR, ROWS).fit()
@@ -70,7 +72,7 @@ def test_arrays_that_have_grown_add_only_their_new_rows(tmp_path, rng):
         batches = (rws.Batch(y=y[k : min(k + 100, rows)]) for k in range(0, rows, 100))
         state = rws.stream(state, batches, checkpoint=path)
     assert tally(state)["rows"] == 250
-    assert np.isclose(rws.coefficients(state).value[0], y.mean())
+    assert np.isclose(rws.coefficients(state).value[0], y.mean(), atol=1e-6)
 
 
 def test_rows_in_another_order_are_never_added_in_silence(tmp_path):
@@ -124,3 +126,32 @@ def test_versions_that_lose_rows_are_refused(monkeypatch, library, version, sour
     monkeypatch.setattr(library, "__version__", version)
     with pytest.raises(ImportError, match=f"or later; got {version}"):
         rws.fit("y ~ 1", source())
+
+
+def test_a_source_keeps_its_own_precision_while_the_state_has_float64(tmp_path):
+    def source():
+        for part in chunks(ROWS, 1000):
+            assert jax.numpy.ones(1).dtype == np.float32
+            yield part
+
+    state = rws.fit(LINEAR, source())
+    rws.save(state, tmp_path / "state", rows=True)
+    assert_same(rws.load(tmp_path / "state"), state)
+    parted = rws.distributed.fit(rws.formula(LINEAR), dd.from_pandas(ROWS, 3))
+    for found in (state, parted):
+        assert found._fit.floats.dtype == np.float64
+        assert_holds_each_row_once(found)
+
+
+@pytest.mark.slow
+def test_a_formula_resumes_bit_for_bit(tmp_path):
+    def source(fails_at=None):
+        for k, part in enumerate(chunks(ROWS)):
+            if k == fails_at:
+                raise ConnectionError
+            yield part
+
+    empty, path = rws.formula(LOGISTIC, rws.equations.binomial()), tmp_path / "state"
+    with pytest.raises(ConnectionError):
+        rws.stream(empty, source(4), checkpoint=path)
+    assert_same(rws.stream(empty, source(), checkpoint=path), rws.stream(empty, source()))

@@ -36,7 +36,9 @@ def test_a_released_checkpoint_resumes_and_merges(tmp_path):
     expected = json.loads((RELEASED / "expected.json").read_text())["stream"]["continued"]
     path, text = shutil.copy(RELEASED / "stream.rws", tmp_path), FORMULAS["stream"]
     merged = rws.merge(rws.load(path), rws.fit(text, frame(1)))
-    for state in (merged, rws.fit(text, [frame(0), frame(1)], checkpoint=path)):
+    parts, copy = [frame(0), frame(1)], shutil.copy(path, tmp_path / "copy")
+    resumed = rws.stream(rws.load(copy), parts, checkpoint=copy)
+    for state in (merged, resumed, *(rws.fit(text, parts, checkpoint=path) for _ in range(2))):
         assert tally(state)["rows"] == 800 and not state._model.encoder.describe()
         assert_allclose(answers(state), expected, atol=1e-4)
     with pytest.warns(RuntimeWarning, match="compared dates in UTC"):
