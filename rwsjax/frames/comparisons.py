@@ -93,6 +93,15 @@ def quoted(text: str) -> Constant:
     return Constant(repr(text), "text", np.zeros(1, int), [text])
 
 
+def warn_of_numbers(text: str, column: Column) -> None:
+    """Warns if `text` is a date, and `column` holds plain numbers, such as a spreadsheet's days."""
+    if column.kind == "number" and as_days(text) is not None and not column.missing.all():
+        warn(
+            f"{column.name} holds numbers, but is compared with the date {text!r:.60}, so they are "
+            "taken as days since 1970. If they are anything else, convert the column to dates."
+        )
+
+
 def warn_of_near_misses(text: str, column: Column) -> None:
     """Warns if `column` holds text that differs from `text` only by case, spaces or encoding."""
     if not _has_text(column) or _value(text) is not None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..data.warning import warn
 from .columns import Column, as_days, name_of
-from .comparisons import Constant, compare, quoted, warn_of_near_misses
+from .comparisons import Constant, compare, quoted, warn_of_near_misses, warn_of_numbers
 from .mistakes import POWER_CURE, Mistake, unknown_function
 from .options import CONSTANTS, arguments, as_flag, as_points, option
 from .syntax import DEEPEST, function_of
@@ -89,11 +89,19 @@ class Expression:
         ]
 
     @cached_property
+    def _quotes(self) -> list[tuple[str, str, bool]]:
+        """Each column that is compared with a quoted text, that text, and if it is for equality."""
+        sides: Any = (link for a, op, b in self.comparisons for link in ((a, op, b), (b, op, a)))
+        return [
+            (a.id, b.value, isinstance(op, ast.Eq | ast.NotEq))
+            for a, op, b in sides
+            if isinstance(a, ast.Name) and _is_text(b)
+        ]
+
+    @property
     def texts(self) -> list[tuple[str, str]]:
         """Each column that is tested for equality with a quoted text, and that text."""
-        equalities = ((a, b) for a, op, b in self.comparisons if isinstance(op, ast.Eq | ast.NotEq))
-        pairs: Any = (pair for sides in equalities for pair in (sides, sides[::-1]))
-        return [(a.id, b.value) for a, b in pairs if isinstance(a, ast.Name) and _is_text(b)]
+        return [(name, text) for name, text, equality in self._quotes if equality]
 
     @property
     def may_compare_times(self) -> bool:
@@ -110,8 +118,9 @@ class Expression:
         """
         if isinstance(self.tree, ast.Name):
             return frame[self.tree.id]
-        for name, text in self.texts:
+        for name, text, _ in self._quotes:
             if name in frame:
+                warn_of_numbers(text, frame[name])
                 warn_of_near_misses(text, frame[name])
         with np.errstate(all="ignore"):
             result = _evaluate(self.tree, frame)

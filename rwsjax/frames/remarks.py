@@ -2,6 +2,7 @@
 
 from .levels import Levels
 from .mistakes import nearest
+from .ranges import Range
 from .structure import Structure
 
 
@@ -15,12 +16,14 @@ def remarks(structure: Structure) -> list[str]:
     shape = structure.shape
     reduced = {v for piece in shape.pieces for v in piece.reduced}
     for v, (variable, levels) in enumerate(zip(variables, codings, strict=True)):
+        if isinstance(levels, Range) and levels.low == levels.high and not variable.period:
+            found.append(f"{variable.label} is constant so far, so its smooth is not determined.")
         if not isinstance(levels, Levels):
             continue
-        if len(levels) == 1 and v in reduced:
+        if len(levels) == 1 and (v in reduced or variable.use == "random"):
             found.append(
                 f"{variable.label} is {levels.shown[0]:.60} in every row so far. It is constant, "
-                "so it has no coefficient."
+                "so it has no effect to estimate."
             )
         if variable.reference is not None and levels.code(variable.reference) < 0:
             found.append(

@@ -12,6 +12,8 @@ Outcomes = tuple[str, str]
 """The two values of a text response. The second is the event."""
 
 _KNOWN = (("no", "yes"), ("n", "y"), ("false", "true"))
+_FEW_CLASSES = 12
+"""Text with more values is taken for a measurement that was not read as one."""
 _ANSWERS = {word: float(k) for pair in _KNOWN for k, word in enumerate(pair)}
 
 
@@ -36,6 +38,8 @@ def response_of(
         return column.numeric().values, None
     except ValueError as error:
         labels = [column.labels[code] for code in column.present()]  # type: ignore[index]
+        if len(labels) > _FEW_CLASSES:
+            raise ValueError(str(error).partition(" If its values are")[0]) from None
         event = next((label for label in labels if _answer(label) == 1), labels[-1])
         raise ValueError(
             f"{str(error).partition(' Mend')[0]} If that is a typo, mend it. For two outcomes, "

@@ -68,10 +68,20 @@ def find_names(wanted: Iterable[str], names: Iterable[Any]) -> list[str]:
     found = [str(name) for name in wanted if name in counts or not isinstance(name, IfPresent)]
     for name in found:
         if name not in counts:
-            raise Mistake(f"The data have no column {name!r:.200}. {nearest(name, counts)}", name)
+            raise Mistake(f"The data have no column {name!r:.200}. {_cause(name, counts)}", name)
         if counts[name] > 1:
             raise Mistake(f"The data have {counts[name]} columns named {name!r}.", name)
     return found
+
+
+def _cause(name: str, names: Iterable[Any]) -> str:
+    """Says why there may be no column `name`, such as a file read with the wrong options."""
+    texts = list(map(str, names))
+    if len(texts) == 1 and (sign := next((s for s in ";\t|," if name in texts[0].split(s)), "")):
+        return f"They have just one, since their file was not split at {sign!r}. Give that as sep=."
+    if 2 * sum(text.startswith("Unnamed: ") for text in texts) >= max(len(texts), 1):
+        return f"{nearest(name, texts)} If the file's header is not its first line, skip to it."
+    return nearest(name, texts)
 
 
 def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
@@ -158,12 +168,15 @@ def frame_slabs(source: Any, wanted: Sequence[str]) -> Generator[Any]:
     elif _is_lazy(source) or hasattr(source, "read_next_batch"):
         yield from _lazy_slabs(source, list(wanted))
     elif isinstance(source, Iterable) and not isinstance(source, str | bytes | np.ndarray):
-        for part in source:
-            if not (isinstance(part, Batch) or is_frame(part) or _is_lazy(part)):
-                raise TypeError(
-                    f"Each item of the source must be a frame; got {type(part).__name__}."
-                )
-            yield from [part] if isinstance(part, Batch) else frame_slabs(part, wanted)
+        # A file's reader is closed. Any other iterator stays open, as it may be a live queue.
+        reader: Any = _library(source) == "pandas" and hasattr(source, "__exit__") and source
+        with reader or contextlib.nullcontext():
+            for part in source:
+                if not (isinstance(part, Batch) or is_frame(part) or _is_lazy(part)):
+                    raise TypeError(
+                        f"Each item of the source must be a frame; got {type(part).__name__}."
+                    )
+                yield from [part] if isinstance(part, Batch) else frame_slabs(part, wanted)
     else:
         path = isinstance(source, str | os.PathLike)
         raise TypeError(

@@ -9,7 +9,7 @@ from ..engine import counts
 from ..engine.precision import in_float64
 from ..engine.state import State, open_state
 from ..estimation.equation import Equation
-from ..frames.model import formula
+from ..frames.model import Part, formula
 from ..frames.sources import can_repeat, in_memory
 from ..inference.reading import Reading
 from ..verbs import rewind
@@ -74,9 +74,16 @@ def fit(
     # Least squares needs no second pass, and rows in memory cannot change.
     exact = automatic and open_state(state)[0].layout.equation.linear
     checked, first = most > 1 and not (exact or in_memory(data)), Contents()
-    state = fold(state, data, progress, checkpoint, every, watch=first.add if checked else None)
+    latest: list[Any] = []
+
+    def watch(item: Any) -> None:
+        latest[:] = [item]
+        if checked:
+            first.add(item)
+
+    state = fold(state, data, progress, checkpoint, every, watch=watch)
     if not open_state(state)[1].size.rows > 0:
-        warn(f"None of the data's {_rows_read(state):,} rows could be used. See diagnostics.")
+        warn(f"None of the data's {_rows_read(state):,} rows could be used. {_cause(*latest)}")
     last = math.nan
     for _ in range(most - 1):
         if automatic:
@@ -107,6 +114,13 @@ def _pass_again(
     if first and first.checksum != later.checksum:
         return "The data had other rows when read again."
     return again
+
+
+def _cause(item: Any = None) -> str:
+    """Says why no row could be used, from the source's last item."""
+    variables = item.values.variables if isinstance(item, Part) and len(item.y) else []
+    empty = [column.name for column in variables if column.missing.all()]
+    return f"{empty[0]} is missing throughout the last batch." if empty else "See diagnostics."
 
 
 def _error(state: State) -> float:

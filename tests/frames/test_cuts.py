@@ -183,3 +183,17 @@ def test_a_csv_whose_chunks_are_typed_apart_is_compared_alike():
             parts = pd.read_csv(io.StringIO(text), chunksize=rows)
             found = [encoded("I(g == '1') ~ y", {"y": [0], "g": ["1"]}, p)[1].y for p in parts]
         assert_array_equal(np.concatenate(found), [1, 0, 1, np.nan, 0, 1, 0, 1])
+
+
+def test_a_misread_file_gets_a_message_that_names_the_cause(tmp_path):
+    for text, cause in [("y;x\n1;2", "not split at ';'"), ("Sales,,\ny,x,z\n1,2,3", "header")]:
+        (tmp_path / "data.csv").write_text(text)
+        reader = pd.read_csv(tmp_path / "data.csv", chunksize=1)
+        file = reader.handles.handle
+        with pytest.raises(ValueError, match=cause):
+            rws.fit("y ~ x", reader)
+        assert file.closed
+    with pytest.warns(RuntimeWarning, match="t holds numbers, but is compared with the date"):
+        encoded("y ~ I(t > '2024-01-02')", {"y": [0, 1], "t": [45292, 45294]})
+    with pytest.warns(RuntimeWarning, match="could be used. x is missing"):
+        rws.fit("y ~ x", {"y": [1, 2], "x": [None, None]})

@@ -236,6 +236,8 @@ def test_no_part_vanishes_without_a_word():
     first, second = ({"y": [0, 1], "x": x, "g": ["a", "a"]} for x in ([1, 2], [3, 9]))
     assert "I(x > 5) is False in every row" in remarks("y ~ I(x > 5)", first)
     assert "g is a in every row" in remarks("y ~ x * g", first)
+    assert "g is a in every row" in remarks("y ~ re(g)", first)
+    assert "x is constant so far" in remarks("y ~ s(x)", first | {"x": [1, 1]})
     assert not remarks("y ~ I(x > 5)", first, second) + remarks("y ~ 0 + g", first)
 
 
