@@ -195,7 +195,7 @@ def fold_chunks(
 ) -> T:
     """Applies `step` to the rows, `chunk` at a time, and stops after the last one that is used.
 
-    It may leave out the rows before the index `since`.
+    It takes one chunk even if no row is used. It may leave out the rows before the index `since`.
     """
     if len(source) <= chunk:
         return step(start, source.section(0, len(source)))
@@ -207,7 +207,7 @@ def fold_chunks(
         rows = source.section(first, chunk)
         return step(carry, rows.keep(own))
 
-    filled = source.filled
+    filled = jnp.maximum(source.filled, since + 1)
     return iterate(
         lambda k, _: since + k * chunk < filled, next_chunk, start, -(-len(source) // chunk)
     )

@@ -211,7 +211,13 @@ def whiten(
         return current._with_peaks(peaks), spread, again, rounds + 1
 
     start = own, jnp.zeros(side), jnp.asarray(True), jnp.int32(0)
-    return repeat_while(lambda carry: carry[2], survey, start)[0]
+    new = repeat_while(lambda carry: carry[2], survey, start)[0]
+    # Rows that are not in the pool still count toward each column's largest size.
+    carried = [
+        jnp.where(weight > 0, part.at_peaks().extent[:, None] * jnp.abs(part.change_to(new)), 0)
+        for part, weight in zip(earlier, weights, strict=True)
+    ]
+    return new._with_peaks(jnp.where(new.blur > 0, 0, jnp.concatenate(carried).max(0)))
 
 
 def _rounding_in(own: Whitening, matrix: Array, spread: Array) -> Array:

@@ -72,7 +72,7 @@ class Problem(Protocol):
         """Returns Newton's step, which may be damped toward the radius."""
 
     def length(self, step: Array) -> Array:
-        """Measures a step, in the units of the radius."""
+        """Returns the size of a step, as one number for each problem, to compare with `radius`."""
 
 
 class Root(NamedTuple):

@@ -52,7 +52,10 @@ class Span(NamedTuple):
         return grown.count_strays(0, rows.count.astype(low.dtype))
 
     def count_strays(self, strays: Any, rows: Any) -> "Span":
-        """Updates the pressure after a batch of `rows` rows, `strays` of which were left out."""
+        """Returns the span after a batch of `rows` rows, `strays` of which were left out.
+
+        Its `pressure` is the running excess of strays over 1% of the rows, and never falls below 0.
+        """
         excess = self.pressure + strays - _STRAY_SHARE * rows
         return self._replace(pressure=excess * (excess > 0))
 

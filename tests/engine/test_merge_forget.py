@@ -135,3 +135,14 @@ def test_float32_sums_do_not_stall():
             state = rws.update(state, rws.Batch(y=np.ones(100)))
         assert_allclose(rws.coefficients(state).value, 3e5 / (2**34 + 3e5), rtol=1e-6)
         assert_allclose(rws.diagnostics(state).effective_rows, 2**34 + 3e5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.parametrize("first", [0, 1e-4], ids=["constant", "tiny"])
+def test_a_column_that_varies_in_one_part_alone_survives_a_merge_of_sums(rng, first, swapped):
+    data = draw(rng, "parametric", "mean", 6000)
+    data["z"][:3000, 1] *= first
+    parts = [take(data, slice(k, k + 3000)) for k in ((3000, 0) if swapped else (0, 3000))]
+    fit = rws.coefficients(rws.merge(*(feed(make("parametric", "mean"), part) for part in parts)))
+    right = np.linalg.lstsq(np.c_[np.ones(6000), data["z"]], data["y"])[0]
+    assert gap(fit.value, right, fit.stderr) < 0.01

@@ -54,7 +54,9 @@ USES = ["v", "C(v)", "I(+v)", "I(v == '1')", "I(v != 1)", "I(v >= '2020-01-02')"
 
 
 def read(source):
-    return [sources.read_frame(slab, ["y", "v"]) for slab in sources.frame_slabs(source, ["y", "v"])]
+    return [
+        sources.read_frame(slab, ["y", "v"]) for slab in sources.frame_slabs(source, ["y", "v"])
+    ]
 
 
 def meaning(text, parts):
@@ -62,7 +64,9 @@ def meaning(text, parts):
     specification, book, rows, clusters = parse(f"y ~ {text}"), None, [], []
     try:
         for columns in parts:
-            values = encoding.evaluate(specification, MEAN, book, columns, {"cluster": columns["v"]})
+            values = encoding.evaluate(
+                specification, MEAN, book, columns, {"cluster": columns["v"]}
+            )
             book = encoding.learn(specification, MEAN, book, values)
             rows.append(values.variables[0])
             clusters += np.nan_to_num(values.cluster, nan=-1).tolist()

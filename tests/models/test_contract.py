@@ -106,6 +106,7 @@ def test_float32_agrees_with_float64(rng, model, equation):
     [("kernel", "mean"), slow("kernel", "gamma"), ("binned", "gamma"), ("parametric", "gamma")],
 )
 @pytest.mark.slow
+@pytest.mark.float64
 def test_gradients_agree_with_finite_differences(rng, model, equation):
     data = draw(rng, model, equation, 600)
 
