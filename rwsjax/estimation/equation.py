@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..data.batch import Batch
@@ -163,13 +164,15 @@ class Equation:
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={value:g}" if isinstance(value, jax.Array) else f"{name}={value!r}"
+            f"{name}={value:g}"
+            if isinstance(value, jax.Array | np.ndarray)
+            else f"{name}={value!r}"
             for name, value in self.arguments().items()
             if not self.custom
             and not isinstance(value, jax.core.Tracer)
             and (
                 value.ndim == 0
-                if isinstance(value, jax.Array)
+                if isinstance(value, jax.Array | np.ndarray)
                 else isinstance(value, str | list | int)
             )
         )

@@ -108,9 +108,11 @@ evaluated_at = program(_predict, static=_OPTIONS, light=True)
 
 
 def safe_root(variance: Array) -> Array:
-    """Returns a square root whose gradient is finite at 0, where rounding may also leave −0."""
+    """Returns a square root whose gradient is finite at 0. A variance that rounding has left
+    negative gives NaN."""
     flat = variance <= 0
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, variance)))
+    root = jnp.sqrt(jnp.where(flat, 1, variance))
+    return jnp.where(flat, jnp.where(variance < 0, jnp.nan, 0), root)
 
 
 def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:

@@ -99,8 +99,8 @@ def _with_steady_density(
 ) -> Errors:
     """Returns a quantile's sandwich. Its J is the density of y at the fit, which rests on few rows.
 
-    So J is shrunk toward one density for all the rows, for which it would be a multiple of the meat,
-    and the intervals get Student's t for the noise that is left.
+    So J is shrunk toward one density for all the rows, for which it would be a multiple of the
+    meat, and the intervals get Student's t for the noise that is left.
     """
     (_, covariance, inverse), beyond = (
         estimate.solution,
@@ -132,7 +132,8 @@ def _column_rows(layout: Basis, stats: Statistics, size: SampleSize, phi: Array)
     sums, columns, dimension = stats.sums, layout.columns, layout.equation.dimension
     information, mass = jnp.abs(diagonal(sums.information)), jnp.abs(sums.curvature[0])
     peaks = stats.whitening.at_peaks().extent[1 - columns.ones :]
-    alike = ratio(size.effective * information[::dimension][columns.dense_place], mass * peaks**2)
+    own = size.effective * information[::dimension][columns.dense_place]
+    alike = ratio(own, mass * peaks**2, size.effective)
     rows = jnp.minimum(alike**_BEYOND_THE_PEAK, size.effective / _KURTOSIS)
     rows = jnp.where((np.arange(columns.dense) == 0) & columns.ones, size.effective, rows)
     if columns.blocks:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.arguments import fraction
+from ..engine.precision import in_state_precision
 from ..engine.state import Model, State, on_host
 from ..estimation.equation import Equation
 from ..estimation.errors import Robust
@@ -46,6 +47,7 @@ class _Summary(str):
         return self.html
 
 
+@in_state_precision
 def summary(
     state: State, names: Iterable[str] | None = None, *, robust: Robust = True, level: float = 0.95
 ) -> str:
@@ -96,6 +98,7 @@ def summary(
 def _heading(model: Model, found: Diagnostics, robust: Robust) -> list[str]:
     """Returns the lines that name the model, count its rows and give its smoothing."""
     lines = [" ".join(model.encoder.text.split())] if model.encoder else []
+    lines += model.encoder.describe() if model.encoder else []
     roles = dict(model.encoder.roles) if model.encoder else {}
     weights = "".join(
         f", {role} {roles[role]}" for role in ("weight", "frequency") if role in roles
@@ -210,8 +213,8 @@ def _statistics(reading: Reading) -> list[str]:
 
 def _as_text(section: Any) -> str:
     if not isinstance(section, _Table):
-        return "\n".join(map(_printable, section))
-    rows = [[_printable(cell) for cell in row] for row in (section.head, *section.rows)]
+        return "\n".join(map(printable, section))
+    rows = [[printable(cell) for cell in row] for row in (section.head, *section.rows)]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
         row[0].ljust(first)
@@ -220,7 +223,7 @@ def _as_text(section: Any) -> str:
     )
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A level's name may hold a line break, or a terminal's control codes."""
     return (
         text
@@ -243,4 +246,4 @@ def _as_html(section: Any) -> str:
 
 def _escaped(text: str) -> str:
     """A notebook would also take what lies between two dollar signs for mathematics."""
-    return html.escape(_printable(text)).replace("$", "<span>$</span>")
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
