@@ -16,6 +16,7 @@ import rwsjax as rws
 
 BATCH, MOST_ROWS, UNIT = 2000, 65_536, (0, 1)
 LINE = "{model} {equation} {data} {order}: {distance:.2f} ({approximation:.2f}) {warning:.24}"
+OF_THE_STREAM = ("This fit may be", "The last solve", "The data are separated", "The rows came in")
 
 MODELS = {
     "parametric": lambda e, **k: rws.parametric(e, features=5, **k),
@@ -66,8 +67,8 @@ def read(model: str, state: rws.State, data: DataSet) -> tuple[np.ndarray, np.nd
         if model != "parametric":
             z = data.z.mean(0, keepdims=True) if fits else None
             fits.append(rws.predict(state, grid, z))
-    # The warning about cells is on resolution, and a full-data fit gives it too.
-    messages = [str(w.message) for w in seen if "cells" not in str(w.message)]
+    # Other warnings are about the model, such as its knots, and a full-data fit gives them too.
+    messages = [str(w.message) for w in seen if str(w.message).startswith(OF_THE_STREAM)]
     value, stderr = (np.concatenate([fit[k] for fit in fits]) for k in (0, 1))
     return value, stderr, messages[0] if messages else ""
 

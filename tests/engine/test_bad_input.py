@@ -93,6 +93,7 @@ def test_a_gap_in_x_is_nan_there_until_rows_come(rng, model, equation, options):
 
 @pytest.mark.parametrize("constant", [0.0, 3.7])
 @pytest.mark.parametrize("equation", ["mean", "poisson"])
+@pytest.mark.filterwarnings("ignore:These coefficients are NaN")
 def test_a_column_that_is_constant_at_first(rng, equation, constant):
     data = draw(rng, "parametric", equation, 6000)
     data["z"][:2000, 1] = constant
