@@ -75,9 +75,15 @@ GROUPED = [
     Case(
         "mlmRev/Contraception", "I(use == 'Y') ~ age + urban + re(district)", BINOMIAL, "binomial"
     ),
-    Case("lme4/Arabidopsis", "`total.fruits` ~ nutrient + amd + re(popu)", POISSON, "quasipoisson"),
+    Case("lme4/Arabidopsis", "fruits ~ nutrient + amd + re(popu)", POISSON, "quasipoisson"),
     Case(
         "HSAUR/respiratory", "I(status == 'good') ~ treatment + re(subject)", BINOMIAL, "binomial"
+    ),
+    Case(
+        "HSAUR/schizophrenia2",
+        "I(disorder == 'present') ~ month + onset + re(subject)",
+        BINOMIAL,
+        "binomial",
     ),
     Case("MASS/Traffic", "y ~ limit + factor(year) + re(day)", POISSON, "quasipoisson"),
 ]
@@ -142,7 +148,7 @@ def furthest(ratios):
 
 def compare(case):
     """Returns the cells of one row of a table."""
-    frame = data(*case.source.split("/"))
+    frame = data(*case.source.split("/")).rename(columns={"total.fruits": "fruits"})
     frame = frame.query(case.rows) if case.rows else frame
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

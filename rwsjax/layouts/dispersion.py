@@ -5,6 +5,7 @@ Weights are relative, so each of these grows with them.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,9 @@ from ..numerics.linalg import diagonal
 from .columns import Columns
 from .penalties import penalty_count, random_penalties
 
+_FAR = 8
+"""Beyond this θ, a chance is as good as 0 or 1."""
+
 _LEAST_SHARE = 0.25
 """The mean deviance of proportions counts as at least this share of Pearson's dispersion."""
 
@@ -25,6 +29,22 @@ _LEAST_SHARE = 0.25
 def is_counted(equation: Equation) -> bool:
     """Tells whether y is a count, a proportion or a class."""
     return equation.likelihood and equation.saturates
+
+
+def information_growth(equation: Equation, theta: Array) -> Array:
+    """Returns ∂log J/∂θ at each θ, for the expected J of a binomial or a Poisson row."""
+    if not isinstance(equation, Binomial):
+        return jnp.ones_like(theta)
+
+    def log_information(theta: Array) -> Array:
+        """U is a(θ)·(y − μ), so the expected J is a·μ′."""
+        slope = jax.jvp(equation.response, (theta,), (jnp.ones_like(theta),))[1]
+        return jnp.log(equation.factors(theta)[0] * slope)
+
+    theta = theta.clip(-_FAR, _FAR)
+    return jnp.nan_to_num(
+        jax.jvp(log_information, (theta,), (jnp.ones_like(theta),))[1], posinf=0, neginf=0
+    )
 
 
 def unit_dispersion(level: Any, sums: Any, size: SampleSize) -> Array:

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..equations.classes import Binomial
+from ..equations.families import Poisson
 from ..estimation.equation import Equation
 from ..estimation.solution import SPARE_ROWS, Solution
 from ..estimation.sums import RegressionSums, SampleSize
@@ -25,8 +28,8 @@ from ..numerics.linalg import (
 from ..numerics.xla.reductions import total
 from ..smoothing.reml import LEAST_SPARE, Diagonalised, reml
 from .columns import Columns
-from .dispersion import is_counted, penalty_dispersions
-from .penalties import Penalties
+from .dispersion import information_growth, is_counted, penalty_dispersions
+from .penalties import Penalties, random_penalties
 
 _MOST_LEVERAGE = 0.9
 """A cluster's residual is scaled up as if the fit had taken at most this share of its variance."""
@@ -73,7 +76,33 @@ class PenalisedFit:
     def choose(self, last: Array | None, roughly: Any) -> Array:
         """Returns the strengths that REML chooses. See `reml` for the arguments."""
         symmetric = self.equation.minimises and not self.equation.custom
-        return reml(self.diagonalised, self.dispersions, last, roughly, symmetric=symmetric)
+        curved = isinstance(self.equation, Binomial | Poisson) and random_penalties(self.columns)
+        given = self.dispersions, self.drift if curved else None, last, roughly
+        return reml(self.diagonalised, *given, symmetric=symmetric)
+
+    def drift(self, inverse: Array, step: Array, strengths: Array) -> Array:
+        """Returns what Laplace's approximation adds to REML for each random intercept, and 0 for
+        the other penalties. Without it, small groups of 0/1 rows seem far too alike.
+
+        It is the sum over the rows of leverage × ∂log J/∂θ × ∂θ/∂log λ. Within a group, the first
+        is taken to be in proportion to J, and the second to be linear in θ, so the sums suffice.
+        """
+        fit, sums = self.diagonalised, self.sums
+        random = np.isin(np.arange(len(strengths)), list(random_penalties(self.columns).values()))
+        own, each = diagonal(sums.information), (strengths * random)[:, None] * fit.roughness
+        value, penalty = fit.centre + step, total(each, 0)
+        weighted = sums.information @ self.penalties.to_modes(value, back=True)
+        theta, change = ratio(weighted, own), -(each * value[None]) @ inverse
+        leverage = ratio(own - penalty + penalty**2 * diagonal(inverse), own).clip(0, 1)
+        moves = ratio(-each * (change + value[None]), own[None])
+        growth, bend = jax.jvp(
+            partial(information_growth, self.equation), (theta,), (jnp.ones_like(theta),)
+        )
+        within = change @ self.penalties.to_modes(weighted) - moves @ weighted
+        members = (each > 0).astype(own.dtype)
+        return moves @ (leverage * growth) + within * ratio(
+            members @ (leverage * jnp.nan_to_num(bend, posinf=0, neginf=0)), members @ own
+        )
 
     def spare(self, inverse: Array) -> Array:
         """Returns the share of the rows that the fit leaves to measure the noise by."""

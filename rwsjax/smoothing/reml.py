@@ -35,6 +35,9 @@ _LEAST_DF, _FEW_DF = 1e-4, 0.05
 """A term's degrees of freedom count as at least the first number in a step, and as the second
 in the test to stop."""
 
+_LEAST_LEFT = 0.1
+"""The drift leaves at least this share of a term's degrees of freedom."""
+
 LEAST_SPARE = 0.05
 """The dispersion rests on at least this share of the rows."""
 
@@ -69,6 +72,10 @@ class Diagonalised(NamedTuple):
 Dispersion = Callable[[Array, Array, Array], Array]
 """Gives φ for each penalty, from the penalised inverse, the step to the fit, and `shares`."""
 
+Drift = Callable[[Array, Array, Array], Array]
+"""Gives, for each penalty, the part of ∂log|J + S|/∂log λ that comes of J's changing with the fit.
+It takes the penalised inverse, the step to the fit, and the strengths."""
+
 
 def weakest(typical: Any) -> Any:
     """Returns the least strengths that REML may choose, which the precision sets."""
@@ -82,13 +89,19 @@ def stiffest(typical: Array) -> Array:
 
 
 def reml(
-    fit: Diagonalised, dispersion: Dispersion, last: Array | None, roughly: Any, *, symmetric: bool
+    fit: Diagonalised,
+    dispersion: Dispersion,
+    drift: Drift | None,
+    last: Array | None,
+    roughly: Any,
+    *,
+    symmetric: bool,
 ) -> Array:
     """Returns the strengths that maximise the restricted likelihood.
 
     The Fellner-Schall iteration needs one factorisation a step, and no step size:
 
-        λ ← φ · (the degrees of freedom that this penalty has left) / βᵀSβ
+        λ ← φ · (the degrees of freedom that this penalty has left − drift) / βᵀSβ
 
     If `roughly`, it starts near the `last` strengths and stops early, which is enough for a centre.
     """
@@ -104,7 +117,9 @@ def reml(
         inverse = invert_positive(whole) if symmetric else jnp.linalg.inv(whole)
         step = inverse @ (fit.score - penalty * fit.centre)
         free = shares @ dot(inverse, fixed.T)
-        noise = dispersion(inverse, step, shares) * jnp.maximum(free, _LEAST_DF)
+        left = free if drift is None else free - drift(inverse, step, strengths)
+        left = jnp.maximum(left, jnp.maximum(_LEAST_LEFT * free, _LEAST_DF))
+        noise = dispersion(inverse, step, shares) * left
         new = ratio(noise, fit.roughness @ (fit.centre + step) ** 2, jnp.inf)
         new = jnp.where(jnp.isnan(new), 10 * strengths, new).clip(low, high)
         change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, _FEW_DF, 1)

@@ -44,7 +44,9 @@ def test_a_level_with_one_row_has_the_errors_of_least_squares():
     d = data("datasets", "mtcars").rename(columns={"mpg": "y", "carb": "g"})
     state, full = rws.fit(GROUPS, d), smf.ols(GROUPS, d).fit()
     found = table(state).loc["C(g)[T.8]"]
-    assert_allclose([found.std_error, found.p_value], [full.bse.iloc[-1], full.pvalues.iloc[-1]], 0.05)
+    assert_allclose(
+        [found.std_error, found.p_value], [full.bse.iloc[-1], full.pvalues.iloc[-1]], 0.05
+    )
     band = full.get_prediction({"g": [8]}).conf_int()[0]
     assert_allclose(np.ravel(rws.predict(state, {"g": [8]})[2:]), band, rtol=1e-5)
     assert table(state, robust="HC0").p_value.iloc[-1] < 1e-6
@@ -76,7 +78,9 @@ def test_large_groups_with_unequal_spreads_keep_their_test_beside_a_rare_one(rng
     d = groups(rng, 200, 200, 200, 200, 1)
     d.y = d.y * np.array([0.1, 0.1, 10, 0.1, 0.1])[d.g] + 0.2 * (d.g == 1)
     state = rws.fit(GROUPS, d)
-    assert rws.anova(state)["p_value"][0] < 1e-9 < 1e-3 < rws.anova(state, robust=False)["p_value"][0]
+    assert (
+        rws.anova(state)["p_value"][0] < 1e-9 < 1e-3 < rws.anova(state, robust=False)["p_value"][0]
+    )
 
 
 @pytest.mark.parametrize("lone", [300.0, 1.0])

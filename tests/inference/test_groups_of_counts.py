@@ -35,7 +35,9 @@ def test_counted_trials_are_binomial_and_weighted_proportions_are_quasibinomial(
     each = each.assign(y=1 * (each.groupby(level=0).cumcount() < each.incidence))
     for robust in (True, False):
         found = table(counted, robust=robust)
-        assert_allclose(found, table(rws.fit("y" + HERDS, each, BINOMIAL), robust=robust), rtol=0.02)
+        assert_allclose(
+            found, table(rws.fit("y" + HERDS, each, BINOMIAL), robust=robust), rtol=0.02
+        )
         assert_allclose(found.std_error[:3], [0.236, 0.304, 0.324], rtol=0.1)
     assert spread(counted) == pytest.approx(0.682, rel=0.05)
 

@@ -69,7 +69,9 @@ def test_partial_residuals_are_the_term_plus_the_residual():
     want = full.resid[few.index] + full.params["x"] * (few.x - few.x.mean())
     assert_allclose(scattered(slope), [few.x, want], atol=1e-6)
     effects = np.r_[0, full.params[["g[T.b]", "g[T.c]", "g[T.d]"]]]
-    assert_allclose(scattered(factor)[0], full.resid[few.index] + effects[few.g.map("abcd".index)], atol=1e-6)
+    assert_allclose(
+        scattered(factor)[0], full.resid[few.index] + effects[few.g.map("abcd".index)], atol=1e-6
+    )
     # Many rows are averaged in bins, and so lie near the line.
     x, y = scattered(rws.plot(state, d, term="x"))
     assert len(x) == 60 and np.std(y - full.params["x"] * (x - d.x.mean())) < 0.2
@@ -88,7 +90,9 @@ def test_slopes_share_a_panel_unless_each_has_axes():
 def test_the_sums_tell_which_pieces_have_rows(rng):
     for _ in range(20):
         used = rng.random(12) < 0.4
-        inside = np.concatenate([k + rng.uniform(0.05, 0.95, rng.choice([1, 5000])) for k in np.flatnonzero(used)])
+        inside = np.concatenate(
+            [k + rng.uniform(0.05, 0.95, rng.choice([1, 5000])) for k in np.flatnonzero(used)]
+        )
         for x in (inside, np.floor(inside)):
             basis = BSpline.design_matrix(x, np.arange(-3.0, 16), 3).toarray()
             assert ((rows_by_piece(basis.T @ basis, basis.sum(0), 3, False) > 0) == used).all()
