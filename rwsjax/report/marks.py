@@ -13,13 +13,13 @@ from ..inference.critical import Level
 from ..inference.points import formula_points, shape_points
 from ..inference.reading import Reading
 from ..inference.verbs import predict_at
-from ..numerics.floats import by_precision, real
+from ..numerics.floats import real
 from ..numerics.xla.programs import program
 
 _MOST_POINTS, _BINS = 2000, 60
 """More rows than the first number are shown by their means in the second number of bins."""
 
-_APART = {"single": 1e-5, "double": 1e-9}
+_APART = 1e-12
 """B-splines whose inner product is under this share of their sizes have no row in common."""
 
 
@@ -125,14 +125,12 @@ def rows_by_piece(gram: np.ndarray, presence: np.ndarray, degree: int, cyclic: b
     in the last but one, and not the last.
     """
     first = np.arange(len(gram) - degree * (not cyclic))
-    there = presence > by_precision(**_APART) ** 2 * presence.sum()
+    there = presence > _APART * presence.sum()
     size = np.sqrt(np.abs(np.diag(gram))) * there
 
     def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         a, b = a % len(gram), b % len(gram)
-        return (
-            (np.abs(gram[a, b]) > by_precision(**_APART) * size[a] * size[b]) & there[a] & there[b]
-        )
+        return (np.abs(gram[a, b]) > _APART * size[a] * size[b]) & there[a] & there[b]
 
     inside = overlap(first, first + degree)
     before = np.roll(inside, 1) & (cyclic | (first > 0))

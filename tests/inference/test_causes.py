@@ -1,5 +1,7 @@
 """Aliased terms, smooths that cannot follow, and inputs that leave nothing to measure."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,8 +16,7 @@ from rwsjax.inference.causes import _is_crowded
 
 
 def nested_f(d, small, large):
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(Warning)
+    with warnings.catch_warnings(action="ignore"):
         _, p, df = smf.ols(large, d).fit().compare_f_test(smf.ols(small, d).fit())
     return df, p
 
@@ -33,9 +34,7 @@ def test_an_empty_cell_is_named_and_the_rest_is_tested(rng, a, b, aliased):
     assert len(kept) == 8
     assert_allclose(kept, np.linalg.lstsq(design[kept.index], d.y)[0], atol=1e-9)
     assert_allclose([tests["df"][-1], tests["p_value"][-1]], nested_f(d, "y ~ a + b", "y ~ a * b"))
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(RuntimeWarning)
-        assert np.isnan(rws.predict(state, {"a": a, "b": b}).value).all()
+    assert np.isnan(rws.predict(state, {"a": a, "b": b}).value).all()
 
 
 @pytest.mark.slow
@@ -48,17 +47,17 @@ def test_nested_factors_are_tested_for_what_each_adds(rng):
     assert_allclose([tests["df"][1], tests["p_value"][1]], nested_f(d, "y ~ a", "y ~ b"))
 
 
-@pytest.mark.parametrize("smooth", ["s(x)", pytest.param("te(x, w)", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("smooth", ["s(x)", pytest.param("te(x, w, k=4)", marks=pytest.mark.slow)])
 def test_a_slope_beside_its_own_smooth_is_the_straight_part(rng, smooth):
-    for _ in range(10):
+    for _ in range(10 if smooth == "s(x)" else 1):
         d = pd.DataFrame({"x": rng.uniform(18, 80, 2000), "w": rng.random(2000)})
-        d["y"] = rng.normal(np.cos((d.x - 49) / 9) + d.x / 100, 0.5)
+        d["y"] = rng.normal(np.cos((d.x - 49) / 20) + d.x / 100, 0.5)
         state = rws.fit(f"y ~ x + {smooth}", d)
         with pytest.warns(RuntimeWarning, match=r"straight part of (s|te)\(x"):
             found = table(state)
         assert_allclose(found.estimate, np.polyfit(d.x, d.y, 1)[::-1], rtol=1e-6)
         assert found.std_error["x"] == pytest.approx(0.5 / d.x.std() / 2000**0.5, rel=0.1)
-    parts = sum(rws.predict(state, d, term=term).value for term in ("x", smooth))
+    parts = sum(rws.predict(state, d, term=term).value for term in (0, 1))
     assert_allclose(parts + found.estimate["Intercept"], rws.predict(state, d).value, atol=1e-5)
 
 

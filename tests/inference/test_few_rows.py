@@ -34,7 +34,9 @@ def test_students_t_is_scipys():
     assert_allclose(jax.jit(two_sided_p)(t, 0 * t + doubt), 2 * stats.t.sf(t, df), rtol=1e-4)
 
 
-@pytest.mark.parametrize("sizes", [(5,) * 6, (3, 3, 3, 200, 200)])
+@pytest.mark.parametrize(
+    "sizes", [(5,) * 6, pytest.param((3, 3, 3, 200, 200), marks=pytest.mark.slow)]
+)
 def test_anova_holds_its_size(rng, sizes):
     p = [rws.anova(rws.fit(GROUPS, groups(rng, *sizes)))["p_value"][0] for _ in range(200)]
     assert 0.04 < np.mean(np.array(p) < 0.1) < 0.14
@@ -111,10 +113,10 @@ def test_the_guard_is_pure(rng):
         return rws.coefficients(state, level=level).upper[1]
 
     value, (by_y, by_level) = jax.jit(jax.value_and_grad(upper, (0, 1)))(y, 0.9)
-    assert value == pytest.approx(upper(y, 0.9), rel=1e-4)
+    assert float(value) == pytest.approx(float(upper(y, 0.9)), rel=1e-4)
     # The end of the interval is homogeneous in y.
-    assert by_y @ y == pytest.approx(value, rel=1e-3)
-    assert by_level == pytest.approx((upper(y, 0.901) - upper(y, 0.899)) / 0.002, rel=0.01)
+    assert float(by_y @ y) == pytest.approx(float(value), rel=1e-3)
+    assert_allclose(by_level, (upper(y, 0.901) - upper(y, 0.899)) / 0.002, rtol=0.01)
 
 
 @pytest.mark.slow
