@@ -173,7 +173,11 @@ def _numbers_first(label: Any) -> tuple[bool, Any]:
 
 
 def _likeness(name: str) -> Any:
-    """Returns a key that is the same for names that look alike, such as "a:1" and "A:1.0"."""
+    """Returns a key for spotting level names that are near duplicates.
+
+    It ignores case, spaces and Unicode form. Parts between colons are compared as numbers, so the
+    crossed levels "a:1" and "a:1.0" have the same key.
+    """
     parts = fold(name).split(":")
     return tuple(p if (v := as_number(p)) is None or not parts[1:] else v for p in parts)
 

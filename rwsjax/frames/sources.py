@@ -32,6 +32,8 @@ def _library(source: Any) -> str:
 def _as_narwhals(source: Any) -> Any:
     """Wraps `source` as a narwhals DataFrame or LazyFrame, or returns None if it is neither."""
     nw = require("narwhals.stable.v2", "formula")
+    if _library(source) == "duckdb":  # Not every narwhals can wrap every DuckDB.
+        return None
     if _library(source) == "pyarrow" and type(source).__name__ == "RecordBatch":
         source = sys.modules["pyarrow"].Table.from_batches([source])
     if _library(source) == "pandas" and hasattr(source, "columns") and not source.columns.is_unique:
@@ -53,7 +55,7 @@ def _is_lazy(source: Any) -> bool:
     """Whether `source` is a table whose rows are read on demand, such as a polars LazyFrame."""
     if _library(source) == "pyarrow":
         return hasattr(source, "to_batches") and not is_frame(source)
-    return hasattr(_as_narwhals(source), "collect")
+    return type(source).__name__ == "DuckDBPyRelation" or hasattr(_as_narwhals(source), "collect")
 
 
 class IfPresent(str):
@@ -195,15 +197,20 @@ def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
         with contextlib.closing(_arrow_reader(source, names)) as reader:
             yield from _regroup(batch.select(names) for batch in reader)
         return
+    if _library(source) == "duckdb":
+        check_version("duckdb", (2, 0), "another query can silently cut a relation's rows short")
+        quoted = (
+            '"' + name.replace('"', '""') + '"' for name in find_names(wanted, source.columns)
+        )
+        reader = source.project(", ".join(quoted)).to_arrow_reader(_LAZY_SLAB)
+        with contextlib.closing(reader):
+            yield from _regroup(map(_with_ordered_enums, reader))
+        return
     frame = _as_narwhals(source)
     chosen = frame.select(find_names(wanted, frame.collect_schema().names())).to_native()
     if _library(chosen) == "polars":
         check_version("polars", (1, 37), "an error in a lazy frame looks like the end of its rows")
         yield from chosen.collect_batches(chunk_size=_LAZY_SLAB)
-    elif _library(chosen) == "duckdb":
-        check_version("duckdb", (2, 0), "another query can silently cut a relation's rows short")
-        with contextlib.closing(chosen.to_arrow_reader(_LAZY_SLAB)) as reader:
-            yield from _regroup(map(_with_ordered_enums, reader))
     elif hasattr(chosen, "partitions"):
         yield from (part.compute() for part in chosen.partitions)
     else:

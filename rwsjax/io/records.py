@@ -99,7 +99,7 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
         if header[part]["name"] not in known:
             raise Refused(
                 f"has the {part} {header[part]['name']!r:.40}, which this rwsjax does not export. "
-                "Load it with the version that saved it."
+                "Load it with the version that saved it, or import the module that defines it."
             )
     equation = makers[header["equation"]["name"]](**arguments("equation"))
     make, book = CONSTRUCTORS[header["model"]["name"]], None

@@ -123,6 +123,8 @@ def test_columns_that_libraries_keep_in_their_own_ways():
     assert_array_equal(far.values, [1, np.nan, 2_932_896])
     span = first(duckdb.sql("select interval '1 month 2 days 6 hours' v"))
     assert span.numeric().values.tolist() == [32.25]
+    odd = duckdb.sql('select 1 "*", 2 "a""b.c", 3 d')
+    assert next(sources.frame_slabs(odd, ['a"b.c', "*"])).to_pylist() == [{'a"b.c': 2, "*": 1}]
     enum = duckdb.sql("select unnest(['a', 'z', 'm'])::enum('z', 'm', 'a') v, 1 y")
     assert labels("y ~ v", *sources.frame_slabs(enum, ["y", "v"]))[1:] == ["v[T.m]", "v[T.a]"]
     names = [name.encode("latin-1") for name in ("Müller", "Möller")]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from format_3.grammar.make import FORMULAS, answers, frame
+from format_4 import make as current
 from numpy.testing import assert_allclose
 from support import tally
 from tables import encoded
@@ -43,6 +44,19 @@ def test_a_released_checkpoint_resumes_and_merges(tmp_path):
         assert_allclose(answers(state), expected, atol=1e-4)
     with pytest.warns(RuntimeWarning, match="compared dates in UTC"):
         rws.merge(rws.load(RELEASED / "dates.rws"), rws.fit(FORMULAS["dates"], frame(1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", current.FORMULAS)
+def test_files_of_format_4_open_resume_and_learn(name, tmp_path):
+    folder = Path(current.__file__).parent
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    state = rws.load(path := shutil.copy(folder / f"{name}.rws", tmp_path))
+    assert rws.tidy(state)["term"] == expected["terms"]
+    assert_allclose(current.answers(state), expected["saved"], atol=1e-4)
+    assert tally(rws.stream(state, current.frame(0), checkpoint=path)) == tally(state)
+    later = rws.update(state, current.frame(1))
+    assert_allclose(current.answers(later), expected["continued"], atol=2e-3)
 
 
 def rewrite(path, state, change):
