@@ -225,6 +225,7 @@ def test_a_quantile_of_diamond_prices_in_the_files_order():
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 @quiet
 @pytest.mark.parametrize(("stuck", "rows"), [(0.0, 700), slow(9999.0, 700), slow(-50.0, 9000)])
+@pytest.mark.float64
 def test_a_median_and_huber_recover_from_stuck_readings(rng, stuck, rows):
     z = rng.normal(size=(60_000, 2))
     data = {
