@@ -6,10 +6,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from format_3.grammar.make import FORMULAS, answers, frame
 from format_4 import make as current
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from support import tally
 from tables import encoded
 
@@ -19,7 +20,8 @@ from rwsjax.frames.parsing import parse
 RELEASED = Path(__file__).parents[1] / "format_3" / "grammar"
 
 
-@pytest.mark.parametrize("name", ["dates", pytest.param("misread", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dates", "misread"])
 @pytest.mark.filterwarnings("ignore:.*(none of its rows|in every row)")
 def test_a_released_file_keeps_the_meaning_that_it_was_fitted_with(name, tmp_path):
     expected = json.loads((RELEASED / "expected.json").read_text())[name]
@@ -33,6 +35,17 @@ def test_a_released_file_keeps_the_meaning_that_it_was_fitted_with(name, tmp_pat
     assert "read as by rwsjax 0.2" in state._model.encoder.describe()[0]
 
 
+def test_a_released_file_encodes_rows_as_its_release_did():
+    d = frame(1)
+    x = rws.encode(rws.load(RELEASED / "dates.rws"), d)[1].x[:, 0]
+    assert_array_equal(x, d.t >= pd.Timestamp("2025-06-03", tz="UTC"))
+    state, batch = rws.encode(rws.load(RELEASED / "misread.rws"), d)
+    codings = state._model.encoder.book.codings
+    assert_array_equal(batch.x[:, 0], d.x > 0)
+    assert codings[1].names == ("False",) and len(codings[3]) == (d.a / d.b).nunique()
+
+
+@pytest.mark.slow
 def test_a_released_checkpoint_resumes_and_merges(tmp_path):
     expected = json.loads((RELEASED / "expected.json").read_text())["stream"]["continued"]
     path, text = shutil.copy(RELEASED / "stream.rws", tmp_path), FORMULAS["stream"]

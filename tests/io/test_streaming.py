@@ -47,7 +47,8 @@ def test_a_checkpoint_is_not_resumed_with_other_data(tmp_path):
     for other in (list(source(seed=1)), source(count=10)):
         with pytest.raises(ValueError, match="not made from this state and source"):
             rws.stream(empty, other, checkpoint=path)
-    assert tally(rws.stream(rws.load(path), source(seed=1), checkpoint=path))["batches"] == 80
+    with pytest.warns(UserWarning, match="resume=False"):
+        assert tally(rws.stream(rws.load(path), source(seed=1), checkpoint=path))["batches"] == 80
 
 
 def test_a_resumed_run_finds_kept_rows_in_its_starting_state_too(tmp_path):
