@@ -53,6 +53,19 @@ class Guard(NamedTuple):
     takes a little of every residual."""
     separated: Array
     """A sandwich under this share of the model-based variance comes of means at their bound."""
+    between: Array | None = None
+    """If there are random intercepts, the variance between groups for each of their coefficients
+    and 0 for the others; and in a second row, that times 1/df for its estimate."""
+
+    def doubt_between(self, functionals: Any, variance: Any) -> Any:
+        """Returns the part of 1/df that comes of estimating the spread of a few groups, for
+        functionals with this variance. By Satterthwaite's rule it is the spread's share, squared,
+        over its degrees of freedom."""
+        if self.between is None:
+            return 0 * variance
+        parts = (functionals - functionals @ self.hat) ** 2 @ self.between.T
+        shares = parts / (variance + (variance <= 0))[:, None]
+        return (shares[:, 0] * shares[:, 1]).clip(0, 1)
 
     def loadings(self, functionals: Any) -> Any:
         """Returns Σcx/√Σx² for each column x, where c is a row's influence on a linear functional
@@ -93,4 +106,5 @@ class Errors(NamedTuple):
         # What the sandwich has beyond the model-based variance rests on these rows alone.
         own = ratio(variance - model, variance).clip(0, 1)
         doubt = (1 - own) ** 2 * guard.doubt + own**2 / jnp.maximum(rows - 1, 1)
-        return strength * extra, jnp.maximum(strength * doubt, self.doubt)
+        doubt = jnp.maximum(strength * doubt, guard.doubt_between(functionals, variance))
+        return strength * extra, jnp.maximum(doubt, self.doubt)

@@ -91,7 +91,7 @@ def _is_at_the_floor(reading: Reading, block: Block, own: slice) -> bool:
     information = np.diag(sums.information)[:: layout.equation.dimension][own]
     penalty = np.asarray(reading.estimate.penalty)[random_penalties(layout.columns)[block], 0]
     least = weakest(information.sum() / max(np.count_nonzero(information), 1))
-    return bool(0 < penalty * reading.fit.size.mean_weight < 1.01 * least)
+    return bool(0 < penalty * reading.sizes.weight / reading.sizes.rows < 1.01 * least)
 
 
 def _offset_is_not_logged(reading: Reading) -> bool:
@@ -126,9 +126,7 @@ def _has_uneven_spread(reading: Reading) -> bool:
     except np.linalg.LinAlgError:
         return True
     noise = (
-        _NOISY_DENSITY
-        * len(values)
-        / float(layout.equation.rows_beyond(reading.fit.size.effective))
+        _NOISY_DENSITY * len(values) / float(layout.equation.rows_beyond(reading.effective_rows))
     )
     allowed = _UNEVEN_SPREAD * min(1 + noise, _NOISIEST)
     return bool(len(values) and values.max() > allowed * values.min())

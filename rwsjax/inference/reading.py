@@ -51,6 +51,16 @@ class Reading:
         """The sums, as NumPy arrays."""
         return jax.tree.map(np.asarray, self.fit.stats.sums)
 
+    @cached_property
+    def sizes(self) -> Any:
+        """Σf, Σf² and Σw as Python numbers, whose arithmetic compiles nothing."""
+        return jax.tree.map(float, self.fit.size.running.total)
+
+    @property
+    def effective_rows(self) -> float:
+        """See `SampleSize.effective`."""
+        return self.sizes.rows**2 / self.sizes.rows_squared if self.sizes.rows_squared else 0.0
+
     @property
     def is_empty(self) -> bool:
         return not self.fit.size.rows > 0

@@ -74,6 +74,8 @@ def _predict(
     df = curve.df * equation.steadiness(size.effective) if local else curve.df
     own = known & (jnp.arange(count) < wanted)[:, None]
     critical = critical_value(curve._replace(df=df, known=own), level, simultaneous, local=local)
+    if robust == "HC0" and not simultaneous:
+        critical = jnp.full(count, level.normal)
     # An interval for the level is made on the link's scale, so that it respects the bounds.
     centre, spread = (
         a[:, shown] for a in _on_response_scale(link if derivative else None, corrected)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..data.arguments import one_of, positive, whole
@@ -16,7 +16,7 @@ from ..estimation.errors import Robust, check_robust
 from ..estimation.layout import Layout, Statistics
 from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
-from ..layouts.basis_errors import standard_errors
+from ..layouts.basis_errors import has_many_rows, standard_errors
 from ..layouts.cells import Cells
 from ..numerics.floats import ratio
 from ..numerics.linalg import diagonal, sandwich
@@ -147,7 +147,7 @@ def predict_at(
 ) -> Prediction:
     """Does the work of `predict`, at points that are in the layout's shapes."""
     count, automatic = len(points["offset"]), reading.bandwidth is None
-    linked, robust = linked and term is None, available(reading.layout, robust)
+    linked, robust = linked and term is None, _needed(reading, robust)
     options = reading.derivative, simultaneous, term, automatic, observed, linked, robust
     read = smoothed_at if isinstance(reading.layout, Cells) or observed else evaluated_at
     layout, stats, size, estimate = reading.arguments
@@ -169,6 +169,16 @@ def available(layout: Layout, robust: Any) -> Robust:
     if not check_robust(robust):
         raise ValueError(f"robust=False is not available for {layout.name} models.")
     return True
+
+
+def _needed(reading: Reading, robust: Any) -> Robust:
+    """Checks `robust`, and returns "HC0" for True if it can tell that the two are the same."""
+    layout, stats, size, estimate = reading.arguments
+    robust = available(layout, robust)
+    if robust is True and isinstance(layout, Basis) and not is_traced((stats, size, estimate)):
+        many = has_many_rows(layout, stats, reading.effective_rows)
+        return "HC0" if many and not reading.separated.any() else True
+    return robust
 
 
 @in_state_precision
@@ -200,7 +210,7 @@ def read_coefficients(
         raise ValueError(
             f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
-    robust = available(layout, robust)
+    robust = _needed(reading, robust)
     answer, doubt, concerns = _coefficients(*reading.arguments, Level.of(level), robust)
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
@@ -219,7 +229,8 @@ def _coefficients(
         estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
     part = layout.coefficients(stats, size, estimate, bool(robust))
     covariance, doubt = part.covariance, jnp.zeros_like(part.value)
-    if isinstance(layout, Basis):
+    normal = robust == "HC0" or not isinstance(layout, Basis)
+    if isinstance(layout, Basis) and not normal:
         errors, functionals = estimate.errors, layout.functionals(stats, estimate)
         extra, doubt = errors.allowance(functionals, diagonal(covariance))
         if errors.guard is not None:
@@ -231,6 +242,9 @@ def _coefficients(
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], covariance, jnp.nan)
     stderr = safe_root(diagonal(covariance))
-    margin, pvalue = level.student(doubt) * stderr, two_sided_p(value / stderr, doubt)
+    if normal:
+        margin, pvalue = level.normal * stderr, lax.erfc(jnp.abs(value) / stderr / 2**0.5)
+    else:
+        margin, pvalue = level.student(doubt) * stderr, two_sided_p(value / stderr, doubt)
     answer = Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance)
     return answer, doubt, part.concerns

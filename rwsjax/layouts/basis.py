@@ -116,9 +116,8 @@ class Estimate(NamedTuple):
         least = by_precision(**UNMOVED) * jnp.abs(inverse.null).max(0)
         inverse = inverse._replace(null=jnp.where(jnp.abs(null).max(0) > least, null, 0))
         if guard := self.errors.guard:
-            guard = guard._replace(
-                covariance=sandwich(onto, guard.covariance), hat=onto @ guard.hat
-            )
+            hat = onto if guard.hat is None else onto @ guard.hat
+            guard = guard._replace(covariance=sandwich(onto, guard.covariance), hat=hat)
         return self._replace(
             solution=Solution(onto @ value, sandwich(onto, covariance), inverse),
             errors=self.errors._replace(guard=guard),

@@ -2,21 +2,23 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..estimation.checks import NO_RESIDUALS
-from ..estimation.errors import Errors, Guard, Robust, guard_strength
+from ..estimation.errors import MANY, Errors, Guard, Robust, guard_strength
 from ..estimation.layout import Statistics
 from ..estimation.solution import SPARE_ROWS
 from ..estimation.sums import SampleSize
+from ..estimation.whitening import PEAK_TO_TYPICAL
 from ..numerics.floats import by_precision, ratio
 from ..numerics.linalg import diagonal, invert, sandwich
 from ..numerics.xla.reductions import total
 from .basis import Basis, Estimate
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
-from .penalties import penalty_count
+from .penalties import penalty_count, random_penalties
 
 _KURTOSIS = 3
 """A normal column's slope rests on a third of the rows, since its squares vary so much."""
@@ -83,7 +85,8 @@ def standard_errors(
         doubt=doubt,
         rows=lax.stop_gradient(_column_rows(layout, stats, size, phi)),
         information=jnp.abs(diagonal(sums.information)),
-        hat=None if estimate.penalty is None else inverse @ sums.information,
+        hat=inverse @ sums.information if penalty_count(layout.columns) else None,
+        between=_between_groups(layout, estimate),
         most=_KURTOSIS * ratio(size.effective * equation.reported, estimate.edf),
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
     )
@@ -116,6 +119,41 @@ def _with_steady_density(
     covariance = sandwich(invert(change, tolerance=0).matrix, covariance)
     doubt = jnp.minimum(_ROWS_FOR_A_DF / beyond, 1 / 2)
     return Errors(jnp.where(measured, covariance, jnp.nan), lax.stop_gradient(doubt))
+
+
+def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
+    """Tells, on the host, whether a model of slopes alone has many rows behind every column. Unless
+    it is separated the guard then changes nothing, and need not be compiled."""
+    if layout.columns.blocks or layout.groups or layout.equation.spiky:
+        return False
+    sums = jax.tree.map(np.asarray, stats.sums)
+    step, first = layout.equation.dimension, 1 - layout.columns.ones
+    information, meat = (np.abs(np.diag(m))[::step] for m in (sums.information, sums.meat))
+    peaks = PEAK_TO_TYPICAL * np.asarray(stats.whitening.extent)[first:]
+    least = MANY ** (1 / _BEYOND_THE_PEAK) * abs(sums.curvature[0]) * peaks**2
+    noise = meat / np.where(information > 0, information, 1)
+    return bool(
+        rows >= MANY * max(_KURTOSIS, len(peaks) * step / _KURTOSIS)
+        and (rows * information >= least).all()
+        and noise.min() > _FITTED_EXACTLY["single"] * noise.max()
+    )
+
+
+def _between_groups(layout: Basis, estimate: Estimate) -> Array | None:
+    """Returns `Guard.between`. A spread has its term's edf for degrees of freedom."""
+    columns, random = layout.columns, random_penalties(layout.columns)
+    if not random:
+        return None
+    found, edfs = (
+        jnp.zeros((2, columns.count, layout.equation.dimension)),
+        estimate.edfs.reshape(columns.count, -1),
+    )
+    for block, own in zip(columns.blocks, columns.places, strict=True):
+        if block in random:
+            variance, edf = estimate.variance[random[block]], total(edfs[own], 0)
+            both = jnp.stack([variance, variance * guard_strength(edf) / jnp.maximum(edf, 1)])
+            found = found.at[:, own].set(both[:, None])
+    return lax.stop_gradient(found.reshape(2, -1))
 
 
 def count_clusters(sums: Any) -> Array:

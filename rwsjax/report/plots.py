@@ -102,11 +102,16 @@ def plot(
         raise ValueError(f"ax must hold {len(panels)} axes, one for each panel; or pass term=.")
     for axes, panel in zip(np.ravel(ax), panels, strict=True):
         {Curves: _draw_curves, Dots: _draw_dots, Surface: _draw_surface}[type(panel)](axes, panel)  # type: ignore[operator]
-        axes.set_title(printable(panel.title), parse_math=False, fontsize="medium", loc="center")
-        axes.set_xlabel(printable(panel.across), parse_math=False)
-        axes.set_ylabel(printable(getattr(panel, "up", "")), parse_math=False)
+        axes.set_title(_drawable(panel.title), parse_math=False, fontsize="medium", loc="center")
+        axes.set_xlabel(_drawable(panel.across), parse_math=False)
+        axes.set_ylabel(_drawable(getattr(panel, "up", "")), parse_math=False)
         axes.spines[["top", "right"]].set_visible(isinstance(panel, Surface))
     return ax
+
+
+def _drawable(text: str) -> str:
+    """Escapes the control characters that a figure's file cannot hold. Line breaks stay."""
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def _new_axes(pyplot: Any, count: int) -> Any:
@@ -139,7 +144,7 @@ def _draw_curves(ax: Any, panel: Curves) -> None:
         # matplotlib hides a label that starts with an underscore.
         legend = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize="small")
         for text, line in zip(legend.get_texts(), panel.lines, strict=True):
-            text.set(text=printable(line.name), parse_math=False)
+            text.set(text=_drawable(line.name), parse_math=False)
     value, lower, upper = (
         np.concatenate(field) for field in list(zip(*panel.lines, strict=True))[1:]
     )
@@ -242,7 +247,7 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
     size = "x-small" if count > _MOST_NAMES // 2 else None
     ax.set_yticks(
         named,
-        [printable(panel.names[k]) for k in order[named]],
+        [_drawable(panel.names[k]) for k in order[named]],
         parse_math=False,
         **{"fontsize": size} if size else {},
     )
@@ -300,6 +305,6 @@ def _draw_surface(ax: Any, panel: Surface) -> None:
     ax.set_facecolor("0.85")
     ax.locator_params(axis="x", nbins=4)
     bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-    bar.set_label(printable(panel.scale), parse_math=False)
+    bar.set_label(_drawable(panel.scale), parse_math=False)
     _show_dates(ax.xaxis, panel.x)
     _show_dates(ax.yaxis, panel.y)

@@ -160,6 +160,7 @@ def _joint_test(
             blend = rest @ covariance @ rest.T + np.diag(strength)
             statistic = min(statistic, _quadratic_form(turn @ value, blend))
             doubt = max(doubt, strength.max() * float(guard.doubt))
+        doubt = max(doubt, float(guard.doubt_between(functionals, np.diag(covariance)).mean()))
     if statistic == math.inf:
         warn(
             f"{term} has no test, since its coefficients' covariance is singular. That comes of "

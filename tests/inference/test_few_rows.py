@@ -147,3 +147,12 @@ def test_quantile_errors_are_near_those_of_quantreg_or_warn(rng):
     rws.tidy(rws.fit(GROUPS, d, rws.equations.quantile(0.02)))
     with pytest.warns(RuntimeWarning, match="spread of y differs greatly"):
         rws.tidy(rws.fit(GROUPS, d.assign(y=d.y * 100 ** (d.g == 1)), rws.equations.quantile(0.02)))
+
+
+@pytest.mark.slow
+def test_a_treatment_of_six_groups_has_the_t_test_of_their_means(rng):
+    d = groups(rng, *[200] * 6).assign(x=lambda d: d.g % 2)
+    d.y += rng.normal(size=6)[d.g] + 2 * d.x
+    means = d.groupby("g").y.mean()
+    found = table(rws.fit("y ~ x + re(g)", d)).p_value["x"]
+    assert found == pytest.approx(stats.ttest_ind(means[::2], means[1::2]).pvalue, rel=0.05)
