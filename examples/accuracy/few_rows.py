@@ -15,10 +15,8 @@ GROUPS = {
     "2 of 3": [3] * 2,
     "6 of 5": [5] * 6,
     "20 of 3": [3] * 20,
-    "4 of 30": [30] * 4,
     "4 of 60": [60] * 4,
     "20 of 50": [50] * 20,
-    "20 of 150": [150] * 20,
     "4 of 500": [500] * 4,
     "3, 500": [3, 500],
     "500, 500, 3, 3": [500, 500, 3, 3],
@@ -36,23 +34,20 @@ def row(*cells):
 
 
 def sizes(count):
-    table("groups", "Gaussian", 'with `"HC0"`', "logistic, 30% events", "narrowest error")
+    table("groups", "Gaussian", "logistic, 30% events")
     for name, counts in GROUPS.items():
         rng, g = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts)
-        p_values, narrowest = [], np.inf
-        for _ in range(count):
-            state = rws.fit("y ~ C(g)", {"g": g, "y": rng.normal(size=len(g))})
-            events = rws.fit(
-                "y ~ C(g)", {"g": g, "y": 1 * (rng.random(len(g)) < 0.3)}, eq.binomial()
+        draws = rng.normal(size=(count, len(g))), 1.0 * (rng.random((count // 2, len(g))) < 0.3)
+        cells = []
+        for equation, responses in zip((eq.mean(), eq.binomial()), draws, strict=True):
+            empty, batch = rws.encode(
+                rws.formula("y ~ C(g)", equation), {"g": g, "y": responses[0]}
             )
-            tests = rws.anova(state), rws.anova(state, robust="HC0"), rws.anova(events)
-            p_values.append([test["p_value"][0] for test in tests])
-            narrowest = min(narrowest, rws.tidy(state)["std_error"].min())
-        row(
-            name,
-            *(f"{share:.1%}" for share in (np.array(p_values) < 0.05).mean(0)),
-            f"{narrowest:.3f}",
-        )
+            states = (rws.update(empty, rws.Batch(x=batch.x, y=y)) for y in responses)
+            p_values = np.array([rws.anova(state)["p_value"][0] for state in states])
+            assert np.isfinite(p_values).all()
+            cells.append(f"{np.mean(p_values < 0.05):.1%}")
+        row(name, *cells)
 
 
 def arrays(count):
@@ -109,10 +104,10 @@ def quantiles(count):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--only", choices=["sizes", "arrays", "quantiles"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)  # Small groups of 0 and 1 are often separated.
-    for part, share in ((sizes, 1), (arrays, 1), (quantiles, 5)):
+    for part, share in ((sizes, 1), (arrays, 1), (quantiles, 10)):
         if arguments.only in (None, part.__name__):
             part(arguments.replications // share)
