@@ -11,6 +11,7 @@ from rwsjax.estimation.sample import Sample
 
 
 @pytest.mark.parametrize("mean_chance", [0.0, 0.1, 0.45])
+@pytest.mark.float64
 def test_the_same_rows_stay_however_they_are_split(rng, mean_chance):
     """200 rows are more than the table holds, and at the highest chance they overflow it."""
     live = 1.0 * (rng.random(200) < 0.9)

@@ -37,6 +37,7 @@ def one_cell(centre):
     )
 
 
+@pytest.mark.float64
 class Algebra(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_least_squares_move_exactly(self):
