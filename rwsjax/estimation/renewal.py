@@ -446,8 +446,7 @@ def _barely_moves(layout: Regression, stats: Statistics, size: SampleSize, penal
     step, evidence = problem.divide(slope, value), layout.evidence(sums, size)
     moved = (step * (sums.information @ step)).reshape(-1, layout.equation.dimension).sum(0)
     noise = evidence.noise.clip(max=1 if layout.equation.linked else None)
-    share = _LINEAR_SLACK if layout.equation.linear else _SAME_PENALTY
-    return every(~(jnp.abs(ratio(moved, evidence.mass)) > (share * noise) ** 2))
+    return every(~(jnp.abs(ratio(moved, evidence.mass)) > (_SAME_PENALTY * noise) ** 2))
 
 
 def _keeps_information(whole: Sums, own: Sums) -> Array:
