@@ -89,19 +89,20 @@ class Contrasts:
     def matrix(self) -> np.ndarray:
         """Returns the square matrix C with user's coefficients = C @ working coefficients.
 
-        Rows beyond the last label are 0. See also `Terms.contrasts`.
+        Rows beyond the last label are 0. See also `Encoding.contrasts`.
         """
         size, first = self._structure.layout.count, 0
         matrix = np.zeros((size, size))
+        unpenalised = [
+            (frozenset(variables), variables, own)
+            for variables, own, block in self._structure.working
+            if not block or not block.label or block.centred
+        ]
         for piece in self._pieces:
             count = self._structure.size(piece)
             needed = {v for v in piece.variables if v in piece.reduced or not self._is_factor(v)}
-            for variables, own, block in self._structure.working:
-                if (
-                    count
-                    and needed <= set(variables)
-                    and (not block or not block.label or block.centred)
-                ):
+            for held, variables, own in unpenalised:
+                if count and needed <= held:
                     matrix[first : first + count, own] = self._submatrix(piece, variables)
             first += count
         return matrix
@@ -119,7 +120,7 @@ class Contrasts:
         """Returns the size of each working column in row 0, and of each user's column in row 1.
 
         A column's size is the product of its variables' peak sizes. In row 0, a numeric variable's
-        peak is in encoded units and divided by `PEAK_TO_TYPICAL`. See also `Terms.peaks`.
+        peak is in encoded units and divided by `PEAK_TO_TYPICAL`. See also `Encoding.peaks`.
         """
         structure = self._structure
         peaks = np.zeros((2, structure.layout.count))

@@ -65,7 +65,9 @@ def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:
     """The Kronecker product of any number of matrices, computed in NumPy."""
     product: np.ndarray = np.ones((1, 1))
     for factor in factors:
-        product = np.kron(product, factor)
+        # np.kron takes ten times as long for small factors, and a formula can have many.
+        blocks = product[:, None, :, None] * factor[None, :, None, :]
+        product = blocks.reshape(len(product) * len(factor), product.shape[1] * factor.shape[1])
     return product
 
 
