@@ -55,7 +55,8 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
 
     >>> state, batch = rws.encode(rws.formula("y ~ g"), {"g": ["a", "b", "a"], "y": [1, 5, 3]})
     >>> import jax
-    >>> print(rws.coefficients(jax.jit(rws.update)(state, batch)).value.round(3))
+    >>> fit = rws.coefficients(jax.jit(rws.update)(state, batch))
+    >>> print(np.asarray(fit.value).round(3))
     [2. 3.]
     """
     model, _ = on_host(state, "encode")

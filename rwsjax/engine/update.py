@@ -238,7 +238,8 @@ def feed(
         if index < len(tables):
             spare = max(0, max(_REFIT_ROWS, layout.keep, layout.warmup) - stack.shape[2])
             table = np.pad(tables[index], ((0, 0), (0, spare))) if spare else tables[index]
-            fit, index = refit(layout, _pool_table(layout, fit, table, shapes)), index + 1
+            work = _pool_table(layout, fit, table, shapes).unpack()
+            fit, index = refit(layout, work), index + 1
     return fit
 
 
@@ -262,5 +263,5 @@ def _add_until_due(
 
 
 @program(static=("shapes",), light=True)
-def _pool_table(layout: Layout, fit: Packed[Fit], table: Any, shapes: Shapes) -> Refit:
-    return _begin_refit(layout, *_receive(layout, fit, from_table(table, shapes), 1))
+def _pool_table(layout: Layout, fit: Packed[Fit], table: Any, shapes: Shapes) -> Packed[Refit]:
+    return pack(_begin_refit(layout, *_receive(layout, fit, from_table(table, shapes), 1)))

@@ -121,14 +121,18 @@ class Whitening:
         return self.matrix.at[0].add(-self.origin @ self.matrix[1:])
 
     def change_to(self, other: "Whitening") -> Array:
-        """Returns R such that the other's design is this one's times R."""
-        shifted = other.matrix.at[0].add((self.origin - other.origin) @ other.matrix[1:])
-        change = jax.scipy.linalg.solve_triangular(self.matrix, shifted)
-        return jnp.where(self.differs_from(other), change, jnp.eye(len(change)))
+        """Returns R such that the other's design is this one's times R. It is exactly I if the two
+        are the same."""
+        return jnp.where(self.differs_from(other), self._solve_for(other), jnp.eye(len(self.blur)))
 
     def maps_to(self, other: "Whitening") -> tuple[Array, Array]:
         """Returns the maps that take sums, and coefficients, to the other's design."""
-        return jnp.where(other.blur[None] > 0, 0, self.change_to(other)), other.change_to(self)
+        return jnp.where(other.blur[None] > 0, 0, self._solve_for(other)), other._solve_for(self)
+
+    def _solve_for(self, other: "Whitening") -> Array:
+        shift = jnp.pad(self.origin - other.origin, (1, 0)) @ other.matrix
+        first = np.arange(len(shift))[:, None] == 0
+        return jax.scipy.linalg.solve_triangular(self.matrix, other.matrix + first * shift[None])
 
     def differs_from(self, other: "Whitening") -> Array:
         return largest(jnp.append(self.matrix != other.matrix, self.origin != other.origin))
@@ -212,12 +216,11 @@ def whiten(
 
     start = own, jnp.zeros(side), jnp.asarray(True), jnp.int32(0)
     new = repeat_while(lambda carry: carry[2], survey, start)[0]
-    # Rows that are not in the pool still count toward each column's largest size.
-    carried = [
-        jnp.where(weight > 0, part.at_peaks().extent[:, None] * jnp.abs(part.change_to(new)), 0)
-        for part, weight in zip(earlier, weights, strict=True)
-    ]
-    return new._with_peaks(jnp.where(new.blur > 0, 0, jnp.concatenate(carried).max(0)))
+    for part, weight in zip(earlier[1:], weights[1:], strict=True):
+        # Rows that are not in the pool still count toward each column's largest size.
+        peaks = (part.at_peaks().extent[:, None] * jnp.abs(part.change_to(new))).max(0)
+        new = new._with_peaks(jnp.where((weight > 0) & (new.blur == 0), peaks, 0))
+    return new
 
 
 def _rounding_in(own: Whitening, matrix: Array, spread: Array) -> Array:
@@ -239,7 +242,10 @@ def _divide_by_factor(own: Whitening, factor: Array, spread: Array, blur: Array)
     unit = jnp.where(spread > 0, spread * jnp.abs(diagonal(own.matrix)), 1)
     factor = jnp.where(explained[:, None], jnp.diag(unit), factor * jnp.sign(length)[:, None])
     factor = jnp.where(np.arange(len(factor))[:, None] == 0, factor / factor[0, 0], factor)
-    matrix = lax.linalg.triangular_solve(factor, own.matrix)
+    # The old columns' largest sizes are carried along, since their rows may be gone.
+    both = jnp.concatenate([own.matrix, jnp.diag(own.extent)])
+    matrix, extents = jnp.split(lax.linalg.triangular_solve(factor, both), 2)
+    extent = jnp.abs(extents[1:]).max(0).clip(1 / PEAK_TO_TYPICAL)
     blur = _rounding_in(own, matrix, spread)
     explained |= (own.blur > 0) & (blur > 1)
     blur = jnp.where(explained & (own.blur > 0), blur, 0)
@@ -247,6 +253,6 @@ def _divide_by_factor(own: Whitening, factor: Array, spread: Array, blur: Array)
     return replace(
         own,
         matrix=matrix / shrink[None],
-        extent=jnp.where(explained, 0, 1 / PEAK_TO_TYPICAL).astype(matrix.dtype),
+        extent=jnp.where(explained, 0, extent),
         blur=jnp.where(blur > 0, (blur / shrink).clip(negligible()), 0),
     )

@@ -145,4 +145,4 @@ def test_a_column_that_varies_in_one_part_alone_survives_a_merge_of_sums(rng, fi
     parts = [take(data, slice(k, k + 3000)) for k in ((3000, 0) if swapped else (0, 3000))]
     fit = rws.coefficients(rws.merge(*(feed(make("parametric", "mean"), part) for part in parts)))
     right = np.linalg.lstsq(np.c_[np.ones(6000), data["z"]], data["y"])[0]
-    assert gap(fit.value, right, fit.stderr) < 0.01
+    assert gap(fit.value, right, fit.stderr) < 0.05

@@ -98,6 +98,7 @@ def test_special_the_derivative_of_digamma_is_a_long_series():
 @pytest.mark.skipif(
     jax.__version_info__ >= (0, 11), reason="softplus is for jax 0.10; 0.12 has its own logarithm"
 )
+@pytest.mark.float64
 def test_special_a_logarithm_is_a_call_to_the_c_library():
     def calls_log(fn):
         return b"\0log\0" in serialize(jax.jit(fn).lower(X).compile())[0]

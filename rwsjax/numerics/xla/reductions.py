@@ -22,12 +22,12 @@ _TINY = 4
 _FEW = 8
 """With more parts, selecting costs more than the copies that it saves."""
 
-_SHORT = 2048
+_SHORT = 16384
 """Up to this length, one unvectorised loop is the faster."""
 
 
 def _is_middling(array: Array, axis: int) -> bool:
-    return 32 < array.shape[axis] <= _SHORT and array.size <= 16 * _SHORT
+    return 32 < array.shape[axis] <= _SHORT and array.size <= 2 * _SHORT
 
 
 def _one_loop(
