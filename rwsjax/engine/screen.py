@@ -20,7 +20,7 @@ _HEADROOM = 1e3
 """A value is invalid within this factor of the one whose square overflows."""
 _ANY_X = 1e7
 """No sum has x's square, so x is scaled down until any finite one passes."""
-_FEW_ROWS = 256
+_FEW_ROWS = 8192
 """In a longer batch, the kinds of bad rows are counted only if there are any."""
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.floats import blank
-from ..numerics.linalg import apply
+from ..numerics.linalg import apply, in_basis
 from ..numerics.trees import optional, pytree, widen
 
 
@@ -100,11 +100,11 @@ class Audit:
         noise = self.replicates and replace(
             self.replicates,
             score=self.replicates.score @ change,
-            information=change.T @ self.replicates.information @ change,
+            information=in_basis(self.replicates.information, change),
         )
         return replace(
             self,
-            unkept=change.T @ self.unkept @ change,
+            unkept=in_basis(self.unkept, change),
             lag=self.lag @ change,
             replicates=noise,
             motion=self.motion @ back.T,

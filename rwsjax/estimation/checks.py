@@ -4,7 +4,7 @@
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ from .equation import Equation
 from .layout import Statistics
 from .solution import Solution
 from .sums import SampleSize
-from .whitening import PEAK_TO_TYPICAL
+from .whitening import PEAK_TO_TYPICAL, Whitening
 
 _WORST_OF_MANY = 2.0
 """The largest of a few dozen sampling errors is about this many times their deviation."""
@@ -50,6 +50,9 @@ _NO_INFORMATION = 100
 
 _ORDINARY_ROUNDINGS = 400
 """Columns that lie about 0 and are exactly collinear leave fewer roundings of noise than this."""
+
+_FAR_FROM_ZERO = 30
+"""A column whose mean is this many standard deviations lost digits as it became a float32."""
 
 
 class Evidence(NamedTuple):
@@ -176,13 +179,17 @@ def find_separated(
     return found & fit.inverse.identifies(to_user)
 
 
-def find_blurred(fit: Solution, to_user: Array, varies: Array, blur: Array | None = None) -> Array:
+def find_blurred(
+    fit: Solution, to_user: Array, varies: Array, whitening: Whitening | None = None
+) -> Array:
     """Marks the user's coefficients that may be NaN only for want of precision.
 
-    `varies` marks the working columns that the whitening could tell from the earlier ones, and
-    `blur` is the rounding noise in each of the others, as a share of its spread. Without it, any
-    of them may be noisy.
+    `varies` marks the working columns that the whitening could tell from the earlier ones. In
+    float32 the others are in doubt too, unless the `whitening` shows that they lost few digits.
     """
-    noisy = blur is None or blur.max() > _ORDINARY_ROUNDINGS * jnp.finfo(blur.dtype).eps
+    noisy: Any = True
+    if whitening is not None and whitening.origin is not None:
+        far = jnp.abs(whitening.origin * diagonal(whitening.matrix)[1:]).max() > _FAR_FROM_ZERO
+        noisy = far | (whitening.blur.max() > _ORDINARY_ROUNDINGS * jnp.finfo(real()).eps)
     doubtful = (varies & ~fit.inverse.kept).any() | (noisy & (real() == jnp.float32))
     return doubtful & ~fit.inverse.identifies(to_user)

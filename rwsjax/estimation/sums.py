@@ -18,7 +18,7 @@ from jax import Array
 
 from ..data.rows import Rows
 from ..numerics.floats import blank, blank_like, ratio, real
-from ..numerics.linalg import apply, dot
+from ..numerics.linalg import apply, dot, in_basis
 from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.reductions import stack_few, totals
@@ -99,7 +99,7 @@ class Sums:
 
     def rebase(self, change: Array) -> Self:
         """Returns the sums of the design X·change, from those of X."""
-        information, meat = (change.T @ m @ change for m in (self.information, self.meat))
+        information, meat = (in_basis(m, change) for m in (self.information, self.meat))
         return replace(self, score=self.score @ change, information=information, meat=meat)
 
 
@@ -156,7 +156,7 @@ class RegressionSums(Sums):
         sums = super().rebase(change)
         if self.group_score is None:
             return sums
-        information = change.T @ self.group_information @ change
+        information = in_basis(self.group_information, change)
         return replace(sums, group_score=self.group_score @ change, group_information=information)
 
 

@@ -3,18 +3,20 @@
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..engine.state import Fit, Model
+from ..engine.state import Fit, Model, State, open_state
 from ..estimation.layout import Check, Layout, Statistics
 from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
 from ..layouts.cells import Cells
+from ..numerics.floats import real
 from ..numerics.trees import is_traced
-from ..numerics.xla.programs import program
+from ..numerics.xla.programs import is_eager, program
 
 
 @dataclass
@@ -108,6 +110,20 @@ class Reading:
         if fit.sample is None or self.bandwidth is not None or fit.size.expected > 0:
             return False
         return bool(fit.sample.complete and not fit.unchecked and not fit.failed)
+
+
+_readings: WeakKeyDictionary[State, dict[np.dtype, Reading]] = WeakKeyDictionary()
+
+
+def reading_of(state: State) -> Reading:
+    """Returns a reading of the state. That of a formula is kept for as long as the state lives, so
+    that a service chooses the penalties once and not for each prediction."""
+    if not (isinstance(state, State) and state._model.encoder and is_eager()):
+        return Reading(*open_state(state))
+    known = _readings.setdefault(state, {})
+    if real() not in known:
+        known[real()] = Reading(*open_state(state))
+    return known[real()]
 
 
 def _read_estimate(

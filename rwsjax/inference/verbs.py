@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
 from ..engine.precision import in_state_precision
-from ..engine.state import State, open_state
+from ..engine.state import State
 from ..estimation.errors import Robust, check_robust
 from ..estimation.layout import Layout, Statistics
 from ..estimation.sums import SampleSize
@@ -26,7 +26,7 @@ from .alerts import warn_reader
 from .critical import Level
 from .observations import check_observable
 from .points import formula_points, in_pieces, shape_points
-from .reading import Reading
+from .reading import Reading, reading_of
 from .responses import evaluated_at, safe_root, smoothed_at
 from .student import two_sided_p
 
@@ -88,8 +88,8 @@ def predict(
         scale: "link" gives θ itself, such as the log odds.
         robust: as for `coefficients`.
     """
-    model, fit = open_state(state)
-    layout = model.layout
+    reading = reading_of(state)
+    model, layout = reading.model, reading.layout
     if bandwidth is not None:
         if not isinstance(layout, Cells):
             raise ValueError(
@@ -119,7 +119,8 @@ def predict(
         classes = linked and index is None and not layout.equation.elementwise
         width = layout.equation.reported + classes
         return Prediction(*[jnp.zeros((0,) if width == 1 else (0, width))] * 4)
-    reading = Reading(model, fit, derivative, bandwidth)
+    if derivative or bandwidth is not None:
+        reading = Reading(model, reading.fit, derivative, bandwidth)
     given = Level.of(level), bool(simultaneous), index, observed
     return predict_at(reading, points, *given, linked=linked, robust=robust)
 
@@ -197,7 +198,7 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: Robust = True
             larger of those and the model-based ones, with Student's t. "HC0" gives the plain
             sandwich. False gives model-based errors, with t if a dispersion is estimated.
     """
-    return read_coefficients(Reading(*open_state(state)), None, level, robust)[0]
+    return read_coefficients(reading_of(state), None, level, robust)[0]
 
 
 def read_coefficients(

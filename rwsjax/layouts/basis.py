@@ -655,5 +655,5 @@ class Basis(Layout):
         if not named.all():
             separated = jnp.append(separated[named], separated[~named].mean() > _OF_THE_CURVE)
         varies = (peaks[0] > 0) & np.repeat(self._named, self.equation.dimension)
-        blurred = checks.find_blurred(fit, to_user, varies, stats.whitening.blur)
+        blurred = checks.find_blurred(fit, to_user, varies, stats.whitening)
         return Check(distance, separated, blurred[named])

@@ -15,6 +15,8 @@ from .xla.reductions import every, largest, total
 
 _MAX_SWEEP_SIZE = 96
 """Up to this size, Gauss-Jordan sweeps beat LAPACK, which wakes threads that then busy-wait."""
+_MAX_KRONECKER_SIZE = 8
+"""Up to this size, a stack of matrices changes its basis faster by one product than by two."""
 _SINGULAR = {"single": 4e-6, "double": 1e-12}
 """A column counts as collinear if its pivot falls below this fraction of its original diagonal
 entry. What remains is rounding error."""
@@ -59,6 +61,14 @@ def held_fixed(matrix: Array, free: Array) -> Array:
 def sandwich(bread: Array, meat: Array) -> Array:
     """bread·meat·breadᵀ, broadcast over leading axes."""
     return bread @ meat @ bread.mT
+
+
+def in_basis(matrix: Array, change: Array) -> Array:
+    """changeᵀ·matrix·change, for each matrix in the last two axes."""
+    if matrix.ndim == 2 or len(change) > _MAX_KRONECKER_SIZE:
+        return change.T @ matrix @ change
+    flat = matrix.reshape(*matrix.shape[:-2], -1) @ jnp.kron(change, change)
+    return flat.reshape(*matrix.shape[:-2], change.shape[1], change.shape[1])
 
 
 def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:

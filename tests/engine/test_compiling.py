@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import chex
@@ -41,7 +42,7 @@ print(json.dumps([fit.tolist(), [[p.name, p.to_string().count(" fusion(")] for p
         ("parametric", "mean", 260),
         ("parametric", "binomial", 340),
         slow("binned", "mean", 380),
-        slow("spline", "binomial", 400),
+        slow("spline", "binomial", 410),
         slow("kernel", "binomial", 500),
         slow("profile", "binomial", 650),
     ],
@@ -129,3 +130,15 @@ def test_a_users_jit_traces_once_for_a_whole_stream(rng):
         states = [step(states[1], batch), rws.forget(rws.update(states[1], batch), 0.99)]
         chex.assert_trees_all_close(*map(rws.coefficients, states), rtol=1e-9)
         step(states[0], batch)
+
+
+def test_a_formulas_predictions_choose_the_penalties_once_and_keep_no_state_alive(rng, monkeypatch):
+    data = draw(rng, "spline", "mean", 300)
+    state, new = rws.fit("y ~ s(x)", data), {"x": [0.2, 0.7]}
+    first, later = rws.predict(state, new), rws.update(state, data | {"y": data["y"] + 2})
+    assert_allclose(rws.predict(later, new).value, first.value + 1, atol=0.2)
+    monkeypatch.setattr("rwsjax.inference.reading._estimate", lambda *_: pytest.fail("again"))
+    np.testing.assert_array_equal(rws.predict(state, new), first)
+    alive = weakref.ref(state)
+    del state
+    assert alive() is None
