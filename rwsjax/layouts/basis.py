@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..data.rows import Rows
-from ..estimation import checks, renewal
+from ..estimation import checks, pending, renewal, rounds
 from ..estimation.design import Design, design_sums, sum_matrices, sum_vectors
 from ..estimation.equation import CURVE_COMPLEXITY, row_terms
 from ..estimation.errors import Errors
@@ -40,13 +40,14 @@ from ..estimation.solution import SPARE_ROWS, Solution, solve_sums
 from ..estimation.sums import RegressionSums, SampleSize
 from ..estimation.whitening import Whitening
 from ..numerics.floats import blank, by_precision, ratio, real
-from ..numerics.linalg import add_diagonal, diagonal, sandwich
+from ..numerics.linalg import diagonal, sandwich
 from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.reductions import total
+from . import basis_curves
 from .aliases import UNMOVED, Aliases, curve_products, set_aside
-from .columns import DEGREE, Block, Columns, Lattices
+from .columns import Block, Columns, Lattices
 from .penalised_fit import PenalisedFit
-from .penalties import Modes, Penalties, free_columns, modes_of, penalty_count, random_penalties
+from .penalties import Modes, Penalties, free_columns, modes_of, penalty_count
 
 _PRIOR_WITH_KEPT_ROWS, _PRIOR_FOR_SLOPES_ALONE = 0.01, 0.4
 """The ridge prior, in rows. Kept rows mend a long step later, so the centre may go nearer to
@@ -60,9 +61,6 @@ _USED_SHARE = 0.7
 
 _UNSEEN = 1e9
 """The rarity of a level with no rows yet, which makes sure that its first rows are kept."""
-
-_PATH_POINTS = 6
-"""The points in each piece at which a simultaneous band's path is measured."""
 
 _OF_THE_CURVE = 0.25
 """A curve counts as separated if this share of its coefficients is. The penalty holds fewer."""
@@ -190,10 +188,11 @@ class Basis(Layout):
     def ridge_prior(self) -> float:
         if self.keep:
             return _PRIOR_WITH_KEPT_ROWS
-        return _PRIOR_FOR_SLOPES_ALONE if self._is_plain else renewal.RIDGE_PRIOR
+        return _PRIOR_FOR_SLOPES_ALONE if self.is_plain else renewal.RIDGE_PRIOR
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether it has only an intercept and slopes, as `parametric` does."""
         return not (self.columns.blocks or self.encoding)
 
     @property
@@ -204,18 +203,20 @@ class Basis(Layout):
         named[self.columns.dense_place] = True
         return named
 
-    def _design(self, dense: Array, x: Any, *, numbers: bool = True) -> Design:
+    def design(self, dense: Array, x: Any, *, numbers: bool = True) -> Design:
+        """Returns the working design, from its dense columns and the rows' x."""
         x = x if x is None else x.reshape(len(x), -1)
         return self.columns.design(
             dense, x, self.encoding and self.encoding.lattices, numbers=numbers
         )
 
-    def _dense(self, whitening: Whitening, z: Array | None, rows: int) -> Array:
+    def dense(self, whitening: Whitening, z: Array | None, rows: int) -> Array:
+        """Returns the whitened columns of z, after the constant if that has a column."""
         return whitening.design(z, rows)[:, 1 - self.columns.ones :]
 
     def _places(self, rows: Rows) -> Design:
         """Returns the design with every number taken as 1, and with no z."""
-        return self._design(jnp.ones((len(rows), 1)), rows.x, numbers=False)
+        return self.design(jnp.ones((len(rows), 1)), rows.x, numbers=False)
 
     def _scale_design(self, rows: Rows) -> Design | None:
         """Returns the basis of the first curve, if the scale of the residuals follows that."""
@@ -248,7 +249,7 @@ class Basis(Layout):
         step = self.equation.dimension
         return jnp.abs(self.columns.level @ sums.information[::step, ::step])
 
-    def _mean_weights(self, sums: Any, block: Block, own: slice) -> Array:
+    def mean_weights(self, sums: Any, block: Block, own: slice) -> Array:
         """Returns each B-spline's mean over the rows of its curve, as curves × B-splines."""
         presence = self.presence(sums)[own].reshape(self.columns.by_curve(block))
         return ratio(presence, total(presence)[:, None])
@@ -260,7 +261,7 @@ class Basis(Layout):
         weights, dense = jnp.ones(self.columns.count), self.columns.dense
         for block, own in zip(self.columns.blocks, self.columns.places, strict=True):
             if block.centred:
-                weights = weights.at[own].set(self._mean_weights(stats.sums, block, own).ravel())
+                weights = weights.at[own].set(self.mean_weights(stats.sums, block, own).ravel())
         matrix = self.encoding.contrasts * weights[None]
         return matrix.at[:, :dense].set(matrix[:, :dense] @ stats.whitening.to_user())
 
@@ -311,7 +312,7 @@ class Basis(Layout):
 
     def _evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
         """Returns the rows' working design, their θ at the centre, and their residuals' scale."""
-        design = self._design(self._dense(stats.whitening, rows.z, len(rows)), rows.x)
+        design = self.design(self.dense(stats.whitening, rows.z, len(rows)), rows.x)
         coefficients, scale = stats.centre.reshape(-1, self.equation.dimension), stats.tuning.scale
         theta = design.times(coefficients[:, : self.equation.dimension - self.nuisance])
         if self.nuisance:
@@ -366,7 +367,7 @@ class Basis(Layout):
         return leverage, places
 
     def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
-        return renewal.add(self, stats, rows, size)
+        return pending.add(self, stats, rows, size)
 
     def align(
         self,
@@ -390,7 +391,7 @@ class Basis(Layout):
         if self.encoding:
             # A rare level often has no event yet. If rows are about to go, it must keep its prior.
             phase = phase._replace(exact=phase.exact & phase.roomy)
-        outcome = renewal.solve(self, parts, pool, size, phase)
+        outcome = rounds.solve(self, parts, pool, size, phase)
         if not (self.encoding and self.keep):
             return outcome
         return outcome._replace(
@@ -398,7 +399,7 @@ class Basis(Layout):
         )
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
-        return renewal.recentre(self, stats, size, estimate.solution.value)
+        return rounds.recentre(self, stats, size, estimate.solution.value)
 
     # What the renewable rule asks for.
 
@@ -482,14 +483,14 @@ class Basis(Layout):
 
     def find_aliases(self, stats: Statistics, estimate: Estimate) -> Aliases:
         """Chooses which of a formula's aliased columns to set aside."""
-        means = partial(self._mean_weights, stats.sums)
+        means = partial(self.mean_weights, stats.sums)
         products = curve_products(self.columns, stats.sums.information, means)
         return set_aside(
             self.functionals(stats, estimate), *products, estimate.solution.inverse.null
         )
 
     def labels(self, names: list[str]) -> list[str]:
-        if self._is_plain and not self.features and self.equation.reported > 1:
+        if self.is_plain and not self.features and self.equation.reported > 1:
             return label_components(["theta"], self)
         return label_components(["intercept"] * self.columns.ones + names, self)
 
@@ -514,112 +515,7 @@ class Basis(Layout):
     def predict(
         self, stats: Statistics, size: SampleSize, estimate: Estimate, query: Query
     ) -> Curve:
-        """For a formula's term that is not penalised, the query's z is its part of the user's
-        design."""
-        columns, encoding, term = self.columns, self.encoding, query.term
-        block = None if term is None else self.term_blocks[term]
-        if term is not None and estimate.aliases is not None:
-            estimate = estimate.project()
-        axes: Any = (
-            range(len(columns.axes))
-            if term is None
-            else ()
-            if block is None
-            else columns.blocks[block].axes
-        )
-        curves = [a for a in axes if columns.axes[a].smooth]
-        self._check_derivative(query.derivative, curves, term)
-        if term is not None and block is None:
-            design = jnp.asarray(query.z) @ self.to_user(stats)
-            return self._curve(estimate, design[:, None], None)
-        x = jnp.zeros((query.points, 0)) if not columns.axes else query.x.reshape(query.points, -1)
-        x = x if encoding else jnp.broadcast_to(x, (query.points, len(columns.axes)))
-
-        def with_derivatives(x: Array, z: Array | None) -> Array:
-            orders = [lambda x: self._query_design(stats, x, z, block)]
-            for _ in range(query.derivative):
-                unit = encoding.lattices.unit[curves[0]] if encoding else 1.0
-                along = jnp.zeros_like(x).at[:, curves[0]].set(1 / unit)
-                orders.append(lambda x, f=orders[-1], t=along: jax.jvp(f, (x,), (t,))[1])  # type: ignore[misc]
-            return jnp.stack([design(x) for design in orders], 1)
-
-        length = None
-        if len(axes) == len(curves) == 1 and not (encoding and term is None and self.features):
-            path = self._path(curves[0])
-            z = None if query.z is None else jnp.tile(query.z[:1], (len(path), 1))
-            length = estimate.solution.path_length(
-                with_derivatives(jnp.tile(path[:, None], (1, x.shape[1])), z)[:, -1]
-            )
-        curve = self._curve(estimate, with_derivatives(x, query.z), length)
-        if not encoding:
-            return curve
-        inside = columns.inside(x, encoding.lattices, encoding.lattices.used.max(initial=0), axes)
-        jet = curve.estimate._replace(
-            value=curve.estimate.value.at[:, 0, 0].add(encoding.origin * (term is None))
-        )
-        known, unseen = curve.known & inside[:, None], jnp.zeros(query.points)
-        for random, k in random_penalties(columns).items():
-            *by, group = random.axes
-            spread = estimate.variance[k, 0] * (x[:, by[0]] ** 2 if by else 1)
-            unseen += jnp.where(x[:, group] < 0, spread, 0)
-        return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
-
-    def _check_derivative(self, derivative: int, curves: list[int], term: int | None) -> None:
-        if not derivative:
-            return
-        if self._is_plain:
-            raise ValueError(
-                f"derivative is in x, and a {self.name} model gives none. See coefficients."
-            )
-        degree = (
-            getattr(self.columns.axes[curves[0]].functions, "degree", DEGREE) if curves else DEGREE
-        )
-        if derivative > degree or len(curves) != 1 or (self.encoding and term is None):
-            raise ValueError(
-                f"derivative must be at most the degree, {degree}, and a formula or an additive "
-                f"model needs term= to name one smooth of one x; got {derivative}."
-            )
-
-    def _path(self, index: int) -> Array:
-        """Returns evenly spaced values of x along the whole of one curve."""
-        axis = self.columns.axes[index]
-        if not self.encoding:
-            pieces = getattr(axis.functions, "pieces", axis.room)
-            low, high = axis.functions.domain
-            return jnp.linspace(low, high, _PATH_POINTS * pieces + 1)
-        start, spacing, pieces, _ = (field[index] for field in self.encoding.lattices)
-        return start + jnp.linspace(0, 1, _PATH_POINTS * axis.room) * spacing * pieces
-
-    def _query_design(
-        self, stats: Statistics, x: Array, z: Array | None, index: int | None
-    ) -> Array:
-        """Returns the full design at some points, or that of the block with this index alone."""
-        z = z if index is None or not self.features else jnp.zeros((len(x), self.features))
-        design = self._design(self._dense(stats.whitening, z, len(x)), x).full()
-        if index is None:
-            return design
-        block, own = self.columns.blocks[index], self.columns.places[index]
-        part = design[:, own].reshape(len(x), *self.columns.by_curve(block))
-        if block.centred or not self.encoding:
-            part -= total(part)[..., None] * self._mean_weights(stats.sums, block, own)[None]
-        return jnp.zeros_like(design).at[:, own].set(part.reshape(len(x), -1))
-
-    def _curve(self, estimate: Estimate, design: Array, length: Array | None) -> Curve:
-        """Returns θ at a design of points × orders × columns."""
-        fit, dimension, last = estimate.solution, self.equation.dimension, design[:, -1]
-        (jet, known), joint = fit.through(design), None
-        functionals = last if dimension == 1 else jnp.kron(last, jnp.eye(dimension))
-        allowance = estimate.errors.allowance(functionals, jet.covariance[..., -1, -1].ravel())
-        extra, doubt = (a.reshape(-1, dimension) for a in allowance)
-        highest = np.diag(np.arange(design.shape[1]) == design.shape[1] - 1)
-        jet = jet._replace(covariance=jet.covariance + extra[..., None, None] * highest)
-        if self.nuisance:
-            own = slice(self.equation.reported, self.equation.dimension)
-            jet = jet._replace(value=jet.value.at[:, own, 0].set(fit.value[own][None]))
-        elif not self.equation.elementwise:
-            joint = add_diagonal(fit.between_components(design[:, 0]), extra)
-        df = ratio(1.0, doubt[:, : self.equation.reported].max(1), jnp.inf)
-        return Curve(jet, jet, known, df, length, {}, joint)
+        return basis_curves.predict(self, stats, estimate, query)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
         sums = stats.sums.move(estimate.solution.value - stats.centre)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..data.rows import Rows
-from ..estimation import checks, renewal
+from ..estimation import checks, pending, renewal, rounds
 from ..estimation.equation import CURVE_COMPLEXITY
 from ..estimation.layout import (
     Check,
@@ -165,7 +165,7 @@ class Grid(Layout):
         return sum_at_grid(self, stats, rows, size, stored)
 
     def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
-        return renewal.add(self, stats, rows, size)
+        return pending.add(self, stats, rows, size)
 
     def align(
         self,
@@ -211,10 +211,10 @@ class Grid(Layout):
     def solve(
         self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase
     ) -> Outcome:
-        return renewal.solve(self, parts, pool, size, phase)
+        return rounds.solve(self, parts, pool, size, phase)
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
-        return renewal.recentre(self, stats, size, estimate.solution.value)
+        return rounds.recentre(self, stats, size, estimate.solution.value)
 
     # What the renewable rule asks for.
 

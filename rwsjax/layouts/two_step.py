@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..data.rows import Rows
-from ..estimation import renewal
+from ..estimation import renewal, rounds
 from ..estimation.audit import Audit
 from ..estimation.design import Design, design_sums
 from ..estimation.equation import row_terms
@@ -112,7 +112,7 @@ class TwoStep(Grid):
             problem, stats.tuning.beta, newton.exact_tolerance(), phase.held, None
         )
         stats = self._move_beta(stats, beta).add(_as_increment(sums))
-        return Outcome(stats, converged & (error < renewal.CONVERGED), shrinkages)
+        return Outcome(stats, converged & (error < rounds.CONVERGED), shrinkages)
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
         return self._move_beta(

@@ -1,0 +1,224 @@
+"""A regression's refit: it solves the renewable rule by Newton's method, chooses the tuning, and
+solves again until the tuning settles."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics import newton
+from ..numerics.floats import ratio
+from ..numerics.linalg import (
+    apply,
+    diagonal,
+    dot,
+    held_fixed,
+)
+from ..numerics.trees import select
+from ..numerics.xla.control import iterate
+from ..numerics.xla.reductions import every
+from .family import with_deviance
+from .layout import Outcome, Phase, Remainder, Statistics, Tuning
+from .pending import reset_pending
+from .remainder import combine_remainders, shrinkage
+from .renewal import Regression, Renewal
+from .sample import Pool
+from .scale import is_settled, least_scale, pooled_scale, widths
+from .sums import SampleSize, Sums
+
+_NEAR, _NEAR_WITH_A_SCALE = 0.03, 0.003
+"""Within this many standard errors of the root, the linear step of reading does the rest. An
+equation with a scale needs the second, since its J changes over a much shorter distance."""
+
+CONVERGED = 0.1
+"""A solve that leaves more of the equation than this, in standard errors, is reported."""
+
+_MAX_ROUNDS = 30
+"""How often a refit may alternate between solving and tuning."""
+
+_SAME_SHRINKAGE = 0.05
+"""A smaller change in a remainder's shrinkage is not worth another solve."""
+
+_LEAST_SHARE = 0.25
+"""A remainder that cancels all but this share of the sample's information or meat is dropped."""
+
+_SAME_PENALTY = 0.01
+"""A new penalty that would move the fit by under this many times a row's noise needs no solve."""
+
+
+class _Round(NamedTuple):
+    """One solve's outcome, and what the next solve would start from."""
+
+    outcome: Outcome
+    root: newton.Root | None
+    start: Array
+    tuning: Any
+    shrinkages: Sequence[Array]
+    settled: Any
+
+
+def solve(
+    layout: Regression,
+    parts: Sequence[Remainder],
+    pool: Pool | None,
+    size: SampleSize,
+    phase: Phase,
+) -> Outcome:
+    """Implements `Layout.solve`: it solves, tunes, and solves again until the tuning settles.
+
+    After a long step, a remainder's sampling noise does harm. It is then shrunk, and that too asks
+    for another solve.
+    """
+    equation, lead = layout.equation, parts[0].stats
+    penalised, sampled = lead.tuning.penalty is not None, layout.keep and not equation.linear
+    # From scratch, a solve at a guessed penalty is wasted. So the first round only tunes.
+    guessed = phase.fresh & (penalised and not equation.scaled)
+    tolerance, slack = _tolerance(layout, phase), phase.exact & (lead.centre.ndim == 1)
+
+    def solve_and_tune(k: Any, last: _Round) -> _Round:
+        past = replace(lead, tuning=last.tuning)
+        past = past.with_tuning(rows=size.final) if equation.scaled else past
+        past = combine_remainders(layout, parts, past, last.shrinkages)
+        problem = Renewal(layout=layout, stats=past, size=size, pool=pool, exact=slack)
+        held = phase.held | (guessed & (k == 0))
+        root = newton.solve(problem, last.start, tolerance, held, last.root)
+        own = (problem.sums(root.place, True) if layout.stores_more else root.sums).unpack()
+        shift = past.sums.shift(problem.pull(root.place - past.centre)[0])
+        new = replace(past.add(shift).add(own), centre=root.place)
+        # Reading solves a linear equation exactly, wherever a stiff penalty has left its centre.
+        found = root.error < (jnp.inf if problem.linear else CONVERGED)
+        found |= ~layout.evidence(new.sums, size).informed
+        if equation.scaled and pool is not None:
+            rows = pool.rows()
+            floor = least_scale(layout.theta(new, rows)[0][..., 0], rows, new.tuning.least_scale)
+            new = new.with_tuning(least_scale=floor)
+
+        tuning, settled = tune(layout, new, size, phase.first)
+        tuning, settled = select(phase.held, new.tuning, tuning), settled | phase.held
+        # The sums hold the scale that they were taken at.
+        new = replace(new, tuning=replace(tuning, scale=new.tuning.scale))
+        shrinkages, start = last.shrinkages, root.place
+        if sampled:
+            sound = (found & _keeps_information(new.sums, own)) | phase.held
+            shrinkages, start, same = _update_shrinkage(
+                layout, parts, shrinkages, new, tuning, sound, size
+            )
+            settled &= same
+        # Unless the sums are exact, the last solve needs a penalty that was chosen at a root.
+        settled &= ~(guessed & (k < 1 + (phase.first & (not equation.linear))))
+        outcome = Outcome(new, every(found.ravel()), last.shrinkages)
+        return _Round(outcome, last.root and root, start, tuning, shrinkages, settled)
+
+    ones = [jnp.ones(lead.centre.shape[:-1])] * len(parts)
+    last = _Round(Outcome(lead, np.False_, ones), None, lead.centre, lead.tuning, ones, np.False_)  # type: ignore[arg-type]
+    if penalised and not equation.scaled:
+        # A new penalty does not change the rows' sums at a root, so the next solve reuses them.
+        root = newton.no_root(Renewal(layout=layout, stats=lead, size=size, pool=pool), lead.centre)
+        last = last._replace(root=root._replace(place=lead.centre + np.inf))
+    if penalised or sampled or equation.scaled:
+        last = iterate(lambda _, last: ~last.settled, solve_and_tune, last, _MAX_ROUNDS)
+    else:
+        last = solve_and_tune(0, last)
+    return last.outcome._replace(stats=reset_pending(layout, last.outcome.stats, size, phase))
+
+
+def _tolerance(layout: Regression, phase: Phase) -> Array:
+    """Returns how near to the root a solve must come, in standard errors."""
+    family = with_deviance(layout.equation)
+    # Pearson's dispersion does not move with the centre, and the AIC is sensitive to it.
+    sensitive = bool(family and family.dispersed) or not layout.keep
+    exactly = (phase.first & (phase.exact | sensitive)) | layout.solves_each_batch
+    near = _NEAR_WITH_A_SCALE if layout.equation.scaled else _NEAR
+    return jnp.where(exactly, newton.exact_tolerance(), near)
+
+
+def tune(
+    layout: Regression, stats: Statistics, size: SampleSize, exactly: Any
+) -> tuple[Any, Array]:
+    """Returns the scale and the penalty that suit the sums, and whether they are so near the old
+    ones that another solve would change nothing."""
+    sums, tuning, settled = stats.sums, stats.tuning, jnp.asarray(True)
+    if layout.equation.scaled:
+        weight = sums.log_residual_weight
+        scale = pooled_scale(sums.log_residuals, weight, size.mean_weight).clip(tuning.least_scale)
+        rows = jnp.maximum(weight, 0) / size.mean_weight
+        settled = every(jnp.atleast_1d(is_settled(layout.equation, tuning.scale, scale, rows)))
+        tuning = replace(tuning, scale=scale)
+    if tuning.penalty is not None:
+        tuning = replace(tuning, penalty=layout.choose_penalty(stats, size, ~exactly))
+        settled &= _barely_moves(layout, stats, size, tuning.penalty)
+    return tuning, settled
+
+
+def _barely_moves(layout: Regression, stats: Statistics, size: SampleSize, penalty: Array) -> Array:
+    """Tells whether the step that a new penalty asks for is small, in root mean square."""
+    sums, problem = stats.sums, Renewal(layout=layout, stats=stats, size=size)
+    _, old, _ = layout.restraint(stats, size, sums)
+    _, new, free = layout.restraint(stats.with_tuning(penalty=penalty), size, sums)
+    slope, value = sums.information + new, (old - new) @ stats.centre
+    if free is not None:
+        slope, value = held_fixed(slope, free), jnp.where(free, value, 0)
+    step, evidence = problem.divide(slope, value), layout.evidence(sums, size)
+    moved = (step * (sums.information @ step)).reshape(-1, layout.equation.dimension).sum(0)
+    noise = evidence.noise.clip(max=1 if layout.equation.linked else None)
+    return every(~(jnp.abs(ratio(moved, evidence.mass)) > (_SAME_PENALTY * noise) ** 2))
+
+
+def _keeps_information(whole: Sums, own: Sums) -> Array:
+    """Tells whether the remainders leave enough of the rows' own information and meat."""
+    both, rows = (
+        jnp.concatenate([diagonal(sums.information), diagonal(sums.meat)], -1)
+        for sums in (whole, own)
+    )
+    return every(both * jnp.sign(rows) >= _LEAST_SHARE * jnp.abs(rows))
+
+
+def _update_shrinkage(
+    layout: Regression,
+    parts: Sequence[Remainder],
+    old: Sequence[Array],
+    new: Statistics,
+    tuning: Tuning,
+    sound: Array,
+    size: SampleSize,
+) -> tuple[Sequence[Array], Array, Array]:
+    """Shrinks each remainder's J by 1/(1 + d²), where d is the move in trust radii, or to 0 where
+    the solve was not `sound`. Returns the factors, the next start, and whether they have
+    settled."""
+
+    def factor(part: Remainder) -> Array:
+        before, whole, step = part.stats.tuning, part.whole.total, new.centre - part.stats.centre
+        radius = jnp.ravel(layout.equation.trust_radius(before.start, jnp.ones(())))[0]
+        if layout.equation.scaled:
+            scale = before.scale if step.ndim > 1 else jnp.exp(jnp.log(before.scale).mean())
+            width, broad = widths(layout.equation, scale, before.rows, layout.complexity)
+            radius = width if broad is None else broad
+        # The root mean square change in θ's first component, at the part's own rows.
+        moved = dot(step, apply(whole.information, step))
+        distance = jnp.sqrt(jnp.abs(ratio(moved, layout.evidence(whole, size).mass[..., 0])))
+        return shrinkage(part, jnp.where(sound, distance / radius, jnp.inf), tuning.scale)
+
+    lower = [jnp.minimum(own, factor(part)) for part, own in zip(parts, old, strict=True)]
+    changed = (jnp.stack(old) - jnp.stack(lower)).max(0) > _SAME_SHRINKAGE
+    return (
+        lower,
+        select(~sound & changed, parts[0].stats.centre, new.centre),
+        every(~changed.ravel()),
+    )
+
+
+def recentre(
+    layout: Regression, stats: Statistics, size: SampleSize, estimate: Array
+) -> Statistics:
+    """Implements `Layout.recentre`. A step toward a root at infinity is cut short, and one with no
+    data behind it is not taken."""
+    step = estimate - stats.centre
+    wanted = layout.evidence(stats.sums, size).informed & every(jnp.isfinite(step))
+    if layout.equation.linked:
+        problem = Renewal(layout=layout, stats=stats, size=size)
+        step /= jnp.maximum(problem.length(step) / problem.radius, 1)[..., None]
+    tuning = tune(layout, stats, size, np.True_)[0]
+    return replace(stats, centre=select(wanted, stats.centre + step, stats.centre), tuning=tuning)
