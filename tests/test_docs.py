@@ -43,7 +43,7 @@ def test_the_api_page_has_every_name_with_its_signature():
         ("demo", "328,521 rows in 365 batches; 8,255 missing"),
         ("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
         ("monitoring", "First alarm: batch 150"),
-        ("study", "Mean squared error: 2."),
+        ("study", "That is 0.9 times the paper"),
         ("tune_forgetting", "the best on a grid is 0.9"),
     ],
 )

@@ -207,10 +207,11 @@ def fold_chunks(
         rows = source.section(first, chunk)
         return step(carry, rows.keep(own))
 
-    filled = jnp.maximum(source.filled, since + 1)
-    return iterate(
-        lambda k, _: since + k * chunk < filled, next_chunk, start, -(-len(source) // chunk)
-    )
+    def going(k: Array, _: T) -> Array:
+        return (k == 0) | (since + k * chunk < filled)
+
+    filled = source.filled
+    return iterate(going, next_chunk, start, -(-len(source) // chunk))
 
 
 def sum_in_chunks(add_up: Callable[[Rows], T], source: Pool | Rows, chunk: int) -> T:

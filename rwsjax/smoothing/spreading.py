@@ -1,7 +1,7 @@
 """Fast sums against a Gaussian kernel, by replacing many rows with a few nodes.
 
 x is cut into stretches two bandwidths wide. Over one stretch, the kernel matches a polynomial of
-degree 15 to about eleven digits. So each row's value can be spread onto the stretch's 16 Chebyshev
+degree 17 to about twelve digits. So each row's value can be spread onto the stretch's 18 Chebyshev
 nodes, and the kernel evaluated once for each node instead of once for each row.
 """
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-NODES = 16
+NODES = 18
 WIDTH = 2
 """A stretch's width, in bandwidths."""
 

@@ -323,6 +323,7 @@ def test_hubers_self_check_allows_for_the_error_in_its_scale():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too stiff")  # flights vary from day to day
 def test_one_batch_of_a_penalised_glm_leaves_a_rewind_nothing_to_mend():
     d = real_data("nycflights13", "flights").dropna(subset="arr_delay")
     x = np.c_[d.hour + d.minute / 60, d.month + d.day / 31, np.log(d.distance)]

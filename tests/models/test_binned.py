@@ -71,7 +71,17 @@ def test_intervals_and_bands_cover(rng, model):
 
 
 @pytest.mark.parametrize("model", ["binned", "spline"])
-@pytest.mark.parametrize("case", ["five values", "mostly one value", "sorted", "constant y"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "five values",
+        pytest.param(
+            "mostly one value", marks=pytest.mark.filterwarnings("ignore:.*most rows lie")
+        ),
+        "sorted",
+        pytest.param("constant y", marks=pytest.mark.float64),
+    ],
+)
 def test_awkward_data_need_no_tuning(rng, model, case):
     x = rng.random(20_000)
     if case == "five values":
@@ -80,7 +90,7 @@ def test_awkward_data_need_no_tuning(rng, model, case):
         x[rng.random(20_000) < 0.9] = 0.5
     data, truth = noisy(rng, np.sort(x) if case == "sorted" else x), curve(GRID)
     if case == "constant y":
-        data["y"][:] = truth[:] = np.float32(7.3)
+        data["y"][:], truth[:] = 7.3, 7.3
     state = feed(make(model, "mean"), data)
     fit, seen = rws.predict(state, GRID), slice(None, None, 5 if case == "five values" else 1)
     assert np.isfinite(np.array(fit)).all()

@@ -1,5 +1,7 @@
 """Each test fails once JAX no longer needs the workaround that it names. Then delete both."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,7 +103,9 @@ def test_special_the_derivative_of_digamma_is_a_long_series():
 @pytest.mark.float64
 def test_special_a_logarithm_is_a_call_to_the_c_library():
     def calls_log(fn):
-        return b"\0log\0" in serialize(jax.jit(fn).lower(X).compile())[0]
+        # A program from the cache has no object code to search, so this one must be new.
+        new = jax.jit(lambda x: fn(x) + time.time())
+        return b"\0log\0" in serialize(new.lower(X).compile())[0]
 
     assert calls_log(jax.nn.softplus) and not calls_log(special.softplus)
 
