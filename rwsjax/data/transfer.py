@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..numerics.floats import real
+from ..numerics.floats import afresh, real
 from ..numerics.trees import is_traced
 from .batch import Batch, given, unchecked
 from .tables import Shapes, shapes_in, split_table
@@ -55,7 +55,7 @@ def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:
     each = sum(values[:1].nbytes for values in fields.values())
     length = multiple * max(1, _SLAB_BYTES // max(each * multiple, 1))
     if total <= length or not all(isinstance(values, np.ndarray) for values in fields.values()):
-        yield batches, 0
+        yield jax.tree.map(afresh, batches), 0
         return
     for begin in range(0, total, length):
         first = min(begin, total - length)

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..numerics.floats import real
+from ..numerics.floats import afresh, real
 from ..numerics.xla.programs import is_eager
 from .state import State, with_rounding
 
@@ -82,7 +82,7 @@ def for_caller(result: Any) -> Any:
     if real() == np.float64:
         return result
     if isinstance(result, State):
-        model, fit = jax.tree.map(np.asarray, (result._model, result._fit))
+        model, fit = jax.tree.map(lambda a: afresh(np.asarray(a)), (result._model, result._fit))
         return State(model, with_rounding(fit))
     if isinstance(result, tuple):
         return getattr(result, "_make", tuple)(map(for_caller, result))

@@ -19,7 +19,7 @@ from ..estimation.layout import Layout, Statistics
 from ..estimation.remainder import mark_unsampled
 from ..estimation.sample import FREE_FORM_COLUMNS, KEPT_ROWS, Sample, table_shapes
 from ..estimation.sums import Running, SampleSize
-from ..numerics.floats import blank, blank_like, real
+from ..numerics.floats import afresh, blank, blank_like, real
 from ..numerics.trees import is_traced, pytree, static
 from ..numerics.xla.packing import Packed, pack
 from ..smoothing.schedules import as_argument
@@ -206,7 +206,7 @@ def check_state(state: State) -> tuple[Model, Packed[Fit]]:
 
 
 def _cast(leaf: Any) -> Any:
-    return leaf.astype(real()) if leaf.dtype.kind == "f" and leaf.dtype != real() else leaf
+    return afresh(leaf.astype(real(), copy=False) if leaf.dtype.kind == "f" else leaf)
 
 
 def with_rounding(packed: Packed[Fit]) -> Packed[Fit]:

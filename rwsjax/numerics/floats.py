@@ -24,6 +24,15 @@ def negligible() -> float:
     return by_precision(single=1e-30, double=1e-140)
 
 
+def afresh(leaf: Any) -> Any:
+    """A new view of a NumPy array, or any other leaf as it is.
+
+    Once a float32 program has closed over a float64 array, JAX takes that very object for float32,
+    in 64-bit mode too.
+    """
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
 def blank(*shape: int, dtype: Any = None) -> Any:
     """A read-only NumPy array of zeros, which takes no memory and needs no compilation."""
     return np.broadcast_to(np.zeros((), dtype or real()), shape)

@@ -1,7 +1,7 @@
 """Fast sums against a Gaussian kernel, by replacing many rows with a few nodes.
 
 x is cut into stretches two bandwidths wide. Over one stretch, the kernel matches a polynomial of
-degree 17 to about twelve digits. So each row's value can be spread onto the stretch's 18 Chebyshev
+degree 15 to about eleven digits. So each row's value can be spread onto the stretch's 16 Chebyshev
 nodes, and the kernel evaluated once for each node instead of once for each row.
 """
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-NODES = 18
+NODES = 16
 WIDTH = 2
 """A stretch's width, in bandwidths."""
 
@@ -38,4 +38,4 @@ def spread(place: Array, values: list[Array], stretches: int) -> Array:
     moments = jax.ops.segment_sum(
         terms, stretch.astype(jnp.int32), stretches, mode="promise_in_bounds"
     )
-    return (moments @ _TO_NODES).swapaxes(0, 1)
+    return (moments @ _TO_NODES.astype(moments.dtype)).swapaxes(0, 1)

@@ -47,7 +47,7 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
         ends = jnp.stack([at[:, None] - radius, at[:, None] + radius]).clip(0, count)
         cell = jnp.minimum(ends.astype(jnp.int32), count - 1)
         below = running[cell] + (ends - cell) * (running[cell + 1] - running[cell])
-        return dot(below[1] - below[0], jnp.asarray(_SHARES)[None])
+        return dot(below[1] - below[0], jnp.asarray(_SHARES[None]))
 
     def running_total(rows: Array) -> Array:
         return jnp.pad(jnp.cumsum(rows), (1, 0))

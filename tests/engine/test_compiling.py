@@ -142,3 +142,18 @@ def test_a_formulas_predictions_choose_the_penalties_once_and_keep_no_state_aliv
     alive = weakref.ref(state)
     del state
     assert alive() is None
+
+
+def test_a_formula_stays_in_float64_after_a_float32_program_closed_over_it(rng):
+    data = draw(rng, "spline", "mean", 300)
+    state, batch = rws.encode(rws.fit("y ~ s(x, period=1)", data), data)
+    batches = jax.tree.map(lambda a: a[None], batch)
+    right = rws.tidy(rws.update(state, batch))["estimate"]
+
+    def step(state, batch):
+        return rws.update(state, batch), None
+
+    alive = jax.make_jaxpr(lambda: jax.lax.scan(step, state, batches)[0])()
+    for later in (rws.update(state, batch), rws.replay(state, batches)):
+        assert_allclose(rws.tidy(later)["estimate"], right, rtol=1e-10)
+    assert np.float64 not in [aval.dtype for aval in alive.out_avals]
