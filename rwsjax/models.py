@@ -182,7 +182,6 @@ def spline(
         domains=domains,
         x_shape=() if terms == 1 else (terms,),
         terms=terms,
-        term_blocks=tuple(range(terms)),
         nuisance=equation.nuisance,
         chunk=chunk_for(columns.count * equation.dimension),
         strength=_as_strengths(penalty, terms),

@@ -17,7 +17,6 @@ from .data.transfer import before_refilling, from_table, padded_table, slabs
 from .engine import algebra, counts
 from .engine import update as path
 from .engine.precision import in_state_precision
-from .engine.screen import check_encoded
 from .engine.state import Fit, Model, State, check_alike, check_state, on_host
 from .frames import model as formulas
 from .inference.reading import Reading
@@ -39,10 +38,9 @@ def _next_state(model: Model, fit: Packed[Fit]) -> State:
         return State(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
 
 
-def _check_rows(model: Model, name: str, batch: Any, axes: int) -> None:
+def _check_rows(model: Model, name: str, batch: Any, axes: int) -> Batch:
     check_batch(name, batch, axes)
-    if model.encoder:
-        check_encoded(model.layout, batch.x, batch.z, axes)
+    return model.admit(batch, axes)
 
 
 @in_state_precision
@@ -66,6 +64,7 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
         )
     with jax.core.eval_context():
         model, fit, batch = formulas.encode(*check_state(state), frame)
+        batch = model.encoder.without_padding(batch)
         return _next_state(model, jax.device_put(jax.tree.map(np.array, fit))), batch
 
 
@@ -83,7 +82,8 @@ def update(state: State, batch: Any) -> State:
         on_host(state, "update with a frame")
         with jax.core.eval_context():
             model, fit, batch = formulas.encode(model, fit, batch)
-    _check_rows(model, "batch", batch, 1)
+    else:
+        batch = _check_rows(model, "batch", batch, 1)
     if not is_traced(batch):
         table, shapes = padded_table(batch)
         if is_eager():
@@ -98,8 +98,7 @@ def update(state: State, batch: Any) -> State:
 def replay(state: State, batches: Batch) -> State:
     """The state after each of `batches` in turn, in one compiled loop."""
     model, fit = check_state(state)
-    _check_rows(model, "batches", batches, 2)
-    layout = model.layout
+    layout, batches = model.layout, _check_rows(model, "batches", batches, 2)
     if not is_eager():
         fit = before_refilling(lambda rows: path.replay(layout, fit, rows, 0), batches, state)
         return _next_state(model, fit)
@@ -131,9 +130,8 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
 @program(static=("fn",))
 def _trace(model: Model, fit: Packed[Fit], batches: Batch, fn: Any) -> tuple[Packed[Fit], Any]:
     def step(fit: Packed[Fit], batch: Batch) -> tuple[Packed[Fit], Any]:
-        return path.update(model.layout, fit, batch), with_user_promotion(fn)(
-            State(model, fit), batch
-        )
+        later = path.update(model.layout, fit, model.admit(batch))
+        return later, with_user_promotion(fn)(State(model, fit), batch)
 
     return lax.scan(step, varying(fit), batches)
 

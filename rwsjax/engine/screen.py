@@ -90,16 +90,6 @@ def conform(layout: Layout, batch: Batch) -> dict[str, Array]:
     return fields
 
 
-def check_encoded(layout: Layout, x: Any, z: Any, axes: int = 1) -> None:
-    """Refuses an x and a z, with this many leading axes, that were encoded for another formula."""
-    wanted = (layout.x_shape, (layout.features,) if layout.features else None)
-    if tuple(None if a is None else a.shape[axes:] for a in (x, z)) != wanted:
-        raise ValueError(
-            "This Batch was not made for this formula's state. Give the frame itself, or use "
-            "both results of state, batch = rwsjax.encode(state, frame)."
-        )
-
-
 def conform_x(layout: Layout, x: Any, columns: int) -> Array:
     """Returns x as one column, or as rows × `columns`, and refuses any other shape."""
     if x is None:

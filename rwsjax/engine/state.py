@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..data.batch import Batch, unchecked
 from ..data.tables import Shapes
 from ..estimation.importance import Importance
 from ..estimation.layout import Layout, Statistics
@@ -67,6 +68,33 @@ class Model:
         if "penalty" in arguments:
             arguments["penalty"] = "auto" if layout.strength is None else layout.strength
         return arguments
+
+    @property
+    def columns(self) -> Any:
+        """The `Columns` of a `Basis`, for the host. A formula's layout has only padded ones."""
+        return self.encoder.columns if self.encoder else self.layout.columns  # type: ignore[attr-defined]
+
+    def admit(self, batch: Batch, axes: int = 1) -> Batch:
+        """Returns a user's batch, with this many leading axes, as the layout takes it. A formula's
+        is padded, and refused if it was encoded for another formula."""
+        if not self.encoder:
+            return batch
+        fields, wanted = dict(vars(batch)), [(n,) if n else None for n in self.encoder.widths]
+        if [None if a is None else a.shape[axes:] for a in (batch.x, batch.z)] != wanted:
+            raise ValueError(
+                "This Batch was not made for this formula's state. Give the frame itself, or use "
+                "both results of state, batch = rwsjax.encode(state, frame)."
+            )
+        xp: Any = jnp if is_traced(batch) else np
+        for name, room in (("x", self.layout.x_shape), ("z", (self.layout.features,))):
+            if room and room[0]:
+                own = (
+                    xp.zeros((*batch.y.shape[:axes], 0), real())
+                    if fields[name] is None
+                    else fields[name]
+                )
+                fields[name] = xp.pad(own, [(0, 0)] * axes + [(0, room[0] - own.shape[-1])])
+        return unchecked(fields)
 
     def labels(self, names: list[str] | None = None) -> list[str]:
         """Returns a name for each coefficient, given one for each feature."""

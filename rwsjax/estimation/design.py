@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ..data.rows import Rows
 from ..numerics.linalg import diagonal
-from ..numerics.xla.control import fold
+from ..numerics.xla.control import fold, iterate
 from ..numerics.xla.reductions import stack_few, total, totals
 from .sums import RegressionSums
 
@@ -30,6 +30,20 @@ class Runs(NamedTuple):
     """runs × rows: the column of each one's first entry."""
     values: Array
     """runs × rows × width"""
+    used: Array | None = None
+    """If only the first runs are to be used, their number."""
+
+    def pick(self, index: Any) -> "Runs":
+        """Returns one of the runs."""
+        start, values = (
+            lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False)
+            for a in self[:2]
+        )
+        return Runs(start, values)
+
+    @property
+    def length(self) -> Any:
+        return len(self.start) if self.used is None else self.used
 
 
 class Design(NamedTuple):
@@ -39,7 +53,7 @@ class Design(NamedTuple):
     runs: tuple[Runs, ...] = ()
     first: int = 0
     columns: int | None = None
-    alias: np.ndarray | None = None
+    alias: Any = None
     """If the runs count some columns twice, the true column of each that they count."""
 
     @staticmethod
@@ -139,25 +153,34 @@ class Design(NamedTuple):
         return runs._replace(start=runs.start + self._span * group[None])
 
 
-def _for_each(step: Callable[[Array, Any], Array], start: Array, items: Any) -> Array:
-    """Applies `step` to each item in one loop, so that the kernels do not grow with the terms."""
-    if len(jax.tree.leaves(items)[0]) == 1:
-        return step(start, jax.tree.map(lambda leaf: leaf[0], items))
-    return fold(step, start, items)
+def _loop(step: Callable[[Array, Any], Array], start: Array, times: Any, most: int) -> Array:
+    """Applies `step` for each index below `times`, which may be traced and is at most `most`. It is
+    one loop, so that the kernels do not grow with the terms."""
+    if not isinstance(times, int):
+        return iterate(lambda k, _: k < times, lambda k, carry: step(carry, k), start, most)
+    return step(start, 0) if times == 1 else fold(step, start, np.arange(times, dtype=np.int32))
+
+
+def _for_each(step: Callable[[Array, Runs], Array], start: Array, runs: Runs) -> Array:
+    return _loop(lambda carry, k: step(carry, runs.pick(k)), start, runs.length, len(runs.start))
 
 
 def _add_pairs(table: Array, left: Runs, right: Runs, values: Array, *, same: bool) -> Array:
     """Adds the products of each left run with each right one. If they are the `same`, it adds each
     pair once, and half of each run with itself."""
-    counts = len(left.start), len(right.start)
-    i, j = np.triu_indices(counts[0]) if same else np.indices(counts).reshape(2, -1)
-    shares = np.where(same & (i == j), 0.5, 1).astype(values.dtype)
+    triangle = np.array(np.tril_indices(len(left.start)), np.int32)
 
-    def add(table: Array, pair: Any) -> Array:
-        a, b = (Runs(*(v[k] for v in runs)) for runs, k in zip((left, right), pair, strict=False))
-        return _add_products(table, a, b, values * pair[2])
+    def add(table: Array, k: Any) -> Array:
+        i, j = jnp.asarray(triangle)[:, k] if same else divmod(k, right.length)
+        share = jnp.where(same & (i == j), 0.5, 1).astype(values.dtype)
+        return _add_products(table, left.pick(i), right.pick(j), values * share)
 
-    return _for_each(add, table, (i.astype(np.int32), j.astype(np.int32), shares))
+    def pairs(a: Any, b: Any) -> Any:
+        return a * (a + 1) // 2 if same else a * b
+
+    return _loop(
+        add, table, pairs(left.length, right.length), pairs(len(left.start), len(right.start))
+    )
 
 
 def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array:

@@ -149,7 +149,7 @@ class Curve(NamedTuple):
     """The degrees of freedom of each point's interval."""
     length: Array | None
     """The length of the standardised error's path over the domain, which sets a simultaneous band.
-    It is None where the points lie on no one path."""
+    It is None or negative where the points lie on no one path."""
     concerns: dict[str, Array]
     """Warnings for the reader, each with whether it applies."""
     joint: Array | None = None

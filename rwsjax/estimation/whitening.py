@@ -68,10 +68,15 @@ class Whitening:
         return replace(Whitening.none(features), matrix=unit, extent=unit[0])
 
     @staticmethod
+    def unvaried(features: int) -> "Whitening":
+        """Returns a whitening that has seen no column vary."""
+        plain = Whitening.identity(features)
+        return replace(plain, blur=(1 - plain.extent) * negligible())
+
+    @staticmethod
     def first(rows: Rows, features: int, intercept: bool) -> "Whitening":
         """Returns a whitening that has seen no column vary. With an intercept, it centres z."""
-        plain = Whitening.identity(features)
-        plain = replace(plain, blur=(1 - plain.extent) * negligible())
+        plain = Whitening.unvaried(features)
         if not (features and intercept):
             return plain
         assert rows.z is not None

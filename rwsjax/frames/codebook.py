@@ -50,6 +50,8 @@ class Codebook:
     """The two values of a text response, the event last."""
     unmatched: tuple[tuple[str, str], ...] = ()
     """Each column and text that the formula compares, if no row has yet had them equal."""
+    room: int = 2
+    """The least number of columns that a factor has room for."""
 
     def with_notes(self, other: Any) -> "Codebook":
         """Returns the codebook with the outcomes and the matches of other rows taken in.
@@ -110,7 +112,7 @@ class Codebook:
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Codebook":
-        """Rebuilds a codebook from the result of `as_data`. One with no grammar has the first."""
+        """Rebuilds a codebook from the result of `as_data`. Earlier files lack two keys."""
 
         def frozen(value: Any) -> Any:
             return tuple(map(frozen, value)) if isinstance(value, list) else value
@@ -123,7 +125,7 @@ class Codebook:
             restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
             for entry in data["codings"]
         ]
-        return restore(Codebook, {"grammar": 1, **data, "codings": codings})
+        return restore(Codebook, {"grammar": 1, "room": 4, **data, "codings": codings})
 
     def check(self, specification: Specification) -> None:
         """Raises a ValueError unless rows could have given this codebook, which is from a file."""
@@ -141,6 +143,7 @@ class Codebook:
         hashes, outcomes = self.clusters or (), self.outcomes or ("no", "yes")
         checks = {
             "origin": are_finite(self.origin),
+            "room": type(self.room) is int and self.room in (2, 4),
             "groups": type(self.groups) is int and 0 < self.groups <= MOST_GROUPS,
             "clusters": all(type(value) is int and 0 <= value < HASHES for value in hashes)
             and len(set(hashes)) == len(hashes) <= self.groups,

@@ -297,7 +297,7 @@ def x_and_z(
     """Assembles a batch's x and z from the `encoded` variables. Any that are absent count as 0.
 
     x has a column for each of `Shape.axes`, and then `cluster` unless it is None. z has a column
-    for each of `Shape.slopes`, which is the product of that slope's variables.
+    for each of `Shape.slopes`, which is the product of that slope's variables. Both are padded.
     """
     shape = structure.shape
     with np.errstate(over="ignore", invalid="ignore"):
@@ -305,9 +305,10 @@ def x_and_z(
             "x": [encoded.get(v, 0) for v in shape.axes] + ([] if cluster is None else [cluster]),
             "z": [_product([encoded.get(v, 0) for v in slope]) for slope in shape.slopes],
         }
-        tables = {k: np.empty((len(parts), rows), real()) for k, parts in fields.items() if parts}
+        widths = structure.widths(clustered=cluster is not None, padded=True)
+        tables = {k: np.zeros((width, rows), real()) for k, width in zip("xz", widths, strict=True)}
         for name, table in tables.items():
-            for line, part in zip(table, fields[name], strict=True):
+            for line, part in zip(table, fields[name], strict=False):
                 line[:] = part
     return {name: table.T for name, table in tables.items()}
 

@@ -24,8 +24,8 @@ from ..engine.state import Fit, Model, constructor, to_device
 from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
 from ..layouts.basis import Basis, Encoding, chunk_for
-from ..layouts.columns import Columns, Lattices
-from ..layouts.penalties import modes_of
+from ..layouts.columns import Columns
+from ..layouts.padded import Padded, pad
 from ..models import common_fields
 from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
@@ -86,6 +86,8 @@ class Encoder:
     text: str = static()
     roles: tuple[tuple[str, str], ...] = static()
     """The columns for `weight`, `frequency` and `cluster`, of those that were given."""
+    widths: tuple[int, int] = static(default=(0, 0))
+    """The numbers of columns of x and of z in a user's `Batch`, which is not padded."""
     notes: Any
     """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
 
@@ -106,6 +108,10 @@ class Encoder:
                 "rwsjax.encode(state, frame) outside, and pass in its state and its Batch."
             )
         return _structure(self.text, np.asarray(self.notes).tobytes().rstrip(b"\0"))
+
+    @property
+    def columns(self) -> Columns:
+        return structure.layout if (structure := self.structure) else Columns(1)
 
     @property
     def contrasts(self) -> Contrasts | None:
@@ -151,6 +157,12 @@ class Encoder:
     def batch_of(self, part: Part) -> Batch:
         """Encodes a part's rows, with no room made for them."""
         return as_batch(self.structure, part.values)
+
+    def without_padding(self, batch: Batch) -> Batch:
+        """Returns a batch of this encoder's as the user is to hold it."""
+        fields = vars(batch)
+        each = zip("xz", self.widths, strict=True)
+        return unchecked(fields | {k: fields[k][:, :width] if width else None for k, width in each})
 
     def remarks(self) -> list[str]:
         """Returns a warning for each part of the formula that has had no effect so far."""
@@ -205,7 +217,7 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     if not (encoder := model.encoder):
         return model
     if book is None:
-        blank = replace(encoder, notes=np.zeros(1, np.uint8))
+        blank = replace(encoder, widths=(0, 0), notes=np.zeros(1, np.uint8))
         return replace(model, layout=_lay_out(model.layout, None, False), encoder=blank)
     structure, equation = Structure(parse(encoder.text, book.grammar), book), model.layout.equation
     structure.check_size(equation.reported)
@@ -220,7 +232,8 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     notes = np.frombuffer(text.ljust(int(power_of_two(room)), b"\0"), np.uint8).copy()
     same = old and _essence(old) == _essence(structure)
     layout = model.layout if same else _lay_out(model.layout, structure, encoder.clustered)
-    return replace(model, layout=layout, encoder=replace(encoder, notes=notes))
+    widths = structure.widths(clustered=encoder.clustered, padded=False)
+    return replace(model, layout=layout, encoder=replace(encoder, widths=widths, notes=notes))
 
 
 def _essence(structure: Structure) -> Any:
@@ -234,30 +247,45 @@ def _essence(structure: Structure) -> Any:
 
 def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basis:
     """Makes the `Basis` of a structure. With none, a constant stands in for the terms."""
-    columns, term_blocks, intercept, clusters = Columns(1), (), True, None
-    arrays: Any = Lattices(*np.zeros((4, 0))), (), np.ones((1, 1)), np.ones((2, 1)), 0.0
+    columns: Any = Columns(1)
+    intercept, width, dimension = True, 0, like.equation.dimension
+    encoding: Any = np.ones((1, 1)), np.ones((2, 1)), np.zeros(()), None
     if structure is not None:
-        columns, shape, book = structure.layout, structure.shape, structure.book
-        blocks = {term: k for k, (_, term) in enumerate(shape.blocks) if term}
-        term_blocks = tuple(blocks.get(term) for term in shape.terms if term.variables)  # type: ignore[assignment]
-        intercept, contrasts = frozenset() in shape.components, _contrasts(structure)
-        modes = tuple(map(modes_of, columns.axes, structure.lattices.used.astype(int).tolist()))
-        arrays = structure.lattices, modes, contrasts.matrix(), contrasts.peaks(), book.origin
-        clusters = _cluster_table(book) if clustered else None
-    encoding = jax.tree.map(
-        lambda leaf: np.array(leaf, real()), Encoding._make([*arrays, clusters])
+        room, book = structure.widths(clustered=clustered, padded=True), structure.book
+        columns = Padded.of(structure.layout, structure.lattices, room, dimension)
+        intercept, width = frozenset() in structure.shape.components, room[0]
+        contrasts, count = _contrasts(structure), columns.count
+        matrix, peaks = pad(contrasts.matrix(), count, count), pad(contrasts.peaks(), 2, count)
+        encoding = (
+            matrix,
+            peaks,
+            np.array(book.origin, float),
+            _cluster_table(book) if clustered else None,
+        )
+    columns, encoding = jax.tree.map(
+        lambda a: a.astype(real()) if a.dtype.kind == "f" else a, (columns, Encoding(*encoding))
     )
-    width, groups = len(columns.axes) + clustered, 0 if clusters is None else clusters.shape[1]
-    return Basis(
+    groups = 0 if encoding.clusters is None else encoding.clusters.shape[1]
+    layout = Basis(
         **common_fields("formula", like.equation, columns.dense - 1, like.warmup, like.keep),
         x_shape=(width,) if width else None,
-        terms=len(term_blocks),
         nuisance=like.equation.nuisance,
-        chunk=max(chunk_for(columns.count * like.equation.dimension, groups), _LEAST_CHUNK),
+        chunk=max(chunk_for(columns.count * dimension, groups), _LEAST_CHUNK),
         columns=columns,
         intercept=intercept,
-        term_blocks=term_blocks,
-        encoding=encoding if structure is None else jax.device_put(encoding),
+        encoding=encoding,
+    )
+    return layout if structure is None else jax.device_put(layout)
+
+
+def unpadded(model: Model) -> Layout:
+    """Returns a layout whose arrays have their true sizes, as they do in a file."""
+    if not (model.encoder and model.encoder.structure):
+        return model.layout
+    axes, slopes = model.encoder.widths
+    layout = cast(Basis, model.layout)
+    return replace(
+        layout, columns=model.columns, features=slopes, x_shape=(axes,) if axes else None
     )
 
 
@@ -283,8 +311,8 @@ def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model,
 
 
 def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
-    """Returns the model and the fit with room for a frame, or for a `Part`, and its rows
-    encoded."""
+    """Returns the model and the fit with room for a frame, or for a `Part`, and its rows encoded
+    and padded."""
     encoder, equation = model.encoder, model.layout.equation
     if not isinstance(frame, Part):
         frame = Part(values := encoder.read(frame, equation), values)

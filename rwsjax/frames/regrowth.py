@@ -22,6 +22,7 @@ from ..estimation.sums import SampleSize
 from ..estimation.whitening import Whitening
 from ..layouts.basis import Basis, rarity_of
 from ..layouts.columns import DEGREE
+from ..layouts.padded import pad
 from ..numerics.floats import real
 from ..numerics.linalg import kronecker
 from ..numerics.xla.packing import Packed
@@ -106,9 +107,11 @@ def _number_map(structure: Structure, old: Codebook, new: Codebook) -> np.ndarra
     return matrix
 
 
-def _change_between(old: Structure, new: Structure, layout: Basis) -> tuple[Change, np.ndarray]:
+def _change_between(
+    old: Structure, new: Structure, padded: tuple[int, int], layout: Basis
+) -> tuple[Change, np.ndarray]:
     """Returns the change of the blocks' columns, and the map of [1, z], which the whitening
-    takes."""
+    takes. `padded` has the old and the new number of columns, with their padding."""
     sizes, dense = (old.layout.count, new.layout.count), old.layout.dense
     placing, back = np.zeros(sizes), np.zeros(sizes[::-1])
     for (variables, before, _), (_, after, _) in zip(old.working, new.working, strict=True):
@@ -118,11 +121,13 @@ def _change_between(old: Structure, new: Structure, layout: Basis) -> tuple[Chan
     there, here = (
         _number_map(new, *books) for books in ((old.book, new.book), (new.book, old.book))
     )
-    slopes = there[:dense, :dense].copy()
+    slopes = np.eye(1 + layout.features)
+    slopes[:dense, :dense] = there[:dense, :dense]
     there[:dense, :dense] = here[:dense, :dense] = np.eye(dense)
     forward = placing
     if not np.array_equal(there, np.eye(len(there))):
         forward, back = placing @ there, here @ back
+    forward, placing, back = pad(forward, *padded), pad(placing, *padded), pad(back, *padded[::-1])
     groups = None
     if layout.groups:
         hashes = range(old.book.groups) if old.book.clusters is None else old.book.clusters
@@ -139,7 +144,8 @@ def regrow(
     """Carries a fit from the old structure and its layout to the new ones."""
     if _same_columns(old, new):
         return packed
-    fit, (change, slopes) = packed.unpack(), _change_between(old, new, after)
+    counts = before.columns.count, after.columns.count
+    fit, (change, slopes) = packed.unpack(), _change_between(old, new, counts, after)
     stats, sample = (
         fit.stats,
         fit.sample and _recode(fit.sample, old, new, kept_shapes(before), slopes),
@@ -151,6 +157,9 @@ def regrow(
     moves = coarser or (before.equation.scaled and before.complexity != after.complexity)
     if moves := bool(moves and before.keep and sample and sample.filled):
         stats = _add_sample(before, stats, fit.sample, fit.size, -1.0)
+    if (count := old.layout.penalty_count) != new.layout.penalty_count:
+        middle = np.median(np.asarray(stats.tuning.penalty)[:count], 0)
+        stats = stats.with_tuning(penalty=np.tile(middle, (after.columns.penalty_count, 1)))
     stats = _carry_over(after, replace(stats, whitening=_rewhiten(stats.whitening, slopes)), change)
     if moves:
         stats = _add_sample(after, stats, sample, fit.size, 1.0)
@@ -200,7 +209,7 @@ def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
         # Fewer knots cannot hold the old curve, so the sums first move to one that they can.
         audit = stats.audit and stats.audit.move(forward @ centre - stats.centre)
         stats = replace(stats.move_to(forward @ centre), audit=audit)
-    stats, empty = stats.rebase(forward, back), layout.empty().tuning
+    stats = stats.rebase(forward, back)
     sums, tuning = replace(stats.sums, presence=stats.sums.presence @ placing), stats.tuning
     sums = replace(sums, pending_score=jnp.zeros_like(sums.score))
     if groups is not None:
@@ -209,9 +218,6 @@ def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
     if sums.baselines is not None:
         # The loss at θ = 0 was for another origin of y.
         sums = replace(sums, baselines=sums.baselines.at[0].add(jnp.where(shift == 0, 0, jnp.inf)))
-    if layout.chooses and tuning.penalty.shape != empty.penalty.shape:
-        middle = jnp.median(tuning.penalty, 0, keepdims=True)
-        tuning = replace(tuning, penalty=jnp.broadcast_to(middle, empty.penalty.shape))
     tuning = replace(
         tuning,
         start=tuning.start.at[0].add(shift),

@@ -15,18 +15,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..layouts.columns import Axis, Block, Columns, Kind, Lattices
+from ..layouts.columns import Axis, Block, Columns, Kind
+from ..layouts.padded import Lattices, row_room
 from .codebook import MOST_GROUPS, Codebook
 from .levels import Levels, too_many
 from .parsing import MAX_COEFFICIENTS, Specification, Term
 from .ranges import Knots, Range, Scale, power_of_two, room_for
 
-_LEAST_ROOM = 4
 _WIDE = 640
 """The widest design in which each factor's room is rounded up to a power of two of levels.
 
-Spare room means that few shapes are compiled. In a wider design the solves cost more than compiling
-does, so less is left spare.
+Spare room means that most new levels leave the sums as they are. In a wider design it makes the
+solves too slow, so less is left spare.
 """
 
 _FINER = 8
@@ -205,7 +205,7 @@ class Structure:
         """Returns the kind of variable `v` and the number of columns that are reserved for it.
 
         For a factor, the number of levels is rounded up to a multiple of P / `steps`, where P is
-        the next power of two. With `steps` = 1, it is at least `_LEAST_ROOM`.
+        the next power of two. With `steps` = 1, it is at least the codebook's `room`.
         """
         variable, coding = self.specification.variables[v], self.coding(v)
         if isinstance(coding, Scale):
@@ -213,7 +213,7 @@ class Structure:
         if isinstance(coding, Range):
             kind: Kind = "cycle" if variable.period else "curve"
             return Axis(kind, room_for(variable), coding.functions(variable))
-        grain = max(power_of_two(len(coding)) / steps, 1 if steps > 1 else _LEAST_ROOM)
+        grain = max(power_of_two(len(coding)) / steps, 1 if steps > 1 else self.book.room)
         room = int(math.ceil(len(coding) / grain) * grain)
         return Axis("random" if variable.use == "random" else "factor", room)
 
@@ -234,6 +234,16 @@ class Structure:
             for steps in (1, _FINER)
         )
         return roomy if roomy.count <= _WIDE else tight
+
+    def widths(self, *, clustered: bool, padded: bool) -> tuple[int, int]:
+        """Returns the numbers of columns of x and of z."""
+        true = len(self.shape.axes) + clustered, len(self.shape.slopes)
+        return row_room(*true) if padded else true
+
+    def block_of(self, term: int) -> int | None:
+        """Returns the block of a term, counted without the intercept, if that is penalised."""
+        blocks = {own: k for k, (_, own) in enumerate(self.shape.blocks) if own}
+        return blocks.get([own for own in self.shape.terms if own.variables][term])
 
     def size(self, piece: Piece) -> int:
         """Returns the number of the piece's columns in the user's design."""

@@ -85,7 +85,7 @@ def _aliased(reading: Reading, named: Callable[[np.ndarray], str]) -> list[str]:
             f"These coefficients are NaN because they are aliased: {named(user)}. Their columns "
             "are empty, or collinear with earlier ones, so the fit sets them aside."
         )
-    blocks = zip(layout.columns.blocks, layout.columns.places, strict=True)
+    blocks = zip(reading.model.columns.blocks, reading.model.columns.places, strict=True)
     if smooths := [block.label for block, own in blocks if working.reshape(count, -1)[own].any()]:
         messages.append(
             f"A straight part of {', '.join(smooths)} is aliased with an earlier term, so the fit "

@@ -71,8 +71,10 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
             "off. Fit the groups apart, or fit the quantile of log(y)."
         )
     if layout.chooses:
-        for block, own in zip(layout.columns.blocks, layout.columns.places, strict=True):
-            if layout.columns.curves(block):
+        for block, own in zip(
+            reading.model.columns.blocks, reading.model.columns.places, strict=True
+        ):
+            if reading.model.columns.curves(block):
                 yield from _smooth_warnings(reading, block, own)
             elif block.label and _is_at_the_floor(reading, block, own):
                 cure = "Make it a plain factor"
@@ -89,7 +91,9 @@ def _is_at_the_floor(reading: Reading, block: Block, own: slice) -> bool:
     """Tells whether a random intercept's penalty is the weakest that the precision allows."""
     layout, sums = reading.layout, reading.sums
     information = np.diag(sums.information)[:: layout.equation.dimension][own]
-    penalty = np.asarray(reading.estimate.penalty)[random_penalties(layout.columns)[block], 0]
+    penalty = np.asarray(reading.estimate.penalty)[
+        random_penalties(reading.model.columns)[block], 0
+    ]
     least = weakest(information.sum() / max(np.count_nonzero(information), 1))
     return bool(0 < penalty * reading.sizes.weight / reading.sizes.rows < 1.01 * least)
 
@@ -116,7 +120,7 @@ def _has_uneven_spread(reading: Reading) -> bool:
     is about the same for every row, and its J is the density of y at the fit."""
     layout, sums = reading.layout, reading.sums
     plain = np.array(reading.estimate.solution.inverse.kept)
-    for block, own in zip(layout.columns.blocks, layout.columns.places, strict=True):
+    for block, own in zip(reading.model.columns.blocks, reading.model.columns.places, strict=True):
         plain[own] &= not block.label
     information, meat = (
         m[np.ix_(plain, plain)].astype(float) for m in (sums.information, sums.meat)
@@ -135,7 +139,7 @@ def _has_uneven_spread(reading: Reading) -> bool:
 def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str]:
     """Yields a warning if a smooth's knots are too far apart for its rows, or too few."""
     layout, sums = reading.layout, reading.sums
-    columns, step = layout.columns, layout.equation.dimension
+    columns, step = reading.model.columns, layout.equation.dimension
     if sums.presence is not None:
         presence = sums.presence[own]
     else:

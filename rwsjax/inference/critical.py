@@ -71,7 +71,7 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: boo
     if not (local or simultaneous):
         return level.student(1 / lax.stop_gradient(curve.df))
     normal = level.normal
-    if simultaneous and curve.length is None:
+    if simultaneous and not (local and curve.length is not None):
         normal = _two_sided_quantile(level.miss / jnp.maximum(curve.known.sum(), 1))
     if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
@@ -79,9 +79,9 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: boo
 
         def refine(_: int, c: Array) -> Array:
             ends = lax.erfc(c / 2**0.5) * jnp.exp(c * c / 2)
-            return jnp.sqrt(2 * jnp.log((length / jnp.pi + ends) / miss))
+            return jnp.sqrt(2 * jnp.log((length.clip(0) / jnp.pi + ends) / miss))
 
-        normal = repeat(refine, normal, _TUBE_STEPS)
+        normal = jnp.where(length < 0, normal, repeat(refine, level.normal, _TUBE_STEPS))
     # Wallace's approximation to Student's t, times √((df + 2)/df) because a local fit shrinks
     # the residuals. Both matter only where few rows are near.
     df = lax.stop_gradient(curve.df).clip(1, _INFINITE_DF)

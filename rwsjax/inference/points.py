@@ -1,5 +1,6 @@
 """The points at which a state is read."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,10 +8,13 @@ import numpy as np
 
 from ..data.batch import Batch
 from ..data.transfer import padded_length
-from ..engine.screen import check_encoded, conform_x, conform_z
+from ..engine.screen import conform_x, conform_z
 from ..engine.state import Model
 from ..estimation.layout import Layout
 from ..frames.points import points_of
+from ..layouts.basis_curves import check_derivative
+from ..layouts.columns import Columns
+from ..layouts.padded import pad
 from ..numerics.floats import real
 from ..numerics.trees import is_traced
 
@@ -31,11 +35,28 @@ def formula_points(model: Model, data: Any, term: Any) -> tuple[dict[str, Any], 
             return {name: values.astype(real()) for name, values in points.items()}, term
     if term is not None:
         raise ValueError("term needs a frame, not an encoded Batch.")
-    check_encoded(model.layout, data.x, data.z)
+    data = model.admit(data)
     offset = np.zeros(len(data.y), real()) if data.offset is None else data.offset
     points = {"x": data.x, "z": data.z, "offset": offset}
     xp: Any = jnp if is_traced(points) else np
     return {name: xp.array(v, real()) for name, v in points.items() if v is not None}, None
+
+
+def focus_formula(
+    model: Model, points: dict[str, Any], term: int | None, derivative: int
+) -> tuple[Layout, dict[str, Any], int | None]:
+    """Returns a formula's layout and points with its term as values, and 0 in the term's place. So
+    one program reads any term."""
+    layout: Any = model.layout
+    if term is None:
+        check_derivative(layout, Columns(1), None, derivative, None)
+        return layout, points, None
+    columns, block = model.columns, model.encoder.structure.block_of(term)
+    focus = None if block is None else layout.columns.focus_on(columns, block)
+    check_derivative(layout, columns, focus, derivative, term)
+    if focus is None:
+        return layout, points | {"z": pad(points["z"], len(points["z"]), layout.columns.count)}, 0
+    return replace(layout, columns=replace(layout.columns, focus=focus)), points, 0
 
 
 def shape_points(layout: Layout, points: dict[str, Any], term: int | None) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from ..numerics.xla.programs import program
 from .alerts import warn_reader
 from .critical import Level
 from .observations import check_observable
-from .points import formula_points, in_pieces, shape_points
+from .points import focus_formula, formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
 from .responses import evaluated_at, safe_root, smoothed_at
 from .student import two_sided_p
@@ -149,9 +149,11 @@ def predict_at(
     """Does the work of `predict`, at points that are in the layout's shapes."""
     count, automatic = len(points["offset"]), reading.bandwidth is None
     linked, robust = linked and term is None, _needed(reading, robust)
+    layout, stats, size, estimate = reading.arguments
+    if reading.model.encoder:
+        layout, points, term = focus_formula(reading.model, points, term, reading.derivative)
     options = reading.derivative, simultaneous, term, automatic, observed, linked, robust
     read = smoothed_at if isinstance(reading.layout, Cells) or observed else evaluated_at
-    layout, stats, size, estimate = reading.arguments
     parts = [
         read(layout, stats, size, estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))

@@ -9,10 +9,11 @@ import numpy as np
 from ..engine.precision import in_state_precision, run_in_float64
 from ..engine.state import Fit, Model, State, on_host, open_state, to_device
 from ..estimation.sample import BOOKKEEPING
+from ..frames.model import unpadded
 from ..numerics.floats import real
 from . import format_1, format_2
 from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
-from .records import describe, from_arrays, rebuild, to_arrays
+from .records import describe, from_arrays, rebuild, resize, to_arrays
 
 FORMAT = "rwsjax state"
 VERSION = 4
@@ -80,7 +81,8 @@ def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> No
     text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
     if len(text) > _MAX_HEADER:
         raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
-    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | _trim(to_arrays(fit), held)
+    arrays = _trim(resize(to_arrays(fit), model.layout, unpadded(model)), held)
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
     # A checkpoint begins empty, and is about to hold the warm-up's rows.
     private = held == "rows" and fit.sample is not None
     write_archive(path, arrays, private=private and bool(notes or fit.sample.filled))  # type: ignore[union-attr]
@@ -107,7 +109,7 @@ def read(path: PathLike, like: State | None) -> Stored:
             )
         model, held = rebuild(header, template), header.get("holds", "rows")
         with jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(model.layout))
+            blanks = to_arrays(Fit.none(stored := unpadded(model)))
         earlier = format_2.expected_arrays(blanks)
         if header["version"] == 1:
             arrays = archive.arrays(format_1.expected_arrays(model, earlier))
@@ -120,7 +122,10 @@ def read(path: PathLike, like: State | None) -> Stored:
             spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
             arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
         _check_counts(arrays)
-        return Stored(model, from_arrays(model.layout, arrays), held, header)
+        with jax.enable_x64(header["precision"] == "float64"):
+            arrays = resize(arrays, stored, model.layout)
+        fit = from_arrays(model.layout, arrays)
+        return Stored(model, fit, held, header)
 
 
 def _parse_header(text: bytes) -> dict[str, Any]:

@@ -1,18 +1,21 @@
 """A state as plain named data, and back. The names are those of docs/file-format.md."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .. import equations
+from ..data.tables import split_table
 from ..engine import counts
-from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits
+from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits, kept_shapes
 from ..estimation.family import GOODNESS
 from ..estimation.layout import Layout
 from ..estimation.sums import Running
+from ..estimation.whitening import Whitening
 from ..frames.codebook import Codebook
-from ..frames.model import blank_model, codebook_of, with_codebook
+from ..frames.model import blank_model, codebook_of, unpadded, with_codebook
 from ..frames.parsing import parse
 from ..frames.syntax import GRAMMAR
 from ..numerics.floats import real
@@ -153,11 +156,37 @@ def _name(place: Any) -> str:
     return _PREFIXES[prefix] + _FIELDS.get(field, field)
 
 
-def named_sums(fit: Fit) -> dict[str, Any]:
-    """Returns the sums on which the estimate depends, by their names in a file."""
-    named = ((_name(place), leaf) for place, leaf in jax.tree.leaves_with_path(_unpack_sums(fit)))
-    sums = ((name, leaf) for name, leaf in named if name.startswith("sums/"))
+def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
+    """Returns the centre and the sums on which the estimate depends, as a file has them."""
+    named = resize(to_arrays(fit), model.layout, unpadded(model)).items()
+    sums = ((name, leaf) for name, leaf in named if name.startswith(("centre", "sums/")))
     return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in GOODNESS}
+
+
+def resize(arrays: dict[str, np.ndarray], old: Layout, new: Layout) -> dict[str, np.ndarray]:
+    """Adds a formula's padding to the arrays of a file, or takes it off."""
+    if old is new:
+        return arrays
+
+    def copy_into(target: np.ndarray, source: np.ndarray) -> np.ndarray:
+        common = tuple(map(slice, map(min, target.shape, source.shape)))
+        target[common] = source[common]
+        return target
+
+    # To the whitening, a padded column of z is one that has not varied.
+    empty = Fit.none(new)
+    stats = replace(empty.stats, whitening=Whitening.unvaried(new.features))
+    blanks = to_arrays(replace(empty, stats=stats))
+    resized = {k: copy_into(np.array(v), arrays.get(k, v)) for k, v in blanks.items()}
+    if "kept/table" in arrays:
+        resized["kept/table"] = table = np.zeros_like(resized["kept/table"])
+        given, fields = (
+            split_table(*pair)
+            for pair in ((arrays["kept/table"], kept_shapes(old)), (table, kept_shapes(new)))
+        )
+        for name in given.keys() & fields.keys():
+            copy_into(fields[name], given[name])
+    return resized
 
 
 def to_arrays(fit: Fit) -> dict[str, np.ndarray]:

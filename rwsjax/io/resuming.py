@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.batch import Batch, given
 from ..engine import counts
-from ..engine.state import Fit, State, open_state
+from ..engine.state import Fit, Model, State, open_state
 from ..estimation.sample import BOOKKEEPING
 from ..frames.codebook import hash_integers
 from ..frames.model import Part, identify
@@ -144,12 +144,12 @@ class Variety:
             self._last[name] = rows[-1:]
 
 
-def fingerprint(fit: Fit) -> int:
+def fingerprint(model: Model, fit: Fit) -> int:
     """Returns a checksum of the counts and sums, which are the same with or without the kept
     rows."""
     checksum = zlib.crc32(counts.to_integers(fit.counts).tobytes())
-    sums = named_sums(fit)
-    leaves = [fit.stats.centre, *(sums[name] for name in sorted(sums)), fit.size.rows]
+    sums = named_sums(model, fit)
+    leaves = [*(sums[name] for name in sorted(sums)), fit.size.rows]
     with np.errstate(over="ignore"):
         for leaf in leaves:
             checksum = zlib.crc32(np.asarray(leaf).astype(np.float32).tobytes(), checksum)
@@ -178,8 +178,10 @@ class Recovery:
         """Takes what is wanted from the source's batch of this number."""
         entries, model = self._wanted.get(number, []), self._stored.model
         index = self._position[entries, 1] if entries else None
-        if entries and not isinstance(batch, Batch):
-            batch = model.encoder.batch_of(batch)
+        if entries:
+            batch = (
+                model.admit(batch) if isinstance(batch, Batch) else model.encoder.batch_of(batch)
+            )
         if index is None or index.max() >= len(batch.y):
             return
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}

@@ -15,7 +15,6 @@ from ..data.transfer import padded_table
 from ..data.warning import warn
 from ..engine import counts
 from ..engine.precision import in_state_precision
-from ..engine.screen import check_encoded
 from ..engine.state import State, check_state, on_host, open_state
 from ..engine.update import feed, group_size
 from ..extras import require
@@ -46,9 +45,7 @@ class _Run(NamedTuple):
             model, fit, batch = formulas.encode(*check_state(self.flush().state), item)
             table, shapes = padded_table(batch, item.length)
             return _Run(State(model, fit), record, (table,), (shapes, table.shape)).flush()
-        if model.encoder:
-            check_encoded(model.layout, item.x, item.z)
-        table, shapes = padded_table(item)
+        table, shapes = padded_table(model.admit(item))
         form = (shapes, table.shape)
         # A batch of a new form goes in at once, so that a wrong one raises before it is recorded.
         known = form == self.form
@@ -145,7 +142,7 @@ def fold(
                 now = _Run(restart.stored.state(), None)
             now, batches = restart.run(batches, store)
         elif checkpoint is not None:
-            now = _Run(state, Record(Trail(real().name), (fingerprint(fit),)))
+            now = _Run(state, Record(Trail(real().name), (fingerprint(model, fit),)))
 
         # A path that cannot be written should fail now, not after hours.
         now, saved = store(now), time.monotonic()
@@ -190,10 +187,10 @@ class _Restart:
         self.record = Record.of(self.stored.header)
         remove_drafts(path)
 
-        given, held = open_state(state)[1], self.stored.fit
-        own = fingerprint(given)
+        (model, given), held = open_state(state), self.stored.fit
+        own = fingerprint(model, given)
         ahead = counts.to_integers(given.counts) - counts.to_integers(held.counts)
-        self.is_stored = own == fingerprint(held)
+        self.is_stored = own == fingerprint(self.stored.model, held)
         is_start = own in self.record.starts
         if self.record.ends is not None:
             is_start = ahead[counts.NAMES.index("batches")] == -self.record.trail.batches
@@ -209,7 +206,7 @@ class _Restart:
         """Reads until it is clear whether the source repeats. Returns the run to go on with, and
         the items that it has yet to take. No new row is left out of both."""
         base = self.state if self.is_stored or self.is_later else self.stored.state()
-        starts = (self.starts[0], fingerprint(open_state(base)[1]))
+        starts = (self.starts[0], fingerprint(*open_state(base)))
         anew = _Run(base, Record(Trail(real().name), starts))
         if self.resume is False or not self.record.trail.batches:
             return anew, items

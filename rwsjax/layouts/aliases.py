@@ -5,7 +5,6 @@ data leave open, the last term that moves along it gives way. A plain term holds
 coefficients at 0. A smooth is made orthogonal, over the rows, to what it shares with the others.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from ..numerics.floats import by_precision, ratio, real
 from ..numerics.linalg import diagonal, sandwich
 from ..numerics.xla.control import repeat_while
 from ..numerics.xla.reductions import largest
-from .columns import Block, Columns
+from .columns import Roles
 
 UNMOVED = {"single": 2e-3, "double": 1e-6}
 """A functional that moves by less than this along an open direction, relative to the sizes of both,
@@ -35,19 +34,11 @@ class Aliases(NamedTuple):
     """For each of those, the open direction that it closes."""
 
 
-def curve_products(
-    columns: Columns, information: Array, means: Callable[[Block, slice], Array]
-) -> tuple[Array, np.ndarray]:
+def curve_products(roles: Roles, information: Array, means: Array) -> tuple[Array, Array]:
     """Returns the inner products over the rows of each curve's centred B-splines, and which pairs
-    of coefficients belong to one curve. `means` gives a block's B-splines' means."""
-    curve, mean = np.full(columns.count, -1), jnp.zeros(columns.count)
-    for block, own in zip(columns.blocks, columns.places, strict=True):
-        if columns.curves(block):
-            curves, each = columns.by_curve(block)
-            curve[own] = own.start + np.repeat(np.arange(curves), each)
-            mean = mean.at[own].set(means(block, own).ravel() * block.centred)
-    dimension = len(information) // columns.count
-    same = np.kron((curve[:, None] == curve) & (curve >= 0), np.eye(dimension)).astype(real())
+    of coefficients belong to one curve. `means` has each B-spline's mean."""
+    dimension, mean = len(information) // len(means), jnp.where(roles.centred, means, 0)
+    same = jnp.kron(jnp.asarray(roles.same_curve, real()), jnp.eye(dimension))
     centring = jnp.eye(len(same)) - same * jnp.repeat(mean, dimension)[:, None]
     products = sandwich(centring, same * information)
     # A B-spline that is constant over its curve's rows has only rounding left.
@@ -55,7 +46,7 @@ def curve_products(
     return products * varies[:, None], same
 
 
-def set_aside(to_user: Array, products: Array, same: np.ndarray, null: Array) -> Aliases:
+def set_aside(to_user: Array, products: Array, same: Array, null: Array) -> Aliases:
     """Closes the directions in the columns of `null`, by Gaussian elimination from the last row up.
 
     `to_user` gives the user's coefficients, and the next two are from `curve_products`.
@@ -71,7 +62,7 @@ def set_aside(to_user: Array, products: Array, same: np.ndarray, null: Array) ->
         row = jnp.where(largest(jnp.abs(moves)) > tolerance, index, 0).max()
         column = jnp.abs(moves[row]).argmax()
         direction = null[:, column]
-        shared = jnp.asarray(same)[row - len(to_user)] * (direction @ products)
+        shared = same[row - len(to_user)] * (direction @ products)
         held = jnp.where(row < len(to_user), candidates[row], shared)
         held /= held @ direction
         found = Aliases(

@@ -5,7 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..estimation import checks, pending, renewal, rounds
 from ..estimation.design import Design, design_sums, sum_matrices, sum_vectors
-from ..estimation.equation import CURVE_COMPLEXITY, row_terms
+from ..estimation.equation import row_terms
 from ..estimation.errors import Errors
 from ..estimation.family import blank_goodness, fitted_goodness, fixed_goodness, with_deviance
 from ..estimation.layout import (
@@ -45,9 +45,10 @@ from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.reductions import total
 from . import basis_curves
 from .aliases import UNMOVED, Aliases, curve_products, set_aside
-from .columns import Block, Columns, Lattices
+from .columns import Columns
+from .padded import Padded
 from .penalised_fit import PenalisedFit
-from .penalties import Modes, Penalties, free_columns, modes_of, penalty_count
+from .penalties import Penalties, free_columns, penalty_table
 
 _PRIOR_WITH_KEPT_ROWS, _PRIOR_FOR_SLOPES_ALONE = 0.01, 0.4
 """The ridge prior, in rows. Kept rows mend a long step later, so the centre may go nearer to
@@ -55,9 +56,6 @@ separation. With none, it takes far more to hold a whitened category that has ha
 
 _ROUNDING = 0.01
 """A row may lie this share of a piece beyond a curve's last knot."""
-
-_USED_SHARE = 0.7
-"""About how much of its room a factor uses."""
 
 _UNSEEN = 1e9
 """The rarity of a level with no rows yet, which makes sure that its first rows are kept."""
@@ -70,10 +68,8 @@ _ENTRIES_FOR_A_ROW, _LONGEST_CHUNK = 4, 2**16
 
 
 class Encoding(NamedTuple):
-    """The arrays that place a formula's columns. They change as its levels and ranges grow."""
+    """The arrays that tie a formula's columns to the user's. They change as its codebook grows."""
 
-    lattices: Lattices
-    modes: tuple[Modes | None, ...]
     contrasts: Array
     """The map from the design's coefficients to the user's, which spare rows follow. A centred
     curve's column has the entries of its constant."""
@@ -83,7 +79,7 @@ class Encoding(NamedTuple):
     """What has been taken off y."""
     clusters: Array | None
     """The hashes, in order, of the clusters that have a group to themselves, and those groups.
-    A row's own hash is the last column of its x."""
+    A row's own hash follows the axes in its x."""
 
 
 class Estimate(NamedTuple):
@@ -138,11 +134,10 @@ def rarity_of(presence: Array) -> Array:
 class Basis(Layout):
     """Coefficients are ordered by column of the design, and then by component of θ."""
 
-    columns: Columns = static()
+    columns: Any
+    """`Columns`, or `Padded` ones for a formula that has seen rows."""
     intercept: bool = static(default=True)
     """Whether the columns can make a constant, so that z may be centred."""
-    term_blocks: tuple[int | None, ...] = static(default=())
-    """For each term that `predict` can read, its block, or None if it is not penalised."""
     pull: Pull | None = static(default=None)
     strength: Array | None = None
     """One penalty for each block, if they were given. Otherwise REML chooses them."""
@@ -153,7 +148,7 @@ class Basis(Layout):
     @property
     def chooses(self) -> bool:
         """Whether any penalty is left to REML."""
-        return self.strength is None and penalty_count(self.columns) > 0
+        return self.strength is None and self.columns.penalty_count > 0
 
     @property
     def groups(self) -> int:
@@ -172,17 +167,8 @@ class Basis(Layout):
         return self.equation.spiky or self.groups > 0
 
     @property
-    def complexity(self) -> int:
-        """Roughly the number of free coefficients, which sets a quantile's width."""
-        columns, count = (
-            self.columns,
-            self.features + (self.columns.ones or not self.columns.blocks),
-        )
-        for block in columns.blocks:
-            curves, size = columns.by_curve(block)
-            smooth = columns.curves(block)
-            count += curves * min(size, CURVE_COMPLEXITY) if smooth else int(_USED_SHARE * size) - 1
-        return count
+    def complexity(self) -> Any:
+        return self.columns.complexity
 
     @property
     def ridge_prior(self) -> float:
@@ -193,7 +179,7 @@ class Basis(Layout):
     @property
     def is_plain(self) -> bool:
         """Whether it has only an intercept and slopes, as `parametric` does."""
-        return not (self.columns.blocks or self.encoding)
+        return not (self.encoding or self.columns.blocks)
 
     @property
     def _named(self) -> np.ndarray:
@@ -203,12 +189,9 @@ class Basis(Layout):
         named[self.columns.dense_place] = True
         return named
 
-    def design(self, dense: Array, x: Any, *, numbers: bool = True) -> Design:
+    def design(self, dense: Array, x: Any) -> Design:
         """Returns the working design, from its dense columns and the rows' x."""
-        x = x if x is None else x.reshape(len(x), -1)
-        return self.columns.design(
-            dense, x, self.encoding and self.encoding.lattices, numbers=numbers
-        )
+        return self.columns.design(dense, x if x is None else x.reshape(len(x), -1))
 
     def dense(self, whitening: Whitening, z: Array | None, rows: int) -> Array:
         """Returns the whitened columns of z, after the constant if that has a column."""
@@ -216,27 +199,28 @@ class Basis(Layout):
 
     def _places(self, rows: Rows) -> Design:
         """Returns the design with every number taken as 1, and with no z."""
-        return self.design(jnp.ones((len(rows), 1)), rows.x, numbers=False)
+        ones = jnp.ones((len(rows), 1))
+        return Design(ones) if rows.x is None else self.columns.design(ones, rows.x, numbers=False)
 
     def _scale_design(self, rows: Rows) -> Design | None:
         """Returns the basis of the first curve, if the scale of the residuals follows that."""
         if self.columns.ones or not self.columns.blocks:
             return None
         first = Columns(0, self.columns.axes[:1], self.columns.blocks[:1], ones=False)
-        return first.design(jnp.zeros((len(rows), 0)), rows.place.reshape(len(rows), -1), None)
+        return first.design(jnp.zeros((len(rows), 0)), rows.place.reshape(len(rows), -1))
 
     def _lift(self, matrix: Array) -> Array:
         """Expands a linear map of the coefficients of [1, z] to one of all the design's."""
         columns = self.columns
         if columns.ones:
-            return jnp.eye(columns.count).at[: len(matrix), : len(matrix)].set(matrix)
+            return columns.with_dense(jnp.eye(columns.count), matrix)
         slopes = jnp.outer(columns.level, matrix[0, 1:]).at[columns.dense_place].set(matrix[1:, 1:])
         return jnp.concatenate([jnp.eye(columns.count, columns.dense_place.start), slopes], 1)
 
     def _extent(self, whitening: Whitening) -> Array:
         """Returns the typical size of each column. The outermost B-splines are small."""
         if self.encoding:
-            return self.encoding.peaks[0].at[self.columns.dense_place].set(whitening.extent)
+            return self.columns.with_dense(self.encoding.peaks[0], whitening.extent)
         peaks = [getattr(a.functions, "peaks", np.ones(a.room)) for a in self.columns.axes]
         curves = (reduce(np.kron, [peaks[a] for a in block.axes]) for block in self.columns.blocks)
         dense = whitening.extent[1 - self.columns.ones :]
@@ -249,21 +233,20 @@ class Basis(Layout):
         step = self.equation.dimension
         return jnp.abs(self.columns.level @ sums.information[::step, ::step])
 
-    def mean_weights(self, sums: Any, block: Block, own: slice) -> Array:
-        """Returns each B-spline's mean over the rows of its curve, as curves × B-splines."""
-        presence = self.presence(sums)[own].reshape(self.columns.by_curve(block))
-        return ratio(presence, total(presence)[:, None])
+    def mean_weights(self, sums: Any) -> Array:
+        """Returns each B-spline's mean over the rows of its curve, and 0 for other columns."""
+        presence = self.presence(sums)
+        return ratio(presence, total(jnp.where(self.columns.roles.same_curve, presence[None], 0)))
 
     def to_user(self, stats: Statistics) -> Array:
         """Returns the matrix that takes the working columns' coefficients to the user's."""
         if not self.encoding:
             return self._lift(stats.whitening.to_user())
-        weights, dense = jnp.ones(self.columns.count), self.columns.dense
-        for block, own in zip(self.columns.blocks, self.columns.places, strict=True):
-            if block.centred:
-                weights = weights.at[own].set(self.mean_weights(stats.sums, block, own).ravel())
-        matrix = self.encoding.contrasts * weights[None]
-        return matrix.at[:, :dense].set(matrix[:, :dense] @ stats.whitening.to_user())
+        columns, matrix, dense = self.columns, self.encoding.contrasts, self.columns.dense
+        if columns.penalty_count:
+            matrix *= jnp.where(columns.roles.centred, self.mean_weights(stats.sums), 1)[None]
+        slopes = self._lift(stats.whitening.to_user())[:dense, :dense]
+        return matrix.at[:, :dense].set(matrix[:, :dense] @ slopes)
 
     def _reported(self, matrix: Any) -> Array:
         """Expands a map from the columns' coefficients to each component of θ that users see."""
@@ -295,7 +278,7 @@ class Basis(Layout):
             score, information = blank(self.groups, length), blank(self.groups, length, length)
             sums = replace(sums, group_score=score, group_information=information)
         if self.chooses:
-            tuning = replace(tuning, penalty=blank(penalty_count(self.columns), equation.dimension))
+            tuning = replace(tuning, penalty=blank(self.columns.penalty_count, equation.dimension))
         stats = renewal.blank_statistics(self, count, sums, tuning, scales=scales)
         if not (self.encoding and family and stats.audit and stats.audit.replicates):
             return stats
@@ -304,11 +287,7 @@ class Basis(Layout):
         return replace(stats, audit=replace(stats.audit, replicates=replicates))
 
     def inside(self, x: Array, term: int | None = None) -> Array:
-        if not self.encoding:
-            return super().inside(x, term)
-        return self.columns.inside(
-            x, self.encoding.lattices, _ROUNDING, range(len(self.columns.axes))
-        )
+        return self.columns.inside(x, _ROUNDING) if self.encoding else super().inside(x, term)
 
     def _evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
         """Returns the rows' working design, their θ at the centre, and their residuals' scale."""
@@ -331,7 +310,7 @@ class Basis(Layout):
         width, broad = widths(equation, scale, stats.tuning.rows, self.complexity)
         score, slope = row_terms(equation, theta, rows, width, broad if stored else None)
         # A penalty keeps the fit from passing through rows, which is what inflates J.
-        if stored and equation.spiky and not penalty_count(self.columns):
+        if stored and equation.spiky and not self.columns.penalty_count:
             slope /= equation.crowding(stats.tuning.rows, self.complexity)
         sums = design_sums(stats.sums, design, rows, score, slope, self.nuisance)
         if family := with_deviance(equation):
@@ -343,7 +322,7 @@ class Basis(Layout):
             sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
         if not (self.groups and stored):
             return sums
-        (known, own), hashes = self.encoding.clusters, rows.place[:, -1]  # type: ignore[union-attr, misc]
+        (known, own), hashes = self.encoding.clusters, rows.place[:, self.columns.sizes[1]]  # type: ignore[union-attr, misc]
         index = jnp.searchsorted(known, hashes).clip(0, self.groups - 1)
         group = jnp.where(known[index] == hashes, own[index], hashes % self.groups)
         given = self.nuisance, group.astype(jnp.int32), self.groups
@@ -418,7 +397,7 @@ class Basis(Layout):
     def restraint(self, stats: Statistics, size: SampleSize, sums: Any) -> Restraint:
         """Returns the penalty, the pins and the prior's shares, for a fit with these sums."""
         sums, penalty, share = lax.stop_gradient(sums), None, jnp.ones(())
-        if penalty_count(self.columns):
+        if self.columns.penalty_count:
             strengths = stats.tuning.penalty if self.chooses else self._given_strengths()
             penalty = self._penalties().matrix(
                 strengths.ravel() * size.mean_weight, sums.information
@@ -447,12 +426,12 @@ class Basis(Layout):
         return jnp.tile(given[:, None], (1, self.equation.dimension))
 
     def _penalties(self) -> Penalties:
-        if self.encoding:
-            return Penalties(self, self.columns, self.encoding.modes, self.encoding.lattices.used)
-        return Penalties(self, self.columns, [modes_of(axis) for axis in self.columns.axes], None)
+        padded = isinstance(self.columns, Padded)
+        return Penalties(self, self.columns.penalties if padded else penalty_table(self.columns))
 
     def _free(self, sums: Any, *, modes: bool) -> Array:
-        free = free_columns(self.columns, self.presence(sums), self.intercept, modes=modes)
+        free = free_columns(self.columns.roles, self.presence(sums), modes=modes)
+        free = free & ((np.arange(len(free)) > 0) | self.intercept | (not self.columns.ones))
         varies = np.arange(self.equation.dimension) < self.equation.reported
         return jnp.where(varies[None], free[:, None], np.arange(len(free))[:, None] == 0).ravel()
 
@@ -467,7 +446,7 @@ class Basis(Layout):
     def estimate(
         self, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
     ) -> Estimate:
-        if not (self.encoding or penalty_count(self.columns)):
+        if not (self.encoding or self.columns.penalty_count):
             fit = solve_sums(stats.sums, stats.centre, pivot=self.equation.needs_pivoting)
             return Estimate(fit, fit.inverse.kept.sum().astype(real()))
         strengths = self.choose_penalty(stats, size) if self.chooses else self._given_strengths()
@@ -483,8 +462,8 @@ class Basis(Layout):
 
     def find_aliases(self, stats: Statistics, estimate: Estimate) -> Aliases:
         """Chooses which of a formula's aliased columns to set aside."""
-        means = partial(self.mean_weights, stats.sums)
-        products = curve_products(self.columns, stats.sums.information, means)
+        sums = stats.sums
+        products = curve_products(self.columns.roles, sums.information, self.mean_weights(sums))
         return set_aside(
             self.functionals(stats, estimate), *products, estimate.solution.inverse.null
         )
@@ -525,7 +504,7 @@ class Basis(Layout):
         spare = size.effective - estimate.edf
         dispersion = ratio(per_row * size.effective, spare)
         found = {"dispersion": jnp.where(spare > SPARE_ROWS, dispersion, jnp.nan)}
-        if penalty_count(self.columns):
+        if self.columns.penalty_count:
             found |= {"penalty": estimate.penalty.squeeze(), "edf": estimate.edf}
         return found
 

@@ -14,9 +14,8 @@ from ..estimation.layout import (
 )
 from ..numerics.floats import ratio
 from ..numerics.linalg import add_diagonal
-from ..numerics.xla.reductions import total
-from .columns import DEGREE
-from .penalties import random_penalties
+from .columns import DEGREE, Columns, Focus
+from .padded import Padded
 
 Basis = Any
 Estimate = Any
@@ -27,68 +26,65 @@ _PATH_POINTS = 6
 
 
 def predict(layout: Basis, stats: Statistics, estimate: Estimate, query: Query) -> Curve:
-    """Implements `Layout.predict`. For a formula's term that is not penalised, the query's z is
-    its part of the user's design."""
-    columns, encoding, term = layout.columns, layout.encoding, query.term
-    block = None if term is None else layout.term_blocks[term]
+    """Implements `Layout.predict`. A formula's term is given by the `focus` of its columns or, if
+    it is not penalised, by the query's z, which is then its part of the user's design."""
+    columns, term, padded = layout.columns, query.term, isinstance(layout.columns, Padded)
     if term is not None and estimate.aliases is not None:
         estimate = estimate.project()
-    axes: Any = (
-        range(len(columns.axes))
-        if term is None
-        else ()
-        if block is None
-        else columns.blocks[block].axes
-    )
-    curves = [a for a in axes if columns.axes[a].smooth]
-    _check_derivative(layout, query.derivative, curves, term)
-    if term is not None and block is None:
-        design = jnp.asarray(query.z) @ layout.to_user(stats)
-        return _curve(layout, estimate, design[:, None], None)
-    x = jnp.zeros((query.points, 0)) if not columns.axes else query.x.reshape(query.points, -1)
-    x = x if encoding else jnp.broadcast_to(x, (query.points, len(columns.axes)))
+    if padded and term is not None and query.z is not None:
+        return _curve(layout, estimate, (query.z @ layout.to_user(stats))[:, None], None)
+    if padded:
+        focus, unit = columns.focus, columns.lattices.unit
+    else:
+        focus, unit = columns.focus_on(term), 1.0
+        check_derivative(layout, columns, focus, query.derivative, term)
+    axes = len(focus.axes)
+    x = query.x.reshape(query.points, -1) if axes else jnp.zeros((query.points, 0))
+    x = jnp.broadcast_to(x, (query.points, axes))
 
     def with_derivatives(x: Array, z: Array | None) -> Array:
-        orders = [lambda x: _query_design(layout, stats, x, z, block)]
+        orders = [lambda x: _query_design(layout, stats, x, z, None if term is None else focus)]
         for _ in range(query.derivative):
-            unit = encoding.lattices.unit[curves[0]] if encoding else 1.0
-            along = jnp.zeros_like(x).at[:, curves[0]].set(1 / unit)
+            along = jnp.broadcast_to(focus.along / unit, x.shape).astype(x.dtype)
             orders.append(lambda x, f=orders[-1], t=along: jax.jvp(f, (x,), (t,))[1])  # type: ignore[misc]
         return jnp.stack([design(x) for design in orders], 1)
 
     length = None
-    if len(axes) == len(curves) == 1 and not (encoding and term is None and layout.features):
-        path = _path(layout, curves[0])
+    if columns.penalty_count if padded else focus.alone:
+        path = _path(columns, focus)
         z = None if query.z is None else jnp.tile(query.z[:1], (len(path), 1))
-        length = estimate.solution.path_length(
-            with_derivatives(jnp.tile(path[:, None], (1, x.shape[1])), z)[:, -1]
-        )
+        design = with_derivatives(jnp.tile(path[:, None], (1, axes)), z)
+        length = estimate.solution.path_length(design[:, -1])
+        if padded:
+            # A formula's points may differ in z too.
+            alone = focus.alone & ((columns.sizes[0] == 1) | (term is not None))
+            length = jnp.where(alone, length, -1)
     curve = _curve(layout, estimate, with_derivatives(x, query.z), length)
-    if not encoding:
+    if not padded:
         return curve
-    inside = columns.inside(x, encoding.lattices, encoding.lattices.used.max(initial=0), axes)
-    jet = curve.estimate._replace(
-        value=curve.estimate.value.at[:, 0, 0].add(encoding.origin * (term is None))
-    )
-    known, unseen = curve.known & inside[:, None], jnp.zeros(query.points)
-    for random, k in random_penalties(columns).items():
-        *by, group = random.axes
-        spread = estimate.variance[k, 0] * (x[:, by[0]] ** 2 if by else 1)
-        unseen += jnp.where(x[:, group] < 0, spread, 0)
+    inside = columns.inside(x, columns.lattices.used.max(), focus.axes)
+    origin = layout.encoding.origin * (term is None)
+    jet = curve.estimate._replace(value=curve.estimate.value.at[:, 0, 0].add(origin))
+    group, by = columns.penalties.groups
+    spread = estimate.variance[:, 0] * jnp.where(by < 0, 1, x[:, by] ** 2)
+    unseen = jnp.where((group >= 0) & (x[:, group] < 0), spread, 0).sum(1)
+    known = curve.known & inside[:, None]
     return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
 
 
-def _check_derivative(layout: Basis, derivative: int, curves: list[int], term: int | None) -> None:
-    """Refuses a derivative that the curves which are being read do not have."""
+def check_derivative(
+    layout: Basis, columns: Columns, focus: Focus | None, derivative: int, term: int | None
+) -> None:
+    """Refuses a derivative that the curves in the focus do not have."""
     if not derivative:
         return
     if layout.is_plain:
         raise ValueError(
             f"derivative is in x, and a {layout.name} model gives none. See coefficients."
         )
-    degree = (
-        getattr(layout.columns.axes[curves[0]].functions, "degree", DEGREE) if curves else DEGREE
-    )
+    read = zip(columns.axes, focus.axes if focus else (), strict=False)
+    curves = [axis for axis, marked in read if marked and axis.smooth]
+    degree = getattr(curves[0].functions, "degree", DEGREE) if curves else DEGREE
     if derivative > degree or len(curves) != 1 or (layout.encoding and term is None):
         raise ValueError(
             f"derivative must be at most the degree, {degree}, and a formula or an additive "
@@ -96,30 +92,29 @@ def _check_derivative(layout: Basis, derivative: int, curves: list[int], term: i
         )
 
 
-def _path(layout: Basis, index: int) -> Array:
-    """Returns evenly spaced values of x along the whole of one curve."""
-    axis = layout.columns.axes[index]
-    if not layout.encoding:
-        pieces = getattr(axis.functions, "pieces", axis.room)
-        low, high = axis.functions.domain
-        return jnp.linspace(low, high, _PATH_POINTS * pieces + 1)
-    start, spacing, pieces, _ = (field[index] for field in layout.encoding.lattices)
-    return start + jnp.linspace(0, 1, _PATH_POINTS * axis.room) * spacing * pieces
+def _path(columns: Columns | Padded, focus: Focus) -> Array:
+    """Returns evenly spaced values of x along the whole of the curve in the focus."""
+    if isinstance(columns, Padded):
+        start, spacing, pieces, _ = (field @ focus.along for field in columns.lattices)
+        most = len(columns.penalties.rotations[0][1])
+        return start + jnp.linspace(0, 1, _PATH_POINTS * most) * spacing * pieces
+    axis = columns.axes[focus.along.argmax()]
+    pieces = getattr(axis.functions, "pieces", axis.room)
+    low, high = axis.functions.domain
+    return jnp.linspace(low, high, _PATH_POINTS * pieces + 1)
 
 
 def _query_design(
-    layout: Basis, stats: Statistics, x: Array, z: Array | None, index: int | None
+    layout: Basis, stats: Statistics, x: Array, z: Array | None, term: Focus | None
 ) -> Array:
-    """Returns the full design at some points, or that of the block with this index alone."""
-    z = z if index is None or not layout.features else jnp.zeros((len(x), layout.features))
+    """Returns the full design at some points, or that of one term alone."""
+    z = z if term is None or not layout.features else jnp.zeros((len(x), layout.features))
     design = layout.design(layout.dense(stats.whitening, z, len(x)), x).full()
-    if index is None:
+    if term is None:
         return design
-    block, own = layout.columns.blocks[index], layout.columns.places[index]
-    part = design[:, own].reshape(len(x), *layout.columns.by_curve(block))
-    if block.centred or not layout.encoding:
-        part -= total(part)[..., None] * layout.mean_weights(stats.sums, block, own)[None]
-    return jnp.zeros_like(design).at[:, own].set(part.reshape(len(x), -1))
+    roles, part = layout.columns.roles, jnp.where(term.columns[None], design, 0)
+    means = layout.mean_weights(stats.sums) * (roles.centred if layout.encoding else 1)
+    return part - part @ jnp.asarray(roles.same_curve, part.dtype) * means[None]
 
 
 def _curve(layout: Basis, estimate: Estimate, design: Array, length: Array | None) -> Curve:

@@ -18,7 +18,6 @@ from ..numerics.linalg import diagonal, invert, sandwich
 from ..numerics.xla.reductions import total
 from .basis import Basis, Estimate
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
-from .penalties import penalty_count, random_penalties
 
 _KURTOSIS = 3
 """A normal column's slope rests on a third of the rows, since its squares vary so much."""
@@ -58,7 +57,7 @@ def standard_errors(
             f"robust=False needs a likelihood or a loss, and {equation.name} has neither. "
             "Use the sandwich errors (robust=True)."
         )
-    if equation.spiky and not penalty_count(layout.columns):
+    if equation.spiky and not layout.columns.penalty_count:
         plain = _with_steady_density(layout, sums, size, estimate, measured)
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
     # The penalty of a formula for counts is a prior only in units of the dispersion.
@@ -85,7 +84,7 @@ def standard_errors(
         doubt=doubt,
         rows=lax.stop_gradient(_column_rows(layout, stats, size, phi)),
         information=jnp.abs(diagonal(sums.information)),
-        hat=inverse @ sums.information if penalty_count(layout.columns) else None,
+        hat=inverse @ sums.information if layout.columns.penalty_count else None,
         between=_between_groups(layout, estimate),
         most=_KURTOSIS * ratio(size.effective * equation.reported, estimate.edf),
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
@@ -124,7 +123,7 @@ def _with_steady_density(
 def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
     """Tells, on the host, whether a model of slopes alone has many rows behind every column. Unless
     it is separated the guard then changes nothing, and need not be compiled."""
-    if layout.columns.blocks or layout.groups or layout.equation.spiky:
+    if not layout.is_plain or layout.equation.spiky:
         return False
     sums = jax.tree.map(np.asarray, stats.sums)
     step, first = layout.equation.dimension, 1 - layout.columns.ones
@@ -141,19 +140,14 @@ def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
 
 def _between_groups(layout: Basis, estimate: Estimate) -> Array | None:
     """Returns `Guard.between`. A spread has its term's edf for degrees of freedom."""
-    columns, random = layout.columns, random_penalties(layout.columns)
-    if not random:
+    if not (layout.encoding and layout.chooses):
         return None
-    found, edfs = (
-        jnp.zeros((2, columns.count, layout.equation.dimension)),
-        estimate.edfs.reshape(columns.count, -1),
-    )
-    for block, own in zip(columns.blocks, columns.places, strict=True):
-        if block in random:
-            variance, edf = estimate.variance[random[block]], total(edfs[own], 0)
-            both = jnp.stack([variance, variance * guard_strength(edf) / jnp.maximum(edf, 1)])
-            found = found.at[:, own].set(both[:, None])
-    return lax.stop_gradient(found.reshape(2, -1))
+    table = layout.columns.penalties
+    random = (table.groups[0] >= 0)[:, None]
+    edf = table.members @ estimate.edfs.reshape(layout.columns.count, -1)
+    doubt = guard_strength(edf) / jnp.maximum(edf, 1)
+    both = jnp.where(random, jnp.stack([estimate.variance, estimate.variance * doubt]), 0)
+    return lax.stop_gradient((table.members.T @ both).reshape(2, -1))
 
 
 def count_clusters(sums: Any) -> Array:
@@ -174,10 +168,10 @@ def _column_rows(layout: Basis, stats: Statistics, size: SampleSize, phi: Array)
     alike = ratio(own, mass * peaks**2, size.effective)
     rows = jnp.minimum(alike**_BEYOND_THE_PEAK, size.effective / _KURTOSIS)
     rows = jnp.where((np.arange(columns.dense) == 0) & columns.ones, size.effective, rows)
-    if columns.blocks:
+    if not layout.is_plain:
         whole = mass if sums.presence is None else size.weight
         present = size.effective * ratio(layout.presence(sums), whole)
-        rows = present.at[columns.dense_place].set(rows)
+        rows = columns.with_dense(present, rows)
     rows = jnp.repeat(rows, dimension)
     if layout.groups:
         each = jnp.abs(diagonal(sums.group_information))

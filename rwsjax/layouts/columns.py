@@ -7,24 +7,25 @@ only when the fit is read.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..estimation.design import Design, Runs
+from ..estimation.equation import CURVE_COMPLEXITY
 from ..numerics.floats import real
-from ..smoothing.bsplines import BSplines, evaluate_pieces
 
 DEGREE = 3
 """A formula's smooths are cubic."""
 
-_UNIFORM = BSplines((0, 1), 0, DEGREE).table
+_USED_SHARE = 0.7
+"""About how much of its room a factor uses."""
 
 Kind = Literal["number", "factor", "random", "curve", "cycle"]
 
@@ -35,11 +36,16 @@ class Axis(NamedTuple):
     """The number of its columns: levels or B-splines, some of them spare. A number has 1."""
     functions: Any = None
     """For a curve that never changes, its basis functions, such as `BSplines`. They have a
-    `domain`, a `size` and `nonzeros(x)`. Other axes are placed by their `Lattices`."""
+    `domain`, a `size` and `nonzeros(x)`. A formula places its other axes by `Lattices`."""
 
     @property
     def smooth(self) -> bool:
         return self.kind in ("curve", "cycle")
+
+    @property
+    def span(self) -> int:
+        """The room, with the B-splines that a cycle repeats."""
+        return self.room + DEGREE * (self.kind == "cycle")
 
 
 class Block(NamedTuple):
@@ -51,18 +57,41 @@ class Block(NamedTuple):
     """Whether other terms hold its curves' constants."""
 
 
-class Lattices(NamedTuple):
-    """Where each axis of a formula stands now."""
+class Roles(NamedTuple):
+    """The part that each column plays. A set of columns goes by the index of its first, and −1
+    stands for none."""
 
-    start: Array
-    """The x at a curve's first knot."""
-    spacing: Array
-    used: Array
-    """The number of its pieces or levels."""
-    unit: Array
-    """How much of the user's variable one unit of x is."""
+    curve: Any
+    """The curve that it belongs to."""
+    rivals: Any
+    """Its set, if one of that must be pinned: the levels of a factor, or a centred curve."""
+    levels: Any
+    """It is pinned if any of these columns is. They are its level of each of its factors, or else
+    itself, as factors × columns."""
+    centred: Any
+    real: Any
+    """False for padding."""
+    largest: Any
+    """Whether it is in the largest penalised block."""
+
+    @property
+    def same_curve(self) -> Any:
+        """Marks the pairs of columns that belong to one curve."""
+        return (self.curve[:, None] == self.curve[None]) & (self.curve[None] >= 0)
 
 
+class Focus(NamedTuple):
+    """The part of the design that a prediction reads, as marks on its columns and its axes."""
+
+    columns: Any
+    axes: Any
+    along: Any
+    """Marks its first curve's axis."""
+    alone: Any
+    """Whether that is its only axis, so that its points lie on one path."""
+
+
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Columns:
     """`dense` counts the columns of [1, z], or of z alone if there is no column of `ones`."""
@@ -111,7 +140,66 @@ class Columns:
         return size // each, each
 
     @cached_property
-    def _unwrapped(self) -> tuple[list[int], np.ndarray | None]:
+    def penalised(self) -> list[Block]:
+        """Each penalty's block. There is one for each curve and direction, and one for each random
+        intercept."""
+        each = ((b, self.by_curve(b)[0] * max(len(self.curves(b)), 1)) for b in self.blocks)
+        return [block for block, count in each if block.label for _ in range(count)]
+
+    @property
+    def penalty_count(self) -> int:
+        return len(self.penalised)
+
+    @property
+    def complexity(self) -> int:
+        """Roughly the number of free coefficients, which sets a quantile's width."""
+        count = self.dense + (not (self.ones or self.blocks))
+        for block in self.blocks:
+            curves, size = self.by_curve(block)
+            levels = max(int(_USED_SHARE * size) - 1, 1)
+            count += curves * min(size, CURVE_COMPLEXITY) if self.curves(block) else levels
+        return count
+
+    @cached_property
+    def roles(self) -> Roles:
+        index = np.arange(self.count, dtype=np.int32)
+        curve, rivals = np.full((2, self.count), -1, np.int32)
+        levels = np.tile(index, (max((len(b.axes) for b in self.blocks), default=1), 1))
+        centred, largest = np.zeros((2, self.count), bool)
+        blocks = list(zip(self.blocks, self.places, strict=True))
+        plain = {frozenset(block.axes): own.start for block, own in blocks if not block.label}
+        for block, own in blocks:
+            if self.curves(block):
+                each = self.by_curve(block)[1]
+                curve[own], centred[own] = np.repeat(index[own][::each], each), block.centred
+                rivals[own] = curve[own] if block.centred else -1
+            elif not block.label:
+                factors = {a for a in block.axes if self.axes[a].kind == "factor"}
+                rivals[own] = own.start if len(factors) == 1 else -1
+                for k, (a, code) in enumerate(
+                    zip(block.axes, np.indices(self.shape(block)), strict=True)
+                ):
+                    if a in factors:
+                        levels[k, own] = plain[frozenset(block.axes) - factors | {a}] + code.ravel()
+        if penalised := [own for block, own in blocks if block.label]:
+            largest[max(penalised, key=lambda own: own.stop - own.start)] = True
+        return Roles(curve, rivals, levels, centred, np.ones(self.count, bool), largest)
+
+    def focus_on(self, block: int | None) -> Focus:
+        """Returns the focus on the block with this index, or with None on the whole design."""
+        index, columns = np.arange(len(self.axes)), np.zeros(self.count, bool)
+        axes = range(len(index)) if block is None else self.blocks[block].axes
+        columns[slice(None) if block is None else self.places[block]] = True
+        curves = [a for a in axes if self.axes[a].smooth]
+        alone = np.array(len(axes) == len(curves) == 1)
+        return Focus(columns, np.isin(index, axes), np.isin(index, curves[:1]), alone)
+
+    def with_dense(self, values: Array, dense: Array) -> Array:
+        """Returns a vector or a matrix over all the columns, with the part for [1, z] replaced."""
+        return values.at[(self.dense_place,) * dense.ndim].set(dense)
+
+    @cached_property
+    def unwrapped(self) -> tuple[list[int], np.ndarray | None]:
         """A cycle's first B-splines are repeated after its last, so that a row's are adjacent.
 
         This is where each block then starts, and the true column of each such column.
@@ -126,52 +214,23 @@ class Columns:
         starts = np.cumsum([len(part) for part in parts]).tolist()
         return starts, alias if len(alias) > self.count else None
 
-    def design(self, dense: Array, x: Any, lattices: Any, *, numbers: bool = True) -> Design:
-        """Returns the design of some rows. Unless `numbers`, each number in x counts as 1."""
-        starts, alias = self._unwrapped
-        found = [_on_axis(axis, x[:, a], a, lattices, numbers) for a, axis in enumerate(self.axes)]
+    def design(self, dense: Array, x: Any) -> Design:
+        """Returns the design of some rows, if every axis has `functions`."""
+        found = [nonzeros_at(axis.functions, x[:, a]) for a, axis in enumerate(self.axes)]
         runs = []
-        for block, first in zip(self.blocks, starts, strict=False):
+        for block, place in zip(self.blocks, self.places, strict=True):
             start, values = found[block.axes[0]]
             start, values = start[None], values[None]
             for a in block.axes[1:]:
-                (own, factor), axis = found[a], self.axes[a]
-                room = axis.room + DEGREE * (axis.kind == "cycle")
+                own, factor = found[a]
                 entries = start[:, None] + np.arange(values.shape[2], dtype=np.int32)[:, None]
-                start = entries.reshape(-1, len(x)) * room + own[None]
+                start = entries.reshape(-1, len(x)) * self.axes[a].room + own[None]
                 values = values.mT.reshape(-1, len(x), 1) * factor[None]
-            runs.append(Runs(first + start, values))
-        return Design.of(dense, runs, self.dense_place.start, self.count)._replace(alias=alias)
-
-    def inside(self, x: Array, lattices: Lattices, slack: Any, axes: Iterable[int]) -> Array:
-        """Marks the rows that have a place on these axes, within `slack` pieces of a curve."""
-        inside = jnp.ones(len(x), bool)
-        for a in axes:
-            axis, used = self.axes[a], lattices.used[a]
-            if axis.smooth:
-                place = (x[:, a] - lattices.start[a]) / lattices.spacing[a]
-                inside &= (place >= -slack) & (place <= used + slack)
-            elif axis.kind != "number":
-                inside &= (x[:, a] < used) & ((x[:, a] >= 0) | (axis.kind == "random"))
-        return inside
+            runs.append(Runs(place.start + start, values))
+        return Design.of(dense, runs, self.dense_place.start, self.count)
 
 
-def _on_axis(
-    axis: Axis, x: Array, a: int, lattices: Lattices, numbers: bool
-) -> tuple[Array, Array]:
-    """Returns each row's first nonzero column, and the nonzeros. A random level of −1 has none."""
-    if axis.functions is not None:
-        # Rows that are left out have any x, and must stay finite.
-        low, high = axis.functions.domain
-        return axis.functions.nonzeros(jnp.where((x < low) | (x > high), low, x))
-    if axis.kind == "number":
-        return jnp.zeros(len(x), jnp.int32), (x if numbers else jnp.ones_like(x))[:, None]
-    if not axis.smooth:
-        values = (
-            jnp.where(x < 0, 0, jnp.ones_like(x)) if axis.kind == "random" else jnp.ones_like(x)
-        )
-        return x.clip(0, axis.room - 1).astype(jnp.int32), values[:, None]
-    start, spacing, pieces, _ = (lax.stop_gradient(field[a]) for field in lattices)
-    place = ((x - start) / spacing).clip(-axis.room, 2 * axis.room)
-    piece = jnp.floor(place).clip(0, pieces - 1)
-    return piece.astype(jnp.int32), evaluate_pieces(_UNIFORM.astype(x.dtype), place - piece)
+def nonzeros_at(functions: Any, x: Array) -> tuple[Array, Array]:
+    """Returns `functions.nonzeros`. Rows that are left out have any x, and must stay finite."""
+    low, high = functions.domain
+    return functions.nonzeros(jnp.where((x < low) | (x > high), low, x))

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..equations.classes import Binomial
@@ -16,8 +15,7 @@ from ..estimation.family import WEIGHT
 from ..estimation.sums import SampleSize
 from ..numerics.floats import ratio
 from ..numerics.linalg import diagonal
-from .columns import Columns
-from .penalties import penalty_count, random_penalties
+from .padded import Padded
 
 _FAR = 8
 """Beyond this θ, a chance is as good as 0 or 1."""
@@ -65,21 +63,20 @@ def is_binary(equation: Equation, sums: Any) -> Array:
     return (jnp.abs(sums.baselines[1, 0]) < 1e-6 * sums.totals[WEIGHT]) & (sums.totals[WEIGHT] > 0)
 
 
-def pearson_dispersion(columns: Columns, sums: Any) -> Array:
+def pearson_dispersion(columns: Padded, sums: Any) -> Array:
     """Returns about the mean of wU²/J over the rows, for a formula with a penalised term.
 
     The sums hold no such ratio for each row. They hold one for each level or B-spline of the
     largest penalised term, within which J varies far less than over all the rows.
     """
-    penalised = (own for b, own in zip(columns.blocks, columns.places, strict=True) if b.label)
-    own = max(penalised, key=lambda own: own.stop - own.start)
-    each = jnp.abs(ratio(diagonal(sums.meat), diagonal(sums.information))[own])
-    weight = sums.presence[own].clip(0)
+    largest = columns.roles.largest
+    each = jnp.where(largest, jnp.abs(ratio(diagonal(sums.meat), diagonal(sums.information))), 0)
+    weight = jnp.where(largest, sums.presence.clip(0), 0)
     return ratio(weight @ each, weight.sum())
 
 
 def penalty_dispersions(
-    equation: Equation, columns: Columns, sums: Any, size: SampleSize, spare: Array
+    equation: Equation, columns: Padded, sums: Any, size: SampleSize, spare: Array
 ) -> Array:
     """Returns the φ with which REML chooses each penalty of a formula for counts or proportions.
 
@@ -87,7 +84,7 @@ def penalty_dispersions(
     Otherwise a smooth takes Pearson's φ, and a random intercept the mean deviance, as in mgcv's
     quasi families. `sums` are at the fit, which leaves the share `spare` of the rows.
     """
-    unit, count = unit_dispersion(columns.level, sums, size), penalty_count(columns)
+    unit, count = unit_dispersion(columns.level, sums, size), columns.penalty_count
     if equation.dimension > 1:
         return jnp.full(count * equation.dimension, unit)
     pearson = pearson_dispersion(columns, sums) / spare
@@ -95,6 +92,6 @@ def penalty_dispersions(
     deviance = ratio(sums.loss * size.mean_weight, sums.totals[WEIGHT]) * size.fade / spare
     # The deviance of small counts is far under their dispersion.
     least = _LEAST_SHARE * pearson if isinstance(equation, Binomial) else jnp.minimum(pearson, unit)
-    random = np.isin(np.arange(count), list(random_penalties(columns).values()))
+    random = columns.penalties.groups[0] >= 0
     quasi = jnp.where(random, jnp.maximum(deviance, least), pearson)
     return jnp.where(is_binary(equation, sums), unit, quasi)

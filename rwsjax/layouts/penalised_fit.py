@@ -27,9 +27,8 @@ from ..numerics.linalg import (
 )
 from ..numerics.xla.reductions import total
 from ..smoothing.reml import LEAST_SPARE, Diagonalised, reml
-from .columns import Columns
 from .dispersion import information_growth, is_counted, penalty_dispersions
-from .penalties import Penalties, random_penalties
+from .penalties import Penalties
 
 _MOST_LEVERAGE = 0.9
 """A cluster's residual is scaled up as if the fit had taken at most this share of its variance."""
@@ -49,7 +48,8 @@ class PenalisedFit:
     size: SampleSize
     unpinned: tuple[Array, Array]
     """Which coefficients are free among the modes, and among the design's own columns."""
-    columns: Columns
+    columns: Any
+    """`Columns`, or a formula's `Padded` ones."""
     formula: bool
     """A formula's least squares takes weights for inverse variances, and its counts have the
     dispersions of `penalty_dispersions`. Otherwise the dispersion comes from the meat."""
@@ -76,7 +76,7 @@ class PenalisedFit:
     def choose(self, last: Array | None, roughly: Any) -> Array:
         """Returns the strengths that REML chooses. See `reml` for the arguments."""
         symmetric = self.equation.minimises and not self.equation.custom
-        curved = isinstance(self.equation, Binomial | Poisson) and random_penalties(self.columns)
+        curved = isinstance(self.equation, Binomial | Poisson) and self.formula
         given = self.dispersions, self.drift if curved else None, last, roughly
         return reml(self.diagonalised, *given, symmetric=symmetric)
 
@@ -88,7 +88,7 @@ class PenalisedFit:
         is taken to be in proportion to J, and the second to be linear in θ, so the sums suffice.
         """
         fit, sums = self.diagonalised, self.sums
-        random = np.isin(np.arange(len(strengths)), list(random_penalties(self.columns).values()))
+        random = self.columns.penalties.groups[0] >= 0
         own, each = diagonal(sums.information), (strengths * random)[:, None] * fit.roughness
         value, penalty = fit.centre + step, total(each, 0)
         weighted = sums.information @ self.penalties.to_modes(value, back=True)

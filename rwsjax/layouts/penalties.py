@@ -1,8 +1,7 @@
 """The penalties of a `Basis`, and the pins for the columns that overlap by design."""
 
 import copy
-from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ from jax import Array
 
 from ..estimation.layout import Layout, by_component
 from ..numerics.floats import ratio, real
-from ..numerics.linalg import add_diagonal, diagonal
+from ..numerics.linalg import add_diagonal, diagonal, kronecker
+from ..numerics.trees import is_traced
 from ..smoothing.reml import stiffest
-from .columns import DEGREE, Axis, Block, Columns
+from .columns import DEGREE, Axis, Block, Columns, Roles
 
 
 class Modes(NamedTuple):
@@ -27,10 +27,8 @@ class Modes(NamedTuple):
 
 
 @lru_cache(256)
-def modes_of(axis: Axis, pieces: int = 0) -> Modes | None:
+def modes_of(axis: Axis, pieces: int) -> Modes:
     """Returns the modes of the squared second differences of a curve's coefficients."""
-    if not axis.smooth:
-        return None
     if axis.functions is not None:
         differences = axis.functions.differences
     elif axis.kind == "cycle":
@@ -47,81 +45,86 @@ def modes_of(axis: Axis, pieces: int = 0) -> Modes | None:
     return Modes(vectors, values)
 
 
-def _owners(columns: Columns) -> list[Block]:
-    """Returns each penalty's block. There is one for each curve and direction, and one for each
-    random intercept."""
-    blocks = (b for b in columns.blocks if b.label)
-    return [
-        b for b in blocks for _ in range(columns.by_curve(b)[0] * max(len(columns.curves(b)), 1))
-    ]
+class PenaltyTable(NamedTuple):
+    """The penalties of a design, as arrays. In the coordinates of the modes, each is diagonal."""
+
+    roughness: Any
+    """penalties × columns: each one's diagonal."""
+    members: Any
+    """penalties × columns: 1 for the columns that each bears on."""
+    rotations: tuple[tuple[Any, Any], ...]
+    """Some columns, as a slice or as indices or None for all, and their modes."""
+    groups: Any
+    """For each penalty of a random term, the axis of its groups; and in a second row, that of the
+    number which multiplies it. −1 stands for none. This is None if there can be no such term."""
 
 
-def penalty_count(columns: Columns) -> int:
-    return len(_owners(columns))
+def penalty_table(columns: Columns, used: Any = None) -> PenaltyTable:
+    """Builds the penalties on the host. `used` has a formula's pieces or levels on each axis."""
+    roughness, members = [np.zeros((0, columns.count))], [np.zeros((0, columns.count))]
+    rotations, groups = [], np.full((2, columns.penalty_count), -1, np.int32)
+    for block, own in zip(columns.blocks, columns.places, strict=True):
+        if not block.label:
+            continue
+        curves, levels = columns.curves(block), np.eye(columns.by_curve(block)[0])
+        modes = {a: modes_of(columns.axes[a], 0 if used is None else used[a]) for a in curves}
+        active = {a: _active(columns.axes[a], a, used) for a in curves or block.axes}
+        for along in curves or block.axes[-1:]:
+            each = active | ({along: modes[along].values} if curves else {})
+            for found, parts in ((roughness, each), (members, active)):
+                found.append(np.zeros((len(levels), columns.count)))
+                found[-1][:, own] = kronecker([levels, *(part[None] for part in parts.values())])
+        if curves:
+            rotations.append((own, kronecker([levels, *(modes[a].vectors for a in curves)])))
+    for block, k in random_penalties(columns).items():
+        groups[: len(block.axes), k] = block.axes[::-1]
+    rows = np.concatenate(roughness), np.concatenate(members)
+    return PenaltyTable(*rows, tuple(rotations), None if used is None else groups)
 
 
 def random_penalties(columns: Columns) -> dict[Block, int]:
     """Returns each random intercept's place among the penalties."""
-    return {block: k for k, block in enumerate(_owners(columns)) if not columns.curves(block)}
+    return {block: k for k, block in enumerate(columns.penalised) if not columns.curves(block)}
 
 
-def free_columns(columns: Columns, presence: Array, intercept: bool, *, modes: bool) -> Array:
-    """Marks all the columns but those that other blocks can stand in for.
+def free_columns(roles: Roles, presence: Array, *, modes: bool) -> Any:
+    """Marks all the columns but the padding, and those that other blocks can stand in for.
 
     A factor gives up its commonest level, which loses the fewest digits. A centred curve gives up
     its commonest B-spline; or, in the coordinates of its `modes`, the constant.
     """
-    dense = (np.arange(columns.dense) > 0) | (intercept or not columns.ones)
-    parts: list[Any] = []
-    for block, own in zip(columns.blocks, columns.places, strict=True):
-        if block.label:
-            weight = presence[own].reshape(columns.by_curve(block))
-            pinned = weight.argmax(1) if block.centred and not modes else np.zeros(len(weight), int)
-            free = (np.arange(weight.shape[1])[None] != pinned[:, None]) | (not block.centred)
-        else:
-            weight = presence[own].reshape(columns.shape(block))
-            free = np.ones(weight.shape, bool)
-            for k, a in enumerate(block.axes):
-                if columns.axes[a].kind == "factor":
-                    margin = weight.sum(tuple(set(range(weight.ndim)) - {k}), keepdims=True)
-                    free = free & (np.arange(margin.size).reshape(margin.shape) != margin.argmax())
-        parts.append(free.ravel())
-    return jnp.concatenate([dense, *parts] if columns.ones else [*parts, dense])
+    if not is_traced(roles) and (roles.rivals < 0).all():
+        return roles.real
+    weight = jnp.where(roles.centred & modes, 0, presence)
+    among = jnp.where(roles.rivals[:, None] == roles.rivals[None], weight[None], -jnp.inf)
+    commonest = (roles.rivals >= 0) & (among.argmax(1) == np.arange(len(weight)))
+    return roles.real & ~commonest.at[roles.levels].get(mode="promise_in_bounds").any(0)
 
 
 class Penalties:
-    """The penalties over all the coefficients, ordered by term and then by component of θ.
+    """The penalties over all the coefficients, ordered by term and then by component of θ."""
 
-    In the coordinates of the modes, each penalty is a diagonal: a row of `roughness`.
-    """
-
-    def __init__(self, layout: Layout, columns: Columns, modes: Sequence[Any], used: Any) -> None:
+    def __init__(self, layout: Layout, table: PenaltyTable) -> None:
         dimension, nuisance = layout.equation.dimension, layout.nuisance
-        # Axes that never change are known now, and their matrices are built on the host.
-        xp: Any = np if used is None else jnp
-        self._rotations: list[tuple[slice, Array]] = []
-        self.rotated: Any = np.ones(columns.count * dimension, bool)
-        self._in_full = self
-        roughness, members = [np.zeros((0, columns.count))], [np.zeros((0, columns.count))]
-        for block, own in zip(columns.blocks, columns.places, strict=True):
-            if not block.label:
-                continue
-            curves, levels = columns.curves(block), np.eye(columns.by_curve(block)[0])
-            active = {a: _active(columns.axes[a], a, used) for a in curves or block.axes}
-            for along in curves or block.axes[-1:]:
-                each = active | ({along: modes[along].values} if curves else {})
-                for found, parts in ((roughness, each), (members, active)):
-                    rows = xp.kron(levels, reduce(xp.kron, parts.values())[None])
-                    found.append(xp.pad(rows, ((0, 0), (own.start, columns.count - own.stop))))
-            if curves:
-                rotation = reduce(xp.kron, [levels, *(modes[a].vectors for a in curves)])
-                place = slice(own.start * dimension, own.stop * dimension)
-                self._rotations.append((place, by_component(rotation, layout).astype(real())))
         varies = np.diag(np.arange(dimension) < dimension - nuisance).astype(real())
-        self.roughness, self._members = (
-            jnp.asarray(xp.kron(xp.concatenate(rows), varies), real())
-            for rows in (roughness, members)
-        )
+
+        def coefficients(columns: Any) -> Any:
+            if columns is None:
+                return slice(None)
+            if isinstance(columns, slice):
+                return slice(columns.start * dimension, columns.stop * dimension)
+            return (columns[:, None] * dimension + np.arange(dimension)).ravel()
+
+        def spread(rows: Any) -> Array:
+            return jnp.asarray((jnp if is_traced(rows) else np).kron(rows, varies), real())
+
+        self.roughness, self._members = spread(table.roughness), spread(table.members)
+        self.rotated: Any = np.ones(self.roughness.shape[1], bool)
+        self._in_full = self
+        self._rotations: list[tuple[Any, Array]] = [
+            (coefficients(own), by_component(rotation, layout).astype(real()))
+            for own, rotation in table.rotations
+        ]
 
     def typical(self, information: Array) -> Array:
         """Returns, for each penalty, the mean information of one of its coefficients."""
@@ -137,7 +140,7 @@ class Penalties:
         strong = strengths > jnp.abs(self.typical(information))
         safe.rotated = strong.astype(real()) @ self._members > 0
         safe._rotations = [
-            (own, jnp.where(safe.rotated[own, None], rotation, jnp.eye(len(rotation))))
+            (own, jnp.where(safe.rotated[own][:, None], rotation, jnp.eye(len(rotation))))
             for own, rotation in self._rotations
         ]
         return safe
@@ -166,8 +169,8 @@ class Penalties:
         return self.both_sides(jnp.diag(strengths @ self.roughness), back=True)
 
 
-def _active(axis: Axis, index: int, used: Array | None) -> Any:
+def _active(axis: Axis, index: int, used: Any) -> np.ndarray:
     """Returns 1 for the columns of an axis that are in use, and 0 for the spare ones."""
     if used is None:
         return np.ones(axis.room)
-    return (jnp.arange(axis.room) < used[index] + DEGREE * (axis.kind == "curve")).astype(real())
+    return 1.0 * (np.arange(axis.room) < used[index] + DEGREE * (axis.kind == "curve"))

@@ -71,6 +71,9 @@ def read_diagnostics(reading: Reading) -> Diagnostics:
     layout, sizes, found = reading.layout, reading.fit.size.running.total, {}
     if not reading.is_empty and (layout.domains or (isinstance(layout, Basis) and layout.chooses)):
         found = {k: np.asarray(v).tolist() for k, v in _smoothing(*reading.arguments).items()}
+    if reading.model.encoder and "penalty" in found:
+        own = np.asarray(reading.estimate.penalty)[: reading.model.columns.penalty_count]
+        found["penalty"] = own.squeeze().tolist()
     if layout.domains and layout.domains[0]:
         found["domain"] = layout.domains[0] if len(layout.domains) == 1 else list(layout.domains)
     elif "domain" in found:

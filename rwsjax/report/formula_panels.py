@@ -231,7 +231,7 @@ class FormulaPanels:
         """Returns the number of rows behind each of term k's columns."""
         fit, own = (
             self._reading.fit,
-            self._reading.layout.columns.places[self._reading.layout.term_blocks[k]],
+            self._model.columns.places[self._structure.block_of(k)],
         )
         return (
             np.array(fit.stats.sums.presence, float)[own]
@@ -257,7 +257,10 @@ class FormulaPanels:
             lines = self._read(k, {v: grid} | {u: np.ones(len(grid)) for u in by})
             up = f"coefficient of {self._name(self._variable(by[0]).label)}" if by else up
         layout, room, x = self._reading.layout, tents.shape[1], self._places(v)
-        own, step = layout.columns.places[layout.term_blocks[k]], layout.equation.dimension
+        own, step = (
+            self._model.columns.places[self._structure.block_of(k)],
+            layout.equation.dimension,
+        )
         gram = self._reading.sums.information[::step, ::step][own, own].astype(float)
         gram = np.einsum("aiaj->ij", gram.reshape(-1, room, len(presence), room))
         rows = rows_by_piece(gram, presence.sum(0), DEGREE, bool(self._variable(v).period))

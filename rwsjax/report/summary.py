@@ -181,9 +181,9 @@ def response_names(equation: Equation, *, alone: bool) -> list[str]:
 def _spreads(reading: Reading) -> list[str]:
     """Returns a line for the standard deviation of each random intercept."""
     model, lines = reading.model, []
-    for block, k in random_penalties(reading.layout.columns).items() if model.encoder else ():
+    for block, k in random_penalties(model.columns).items() if model.encoder else ():
         spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.layout.equation.reported])
-        spread = spread / float(reading.layout.encoding.lattices.unit[block.axes[0]])
+        spread = spread / float(model.encoder.structure.lattices.unit[block.axes[0]])
         lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
     return lines
 

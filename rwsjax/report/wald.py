@@ -202,7 +202,9 @@ def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
     """Tests each penalised term. If it has few rows for each of its degrees of freedom, the guard
     takes the weaker of the sandwich's test and the model-based one."""
     layout = reading.layout
-    if not (isinstance(layout, Basis) and any(block.label for block in layout.columns.blocks)):
+    if not (
+        isinstance(layout, Basis) and any(block.label for block in reading.model.columns.blocks)
+    ):
         return []
     value, errors, hat, _, aliases = read_posterior(reading, robust)
     guard, information = errors.guard, np.array(reading.fit.stats.sums.information, float)
@@ -210,11 +212,11 @@ def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
     if aliases:
         onto = aliases.projection
         value, hat, covariances = onto @ value, onto @ hat, [onto @ v @ onto.T for v in covariances]
-    tests, dimension = [], layout.equation.dimension
-    for block, place in zip(layout.columns.blocks, layout.columns.places, strict=True):
+    tests, dimension, columns = [], layout.equation.dimension, reading.model.columns
+    for block, place in zip(columns.blocks, columns.places, strict=True):
         if not block.label:
             continue
-        given = layout, block, place, value, hat, information
+        given = reading.model, block, place, value, hat, information
         test = _smooth_test(*given, covariances[0], float(errors.doubt))
         if guard and test.df > 0:
             own = slice(place.start * dimension, place.stop * dimension)
@@ -234,7 +236,7 @@ def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
 
 
 def _smooth_test(
-    layout: Basis,
+    model: Model,
     term: Block,
     place: slice,
     value: np.ndarray,
@@ -248,9 +250,9 @@ def _smooth_test(
     A curve's values at the rows are tested in as many of their least certain directions as it has
     degrees of freedom. A random intercept's sum of squares is set against its null distribution.
     """
-    equation = layout.equation
-    curves = np.arange(place.start, place.stop).reshape(layout.columns.by_curve(term))
-    random, centred = not layout.columns.curves(term), term.centred or not layout.encoding
+    equation = model.layout.equation
+    curves = np.arange(place.start, place.stop).reshape(model.columns.by_curve(term))
+    random, centred = not model.columns.curves(term), term.centred or not model.encoder
     edf, directions, weights = 0.0, [], []
     for columns, component in itertools.product(curves, range(equation.reported)):
         own = columns * equation.dimension + component

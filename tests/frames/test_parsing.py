@@ -19,7 +19,7 @@ pytestmark = pytest.mark.float64
 
 def working_design(state, batch):
     """[1, z] and every block in full, in plain NumPy."""
-    layout, rows = state._model.layout.columns, len(batch.y)
+    layout, rows = state._model.columns, len(batch.y)
     parts = [np.ones((rows, 1))] + ([] if batch.z is None else [batch.z])
     for block in layout.blocks:
         part = np.ones((rows, 1))
@@ -53,7 +53,9 @@ def test_labels_and_contrasts_are_those_of_formulaic():
         design = working_design(state, batch)
         beta = np.random.default_rng(1).normal(size=design.shape[1])
         beta[0] *= model.layout.intercept
-        user = (np.asarray(model.layout.encoding.contrasts) @ beta)[: theirs.shape[1]]
+        user = (np.asarray(model.layout.encoding.contrasts)[:, : len(beta)] @ beta)[
+            : theirs.shape[1]
+        ]
         np.testing.assert_allclose(
             theirs.to_numpy() @ user, design @ beta, atol=1e-6, err_msg=terms
         )
