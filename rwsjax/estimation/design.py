@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..numerics.linalg import diagonal
 from ..numerics.xla.control import fold
-from ..numerics.xla.reductions import stack_few, total, totals
+from ..numerics.xla.reductions import stack_few, stored, total, totals
 from .sums import RegressionSums
 
 _INSIDE = "promise_in_bounds"
@@ -110,11 +110,13 @@ class Design(NamedTuple):
         own = None
         if group is None:
             columns = self.dense.T
-            weighted = (values.T[:, None] * columns[None]).reshape(-1, len(values))
-            own = (weighted @ self.dense).reshape(1, values.shape[1], len(columns), len(columns))
+            weighted = (stored(values.T)[:, None] * columns[None]).reshape(-1, len(values))
+            own = weighted @ stored(self.dense)
+            own = own.reshape(1, values.shape[1], len(columns), len(columns))
             if not self.runs:
                 return own
         # Each pair of runs is added once, to either triangle.
+        values = stored(values)
         half = jnp.zeros((groups * self._span, self._span, values.shape[1]))
         every = self._every_run(with_dense=True)
         for a, b in itertools.combinations_with_replacement(range(len(every)), 2):

@@ -20,6 +20,7 @@ from ..data.tables import Shapes, split_table
 from ..numerics.floats import blank, blank_like, ratio
 from ..numerics.trees import pytree, static
 from ..numerics.xla.control import iterate
+from ..numerics.xla.reductions import stored
 
 T = TypeVar("T")
 
@@ -72,6 +73,7 @@ class Pool:
         return self.section(0, len(self))
 
     def _read(self, table: Array, index: Array) -> Rows:
+        table = stored(table.T).T
         used = (index < self.filled) & (table[:, 0] > 0)
         # Like screened rows, unused ones are all ones, at which every equation is finite.
         fields = split_table(jnp.where(used[:, None], table, 1), self.shapes)

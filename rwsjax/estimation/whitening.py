@@ -18,7 +18,7 @@ from ..numerics.floats import blank, by_precision, negligible, ratio, real
 from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree
 from ..numerics.xla.control import rarely, repeat_while
-from ..numerics.xla.reductions import extremes, largest, total
+from ..numerics.xla.reductions import extremes, largest, product, stored, total
 from .sample import Pool, fold_chunks
 
 _CHUNK = 512
@@ -84,7 +84,7 @@ class Whitening:
         if z is None or self.origin is None:
             return jnp.ones((rows, 1))
         design = self._columns(z)
-        return jnp.where(jnp.abs(design) < self.blur[None], 0, design)
+        return stored(jnp.where(jnp.abs(design) < self.blur[None], 0, design).T).T
 
     def hides(self, rows: Rows) -> Array:
         """Tells whether some row varies in a column that the others explained until now."""
@@ -96,7 +96,7 @@ class Whitening:
     def _columns(self, z: Any) -> Array:
         # Built column by column, which is the order in which the sums of products are fastest.
         matrix, origin = lax.stop_gradient((self.matrix, self.origin))
-        return (matrix[1:].T @ (z - origin[None]).T + matrix[:1].T).T
+        return (product(matrix[1:].T, (z - origin[None]).T) + matrix[:1].T).T
 
     def _peaks(self, rows: Rows) -> Array:
         return extremes(jnp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..numerics.xla.reductions import stored
+
 
 def evaluate_pieces(table: Any, t: Array) -> Array:
     """Returns the B-splines that are alive on each row's piece, at its place t there.
@@ -18,13 +20,14 @@ def evaluate_pieces(table: Any, t: Array) -> Array:
     `table` is rows (or 1) × B-splines × the coefficients of tᵏ(1 − t)ᵈ⁻ᵏ. Beyond 0 ≤ t ≤ 1, each
     B-spline goes on along its tangent.
     """
-    degree, t = table.shape[-1] - 1, t[:, None]
+    # With the rows on the last axis, the arithmetic is vectorised.
+    degree, table, t = table.shape[-1] - 1, table.T, t[None]
     within = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
-    value = sum(table[..., k] * within**k * (1 - within) ** (degree - k) for k in range(degree + 1))
-    if not degree:
-        return jnp.asarray(value)
-    first, last = table[..., 1] - degree * table[..., 0], degree * table[..., -1] - table[..., -2]
-    return value + jnp.where(t < 0, first, last) * (t - within)
+    value = sum(table[k] * within**k * (1 - within) ** (degree - k) for k in range(degree + 1))
+    if degree:
+        first, last = table[1] - degree * table[0], degree * table[-1] - table[-2]
+        value += jnp.where(t < 0, first, last) * (t - within)
+    return stored(jnp.asarray(value)).T
 
 
 @dataclass(frozen=True)
