@@ -11,6 +11,7 @@ from .arguments import whole
 from .columns import as_floats
 
 FIELDS = ("y", "x", "z", "weight", "offset", "frequency")
+_LEAVES = (*FIELDS, "time")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -41,6 +42,8 @@ class Batch:
     weight: Any
     offset: Any
     frequency: Any
+    time = None
+    """Each row's time in half-lives. Only `encode` sets it, for a formula with a half-life."""
 
     def __init__(
         self,
@@ -64,15 +67,17 @@ class Batch:
                 )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.y, self.x, self.z, self.weight, self.offset, self.frequency), None
+        return (self.y, self.x, self.z, self.weight, self.offset, self.frequency, self.time), None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS], None
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> Self:
         batch = object.__new__(cls)
-        vars(batch).update(zip(FIELDS, children, strict=True))
+        vars(batch).update(zip(_LEAVES, children, strict=True))
+        if batch.time is None:
+            del vars(batch)["time"]
         return batch
 
     def __repr__(self) -> str:
@@ -82,7 +87,7 @@ class Batch:
 
 def unchecked(fields: dict[str, Any]) -> Batch:
     """Makes a `Batch` from a dict of arrays, without converting or checking them."""
-    return Batch.tree_unflatten(None, map(fields.get, FIELDS))
+    return Batch.tree_unflatten(None, map(fields.get, _LEAVES))
 
 
 def given(batch: Batch) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jax import Array
 from ..data.batch import Batch, given, unchecked
 from ..data.rows import Rows
 from ..estimation.layout import Layout
-from ..numerics.floats import real
+from ..numerics.floats import by_precision, real
 from ..numerics.trees import widen
 from ..numerics.xla.control import rarely
 from ..numerics.xla.reductions import count
@@ -22,6 +22,8 @@ _ANY_X = 1e7
 """No sum has x's square, so x is scaled down until any finite one passes."""
 _FEW_ROWS = 8192
 """In a longer batch, the kinds of bad rows are counted only if there are any."""
+_OLDEST = {"single": 40, "double": 100}
+"""A row counts as at most this many half-lives old, so that its weight's square is not 0."""
 
 
 def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
@@ -50,6 +52,9 @@ def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
 
     clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
     share = used.astype(real())
+    if layout.clock is not None:
+        share *= share_left(layout.clock, clean.get("time"))
+        weight = share if weight is None else weight * share
     rows = Rows(
         y=clean["y"],
         x=clean.get("x"),
@@ -70,6 +75,16 @@ def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
         return rows, by_kind()
     faults = count(present & ~(valid & inside))[0]
     return rows, rarely(faults > 0, by_kind, counts.of(rows=rows.count))
+
+
+def share_left(clock: Any, time: Any) -> Array:
+    """Returns 2^(−age) for rows at these times, which like the clock are in half-lives."""
+    if time is None:
+        raise ValueError(
+            "This state has a half-life, and the Batch has no times. Give the frame itself, or the "
+            "Batch from rwsjax.encode(state, frame), which jax.tree.map can cut or stack."
+        )
+    return jnp.exp2(jnp.clip(time - clock, -by_precision(**_OLDEST), 0))
 
 
 def conform(layout: Layout, batch: Batch) -> dict[str, Array]:

@@ -207,6 +207,8 @@ class Layout:
     """`add` gives the same sums however the rows are cut into batches."""
     refit_share: float = static(default=0.5)
     """A refit comes whenever this share of the rows has come since the last."""
+    clock: Array | None = None
+    """With a half-life, the latest time so far, on the scale of `Batch.time`."""
 
     replicates: ClassVar[int] = 8
     """How many independent copies of the sampling error the audit follows."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .columns import Column, as_days, as_number
+from .fading import Clock
 from .levels import LONGEST_NAME, Levels
 from .parsing import Specification
 from .ranges import Range, Scale, are_finite, power_of_two
@@ -50,6 +51,8 @@ class Codebook:
     """The two values of a text response, the event last."""
     unmatched: tuple[tuple[str, str], ...] = ()
     """Each column and text that the formula compares, if no row has yet had them equal."""
+    clock: Clock | None = None
+    """The times so far, if there is a half-life."""
 
     def with_notes(self, other: Any) -> "Codebook":
         """Returns the codebook with the outcomes and the matches of other rows taken in.
@@ -61,6 +64,10 @@ class Codebook:
             outcomes=joined_outcomes(self.outcomes, other.outcomes),
             unmatched=tuple(pair for pair in self.unmatched if pair in other.unmatched),
         )
+
+    def with_clock(self, clock: Clock | None) -> "Codebook":
+        """Returns the codebook with the times of other rows taken in."""
+        return replace(self, clock=self.clock.joined(clock) if self.clock and clock else clock)
 
     def with_clusters(self, hashes: Iterable[int] | None, groups: int) -> "Codebook":
         """Returns the codebook with the clusters `hashes` added and at most `groups` groups.
@@ -96,7 +103,7 @@ class Codebook:
                     f"write C({variable.label}) if it is a factor."
                 )
             codings.append(a.merge(b, variable.label) if isinstance(a, Levels) else a.joined(b))  # type: ignore[arg-type]
-        book = replace(self, codings=tuple(codings)).with_notes(other)
+        book = replace(self, codings=tuple(codings)).with_notes(other).with_clock(other.clock)
         return book.with_clusters(other.clusters, other.groups)
 
     def as_data(self) -> dict[str, Any]:
@@ -123,7 +130,8 @@ class Codebook:
             restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
             for entry in data["codings"]
         ]
-        return restore(Codebook, {"grammar": 1, **data, "codings": codings})
+        book = restore(Codebook, {"grammar": 1, **data, "codings": codings})
+        return replace(book, clock=None if book.clock is None else Clock(*book.clock))
 
     def check(self, specification: Specification) -> None:
         """Raises a ValueError unless rows could have given this codebook, which is from a file."""
@@ -147,6 +155,7 @@ class Codebook:
             "constants": set(self.constants) <= set(specification.constants),
             "outcomes": list(map(type, outcomes)) == [str, str] and outcomes[0] != outcomes[1],
             "unmatched": set(self.unmatched) <= set(specification.texts),
+            "clock": self.clock is None or self.clock.is_valid(),
         }
         for name, valid in checks.items():
             if not valid:

@@ -18,6 +18,7 @@ from .codebook import Codebook, Coding, cluster_hashes, response_origin
 from .columns import Column, as_dates
 from .comparisons import occurs
 from .factors import check_factor, is_factor
+from .fading import Clock
 from .levels import Levels
 from .parsing import Specification, Variable
 from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
@@ -38,7 +39,7 @@ class Values(NamedTuple):
     """A formula's response, variables and other inputs, evaluated on some rows.
 
     Factors are columns with labels, and all else is float64 in the user's units. `cluster` holds
-    the clusters' hashes.
+    the clusters' hashes, and `time` is in half-lives.
     """
 
     y: np.ndarray
@@ -47,7 +48,13 @@ class Values(NamedTuple):
     weight: np.ndarray | None
     frequency: np.ndarray | None
     cluster: np.ndarray | None
+    time: Column | None = None
     notes: Notes = Notes()
+
+    @property
+    def columns(self) -> list[Column]:
+        """The variables, and the time if there is one."""
+        return self.variables if self.time is None else [*self.variables, self.time]
 
     def take(self, rows: Any) -> "Values":
         """Returns the values of the selected `rows`."""
@@ -61,7 +68,7 @@ class Values(NamedTuple):
     def usable(self) -> np.ndarray:
         """Returns which rows are complete and finite, with a positive weight and frequency."""
         usable = np.isfinite(self.y)
-        for column in self.variables:
+        for column in self.columns:
             usable &= np.isfinite(column.values) if column.labels is None else column.values >= 0
         for values in (self.offset, self.weight, self.frequency, self.cluster):
             usable &= True if values is None else np.isfinite(values)
@@ -96,7 +103,7 @@ def evaluate(
     columns: Mapping[str, Column],
     roles: Mapping[str, Column],
 ) -> Values:
-    """Evaluates the formula on `columns`. `roles` has any weight, frequency and cluster."""
+    """Evaluates the formula on `columns`. `roles` has any weight, frequency, cluster and time."""
     response, failures = specification.response.evaluate(columns), specification.failures
     outcomes = book.outcomes if book else None
     y, outcomes = (
@@ -116,6 +123,7 @@ def evaluate(
         weight=roles["weight"].numeric().values if "weight" in roles else None,
         frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
         cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
+        time=roles.get("time"),
         notes=Notes(
             tuple(name for name in specification.constants if name not in columns),
             outcomes,
@@ -230,6 +238,7 @@ def _extend_codebook(
         origin = response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
         book = Codebook((), origin, **values.notes._asdict())
     book = replace(book, codings=tuple(codings))
+    book = book if values.time is None else book.with_clock(Clock.of(values.time))
     if values.cluster is None or book.clusters is None:
         return book
     return book.with_clusters(np.unique(values.cluster).astype(int).tolist(), book.groups)
@@ -329,7 +338,7 @@ def as_batch(structure: Structure | None, values: Values) -> Batch:
     rows, y = len(values.y), values.y
     fields: dict[str, Any] = {k: getattr(values, k) for k in ("weight", "offset", "frequency")}
     if structure is None:
-        missing = reduce(np.logical_or, [c.missing for c in values.variables], np.isnan(y))
+        missing = reduce(np.logical_or, [c.missing for c in values.columns], np.isnan(y))
         missing |= False if values.cluster is None else np.isnan(values.cluster)
         y = np.where(missing, np.nan, np.inf)
     else:
@@ -337,6 +346,8 @@ def as_batch(structure: Structure | None, values: Values) -> Batch:
         encoded = {v: encode_variable(structure, v, column, reading=False) for v, column in columns}
         fields |= x_and_z(structure, encoded, rows, values.cluster)
         y = y - structure.book.origin
+        if values.time is not None and (clock := structure.book.clock):
+            fields["time"] = values.time.values - clock.origin
     with np.errstate(over="ignore"):
         fields = {k: v.astype(real(), copy=False) for k, v in fields.items() if v is not None}
         return unchecked(fields | {"y": y.astype(real())})

@@ -10,6 +10,7 @@ import json
 import zlib
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -19,6 +20,7 @@ from .. import equations
 from ..data.batch import Batch, unchecked
 from ..data.transfer import padded_length
 from ..data.warning import warn
+from ..engine.algebra import forget
 from ..engine.precision import as_caller, in_float64
 from ..engine.state import Fit, Model, constructor, to_device
 from ..estimation.equation import Equation
@@ -34,6 +36,7 @@ from .codebook import HASHES, Codebook
 from .columns import Column, name_of
 from .contrasts import Contrasts
 from .encoding import Values, as_batch, columns_of, evaluate, learn, names_to_read
+from .fading import Fading
 from .mistakes import Mistake
 from .parsing import Specification, parse
 from .ranges import Range, power_of_two
@@ -85,9 +88,10 @@ class Encoder:
 
     text: str = static()
     roles: tuple[tuple[str, str], ...] = static()
-    """The columns for `weight`, `frequency` and `cluster`, of those that were given."""
+    """The columns for `weight`, `frequency`, `cluster` and `time`, of those that were given."""
     notes: Any
     """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
+    fading: Fading | None = static(default=None)
 
     @property
     def specification(self) -> Specification:
@@ -144,6 +148,8 @@ class Encoder:
         with self.pointing():
             columns = columns_of(frame, self.book, self.wanted)
         roles = {role: columns[name] for role, name in self.roles}
+        if self.fading:
+            roles["time"] = self.fading.read(roles["time"])
         if self.book:  # A role's column may have the name of a constant.
             columns = {k: v for k, v in columns.items() if k not in self.book.constants}
         return evaluate(self.specification, equation, self.book, columns, roles)
@@ -159,6 +165,8 @@ class Encoder:
     def describe(self) -> list[str]:
         """Returns lines for a summary, which say what the formula's text does not."""
         book, lines = self.book, []
+        if self.fading:
+            lines.append("rows fade by {}, with a half-life of {}".format(*self.fading))
         if book and book.outcomes:
             other, event = (f"{outcome!r:.60}" for outcome in book.outcomes)
             lines.append(f"event: {self.specification.response.text} is {event}, not {other}")
@@ -220,6 +228,8 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     notes = np.frombuffer(text.ljust(int(power_of_two(room)), b"\0"), np.uint8).copy()
     same = old and _essence(old) == _essence(structure)
     layout = model.layout if same else _lay_out(model.layout, structure, encoder.clustered)
+    if clock := book.clock:
+        layout = replace(layout, clock=np.array(clock.latest - clock.origin, real()))  # type: ignore[arg-type]
     return replace(model, layout=layout, encoder=replace(encoder, notes=notes))
 
 
@@ -229,7 +239,7 @@ def _essence(structure: Structure) -> Any:
     codings = [
         (c.origin, c.unit, structure.knots(v)) if isinstance(c, Range) else c for v, c in each
     ]
-    return replace(structure.book, codings=(), outcomes=None, unmatched=()), codings
+    return replace(structure.book, codings=(), outcomes=None, unmatched=(), clock=None), codings
 
 
 def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basis:
@@ -270,13 +280,15 @@ def _cluster_table(book: Codebook) -> np.ndarray:
 
 
 def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model, Packed[Fit]]:
-    """Returns the model and the fit with room for everything in the codebook."""
+    """Returns the model and the fit with room for everything in the codebook, and at its time."""
     old = model.encoder.structure
     if book is None or (old and old.book == book):
         return model, fit
     new = with_codebook(model, book, old)
     if old is None:
         return new, to_device(replace(Fit.none(new.layout), counts=fit.unpack().counts))
+    if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
+        fit = forget(model.layout, fit, np.array(share, real()))  # type: ignore[arg-type]
     return new, regrow(
         old, cast(Basis, model.layout), fit, new.encoder.structure, cast(Basis, new.layout)
     )
@@ -289,9 +301,13 @@ def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fi
     if not isinstance(frame, Part):
         frame = Part(values := encoder.read(frame, equation), values)
     if not frame.foreseen:
-        model, fit = _grow(
-            model, fit, learn(encoder.specification, equation, codebook_of(model), frame.slab)
-        )
+        old, slab = codebook_of(model), frame.slab
+        book = learn(encoder.specification, equation, old, slab)
+        if encoder.fading and book:
+            encoder.fading.check_rows(
+                old and old.clock, book.clock, slab.time.values[slab.usable()]
+            )
+        model, fit = _grow(model, fit, book)
     return model, fit, model.encoder.batch_of(frame)
 
 
@@ -309,6 +325,8 @@ def reconcile(
         if change:
             warn(f"{began} If the formula compares times that have a zone, fit its rows again.")
         book = ours.joined(theirs, model.encoder.specification)
+        if model.encoder.fading:
+            model.encoder.fading.check_merge(ours.clock, theirs.clock)
     model, fit = _grow(model, fit, book)
     return model, fit, _grow(other, added, codebook_of(model))[1]
 
@@ -360,8 +378,8 @@ def identify(item: Part | Batch) -> Batch:
             table[code] = zlib.crc32(name_of(column.labels[code]).encode(errors="replace")) % HASHES
         return table[column.values]
 
-    y, variables, *others, _ = item.values
-    columns = [*map(numbers, variables), *(field for field in others if field is not None)]
+    y, _, *others, _, _ = item.values
+    columns = [*map(numbers, item.values.columns), *(a for a in others if a is not None)]
     x, largest = np.stack([y, *columns], 1), np.finfo(np.float32).max
     return unchecked({"y": y.clip(-largest, largest), "x": x.clip(-largest, largest)})
 
@@ -376,6 +394,8 @@ def formula(
     frequency: str | None = None,
     cluster: str | None = None,
     keep: int | None = None,
+    time: str | None = None,
+    half_life: float | str | timedelta | None = None,
 ) -> Model:
     """The empty state of the model that a formula describes. It learns from data frames.
 
@@ -388,6 +408,9 @@ def formula(
         frequency: the column that says how many identical rows each stands for.
         cluster: the column whose values mark rows that are not independent of one another.
         keep: as for `parametric`.
+        time: the column of each row's date or time, which may be a number.
+        half_life: a span in that column's units, or for dates a text such as "30d". A row then
+            weighs 2^(−age/half_life), with its age counted from the latest time so far.
 
     >>> state = rws.formula("y ~ g")
     >>> state = rws.update(state, {"g": ["b", "b"], "y": [4, 6]})
@@ -399,9 +422,8 @@ def formula(
     if not isinstance(text, str):
         raise TypeError(f'text must be a formula such as "y ~ x + g"; got {type(text).__name__}.')
     specification = parse(text)
-    model = blank_model(
-        text, equation, weight=weight, frequency=frequency, cluster=cluster, keep=keep
-    )
+    roles = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
+    model = blank_model(text, equation, **roles, keep=keep, half_life=half_life)
     if specification.failures and not is_binary(model.layout.equation):
         raise ValueError("cbind(successes, failures) needs the equation equations.binomial().")
     if idle := specification.idle:
@@ -421,10 +443,12 @@ def blank_model(
     frequency: str | None,
     cluster: str | None,
     keep: int | None,
+    time: str | None = None,
+    half_life: Any = None,
 ) -> Model:
     """Returns a formula's model with no codebook. It leaves the text unread, since a file's text
     may be in an earlier grammar."""
-    given = {"weight": weight, "frequency": frequency, "cluster": cluster}
+    given = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise TypeError(f"{role} must be a column's name; got {type(name).__name__}.")
@@ -434,8 +458,9 @@ def blank_model(
         )
     )
     roles = tuple((role, name) for role, name in given.items() if name is not None)
-    settings = {"text": text, **given, "keep": like.keep}
-    encoder = Encoder(text=text, roles=roles, notes=None)
+    fading = Fading.of(time, half_life)
+    settings = {"text": text, **given, "keep": like.keep, "half_life": fading and fading.half_life}
+    encoder = Encoder(text=text, roles=roles, notes=None, fading=fading)
     return with_codebook(
         Model(layout=like, settings=tuple(settings.items()), encoder=encoder), None
     )

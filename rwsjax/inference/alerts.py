@@ -148,7 +148,8 @@ def warn_reader(
     # With frequencies, the rows that a state stands for are not the rows that it was given.
     counted, roles = float(fit.size.rows), dict(model.encoder.roles) if model.encoder else {}
     most = tally["rows"] / 2 if "frequency" in roles else min(tally["rows"] / 2, 1.5)
-    if 0 < counted <= most and reading.sizes.rows_squared > _UNFADED * counted:
+    unfaded = layout.clock is None and reading.sizes.rows_squared > _UNFADED * counted
+    if 0 < counted <= most and unfaded:
         messages.append(
             f"The frequencies of {tally['rows']:,} rows sum to {counted:.3g}, so the fit "
             "counts as resting on that many, and its errors are too large or NaN. frequency "

@@ -1,6 +1,7 @@
 """From a formula and its data to a fitted state, in as many passes as it takes."""
 
 import math
+from datetime import timedelta
 from typing import Any
 
 from ..data.arguments import one_of, whole
@@ -44,11 +45,13 @@ def fit(
     keep: int | None = None,
     checkpoint: PathLike | None = None,
     every: float = 10.0,
+    time: str | None = None,
+    half_life: float | str | timedelta | None = None,
 ) -> State:
     """The state of a formula after all the data: `formula`, and then `stream`.
 
     Args:
-        text, equation, weight, frequency, cluster, keep: as for `formula`.
+        text, equation, weight, frequency, cluster, keep, time, half_life: as for `formula`.
         data: a frame, a lazy one, or an iterable of frames, as for `stream`.
         passes: how often to read the data. "auto" reads them again, if they can be, while the fit
             may be over 0.1 standard errors from the full-data fit, or its deviance 0.5.
@@ -61,7 +64,8 @@ def fit(
     >>> print(table["term"], table["estimate"].round(3))
     ['Intercept', 'dose', 'sex[T.m]'] [1. 2. 1.]
     """
-    state = formula(text, equation, weight=weight, frequency=frequency, cluster=cluster, keep=keep)
+    roles = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
+    state = formula(text, equation, **roles, keep=keep, half_life=half_life)
     automatic = isinstance(passes, str) and bool(one_of("passes", passes, ["auto"]))
     most = _MOST_PASSES if automatic else whole("passes", passes, 1)
     if most > 1 and not can_repeat(data):
@@ -118,7 +122,7 @@ def _pass_again(
 
 def _cause(item: Any = None) -> str:
     """Says why no row could be used, from the source's last item."""
-    variables = item.values.variables if isinstance(item, Part) and len(item.y) else []
+    variables = item.values.columns if isinstance(item, Part) and len(item.y) else []
     empty = [column.name for column in variables if column.missing.all()]
     return f"{empty[0]} is missing throughout the last batch." if empty else "See diagnostics."
 

@@ -127,6 +127,8 @@ def _read_codebook(header: dict[str, Any]) -> Codebook | None:
     specification = parse(header["model"]["arguments"]["text"], grammar)
     if book:
         book.check(specification)
+        if (book.clock is None) != (header["model"]["arguments"].get("time") is None):
+            raise Corrupt("its clock and its half-life disagree")
     return book
 
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from ..data.batch import Batch, given
 from ..engine import counts
+from ..engine.screen import share_left
 from ..engine.state import Fit, State, open_state
 from ..estimation.sample import BOOKKEEPING
 from ..frames.codebook import hash_integers
-from ..frames.model import Part, identify
+from ..frames.model import Part, codebook_of, identify
 from ..numerics.floats import real
 from .checkpoint import Stored
 from .records import named_sums
@@ -165,7 +166,9 @@ class Recovery:
         if stored.held != "positions" or sample is None:
             return
         self._table, self._position = np.array(sample.table), np.asarray(sample.position)
-        earlier = _rows_by_position(open_state(start)[1])
+        model, fit = open_state(start)
+        then, now = (book and book.clock for book in map(codebook_of, (model, stored.model)))
+        earlier = _rows_by_position(fit, then.share_at(now) if then and now else 1.0)
         first = int(counts.low_word(stored.fit.counts, "batches")) - skipped
         for entry, (batch, index) in enumerate(self._position[: int(sample.filled)].tolist()):
             number = (batch - first) % counts.WORD
@@ -185,8 +188,9 @@ class Recovery:
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}
         if model.layout.x_shape is None and not model.layout.free_form:
             fields.pop("x", None)
-        ones = np.ones((len(index), 1))
-        parts = [fields.get("weight", ones), ones, fields.get("offset", 0 * ones)]
+        ones, clock = np.ones((len(index), 1)), model.layout.clock
+        share = ones if clock is None else np.asarray(share_left(clock, fields.get("time")))
+        parts = [fields.get("weight", ones) * share, share, fields.get("offset", 0 * ones)]
         parts.append(fields.get("frequency", ones))
         rows = np.concatenate(parts + [fields[k] for k in "yxz" if k in fields], 1)
         if rows.shape[1] <= self._table.shape[1] - len(BOOKKEEPING):
@@ -254,7 +258,8 @@ class Match:
         yield from items
 
 
-def _rows_by_position(fit: Fit) -> dict[tuple[int, ...], np.ndarray]:
-    sample = jax.device_get(fit.sample)
+def _rows_by_position(fit: Fit, share: float) -> dict[tuple[int, ...], np.ndarray]:
+    """Returns the kept rows, with this share of their weight left."""
+    sample = jax.device_get(fit.sample.scale(share) if share < 1 else fit.sample)  # type: ignore[union-attr, arg-type]
     rows = sample.table[: int(sample.filled), len(BOOKKEEPING) :]
     return dict(zip(map(tuple, sample.position.tolist()), rows, strict=False))
