@@ -50,6 +50,9 @@ class Part(NamedTuple):
     """Whether its sums hold rows that are not kept, so that the kept ones must be taken out."""
     thinned: Array
     """Whether some kept row stands for others."""
+    start: Any = None
+    end: Any = None
+    """Where its kept rows lie in the pool."""
 
 
 class Refit(NamedTuple):
@@ -93,19 +96,19 @@ def gather(
                 "bandwidth", jnp.where(pool.unsettled, stamp, pool.column("bandwidth"))
             )
 
-    def as_part(fit: Fit, own: Any) -> Part:
+    def as_part(fit: Fit, own: Any, start: Array) -> Part:
         rest = select(fit.complete, own.without_rows(), own if layout.keep else mark_unsampled(own))
         remainder = Remainder(rest, own.running, jnp.zeros(own.centre.shape[:-1], bool))
         if fit.sample is None or pool is None or not layout.keep:
             return Part(remainder, None, jnp.asarray(False), jnp.asarray(False))
         kept = fit.sample.pool(pool.shapes)
         thinned = largest((kept.column("copies") > 1) & (jnp.arange(len(kept)) < kept.filled))
-        return Part(remainder, fit.sample, ~fit.complete, thinned)
+        return Part(remainder, fit.sample, ~fit.complete, thinned, start, start + kept.filled)
 
     result = replace(both, warming=warming, unchecked=jnp.zeros_like(both.unchecked))
-    return Refit(
-        list(map(as_part, fits, stats)), pool, strays, phase, result, pack(fallback), wanted
-    )
+    starts = jnp.int32(0), fits[0].sample and fits[0].sample.filled
+    parts = list(map(as_part, fits, stats, starts))
+    return Refit(parts, pool, strays, phase, result, pack(fallback), wanted)
 
 
 def refit(layout: Layout, work: Refit) -> Packed[Fit]:
@@ -114,10 +117,9 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
     parts = [part.remainder for part in work.parts]
     for k, part in enumerate(work.parts):
         if part.sample is not None and pool is not None:
-            kept = part.sample.pool(pool.shapes)
-            parts[k] = rarely(
-                part.sampled, partial(take_out, layout, parts[k], kept, size), parts[k]
-            )
+            kept = replace(pool, filled=part.end), part.start
+            without = partial(take_out, layout, parts[k], *kept, size)
+            parts[k] = rarely(part.sampled, without, parts[k])
     fit, shrinkages, audits, thins = _solve(layout, work, parts)
     for part, rest, factor, audit in zip(work.parts, parts, shrinkages, audits, strict=True):
         if part.sample is not None and pool is not None and rest.stats.audit is not None:

@@ -111,8 +111,7 @@ class Design(NamedTuple):
         if group is None:
             columns = self.dense.T
             weighted = (stored(values.T)[:, None] * columns[None]).reshape(-1, len(values))
-            own = weighted @ stored(self.dense)
-            own = own.reshape(1, values.shape[1], len(columns), len(columns))
+            own = (weighted @ self.dense).reshape(1, values.shape[1], len(columns), len(columns))
             if not self.runs:
                 return own
         # Each pair of runs is added once, to either triangle.

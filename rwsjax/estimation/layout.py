@@ -6,6 +6,7 @@ what has been learned. All of them but `empty` and `labels` run inside compiled 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -319,15 +320,21 @@ class Layout:
 
 @program(static=("stored",))
 def sum_rows(
-    layout: Layout, stats: Statistics, source: Pool | Rows, size: SampleSize, stored: bool
+    layout: Layout,
+    stats: Statistics,
+    source: Pool | Rows,
+    size: SampleSize,
+    stored: bool,
+    since: Array | None = None,
 ) -> Packed[Any]:
-    """Returns the sums of any number of rows at the centre: `Layout.sums`, a chunk at a time."""
+    """Returns the sums of any number of rows at the centre: `Layout.sums`, a chunk at a time.
+
+    It leaves out the rows before the index `since`.
+    """
     # Without the sums, the pass does not depend on them, and a derivative need not follow them.
     stats = replace(stats, running=blank_like(stats.running), audit=None)
-
-    return sum_in_chunks(
-        lambda rows: _sum_chunk(layout, stats, rows, size, stored), source, layout.chunk
-    )
+    add_up = lambda rows: _sum_chunk(layout, stats, rows, size, stored)  # noqa: E731
+    return sum_in_chunks(add_up, source, layout.chunk, 0 if since is None else since)
 
 
 @program(static=("stored",))
@@ -366,20 +373,22 @@ def align_whitening(
     weights: list[Array],
     pool: Pool,
     fresh: Array,
-    begin: Callable[[Statistics], Statistics],
+    begin: Callable[[Statistics, Rows], Statistics],
     lift: Callable[[Array], Array],
     intercept: bool = True,
 ) -> list[Statistics]:
     """Does the part of `Layout.align` that all layouts share: it gives the parts one whitening.
 
     Args:
-        begin: gives statistics their first centre and tuning, from the rows of the pool.
+        begin: gives statistics their first centre and tuning, from the rows that it is given.
         lift: expands a linear map of the coefficients of [1, z] to one of all the columns.
         intercept: whether z may be centred.
     """
     lead, *others = parts
+    # A fresh pool has kept under `warmup` rows, so the rest of the room for `keep` is empty.
+    rows = partial(pool.head, len(pool) - max(layout.keep - layout.warmup, 0))
     first = rarely(
-        fresh, lambda: Whitening.first(pool.rows(), layout.features, intercept), lead.whitening
+        fresh, lambda: Whitening.first(rows(), layout.features, intercept), lead.whitening
     )
     whitening = whiten([first, *(part.whitening for part in others)], weights, pool, intercept)
 
@@ -393,4 +402,5 @@ def align_whitening(
         return replace(rarely(changed, rebase, part), whitening=whitening)
 
     lead = carry_over(lead, ~fresh)
-    return [rarely(fresh, lambda: begin(lead), lead), *(carry_over(part, True) for part in others)]
+    lead = rarely(fresh, lambda: begin(lead, rows()), lead)
+    return [lead, *(carry_over(part, True) for part in others)]

@@ -42,10 +42,10 @@ def mark_unsampled(stats: Statistics) -> Statistics:
 
 
 @program
-def take_out(layout: Layout, part: Remainder, kept: Pool, size: SampleSize) -> Remainder:
-    """Subtracts the kept rows' sums from those of a part that still holds them."""
+def take_out(layout: Layout, part: Remainder, kept: Pool, since: Array, size: SampleSize) -> Remainder:
+    """Subtracts the kept rows, from the index `since` on, from the sums of the part they are in."""
     stats = part.stats
-    sums = jax.tree.map(jnp.negative, sum_rows(layout, stats, kept, size, True))
+    sums = jax.tree.map(jnp.negative, sum_rows(layout, stats, kept, size, True, since))
     rest = part._replace(stats=stats.add(sums.unpack()))
     if stats.audit is None:
         return rest

@@ -25,7 +25,7 @@ from ..numerics.linalg import (
 )
 from ..numerics.trees import optional, pytree
 from ..numerics.xla.packing import pack
-from ..numerics.xla.reductions import largest, total, weigh
+from ..numerics.xla.reductions import every, largest, total, weigh
 from .audit import Audit
 from .equation import row_terms
 from .layout import Statistics, Tuning, by_component, sum_rows
@@ -174,14 +174,20 @@ class Renewal:
     pool: Pool | None = None
     exact: Any = False
     """Whether the prior is slack, since every row is kept."""
+    settled: Sums | None = None
+    """The sums of the pool's settled rows at the centre of `stats`, if they are known."""
 
-    def sums(self, point: Array, stored: bool = False) -> Any:
+    def sums(self, point: Array, stored: bool = False, *, reuse: bool = False) -> Any:
         if self.pool is None:
             return pack(blank_like(self.stats.sums))
-        stored = stored or not self.layout.stores_more
-        return sum_rows(
-            self.layout, replace(self.stats, centre=point), self.pool, self.size, stored
-        )
+        stats, stored = replace(self.stats, centre=point), stored or not self.layout.stores_more
+        if not reuse or self.settled is None:
+            return sum_rows(self.layout, stats, self.pool, self.size, stored)
+        # At the old centre, where Newton's method starts, only the new rows need a pass.
+        known = every((point == self.stats.centre).ravel()) & (self.pool.settled > 0)
+        since = jnp.where(known, self.pool.settled, 0)
+        sums = sum_rows(self.layout, stats, self.pool, self.size, stored, since).unpack()
+        return pack(sums.combine(self.settled, lambda new, old: new + jnp.where(known, old, 0)))
 
     def balance(self, point: Array, sums: Any) -> newton.Balance:
         layout, past, new = self.layout, self.stats.sums, sums.unpack()

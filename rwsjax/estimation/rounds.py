@@ -3,6 +3,7 @@ solves again until the tuning settles."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -77,12 +78,16 @@ def solve(
     # From scratch, a solve at a guessed penalty is wasted. So the first round only tunes.
     guessed = phase.fresh & (penalised and not equation.scaled)
     tolerance, slack = _tolerance(layout, phase), phase.exact & (lead.centre.ndim == 1)
+    # Taking the kept rows out has shown their sums, which hold unless the widths change.
+    unchanged = sampled and len(parts) == 1 and not (equation.scaled or layout.stores_more)
+    taken_out = parts[0].whole.total.combine(lead.sums, jnp.subtract) if unchanged else None
+    renewal = partial(Renewal, layout=layout, size=size, pool=pool, exact=slack, settled=taken_out)
 
     def solve_and_tune(k: Any, last: _Round) -> _Round:
         past = replace(lead, tuning=last.tuning)
         past = past.with_tuning(rows=size.final) if equation.scaled else past
         past = combine_remainders(layout, parts, past, last.shrinkages)
-        problem = Renewal(layout=layout, stats=past, size=size, pool=pool, exact=slack)
+        problem = renewal(stats=past)
         held = phase.held | (guessed & (k == 0))
         root = newton.solve(problem, last.start, tolerance, held, last.root)
         own = (problem.sums(root.place, True) if layout.stores_more else root.sums).unpack()
@@ -116,7 +121,7 @@ def solve(
     last = _Round(Outcome(lead, np.False_, ones), None, lead.centre, lead.tuning, ones, np.False_)  # type: ignore[arg-type]
     if penalised and not equation.scaled:
         # A new penalty does not change the rows' sums at a root, so the next solve reuses them.
-        root = newton.no_root(Renewal(layout=layout, stats=lead, size=size, pool=pool), lead.centre)
+        root = newton.no_root(renewal(stats=lead), lead.centre)
         last = last._replace(root=root._replace(place=lead.centre + np.inf))
     if penalised or sampled or equation.scaled:
         last = iterate(lambda _, last: ~last.settled, solve_and_tune, last, _MAX_ROUNDS)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..data.tables import Shapes, split_table
 from ..numerics.floats import blank, blank_like, ratio
-from ..numerics.trees import pytree, static
+from ..numerics.trees import is_traced, pytree, static
 from ..numerics.xla.control import iterate
 from ..numerics.xla.reductions import stored
 
@@ -63,6 +63,8 @@ class Pool:
     def section(self, first: Any, length: int) -> Rows:
         """Returns `length` rows from the index `first`. Unused entries have weight 0."""
         table = lax.dynamic_slice_in_dim(self.table, first, length)
+        # Arithmetic on a chunk is vectorised only if each of its columns lies in one piece.
+        table = stored(table.T).T if length < len(self) else table
         return self._read(table, first + jnp.arange(length, dtype=jnp.int32))
 
     def take(self, index: Array) -> Rows:
@@ -72,8 +74,11 @@ class Pool:
     def rows(self) -> Rows:
         return self.section(0, len(self))
 
+    def head(self, length: int) -> Rows:
+        """Returns the first `length` rows."""
+        return replace(self, table=self.table[:length]).rows()
+
     def _read(self, table: Array, index: Array) -> Rows:
-        table = stored(table.T).T
         used = (index < self.filled) & (table[:, 0] > 0)
         # Like screened rows, unused ones are all ones, at which every equation is finite.
         fields = split_table(jnp.where(used[:, None], table, 1), self.shapes)
@@ -95,7 +100,7 @@ class Pool:
 
     def append(self, table: Array, position: Array, chosen: Array) -> "Pool":
         """Writes the chosen entries of a table after the filled part, if there is room."""
-        taken = jnp.cumsum(chosen, dtype=jnp.int32)
+        taken = _running_count(chosen)
         place = jnp.where(chosen, self.filled + taken - 1, len(self))
         return replace(
             self,
@@ -166,7 +171,7 @@ class Sample:
         empty = replace(empty, table=jnp.zeros_like(self.table), position=0 * self.position)
         # The slots of the rows that go are handed on, in order, to those that come later.
         index, stays = jnp.arange(len(self), dtype=jnp.int32), chosen[: len(self)]
-        taken = jnp.cumsum(chosen, dtype=jnp.int32)[: len(self)]
+        taken = _running_count(chosen)[: len(self)]
         place = jnp.where(stays, taken - 1, taken[-1] + index - taken)
         offset = index.at[place].set((self.slot_offset + index - place) % len(self))
         kept = self.holding(empty.append(pool.table, pool.position, chosen))
@@ -197,10 +202,10 @@ def fold_chunks(
 ) -> T:
     """Applies `step` to the rows, `chunk` at a time, and stops after the last one that is used.
 
-    It takes one chunk even if no row is used. It may leave out the rows before the index `since`.
+    It leaves out the rows before the index `since`, and takes one chunk even if no row is used.
     """
     if len(source) <= chunk:
-        return step(start, source.section(0, len(source)))
+        return step(start, _rows_since(source, since))
 
     def next_chunk(k: Array, carry: T) -> T:
         # The last chunk overlaps the one before it, whose rows must not count twice.
@@ -212,19 +217,33 @@ def fold_chunks(
     def going(k: Array, _: T) -> Array:
         return (k == 0) | (since + k * chunk < filled)
 
+    # `since` is made a variable, so that all the passes over the rows share their kernels.
     filled = source.filled
+    since = jnp.minimum(since, filled)
     return iterate(going, next_chunk, start, -(-len(source) // chunk))
 
 
-def sum_in_chunks(add_up: Callable[[Rows], T], source: Pool | Rows, chunk: int) -> T:
+def sum_in_chunks(
+    add_up: Callable[[Rows], T], source: Pool | Rows, chunk: int, since: Any = 0
+) -> T:
     """Returns `add_up(rows)`, taken `chunk` rows at a time so that its work arrays stay small."""
     if len(source) <= chunk:
-        return add_up(source.section(0, len(source)))
+        return add_up(_rows_since(source, since))
     add_up = jax.jit(add_up)  # It is traced once, for its shapes and for its use.
     zeros = blank_like(jax.eval_shape(lambda: add_up(source.section(0, chunk))))
     return fold_chunks(
-        lambda total, rows: jax.tree.map(jnp.add, total, add_up(rows)), zeros, source, chunk
+        lambda total, rows: jax.tree.map(jnp.add, total, add_up(rows)), zeros, source, chunk, since
     )
+
+
+def _rows_since(source: Pool | Rows, since: Any) -> Rows:
+    rows = source.section(0, len(source))
+    return rows.keep(jnp.arange(len(rows)) >= since) if is_traced(since) or since else rows
+
+
+def _running_count(chosen: Array) -> Array:
+    """Counts the chosen rows so far. It has the type of the draws' total, to share its kernels."""
+    return jnp.cumsum(chosen, dtype=jnp.uint32).astype(jnp.int32)
 
 
 def _draw_systematically(draw: Array, chance: Array) -> tuple[Array, Array]:

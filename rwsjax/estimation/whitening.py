@@ -18,7 +18,7 @@ from ..numerics.floats import blank, by_precision, negligible, ratio, real
 from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree
 from ..numerics.xla.control import rarely, repeat_while
-from ..numerics.xla.reductions import extremes, largest, product, stored, total
+from ..numerics.xla.reductions import extremes, largest, total
 from .sample import Pool, fold_chunks
 
 _CHUNK = 512
@@ -84,7 +84,7 @@ class Whitening:
         if z is None or self.origin is None:
             return jnp.ones((rows, 1))
         design = self._columns(z)
-        return stored(jnp.where(jnp.abs(design) < self.blur[None], 0, design).T).T
+        return jnp.where(jnp.abs(design) < self.blur[None], 0, design)
 
     def hides(self, rows: Rows) -> Array:
         """Tells whether some row varies in a column that the others explained until now."""
@@ -96,7 +96,7 @@ class Whitening:
     def _columns(self, z: Any) -> Array:
         # Built column by column, which is the order in which the sums of products are fastest.
         matrix, origin = lax.stop_gradient((self.matrix, self.origin))
-        return (product(matrix[1:].T, (z - origin[None]).T) + matrix[:1].T).T
+        return (matrix[1:].T @ (z - origin[None]).T + matrix[:1].T).T
 
     def _peaks(self, rows: Rows) -> Array:
         return extremes(jnp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)
@@ -169,8 +169,7 @@ def whiten(
 
     past = jnp.concatenate([stand_ins(k) for k in range(len(earlier))])
 
-    def factorise(spread: Array) -> Whitening:
-        per_weight = ratio(1.0, pool.rows().total + _PAST_SHARE * sum(weights))
+    def factorise(spread: Array, per_weight: Array) -> Whitening:
         # A small ridge gives each explained column a direction of its own to reflect.
         blur = jnp.where(own.blur > 0, _rounding_in(own, own.matrix, spread), 0)
         ridge = jnp.diag(jnp.where(np.arange(side) == 0, negligible(), blur) / 4)
@@ -185,13 +184,11 @@ def whiten(
         start = jnp.concatenate([ridge, past * jnp.sqrt(per_weight)])
         return _divide_by_factor(own, fold_chunks(reflect, start, pool, chunk)[:side], spread, blur)
 
-    def survey(
-        carry: tuple[Whitening, Array, Array, Array],
-    ) -> tuple[Whitening, Array, Array, Array]:
+    def survey(carry: tuple[Whitening, Any, Array, Array]) -> tuple[Whitening, Any, Array, Array]:
         """Round 0 measures the recent rows. If they are not white, round 1 measures the spread of
         all the rows, and round 2 whitens them and measures their peaks."""
-        _, spread, _, rounds = carry
-        current = rarely(rounds == 2, lambda: factorise(spread), own)
+        _, measured, _, rounds = carry
+        current = rarely(rounds == 2, lambda: factorise(*measured), own)
 
         def measure(so_far: tuple[Array, Array], rows: Rows) -> tuple[Array, Array]:
             columns = current._columns(rows.z)
@@ -203,18 +200,15 @@ def whiten(
         start = jnp.where(np.arange(side) == 0, _PAST_SHARE * sum(weights), total(past**2, 0))
         first = jnp.where(rounds == 0, pool.recent, 0)
         squares, peaks = fold_chunks(measure, (start, jnp.zeros(2 * side - 1)), pool, chunk, first)
-        squares, peaks, spread = (
-            ratio(squares, squares[0]),
-            peaks[:side],
-            jnp.pad(peaks[side:], (1, 0)),
-        )
+        measured = jnp.pad(peaks[side:], (1, 0)), ratio(1.0, squares[0])
+        squares, peaks = ratio(squares, squares[0]), peaks[:side]
         white = (squares >= _WHITE[0]) & (squares <= _WHITE[1])
         # An earlier part may vary where these rows do not.
         settled = jnp.where(own.blur > 0, (peaks < own.blur) & (squares <= own.blur**2), white)
         again = (rounds == 1) | ((rounds == 0) & largest(~settled[1:]))
-        return current._with_peaks(peaks), spread, again, rounds + 1
+        return current._with_peaks(peaks), measured, again, rounds + 1
 
-    start = own, jnp.zeros(side), jnp.asarray(True), jnp.int32(0)
+    start = own, (jnp.zeros(side), jnp.zeros(())), jnp.asarray(True), jnp.int32(0)
     new = repeat_while(lambda carry: carry[2], survey, start)[0]
     for part, weight in zip(earlier[1:], weights[1:], strict=True):
         # Rows that are not in the pool still count toward each column's largest size.

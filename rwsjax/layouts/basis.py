@@ -377,8 +377,8 @@ class Basis(Layout):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], None]:
-        def begin(stats: Statistics) -> Statistics:
-            stats = replace(stats, tuning=renewal.first_tuning(self, pool.rows(), size))
+        def begin(stats: Statistics, rows: Rows) -> Statistics:
+            stats = replace(stats, tuning=renewal.first_tuning(self, rows, size))
             return replace(stats, centre=self.coordinates(stats).start)
 
         return align_whitening(

@@ -263,8 +263,7 @@ class Cells(Layout):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], Array | None]:
-        begin = lambda stats: self._begin(stats, pool.rows())  # noqa: E731
-        parts = align_whitening(self, parts, weights, pool, fresh, begin, lambda matrix: matrix)
+        parts = align_whitening(self, parts, weights, pool, fresh, self._begin, lambda same: same)
         if self.domains[0]:
             return parts, None
         span, rows = lax.stop_gradient((parts[0].tuning.span, pool.rows()))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -175,7 +176,7 @@ class Grid(Layout):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], None]:
-        begin = lambda stats: self.begin(stats, pool.rows(), size)  # noqa: E731
+        begin = partial(self.begin, size=size)
         lead, *others = align_whitening(self, parts, weights, pool, fresh, begin, self._lift)
         return [lead, *(self.change_unit(part, lead.tuning.unit) for part in others)], None
 

@@ -183,8 +183,11 @@ class _SecondStep:
         extent = self.layout.coordinates(self.stats).extent
         return jnp.abs(step * extent[self.layout.partition.common]).max()
 
+    def sums(self, point: Array, *, reuse: bool = False) -> Sums:
+        return self._sum_at(point)
+
     @program
-    def sums(self, point: Array) -> Sums:
+    def _sum_at(self, point: Array) -> Sums:
         layout, stats, common = self.layout, self.stats, self.layout.partition.common
         grid, block = stats.centre.at[:, common].set(point[None]), np.ix_(common, common)
 

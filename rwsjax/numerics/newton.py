@@ -5,6 +5,7 @@ it. A step that stops short of the root is safe. One that overshoots is kept onl
 is short.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -62,8 +63,11 @@ class Problem(Protocol):
     def radius(self) -> Array:
         """The longest first step."""
 
-    def sums(self, point: Array) -> Any:
-        """Passes over the rows, and returns their sums at `point`. It must be traced only once."""
+    def sums(self, point: Array, *, reuse: bool = False) -> Any:
+        """Passes over the rows, and returns their sums at `point`. It must be traced only once.
+
+        If it may `reuse` sums that it has for this very point, the result has no derivative.
+        """
 
     def balance(self, point: Array, sums: Any) -> Balance:
         """Returns the equation at `point`, where the rows have these sums."""
@@ -106,7 +110,7 @@ def exact_tolerance() -> float:
 
 def no_root(problem: Problem, like: Array) -> Root:
     """Returns a placeholder of the right shapes."""
-    sums = blank_like(jax.eval_shape(problem.sums, like))
+    sums = blank_like(jax.eval_shape(partial(problem.sums, reuse=True), like))
     return Root(blank(*like.shape), sums, blank(*like.shape[:-1]))
 
 
@@ -125,11 +129,8 @@ def solve(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root 
     most = jnp.where(held, 1, _MAX_LINEAR_PASSES if problem.linear else _MAX_PASSES)
 
     def advance(search: _Search) -> _Search:
-        trial = search.trial
-        if last is None:
-            sums = problem.sums(trial)
-        else:
-            sums = rarely((trial != last.place).any(), lambda: problem.sums(trial), last.sums)
+        trial, sum_up = search.trial, partial(problem.sums, search.trial, reuse=True)
+        sums = sum_up() if last is None else rarely((trial != last.place).any(), sum_up, last.sums)
         balance = problem.balance(trial, sums)
         found = Root(trial, sums, jnp.where(held, 0, _remaining_error(trial, balance)))
         return step(problem, search, found, balance, tolerance)._replace(passes=search.passes + 1)

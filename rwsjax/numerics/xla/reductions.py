@@ -76,13 +76,6 @@ def weigh(weight: Array, values: Array) -> Array:
     return total(widen(weight, values.ndim) * values, 0)
 
 
-def product(left: Array, right: Array) -> Array:
-    """Returns left @ right, for two matrices. A few terms are added one by one."""
-    if not 0 < len(right) <= _FEW:
-        return left @ right
-    return reduce(lax.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
-
-
 def count(*masks: Array) -> tuple[Array, ...]:
     """Counts the true entries of each vector."""
     if len(masks[0]) > _SHORT:
@@ -140,6 +133,7 @@ def stored(array: Array) -> Array:
     """Returns the array, and makes XLA compute it once and store it.
 
     XLA fuses cheap arithmetic into each kernel that reads it, and so repeats it for every entry of
-    an outer product. It does not repeat a division, and this one by 1 costs nothing.
+    an outer product. It does not repeat a division. This one is by 1, in a form that XLA cannot
+    simplify; `lax.optimization_barrier` does not stop fusion in jax 0.10.
     """
-    return array / lax.optimization_barrier(jnp.ones(array.shape, array.dtype))
+    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
