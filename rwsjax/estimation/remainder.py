@@ -42,7 +42,9 @@ def mark_unsampled(stats: Statistics) -> Statistics:
 
 
 @program
-def take_out(layout: Layout, part: Remainder, kept: Pool, since: Array, size: SampleSize) -> Remainder:
+def take_out(
+    layout: Layout, part: Remainder, kept: Pool, since: Array, size: SampleSize
+) -> Remainder:
     """Subtracts the kept rows, from the index `since` on, from the sums of the part they are in."""
     stats = part.stats
     sums = jax.tree.map(jnp.negative, sum_rows(layout, stats, kept, size, True, since))

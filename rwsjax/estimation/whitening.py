@@ -24,6 +24,9 @@ from .sample import Pool, fold_chunks
 _CHUNK = 512
 """The factorisation takes at least this many rows at a time."""
 
+_FEW_FEATURES = 8
+"""Up to this many, adding the features' terms one by one is quicker than a matrix product."""
+
 _WHITE = (0.4, 3.0)
 """The whitening stays while the working columns' mean squares are in this range."""
 
@@ -96,7 +99,10 @@ class Whitening:
     def _columns(self, z: Any) -> Array:
         # Built column by column, which is the order in which the sums of products are fastest.
         matrix, origin = lax.stop_gradient((self.matrix, self.origin))
-        return (matrix[1:].T @ (z - origin[None]).T + matrix[:1].T).T
+        if len(origin) > _FEW_FEATURES:
+            return (matrix[1:].T @ (z - origin[None]).T + matrix[:1].T).T
+        terms = ((z[:, k] - origin[k])[None] * matrix[1 + k, :, None] for k in range(len(origin)))
+        return sum(terms, matrix[:1].T).T
 
     def _peaks(self, rows: Rows) -> Array:
         return extremes(jnp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)

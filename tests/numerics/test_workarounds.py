@@ -80,6 +80,15 @@ def test_reductions_a_plain_sum_is_several_kernels():
     assert kernels(lambda x: (x**3).sum(), X) > kernels(lambda x: reductions.total(x**3), X)
 
 
+def test_reductions_cheap_arithmetic_is_repeated_for_each_entry_of_an_outer_product():
+    def outer(store):
+        return lambda x: store(x * x + 1)[:, None] * x[None, :8]
+
+    assert kernels(outer(lambda x: x), X) < kernels(outer(reductions.stored), X)
+    odd = np.array([0.1, -0.0, np.inf, np.nan], np.float32)
+    np.testing.assert_array_equal(jax.jit(reductions.stored)(odd), odd)
+
+
 @pytest.mark.float64
 def test_reductions_a_plain_stack_stays_a_concatenation_inside_its_kernel():
     def stacked(stack):
