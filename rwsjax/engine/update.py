@@ -46,10 +46,6 @@ _GROUP_BYTES, _GROUP_BATCHES = 2**18, 32
 """Calling compiled code costs more than the arithmetic of a hundred rows, so `stream` hands over
 small batches in groups. No bit of the result depends on where a group ends."""
 
-_REFIT_ROWS = 4096
-"""On the host, a batch is padded to at least this length for a refit, so that one program serves
-all."""
-
 
 class Arrival(NamedTuple):
     """A batch that has been screened."""
@@ -236,7 +232,8 @@ def feed(
             )
             index = int(np.asarray(reached))
         if index < len(tables):
-            spare = max(0, max(_REFIT_ROWS, layout.keep, layout.warmup) - stack.shape[2])
+            length = next((n for n in layout.refit_lengths if n >= stack.shape[2]), 0)
+            spare = max(0, max(length, layout.keep, layout.warmup) - stack.shape[2])
             table = np.pad(tables[index], ((0, 0), (0, spare))) if spare else tables[index]
             work = _pool_table(layout, fit, table, shapes).unpack()
             fit, index = refit(layout, work), index + 1

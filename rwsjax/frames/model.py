@@ -18,7 +18,6 @@ import numpy as np
 
 from .. import equations
 from ..data.batch import Batch, unchecked
-from ..data.transfer import padded_length
 from ..data.warning import warn
 from ..engine.algebra import forget
 from ..engine.precision import as_caller, in_float64
@@ -49,6 +48,9 @@ from .structure import Structure
 _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
 """A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
 batches need fewer refits, and one that holds the whole frame needs no second pass."""
+
+_LENGTHS = (2**12, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
+"""The size classes for the number of rows. They are closer where padding costs more time."""
 
 _SHORTEST_PADDED = 1 / 64
 """After a long batch, one of at least this share of its length is padded to match."""
@@ -276,16 +278,16 @@ def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basi
         lambda a: a.astype(real()) if a.dtype.kind == "f" else a, (columns, Encoding(*encoding))
     )
     groups = 0 if encoding.clusters is None else encoding.clusters.shape[1]
-    layout = Basis(
+    return Basis(
         **common_fields("formula", like.equation, columns.dense - 1, like.warmup, like.keep),
         x_shape=(width,) if width else None,
         nuisance=like.equation.nuisance,
         chunk=max(chunk_for(columns.count * dimension, groups), _LEAST_CHUNK),
+        refit_lengths=_LENGTHS,
         columns=columns,
         intercept=intercept,
         encoding=encoding,
     )
-    return layout if structure is None else jax.device_put(layout)
 
 
 def unpadded(model: Model) -> Layout:
@@ -386,7 +388,7 @@ def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | 
                 continue
             values = current().encoder.read(slab, equation)
             if (rows := len(values.y)) > _BATCH_ROWS[0]:
-                length = max(length, padded_length(min(rows, most)))
+                length = max(length, next(n for n in _LENGTHS if n >= min(rows, most)))
             padded = length if rows > _SHORTEST_PADDED * length else 0
             for first in range(0, max(rows, 1), most):
                 rest = values.take(slice(first, None))

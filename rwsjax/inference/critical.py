@@ -35,9 +35,10 @@ class Level(NamedTuple):
     def of(level: Any) -> "Level":
         """Checks `level` and finds its quantiles. Unless `level` is traced, Python computes them,
         because JAX's functions are slow to compile."""
-        checked = fraction("level", level)
         if is_traced(level):
-            return _traced_level(1 - checked)
+            return _traced_level(1 - fraction("level", level))
+        if not (isinstance(level, float) and 0 < level < 1):
+            fraction("level", level)
         return Level(*(np.asarray(v, real()) for v in _host_level(1 - float(level))))
 
     def student(self, doubt: Array) -> Array:

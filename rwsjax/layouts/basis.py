@@ -34,7 +34,7 @@ from ..estimation.layout import (
     label_components,
 )
 from ..estimation.renewal import Coordinates, Pull, RegressionTuning, Restraint
-from ..estimation.sample import Pool
+from ..estimation.sample import Pool, sum_in_chunks
 from ..estimation.scale import log_residuals, widths
 from ..estimation.solution import SPARE_ROWS, Solution, solve_sums
 from ..estimation.sums import RegressionSums, SampleSize
@@ -124,10 +124,10 @@ def chunk_for(coefficients: int, groups: int = 0) -> int:
     return min(max(wanted, CHUNK), _LONGEST_CHUNK)
 
 
-def rarity_of(presence: Array) -> Array:
+def rarity_of(columns: Padded, presence: Array) -> Array:
     """Returns the weight of all the rows divided by that of each column's own."""
     presence = lax.stop_gradient(presence)
-    return ratio(presence[0], presence.clip(0), _UNSEEN).clip(0, _UNSEEN)
+    return ratio(presence[0], presence.clip(0), _UNSEEN).clip(0, _UNSEEN) * columns.roles.real
 
 
 @pytree
@@ -335,7 +335,11 @@ class Basis(Layout):
     def fixed_sums(self, stats: Statistics, rows: Rows) -> Any:
         sums = fixed_goodness(family, rows) if (family := with_deviance(self.equation)) else {}
         if self.encoding:
-            presence = self._places(rows).transposed(rows.weight[:, None])[0, :, 0]
+
+            def add_up(rows: Rows) -> Array:
+                return self._places(rows).transposed(rows.weight[:, None])[0, :, 0]
+
+            presence = sum_in_chunks(add_up, rows, self.chunk)
             sums["presence"] = jnp.pad(presence, (0, self.columns.count - len(presence)))
         return stats.sums.only(**sums)
 
@@ -374,7 +378,7 @@ class Basis(Layout):
         if not (self.encoding and self.keep):
             return outcome
         return outcome._replace(
-            stats=outcome.stats.with_tuning(rarity=rarity_of(outcome.stats.sums.presence))
+            stats=outcome.stats.with_tuning(rarity=rarity_of(self.columns, outcome.stats.sums.presence))
         )
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:

@@ -248,7 +248,9 @@ def _pad_roles(roles: Roles, count: int) -> Roles:
 
 
 def _pad_focus(focus: Focus, count: int, axes: int) -> Focus:
-    return Focus(pad(focus.columns, count), pad(focus.axes, axes), pad(focus.along, axes), focus.alone)
+    return Focus(
+        pad(focus.columns, count), pad(focus.axes, axes), pad(focus.along, axes), focus.alone
+    )
 
 
 def _pad_penalties(table: PenaltyTable, count: int) -> PenaltyTable:

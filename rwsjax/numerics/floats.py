@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_ZERO = bytes(8)
+
 
 def real() -> np.dtype:
     """The working float type: float64 if JAX has 64-bit mode on, and otherwise float32."""
@@ -35,7 +37,7 @@ def afresh(leaf: Any) -> Any:
 
 def blank(*shape: int, dtype: Any = None) -> Any:
     """A read-only NumPy array of zeros, which takes no memory and needs no compilation."""
-    return np.broadcast_to(np.zeros((), dtype or real()), shape)
+    return np.ndarray(shape, dtype or real(), _ZERO, strides=(0,) * len(shape))
 
 
 def blank_like(tree: Any) -> Any:
