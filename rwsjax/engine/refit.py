@@ -106,7 +106,7 @@ def gather(
         return Part(remainder, fit.sample, ~fit.complete, thinned, start, start + kept.filled)
 
     result = replace(both, warming=warming, unchecked=jnp.zeros_like(both.unchecked))
-    starts = jnp.int32(0), fits[0].sample and fits[0].sample.filled
+    starts: Any = jnp.int32(0), fits[0].sample and fits[0].sample.filled
     parts = list(map(as_part, fits, stats, starts))
     return Refit(parts, pool, strays, phase, result, pack(fallback), wanted)
 

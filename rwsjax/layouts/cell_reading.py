@@ -58,11 +58,12 @@ _MARGIN = 1 / 20
 _FEW_VALUES = 1024
 """A range with fewer floating-point values than this is barely resolved."""
 
-_WINDOWS = 256
-"""The check looks at about this many places."""
-
 _ALREADY_THE_WORST = 0.7
-"""The largest of that many noisy estimates overstates the largest error, and this undoes it."""
+"""The largest of many windows' noisy estimates overstates the largest error, and this undoes it."""
+
+_IN_NARROW_WINDOWS = 1.5
+"""This takes its place for an equation with a scale, if the bandwidth is within two cells. J then
+rests on a few rows of each window, and the root can jump in a way that the audit does not see."""
 
 _COARSE = (
     "The bandwidth is within two cells, so the cells limit the fit. Raise cells=, narrow "
@@ -318,8 +319,7 @@ def _approximation(
         target=audit.travel[..., None],
         meat=jnp.stack([meat[:, own], noise[:, own]], 1),
     )
-    at = sums.places[:: max(layout.cells // _WINDOWS, 1)]
-    local = nodes_near(cells, at, bandwidth, exact=True).moments(0)
+    local = nodes_near(cells, cells.place, bandwidth, exact=True).moments(0)
     mass, travel = local.information[:, 0, :, 0], local.target[:, 0, :, 0]
     variance, sampling = jnp.abs(local.meat[:, 0]).swapaxes(0, 1)
     rows = ratio(local.weight, local.weight_squared) * local.weight
@@ -331,9 +331,9 @@ def _approximation(
     )
     near = (rows >= checks.FEW_ROWS) & (local.weight >= size.mean_weight)
     worst, common = jnp.where(near[:, None], distance, 0).max(), layout.partition.common
+    narrow = equation.scaled & (bandwidth < _FEW_CELLS)
+    worst *= jnp.where(narrow, _IN_NARROW_WINDOWS, _ALREADY_THE_WORST)
     if not common.size:
-        return worst * _ALREADY_THE_WORST
-    # Within two cells, a quantile's J is too rough to profile by, which adds an error of its own.
-    worst *= jnp.where(equation.spiky & (bandwidth < _FEW_CELLS), 1, _ALREADY_THE_WORST)
+        return worst
     shares = ratio(noise.sum(0), jnp.abs(meat.sum(0)) + event)
     return jnp.maximum(worst, checks.worst_of_many(equation) * jnp.sqrt(shares[common].max()))

@@ -333,3 +333,19 @@ def test_one_batch_of_a_penalised_glm_leaves_a_rewind_nothing_to_mend():
     once, again = (rws.predict(s, x[::997]) for s in (state, rws.update(rws.rewind(state), batch)))
     assert distance(once, again.value, again.stderr) < 0.02
     assert_allclose(once.stderr, again.stderr, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_huber_in_windows_of_one_cell_warns_where_it_is_a_standard_error_off(rng):
+    """The hourly temperature swings faster than the cells can follow."""
+    d = real_data("nycflights13", "weather").dropna(subset="temp")
+    day = pd.to_datetime(d[["year", "month", "day"]]).dt.day_of_year + d.hour / 24
+    data, empty = {"x": day.to_numpy(), "y": d.temp.to_numpy()}, make("binned", "huber")
+    with pytest.warns(RuntimeWarning, match="within two cells"):
+        full = rws.predict(rws.update(empty, rws.Batch(**data)), np.linspace(5, 360, 500))
+    for _ in range(3):
+        state = feed(empty, take(data, rng.permutation(len(d))))
+        with pytest.warns(RuntimeWarning, match="This fit may be|within two cells") as seen:
+            fit = rws.predict(state, np.linspace(5, 360, 500))
+        warned = any("This fit may be" in str(w.message) for w in seen)
+        assert warned or distance(fit, full.value, full.stderr) < 1
