@@ -222,7 +222,8 @@ def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
         tuning,
         start=tuning.start.at[0].add(shift),
         rarity=rarity_of(layout.columns, sums.presence),
-        sensitivity=_AT_ONCE * jnp.diag(jnp.repeat(layout.columns.roles.real, layout.equation.dimension)),
+        sensitivity=_AT_ONCE
+        * jnp.diag(jnp.repeat(layout.columns.roles.real, layout.equation.dimension)),
     )
     return replace(stats.with_sums(sums), centre=centre.at[0].add(shift), tuning=tuning)
 

@@ -378,7 +378,9 @@ class Basis(Layout):
         if not (self.encoding and self.keep):
             return outcome
         return outcome._replace(
-            stats=outcome.stats.with_tuning(rarity=rarity_of(self.columns, outcome.stats.sums.presence))
+            stats=outcome.stats.with_tuning(
+                rarity=rarity_of(self.columns, outcome.stats.sums.presence)
+            )
         )
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
