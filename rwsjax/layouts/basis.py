@@ -462,8 +462,12 @@ class Basis(Layout):
         found = Estimate(fit, total(edfs), strengths, variance.reshape(strengths.shape), edfs)
         if not self.encoding:
             return found
-        # A spare column is open alone, and no coefficient of the user's reads it.
-        opened, read = fit.inverse.null != 0, self.functionals(stats, found) != 0
+        # A spare column is open alone, and no coefficient of the user's reads it. A spare level's
+        # curve is open too, and has no rows.
+        roles, present = self.columns.roles, stats.sums.presence != 0
+        used = (roles.curve < 0) | (roles.same_curve & present[None]).any(1)
+        opened = (fit.inverse.null != 0) & jnp.repeat(used, self.equation.dimension)[:, None]
+        read = self.functionals(stats, found) != 0
         return found._replace(aliased=(opened.sum(0) + (diagonal(opened) & read.any(0))).max() > 1)
 
     def find_aliases(self, stats: Statistics, estimate: Estimate) -> Aliases:

@@ -76,7 +76,7 @@ def read_residuals(reading: Reading, data: Any) -> Residuals:
     if model.encoder:
         values = model.encoder.read(data, equation)
         batch, variables = model.encoder.batch_of(Part(values, values)), values.variables
-        points, y = formula_points(model, batch, None)[0], values.y
+        points, y = formula_points(model, model.encoder.without_padding(batch), None)[0], values.y
     elif isinstance(data, Batch):
         given = {k: v for k in ("x", "z", "offset") if (v := getattr(data, k)) is not None}
         batch, points, y = data, shape_points(model.layout, given, None), np.array(data.y, float)
