@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _LENGTHS = (128, 1024, 4096, 8192, 16384)
 """Host batches are padded to the first of these that holds them, so that few shapes compile."""
-_SLAB_BYTES = 2**22
+_SLAB_BYTES, _ALIGNMENT = 2**22, 64
 
 
 def padded_length(rows: int) -> int:
@@ -27,6 +27,15 @@ def padded_length(rows: int) -> int:
     return -(-rows // grain) * grain
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Returns zeros that JAX can read in place on a CPU. It copies most other NumPy arrays."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _SLAB_BYTES:
+        return np.zeros(shape, dtype)
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Shapes]:
     """Copies a concrete batch into one padded array of columns × rows, which is one transfer."""
     rows, dtype = len(batch.y), real()
@@ -35,7 +44,7 @@ def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Shapes]:
     if batch.weight is None:
         fields["weight"] = np.ones(rows, dtype)
     columns = [a.reshape(rows, math.prod(a.shape[1:])).T for a in fields.values()]
-    table = np.zeros((sum(map(len, columns)), length), dtype)
+    table = aligned_zeros((sum(map(len, columns)), length), dtype)
     np.concatenate(columns, out=table[:, :rows], casting="unsafe")
     return table, shapes_in(fields)
 

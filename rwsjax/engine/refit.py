@@ -131,6 +131,11 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
     return fit
 
 
+def solve_alone(layout: Layout, work: Refit) -> Packed[Fit]:
+    """Returns the fit of a refit whose rows are all in its pool, with no audit and no thinning."""
+    return _solve(layout, work, [part.remainder for part in work.parts])[0]
+
+
 def _without(pool: Any, strays: Array | None) -> Any:
     if strays is None:
         return pool
@@ -196,5 +201,5 @@ def _thin(layout: Layout, packed: Packed[Fit], pool: Pool, strays: Array | None)
     fit, pool = packed.unpack(), _without(pool, strays)
     assert fit.sample is not None
     wanted = max(int(_THINNED * layout.keep), 1)
-    importance, chance = Importance.choose(layout, fit.stats, pool.rows(), wanted)
+    importance, chance = Importance.choose(layout, fit.stats, pool, wanted)
     return pack(replace(fit, sample=fit.sample.thin(pool, chance), importance=importance))

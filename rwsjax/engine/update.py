@@ -5,6 +5,7 @@ add their sums at the centre, and offer them to the sample
 if a refit is due: go back, and solve for them with the kept rows instead (`refit.py`)
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,14 +20,16 @@ from ..data.rows import Rows
 from ..data.tables import Shapes
 from ..data.transfer import from_table
 from ..estimation.layout import Layout
-from ..estimation.sample import Pool, as_table, shapes_of, signature
-from ..numerics.floats import blank
+from ..estimation.sample import LONG, Pool, as_table, shapes_of, signature
+from ..estimation.sums import SampleSize
+from ..numerics.floats import blank, blank_like
 from ..numerics.trees import select
 from ..numerics.xla.control import iterate, rarely, repeat_while, when
 from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.programs import program
 from ..numerics.xla.reductions import stack_few, total
 from . import counts
+from .pilot import with_pilot_start
 from .refit import Refit, gather, refit
 from .screen import screen
 from .state import Fit
@@ -45,6 +48,13 @@ midway."""
 _GROUP_BYTES, _GROUP_BATCHES = 2**18, 32
 """Calling compiled code costs more than the arithmetic of a hundred rows, so `stream` hands over
 small batches in groups. No bit of the result depends on where a group ends."""
+
+_REFIT_ROWS = 4096
+"""On the host, a batch is padded to at least this length for a refit, so that one program serves
+all."""
+
+_PIECES = (1024, 4096)
+"""A formula's rows are screened and pooled this many at a time: in a short batch, and a long one."""
 
 
 class Arrival(NamedTuple):
@@ -143,35 +153,57 @@ def _positions(old: Fit, rows: int, batches: int) -> Array:
     )
 
 
+class _Intake(NamedTuple):
+    """The kept rows with some new ones after them, and what those have added to the fit."""
+
+    pool: Pool
+    size: SampleSize
+    tally: Array
+    fixed: Packed[Any]
+
+    @staticmethod
+    def before(old: Fit, like: Arrival, room: int) -> "_Intake":
+        """Returns the kept rows alone, with room for more that are shaped like these."""
+        shapes = shapes_of(like.rows)
+        if old.sample is None:
+            table = blank(0, sum(math.prod(shape) for _, shape in shapes))
+            pool = Pool(table=table, position=blank(0, 2, dtype=np.int32), filled=jnp.int32(0))
+        else:
+            pool = old.sample.pool(())
+        pool = replace(pool, shapes=shapes, offsets=like.rows.offset is not None)
+        settled = jnp.where(old.warming, 0, pool.filled)
+        recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)
+        pool = replace(pool, settled=settled, recent=recent).widen(room)
+        return _Intake(pool, old.size, old.counts, blank_like(like.fixed))
+
+    def add(self, arrival: Arrival, position: Array) -> "_Intake":
+        rows = arrival.rows
+        table = as_table(rows, jnp.ones(len(rows)), self.pool.table.shape[1])
+        return _Intake(
+            self.pool.append(table, position, rows.live),
+            self.size.add(rows),
+            counts.add(self.tally, arrival.tally),
+            jax.tree.map(jnp.add, self.fixed, arrival.fixed),
+        )
+
+
 def _begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
     """Pools the new rows with the kept ones."""
     old, rows = fit.unpack(), arrival.rows
-    table = as_table(
-        rows, jnp.ones(len(rows)), None if old.sample is None else old.sample.table.shape[1]
-    )
-    if old.sample is None:
-        pool = Pool(table=table[:0], position=blank(0, 2, dtype=np.int32), filled=jnp.int32(0))
-    else:
-        pool = old.sample.pool(())
-    pool = replace(pool, shapes=shapes_of(rows), offsets=rows.offset is not None)
-    settled = jnp.where(old.warming, 0, pool.filled)
-    recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)
-    pool = replace(pool, settled=settled, recent=recent)
-    pool = pool.widen(len(rows)).append(table, _positions(old, len(rows), 1), rows.live)
+    intake = _Intake.before(old, arrival, len(rows)).add(arrival, _positions(old, len(rows), 1))
+    return _gather(layout, old, intake, signature(rows))
 
-    tally = counts.add(old.counts, arrival.tally)
-    both = replace(
-        old, size=old.size.add(rows), counts=tally, stats=old.stats.add(arrival.fixed.unpack())
-    )
-    both = replace(both, sample=both.sample and replace(both.sample, signature=signature(rows)))
+
+def _gather(layout: Layout, old: Fit, intake: _Intake, signed: Any) -> Refit:
+    """Readies the refit of an intake, whose new rows have the signature `signed`."""
+    pool, size, tally, fixed = intake
+    new = pool.filled - (0 if old.sample is None else old.sample.filled)
+    both = replace(old, size=size, counts=tally, stats=old.stats.add(fixed.unpack()))
+    both = replace(both, sample=both.sample and replace(both.sample, signature=signed))
     # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
-    held = both.is_rewound(0 if layout.keep else rows.count)
-    dropped = replace(
-        old, counts=counts.add(tally, counts.of(rows=-rows.count, invalid=rows.count))
-    )
-    return gather(
-        layout, [replace(old, stats=both.stats)], both, pool, held, dropped, rows.count > 0
-    )
+    held = both.is_rewound(0 if layout.keep else new)
+    dropped = replace(old, counts=counts.add(tally, counts.of(rows=-new, invalid=new)))
+    return gather(layout, [replace(old, stats=both.stats)], both, pool, held, dropped, new > 0)
 
 
 @program
@@ -232,12 +264,26 @@ def feed(
             )
             index = int(np.asarray(reached))
         if index < len(tables):
-            length = next((n for n in layout.refit_lengths if n >= stack.shape[2]), 0)
-            spare = max(0, max(length, layout.keep, layout.warmup) - stack.shape[2])
-            table = np.pad(tables[index], ((0, 0), (0, spare))) if spare else tables[index]
-            work = _pool_table(layout, fit, table, shapes).unpack()
+            work = _pool(layout, fit, tables[index], shapes)
             fit, index = refit(layout, work), index + 1
     return fit
+
+
+def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:
+    """Readies the refit for a padded batch, which is first padded further to share a program."""
+    rows, least = table.shape[1], max(_REFIT_ROWS, layout.keep, layout.warmup)
+    length = max(rows, least)
+    if layout.refit_lengths:
+        length = next(
+            (n for n in layout.refit_lengths if n >= length), length + -length % _PIECES[1]
+        )
+    if length > rows:
+        table = np.concatenate([table, blank(len(table), length - rows)], 1)
+    if not layout.refit_lengths:
+        return _pool_table(layout, fit, table, shapes).unpack()
+    return with_pilot_start(
+        layout, _pool_pieces(layout, fit, table, np.int32(rows), shapes).unpack()
+    )
 
 
 @program(static=("shapes",))
@@ -262,3 +308,27 @@ def _add_until_due(
 @program(static=("shapes",), light=True)
 def _pool_table(layout: Layout, fit: Packed[Fit], table: Any, shapes: Shapes) -> Packed[Refit]:
     return pack(_begin_refit(layout, *_receive(layout, fit, from_table(table, shapes), 1)))
+
+
+@program(static=("shapes",))
+def _pool_pieces(
+    layout: Layout, fit: Packed[Fit], table: Any, used: Any, shapes: Shapes
+) -> Packed[Refit]:
+    """Does the work of `_pool_table` a piece at a time, as far as the first `used` rows."""
+    old, length = fit.unpack(), table.shape[1]
+    piece = _PIECES[length > LONG]
+
+    @jax.jit
+    def receive(first: Any) -> Arrival:
+        part = lax.dynamic_slice_in_dim(table, first, piece, 1)
+        return _receive(layout, fit, from_table(part, shapes), 0)[1]
+
+    def add_next(k: Array, intake: _Intake) -> _Intake:
+        position = _positions(old, piece, 1).at[:, 1].add(k * piece)
+        return intake.add(receive(k * piece), position)
+
+    like = jax.eval_shape(receive, np.int32(0))
+    intake = _Intake.before(old, like, length)
+    intake = intake._replace(tally=counts.add(intake.tally, counts.of(batches=1)))
+    intake = iterate(lambda k, _: k * piece < used, add_next, intake, length // piece)
+    return pack(_gather(layout, old, intake, signature(like.rows)))

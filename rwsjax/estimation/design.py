@@ -22,6 +22,9 @@ from .sums import RegressionSums
 
 _INSIDE = "promise_in_bounds"
 
+_FEW_DENSE = 4
+"""Up to this many dense columns are as quick one by one, and then their padding costs nothing."""
+
 
 class Runs(NamedTuple):
     """Stretches of equally many adjacent nonzeros."""
@@ -55,6 +58,8 @@ class Design(NamedTuple):
     columns: int | None = None
     alias: Any = None
     """If the runs count some columns twice, the true column of each that they count."""
+    dense_used: Array | None = None
+    """If the last columns of `dense` are padding, the number of the others."""
 
     @staticmethod
     def of(dense: Array, runs: Iterable[Runs], first: int, columns: int) -> "Design":
@@ -145,7 +150,10 @@ class Design(NamedTuple):
         if not (with_dense and self.dense.shape[1]):
             return self.runs
         start = jnp.full((1, len(self.dense)), self.first, jnp.int32)
-        return (*self.runs, Runs(start, self.dense[None]))
+        if self.dense_used is None or self.dense.shape[1] > _FEW_DENSE:
+            return (*self.runs, Runs(start, self.dense[None]))
+        start += np.arange(self.dense.shape[1], dtype=np.int32)[:, None]
+        return (*self.runs, Runs(start, self.dense.T[..., None], self.dense_used))
 
     def _by_group(self, runs: Runs, group: Array | None) -> Runs:
         """Shifts the runs into a table in which the groups' matrices stand one above another."""

@@ -9,6 +9,7 @@ need most correction. The 1 keeps some of the rows that matter only later.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,10 @@ from ..numerics.floats import blank, ratio
 from ..numerics.linalg import diagonal, dot
 from ..numerics.trees import pytree
 from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import totals
+from ..numerics.xla.reductions import total, totals
 from .equation import row_terms
 from .layout import Layout, Statistics
+from .sample import Pool, map_chunks
 
 _BINS = 32
 """Leverage in x comes from a histogram, with about one bin for each of a curve's degrees of
@@ -54,39 +56,47 @@ class Importance:
 
     @staticmethod
     def choose(
-        layout: Layout, stats: Statistics, rows: Rows, wanted: int
+        layout: Layout, stats: Statistics, pool: Pool, wanted: int
     ) -> tuple["Importance", Array]:
         """Returns the rule that keeps about `wanted` of the rows, and each one's chance under
         it."""
-        layout, stats, rows = lax.stop_gradient((layout, stats, rows))
-        sizes, bins, _ = traits = _row_traits(layout, stats, rows)
-        share = ratio(rows.weight, rows.total)
+        layout, stats, pool = lax.stop_gradient((layout, stats, pool))
+        weight, sizes, bins, _ = traits = map_chunks(
+            partial(_row_traits, layout, stats), pool, layout.chunk
+        )
+        share = ratio(weight, total(weight))
         counted = [jax.ops.segment_sum(share, own, _BINS) for own in bins]
         histogram = jnp.stack(counted) if counted else jnp.ones((1, 1))
         rule = Importance(threshold=jnp.zeros(()), typical=share @ sizes, histogram=histogram)
-        importance = rule._evaluate(rows, *traits)
+        importance = rule._evaluate(*traits)
         rule = replace(rule, threshold=_find_threshold(importance, wanted))
-        return rule, rule._as_chance(importance, rows)
+        return rule, rule._as_chance(importance, weight)
 
     def chance(self, layout: Layout, stats: Statistics, rows: Rows) -> Array:
         """Returns each row's chance of being kept, which is 0 for a row that is left out."""
         rule, layout, stats, rows = lax.stop_gradient((self, layout, stats, rows))
-        return rule._as_chance(rule._evaluate(rows, *_row_traits(layout, stats, rows)), rows)
 
-    def _evaluate(self, rows: Rows, sizes: Array, bins: list[Array], leverage: Array) -> Array:
+        def of_rows(rows: Rows) -> Array:
+            return rule._as_chance(rule._evaluate(*_row_traits(layout, stats, rows)), rows.weight)
+
+        return map_chunks(of_rows, rows, layout.chunk)
+
+    def _evaluate(self, weight: Array, sizes: Array, bins: list[Array], leverage: Array) -> Array:
         for shares, own in zip(self.histogram, bins, strict=False):
             leverage += 1 / (shares[own] + jnp.finfo(shares.dtype).eps)
         components = len(self.typical) // 3
         factors = ratio(np.repeat([1.0, 1.0, _UNSETTLED], components) / components, self.typical)
-        importance = rows.weight * leverage * (1 + dot(sizes, factors[None]))
+        importance = weight * leverage * (1 + dot(sizes, factors[None]))
         return jnp.nan_to_num(importance, posinf=jnp.finfo(importance.dtype).max / 1e8)
 
-    def _as_chance(self, importance: Array, rows: Rows) -> Array:
-        return jnp.where(rows.live, jnp.minimum(ratio(importance, self.threshold, 1.0), 1), 0)
+    def _as_chance(self, importance: Array, weight: Array) -> Array:
+        return jnp.where(weight > 0, jnp.minimum(ratio(importance, self.threshold, 1.0), 1), 0)
 
 
-def _row_traits(layout: Layout, stats: Statistics, rows: Rows) -> tuple[Array, list[Array], Array]:
-    """Returns each row's |U|, |J| and |Jd|, its bin of each x, and its other leverage."""
+def _row_traits(
+    layout: Layout, stats: Statistics, rows: Rows
+) -> tuple[Array, Array, list[Array], Array]:
+    """Returns each row's weight, its |U|, |J| and |Jd|, its bin of each x, and its other leverage."""
     theta, width, broad = layout.theta(stats, rows)
     score, slope = row_terms(layout.equation, theta, rows, width, broad)
     leverage, places = layout.leverage(stats, rows)
@@ -94,7 +104,7 @@ def _row_traits(layout: Layout, stats: Statistics, rows: Rows) -> tuple[Array, l
     motion = jnp.zeros_like(stats.centre) if stats.audit is None else stats.audit.motion
     moved = jnp.broadcast_to(layout.theta(replace(stats, centre=motion), rows)[0], score.shape)
     sizes = jnp.abs(jnp.concatenate([score, diagonal(slope), diagonal(slope) * moved], 1))
-    return jnp.where(rows.live[:, None], sizes, 0), bins, leverage
+    return rows.weight, jnp.where(rows.live[:, None], sizes, 0), bins, leverage
 
 
 def _find_threshold(importance: Array, wanted: float) -> Array:

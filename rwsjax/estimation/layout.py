@@ -198,9 +198,8 @@ class Layout:
     nuisance: int = static(default=0)
     """How many of θ's last components have one coefficient, the first, for all the rows."""
     chunk: int = static(default=CHUNK)
-    refit_lengths: tuple[int, ...] = static(default=(4096,))
-    """On the host, a batch is padded to the first of these that holds it for a refit, so that one
-    program serves many lengths."""
+    refit_lengths: tuple[int, ...] = static(default=())
+    """For a refit on the host, a formula's batch is padded to the first of these that holds it."""
     free_form: bool = static(default=False)
     """Rows reach the equation in whatever shapes they come."""
     uses_outside: bool = static(default=False)

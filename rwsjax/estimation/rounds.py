@@ -130,12 +130,16 @@ def solve(
     return last.outcome._replace(stats=reset_pending(layout, last.outcome.stats, size, phase))
 
 
-def _tolerance(layout: Regression, phase: Phase) -> Array:
-    """Returns how near to the root a solve must come, in standard errors."""
+def is_sensitive(layout: Regression) -> bool:
+    """Tells whether a first solve must be exact, even if its rows are too many to keep."""
     family = with_deviance(layout.equation)
     # Pearson's dispersion does not move with the centre, and the AIC is sensitive to it.
-    sensitive = bool(family and family.dispersed) or not layout.keep
-    exactly = (phase.first & (phase.exact | sensitive)) | layout.solves_each_batch
+    return bool(family and family.dispersed) or not layout.keep
+
+
+def _tolerance(layout: Regression, phase: Phase) -> Array:
+    """Returns how near to the root a solve must come, in standard errors."""
+    exactly = (phase.first & (phase.exact | is_sensitive(layout))) | layout.solves_each_batch
     near = _NEAR_WITH_A_SCALE if layout.equation.scaled else _NEAR
     return jnp.where(exactly, newton.exact_tolerance(), near)
 

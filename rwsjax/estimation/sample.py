@@ -8,6 +8,7 @@ sum over the sample is unbiased for the sum over the stream (Horvitz and Thompso
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -17,8 +18,8 @@ from jax import Array, lax
 
 from ..data.rows import Rows
 from ..data.tables import Shapes, split_table
-from ..numerics.floats import blank, blank_like, ratio
-from ..numerics.trees import is_traced, pytree, static
+from ..numerics.floats import blank, blank_like, ratio, real
+from ..numerics.trees import is_traced, pytree, static, widen
 from ..numerics.xla.control import iterate
 from ..numerics.xla.reductions import stored
 
@@ -32,6 +33,11 @@ FREE_FORM_COLUMNS = 32
 
 BOOKKEEPING = ("copies", "bandwidth")
 """The table's first columns, which are not the user's data."""
+
+LONG = 2**15
+"""More rows than this are never all worked on at once, since fresh memory is slow to touch."""
+
+_GOLDEN = (5**0.5 - 1) / 2
 
 SCALARS = (*BOOKKEEPING, "weight", "share", "offset", "frequency")
 """The columns before y, x and z. `Rows` describes them."""
@@ -75,7 +81,9 @@ class Pool:
         return self.section(0, len(self))
 
     def head(self, length: int) -> Rows:
-        """Returns the first `length` rows."""
+        """Returns the first `length` rows or, if that is `LONG`, a subsample of all the rows."""
+        if length > LONG:
+            return self.take(spread_over(self.filled, LONG))
         return replace(self, table=self.table[:length]).rows()
 
     def _read(self, table: Array, index: Array) -> Rows:
@@ -166,15 +174,21 @@ class Sample:
     def thin(self, pool: Pool, chance: Array) -> "Sample":
         """Returns a new sample from the pool, in which each row stays with its chance."""
         chosen, draw = _draw_systematically(self.draw, chance)
-        pool = pool.with_column("copies", ratio(pool.column("copies"), chance))
-        empty = replace(self.pool(()), filled=jnp.int32(0))
-        empty = replace(empty, table=jnp.zeros_like(self.table), position=0 * self.position)
+        index, taken = jnp.arange(len(self), dtype=jnp.int32), _running_count(chosen)
+        filled, entry = jnp.minimum(taken[-1], len(self)), jnp.where(chosen, taken - 1, len(self))
+        source = (
+            jnp.zeros_like(index).at[entry].set(jnp.arange(len(pool), dtype=jnp.int32), mode="drop")
+        )
+        table, position, own = (
+            jnp.where(widen(index < filled, a.ndim), a.at[source].get(mode="promise_in_bounds"), 0)
+            for a in (pool.table, pool.position, chance)
+        )
+        kept = Pool(table=table, position=position, filled=filled)
+        kept = self.holding(kept.with_column("copies", ratio(kept.column("copies"), own)))
         # The slots of the rows that go are handed on, in order, to those that come later.
-        index, stays = jnp.arange(len(self), dtype=jnp.int32), chosen[: len(self)]
-        taken = _running_count(chosen)[: len(self)]
+        stays, taken = chosen[: len(self)], taken[: len(self)]
         place = jnp.where(stays, taken - 1, taken[-1] + index - taken)
         offset = index.at[place].set((self.slot_offset + index - place) % len(self))
-        kept = self.holding(empty.append(pool.table, pool.position, chosen))
         return replace(kept, slot_offset=offset, draw=draw)
 
     def groups(self, count: int) -> Array:
@@ -234,6 +248,33 @@ def sum_in_chunks(
     return fold_chunks(
         lambda total, rows: jax.tree.map(jnp.add, total, add_up(rows)), zeros, source, chunk, since
     )
+
+
+def map_chunks(of_rows: Callable[[Rows], T], source: Pool | Rows, chunk: int) -> T:
+    """Returns `of_rows(rows)`, whose arrays have an entry for each row. `LONG` rows are taken
+    `chunk` at a time, and the entries are 0 after the last chunk that is used."""
+    if len(source) <= max(LONG, chunk):
+        return of_rows(source.section(0, len(source)))
+    of_rows, filled = jax.jit(of_rows), source.filled
+
+    def next_chunk(k: Array, found: T) -> T:
+        first = jnp.minimum(k * chunk, len(source) - chunk)
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, found, of_rows(source.section(first, chunk)))
+
+    like = jax.eval_shape(lambda: of_rows(source.section(0, chunk)))
+    zeros = jax.tree.map(lambda a: jnp.zeros((len(source), *a.shape[1:]), a.dtype), like)
+    return iterate(lambda k, _: k * chunk < filled, next_chunk, zeros, -(-len(source) // chunk))
+
+
+def spread_over(rows: Any, count: int) -> Any:
+    """Returns `count` increasing indices, one from each equal stretch of the rows, and at a place
+    in it that follows no period. If the rows are fewer, they are the first `count`."""
+    xp: Any = jnp if is_traced(rows) else np
+    index = np.arange(count, dtype=np.int32)
+    stride = xp.maximum(rows / count, 1)
+    within = (index * _GOLDEN % 1).astype(real()) * xp.floor(stride)
+    return (xp.floor(index * stride) + xp.floor(within)).astype(np.int32)
 
 
 def _rows_since(source: Pool | Rows, since: Any) -> Rows:

@@ -21,8 +21,9 @@ from ..numerics.xla.control import rarely, repeat_while
 from ..numerics.xla.reductions import extremes, largest, total
 from .sample import Pool, fold_chunks
 
-_CHUNK = 512
-"""The factorisation takes at least this many rows at a time."""
+_CHUNK, _MOST_CHUNKS = 512, 128
+"""The factorisation takes at least the first number of rows at a time, in at most the second
+number of steps."""
 
 _FEW_FEATURES = 8
 """Up to this many, adding the features' terms one by one is quicker than a matrix product."""
@@ -170,7 +171,10 @@ def whiten(
     if own.origin is None:
         return own
     side = len(own.extent)
-    used, chunk = (np.arange(side) > 0) | intercept, max(_CHUNK, 4 * side)
+    used, chunk = (
+        (np.arange(side) > 0) | intercept,
+        max(_CHUNK, 4 * side, len(pool) // _MOST_CHUNKS),
+    )
 
     def stand_ins(k: int) -> Array:
         """Returns a few rows of the first working design that stand for all of a part's rows."""
@@ -197,7 +201,7 @@ def whiten(
 
     def survey(carry: tuple[Whitening, Any, Array, Array]) -> tuple[Whitening, Any, Array, Array]:
         """Round 0 measures the recent rows. If they are not white, round 1 measures the spread of
-        all the rows, and round 2 whitens them and measures their peaks."""
+        all the rows, unless round 0 did; and round 2 whitens them and measures their peaks."""
         _, measured, _, rounds = carry
         current = rarely(rounds == 2, lambda: factorise(*measured), own)
 
@@ -217,7 +221,7 @@ def whiten(
         # An earlier part may vary where these rows do not.
         settled = jnp.where(own.blur > 0, (peaks < own.blur) & (squares <= own.blur**2), white)
         again = (rounds == 1) | ((rounds == 0) & largest(~settled[1:]))
-        return current._with_peaks(peaks), measured, again, rounds + 1
+        return current._with_peaks(peaks), measured, again, jnp.where(first > 0, 1, jnp.int32(2))
 
     start = own, (jnp.zeros(side), jnp.zeros(())), jnp.asarray(True), jnp.int32(0)
     new = repeat_while(lambda carry: carry[2], survey, start)[0]

@@ -49,7 +49,7 @@ _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
 """A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
 batches need fewer refits, and one that holds the whole frame needs no second pass."""
 
-_LENGTHS = (2**12, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
+_LENGTHS = (2**13, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
 """The size classes for the number of rows. They are closer where padding costs more time."""
 
 _SHORTEST_PADDED = 1 / 64
@@ -113,7 +113,7 @@ class Encoder:
                 "A formula's levels cannot be read under jit, vmap or scan. Call "
                 "rwsjax.encode(state, frame) outside, and pass in its state and its Batch."
             )
-        return _structure(self.text, np.asarray(self.notes).tobytes().rstrip(b"\0"))
+        return _structure(self.text, np.asarray(self.notes).tobytes().partition(b"\0")[0])
 
     @property
     def columns(self) -> Columns:

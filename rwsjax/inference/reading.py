@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..engine import counts
 from ..engine.state import Fit, Model, State, open_state
 from ..estimation.layout import Check, Layout, Statistics
 from ..estimation.sums import SampleSize
@@ -100,7 +101,7 @@ class Reading:
 
     @property
     def _is_exact(self) -> bool:
-        """Whether the sums are exact in any order, or every row is kept and was just refitted."""
+        """Whether the sums are exact in any order, or the last refit had every row at hand."""
         fit, layout = self.fit, self.layout
         sufficient = isinstance(layout, Cells) and layout.sufficient
         if fit.stats.audit is None or (
@@ -109,7 +110,9 @@ class Reading:
             return True
         if fit.sample is None or self.bandwidth is not None or fit.size.expected > 0:
             return False
-        return bool(fit.sample.complete and not fit.unchecked and not fit.failed)
+        noise, batches = fit.stats.audit.replicates, counts.by_name(fit.counts)["batches"]
+        alone = self.model.encoder and batches == 1 and noise and not np.asarray(noise.score).any()
+        return bool((fit.sample.complete or alone) and not fit.unchecked and not fit.failed)
 
 
 _readings: WeakKeyDictionary[State, dict[np.dtype, Reading]] = WeakKeyDictionary()

@@ -182,7 +182,9 @@ class Padded:
         """Returns the design of some rows. Unless `numbers`, each number in x counts as 1."""
         each = zip(self.recipes, (1, DEGREE + 1), strict=False)
         runs = tuple(self._runs(recipe, x.T, width, numbers) for recipe, width in each)
-        return Design(dense, runs, 0, self.count, self.alias)
+        return Design(
+            dense, runs, 0, self.count, self.alias, jnp.minimum(self.sizes[0], dense.shape[1])
+        )
 
     def _runs(self, recipe: Recipe, x: Array, width: int, numbers: bool) -> Runs:
         """Follows a recipe. x is axes × rows."""
