@@ -25,7 +25,7 @@ _SLACK, _SLACK_WHILE_EXACT = 0.3, 0.15
 radii leaves an error of 0.05 standard errors. While every row is kept, it is held to a quarter of
 that."""
 
-_LINEAR_SLACK, _LINEAR_SLACK_WITH_A_PENALTY = 0.1, 0.25
+_LINEAR_SLACK, _LINEAR_SLACK_OF_A_CURVE = 0.1, 0.25
 """Where U is linear, only the meat minds a pending step: by 1% at the first share of the noise. A
 curve's longest step is at one sparse end, where the meat is far rougher than that."""
 
@@ -72,7 +72,8 @@ def reset_pending(
         )
     slack: Any = jnp.where(exact, _SLACK_WHILE_EXACT, _SLACK) * lax.rsqrt(lax.sqrt(rows + 1))
     if layout.equation.linear:
-        slack = _LINEAR_SLACK if stats.tuning.penalty is None else _LINEAR_SLACK_WITH_A_PENALTY
+        curve = stats.tuning.penalty is not None or stats.centre.ndim > 1
+        slack = _LINEAR_SLACK_OF_A_CURVE if curve else _LINEAR_SLACK
     allowed = slack * problem._each(radius)
     per_step = ratio(jnp.where(extent > 0, extent, _ANY_STEP), allowed, _ANY_STEP)
     sensitivity = jnp.nan_to_num(lax.stop_gradient(per_step[..., None] * inverse), nan=_ANY_STEP**2)

@@ -17,6 +17,7 @@ from ..estimation.scale import log_residuals, widths
 from ..estimation.sums import RegressionSums, SampleSize, summed
 from ..numerics.linalg import hankel
 from ..numerics.trees import pytree
+from ..numerics.xla import reductions
 from ..numerics.xla.control import rarely
 from ..numerics.xla.reductions import stack_few, totals
 from ..smoothing import spreading
@@ -92,7 +93,7 @@ def _by_row(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array, stored:
             sums = [jnp.stack(own) @ group[2] for own, group in zip(planes, groups, strict=True)]
             rest = iter(totals(*plain))
         else:
-            rest = (plane.sum() for plane in chain(*planes, plain))
+            rest = iter(totals(*chain(*planes, plain)))
             sums = [jnp.stack([next(rest) for _ in own]) for own in planes]
         shaped = (v.reshape(len(g[0]), g[1], -1) for v, g in zip(sums, groups, strict=True))
         return [*(v.transpose(1, 2, 0) for v in shaped), *rest]
@@ -104,7 +105,7 @@ def _by_row(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array, stored:
     def at_site(site: Array, coefficients: Array, scale: Array) -> GridSums:
         distance = offsets - site
         window = WINDOWS[grid.window].weight(distance * (1 / bandwidth))
-        near = replace(rows, weight=rows.weight * window * (unit / bandwidth))
+        near = replace(rows, weight=reductions.stored(rows.weight * window * (unit / bandwidth)))
         weight, own = near.weight, near.own_weight
         t = distance.clip(-CUTOFF * bandwidth, CUTOFF * bandwidth)[:, None] * (1 / unit)
         lines = coefficients.reshape(order, side, dimension)

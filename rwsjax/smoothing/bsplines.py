@@ -21,7 +21,7 @@ def evaluate_pieces(table: Any, t: Array) -> Array:
     B-spline goes on along its tangent.
     """
     # With the rows on the last axis, the arithmetic is vectorised.
-    degree, table, t = table.shape[-1] - 1, table.T, t[None]
+    degree, table, t = table.shape[-1] - 1, table.T, stored(t)[None]
     within = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
     value = sum(table[k] * within**k * (1 - within) ** (degree - k) for k in range(degree + 1))
     if degree:
