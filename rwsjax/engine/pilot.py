@@ -26,8 +26,9 @@ level may have no event in the subsample, and would then start further off than 
 
 def with_pilot_start(layout: Any, work: Refit) -> Refit:
     """Returns the refit with the centre and the penalties of a subsample, if that saves passes."""
-    equation, pool, (part,) = layout.equation, work.pool, work.parts
-    if not (work.phase.fresh and equation.linked and pool and int(pool.filled) >= _LEAST_ROWS):
+    pool: Any = work.pool
+    equation, phase, (part,) = layout.equation, work.phase, work.parts
+    if not (phase.fresh and equation.linked and int(pool.filled) >= _LEAST_ROWS):
         return work
     count = int(_SHARE * int(pool.filled))
     table = aligned_zeros(pool.table.shape, pool.table.dtype)
@@ -41,7 +42,7 @@ def with_pilot_start(layout: Any, work: Refit) -> Refit:
     small = work._replace(
         pool=replace(pool, table=table, filled=np.int32(count)),
         fit=replace(work.fit, size=size),
-        phase=work.phase._replace(first=np.False_),
+        phase=phase._replace(first=phase.first & False),
     )
     rest = part.remainder._replace(stats=replace(stats, running=scaled(stats.running)))
     found = solve_alone(layout, small._replace(parts=[part._replace(remainder=rest)])).unpack()
@@ -50,11 +51,11 @@ def with_pilot_start(layout: Any, work: Refit) -> Refit:
     sums = found.stats.sums
     own = np.abs(np.diag(sums.information)).reshape(-1, equation.dimension)
     prior = _PRIOR_ROWS * np.abs(sums.curvature) / found.size.rows
-    penalised = np.asarray(layout.columns.penalties.members).any(0)[:, None]
+    penalised = np.any(layout.columns.penalties.members, 0)[:, None]
     trust = np.where(penalised, 1, own / np.maximum(own + prior, negligible())).ravel()
     centre = stats.centre + trust * (found.stats.centre - stats.centre)
     stats = replace(stats.with_tuning(penalty=found.stats.tuning.penalty), centre=centre)
     part = part._replace(remainder=part.remainder._replace(stats=stats))
     # The penalties need no exact search, since the first pass is already near the root.
-    phase = work.phase._replace(first=work.phase.first & is_sensitive(layout))
+    phase = phase._replace(first=phase.first & is_sensitive(layout))
     return work._replace(parts=[part], phase=phase)

@@ -54,7 +54,7 @@ _REFIT_ROWS = 4096
 all."""
 
 _PIECES = (1024, 4096)
-"""A formula's rows are screened and pooled this many at a time: in a short batch, and a long one."""
+"""A formula's rows are screened this many at a time: in a short batch, and in a long one."""
 
 
 class Arrival(NamedTuple):

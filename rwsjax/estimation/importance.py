@@ -96,7 +96,7 @@ class Importance:
 def _row_traits(
     layout: Layout, stats: Statistics, rows: Rows
 ) -> tuple[Array, Array, list[Array], Array]:
-    """Returns each row's weight, its |U|, |J| and |Jd|, its bin of each x, and its other leverage."""
+    """Returns each row's weight, |U|, |J| and |Jd|, bin of each x, and other leverage."""
     theta, width, broad = layout.theta(stats, rows)
     score, slope = row_terms(layout.equation, theta, rows, width, broad)
     leverage, places = layout.leverage(stats, rows)

@@ -184,12 +184,12 @@ class Sample:
             for a in (pool.table, pool.position, chance)
         )
         kept = Pool(table=table, position=position, filled=filled)
-        kept = self.holding(kept.with_column("copies", ratio(kept.column("copies"), own)))
+        kept = kept.with_column("copies", ratio(kept.column("copies"), own))
         # The slots of the rows that go are handed on, in order, to those that come later.
         stays, taken = chosen[: len(self)], taken[: len(self)]
         place = jnp.where(stays, taken - 1, taken[-1] + index - taken)
         offset = index.at[place].set((self.slot_offset + index - place) % len(self))
-        return replace(kept, slot_offset=offset, draw=draw)
+        return replace(self.holding(kept), slot_offset=offset, draw=draw)
 
     def groups(self, count: int) -> Array:
         """Splits the table's indices into `count` equal groups at random, padded with `len(self)`.
