@@ -24,7 +24,7 @@ __all__ = ["cross_validate", "power"]
 
 
 def power(c: ArrayLike) -> Callable[[Any], Array]:
-    """The schedule h = c·n^(−1/5), where n is the number of rows seen.
+    """Returns the schedule h = c·n^(−1/5), where n is the number of rows seen.
 
     >>> print(f"{rws.bandwidths.power(2.0)(32):.3f}")
     1.000
@@ -33,7 +33,7 @@ def power(c: ArrayLike) -> Callable[[Any], Array]:
 
 
 def cross_validate(equation: Equation, batch: Batch, *, degree: int = 1) -> Array:
-    """The Gaussian bandwidth with the least leave-one-out error on this batch.
+    """Returns the Gaussian bandwidth with the least leave-one-out error on this batch.
 
     It smooths the rows' scores at a constant θ: for the mean and the GLMs, y itself. Bad rows
     are left out, and the answer is NaN if x has under two values. Works under jit and vmap.

@@ -80,6 +80,7 @@ def _regression_fields(
 
 
 def _check_pull(pull: Any, keep: Any) -> Pull | None:
+    """Returns `pull` if it is None, or a function that is 0 at 0 in a model with no kept rows."""
     if pull is None:
         return None
     if not callable(pull):
@@ -103,7 +104,7 @@ def parametric(
     pull: Pull | None = None,
     keep: int | None = None,
 ) -> Model:
-    """The empty state of the model θ = b + zᵀβ.
+    """Returns the empty state of the model θ = b + zᵀβ.
 
     With no features θ is one constant vector, and an equation from `from_score` or
     `from_loss` may read `row.x` and `row.z` itself.
@@ -150,7 +151,7 @@ def spline(
     warmup: int | None = None,
     keep: int | None = None,
 ) -> Model:
-    """The empty state of the P-spline model θ = γᵀB(x) + zᵀβ.
+    """Returns the empty state of the P-spline model θ = γᵀB(x) + zᵀβ.
 
     Args:
         equation: one of `rwsjax.equations`.
@@ -247,7 +248,7 @@ def kernel(
     pull: Pull | None = None,
     keep: int | None = None,
 ) -> Model:
-    """The empty state of the paper's kernel estimator (3.2) of θ = α(x), or α(x) + zᵀβ(x).
+    """Returns the empty state of the paper's kernel estimator (3.2) of θ = α(x), or α(x) + zᵀβ(x).
 
     Each row is smoothed as it arrives, with the bandwidth of that moment, onto
     `linspace(*domain, points)`. Predictions between those points are interpolated.
@@ -293,7 +294,7 @@ def binned(
     warmup: int | None = None,
     keep: int | None = None,
 ) -> Model:
-    """The empty state of a curve θ = α(x) that is smoothed when it is read.
+    """Returns the empty state of a curve θ = α(x) that is smoothed when it is read.
 
     Each row adds to one narrow cell of x. `predict` runs a Gaussian local polynomial over
     the cells, so the bandwidth suits the rows seen so far and can be changed at any time.
@@ -359,7 +360,7 @@ def semiparametric(
     warmup: int | None = None,
     keep: int | None = None,
 ) -> Model:
-    """The empty state of the partially linear model θ = α(x) + zᵀβ, by kernel.
+    """Returns the empty state of the partially linear model θ = α(x) + zᵀβ, by kernel.
 
     `coefficients` gives the shared components, then β. `predict` gives the curve.
 

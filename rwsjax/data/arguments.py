@@ -76,7 +76,7 @@ def interval(domain: Any) -> tuple[float, float]:
 
 
 def is_blurred(low: float, high: float) -> bool:
-    """Whether the working precision has too few values between `low` and `high`.
+    """Tells whether the working precision has too few values between `low` and `high`.
 
     The test is 0 < high − low < 4096 ε max(|low|, |high|), where ε is the machine epsilon.
     """

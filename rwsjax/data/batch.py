@@ -105,7 +105,7 @@ def batches(
     frequency: Any = None,
     size: int,
 ) -> Batch:
-    """Cut rows into batches of `size`, stacked on a leading axis for `replay` and `trace`.
+    """Cuts rows into batches of `size`, stacked on a leading axis for `replay` and `trace`.
 
     The last batch is padded with rows of weight 0. Works under jit and vmap.
 

@@ -43,7 +43,7 @@ def as_floats(name: str, values: Any) -> Any:
 
 
 def _holds_tracer(values: Any) -> bool:
-    """Whether JAX is tracing `values`. In a long list, only the first item is checked."""
+    """Tells whether JAX is tracing `values`. In a long list, only the first item is checked."""
     is_long_list = isinstance(values, list | tuple) and len(values) > 1000
     return is_traced(values[:1] if is_long_list else values)
 
@@ -94,7 +94,7 @@ def _to_numpy(name: str, values: Any) -> np.ndarray:
 
 
 def _is_plain(items: Iterable[Any]) -> bool:
-    """Whether `np.asarray` reads these nested lists correctly. It would drop a row's mask."""
+    """Tells whether `np.asarray` reads these nested lists correctly. It would drop a row's mask."""
     items = list(items)
     kinds = set(map(type, items))
     if kinds and kinds <= {list, tuple}:

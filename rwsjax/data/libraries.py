@@ -60,7 +60,7 @@ def zone_of(values: Any) -> Any:
 
 
 def _from_pandas(values: Any, numbers_only: bool) -> Any:
-    """`unwrap` for a DataFrame, Series, Index or extension array."""
+    """Implements `unwrap` for a DataFrame, Series, Index or extension array."""
     if hasattr(values, "columns"):
         return Parts((column for _, column in values.items()), values.columns)
     dtype = getattr(values, "dtype", np.dtype(float))
@@ -83,7 +83,7 @@ def _from_pandas(values: Any, numbers_only: bool) -> Any:
 
 
 def _from_polars(values: Any, numbers_only: bool) -> Any:
-    """`unwrap` for a DataFrame or Series."""
+    """Implements `unwrap` for a DataFrame or Series."""
     if hasattr(values, "get_columns"):
         return Parts(values.get_columns(), values.columns)
     if not hasattr(values, "dtype"):
@@ -111,7 +111,7 @@ def _from_polars(values: Any, numbers_only: bool) -> Any:
 
 
 def _from_arrow(values: Any, numbers_only: bool) -> Any:
-    """`unwrap` for a Table, RecordBatch, Array or ChunkedArray."""
+    """Implements `unwrap` for a Table, RecordBatch, Array or ChunkedArray."""
     if hasattr(values, "column_names"):
         return Parts(values.columns, values.column_names)
     if not hasattr(values, "null_count"):

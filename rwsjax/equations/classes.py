@@ -28,7 +28,7 @@ _CLOGLOG_CAP = 30.0
 
 
 def _x_log_x(y: Array) -> Array:
-    """y·log y, taken as 0 at y = 0."""
+    """Returns y·log y, taken as 0 at y = 0."""
     return y * jnp.log(jnp.where(y > 0, y, 1))
 
 
@@ -55,7 +55,7 @@ class Binomial(Family):
         return self._quantile(mean.clip(edge, 1 - edge))
 
     def _quantile(self, chance: Array) -> Array:
-        """The link function itself, which maps a probability in (0, 1) to θ."""
+        """Applies the link function, which maps a probability in (0, 1) to θ."""
         return jnp.log(chance / (1 - chance))
 
     def allows(self, row: Batch) -> Array:
@@ -73,18 +73,18 @@ class Binomial(Family):
         return 1.0
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """−2 times the log-likelihood of one trial. The deviance is this minus `least_loss`, which
-        does not depend on θ."""
+        """Returns −2 times the log-likelihood of one trial. The deviance is this minus
+        `least_loss`, which does not depend on θ."""
         return 2 * (softplus(theta[0]) - y * theta[0])
 
     def least_loss(self, y: Array) -> Array:
-        """−2·(y·log y + (1 − y)·log(1 − y)), the loss at μ = y. It is 0 for 0/1 data."""
+        """Returns −2·(y·log y + (1 − y)·log(1 − y)), the loss at μ = y. It is 0 for 0/1 data."""
         fractional = largest((y * (1 - y) != 0).ravel())
         return rarely(fractional, lambda: -2 * (_x_log_x(y) + _x_log_x(1 - y)), jnp.zeros_like(y))
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
-        """The log-likelihood at μ = y of w·y successes in w = `weight` trials, including the
-        binomial coefficient."""
+        """Returns the log-likelihood at μ = y of w·y successes in w = `weight` trials, including
+        the binomial coefficient."""
 
         def with_trials() -> Array:
             factorials = [log_rising(1.0, weight * share) for share in (1, y, 1 - y)]
@@ -147,7 +147,8 @@ class Probit(OtherLink):
         return jax.scipy.special.ndtri(chance)
 
     def trust_radius(self, theta: Array, width: Array) -> float:
-        """The logit's radius is 1, and a probit is about 0.6 times the matching logit."""
+        """Returns 1 for the logit, and less for a probit, which is about 0.6 times the matching
+        logit."""
         return 0.6
 
 
@@ -175,8 +176,8 @@ _LINKS = {"logit": Binomial, "probit": Probit, "cloglog": ComplementaryLogLog}
 
 
 def binomial(link: str = "logit") -> Equation:
-    """The probability of success, for y in [0, 1]. By default it is logistic regression:
-    U = y − expit θ.
+    """Returns the equation for the probability of success, with y in [0, 1]. By default it is
+    logistic regression: U = y − expit θ.
 
     For k successes in m trials, pass y = k/m and weight = m.
 
@@ -209,12 +210,12 @@ class Multinomial(Family):
         return {"classes": list(self.classes)}
 
     def _indicators(self, y: Array) -> Array:
-        """One-hot encodes y, along a new last axis with an entry for each class."""
+        """Returns y's indicators, along a new last axis with an entry for each class."""
         values = range(len(self.classes)) if self.text_classes else self.classes
         return (y[..., None] == np.array(values, real())).astype(real())
 
     def _logits(self, theta: Array) -> Array:
-        """θ with a 0 put in front for the first class."""
+        """Returns θ with a 0 put in front for the first class."""
         return jnp.pad(theta, [(0, 0)] * (theta.ndim - 1) + [(1, 0)])
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
@@ -229,7 +230,7 @@ class Multinomial(Family):
         return logs[1:] - logs[0]
 
     def response(self, theta: Array) -> Array:
-        """The probability of every class, including the first, along the last axis."""
+        """Returns the probability of every class, including the first, along the last axis."""
         return jax.nn.softmax(self._logits(theta))
 
     def trust_radius(self, theta: Array, width: Array) -> float:
@@ -250,8 +251,8 @@ class Multinomial(Family):
 
 
 def multinomial(classes: int | Iterable[Any]) -> Equation:
-    """The probabilities of several classes. θ holds the log odds of each later class against the
-    first, and `predict` gives one probability for each class.
+    """Returns the equation for the probabilities of several classes. θ holds the log odds of each
+    later class against the first, and `predict` gives one probability for each class.
 
     Args:
         classes: their number, where y runs from 0; or the values that y takes. Text is for

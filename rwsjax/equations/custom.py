@@ -64,7 +64,7 @@ class FromScore(Equation):
         return jnp.stack([jnp.full(self.dimension, level, real()) for level in (0, 1, *levels)])
 
     def allows(self, row: Batch) -> Array:
-        """Whether U is finite on this row for at least one of the starting guesses."""
+        """Tells whether U is finite on this row for at least one of the starting guesses."""
         guesses = self._starting_guesses(0.5, jnp.mean(row.y))
         scores = jax.vmap(lambda t: self.score(t[0] if self.dimension == 1 else t, row, t[0]))(
             guesses
@@ -72,8 +72,8 @@ class FromScore(Equation):
         return jnp.isfinite(scores).reshape(len(guesses), -1).all(1).any()
 
     def start(self, rows: Rows) -> Array:
-        """The guess whose total score is smallest relative to its noise: the one that minimises
-        (ΣwU)²/Σ(wU)², summed over the components."""
+        """Returns the guess whose total score is smallest relative to its noise: the one that
+        minimises (ΣwU)²/Σ(wU)², summed over the components."""
         level = rows.average(rows.y.reshape(len(rows), -1).mean(1))
         guesses = self._starting_guesses(0.5, level, jnp.log(jnp.where(level > 0, level, 1)))
 
@@ -110,7 +110,7 @@ def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equ
 
 
 def from_score(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
-    """The equation E fn(θ, row) = 0.
+    """Returns the equation E fn(θ, row) = 0.
 
     Args:
         fn: returns U, with the shape of θ: a scalar if `size` is 1, else a vector. `row` is
@@ -127,7 +127,8 @@ def from_score(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation
 
 
 def from_loss(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
-    """The minimiser of E fn(θ, row), which must have two derivatives almost everywhere.
+    """Returns the equation whose root minimises E fn(θ, row). `fn` must have two derivatives almost
+    everywhere.
 
     The arguments are those of `from_score`, but `fn` returns one number.
 

@@ -48,8 +48,8 @@ class LogLink(Family):
         return row.y >= 0
 
     def start(self, rows: Rows) -> Array:
-        """log(mean y / mean exposure), where the exposure is exp(offset). If every y is 0, half an
-        event keeps it finite."""
+        """Returns log(mean y / mean exposure), where the exposure is exp(offset). If every y is 0,
+        half an event keeps it finite."""
         level = rows.average(rows.y)
         exposure = 1 if rows.offset is None else rows.average(jnp.exp(rows.offset))
         return jnp.log(ratio(jnp.where(level > 0, level, rows.half_a_row), exposure, 1.0))
@@ -61,7 +61,7 @@ class LogLink(Family):
         return 1.0
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """One row's deviance: 2∫(y − m)/mᵖ dm, from μ to y."""
+        """Returns one row's deviance: 2∫(y − m)/mᵖ dm, from μ to y."""
         p, seen = self.variance_power, jnp.where(y > 0, y, 1)
         gap = jnp.log(seen) - theta[0]
         first, second = (_exp_integral(k - p, gap) for k in (1, 2))
@@ -76,7 +76,7 @@ class LogLink(Family):
 
 
 def _exp_integral(rate: Array | float, span: Array) -> Array:
-    """∫exp(rate·t) dt from 0 to `span`, which is `span` itself if `rate` is 0."""
+    """Returns ∫exp(rate·t) dt from 0 to `span`, which is `span` itself if `rate` is 0."""
     if isinstance(rate, float) and rate == 0:
         return span
     return ratio(jnp.expm1(rate * span), rate, span)
@@ -124,8 +124,8 @@ class Gamma(LogLink):
         return jnp.log(weight) / 2 - jnp.log(y)
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
-        """The log-likelihood when a row of weight w has the shape w/φ. It is exact for weights of
-        1, and uses Stirling's formula for others."""
+        """Returns the log-likelihood when a row of weight w has the shape w/φ. It is exact for
+        weights of 1, and uses Stirling's formula for others."""
         shape = 1 / phi
         each = shape * (math.log(shape) - 1) - math.lgamma(shape)
         return saturated + rows * each - shape * deviance / 2
@@ -167,7 +167,8 @@ class Tweedie(LogLink):
         return is_traced(self.power) or 1 < float(self.power) < 2
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        """P(Y ≤ y) for 1 < p < 2, where Y is the sum of a Poisson number of gamma amounts."""
+        """Returns P(Y ≤ y) for 1 < p < 2, where Y is the sum of a Poisson number of gamma
+        amounts."""
         p, mean = self.power, jnp.exp(theta[0])
         rate, shape = mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1)
         stride = jnp.ceil(jnp.sqrt(rate) * 2 * _CLAIM_DEVIATIONS / _CLAIM_COUNTS).clip(1)
@@ -236,5 +237,5 @@ class GammaShape(Family):
 
 
 def gamma_shape() -> Equation:
-    """The shape θ of y ~ Gamma(θ, 1), the paper's third model: U = log y − ψ(θ)."""
+    """Returns the paper's third equation, U = log y − ψ(θ), for the shape θ of y ~ Gamma(θ, 1)."""
     return GammaShape()

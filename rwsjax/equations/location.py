@@ -55,7 +55,7 @@ class Mean(Family):
         return True
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
-        """The normal log-likelihood at the maximum-likelihood variance, deviance/rows."""
+        """Returns the normal log-likelihood at the maximum-likelihood variance, deviance/rows."""
         if deviance <= 0:
             return math.inf
         return saturated - rows / 2 * (math.log(2 * math.pi * deviance / rows) + 1)
@@ -68,7 +68,7 @@ class Mean(Family):
 
 
 def mean() -> Equation:
-    """The mean, by least squares: U = y − θ."""
+    """Returns the equation for the mean, by least squares: U = y − θ."""
     return Mean()
 
 
@@ -90,7 +90,7 @@ class MeanVariance(Equation):
 
 
 def mean_variance() -> Equation:
-    """θ = (m, v), the mean and the variance: U = (y − m, (y − m)² − v).
+    """Returns the equation for θ = (m, v), the mean and the variance: U = (y − m, (y − m)² − v).
 
     v has no link, so a line or a local polynomial can take it below 0 where rows are few.
     """
@@ -129,7 +129,7 @@ class Normal(Family):
         return ["mean", "log sd"]
 
     def loss(self, theta: Array, y: Array) -> Array:
-        """−2 times the log-likelihood. There is no saturated fit to subtract, because the
+        """Returns −2 times the log-likelihood. There is no saturated fit to subtract, because the
         likelihood is unbounded as σ goes to 0."""
         return ((y - theta[0]) * jnp.exp(-theta[1])) ** 2 + 2 * theta[1] + math.log(2 * math.pi)
 
@@ -156,7 +156,8 @@ class Normal(Family):
 
 
 def normal() -> Equation:
-    """θ = (m, log σ), the mean and the log standard deviation of a normal y, by likelihood."""
+    """Returns the likelihood equation for θ = (m, log σ), the mean and the log standard deviation
+    of a normal y."""
     return Normal(dimension=2)
 
 
@@ -173,7 +174,8 @@ class Expectile(Equation):
 
 
 def expectile(tau: ArrayLike) -> Equation:
-    """Asymmetric least squares: U = |τ − 1(y ≤ θ)|·(y − θ). τ = 0.5 is the mean."""
+    """Returns the equation of asymmetric least squares: U = |τ − 1(y ≤ θ)|·(y − θ). τ = 0.5 gives
+    the mean."""
     return Expectile(tau=fraction("tau", tau))
 
 
@@ -184,7 +186,7 @@ class Robust(Equation):
     scaled = erratic = locates = True
 
     def start(self, rows: Rows) -> Array:
-        """The unweighted median of y − offset, which outliers do not move."""
+        """Returns the unweighted median of y − offset, which outliers do not move."""
         ordered = jnp.sort(jnp.where(rows.live, net_response(rows), jnp.inf))
         return jnp.where(rows.count > 0, ordered[rows.count // 2], 0)
 
@@ -203,7 +205,7 @@ class Huber(Robust):
 
 
 def huber() -> Equation:
-    """A mean that resists outliers: U = y − θ, clipped at ±1.345σ.
+    """Returns the equation for a mean that resists outliers: U = y − θ, clipped at ±1.345σ.
 
     σ is found from the residuals, and follows x in the smooth models.
     """
@@ -225,14 +227,16 @@ class Quantile(Robust):
         return self.tau - jax.scipy.special.ndtr((theta - row.y) / width)
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        """s·2√(τ(1 − τ))·((p + log n)/n)^0.4, with the last factor at most 1."""
+        """Returns the width h = s·2√(τ(1 − τ))·((p + log n)/n)^0.4, for the `scale` s, n `rows` and
+        p `coefficients`. The last factor is at most 1."""
         rows = jnp.maximum(rows, 2)
         rate = jnp.minimum((coefficients + jnp.log(rows)) / rows, 1) ** _SCORE_RATE
         # Residuals about an extreme quantile are larger for the same noise. √(τ(1 − τ)) offsets it.
         return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
 
     def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        """s·√b·((p + log n)/(b·n))^0.2, where b = 4τ(1 − τ) and the last factor is at most 1."""
+        """Returns the width for J, s·√b·((p + log n)/(b·n))^0.2, where b = 4τ(1 − τ) and the rest
+        are as in `width`. The last factor is at most 1."""
         # The density estimate rests on the rows beyond the quantile, which number about nτ(1 − τ).
         balance = 4 * self.tau * (1 - self.tau)
         rows = jnp.maximum(rows, 2)
@@ -240,17 +244,18 @@ class Quantile(Robust):
         return scale * rate * jnp.sqrt(balance)
 
     def rows_beyond(self, rows: Array) -> Array:
-        """nτ(1 − τ)."""
+        """Returns nτ(1 − τ) for n `rows`: about the number on the thin side of the quantile."""
         return self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
 
     def steadiness(self, rows: Array) -> Array:
-        """0.4·√(2√(τ(1 − τ))·h), where h is `width` at s = 1 for a typical curve."""
+        """Returns a row's degrees of freedom, 0.4·√(2√(τ(1 − τ))·h), where h is `width` at s = 1
+        for a typical curve."""
         balance = 2 * jnp.sqrt(self.tau * (1 - self.tau))
         return _DF_PER_ROW * jnp.sqrt(balance * self.width(jnp.ones(()), rows, CURVE_COMPLEXITY))
 
 
 def quantile(tau: ArrayLike) -> Equation:
-    """The τ quantile, by a smoothed check loss: U = τ − Φ((θ − y)/h).
+    """Returns the equation for the τ quantile, by a smoothed check loss: U = τ − Φ((θ − y)/h).
 
     h shrinks as ((p + log n)/n)^0.4 times the scale of the residuals, which is found from
     the data and follows x in the smooth models. y should be continuous.

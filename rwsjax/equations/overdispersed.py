@@ -27,13 +27,14 @@ the incomplete beta function is slow and imprecise."""
 
 
 def _log_kernel(alpha: Array, log_mean: Array, y: Array) -> Array:
-    """y·log μ − (y + 1/α)·log(1 + αμ): the terms of the log-probability of y that involve μ."""
+    """Returns y·log μ − (y + 1/α)·log(1 + αμ): the terms of the log-probability of y that involve
+    μ."""
     mean = jnp.exp(log_mean)
     return y * (log_mean - jnp.log1p(alpha * mean)) - mean * (1 + log_shortfall(alpha * mean))
 
 
 def _saturated_log_kernel(alpha: Array, y: Array) -> Array:
-    """`_log_kernel` at μ = y, which is 0 at y = 0."""
+    """Returns `_log_kernel` at μ = y, which is 0 at y = 0."""
     return jnp.where(y > 0, _log_kernel(alpha, jnp.log(jnp.where(y > 0, y, 1)), y), 0)
 
 
@@ -46,7 +47,7 @@ class Overdispersed(LogLink):
     absorbs_offsets = False
 
     def alpha(self, theta: Array) -> Array:
-        """The dispersion α, which is either fixed or read from θ."""
+        """Returns the dispersion α, which is either fixed or read from θ."""
         raise NotImplementedError
 
     def stated_dispersion(self, theta: Array) -> Array:
@@ -56,7 +57,7 @@ class Overdispersed(LogLink):
         return y, jnp.ones_like(y)
 
     def deviance(self, theta: Array, y: Array) -> Array:
-        """One row's deviance, with α held at `alpha(theta)`."""
+        """Returns one row's deviance, with α held at `alpha(theta)`."""
         alpha = self.alpha(theta)
         return 2 * (_saturated_log_kernel(alpha, y) - _log_kernel(alpha, theta[0], y))
 
@@ -115,14 +116,14 @@ class FreeNegativeBinomial(Overdispersed):
         return jax.grad(self._row_log_likelihood)(theta, row.y)
 
     def expected_slope(self, theta: Array) -> Array:
-        """The Fisher information: i = μ/(1 + αμ) for log μ, and about (α·i)²/2 for log α. The
-        second has no closed form, so it is approximated by treating the counts as normal."""
+        """Returns the Fisher information: i = μ/(1 + αμ) for log μ, and about (α·i)²/2 for log α.
+        The second has no closed form, so it is approximated by treating the counts as normal."""
         mean, alpha = jnp.exp(theta[:, 0]), self.alpha(theta.T)
         information = mean / (1 + alpha * mean)
         return jnp.stack([information, (alpha * information) ** 2 / 2], 1)
 
     def _row_log_likelihood(self, theta: Array, y: Array) -> Array:
-        """One row's log-likelihood, without the constant term −log y!."""
+        """Returns one row's log-likelihood, without the constant term −log y!."""
         alpha = self.alpha(theta)
         return _log_kernel(alpha, theta[0], y) + log_rising(1 / alpha, y)
 
@@ -130,7 +131,8 @@ class FreeNegativeBinomial(Overdispersed):
         return -2 * (self._row_log_likelihood(theta, y) - log_rising(1.0, y))
 
     def start(self, rows: Rows) -> Array:
-        """The Poisson start for log μ, and the moment estimate Σw((y − μ)² − μ)/Σwμ² for α."""
+        """Returns the Poisson start for log μ, and the moment estimate Σw((y − μ)² − μ)/Σwμ² for
+        α."""
         level = super().start(rows)
         mean = jnp.exp(level if rows.offset is None else level + rows.offset)
         excess = ratio(rows.average((rows.y - mean) ** 2 - mean), rows.average(mean**2))

@@ -65,14 +65,14 @@ class Equation:
     """`response` maps each component of θ separately from the others."""
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        """U(θ; row) for one row. θ is a scalar if `dimension` is 1.
+        """Returns U(θ; row) for one row. θ is a scalar if `dimension` is 1.
 
         Only a `scaled` equation reads `width`.
         """
         raise NotImplementedError
 
     def expected_slope(self, theta: Array) -> Array | None:
-        """The diagonal of the expected J (rows × dimension), or None to use the observed J.
+        """Returns the diagonal of the expected J (rows × dimension), or None to use the observed J.
 
         An equation gives it if one row's J can be indefinite. Cells hold few rows and local scoring
         has no line search, so they use it in place of J, as in Fisher scoring.
@@ -88,25 +88,25 @@ class Equation:
         raise NotImplementedError
 
     def link(self, mean: Array) -> Array:
-        """The θ at which the expected s per unit of e, b(θ)/a(θ), is about `mean`."""
+        """Returns the θ at which the expected s per unit of e, b(θ)/a(θ), is about `mean`."""
         raise NotImplementedError
 
     def allows(self, row: Batch) -> Array:
-        """Whether the row is valid for this equation, such as y ≥ 0 for counts."""
+        """Tells whether the row is valid for this equation, such as y ≥ 0 for counts."""
         return jnp.asarray(True)
 
     def start(self, rows: Rows) -> Array:
-        """A constant θ near the root, from which to start solving. By default it is the weighted
-        mean of y − offset."""
+        """Returns a constant θ near the root, from which to start solving. By default it is the
+        weighted mean of y − offset."""
         return rows.average(net_response(rows))
 
     def response(self, theta: Array) -> Array:
-        """The inverse link, which maps θ to the scale of y. It is increasing and acts on each
-        component separately, unless `elementwise` is false."""
+        """Applies the inverse link, which maps θ to the scale of y. It is increasing and acts on
+        each component separately, unless `elementwise` is false."""
         return theta
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        """The `width` that `score` takes: the size of residual over which U levels off.
+        """Returns the `width` that `score` takes: the size of residual over which U levels off.
 
         `scale` is the geometric mean of the absolute residuals. `rows` and `coefficients` count the
         fit's rows and coefficients.
@@ -114,27 +114,27 @@ class Equation:
         return scale
 
     def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
-        """The width at which a `spiky` equation's stored J is taken. It is larger than `width`,
-        which makes J less noisy."""
+        """Returns the width at which a `spiky` equation's stored J is taken. It is larger than
+        `width`, which makes J less noisy."""
         return self.width(scale, rows, coefficients)
 
     def rows_beyond(self, rows: Array) -> Array:
-        """The number of `rows` that inform a `spiky` equation's J: about those on the thin side of
-        the fit."""
+        """Returns the number of `rows` that inform a `spiky` equation's J: about those on the thin
+        side of the fit."""
         return rows
 
     def crowding(self, rows: Array, coefficients: int) -> Array:
-        """The factor by which a `spiky` equation's J at the fit overstates J at the true θ. The fit
-        passes through as many rows as it has `coefficients`. The factor is at most 3."""
+        """Returns the factor by which a `spiky` equation's J at the fit overstates J at the true θ.
+        The fit passes through as many rows as it has `coefficients`. The factor is at most 3."""
         return 1 + jnp.minimum(coefficients / self.rows_beyond(rows), 2)
 
     def steadiness(self, rows: Array) -> Array | float:
-        """The degrees of freedom that each row of a window contributes to a standard error, when
-        the whole fit has `rows` rows."""
+        """Returns the degrees of freedom that each row of a window contributes to a standard error,
+        when the whole fit has `rows` rows."""
         return 1.0
 
     def trust_radius(self, theta: Array, width: Array) -> Array | float:
-        """How far θ can move before a linearisation of U is poor."""
+        """Returns how far θ can move before a linearisation of U is poor."""
         return width if self.scaled else jnp.inf
 
     @property
@@ -152,8 +152,8 @@ class Equation:
         return ()
 
     def arguments(self) -> dict[str, Any]:
-        """The arguments with which the public constructor would make this equation. By default they
-        are its fields."""
+        """Returns the arguments with which the public constructor would make this equation. By
+        default they are its fields."""
         return {k: v for k, v in vars(self).items() if k not in ("dimension", "_kind")}
 
     @property
@@ -180,7 +180,7 @@ class Equation:
 
 
 def net_response(rows: Rows) -> Array:
-    """y minus the offset, if there is one."""
+    """Returns y minus the offset, if there is one."""
     return rows.y if rows.offset is None else rows.y - rows.offset
 
 
@@ -210,6 +210,8 @@ def row_terms(
     dimension, live, theta = equation.dimension, rows.live, with_offset(theta, rows)
 
     def at_row(theta: Array, row: Batch, width: Array) -> tuple[Array, Array]:
+        """Returns U and J at one row."""
+
         def score(theta: Array) -> Array:
             value = equation.score(theta[0] if dimension == 1 else theta, row, width)
             chex.assert_size(value, dimension, custom_message="U must have the length of θ.")

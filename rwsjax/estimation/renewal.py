@@ -178,6 +178,7 @@ class Renewal:
     """The sums of the pool's settled rows at the centre of `stats`, if they are known."""
 
     def sums(self, point: Array, stored: bool = False, *, reuse: bool = False) -> Any:
+        """Returns the pool's sums with the coefficients at `point`, packed."""
         if self.pool is None:
             return pack(blank_like(self.stats.sums))
         stats, stored = replace(self.stats, centre=point), stored or not self.layout.stores_more
@@ -190,6 +191,7 @@ class Renewal:
         return pack(sums.combine(self.settled, lambda new, old: new + jnp.where(known, old, 0)))
 
     def balance(self, point: Array, sums: Any) -> newton.Balance:
+        """Returns the restrained rule at `point`, where the pool's rows have these `sums`."""
         layout, past, new = self.layout, self.stats.sums, sums.unpack()
         step, jacobian = self.pull(point - self.stats.centre)
         value, slope, variance = renewable_rule(past, new, step)

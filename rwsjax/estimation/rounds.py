@@ -84,6 +84,7 @@ def solve(
     renewal = partial(Renewal, layout=layout, size=size, pool=pool, exact=slack, settled=taken_out)
 
     def solve_and_tune(k: Any, last: _Round) -> _Round:
+        """Solves with the last round's tuning and shrinkage, and then chooses them again."""
         past = replace(lead, tuning=last.tuning)
         past = past.with_tuning(rows=size.final) if equation.scaled else past
         past = combine_remainders(layout, parts, past, last.shrinkages)
@@ -195,6 +196,7 @@ def _update_shrinkage(
     settled."""
 
     def factor(part: Remainder) -> Array:
+        """Returns the shrinkage that this part's move to the new centre calls for."""
         before, whole, step = part.stats.tuning, part.whole.total, new.centre - part.stats.centre
         radius = jnp.ravel(layout.equation.trust_radius(before.start, jnp.ones(())))[0]
         if layout.equation.scaled:

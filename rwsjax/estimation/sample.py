@@ -129,6 +129,7 @@ class Sample:
 
     @staticmethod
     def none(capacity: int, data_columns: int) -> "Sample":
+        """Returns an empty sample with room for `capacity` rows."""
         return Sample(
             table=blank(capacity, len(SCALARS) + data_columns),
             position=blank(capacity, 2, dtype=np.int32),

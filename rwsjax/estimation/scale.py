@@ -31,8 +31,8 @@ _LEAST_RESIDUAL = {"single": 1e-15, "double": 1e-60}
 
 
 def log_residuals(theta: Array, rows: Rows, scale: Array | float) -> Array:
-    """log |y − offset − θ| for each row. The residual has a floor of about 1% of `scale`, so that
-    ties and exact fits leave the geometric mean positive."""
+    """Returns log |y − offset − θ| for each row. The residual has a floor of about 1% of `scale`,
+    so that ties and exact fits leave the geometric mean positive."""
     rounding = by_precision(**_ROUNDING) * jnp.abs(rows.y)
     floor = jnp.maximum(_RESIDUAL_FLOOR * scale + rounding, by_precision(**_LEAST_RESIDUAL))
     residual = jnp.where(rows.live, net_response(rows) - theta, 0)
@@ -40,7 +40,8 @@ def log_residuals(theta: Array, rows: Rows, scale: Array | float) -> Array:
 
 
 def first_scale(theta: Array, rows: Rows) -> Array:
-    """The starting scale: the geometric mean of the nonzero absolute residuals about `theta`."""
+    """Returns the starting scale: the geometric mean of the nonzero absolute residuals about
+    `theta`."""
     typical = rows.average(jnp.abs(net_response(rows) - theta))
     # Rows that tie with the start say nothing of the scale.
     others = rows.keep((net_response(rows) != theta) | (typical == 0))
@@ -48,7 +49,7 @@ def first_scale(theta: Array, rows: Rows) -> Array:
 
 
 def pooled_scale(logs: Array, weight: Array, mean_weight: Array) -> Array:
-    """The scale at each site along x, shrunk toward the overall scale where rows are few.
+    """Returns the scale at each site along x, shrunk toward the overall scale where rows are few.
 
     `logs` is each site's Σw·log |residual|, `weight` is its Σw, and `mean_weight` is the weight of
     an average row.
@@ -58,7 +59,7 @@ def pooled_scale(logs: Array, weight: Array, mean_weight: Array) -> Array:
 
 
 def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
-    """A floor for the scale, which would shrink to 0 when most rows have the same y.
+    """Returns a floor for the scale, which would shrink to 0 when most rows have the same y.
 
     That happens with zero-inflated data. The floor is 0.15 times the share of the weight at the
     most common y, times the scale of the other rows. With no other rows it stays at `old`.
@@ -76,8 +77,8 @@ def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
 
 
 def is_settled(equation: Equation, old: Array, new: Array, rows: Array) -> Array:
-    """Whether changing the scale from `old` to `new` would barely move the estimate. `rows` is the
-    number of rows at each site."""
+    """Tells whether changing the scale from `old` to `new` would barely move the estimate. `rows`
+    is the number of rows at each site."""
     allowed = _QUANTILE_TOLERANCE if equation.spiky else _TOLERANCE * lax.rsqrt(rows + 1)
     return jnp.abs(jnp.log(new / old)) <= allowed
 

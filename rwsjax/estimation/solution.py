@@ -49,15 +49,15 @@ class Solution(NamedTuple):
         return Jet(value, covariance), known.reshape(points, dimension)
 
     def between_components(self, design: Array) -> Array:
-        """The covariance between θ's components (points × dimension × dimension) at each row of
-        `design` (points × columns)."""
+        """Returns the covariance between θ's components (points × dimension × dimension) at each
+        row of `design` (points × columns)."""
         columns = design.shape[1]
         blocks = self.covariance.reshape(columns, -1, columns, self.value.size // columns)
         return jnp.einsum("mp,psqt,mq->mst", design, blocks, design)
 
     def path_length(self, design: Array) -> Array:
-        """The length in the tube formula, for θ's first component along `design`
-        (points × columns).
+        """Returns the length in the tube formula, for θ's first component along `design` (points ×
+        columns).
 
         It is Σ arccos ρ, where ρ is the correlation between the estimates at consecutive points.
         """

@@ -138,6 +138,8 @@ class RegressionSums(Sums):
         return self.only(baselines=baselines, totals=self.totals, presence=self.presence)
 
     def shift(self, step: Array) -> Self:
+        """Returns what the sums gain when their centre moves by `step`, to first order in the
+        scores and to second order in the losses."""
         gain = super().shift(step)
         quadratic = -dot(step, gain.score + 2 * self.score)
         if self.least_squares:

@@ -182,6 +182,7 @@ def whiten(
 
     def factorise(spread: Array, per_weight: Array) -> Whitening:
         # A small ridge gives each explained column a direction of its own to reflect.
+        """Returns the whitening from a QR factorisation of the weighted rows, old and new."""
         blur = jnp.where(own.blur > 0, _rounding_in(own, own.matrix, spread), 0)
         ridge = jnp.diag(jnp.where(np.arange(side) == 0, negligible(), blur) / 4)
 
@@ -196,8 +197,9 @@ def whiten(
         return _divide_by_factor(own, fold_chunks(reflect, start, pool, chunk)[:side], spread, blur)
 
     def survey(carry: tuple[Whitening, Any, Array, Array]) -> tuple[Whitening, Any, Array, Array]:
-        """Round 0 measures the recent rows. If they are not white, round 1 measures the spread of
-        all the rows, and round 2 whitens them and measures their peaks."""
+        """Makes one pass over the rows. Round 0 measures the recent rows. If they are not white,
+        round 1 measures the spread of all the rows, and round 2 whitens them and measures their
+        peaks."""
         _, measured, _, rounds = carry
         current = rarely(rounds == 2, lambda: factorise(*measured), own)
 

@@ -169,6 +169,8 @@ def estimate(
         return replace(stats.with_sums(sums), centre=centre), linearise(layout, sums, centre)
 
     def refine(_: Any, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Chooses a bandwidth about the last curve. Returns the local likelihood fit at that
+        bandwidth, and the bandwidth."""
         near, sums = about(last[0])
         used = choose_bandwidth(layout, sums, near, size, degree, bandwidth, False)
         cells, level = lax.stop_gradient(_local_equations(layout, near.sums, near.centre))
@@ -203,6 +205,7 @@ def predict(layout: Layout, size: SampleSize, estimate: Estimate, query: Query) 
     cells, level = _local_equations(layout, sums, stats.centre)
 
     def read(at: Array, own: Array, design: Array) -> tuple[Jet, Jet, Array, Array]:
+        """Fits the local polynomials of both degrees at one point, whose bandwidth is `own`."""
         nodes = nodes_near(
             cells, at[None], bandwidth, exact=True, widened=own[None] if automatic else None
         )

@@ -117,6 +117,7 @@ class Cells(Layout):
         return self.equation.sufficient and self.columns == 1
 
     def empty(self) -> Statistics:
+        """Returns the statistics of no rows, with only the sums that this equation needs."""
         cells, columns = self.cells, self.columns
         each, matrix, one = blank(cells), blank(cells, columns, columns), blank()
         sums = CellSums(cross=each, square=each) if columns == 1 else CellSums()
@@ -165,6 +166,8 @@ class Cells(Layout):
         return super().leverage(stats, rows)[0], [stats.tuning.locate(rows.place) / self.cells]
 
     def sums(self, stats: Statistics, rows: Rows, size: SampleSize, stored: bool) -> CellSums:
+        """Adds up the rows in each cell: their sufficient statistics if the equation has them, and
+        otherwise their score, information and meat at the cell's centre."""
         index, place = self.cell_of(stats, rows)
         squared: Any = None if rows.plain else rows.weight * rows.own_weight
         terms = CellSums(weight=rows.weight, weight_squared=squared, position=rows.weight * place)
@@ -222,6 +225,8 @@ class Cells(Layout):
         )
 
     def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
+        """Adds the rows to their cells. The refit ratio is infinite if a sum has overflowed, a cell
+        has outgrown its allowance, or x has left the cells."""
         stats = stats.add(sum_rows(self, stats, rows, size, True).unpack())
         sums, tuning = lax.stop_gradient((stats.sums, stats.tuning))
         squares = total(diagonal(sums.meat)) + (total(sums.products) if self.sufficient else 0)
@@ -263,6 +268,8 @@ class Cells(Layout):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], Array | None]:
+        """Gives the parts one whitening and, if the range is learned, one set of cells that covers
+        them all. It also returns a mask of the strays."""
         parts = align_whitening(self, parts, weights, pool, fresh, self._begin, lambda same: same)
         if self.domains[0]:
             return parts, None
@@ -306,6 +313,8 @@ class Cells(Layout):
     def solve(
         self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase
     ) -> Outcome:
+        """Adds the pool to the remainders. Sums that are exact at any centre need no more; the
+        others are solved by `local_scoring`."""
         assert pool is not None
         if not (self.linear_cells or self.sufficient):
             return local_scoring(self, parts, pool, size, phase)
@@ -334,6 +343,7 @@ class Cells(Layout):
         )
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
+        """Moves each cell's centre toward the fitted curve, by a step of limited length."""
         if self.linear_cells or (self.sufficient and self.equation.absorbs_offsets):
             return stats
         near, fit, width = estimate.near, estimate.profile, jnp.ones(())
@@ -367,6 +377,8 @@ class Cells(Layout):
         return cell_reading.check(self, stats, size, estimate)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
+        """Returns the dispersion about the fitted curve, and the bandwidth, the cells' width and
+        the range, in x's units."""
         sums, tuning = estimate.sums, stats.tuning
         sums = sums.move(jnp.where(sums.occupied[:, None], estimate.profile.step, 0))
         return {

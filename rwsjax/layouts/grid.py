@@ -176,6 +176,7 @@ class Grid(Layout):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], None]:
+        """Gives the parts one whitening and one unit of distance."""
         begin = partial(self.begin, size=size)
         lead, *others = align_whitening(self, parts, weights, pool, fresh, begin, self._lift)
         return [lead, *(self.change_unit(part, lead.tuning.unit) for part in others)], None
@@ -242,6 +243,7 @@ class Grid(Layout):
     def estimate(
         self, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
     ) -> Estimate:
+        """Solves each grid point's sums, and estimates the bias by smoothing the fits again."""
         if derivative > self.degree:
             raise ValueError(
                 f"derivative={derivative} needs a model with degree={derivative} or "

@@ -103,6 +103,7 @@ def _by_row(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array, stored:
         return hankel(blocks.reshape(len(blocks), side * dimension, -1), order)
 
     def at_site(site: Array, coefficients: Array, scale: Array) -> GridSums:
+        """Returns the sums at one grid point, whose local polynomial has these `coefficients`."""
         distance = offsets - site
         window = WINDOWS[grid.window].weight(distance * (1 / bandwidth))
         near = replace(rows, weight=reductions.stored(rows.weight * window * (unit / bandwidth)))

@@ -99,6 +99,7 @@ def local_scoring(
     prior = RIDGE_PRIOR * size.mean_weight if equation.saturates else None
 
     def improve(k: Any, last: _Round) -> _Round:
+        """Sums the pool about the last round's curve, and smooths those sums to get the next."""
         stats, shrinkages = _move_to_curve(layout, parts, last, size)
         stats = combine_remainders(layout, parts, stats, shrinkages)
         stats = stats.add(sum_rows(layout, stats, pool, size, True).unpack())

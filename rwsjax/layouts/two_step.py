@@ -85,6 +85,7 @@ class TwoStep(Grid):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], None]:
+        """Gives the parts one β and one unit of distance. The features are not whitened."""
         (lead, *others), rows = parts, pool.rows()
 
         def begin() -> Statistics:
@@ -106,6 +107,7 @@ class TwoStep(Grid):
     def solve(
         self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase
     ) -> Outcome:
+        """Solves for the curve at each grid point, and then for β with the curve held fixed."""
         stats, converged, shrinkages = super().solve(parts, pool, size, phase)
         problem = _SecondStep(layout=self, stats=stats, pool=pool)  # type: ignore[arg-type]
         beta, sums, error = newton.solve(
@@ -131,6 +133,7 @@ class TwoStep(Grid):
     def predict(
         self, stats: Statistics, size: SampleSize, estimate: Estimate, query: Query
     ) -> Curve:
+        """Adds zᵀβ to the curve at z = 0. Their variances are added, as if independent."""
         at_zero = query._replace(z=None if query.z is None else jnp.zeros_like(query.z))
         curve = super().predict(stats, size, estimate, at_zero)
         design = stats.whitening.design(query.z, query.points)
@@ -188,6 +191,7 @@ class _SecondStep:
 
     @program
     def _sum_at(self, point: Array) -> Sums:
+        """Returns the pool's sums for β at `point`, with the curve interpolated to each row."""
         layout, stats, common = self.layout, self.stats, self.layout.partition.common
         grid, block = stats.centre.at[:, common].set(point[None]), np.ix_(common, common)
 

@@ -11,7 +11,7 @@ _ZERO = bytes(8)
 
 
 def real() -> np.dtype:
-    """The working float type: float64 if JAX has 64-bit mode on, and otherwise float32."""
+    """Returns the working float type: float64 if JAX has 64-bit mode on, and otherwise float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
@@ -21,13 +21,13 @@ def by_precision(*, single: float, double: float) -> float:
 
 
 def negligible() -> float:
-    """The size below which a number is treated as 0, because its reciprocal or the gradient of that
-    could overflow."""
+    """Returns the size below which a number is treated as 0, because its reciprocal or the gradient
+    of that could overflow."""
     return by_precision(single=1e-30, double=1e-140)
 
 
 def afresh(leaf: Any) -> Any:
-    """A new view of a NumPy array, or any other leaf as it is.
+    """Returns a new view of a NumPy array, or any other leaf as it is.
 
     Once a float32 program has closed over a float64 array, JAX takes that very object for float32,
     in 64-bit mode too.
@@ -36,16 +36,16 @@ def afresh(leaf: Any) -> Any:
 
 
 def blank(*shape: int, dtype: Any = None) -> Any:
-    """A read-only NumPy array of zeros, which takes no memory and needs no compilation."""
+    """Returns a read-only NumPy array of zeros, which takes no memory and needs no compilation."""
     return np.ndarray(shape, dtype or real(), _ZERO, strides=(0,) * len(shape))
 
 
 def blank_like(tree: Any) -> Any:
-    """A pytree like `tree`, with `blank` zeros for each leaf."""
+    """Returns a pytree like `tree`, with `blank` zeros for each leaf."""
     return jax.tree.map(lambda leaf: blank(*leaf.shape, dtype=leaf.dtype), tree)
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
-    """top/bottom, or `otherwise` where `bottom` is 0, with no NaN in the gradient there."""
+    """Returns top/bottom, or `otherwise` where `bottom` is 0, with no NaN in the gradient there."""
     zero = bottom == 0
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))

@@ -28,19 +28,19 @@ _RIDGE = {"single": 1e-6, "double": 1e-13}
 
 
 def dot(a: ArrayLike, b: ArrayLike) -> Array:
-    """The inner product along the last axis, broadcast over the others."""
+    """Returns the inner product along the last axis, broadcast over the others."""
     return total(jnp.multiply(a, b))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """The matrix-vector product, broadcast over leading axes."""
+    """Returns the matrix-vector product, broadcast over leading axes."""
     if matrix.ndim == 2 and vector.ndim == 1:
         return matrix @ vector
     return total(matrix * vector[..., None, :])
 
 
 def diagonal(matrix: Array) -> Array:
-    """The diagonal of each matrix in the last two axes."""
+    """Returns the diagonal of each matrix in the last two axes."""
     size = matrix.shape[-1]
     flat = matrix.reshape(*matrix.shape[:-2], size * size)
     return lax.slice_in_dim(flat, 0, size * size, size + 1, flat.ndim - 1)
@@ -53,18 +53,18 @@ def add_diagonal(matrix: Array, values: Array) -> Array:
 
 
 def held_fixed(matrix: Array, free: Array) -> Array:
-    """`matrix` with the identity's rows and columns for the unknowns that are not `free`. A solve
-    then gives those unknowns no step, if their right-hand side is 0."""
+    """Returns `matrix` with the identity's rows and columns for the unknowns that are not `free`. A
+    solve then gives those unknowns no step, if their right-hand side is 0."""
     return jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
-    """bread·meat·breadᵀ, broadcast over leading axes."""
+    """Returns bread·meat·breadᵀ, broadcast over leading axes."""
     return bread @ meat @ bread.mT
 
 
 def in_basis(matrix: Array, change: Array) -> Array:
-    """changeᵀ·matrix·change, for each matrix in the last two axes."""
+    """Returns changeᵀ·matrix·change, for each matrix in the last two axes."""
     if matrix.ndim == 2 or len(change) > _MAX_KRONECKER_SIZE:
         return change.T @ matrix @ change
     flat = matrix.reshape(*matrix.shape[:-2], -1) @ jnp.kron(change, change)
@@ -72,7 +72,7 @@ def in_basis(matrix: Array, change: Array) -> Array:
 
 
 def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:
-    """The Kronecker product of any number of matrices, computed in NumPy."""
+    """Returns the Kronecker product of any number of matrices, computed in NumPy."""
     product: np.ndarray = np.ones((1, 1))
     for factor in factors:
         # np.kron takes ten times as long for small factors, and a formula can have many.
@@ -82,7 +82,7 @@ def kronecker(factors: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def hankel(moments: Array, order: int) -> Array:
-    """The matrix of `order` × `order` blocks whose block (i, j) is moment i + j.
+    """Returns the matrix of `order` × `order` blocks whose block (i, j) is moment i + j.
 
     `moments` has the shape (..., k, a, a), and the result (..., order·a, order·a).
     """
@@ -106,7 +106,7 @@ class Inverse(NamedTuple):
     scale: Array
 
     def identifies(self, functionals: Array) -> Array:
-        """Whether each row of `functionals` (..., m, d) is an estimable combination of the
+        """Tells whether each row of `functionals` (..., m, d) is an estimable combination of the
         unknowns, that is, orthogonal to the null space."""
         functionals = lax.stop_gradient(functionals)
         own = largest(jnp.abs(functionals * self.scale[..., None, :]))[..., None]
@@ -118,7 +118,8 @@ class Inverse(NamedTuple):
 def invert(
     matrix: Array, *, tolerance: float | None = None, pivot: bool = False, positive: bool = False
 ) -> Inverse:
-    """A generalised inverse, by Gauss-Jordan sweeps that skip columns collinear with earlier ones.
+    """Returns a generalised inverse, by Gauss-Jordan sweeps that skip columns collinear with
+    earlier ones.
 
     Unlike LAPACK, this is vectorised over leading axes, and unlike an SVD it has a gradient at
     repeated singular values. It does not need symmetry.

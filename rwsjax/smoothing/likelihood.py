@@ -30,14 +30,14 @@ _PRIOR_ROWS = 0.5
 
 
 def _multipliers(equation: Equation, theta: Array) -> tuple[tuple[Array, Array], ...]:
-    """The multipliers of (s, e) in U and in J, which are (a, −b) and (−a′, b′)."""
+    """Returns the multipliers of (s, e) in U and in J, which are (a, −b) and (−a′, b′)."""
     (a, b), (da, db) = jax.jvp(equation.factors, (theta,), (jnp.ones_like(theta),))
     return (a, -b), (-da, db)
 
 
 def exact_sums(equation: Equation, sums: CellSums, theta: Array) -> CellSums:
-    """Each cell's score, information, meat, Σw²UJ and Σw²J² at its own `theta`. They are computed
-    from the stored Σw·(s, e) and Σw²·(s², se, e²)."""
+    """Returns each cell's score, information, meat, Σw²UJ and Σw²J² at its own `theta`. They are
+    computed from the stored Σw·(s, e) and Σw²·(s², se, e²)."""
     score, slope = _multipliers(equation, theta)
     (observed, exposure), (ss, se, ee) = sums.sufficient.T, sums.products.T
 
@@ -56,7 +56,7 @@ def exact_sums(equation: Equation, sums: CellSums, theta: Array) -> CellSums:
 
 
 def overall_level(equation: Equation, statistics: Array, rows: Array) -> Array:
-    """The constant θ that fits all the cells: the link of Σws/Σwe.
+    """Returns the constant θ that fits all the cells: the link of Σws/Σwe.
 
     If the equation saturates, a mean of exactly 0 or 1 is moved by half a row to keep θ finite.
     """

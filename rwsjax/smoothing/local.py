@@ -44,7 +44,7 @@ class Cells(NamedTuple):
     sufficient: Any = None
 
     def for_fitting(self) -> "Cells":
-        """The same cells without the sums that only variances need."""
+        """Returns the same cells without the sums that only variances need."""
         return self._replace(weight_squared=None, meat=None)
 
 
@@ -76,7 +76,8 @@ class Moments(NamedTuple):
         return total(inverse.matrix[..., None] * stacked, 2).reshape(target.shape), inverse
 
     def covariance(self, degree: int, inverse: Inverse) -> Array:
-        """The sandwich covariance of the coefficients, given the `inverse` that `fit` returned."""
+        """Returns the sandwich covariance of the coefficients, given the `inverse` that `fit`
+        returned."""
         return sandwich(inverse.matrix, hankel(self.meat, degree + 1))
 
 
@@ -147,8 +148,8 @@ def nodes_near(
     fields = {name: values for name, values in wanted._asdict().items() if values is not None}
 
     def pool(group: Array) -> tuple[Array, Array]:
-        """The positions and sums of nodes of `group` cells each. An empty node at the end stands
-        for everything outside the range."""
+        """Returns the positions and sums of nodes of `group` cells each. An empty node at the end
+        stands for everything outside the range."""
         home = node(jnp.arange(count) + 0.5, group).clip(0)
         parts = [pull, pull * (cells.place - first - group * home), *fields.values()]
         table = jax.ops.segment_sum(join_table(parts), home, count + 1, mode="promise_in_bounds")

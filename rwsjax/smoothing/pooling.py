@@ -18,8 +18,8 @@ _PRIOR_ROWS = 100
 
 
 def _hat_basis(occupied: Array) -> Array:
-    """The piecewise linear basis (cells × knots), with knots spaced evenly from the first occupied
-    cell to the last."""
+    """Returns the piecewise linear basis (cells × knots), with knots spaced evenly from the first
+    occupied cell to the last."""
     index = jnp.arange(len(occupied), dtype=real())
     low, high = extremes(index, occupied)
     place = jnp.where(high > low, (index - low) / (high - low), 0).clip(0, 1) * (_KNOTS - 1)
@@ -27,15 +27,16 @@ def _hat_basis(occupied: Array) -> Array:
 
 
 def scales(sums: CellSums, mean_weight: Array, least: Array) -> Array:
-    """The scale of the residuals in each cell. It is estimated at the knots, raised to at least
-    `least`, and interpolated between them."""
+    """Returns the scale of the residuals in each cell. It is estimated at the knots, raised to at
+    least `least`, and interpolated between them."""
     hats = _hat_basis(sums.weight > 0)
     pooled = pooled_scale(sums.log_residuals @ hats, sums.weight @ hats, mean_weight)
     return hats @ jnp.maximum(pooled, least)
 
 
 def per_row(values: Array, weight: Array) -> Array:
-    """The local average Σvalues/Σweight around each cell, where `values` holds each cell's sum."""
+    """Returns the local average Σvalues/Σweight around each cell, where `values` holds each cell's
+    sum."""
     hats = _hat_basis(weight > 0)
     return hats @ ratio(values @ hats, weight @ hats)
 

@@ -51,7 +51,7 @@ class Partition:
         return np.setdiff1d(np.arange(self.columns), self.free)
 
     def shared(self, size: int) -> list[int]:
-        """Which of θ's `size` components have no part that varies with x."""
+        """Marks those of θ's `size` components that have no part that varies with x."""
         return [k for k in range(size) if k not in self.free]
 
     def cells(self, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
@@ -104,7 +104,8 @@ class Partition:
             return Profile(step, local.weight, None, jnp.zeros(0))
 
         def direction(m: Array) -> Array:
-            """The derivative in β of each cell's coefficients: −m if free, and I if common."""
+            """Returns the derivative in β of each cell's coefficients: −m if free, and I if
+            common."""
             return (
                 jnp.tile(jnp.eye(self.columns)[None, :, common], (len(m), 1, 1)).at[:, free].set(-m)
             )

@@ -111,6 +111,7 @@ def reml(
     high = typical * jnp.maximum(_STRAIGHT / smoothest, _STRONGEST)
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Takes one step. Returns the new strengths, their largest change, and the steps so far."""
         strengths, _, steps = carry
         penalty, shares = fit.penalty(strengths), fit.shares(strengths)
         whole = add_diagonal(fixed, penalty)

@@ -61,14 +61,14 @@ def as_schedule(bandwidth: Any) -> Schedule | None:
 
 
 def as_argument(schedule: Schedule | None) -> Any:
-    """The `bandwidth` argument that gives this schedule: the inverse of `as_schedule`."""
+    """Returns the `bandwidth` argument that gives this schedule: the inverse of `as_schedule`."""
     if isinstance(schedule, Fixed):
         return schedule.value
     return schedule.fn if isinstance(schedule, Custom) else schedule or "auto"
 
 
 def evaluate(schedule: Schedule, rows: Array) -> Array:
-    """The bandwidth after `rows` rows, or NaN if it is not positive. A traced value cannot be
-    checked in advance."""
+    """Returns the bandwidth after `rows` rows, or NaN if it is not positive. A traced value cannot
+    be checked in advance."""
     bandwidth = schedule(jnp.maximum(rows, 1))
     return jnp.where(bandwidth > 0, bandwidth, jnp.nan)

@@ -105,7 +105,7 @@ def risk(
 
 
 def trimmed(cells: Cells) -> Array:
-    """A mask of the cells that leaves out long thin tails of x, whose few noisy rows would
+    """Returns a mask of the cells that leaves out long thin tails of x, whose few noisy rows would
     otherwise widen the bandwidth everywhere."""
     share = jnp.cumsum(cells.weight)
     share = ratio(share, share[-1])
@@ -140,7 +140,7 @@ def search(
     stride, trials = (high - low) / (coarse - 1), _FINE[0] + 2 * _FINE[1]
 
     def best(tried: Array, losses: Array, dispersions: Array) -> Array:
-        """The best log h so far, or the largest allowed if no risk is finite."""
+        """Returns the best log h so far, or the largest allowed if no risk is finite."""
         unit = jnp.take_along_axis(dispersions, losses.argmin(0)[None], 0)
         scaled = ratio(losses, jnp.maximum(unit, floor[None]), losses).sum(1)
         scaled = jnp.where(jnp.isnan(scaled), jnp.inf, scaled)

@@ -56,8 +56,8 @@ def twicing(
     sums = jnp.stack([term.sum(1) for term in terms], 1)[..., None, None]
 
     def smoother(order: int) -> Array:
-        """The smoother matrices (derivatives × points × points) of a local polynomial with `order`
-        coefficients."""
+        """Returns the smoother matrices (derivatives × points × points) of a local polynomial with
+        `order` coefficients."""
         tolerance = by_precision(**COLLINEAR)
         inverse = invert(hankel(sums, order), tolerance=tolerance).matrix[:, : derivative + 1]
         return sum(inverse[:, :, k].T[..., None] * terms[k][None] for k in range(order))  # type: ignore[return-value]

@@ -35,14 +35,15 @@ _SHARES = -np.diff(np.exp(-0.5 * np.arange(0, 5, 0.5) ** 2))
 
 
 def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
-    """The bandwidth, in cells, at each position in `at`: `bandwidth`, or more if the window needs
-    more to hold k rows."""
+    """Returns the bandwidth, in cells, at each position in `at`: `bandwidth`, or more if the window
+    needs more to hold k rows."""
     cells, place, common = lax.stop_gradient((cells, at, bandwidth))
     rows = ratio(cells.weight, cells.weight_squared) * cells.weight
     count = len(rows)
 
     def in_window(running: Array, at: Array, width: Array) -> Array:
-        """The kernel-weighted number of rows around `at`, from the cumulative counts `running`."""
+        """Returns the kernel-weighted number of rows around `at`, from the cumulative counts
+        `running`."""
         radius = width[:, None] * _RADII[None]
         ends = jnp.stack([at[:, None] - radius, at[:, None] + radius]).clip(0, count)
         cell = jnp.minimum(ends.astype(jnp.int32), count - 1)
@@ -66,7 +67,8 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
 
 
 def in_a_gap(cells: Cells, at: Array, bandwidth: Array) -> Array:
-    """Whether each position in `at` is more than `_GAP` bandwidths from every occupied cell."""
+    """Tells whether each position in `at` is more than `_GAP` bandwidths from every occupied
+    cell."""
     places, occupied = cells.place, cells.weight > 0
     cell = at.clip(0, len(places) - 1).astype(jnp.int32)
     before = lax.cummax(jnp.where(occupied, places, -len(places)))[cell]

@@ -46,7 +46,7 @@ GAUSSIAN = WINDOWS["gaussian"]
 
 
 def is_supported(weight: Array, df: Array, degree: int) -> Array:
-    """Whether a window has enough rows to give an estimate.
+    """Tells whether a window has enough rows to give an estimate.
 
     Its kernel-weighted number of rows, `weight`, must exceed `VISIBLE`. Above degree 0, it also
     needs residual degrees of freedom `df` or a row nearby, which rules out a line through two
@@ -56,7 +56,7 @@ def is_supported(weight: Array, df: Array, degree: int) -> Array:
 
 
 def powers(base: Array, weight: Array, count: int) -> list[Array]:
-    """The list of weight·baseᵏ for k = 0, ..., `count` − 1."""
+    """Returns the list of weight·baseᵏ for k = 0, ..., `count` − 1."""
     terms = [weight]
     for _ in range(count - 1):
         terms.append(terms[-1] * base)
@@ -64,15 +64,15 @@ def powers(base: Array, weight: Array, count: int) -> list[Array]:
 
 
 def derivative_units(bandwidth: Array, orders: int) -> Array:
-    """k!/bandwidthᵏ for each k below `orders`. It turns the coefficient of ((x − x₀)/bandwidth)ᵏ
-    into the kth derivative at x₀."""
+    """Returns k!/bandwidthᵏ for each k below `orders`. It turns the coefficient of ((x −
+    x₀)/bandwidth)ᵏ into the kth derivative at x₀."""
     return jnp.stack([factorial(k) / bandwidth**k for k in range(orders)])
 
 
 @cache
 def roughness(degree: int, derivative: int) -> float:
-    """‖K′‖/‖K‖, where K is the equivalent kernel of a Gaussian local polynomial of this `degree`
-    for this `derivative`. It is the tube formula's length per bandwidth of x."""
+    """Returns ‖K′‖/‖K‖, where K is the equivalent kernel of a Gaussian local polynomial of this
+    `degree` for this `derivative`. It is the tube formula's length per bandwidth of x."""
     u = np.linspace(-8, 8, 1601)
     basis = np.vander(u, degree + 1, increasing=True)
     weighted = basis * np.exp(-0.5 * u**2)[:, None]

@@ -91,6 +91,8 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 
     @in_place.def_vmap
     def lane_by_lane(lanes: int, batched: Any, condition: Array, inputs: Any, value: T) -> Any:
+        """Loops, under vmap, over the lanes whose condition holds."""
+
         def with_lanes(leaf: Array, has_lanes: bool) -> Array:
             return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
@@ -163,7 +165,7 @@ def _across_lanes(lanes: int, batched: Any, condition: Array) -> tuple[Array, bo
 
 @jax.custom_batching.custom_vmap
 def _in_this_lane(condition: Array) -> Array:
-    """Inside a branch that was taken, this is true unless vmap took it for another lane."""
+    """Returns true inside a branch that was taken, unless vmap took it for another lane."""
     return jnp.ones_like(condition)
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    """The polynomial with these `coefficients`, highest power first, at x.
+    """Returns the polynomial with these `coefficients`, highest power first, at x.
 
     Unlike `jnp.polyval`, this traces to plain arithmetic with no loop, which XLA can fuse.
     """
@@ -20,7 +20,7 @@ _DIGAMMA_SERIES = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1
 
 
 def digamma(a: Array) -> Array:
-    """ψ(a) for a > 0: Stirling's series at a + 8, minus Σ 1/(a + k) for k = 0, ..., 7.
+    """Returns ψ(a) for a > 0: Stirling's series at a + 8, minus Σ 1/(a + k) for k = 0, ..., 7.
 
     The derivative of JAX's own digamma goes through the zeta function, which is slow.
     """
@@ -37,7 +37,7 @@ _ATANH_SERIES = tuple(1 / (2 * k + 1) for k in reversed(range(17)))
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + exp x), from the series for log(1 + e) = 2 atanh(e/(2 + e)) at e = exp(−|x|).
+    """Returns log(1 + exp x), from the series for log(1 + e) = 2 atanh(e/(2 + e)) at e = exp(−|x|).
 
     The series avoids a logarithm, which XLA does not vectorise in jax 0.10.
     """
@@ -57,7 +57,8 @@ _SMALL = 0.03
 
 
 def log_shortfall(x: Array) -> Array:
-    """log(1 + x)/x − 1. A series keeps the value and its derivatives accurate near x = 0."""
+    """Returns log(1 + x)/x − 1. A series keeps the value and its derivatives accurate near x =
+    0."""
     small = jnp.abs(x) < _SMALL
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
     series = -near * _horner(_SHORTFALL_SERIES, -near)
@@ -72,7 +73,8 @@ log Γ(a) ≈ (a − ½)·log a − a + ½·log 2π + P(1/a²)/a."""
 
 
 def log_rising(base: Array | float, steps: Array) -> Array:
-    """log Γ(base + steps) − log Γ(base) − steps·log base, without cancellation at a large base.
+    """Returns log Γ(base + steps) − log Γ(base) − steps·log base, without cancellation at a large
+    base.
 
     At base = 1 it is the logarithm of the factorial of `steps`.
     """
