@@ -241,6 +241,8 @@ def with_rounding(packed: Packed[Fit]) -> Packed[Fit]:
     """Returns a float64 fit with room for its sums' rounding errors if the working precision is
     float32, and else without. Its numbers do not change."""
     fit = packed.unpack()
+    if (fit.size.running.rounding is None) == (real() == np.float64):
+        return packed
     size = replace(fit.size, running=Running.of(fit.size.running.total))
     return pack(replace(fit, stats=fit.stats.with_sums(fit.stats.sums), size=size))
 

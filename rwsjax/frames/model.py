@@ -21,7 +21,7 @@ from ..data.batch import Batch, unchecked
 from ..data.warning import warn
 from ..engine.algebra import forget
 from ..engine.precision import as_caller, in_float64
-from ..engine.state import Fit, Model, constructor, to_device
+from ..engine.state import Fit, Model, constructor
 from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
 from ..layouts.basis import Basis, Encoding, chunk_for
@@ -30,7 +30,7 @@ from ..layouts.padded import Padded, pad
 from ..models import common_fields
 from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
-from ..numerics.xla.packing import Packed
+from ..numerics.xla.packing import Packed, pack
 from .codebook import HASHES, Codebook
 from .columns import Column, name_of
 from .contrasts import Contrasts
@@ -316,7 +316,7 @@ def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model,
         return model, fit
     new = with_codebook(model, book, old)
     if old is None:
-        return new, to_device(replace(Fit.none(new.layout), counts=fit.unpack().counts))
+        return new, pack(replace(Fit.none(new.layout), counts=fit.unpack().counts))
     if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
         fit = forget(model.layout, fit, np.array(share, real()))  # type: ignore[arg-type]
     return new, regrow(

@@ -26,6 +26,8 @@ class Reading:
     fit: Fit
     derivative: int = 0
     bandwidth: Array | None = None
+    causes: list[str] | None = None
+    """The warnings of `causes.py`, once they have been sought."""
 
     @property
     def layout(self) -> Any:

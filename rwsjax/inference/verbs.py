@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ..data.arguments import one_of, positive, whole
 from ..data.columns import as_floats
-from ..engine.precision import in_state_precision
+from ..engine.precision import as_answer, in_state_precision
 from ..engine.state import State
 from ..estimation.errors import Robust, check_robust
 from ..estimation.layout import Layout, Statistics
@@ -122,7 +121,7 @@ def predict(
     if derivative or bandwidth is not None:
         reading = Reading(model, reading.fit, derivative, bandwidth)
     given = Level.of(level), bool(simultaneous), index, observed
-    return predict_at(reading, points, *given, linked=linked, robust=robust)
+    return as_answer(predict_at(reading, points, *given, linked=linked, robust=robust))
 
 
 def _array_points(layout: Layout, x: Any, z: Any, offset: Any, term: Any) -> tuple[Any, int | None]:
@@ -146,14 +145,15 @@ def predict_at(
     linked: bool = True,
     robust: Robust = True,
 ) -> Prediction:
-    """Does the work of `predict`, at points that are in the layout's shapes."""
+    """Does the work of `predict`, at points in the layout's shapes. Its arrays may be NumPy's."""
     count, automatic = len(points["offset"]), reading.bandwidth is None
     linked, robust = linked and term is None, _needed(reading, robust)
     layout, stats, size, estimate = reading.arguments
     if reading.model.encoder:
         layout, points, term = focus_formula(reading.model, points, term, reading.derivative)
     options = reading.derivative, simultaneous, term, automatic, observed, linked, robust
-    read = smoothed_at if isinstance(reading.layout, Cells) or observed else evaluated_at
+    costly = isinstance(layout, Cells) or observed or reading.model.encoder
+    read = smoothed_at if costly else evaluated_at
     parts = [
         read(layout, stats, size, estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))
@@ -162,7 +162,7 @@ def predict_at(
     xp: Any = jnp if is_traced(parts) else np
     answer = xp.concatenate([xp.asarray(part[0]) for part in parts], 1)[:, :count]
     warn_reader(reading, parts[0][1], answer[0])
-    return Prediction(*answer) if is_traced(answer) else jax.device_put(Prediction(*answer))
+    return Prediction(*answer)
 
 
 def available(layout: Layout, robust: Any) -> Robust:
@@ -200,7 +200,7 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: Robust = True
             larger of those and the model-based ones, with Student's t. "HC0" gives the plain
             sandwich. False gives model-based errors, with t if a dispersion is estimated.
     """
-    return read_coefficients(reading_of(state), None, level, robust)[0]
+    return as_answer(read_coefficients(reading_of(state), None, level, robust)[0])
 
 
 def read_coefficients(
@@ -219,7 +219,6 @@ def read_coefficients(
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
         xp: Any = jnp if is_traced(answer) else np
         answer = Coefficients(*(xp.asarray(a)[(slice(len(named)),) * a.ndim] for a in answer))
-        answer = answer if is_traced(answer) else jax.device_put(answer)
     warn_reader(reading, concerns, answer.value, labels or named)
     return answer, doubt
 

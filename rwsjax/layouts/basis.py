@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,6 @@ from ..data.rows import Rows
 from ..estimation import checks, pending, renewal, rounds
 from ..estimation.design import Design, design_sums, sum_matrices, sum_vectors
 from ..estimation.equation import row_terms
-from ..estimation.errors import Errors
 from ..estimation.family import blank_goodness, fitted_goodness, fixed_goodness, with_deviance
 from ..estimation.layout import (
     CHUNK,
@@ -36,15 +34,16 @@ from ..estimation.layout import (
 from ..estimation.renewal import Coordinates, Pull, RegressionTuning, Restraint
 from ..estimation.sample import Pool, sum_in_chunks
 from ..estimation.scale import log_residuals, widths
-from ..estimation.solution import SPARE_ROWS, Solution, solve_sums
+from ..estimation.solution import SPARE_ROWS, solve_sums
 from ..estimation.sums import RegressionSums, SampleSize
 from ..estimation.whitening import Whitening
-from ..numerics.floats import blank, by_precision, ratio, real
-from ..numerics.linalg import diagonal, sandwich
+from ..numerics.floats import blank, ratio, real
+from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.reductions import total
-from . import basis_curves
-from .aliases import UNMOVED, Aliases, curve_products, set_aside
+from . import basis_curves, basis_estimate
+from .aliases import Aliases, curve_products, set_aside
+from .basis_estimate import Estimate
 from .columns import Columns
 from .padded import Padded
 from .penalised_fit import PenalisedFit
@@ -59,9 +58,6 @@ _ROUNDING = 0.01
 
 _UNSEEN = 1e9
 """The rarity of a level with no rows yet, which makes sure that its first rows are kept."""
-
-_OF_THE_CURVE = 0.25
-"""A curve counts as separated if this share of its coefficients is. The penalty holds fewer."""
 
 _ENTRIES_FOR_A_ROW, _LONGEST_CHUNK = 4, 2**16
 """Each chunk fills whole matrices, so it gets one row for every four of their entries."""
@@ -80,42 +76,6 @@ class Encoding(NamedTuple):
     clusters: Array | None
     """The hashes, in order, of the clusters that have a group to themselves, and those groups.
     A row's own hash follows the axes in its x."""
-
-
-class Estimate(NamedTuple):
-    solution: Solution
-    edf: Array
-    """The effective number of coefficients."""
-    penalty: Any = None
-    variance: Any = None
-    """The variance of the prior that each penalty stands for."""
-    edfs: Any = None
-    """Each coefficient's part in the edf."""
-    aliased: Any = False
-    """Whether a formula's columns may be aliased, so that `aliases` are needed."""
-    aliases: Aliases | None = None
-    errors: Any = None
-    """The `Errors` that the reader asked for. `predict` and `coefficients` need them."""
-
-    def with_errors(self, errors: Errors) -> "Estimate":
-        solution = self.solution._replace(covariance=errors.covariance)
-        return self._replace(solution=solution, errors=errors)
-
-    def project(self) -> "Estimate":
-        """Returns the estimate with the aliased columns set aside, and errors to match."""
-        assert self.aliases is not None
-        onto, (value, covariance, inverse) = self.aliases.projection, self.solution
-        null = onto @ inverse.null
-        # What is left of a closed direction is rounding.
-        least = by_precision(**UNMOVED) * jnp.abs(inverse.null).max(0)
-        inverse = inverse._replace(null=jnp.where(jnp.abs(null).max(0) > least, null, 0))
-        if guard := self.errors.guard:
-            hat = onto if guard.hat is None else onto @ guard.hat
-            guard = guard._replace(covariance=sandwich(onto, guard.covariance), hat=hat)
-        return self._replace(
-            solution=Solution(onto @ value, sandwich(onto, covariance), inverse),
-            errors=self.errors._replace(guard=guard),
-        )
 
 
 def chunk_for(coefficients: int, groups: int = 0) -> int:
@@ -181,14 +141,6 @@ class Basis(Layout):
         """Whether it has only an intercept and slopes, as `parametric` does."""
         return not (self.encoding or self.columns.blocks)
 
-    @property
-    def _named(self) -> np.ndarray:
-        """Marks the coefficients that users see. Outside a formula, those of a curve have no
-        names."""
-        named = np.full(self.columns.count, self.encoding is not None)
-        named[self.columns.dense_place] = True
-        return named
-
     def design(self, dense: Array, x: Any) -> Design:
         """Returns the working design, from its dense columns and the rows' x."""
         return self.columns.design(dense, x if x is None else x.reshape(len(x), -1))
@@ -217,7 +169,7 @@ class Basis(Layout):
         slopes = jnp.outer(columns.level, matrix[0, 1:]).at[columns.dense_place].set(matrix[1:, 1:])
         return jnp.concatenate([jnp.eye(columns.count, columns.dense_place.start), slopes], 1)
 
-    def _extent(self, whitening: Whitening) -> Array:
+    def extent(self, whitening: Whitening) -> Array:
         """Returns the typical size of each column. The outermost B-splines are small."""
         if self.encoding:
             return self.columns.with_dense(self.encoding.peaks[0], whitening.extent)
@@ -248,7 +200,7 @@ class Basis(Layout):
         slopes = self._lift(stats.whitening.to_user())[:dense, :dense]
         return matrix.at[:, :dense].set(matrix[:, :dense] @ slopes)
 
-    def _reported(self, matrix: Any) -> Array:
+    def reported(self, matrix: Any) -> Array:
         """Expands a map from the columns' coefficients to each component of θ that users see."""
         dimension = self.equation.dimension
         return (
@@ -392,7 +344,7 @@ class Basis(Layout):
         dimension, first = self.equation.dimension, np.arange(self.columns.count) == 0
         varies = np.arange(dimension) < dimension - self.nuisance
         level = np.where(varies, self.columns.level[:, None] * self.intercept, first[:, None])
-        extent = jnp.repeat(self._extent(stats.whitening), dimension)
+        extent = jnp.repeat(self.extent(stats.whitening), dimension)
         return Coordinates(extent, (level.astype(real()) * stats.tuning.start[None]).ravel())
 
     def evidence(self, sums: Any, size: SampleSize) -> checks.Evidence:
@@ -462,13 +414,7 @@ class Basis(Layout):
         found = Estimate(fit, total(edfs), strengths, variance.reshape(strengths.shape), edfs)
         if not self.encoding:
             return found
-        # A spare column is open alone, and no coefficient of the user's reads it. A spare level's
-        # curve is open too, and has no rows.
-        roles, present = self.columns.roles, stats.sums.presence != 0
-        used = (roles.curve < 0) | (roles.same_curve & present[None]).any(1)
-        opened = (fit.inverse.null != 0) & jnp.repeat(used, self.equation.dimension)[:, None]
-        read = self.functionals(stats, found) != 0
-        return found._replace(aliased=(opened.sum(0) + (diagonal(opened) & read.any(0))).max() > 1)
+        return found._replace(aliased=basis_estimate.may_be_aliased(self, stats, found))
 
     def find_aliases(self, stats: Statistics, estimate: Estimate) -> Aliases:
         """Chooses which of a formula's aliased columns to set aside."""
@@ -485,7 +431,7 @@ class Basis(Layout):
 
     def functionals(self, stats: Statistics, estimate: Estimate) -> Array:
         """Returns the matrix that takes the working coefficients to those of `coefficients`."""
-        to_user = self._reported(
+        to_user = self.reported(
             self.to_user(stats)[slice(None) if self.encoding else self.columns.dense_place]
         )
         if (aliases := estimate.aliases) is None:
@@ -519,26 +465,4 @@ class Basis(Layout):
         return found
 
     def check(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Check:
-        fit, sums, shown = estimate.solution, stats.sums, self.equation.dimension - self.nuisance
-        to_user, peak = self.to_user(stats), self._extent(stats.whitening.at_peaks())
-        if self.encoding:
-            user_peak = self.encoding.peaks[1]
-        else:
-            to_working = jax.scipy.linalg.solve_triangular(to_user, jnp.eye(len(peak)))
-            user_peak = (jnp.abs(to_working) * peak[:, None]).max(0)
-        to_user = self.functionals(stats, estimate) if self.encoding else self._reported(to_user)
-        named = np.repeat(self._named, shown)
-        peaks = jnp.repeat(peak, self.equation.dimension), jnp.repeat(user_peak, shown)
-
-        working = jnp.diag(self._reported(jnp.ones((1, self.columns.count))).sum(0))
-        judged, evidence = jnp.concatenate([working, to_user[named]]), self.evidence(sums, size)
-        distance = checks.regression_approximation(
-            self.equation, stats, size, fit, evidence, judged, peaks[0]
-        )
-        dispersion, step = ratio(sums.residual_squares, sums.curvature)[0], fit.value - stats.centre
-        separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight)
-        if not named.all():
-            separated = jnp.append(separated[named], separated[~named].mean() > _OF_THE_CURVE)
-        varies = (peaks[0] > 0) & np.repeat(self._named, self.equation.dimension)
-        blurred = checks.find_blurred(fit, to_user, varies, stats.whitening)
-        return Check(distance, separated, blurred[named])
+        return basis_estimate.check(self, stats, size, estimate)

@@ -14,12 +14,12 @@ from ..estimation.layout import (
 )
 from ..numerics.floats import ratio
 from ..numerics.linalg import add_diagonal
+from .basis_estimate import Estimate
 from .columns import DEGREE, Columns, Focus
 from .padded import Padded
 
 Basis = Any
-Estimate = Any
-"""These are defined in `basis.py`."""
+"""This is defined in `basis.py`."""
 
 _PATH_POINTS = 6
 """The points in each piece at which a simultaneous band's path is measured."""
