@@ -19,8 +19,6 @@ from rwsjax.frames.ranges import Knots
 from rwsjax.frames.regrowth import _refinement
 from rwsjax.layouts.basis import Basis
 
-pytestmark = pytest.mark.float64
-
 BINOMIAL = rws.equations.binomial()
 
 
@@ -48,12 +46,12 @@ def test_a_glm_on_sorted_rows_is_near_in_one_pass_and_there_after_more():
 
 
 def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
-    monkeypatch.setattr("rwsjax.frames.model._BATCH_ROWS", (1024, 4096))
-    d, model = frame(10_000), rws.formula(LINEAR)._model
-    parts = split_source([d[:100], d[:3000], d, d[:100], d[:10]], lambda: model)
+    monkeypatch.setattr("rwsjax.frames.model._BATCH_ROWS", (1024, 8192))
+    d, model = frame(20_000), rws.formula(LINEAR)._model
+    parts = split_source([d[:100], d[:3000], d, d[:200], d[:10]], lambda: model)
     rows, lengths = zip(*((len(part.y), part.length) for part in parts), strict=True)
-    assert rows == (100, 3000, 4096, 4096, 1808, 100, 10)
-    assert lengths == (0, 4096, 4096, 4096, 4096, 4096, 0)
+    assert rows == (100, 3000, 8192, 8192, 3616, 200, 10)
+    assert lengths == (0, 8192, 8192, 8192, 8192, 8192, 0)
     assert distance(rws.fit(LINEAR, d), smf.ols(LINEAR, d).fit()) < 1e-6
 
 
@@ -131,6 +129,7 @@ def test_files_and_checkpoints(tmp_path):
     assert_same(rws.load(path), empty)
 
 
+@pytest.mark.float64
 def test_encode_serves_jit_scan_and_vmap():
     d = frame()
     state, early = encoded(LINEAR, d[:500])
@@ -212,6 +211,7 @@ def test_coarser_b_splines_are_sums_of_finer_ones(rng):
 SMOOTH = "wave ~ s(x) + re(g)"
 
 
+@pytest.mark.float64
 def test_a_smooth_whose_range_grew_is_the_penalised_least_squares_fit_that_reml_chooses():
     d = frame().sort_values("x")
     state = rws.fit(SMOOTH, chunks(d, 200))
@@ -312,6 +312,7 @@ def test_reml_in_float32_where_a_surface_has_empty_corners():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_float32_has_the_errors_of_float64_where_a_rough_curve_runs_out_of_rows():
     """No kindergarten teacher has over 27 years, though the range goes to 42."""
     star = data("mlmRev", "star")

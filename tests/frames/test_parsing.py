@@ -14,8 +14,6 @@ from rwsjax.frames.columns import read_column
 from rwsjax.frames.expressions import Expression
 from rwsjax.frames.syntax import parse_call
 
-pytestmark = pytest.mark.float64
-
 
 def working_design(state, batch):
     """[1, z] and every block in full, in plain NumPy."""

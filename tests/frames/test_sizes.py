@@ -1,5 +1,6 @@
 """Formulas of one size class share their compiled programs, and padding changes no answer."""
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -71,6 +72,7 @@ def test_a_file_holds_no_padding(tmp_path):
     np.testing.assert_allclose(table(rws.load(tmp_path / "state")), table(state), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_subsample_saves_passes_and_changes_no_estimate(monkeypatch):
     """The rows are sorted, the effects are large, and one level has no event in the subsample."""
     d = frame().assign(event=lambda d: 1 * (d.y + d.x > 9))

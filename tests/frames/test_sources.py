@@ -16,8 +16,6 @@ from tables import LINEAR, chunks, distance, encoded, frame, labels
 import rwsjax as rws
 from rwsjax.frames import sources
 
-pytestmark = pytest.mark.float64
-
 MIXED = pd.DataFrame(
     {
         "y": [1.0, 2, 3, 4, 5, 6],
