@@ -56,6 +56,10 @@ all."""
 _PIECES = (1024, 4096)
 """A formula's rows are screened this many at a time: in a short batch, and in a long one."""
 
+_EARLY_BATCHES = 48
+"""Among a formula's first batches, a long one always gets a refit. Half of them would call for it,
+and the others cost less than compiling the attempt."""
+
 
 class Arrival(NamedTuple):
     """A batch that has been screened."""
@@ -257,8 +261,7 @@ def feed(
         stack = np.zeros((group, *tables[0].shape), tables[0].dtype)
         stack[: len(tables)] = tables
     while index < len(tables):
-        # An empty state's first rows are always solved for.
-        if np.asarray(fit.floats).any() and not layout.solves_each_batch:
+        if not _is_surely_due(layout, fit, stack.shape[2]):
             fit, reached = _add_until_due(
                 layout, fit, stack, np.array([index, len(tables)], np.int32), shapes
             )
@@ -267,6 +270,14 @@ def feed(
             work = _pool(layout, fit, tables[index], shapes)
             fit, index = refit(layout, work), index + 1
     return fit
+
+
+def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
+    """Tells whether a batch of this length is to be solved for, with no attempt to just add it."""
+    if layout.solves_each_batch or not np.asarray(fit.floats).any():
+        return True
+    long = bool(layout.refit_lengths) and rows > LONG
+    return long and counts.by_name(fit.unpack().counts)["batches"] < _EARLY_BATCHES
 
 
 def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from support import compilations
-from tables import LINEAR, LOGISTIC, distance, encoded, frame, table
+from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
 from rwsjax.estimation.renewal import Renewal
@@ -109,3 +109,11 @@ def test_a_long_frame_counts_its_bad_rows_and_keeps_a_sample_that_stands_for_it(
     (copies, *_, y), place = sample.table[: sample.filled, :7].T, sample.position[: sample.filled]
     np.testing.assert_array_equal(y, d.event[place[:, 1]])
     np.testing.assert_allclose([copies.sum(), copies @ y], [len(used), used.event.sum()], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_long_batches_in_any_order_and_a_further_pass_reach_the_full_fit():
+    d = frame(220_000).sort_values("event")
+    parts, full = chunks(d, 110_000), smf.logit(LOGISTIC, d).fit(disp=0)
+    state = rws.fit(LOGISTIC, parts, rws.equations.binomial())
+    assert distance(state, full) < 0.1 and rws.diagnostics(state).rows == len(d)
