@@ -5,6 +5,8 @@ from .data.batch import Batch, batches
 from .engine.state import State
 from .estimation.equation import Equation
 from .frames.model import formula
+from .inference.agreement import score_test
+from .inference.averages import contrast
 from .inference.verbs import Coefficients, Prediction, coefficients, predict
 from .io.checkpoint import load, save
 from .io.fitting import fit
@@ -32,6 +34,7 @@ __all__ = [
     "batches",
     "binned",
     "coefficients",
+    "contrast",
     "diagnostics",
     "distributed",
     "encode",
@@ -50,6 +53,7 @@ __all__ = [
     "replay",
     "rewind",
     "save",
+    "score_test",
     "semiparametric",
     "spline",
     "stream",

@@ -331,7 +331,7 @@ def reconcile(
     return model, fit, _grow(other, added, codebook_of(model))[1]
 
 
-def _slabs(source: Any, wanted: list[str]) -> Generator[Any]:
+def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:
     """Yields `frame_slabs`. The source is the user's code, so it runs in the user's precision."""
     slabs = frame_slabs(source, wanted)
     try:
@@ -351,7 +351,7 @@ def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | 
     encoder, equation, length = current().encoder, current().layout.equation, 0
     numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
     most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
-    with encoder.pointing(), contextlib.closing(_slabs(source, encoder.wanted)) as slabs:
+    with encoder.pointing(), contextlib.closing(read_slabs(source, encoder.wanted)) as slabs:
         for slab in slabs:
             if isinstance(slab, Batch):
                 yield slab

@@ -153,20 +153,23 @@ def in_memory(source: Any) -> bool:
     return all(map(is_frame, source if isinstance(source, list | tuple) else [source]))
 
 
-def frame_slabs(source: Any, wanted: Sequence[str]) -> Generator[Any]:
-    """Yields `source` as in-memory frames of bounded size that hold the `wanted` columns.
+def frame_slabs(source: Any, wanted: Sequence[str], most: int | None = None) -> Generator[Any]:
+    """Yields `source` as in-memory frames of bounded size that hold the `wanted` columns. A single
+    frame becomes dicts of columns, with `most` rows each if that is given.
 
     If `source` is an iterable, any `Batch` in it is passed on unchanged. Closing the generator
     closes the reader that it is on.
     """
     if is_frame(source):
-        columns = _native_columns(source, wanted)
-        if (rows := row_count(columns) or 0) <= _EAGER_SLAB:
+        columns, most = _native_columns(source, wanted), most or _EAGER_SLAB
+        if (rows := row_count(columns) or 0) <= most:
             yield columns
             return
-        for first in range(0, rows, _EAGER_SLAB):
-            own = slice(first, first + _EAGER_SLAB)
-            yield {name: getattr(values, "iloc", values)[own] for name, values in columns.items()}
+        for first in range(0, rows, most):
+            own = slice(first, first + most)
+            yield {
+                k: v if _is_scalar(v) else getattr(v, "iloc", v)[own] for k, v in columns.items()
+            }
     elif _is_lazy(source) or hasattr(source, "read_next_batch"):
         yield from _lazy_slabs(source, list(wanted))
     elif isinstance(source, Iterable) and not isinstance(source, str | bytes | np.ndarray):

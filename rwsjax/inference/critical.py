@@ -15,6 +15,7 @@ from ..numerics.floats import real
 from ..numerics.trees import is_traced
 from ..numerics.xla.control import repeat
 from ..numerics.xla.programs import program
+from .anytime import Anytime
 from .student import quantile_ratio, quantile_series
 
 _TUBE_STEPS = 8
@@ -30,15 +31,18 @@ class Level(NamedTuple):
     miss: Any
     normal: Any
     series: Any
+    anytime: Anytime | None = None
+    """If the level is to hold over every look at a stream, what takes the quantiles' place."""
 
     @staticmethod
-    def of(level: Any) -> "Level":
+    def of(level: Any, anytime: Anytime | None = None) -> "Level":
         """Checks `level` and finds its quantiles. Unless `level` is traced, Python computes them,
         because JAX's functions are slow to compile."""
         checked = fraction("level", level)
         if is_traced(level):
-            return _traced_level(1 - checked)
-        return Level(*(np.asarray(v, real()) for v in _host_level(1 - float(level))))
+            return _traced_level(1 - checked)._replace(anytime=anytime)
+        miss, normal, series, _ = _host_level(1 - float(level))
+        return Level._make([*(np.asarray(v, real()) for v in (miss, normal, series)), anytime])
 
     def student(self, doubt: Array) -> Array:
         """Returns the two-sided quantile of Student's t on 1/`doubt` degrees of freedom."""

@@ -81,6 +81,10 @@ def _predict(
         a[:, shown] for a in _on_response_scale(link if derivative else None, corrected)
     )
     margin = critical[:, None] * spread
+    if level.anytime:
+        margin = level.anytime.margin(level.miss, spread, 1 / df.clip(1)[:, None])
+        # A term is 0 by definition at its reference level.
+        margin = margin if term is None else jnp.where(spread == 0, 0, margin)
     lower, upper = centre - margin, centre + margin
     if link and not derivative:
         lower, upper = link(lower), link(upper)

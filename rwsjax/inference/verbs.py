@@ -23,6 +23,7 @@ from ..numerics.linalg import diagonal, sandwich
 from ..numerics.trees import is_traced
 from ..numerics.xla.programs import program
 from .alerts import warn_reader
+from .anytime import Anytime
 from .critical import Level
 from .observations import check_observable
 from .points import formula_points, in_pieces, shape_points
@@ -66,6 +67,7 @@ def predict(
     interval: str = "mean",
     scale: str = "response",
     robust: Robust = True,
+    anytime: ArrayLike | None = None,
 ) -> Prediction:
     """θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
 
@@ -86,7 +88,7 @@ def predict(
             A formula's terms go by their labels too, and need only their own columns.
         interval: "observation" makes `lower` and `upper` an interval for a new y of weight 1.
         scale: "link" gives θ itself, such as the log odds.
-        robust: as for `coefficients`.
+        robust, anytime: as for `coefficients`.
     """
     reading = reading_of(state)
     model, layout = reading.model, reading.layout
@@ -103,6 +105,8 @@ def predict(
         )
         if layout.equation.linked and not linked:
             raise ValueError('interval="observation" is for y, so it takes no scale="link".')
+    if anytime is not None and (observed or simultaneous):
+        raise ValueError('anytime cannot be combined with simultaneous or interval="observation".')
     if derivative and linked and term is None and not layout.equation.elementwise:
         raise ValueError(
             f"derivative needs term= or scale='link' with {layout.equation.name}, to read the "
@@ -121,7 +125,8 @@ def predict(
         return Prediction(*[jnp.zeros((0,) if width == 1 else (0, width))] * 4)
     if derivative or bandwidth is not None:
         reading = Reading(model, reading.fit, derivative, bandwidth)
-    given = Level.of(level), bool(simultaneous), index, observed
+    looks = Anytime.of(reading, anytime, curves=True)
+    given = Level.of(level, looks), bool(simultaneous), index, observed
     return predict_at(reading, points, *given, linked=linked, robust=robust)
 
 
@@ -183,7 +188,13 @@ def _needed(reading: Reading, robust: Any) -> Robust:
 
 
 @in_state_precision
-def coefficients(state: State, *, level: ArrayLike = 0.95, robust: Robust = True) -> Coefficients:
+def coefficients(
+    state: State,
+    *,
+    level: ArrayLike = 0.95,
+    robust: Robust = True,
+    anytime: ArrayLike | None = None,
+) -> Coefficients:
     """The parametric part, on the scale of the link: the intercept, then one for each feature.
 
     Where a curve takes the intercept's place, there is none. With a vector θ, each of these
@@ -197,12 +208,21 @@ def coefficients(state: State, *, level: ArrayLike = 0.95, robust: Robust = True
         robust: True gives sandwich errors (HC0). An estimate that rests on few rows gets the
             larger of those and the model-based ones, with Student's t. "HC0" gives the plain
             sandwich. False gives model-based errors, with t if a dispersion is estimated.
+        anytime: a number of rows, fixed beforehand, at which the intervals are to span the fewest
+            standard errors. Intervals and p-values then hold however often they are looked at.
+            A state that has forgotten rows is refused or, under a transformation, gives NaN.
     """
-    return read_coefficients(reading_of(state), None, level, robust)[0]
+    reading = reading_of(state)
+    looks = Anytime.of(reading, anytime, curves=False)
+    return read_coefficients(reading, None, level, robust, looks)[0]
 
 
 def read_coefficients(
-    reading: Reading, labels: list[str] | None, level: ArrayLike = 0.95, robust: Robust = True
+    reading: Reading,
+    labels: list[str] | None,
+    level: ArrayLike = 0.95,
+    robust: Robust = True,
+    looks: Anytime | None = None,
 ) -> tuple[Coefficients, Array]:
     """Does the work of `coefficients`, with warnings that use these labels. It also returns 1/df
     for each coefficient's t, which is 0 for the normal distribution."""
@@ -212,7 +232,7 @@ def read_coefficients(
             f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
     robust = _needed(reading, robust)
-    answer, doubt, concerns = _coefficients(*reading.arguments, Level.of(level), robust)
+    answer, doubt, concerns = _coefficients(*reading.arguments, Level.of(level, looks), robust)
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
         xp: Any = jnp if is_traced(answer) else np
@@ -243,7 +263,12 @@ def _coefficients(
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], covariance, jnp.nan)
     stderr = safe_root(diagonal(covariance))
-    if normal:
+    if level.anytime:
+        margin = level.anytime.margin(level.miss, stderr, doubt)
+        pvalue = level.anytime.p_value(
+            jnp.where(value == 0, 0, (value / stderr) ** 2), 1, doubt, jnp
+        )
+    elif normal:
         margin, pvalue = level.normal * stderr, lax.erfc(jnp.abs(value) / stderr / 2**0.5)
     else:
         margin, pvalue = level.student(doubt) * stderr, two_sided_p(value / stderr, doubt)

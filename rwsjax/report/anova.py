@@ -12,6 +12,7 @@ from ..engine.precision import in_state_precision
 from ..engine.state import State, on_host
 from ..estimation.errors import Robust, check_robust
 from ..inference.alerts import warn_reader
+from ..inference.anytime import Anytime
 from ..inference.reading import Reading
 from ..layouts.basis import Basis
 from ..layouts.dispersion import is_binary
@@ -26,7 +27,9 @@ _SAME_ROWS = 1e-3
 
 
 @in_state_precision
-def anova(state: State, *larger: State, robust: Robust = True) -> dict[str, Any]:
+def anova(
+    state: State, *larger: State, robust: Robust = True, anytime: float | None = None
+) -> dict[str, Any]:
     """A Wald test that each term is 0, given all the others, as a dict of columns.
 
     The columns are `term`, `df`, `statistic` and `p_value`. A factor's levels are tested together,
@@ -39,8 +42,11 @@ def anova(state: State, *larger: State, robust: Robust = True) -> dict[str, Any]
             family has a dispersion, and otherwise the likelihood ratio.
         robust: as for `coefficients`. With False, a plain term's statistic is F if a dispersion
             is estimated. Otherwise it is on the scale of χ².
+        anytime: as for `coefficients`. It is for the terms of one fit.
     """
     readings = [Reading(*on_host(each, "anova")) for each in (state, *larger)]
+    if larger and anytime is not None:
+        raise ValueError("anytime is for one fit. Test the largest fit's terms with anova(state).")
     if larger:
         return _compare(readings, check_robust(robust))
     reading, model = readings[0], readings[0].model
@@ -49,7 +55,9 @@ def anova(state: State, *larger: State, robust: Robust = True) -> dict[str, Any]
             f"This {model.layout.name} model has no terms to test. Use a spline or a formula, "
             "or see whether a line fits inside predict(..., simultaneous=True)."
         )
-    tests = [*linear_tests(reading, robust), *smooth_tests(reading, robust)]
+    looks = Anytime.of(reading, anytime, curves=isinstance(model.layout, Basis))
+    tail = looks.p_value if looks else upper_tail
+    tests = [*linear_tests(reading, robust, tail), *smooth_tests(reading, robust, tail)]
     columns = {
         name: np.array([getattr(t, name) for t in tests], float) for name in Test._fields[1:]
     }

@@ -9,13 +9,19 @@ from scipy.special import stdtr  # SciPy comes with JAX.
 from ..engine.precision import in_state_precision
 from ..engine.state import Model, State, on_host
 from ..estimation.errors import Robust
+from ..inference.anytime import Anytime
 from ..inference.reading import Reading
 from ..inference.verbs import Coefficients, read_coefficients
 
 
 @in_state_precision
 def tidy(
-    state: State, *, level: float = 0.95, robust: Robust = True, exponentiate: bool = False
+    state: State,
+    *,
+    level: float = 0.95,
+    robust: Robust = True,
+    exponentiate: bool = False,
+    anytime: float | None = None,
 ) -> dict[str, Any]:
     """A row for each coefficient, as a dict of columns that pandas and polars take.
 
@@ -23,12 +29,16 @@ def tidy(
     and `conf_high`.
 
     Args:
-        level, robust: as for `coefficients`.
+        level, robust, anytime: as for `coefficients`.
         exponentiate: give the estimate and the interval as ratios, such as odds ratios. The
             other columns stay on the scale of the link.
     """
     reading = Reading(*on_host(state, "tidy"))
-    table = coefficient_table(reading, coefficient_labels(reading.model, None), level, robust)
+    labels, looks = (
+        coefficient_labels(reading.model, None),
+        Anytime.of(reading, anytime, curves=False),
+    )
+    table = coefficient_table(reading, labels, level, robust, looks)
     with np.errstate(over="ignore"):
         ratios = {
             k: np.exp(table[k]) for k in ("estimate", "conf_low", "conf_high") if exponentiate
@@ -37,10 +47,12 @@ def tidy(
 
 
 def coefficient_table(
-    reading: Reading, labels: list[str], level: float, robust: Robust
+    reading: Reading, labels: list[str], level: float, robust: Robust, looks: Anytime | None = None
 ) -> dict[str, Any]:
     """Returns the columns of `tidy`, with these labels for the coefficients."""
-    return tabulate(labels, *read_coefficients(reading, labels, level, robust))
+    found, doubt = read_coefficients(reading, labels, level, robust, looks)
+    table = tabulate(labels, found, doubt)
+    return table | {"p_value": np.array(found.pvalue, float)} if looks else table
 
 
 def tabulate(labels: list[str], found: Coefficients, doubt: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,10 @@ from .tidy import coefficient_labels
 
 _SINGULAR = {"single": 1e-5, "double": 1e-10}
 """A variance under this share of the largest is rounding."""
+
+
+Tail = Callable[[float, float, float], float]
+"""A function with the arguments of `upper_tail`, which gives a p-value."""
 
 
 class Test(NamedTuple):
@@ -89,7 +94,7 @@ def _groups(model: Model) -> dict[str, np.ndarray]:
     }
 
 
-def linear_tests(reading: Reading, robust: Robust) -> list[Test]:
+def linear_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> list[Test]:
     """Returns a Wald test for each term that is not penalised."""
     if not (labels := coefficient_labels(reading.model, None)):
         warn_reader(reading, {}, np.zeros(0))
@@ -109,12 +114,13 @@ def linear_tests(reading: Reading, robust: Robust) -> list[Test]:
             if len(index) == 1:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     statistic = float(np.square(value[index] / stderr[index])[0])
-                p_value = upper_tail(statistic, 1, float(np.asarray(doubts)[index[0]]))
+                p_value = tail(statistic, 1, float(np.asarray(doubts)[index[0]]))
             else:
                 functionals = combinations @ fit.to_user[index]
                 functionals = functionals @ fit.aliases.projection if fit.aliases else functionals
                 given = combinations @ value[index], functionals, fit.errors
-                statistic, p_value = _joint_test(term, *given, bool(getattr(layout, "groups", 0)))
+                statistic, doubt = _joint_test(term, *given, bool(getattr(layout, "groups", 0)))
+                p_value = tail(statistic, df, doubt)
             statistic /= df if not robust and fit.errors.doubt > 0 else 1
         tests.append(Test(term, df, statistic, p_value))
     return tests
@@ -138,7 +144,7 @@ def _estimable(fit: Posterior, index: np.ndarray, known: np.ndarray) -> tuple[An
 def _joint_test(
     term: str, value: np.ndarray, functionals: np.ndarray, errors: Errors, clustered: bool
 ) -> tuple[float, float]:
-    """Returns the Wald statistic and the p-value for linear functionals, whose estimate is `value`.
+    """Returns the Wald statistic and its `doubt` for linear functionals, whose estimate is `value`.
 
     With a guard, the statistic is the smaller of the sandwich's and one in which the model-based
     covariance stands in for the directions that rest on few rows.
@@ -167,7 +173,7 @@ def _joint_test(
             "an exact fit, of too few clusters for its levels, or of levels with one row."
         )
         return math.nan, math.nan
-    return statistic, upper_tail(statistic, count, doubt)
+    return statistic, doubt
 
 
 def _few_directions(
@@ -198,7 +204,7 @@ def _quadratic_form(value: np.ndarray, covariance: np.ndarray) -> float:
     return float(((value / np.sqrt(np.diag(covariance)) @ axes) ** 2 / variances).sum())
 
 
-def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
+def smooth_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> list[Test]:
     """Tests each penalised term. If it has few rows for each of its degrees of freedom, the guard
     takes the weaker of the sandwich's test and the model-based one."""
     layout = reading.layout
@@ -214,7 +220,7 @@ def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
     for block, place in zip(layout.columns.blocks, layout.columns.places, strict=True):
         if not block.label:
             continue
-        given = layout, block, place, value, hat, information
+        given = tail, layout, block, place, value, hat, information
         test = _smooth_test(*given, covariances[0], float(errors.doubt))
         if guard and test.df > 0:
             own = slice(place.start * dimension, place.stop * dimension)
@@ -234,6 +240,7 @@ def smooth_tests(reading: Reading, robust: Robust) -> list[Test]:
 
 
 def _smooth_test(
+    tail: Tail,
     layout: Basis,
     term: Block,
     place: slice,
@@ -284,7 +291,7 @@ def _smooth_test(
         squares = (
             weight * (root @ (rows @ value / np.sqrt(np.diag(rows @ covariance @ rows.T)))) ** 2
         )
-    return Test(term.label, edf, squares.sum(), _weighted_tail(weight, squares.sum(), doubt))
+    return Test(term.label, edf, squares.sum(), tail(*_as_chi_square(weight, squares.sum()), doubt))
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:
@@ -297,9 +304,9 @@ def _square_root(matrix: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
-def _weighted_tail(weights: np.ndarray, statistic: float, doubt: float) -> float:
-    """Returns P(Σ wᵢχ²₁ > statistic), by the χ² that has the same first three moments. `doubt` is
-    as for `upper_tail`."""
+def _as_chi_square(weights: np.ndarray, statistic: float) -> tuple[float, float]:
+    """Returns a statistic that is Σ wᵢχ²₁ on the scale of the χ² with the same first three moments,
+    and that one's degrees of freedom."""
     first, second, third = ((weights**k).sum() for k in (1, 2, 3))
     df = second**3 / third**2
-    return upper_tail(max((statistic - first) * math.sqrt(df / second) + df, 0), df, doubt)
+    return max((statistic - first) * math.sqrt(df / second) + df, 0), df

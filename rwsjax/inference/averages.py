@@ -1,0 +1,234 @@
+"""Average predictions over rows, and their differences.
+
+An average is a smooth function of the coefficients, so its variance is gᵀVg for its gradient g.
+Both are sums over the rows, which can therefore come a piece at a time.
+"""
+
+import contextlib
+import operator
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..data.batch import Batch, check_batch, given
+from ..data.warning import warn
+from ..engine.precision import in_state_precision
+from ..engine.state import Model, State
+from ..estimation.errors import Robust, check_robust
+from ..estimation.layout import Query, Statistics
+from ..estimation.sums import SampleSize
+from ..frames.encoding import names_to_read
+from ..frames.model import read_slabs
+from ..frames.sources import IfPresent, frame_slabs, read_frame
+from ..layouts.basis import Basis, Estimate
+from ..layouts.basis_errors import standard_errors
+from ..numerics.floats import real
+from ..numerics.linalg import dot
+from ..numerics.trees import is_traced, widen
+from ..numerics.xla.programs import program
+from .alerts import warn_reader
+from .anytime import Anytime
+from .critical import Level
+from .points import formula_points, in_pieces, shape_points
+from .reading import Reading, reading_of
+from .responses import safe_root
+from .verbs import Prediction
+
+_PIECE = 2**16
+"""The most rows that are encoded at once."""
+
+
+class _Totals(NamedTuple):
+    """Sums over rows. The first two have an axis for the components of the response."""
+
+    response: Any
+    gradient: Any
+    weight: Any
+    missing: Any
+    unknown: Any
+    """The number of complete rows that have no prediction."""
+
+
+@in_state_precision
+def contrast(
+    state: State,
+    a: Any,
+    b: Any = None,
+    *,
+    level: ArrayLike = 0.95,
+    robust: Robust = True,
+    anytime: ArrayLike | None = None,
+) -> Prediction:
+    """The mean prediction over the rows of `a`, less that over the rows of `b`.
+
+    The answer has one entry, on the response scale. Its standard error comes from the delta method,
+    with the rows taken as fixed. Rows with a missing value are left out. If any other row has no
+    prediction, as for a level that the fit has never seen, the answer is NaN.
+
+    Args:
+        a, b: for a formula, frames or sources of any length, in which a row counts as often as its
+            frequency says, if they have that column. Otherwise each is a `Batch`, whose y is
+            ignored and whose weights weigh the mean, or a list or an iterator of them.
+        level, robust, anytime: as for `coefficients`.
+
+    >>> data = {"arm": ["a", "b"] * 100, "bought": [0, 1, 0, 0, 1, 1, 0, 1] * 25}
+    >>> state = rws.fit("bought ~ arm", data, rws.equations.binomial())
+    >>> lift = rws.contrast(state, {"arm": "b"}, {"arm": "a"})
+    >>> print(f"{lift.value[0]:.3f} ± {lift.stderr[0]:.3f}")
+    0.500 ± 0.061
+    """
+    reading, robust = reading_of(state), check_robust(robust)
+    if not isinstance(reading.layout, Basis):
+        raise ValueError(
+            f"contrast needs the covariance between rows, which a {reading.layout.name} model does "
+            "not keep. Use a spline or a formula."
+        )
+    checked = Level.of(level, Anytime.of(reading, anytime, curves=True))
+    sides = [_add_up(reading, "a", a), *([] if b is None else [_add_up(reading, "b", b)])]
+    found = _contrast(*reading.arguments, sides, checked, robust)
+    if not is_traced(found):
+        warn_reader(reading, {}, np.zeros(0))
+        for message in () if reading.is_empty else _remarks(sides):
+            warn(message)
+    return found
+
+
+def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
+    """Returns the totals of a source's rows. Outside a transformation they are added in float64."""
+    equation, columns = reading.layout.equation, len(reading.fit.stats.centre)
+    width = equation.reported + (not equation.elementwise)
+    whole = _Totals(np.zeros(width), np.zeros((width, columns)), *np.zeros(3))
+    with contextlib.closing(_points(reading.model, name, source)) as each:
+        for points in each:
+            left = len(points["offset"])
+            for piece in [points] if is_traced(points) else in_pieces(points, whole=False):
+                part = _sum_piece(*reading.arguments, piece, np.int32(left))
+                part = part if is_traced(part) else jax.device_get(part)
+                whole, left = jax.tree.map(operator.add, whole, part), left - len(piece["offset"])
+            if not is_traced(whole) and whole.unknown:
+                break
+    return jax.tree.map(lambda total: total.astype(real()), whole)
+
+
+def _points(model: Model, name: str, source: Any) -> Generator[dict[str, Any]]:
+    """Yields a source's x, z, offset and weight, a bounded number of rows at a time."""
+    items: Any = [source]
+    if (encoder := model.encoder) and not isinstance(source, Batch):
+        specification, counted = encoder.specification, dict(encoder.roles).get("frequency", "")
+        parts = [*(v.expression for v in specification.variables), *specification.offsets]
+        names = dict.fromkeys(column for part in parts for column in part.columns)
+        wanted = names_to_read(specification, encoder.book, names)
+        wanted += [IfPresent(counted)] if counted and counted not in wanted else []
+        items = read_slabs(source, wanted)
+    elif isinstance(source, list | tuple | Iterator):
+        items = source
+    for item in items:
+        if encoder and not isinstance(item, Batch):
+            for frame in frame_slabs(item, wanted, _PIECE):
+                points = formula_points(model, frame, None)[0]
+                weight = np.ones(len(points["offset"]), real())
+                if counted and counted in frame:
+                    weight *= read_frame(frame, [counted])[counted].numeric().values
+                yield from [points | {"weight": weight}] if len(weight) else []
+            continue
+        check_batch(name, item, 1)
+        step = max(len(item.y), 1) if is_traced(item) else _PIECE
+        for first in range(0, len(item.y), step):
+            own = operator.itemgetter(slice(first, first + step))
+            yield _batch_points(model, jax.tree.map(own, item))
+
+
+def _batch_points(model: Model, batch: Batch) -> dict[str, Any]:
+    """Returns a batch's x, z, offset and weight."""
+    xp: Any = jnp if is_traced(batch) else np
+    rows, weight = len(batch.y), np.ones(len(batch.y), real())
+    for factor in (batch.weight, batch.frequency):
+        if factor is not None:
+            weight = weight * xp.asarray(factor, real()).reshape(rows)
+    if model.encoder:
+        return formula_points(model, batch, None)[0] | {"weight": weight}
+    fields = {name: values for name, values in given(batch).items() if name in ("x", "z", "offset")}
+    return shape_points(model.layout, {"offset": np.zeros(rows)} | fields, None) | {
+        "weight": weight
+    }
+
+
+@program
+def _sum_piece(
+    layout: Basis,
+    stats: Statistics,
+    size: SampleSize,
+    estimate: Estimate,
+    points: dict[str, Array],
+    count: Any,
+) -> _Totals:
+    """Returns the totals of the first `count` points. The rest are padding."""
+    length, equation = len(points["offset"]), layout.equation
+    present = (jnp.arange(length) < count) & (points["weight"] != 0)
+    table = jnp.concatenate([values.reshape(length, -1) for values in points.values()], 1)
+    missing = present & jnp.isnan(table).any(1)
+    usable = present & jnp.isfinite(table).all(1) & (points["weight"] > 0)
+    usable &= layout.inside(points["x"]) if layout.domains else True
+    points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
+    query = Query(points.get("x"), points.get("z"), length, 0, None, True)
+    estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, "HC0"))
+
+    def total(coefficients: Array) -> tuple[Array, tuple[Array, Array]]:
+        moved = estimate._replace(solution=estimate.solution._replace(value=coefficients))
+        curve = layout.predict(stats, size, moved, query)
+        known = usable & curve.known[:, : equation.reported].all(1)
+        theta = curve.estimate.value[:, : equation.reported, 0].at[:, 0].add(points["offset"])
+        response = points["weight"] @ equation.response(jnp.where(known[:, None], theta, 0))
+        return response, (response, known)
+
+    gradient, (response, known) = jax.jacrev(total, has_aux=True)(estimate.solution.value)
+    unknown = present & ~missing & ~known
+    return _Totals(response, gradient, points["weight"].sum(), missing.sum(), unknown.sum())
+
+
+@program(static=("robust",), light=True)
+def _contrast(
+    layout: Basis,
+    stats: Statistics,
+    size: SampleSize,
+    estimate: Estimate,
+    sides: list[_Totals],
+    level: Level,
+    robust: Robust,
+) -> Prediction:
+    means = [(side.response / side.weight, side.gradient / side.weight) for side in sides]
+    value, gradient = means[0] if len(means) == 1 else jax.tree.map(jnp.subtract, *means)
+    errors = standard_errors(layout, stats, size, estimate, robust)
+    variance = dot(gradient @ errors.covariance, gradient)
+    extra, doubt = errors.allowance(gradient, variance)
+    stderr = safe_root(variance + extra)
+    if level.anytime:
+        margin = level.anytime.margin(level.miss, stderr, doubt)
+    else:
+        margin = level.student(lax.stop_gradient(doubt)) * stderr
+    known = (size.rows > 0) & (sum(side.unknown for side in sides) == 0)
+    answer = jnp.where(known, jnp.stack([value, stderr, value - margin, value + margin]), jnp.nan)
+    return Prediction(*(answer if len(value) == 1 else answer[:, None]))
+
+
+def _remarks(sides: list[_Totals]) -> Iterator[str]:
+    """Says why the answer is NaN, or may compare unlike rows."""
+    for name, side in zip("ab", sides, strict=False):
+        if side.unknown:
+            yield (
+                f"The contrast is NaN, since some rows of {name} have no prediction. They have an "
+                "infinity, a negative weight, or a level or a value of which the fit knows nothing."
+            )
+        elif not side.weight:
+            yield f"The contrast is NaN, since {name} has no complete row."
+    whole = all(side.weight and not side.unknown for side in sides)
+    if whole and sides[0].missing != sides[-1].missing:
+        yield (
+            f"{sides[0].missing:,.0f} rows of a and {sides[-1].missing:,.0f} of b were left out "
+            "for a missing value. If the two are meant to be the same rows, drop those from both."
+        )
