@@ -127,3 +127,13 @@ def stack_few(arrays: Sequence[Array], axis: int = 0) -> Array:
     for k, array in enumerate(rest, 1):
         stack = jnp.where(place == k, array, stack)
     return stack
+
+
+def stored(array: Array) -> Array:
+    """Returns the array, and makes XLA compute it once and store it.
+
+    XLA fuses cheap arithmetic into each kernel that reads it, and so repeats it for every entry of
+    an outer product. It does not repeat a division. This one is by 1, in a form that XLA cannot
+    simplify; `lax.optimization_barrier` does not stop fusion in jax 0.10.
+    """
+    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
