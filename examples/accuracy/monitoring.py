@@ -75,8 +75,8 @@ def clustered_streams(rng, clusters):
     their first feature. They come one after another if they are small, and else all at once."""
     rows = np.arange(LOOKS * ROWS)
     ids = rows % clusters if clusters < ROWS else rows // (len(rows) // clusters)
-    frame = {"y": 0.0 * rows, "id": ids} | dict(zip("ab", rng.normal(size=(2, len(rows)))))
-    state, batch = rws.encode(rws.formula("y ~ a + b", cluster="id"), frame)
+    frame = {name: rng.normal(size=len(rows)) for name in "yab"} | {"id": ids}
+    state, _ = rws.encode(rws.formula("y ~ a + b", cluster="id"), frame)
 
     def one():
         (a, shared), (b, noise) = (

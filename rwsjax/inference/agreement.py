@@ -44,10 +44,10 @@ row is tested only if the state's estimate there rests on the first number too."
 _STRETCHES = 8
 """A local fit is tested in this many stretches of x, which hold equal shares of its rows."""
 
-_LEFT_TO_THE_DATA = 0.5
+_LEFT_TO_THE_DATA = 0.75
 """A direction is tested if the penalty leaves it at least this share of a degree of freedom."""
 
-_TOO_QUIET = 0.5
+_TOO_QUIET = 0.3
 """A batch with under this share of the noise that the state expects has too few events to measure
 it by, so the expected noise stands in."""
 
@@ -130,16 +130,13 @@ def _along_columns(
 ) -> tuple[Array, Array, Array]:
     """Returns a regression's statistic, its df, and the number of independent units behind it."""
     fit, own = estimate.solution, stats.sums
-    errors = standard_errors(layout, stats, size, estimate, True)
+    estimate = estimate.with_errors(errors := standard_errors(layout, stats, size, estimate, True))
     inverse, at_fit = fit.inverse.matrix, replace(stats, centre=fit.value)
     meat, information = sandwich(inverse, own.meat), sandwich(inverse, own.information)
 
     def add_up(rows: Rows) -> tuple[_Sums, Array | None]:
         design = jax.jacfwd(lambda c: layout.theta(replace(stats, centre=c), rows)[0])(fit.value)
-        first, curve = (
-            design[:, 0],
-            _predict(layout, stats, size, estimate.with_errors(errors), rows),
-        )
+        curve, first = _predict(layout, stats, size, estimate, rows), design[:, 0]
         behind = errors.guard.rows_behind(first) if errors.guard else size.effective
         rows = rows.keep(curve.known.all(1) & (curve.between_groups == 0) & (behind >= _LEAST_ROWS))
         # The state's sandwich over its model-based variance is its dispersion at each row.
@@ -154,6 +151,7 @@ def _along_columns(
         # A cluster with rows in both the state and the batch errs in the same way in each.
         past = own.move(fit.value - stats.centre).group_score @ (sums.information @ inverse).T
         observed = (groups - past).T @ (groups - past) + error - past.T @ past
+        expected = sums.expected
         units = jnp.where(count_clusters(own) < FEW, 0, groups.any(1).sum())
     directions = jnp.diag(diagonal(inverse) != 0).astype(inverse.dtype)
     if estimate.penalty is not None and estimate.penalty.size:

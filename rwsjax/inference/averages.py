@@ -117,30 +117,36 @@ def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
 
 def _points(model: Model, name: str, source: Any) -> Generator[dict[str, Any]]:
     """Yields a source's x, z, offset and weight, a bounded number of rows at a time."""
-    items: Any = [source]
-    if (encoder := model.encoder) and not isinstance(source, Batch):
-        specification, counted = encoder.specification, dict(encoder.roles).get("frequency", "")
-        parts = [*(v.expression for v in specification.variables), *specification.offsets]
-        names = dict.fromkeys(column for part in parts for column in part.columns)
-        wanted = names_to_read(specification, encoder.book, names)
-        wanted += [IfPresent(counted)] if counted and counted not in wanted else []
-        items = read_slabs(source, wanted)
-    elif isinstance(source, list | tuple | Iterator):
-        items = source
-    for item in items:
-        if encoder and not isinstance(item, Batch):
-            for frame in frame_slabs(item, wanted, _PIECE):
-                points = formula_points(model, frame, None)[0]
-                weight = np.ones(len(points["offset"]), real())
-                if counted and counted in frame:
-                    weight *= read_frame(frame, [counted])[counted].numeric().values
-                yield from [points | {"weight": weight}] if len(weight) else []
-            continue
-        check_batch(name, item, 1)
-        step = max(len(item.y), 1) if is_traced(item) else _PIECE
-        for first in range(0, len(item.y), step):
+    if model.encoder and not isinstance(source, Batch):
+        with model.encoder.pointing():
+            yield from _frame_points(model, name, source)
+        return
+    for batch in source if isinstance(source, list | tuple | Iterator) else [source]:
+        check_batch(name, batch, 1)
+        step = max(len(batch.y), 1) if is_traced(batch) else _PIECE
+        for first in range(0, len(batch.y), step):
             own = operator.itemgetter(slice(first, first + step))
-            yield _batch_points(model, jax.tree.map(own, item))
+            yield _batch_points(model, jax.tree.map(own, batch))
+
+
+def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, Any]]:
+    """Does the work of `_points` for a formula's source. It needs no column for y."""
+    specification, frequency = model.encoder.specification, dict(model.encoder.roles).get("frequency")
+    parts = [*(v.expression for v in specification.variables), *specification.offsets]
+    names = dict.fromkeys(column for part in parts for column in part.columns)
+    wanted = names_to_read(specification, model.encoder.book, names)
+    wanted += [IfPresent(frequency)] if frequency and frequency not in wanted else []
+    for slab in read_slabs(source, wanted):
+        if isinstance(slab, Batch):
+            yield from _points(model, name, slab)
+            continue
+        for frame in frame_slabs(slab, wanted, _PIECE):
+            points = formula_points(model, frame, None)[0]
+            weight = np.ones(len(points["offset"]), real())
+            if frequency and frequency in frame:
+                weight *= read_frame(frame, [frequency])[frequency].numeric().values
+            if len(weight):
+                yield points | {"weight": weight}
 
 
 def _batch_points(model: Model, batch: Batch) -> dict[str, Any]:

@@ -33,9 +33,9 @@ def radius(n, planned, miss=0.05):
     return np.sqrt(np.log(1 / (r * miss**2)) / (1 - r))
 
 
-def evidence(wald, df, n, planned):
+def p_value(wald, df, n, planned):
     r = planned / (planned + 8 * n)
-    return r ** (df / 2) * np.exp((1 - r) * wald / 2)
+    return np.minimum(r ** (-df / 2) * np.exp((r - 1) * wald / 2), 1)
 
 
 # anytime
@@ -48,7 +48,7 @@ def test_anytime_intervals_and_p_values(rng, planned, level):
     wanted = radius(2000, planned, 1 - level)
     assert_allclose(found.upper - usual.value, wanted * usual.stderr, 1e-4)
     wald = np.array(usual.value / usual.stderr, float) ** 2
-    assert_allclose(found.pvalue, (1 / evidence(wald, 1, 2000, planned)).clip(0, 1), 1e-3, 1e-30)
+    assert_allclose(found.pvalue, p_value(wald, 1, 2000, planned), 1e-3, 1e-30)
     at = rws.predict(state, z=[[1, 2]], level=level, anytime=planned)
     assert_allclose(at.value - at.lower, wanted * at.stderr, 1e-4)
 
@@ -69,8 +69,8 @@ def test_with_an_estimated_variance_the_evidence_is_a_mixture_of_likelihood_rati
 def test_anytime_in_tables(rng):
     state = rws.fit(TEXT, table(rng, 2000))
     usual, found = rws.anova(state), rws.anova(state, anytime=500)
-    wanted = 1 / evidence(usual["statistic"], usual["df"], 2000, 500)
-    assert_allclose(found["p_value"], wanted.clip(0, 1), 1e-6)
+    wanted = p_value(usual["statistic"], usual["df"], 2000, 500)
+    assert_allclose(found["p_value"], wanted, 1e-6)
     assert rws.tidy(state, anytime=500)["p_value"][1] == pytest.approx(found["p_value"][0])
     assert (found["p_value"] > usual["p_value"]).all() and found["p_value"].min() < 1
 
@@ -230,11 +230,12 @@ def test_contrast_matches_statsmodels_average_effects(rng):
 
 
 def test_contrast_reads_any_source_in_pieces(rng):
-    state, rows = rws.fit(TEXT, table(rng, 500).eval("y = y + 1e6")), table(rng, 70_000)[["x", "g"]]
+    past, rows = table(rng, 500).eval("y = y + 1e6"), table(rng, 70_000)[["x", "g"]]
+    state = rws.fit(TEXT, past)
     assert_allclose(rws.contrast(state, rows[:1]), rws.predict(state, rows[:1]), 1e-6)
     wanted = rws.contrast(state, rows, rows[:1])
-    by_hand = np.mean(rws.predict(state, rows).value, dtype=float) - rws.predict(state, rows[:1])[0]
-    assert wanted.value == pytest.approx(by_hand, abs=0.1)
+    by_hand = smf.ols(TEXT, past).fit().predict(rows)
+    assert_allclose(wanted.value, by_hand.mean() - by_hand[0], 1e-5)
     pieces = (rows[k : k + 9999] for k in range(0, 80_000, 9999))
     encoded = rws.encode(state, rows.assign(y=0))[1]
     for source in (pieces, pl.from_pandas(rows).lazy(), encoded):
