@@ -85,7 +85,10 @@ def solve(
 
     def solve_and_tune(k: Any, last: _Round) -> _Round:
         past = replace(lead, tuning=last.tuning)
-        past = past.with_tuning(rows=size.final) if equation.scaled else past
+        if equation.scaled:
+            # Rows that are seen again fade as they did before, so they stay as few in effect.
+            again = layout.clock is not None and size.expected > 0
+            past = past.with_tuning(rows=select(again, lead.tuning.rows, size.final))
         past = combine_remainders(layout, parts, past, last.shrinkages)
         problem = renewal(stats=past)
         held = phase.held | (guessed & (k == 0))
