@@ -36,10 +36,14 @@ from ..numerics.trees import is_traced
 from ..numerics.xla.programs import program
 from .alerts import warn_reader
 from .reading import reading_of
+from .responses import guard_covariance
 
 _LEAST_ROWS, _ROWS_FOR_A_DF = 10, 2
 """A test needs the first number of rows or clusters, and the second for each degree of freedom. A
 row is tested only if the state's estimate there rests on the first number too."""
+
+_LEAST_EVENTS = 5
+"""A log rate or log odds has a variance of about 1/events. With fewer, it is far from normal."""
 
 _STRETCHES = 8
 """A local fit is tested in this many stretches of x, which hold equal shares of its rows."""
@@ -138,14 +142,18 @@ def _along_columns(
         design = jax.jacfwd(lambda c: layout.theta(replace(stats, centre=c), rows)[0])(fit.value)
         curve, first = _predict(layout, stats, size, estimate, rows), design[:, 0]
         behind = errors.guard.rows_behind(first) if errors.guard else size.effective
-        rows = rows.keep(curve.known.all(1) & (curve.between_groups == 0) & (behind >= _LEAST_ROWS))
+        known = curve.known.all(1) & (curve.between_groups == 0) & (behind >= _LEAST_ROWS)
+        if layout.equation.saturates:
+            known &= curve.estimate.covariance[..., 0, 0].max(1) < 1 / _LEAST_EVENTS
+        rows = rows.keep(known)
         # The state's sandwich over its model-based variance is its dispersion at each row.
         phi = ratio(dot(first @ meat, first), dot(first @ information, first) * size.fade)
         sums = _sum_rows(layout, at_fit, rows, design, None, phi / size.mean_weight, 1)
         return sums, layout.sums(at_fit, rows, size, True).group_score if layout.groups else None
 
     sums, groups = sum_in_chunks(add_up, rows, _CHUNK)
-    error = sandwich(sums.information, fit.covariance)
+    error = sandwich(sums.information, errors.covariance)
+    error = guard_covariance(errors, sums.information, error)[0]
     observed, expected, units = sums.meat + error, sums.expected + error, sums.rows
     if groups is not None:
         # A cluster with rows in both the state and the batch errs in the same way in each.

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..estimation.equation import Equation
-from ..estimation.errors import Robust
+from ..estimation.errors import Errors, Robust
 from ..estimation.family import Family
 from ..estimation.layout import Layout, Query, Statistics
 from ..estimation.solution import Jet
 from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
 from ..layouts.basis_errors import standard_errors
+from ..numerics.floats import ratio
 from ..numerics.linalg import add_diagonal, diagonal, sandwich
 from ..numerics.trees import widen
 from ..numerics.xla.programs import program
@@ -119,6 +120,17 @@ def safe_root(variance: Array) -> Array:
     flat = variance <= 0
     root = jnp.sqrt(jnp.where(flat, 1, variance))
     return jnp.where(flat, jnp.where(variance < 0, jnp.nan, 0), root)
+
+
+def guard_covariance(errors: Errors, functionals: Array, covariance: Array) -> tuple[Array, Array]:
+    """Returns the `covariance` of some linear functionals, raised for those that rest on few rows,
+    and 1/df for each. What is added has the model-based correlations."""
+    extra, doubt = errors.allowance(functionals, diagonal(covariance))
+    if errors.guard is None:
+        return covariance, doubt
+    model = sandwich(functionals, errors.guard.covariance)
+    share = safe_root(ratio(extra, diagonal(model)))
+    return covariance + share[:, None] * model * share[None], doubt
 
 
 def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:

@@ -18,8 +18,7 @@ from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
 from ..layouts.basis_errors import has_many_rows, standard_errors
 from ..layouts.cells import Cells
-from ..numerics.floats import ratio
-from ..numerics.linalg import diagonal, sandwich
+from ..numerics.linalg import diagonal
 from ..numerics.trees import is_traced
 from ..numerics.xla.programs import program
 from .alerts import warn_reader
@@ -28,7 +27,7 @@ from .critical import Level
 from .observations import check_observable
 from .points import formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
-from .responses import evaluated_at, safe_root, smoothed_at
+from .responses import evaluated_at, guard_covariance, safe_root, smoothed_at
 from .student import two_sided_p
 
 
@@ -252,13 +251,8 @@ def _coefficients(
     covariance, doubt = part.covariance, jnp.zeros_like(part.value)
     normal = robust == "HC0" or not isinstance(layout, Basis)
     if isinstance(layout, Basis) and not normal:
-        errors, functionals = estimate.errors, layout.functionals(stats, estimate)
-        extra, doubt = errors.allowance(functionals, diagonal(covariance))
-        if errors.guard is not None:
-            # What the guard adds has the model-based correlations.
-            model = sandwich(functionals, errors.guard.covariance)
-            share = safe_root(ratio(extra, diagonal(model)))
-            covariance += share[:, None] * model * share[None]
+        functionals = layout.functionals(stats, estimate)
+        covariance, doubt = guard_covariance(estimate.errors, functionals, covariance)
     known = part.known & (size.rows > 0)
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], covariance, jnp.nan)

@@ -1,5 +1,7 @@
 """`anytime`, `score_test` and `contrast`, against closed forms and statsmodels."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -178,6 +180,23 @@ def test_score_test_allows_for_clusters(rng):
     assert rws.score_test(state, others).p_value > 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("text", "equation"), [(TEXT, eq.mean()), ("event ~ x + g", eq.binomial())]
+)
+def test_a_young_state_is_no_cause_for_alarm(rng, text, equation):
+    """Each level has about 15 rows in the state, and far more in the batch."""
+    state, found = rws.formula(text, equation), []
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(150):
+            past, new = (
+                table(rng, n, "aaabcdef").eval("event = event * (g == 'a' or y > 0.5)")
+                for n in (120, 2000)
+            )
+            found.append(rws.score_test(rws.update(state, past), new).p_value)
+    assert np.isfinite(found).mean() > 0.9 and np.mean(np.array(found) < 0.05) < 0.1
+
+
 def test_a_batch_with_no_event_is_no_alarm_if_few_are_expected(rng):
     z = rng.normal(size=(5000, 2))
     state = feed(make("parametric", "binomial"), {"z": z, "y": rng.random(5000) < 0.01})
@@ -192,12 +211,15 @@ def test_a_batch_with_no_event_is_no_alarm_if_few_are_expected(rng):
     + [slow("parametric", e) for e in ("quantile", "mean_variance", "from_score", "multinomial")],
 )
 def test_score_test_of_every_kind_of_model(rng, model, equation):
-    state = plain(rng, 4000, model, equation)
-    batches = [draw(rng, model, equation, 1000) for _ in range(40)]
-    found = [rws.score_test(state, rws.Batch(**rows)) for rows in batches]
+    # The tests are independent only because the state learns each batch after it is tested.
+    state, found = plain(rng, 2000, model, equation), []
+    for _ in range(40):
+        rows = draw(rng, model, equation, 500)
+        found.append(rws.score_test(state, rws.Batch(**rows)))
+        state = feed(state, rows)
     assert 0.6 < np.mean([test.statistic / test.df for test in found]) < 1.4
-    changed = batches[0] | {"y": rng.permutation(batches[0]["y"])}
-    changed["y"][:300] = changed["y"].max()
+    changed = rows | {"y": rng.permutation(rows["y"])}
+    changed["y"][:150] = changed["y"].max()
     assert rws.score_test(state, rws.Batch(**changed)).p_value < 1e-6
 
 
