@@ -150,7 +150,7 @@ class Curve(NamedTuple):
     """The degrees of freedom of each point's interval."""
     length: Array | None
     """The length of the standardised error's path over the domain, which sets a simultaneous band.
-    It is None where the points lie on no one path."""
+    It is None or negative where the points lie on no one path."""
     concerns: dict[str, Array]
     """Warnings for the reader, each with whether it applies."""
     joint: Array | None = None
@@ -198,6 +198,9 @@ class Layout:
     nuisance: int = static(default=0)
     """How many of θ's last components have one coefficient, the first, for all the rows."""
     chunk: int = static(default=CHUNK)
+    refit_lengths: tuple[int, ...] = static(default=(4096,))
+    """On the host, a batch is padded to the first of these that holds it for a refit, so that one
+    program serves many lengths."""
     free_form: bool = static(default=False)
     """Rows reach the equation in whatever shapes they come."""
     uses_outside: bool = static(default=False)

@@ -20,7 +20,7 @@ from ..data.batch import Batch, check_batch
 from ..data.rows import Rows
 from ..data.transfer import before_refilling, from_table, padded_table
 from ..engine.precision import in_state_precision
-from ..engine.screen import check_encoded, screen
+from ..engine.screen import screen
 from ..engine.state import State
 from ..estimation.equation import row_terms
 from ..estimation.errors import FEW
@@ -104,8 +104,7 @@ def score_test(state: State, batch: Any) -> ScoreTest:
         batch = encoder.batch_of(Part(values, values))
     else:
         check_batch("batch", batch, 1)
-        if encoder:
-            check_encoded(reading.layout, batch.x, batch.z)
+        batch = reading.model.admit(batch)
     if not is_traced(batch):
         batch = from_table(*padded_table(batch))
     if not len(batch.y):

@@ -21,9 +21,9 @@ from ..data.warning import warn
 from ..estimation.errors import FEW
 from ..estimation.layout import Statistics
 from ..estimation.sums import SampleSize
+from ..frames.parsing import parse
 from ..layouts.basis import Basis
 from ..layouts.basis_errors import count_clusters
-from ..layouts.penalties import random_penalties
 from ..numerics.trees import is_traced
 from ..numerics.xla.programs import program
 from .reading import Reading
@@ -112,10 +112,11 @@ def _not_shown_for(reading: Reading, curves: bool) -> str:
     layout, settings = reading.layout, dict(reading.model.settings)
     if settings.get("method") == "two-step" or settings.get("pull"):
         return "the two-step method or for a pull, whose errors are only a guide"
-    if not isinstance(layout, Basis):
-        smooth = True
-    elif random_penalties(columns := layout.columns):
-        return "random effects, whose errors follow the groups and not the rows. Try cluster="
-    else:
-        smooth = any(columns.curves(block) for block in columns.blocks)
+    smooth = not (isinstance(layout, Basis) and layout.is_plain)
+    if encoder := reading.model.encoder:
+        parsed = parse(encoder.text) if is_traced(encoder) else encoder.specification
+        uses = {variable.use for variable in parsed.variables}
+        smooth = "smooth" in uses
+        if "random" in uses:
+            return "random effects, whose errors follow the groups and not the rows. Try cluster="
     return "a smooth curve, whose bias changes as rows come" if smooth and curves else ""

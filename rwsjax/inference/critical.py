@@ -38,9 +38,10 @@ class Level(NamedTuple):
     def of(level: Any, anytime: Anytime | None = None) -> "Level":
         """Checks `level` and finds its quantiles. Unless `level` is traced, Python computes them,
         because JAX's functions are slow to compile."""
-        checked = fraction("level", level)
         if is_traced(level):
-            return _traced_level(1 - checked)._replace(anytime=anytime)
+            return _traced_level(1 - fraction("level", level))._replace(anytime=anytime)
+        if not (isinstance(level, float) and 0 < level < 1):
+            fraction("level", level)
         miss, normal, series, _ = _host_level(1 - float(level))
         return Level._make([*(np.asarray(v, real()) for v in (miss, normal, series)), anytime])
 
@@ -75,7 +76,7 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: boo
     if not (local or simultaneous):
         return level.student(1 / lax.stop_gradient(curve.df))
     normal = level.normal
-    if simultaneous and curve.length is None:
+    if simultaneous and not (local and curve.length is not None):
         normal = _two_sided_quantile(level.miss / jnp.maximum(curve.known.sum(), 1))
     if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
@@ -83,9 +84,9 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: boo
 
         def refine(_: int, c: Array) -> Array:
             ends = lax.erfc(c / 2**0.5) * jnp.exp(c * c / 2)
-            return jnp.sqrt(2 * jnp.log((length / jnp.pi + ends) / miss))
+            return jnp.sqrt(2 * jnp.log((length.clip(0) / jnp.pi + ends) / miss))
 
-        normal = repeat(refine, normal, _TUBE_STEPS)
+        normal = jnp.where(length < 0, normal, repeat(refine, level.normal, _TUBE_STEPS))
     # Wallace's approximation to Student's t, times √((df + 2)/df) because a local fit shrinks
     # the residuals. Both matter only where few rows are near.
     df = lax.stop_gradient(curve.df).clip(1, _INFINITE_DF)

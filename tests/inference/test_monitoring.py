@@ -132,6 +132,15 @@ def test_anytime_warns_for_a_curve(rng, model):
     ).all()
 
 
+@pytest.mark.slow
+def test_anytime_warns_for_random_effects_under_jit_too(rng):
+    state = rws.fit("y ~ x + re(g)", table(rng, 500))
+    read = lambda state: rws.coefficients(state, anytime=500)  # noqa: E731
+    for each in (read, jax.jit(read).trace):
+        with pytest.warns(RuntimeWarning, match="not known to hold for random effects"):
+            each(state)
+
+
 # score_test
 
 
@@ -213,7 +222,7 @@ def test_a_batch_with_no_event_is_no_alarm_if_few_are_expected(rng):
 def test_score_test_of_every_kind_of_model(rng, model, equation):
     # The tests are independent only because the state learns each batch after it is tested.
     state, found = plain(rng, 2000, model, equation), []
-    for _ in range(40):
+    for _ in range(100):
         rows = draw(rng, model, equation, 500)
         found.append(rws.score_test(state, rws.Batch(**rows)))
         state = feed(state, rows)
