@@ -152,7 +152,7 @@ def _clock_times(days: np.ndarray, zone: Any) -> np.ndarray:
 
 
 def is_missing_text(label: Any) -> bool:
-    """Whether `label` is text such as "NA", which stands for a missing number."""
+    """Tells whether `label` is text such as "NA", which stands for a missing number."""
     return isinstance(label, str) and label.strip().lower() in _MISSING_TEXT
 
 

@@ -85,7 +85,7 @@ def _spell(column: Column, other: Column, words: dict[str, int]) -> tuple[np.nda
 
 
 def occurs(text: str, column: Column) -> bool:
-    """Whether some row of `column` equals `text`."""
+    """Tells whether some row of `column` equals `text`."""
     return bool((compare(np.equal, column, quoted(text)) == 1).any())
 
 

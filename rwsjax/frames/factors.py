@@ -45,7 +45,8 @@ def _is_date(label: Any) -> bool:
 
 
 def _is_measurement(labels: Sequence[Any]) -> bool:
-    """Whether there are many labels, mostly numbers, of which some are fractions or formatted."""
+    """Tells whether there are many labels, mostly numbers, of which some are fractions or
+    formatted."""
     values = [value for value in map(as_number, labels) if value is not None]
     amounts = sum(map(_is_amount, labels))
     many = len(labels) >= _MANY_LEVELS and len(values) + amounts >= _MOSTLY * len(labels)

@@ -64,7 +64,8 @@ class Clock(NamedTuple):
         return 2.0 ** (self.latest - later.latest)
 
     def is_valid(self) -> bool:
-        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        """Tells whether the fields, which may come from a file, are ones that rows could have
+        given."""
         ordered = are_finite(*self[:3]) and self.earliest <= self.origin <= self.latest
         return ordered and type(self.dated) is bool
 

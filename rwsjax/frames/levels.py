@@ -37,7 +37,8 @@ class Levels:
         return len(self.names)
 
     def is_valid(self) -> bool:
-        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        """Tells whether the fields, which may come from a file, are ones that rows could have
+        given."""
         return (
             all(type(name) is str for name in self.names)
             and all(rank is None or type(rank) is int for rank in self.ranks)
@@ -168,7 +169,7 @@ class Levels:
 
 
 def _numbers_first(label: Any) -> tuple[bool, Any]:
-    """A sort key that puts numbers before text."""
+    """Returns a sort key that puts numbers before text."""
     return isinstance(label, str), label
 
 

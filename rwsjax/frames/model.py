@@ -429,7 +429,7 @@ def formula(
     time: str | None = None,
     half_life: float | str | timedelta | None = None,
 ) -> Model:
-    """The empty state of the model that a formula describes. It learns from data frames.
+    """Returns the empty state of the model that a formula describes. It learns from data frames.
 
     Its levels and ranges grow as the rows come. docs/formulas.md has the terms.
 

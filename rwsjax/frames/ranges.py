@@ -70,7 +70,8 @@ class Scale:
     """A power of two that no row's distance from the origin exceeds."""
 
     def is_valid(self) -> bool:
-        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        """Tells whether the fields, which may come from a file, are ones that rows could have
+        given."""
         return are_finite(self.origin, self.unit, self.peak) and self.unit > 0 and self.peak >= 0
 
     def including(self, values: np.ndarray) -> "Scale":
@@ -105,7 +106,8 @@ class Range:
     """The number of rows so far, which stops counting once they are no longer few."""
 
     def is_valid(self) -> bool:
-        """Whether the fields, which may come from a file, are ones that rows could have given."""
+        """Tells whether the fields, which may come from a file, are ones that rows could have
+        given."""
         finite = are_finite(self.origin, self.unit, self.low, self.high, self.pressure, self.rows)
         return finite and self.unit > 0 and self.low <= self.high
 

@@ -95,7 +95,8 @@ def _spelt_like(word: str) -> Outcomes:
 
 
 def are_known(outcomes: Outcomes | None) -> bool:
-    """Whether a response is numbers or a pair such as no and yes, all of which may be mixed."""
+    """Tells whether a response is numbers or a pair such as no and yes, all of which may be
+    mixed."""
     return outcomes is None or tuple(word.lower() for word in outcomes) in _KNOWN
 
 

@@ -43,7 +43,8 @@ def _as_narwhals(source: Any) -> Any:
 
 
 def is_frame(source: Any) -> bool:
-    """Whether `source` is a table in memory: a data frame, a mapping or a structured array."""
+    """Tells whether `source` is a table in memory: a data frame, a mapping or a structured
+    array."""
     if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
         return True
     if _library(source) == "pandas":
@@ -52,7 +53,8 @@ def is_frame(source: Any) -> bool:
 
 
 def _is_lazy(source: Any) -> bool:
-    """Whether `source` is a table whose rows are read on demand, such as a polars LazyFrame."""
+    """Tells whether `source` is a table whose rows are read on demand, such as a polars
+    LazyFrame."""
     if _library(source) == "pyarrow":
         return hasattr(source, "to_batches") and not is_frame(source)
     return type(source).__name__ == "DuckDBPyRelation" or hasattr(_as_narwhals(source), "collect")
@@ -102,7 +104,7 @@ def _native_columns(frame: Any, wanted: Sequence[str]) -> dict[str, Any]:
 
 
 def _is_scalar(value: Any) -> bool:
-    """Whether `value` is a scalar and not a column."""
+    """Tells whether `value` is a scalar and not a column."""
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
@@ -139,7 +141,7 @@ def row_count(source: Any) -> int | None:
 
 
 def can_repeat(source: Any) -> bool:
-    """Whether `source` may give its rows again, unlike an iterator or a reader.
+    """Tells whether `source` may give its rows again, unlike an iterator or a reader.
 
     A query or a scanner may still hide one of those, which only reading it shows.
     """
@@ -149,7 +151,8 @@ def can_repeat(source: Any) -> bool:
 
 
 def in_memory(source: Any) -> bool:
-    """Whether `source` is a frame or a list of frames, and so has the same rows on every pass."""
+    """Tells whether `source` is a frame or a list of frames, and so has the same rows on every
+    pass."""
     return all(map(is_frame, source if isinstance(source, list | tuple) else [source]))
 
 

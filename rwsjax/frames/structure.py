@@ -112,7 +112,7 @@ class Shape:
         return [c for c in self.components if c and not c & self.factors]
 
     def can_centre(self, variable: int) -> bool:
-        """Whether subtracting a constant from a numeric variable leaves the model unchanged.
+        """Tells whether subtracting a constant from a numeric variable leaves the model unchanged.
 
         It does if each component with the variable also occurs without it, and the variable
         multiplies no smooth or random effect.

@@ -83,7 +83,8 @@ def _parse(text: str, grammar: int) -> tuple[str, ast.expr]:
 
 
 def _is_plain(name: str) -> bool:
-    """Whether Python reads `name` as it stands. It would change some letters, such as µ to μ."""
+    """Tells whether Python reads `name` as it stands. It would change some letters, such as µ to
+    μ."""
     return name.isascii() and name.isidentifier() and name not in _RESERVED
 
 
