@@ -85,7 +85,7 @@ def update(state: State, batch: Any) -> State:
     else:
         batch = _check_rows(model, "batch", batch, 1)
     if not is_traced(batch):
-        table, shapes = padded_table(batch)
+        table, shapes = padded_table(batch, complete=model.encoder is not None)
         if is_eager():
             return _next_state(model, path.feed(model.layout, fit, [table], shapes, 1))
         batch = from_table(table, shapes)

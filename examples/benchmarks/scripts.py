@@ -18,8 +18,7 @@ from rscript import has_r
 _FILE_ROWS, _MILLIONS = 1_000_000, (1, 10)
 
 OURS = """
-import jax, pyarrow.dataset, rwsjax as rws
-jax.config.update("jax_enable_x64", True)
+import pyarrow.dataset, rwsjax as rws
 data = pyarrow.dataset.dataset({files})
 print(rws.summary(rws.fit({text!r}, data, rws.equations.binomial())))
 """

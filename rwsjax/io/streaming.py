@@ -43,9 +43,9 @@ class _Run(NamedTuple):
         record = record and record._replace(trail=record.trail.after(item, formulas.identify(item)))
         if not isinstance(item, Batch):
             model, fit, batch = formulas.encode(*check_state(self.flush().state), item)
-            table, shapes = padded_table(batch, item.length)
+            table, shapes = padded_table(batch, item.length, complete=True)
             return _Run(State(model, fit), record, (table,), (shapes, table.shape)).flush()
-        table, shapes = padded_table(model.admit(item))
+        table, shapes = padded_table(model.admit(item), complete=model.encoder is not None)
         form = (shapes, table.shape)
         # A batch of a new form goes in at once, so that a wrong one raises before it is recorded.
         known = form == self.form

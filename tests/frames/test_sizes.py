@@ -38,6 +38,8 @@ def test_a_run_of_edits_compiles_only_for_the_first_of_each_class():
         for step, text in enumerate(PENALISED, 1):
             read(text, d[::step])
         read(LINEAR, d.assign(g=d.c % 11).astype({"g": str}))
+        read("y ~ x + offset(w)", d)
+        rws.tidy(rws.fit(LINEAR, d, weight="w", frequency="visits"))
     assert names == []
     with compilations() as names:
         read("y ~ C(c)", d.assign(c=np.arange(len(d)) % 33))
