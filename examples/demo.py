@@ -15,9 +15,9 @@ SHOWN_DAYS = (7, 60, 365)
 
 def draw(axes: plt.Axes, state: rws.State) -> None:
     hours = np.linspace(5.5, 23, 100)
-    for origin in ("EWR", "JFK", "LGA"):
+    for origin, style in {"EWR": "-", "JFK": "-", "LGA": "--"}.items():
         chance = rws.predict(state, {"hour": hours, "origin": origin})
-        axes.plot(hours, chance.value, label=origin)
+        axes.plot(hours, chance.value, style, label=origin)
         axes.fill_between(hours, chance.lower, chance.upper, alpha=0.2, linewidth=0)
 
 
