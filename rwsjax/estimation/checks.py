@@ -168,7 +168,8 @@ def find_separated(
         peaks: the largest size of each working column, and of each of the user's columns.
     """
     own = jnp.abs(to_user @ step)
-    shift = jnp.minimum(own * peaks[1], jnp.max(jnp.abs(step) * peaks[0]))
+    # Centring splits a dummy's step between its column and the intercept, so each has half or so.
+    shift = jnp.minimum(own * peaks[1], 2 * jnp.max(jnp.abs(step) * peaks[0]))
     robust = diagonal(sandwich(to_user, fit.covariance))
     plain = mean_weight * diagonal(sandwich(to_user, fit.inverse.matrix))
     drifting = (shift > _SHORT_STEP) & (own**2 > _FAR_ABOVE**2 * robust)

@@ -525,7 +525,7 @@ class Basis(Layout):
             user_peak = self.encoding.peaks[1]
         else:
             to_working = jax.scipy.linalg.solve_triangular(to_user, jnp.eye(len(peak)))
-            user_peak = (jnp.abs(to_working) * peak[:, None]).max(0)
+            user_peak = (jnp.abs(to_working) * peak[:, None]).sum(0)
         to_user = self.functionals(stats, estimate) if self.encoding else self._reported(to_user)
         named = np.repeat(self._named, shown)
         peaks = jnp.repeat(peak, self.equation.dimension), jnp.repeat(user_peak, shown)

@@ -290,7 +290,7 @@ def check(layout: Layout, stats: Statistics, size: SampleSize, estimate: Estimat
     peak = jnp.repeat(stats.whitening.at_peaks().extent, layout.equation.dimension)[
         layout.partition.common
     ]
-    peaks = peak, (jnp.abs(jnp.linalg.inv(to_user)) * peak[:, None]).max(0)
+    peaks = peak, (jnp.abs(jnp.linalg.inv(to_user)) * peak[:, None]).sum(0)
     dispersion = ratio(sums.meat[:, 0, 0].sum(), sums.information[:, 0, 0].sum() * size.mean_weight)
     step = estimate.profile.common_step
     separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight)

@@ -290,6 +290,16 @@ def test_separation_is_named(rng, kind, named, n, keep):
         rws.summary(state, ["age", "dose"])
 
 
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.5, 0.7, 0.95])
+def test_a_separated_dummy_is_named_however_common_it_is(rng, share):
+    """In float32, the meat of so many rows is rounding noise in the direction of the dummy."""
+    for _ in range(3):
+        z = np.c_[rng.normal(size=60_000), rng.random(60_000) < share]
+        y = (rng.random(60_000) < 0.5) * (1 - z[:, 1])
+        with pytest.warns(RuntimeWarning, match="no finite estimate of: z1"):
+            rws.coefficients(feed(make("parametric", "binomial"), {"z": z, "y": y}, 1000))
+
+
 @pytest.mark.float64
 def test_a_year_and_its_square_in_date_order_in_float32(rng):
     year = 1.0 * np.sort(rng.integers(1990, 2025, 20_000))
