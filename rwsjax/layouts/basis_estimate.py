@@ -83,7 +83,7 @@ def check(layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate
         user_peak = layout.encoding.peaks[1]
     else:
         to_working = jax.scipy.linalg.solve_triangular(to_user, jnp.eye(len(peak)))
-        user_peak = (jnp.abs(to_working) * peak[:, None]).max(0)
+        user_peak = (jnp.abs(to_working) * peak[:, None]).sum(0)
     to_user = layout.functionals(stats, estimate) if layout.encoding else layout.reported(to_user)
     named = np.repeat(visible, shown)
     peaks = jnp.repeat(peak, layout.equation.dimension), jnp.repeat(user_peak, shown)
