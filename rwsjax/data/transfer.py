@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 _LENGTHS = (128, 1024, 4096, 8192, 16384)
 """Host batches are padded to the first of these that holds them, so that few shapes compile."""
-_SLAB_BYTES, _ALIGNMENT = 2**22, 64
+_SLAB_BYTES = 2**22
+_ALIGNMENT, _WORTH_ALIGNING = 64, 2**18
+"""JAX copies an array unless it starts at a multiple of the first number. That matters from the
+second number of bytes."""
 
 
 def padded_length(rows: int) -> int:
@@ -30,7 +33,7 @@ def padded_length(rows: int) -> int:
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Returns zeros that JAX can read in place on a CPU. It copies most other NumPy arrays."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < _SLAB_BYTES:
+    if size < _WORTH_ALIGNING:
         return np.zeros(shape, dtype)
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

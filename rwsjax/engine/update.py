@@ -5,7 +5,6 @@ add their sums at the centre, and offer them to the sample
 if a refit is due: go back, and solve for them with the kept rows instead (`refit.py`)
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,11 +17,11 @@ from jax import Array, lax
 from ..data.batch import Batch
 from ..data.rows import Rows
 from ..data.tables import Shapes
-from ..data.transfer import from_table
+from ..data.transfer import aligned_zeros, from_table
 from ..estimation.layout import Layout
-from ..estimation.sample import LONG, Pool, as_table, shapes_of, signature
+from ..estimation.sample import LONG, Pool, Sample, as_table, shapes_of, signature
 from ..estimation.sums import SampleSize
-from ..numerics.floats import blank, blank_like
+from ..numerics.floats import blank
 from ..numerics.trees import select
 from ..numerics.xla.control import iterate, rarely, repeat_while, when
 from ..numerics.xla.packing import Packed, pack
@@ -32,7 +31,7 @@ from . import counts
 from .pilot import with_pilot_start
 from .refit import Refit, gather, refit
 from .screen import screen
-from .state import Fit
+from .state import Fit, kept_shapes
 
 _WHILE_WARMING = 0.5
 """Among the first `warmup` rows, a refit comes when this share of them is new."""
@@ -53,7 +52,7 @@ _REFIT_ROWS = 4096
 """On the host, a batch is padded to at least this length for a refit, so that one program serves
 all."""
 
-_PIECES = (1024, 4096)
+_PIECES = (1024, 8192)
 """A formula's rows are screened this many at a time: in a short batch, and in a long one."""
 
 _EARLY_BATCHES = 48
@@ -157,51 +156,37 @@ def _positions(old: Fit, rows: int, batches: int) -> Array:
     )
 
 
-class _Intake(NamedTuple):
-    """The kept rows with some new ones after them, and what those have added to the fit."""
+def _begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
+    """Pools the new rows with the kept ones."""
+    old, rows = fit.unpack(), arrival.rows
+    width = None if old.sample is None else old.sample.table.shape[1]
+    table = as_table(rows, jnp.ones(len(rows)), width)
+    if old.sample is None:
+        pool = Pool(table=table[:0], position=blank(0, 2, dtype=np.int32), filled=jnp.int32(0))
+    else:
+        pool = old.sample.pool(())
+    pool = replace(pool, shapes=shapes_of(rows), offsets=rows.offset is not None)
+    pool = pool.widen(len(rows)).append(table, _positions(old, len(rows), 1), rows.live)
+    gain = _Gain(old.size.add(rows), arrival.tally, arrival.fixed)
+    return _gather(layout, old, pool, gain, signature(rows))
 
-    pool: Pool
+
+class _Gain(NamedTuple):
+    """The size with some new rows, and their `tally` and `fixed` sums as in `Arrival`."""
+
     size: SampleSize
     tally: Array
     fixed: Packed[Any]
 
-    @staticmethod
-    def before(old: Fit, like: Arrival, room: int) -> "_Intake":
-        """Returns the kept rows alone, with room for more that are shaped like these."""
-        shapes = shapes_of(like.rows)
-        if old.sample is None:
-            table = blank(0, sum(math.prod(shape) for _, shape in shapes))
-            pool = Pool(table=table, position=blank(0, 2, dtype=np.int32), filled=jnp.int32(0))
-        else:
-            pool = old.sample.pool(())
-        pool = replace(pool, shapes=shapes, offsets=like.rows.offset is not None)
-        settled = jnp.where(old.warming, 0, pool.filled)
-        recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)
-        pool = replace(pool, settled=settled, recent=recent).widen(room)
-        return _Intake(pool, old.size, old.counts, blank_like(like.fixed))
 
-    def add(self, arrival: Arrival, position: Array) -> "_Intake":
-        rows = arrival.rows
-        table = as_table(rows, jnp.ones(len(rows)), self.pool.table.shape[1])
-        return _Intake(
-            self.pool.append(table, position, rows.live),
-            self.size.add(rows),
-            counts.add(self.tally, arrival.tally),
-            jax.tree.map(jnp.add, self.fixed, arrival.fixed),
-        )
-
-
-def _begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
-    """Pools the new rows with the kept ones."""
-    old, rows = fit.unpack(), arrival.rows
-    intake = _Intake.before(old, arrival, len(rows)).add(arrival, _positions(old, len(rows), 1))
-    return _gather(layout, old, intake, signature(rows))
-
-
-def _gather(layout: Layout, old: Fit, intake: _Intake, signed: Any) -> Refit:
-    """Readies the refit of an intake, whose new rows have the signature `signed`."""
-    pool, size, tally, fixed = intake
-    new = pool.filled - (0 if old.sample is None else old.sample.filled)
+def _gather(layout: Layout, old: Fit, pool: Pool, gain: _Gain, signed: Any) -> Refit:
+    """Readies the refit of a pool of the kept rows and some new ones, which have the signature
+    `signed`."""
+    kept = jnp.int32(0) if old.sample is None else old.sample.filled
+    new, settled = pool.filled - kept, jnp.where(old.warming, 0, kept)
+    recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)
+    pool = replace(pool, settled=settled, recent=recent)
+    size, tally, fixed = gain.size, counts.add(old.counts, gain.tally), gain.fixed
     both = replace(old, size=size, counts=tally, stats=old.stats.add(fixed.unpack()))
     both = replace(both, sample=both.sample and replace(both.sample, signature=signed))
     # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
@@ -281,20 +266,13 @@ def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
 
 
 def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:
-    """Readies the refit for a padded batch, which is first padded further to share a program."""
-    rows, least = table.shape[1], max(_REFIT_ROWS, layout.keep, layout.warmup)
-    length = max(rows, least)
+    """Readies the refit for a padded batch, which is padded further to share a program."""
+    length = max(table.shape[1], _REFIT_ROWS, layout.keep, layout.warmup)
     if layout.refit_lengths:
-        length = next(
-            (n for n in layout.refit_lengths if n >= length), length + -length % _PIECES[1]
-        )
-    if length > rows:
-        table = np.concatenate([table, blank(len(table), length - rows)], 1)
-    if not layout.refit_lengths:
-        return _pool_table(layout, fit, table, shapes).unpack()
-    return with_pilot_start(
-        layout, _pool_pieces(layout, fit, table, np.int32(rows), shapes).unpack()
-    )
+        length = next((n for n in layout.refit_lengths if n >= length), length)
+        return with_pilot_start(layout, _pool_in_pieces(layout, fit, table, shapes, length))
+    table = np.pad(table, ((0, 0), (0, spare))) if (spare := length - table.shape[1]) else table
+    return _pool_table(layout, fit, table, shapes).unpack()
 
 
 @program(static=("shapes",))
@@ -321,25 +299,54 @@ def _pool_table(layout: Layout, fit: Packed[Fit], table: Any, shapes: Shapes) ->
     return pack(_begin_refit(layout, *_receive(layout, fit, from_table(table, shapes), 1)))
 
 
+def _pool_in_pieces(
+    layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes, length: int
+) -> Refit:
+    """Does the work of `_pool_table` for a formula, with room for `length` new rows. NumPy holds
+    the pool, since it gets a large array many times as fast as XLA does."""
+    old, fields, step = fit.unpack(), kept_shapes(layout), _PIECES[length >= LONG]
+    kept = old.sample or Sample.none(0, 1 + layout.features + sum(layout.x_shape or ()))
+    rows = aligned_zeros((len(kept) + length, kept.table.shape[1]), table.dtype)
+    position, filled = aligned_zeros((len(rows), 2), np.int32), int(kept.filled)
+    rows[: len(kept)], position[: len(kept)] = kept.table, kept.position
+
+    def screen_from(first: int) -> Any:
+        piece = aligned_zeros((len(table), step), table.dtype)
+        piece[:, : table.shape[1] - first] = table[:, first : first + step]
+        return _screen_piece(layout, fit, piece, shapes)
+
+    gains, batch, ahead = [], counts.low_word(old.counts, "batches"), screen_from(0)
+    for first in range(0, table.shape[1], step):
+        screened, live, gain = ahead
+        if first + step < table.shape[1]:
+            ahead = screen_from(first + step)  # XLA works on it while this piece is copied.
+        index = np.flatnonzero(np.asarray(live))
+        own = slice(filled, filled + len(index))
+        np.take(np.asarray(screened), index, 0, rows[own], "clip")
+        position[own, 0], position[own, 1], filled = batch, first + index, own.stop
+        gains.append(gain)
+    gain = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *gains)
+    pool = Pool(table=rows, position=position, filled=np.int32(filled), shapes=fields)  # type: ignore[arg-type]
+    work = _gather_pieces(layout, fit, pool, gain).unpack()
+    return work._replace(pool=replace(work.pool, table=rows, position=position))  # type: ignore[arg-type, type-var]
+
+
 @program(static=("shapes",))
-def _pool_pieces(
-    layout: Layout, fit: Packed[Fit], table: Any, used: Any, shapes: Shapes
+def _screen_piece(
+    layout: Layout, fit: Packed[Fit], piece: Any, shapes: Shapes
+) -> tuple[Array, Array, Packed[_Gain]]:
+    """Returns some rows as a table, which of them are used, and their gain from no rows."""
+    rows, tally, fixed = _receive(layout, fit, from_table(piece, shapes), 0)[1]
+    gain = _Gain(SampleSize.none().add(rows), tally, fixed)
+    return as_table(rows, jnp.ones(len(rows)), None), rows.live, pack(gain)
+
+
+@program
+def _gather_pieces(
+    layout: Layout, fit: Packed[Fit], pool: Pool, gain: Packed[_Gain]
 ) -> Packed[Refit]:
-    """Does the work of `_pool_table` a piece at a time, as far as the first `used` rows."""
-    old, length = fit.unpack(), table.shape[1]
-    piece = _PIECES[length > LONG]
-
-    @jax.jit
-    def receive(first: Any) -> Arrival:
-        part = lax.dynamic_slice_in_dim(table, first, piece, 1)
-        return _receive(layout, fit, from_table(part, shapes), 0)[1]
-
-    def add_next(k: Array, intake: _Intake) -> _Intake:
-        position = _positions(old, piece, 1).at[:, 1].add(k * piece)
-        return intake.add(receive(k * piece), position)
-
-    like = jax.eval_shape(receive, np.int32(0))
-    intake = _Intake.before(old, like, length)
-    intake = intake._replace(tally=counts.add(intake.tally, counts.of(batches=1)))
-    intake = iterate(lambda k, _: k * piece < used, add_next, intake, length // piece)
-    return pack(_gather(layout, old, intake, signature(like.rows)))
+    """Returns `_gather` without the pool's large arrays, which it leaves as they are."""
+    old, (size, tally, fixed) = fit.unpack(), gain.unpack()
+    whole = _Gain(old.size.join(size), tally + counts.of(batches=1), fixed)
+    work = _gather(layout, old, pool, whole, signature(pool.rows()))
+    return pack(work._replace(pool=replace(work.pool, table=None, position=None)))  # type: ignore[arg-type, type-var]
