@@ -131,7 +131,10 @@ def _points(model: Model, name: str, source: Any) -> Generator[dict[str, Any]]:
 
 def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, Any]]:
     """Does the work of `_points` for a formula's source. It needs no column for y."""
-    specification, frequency = model.encoder.specification, dict(model.encoder.roles).get("frequency")
+    specification, frequency = (
+        model.encoder.specification,
+        dict(model.encoder.roles).get("frequency"),
+    )
     parts = [*(v.expression for v in specification.variables), *specification.offsets]
     names = dict.fromkeys(column for part in parts for column in part.columns)
     wanted = names_to_read(specification, model.encoder.book, names)
