@@ -84,6 +84,7 @@ def solve(
     renewal = partial(Renewal, layout=layout, size=size, pool=pool, exact=slack, settled=taken_out)
 
     def solve_and_tune(k: Any, last: _Round) -> _Round:
+        """Solves with the last round's tuning and shrinkage, and then chooses them again."""
         past = replace(lead, tuning=last.tuning)
         if equation.scaled:
             # Rows that are seen again fade as they did before, so they stay as few in effect.
@@ -198,6 +199,7 @@ def _update_shrinkage(
     settled."""
 
     def factor(part: Remainder) -> Array:
+        """Returns the shrinkage that this part's move to the new centre calls for."""
         before, whole, step = part.stats.tuning, part.whole.total, new.centre - part.stats.centre
         radius = jnp.ravel(layout.equation.trust_radius(before.start, jnp.ones(())))[0]
         if layout.equation.scaled:
