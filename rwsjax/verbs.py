@@ -45,7 +45,8 @@ def _check_rows(model: Model, name: str, batch: Any, axes: int) -> Batch:
 
 @in_state_precision
 def encode(state: State, frame: Any) -> tuple[State, Batch]:
-    """A formula's state with room for the frame's levels and ranges, and the frame as a `Batch`.
+    """Returns a formula's state with room for the frame's levels and ranges, and the frame as a
+    `Batch`.
 
     Only this step can change a state's shapes, so the two can go on to `update`, `replay` and
     `predict` under jit, scan and vmap. The batch also suits any later state of the same stream.
@@ -70,7 +71,7 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
 
 @in_state_precision
 def update(state: State, batch: Any) -> State:
-    """The state after one more batch. The old state stays valid.
+    """Returns the state after one more batch. The old state stays valid.
 
     A formula's state also takes a data frame, outside a transformation.
 
@@ -96,7 +97,7 @@ def update(state: State, batch: Any) -> State:
 
 @in_state_precision
 def replay(state: State, batches: Batch) -> State:
-    """The state after each of `batches` in turn, in one compiled loop."""
+    """Returns the state after each of `batches` in turn, in one compiled loop."""
     model, fit = check_state(state)
     layout, batches = model.layout, _check_rows(model, "batches", batches, 2)
     if not is_eager():
@@ -110,7 +111,7 @@ def replay(state: State, batches: Batch) -> State:
 
 
 def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tuple[State, T]:
-    """`replay`, and the stacked outputs of `fn(state_before, batch)`.
+    """Returns the state that `replay` gives, and the stacked outputs of `fn(state_before, batch)`.
 
     >>> state = rws.parametric(rws.equations.mean())
     >>> data = rws.batches(y=[1, 3, 5, 7, 9, 11], size=2)
@@ -138,7 +139,8 @@ def _trace(model: Model, fit: Packed[Fit], batches: Batch, fn: Any) -> tuple[Pac
 
 @in_state_precision
 def merge(a: State, b: State, *more: State) -> State:
-    """The state of all the states' rows together. They must come from equal constructor calls."""
+    """Returns the state of all the states' rows together. They must come from equal constructor
+    calls."""
     model, fit = check_state(a)
     for state in (b, *more):
         other, added = check_state(state)
@@ -161,7 +163,8 @@ _merge = program(algebra.merge)
 
 
 def _if_coded_alike(model: Model, other: Model, added: Packed[Fit]) -> Packed[Fit]:
-    """Traced codebooks cannot be reconciled. If they differ, the other's rows count as invalid."""
+    """Returns `added`, or else counts its rows as invalid if the codebooks are traced and differ,
+    since those cannot be reconciled."""
     if not (model.encoder and is_traced((model, other))):
         return added
     pairs = zip(jax.tree.leaves(model), jax.tree.leaves(other), strict=True)
@@ -171,7 +174,8 @@ def _if_coded_alike(model: Model, other: Model, added: Packed[Fit]) -> Packed[Fi
 
 
 def merge_across(state: State, axis_name: Hashable) -> State:
-    """Inside `jax.shard_map` or a named `vmap`: the merge of the axis's states, on every one."""
+    """Returns the merge of an axis's states on each of them, inside `jax.shard_map` or a named
+    `vmap`."""
     model, fit = check_state(state)
     mine = jnp.arange(lax.axis_size(axis_name), dtype=jnp.int32) == lax.axis_index(axis_name)
 
@@ -195,7 +199,7 @@ def merge_across(state: State, axis_name: Hashable) -> State:
 
 @in_state_precision
 def forget(state: State, factor: ArrayLike) -> State:
-    """The state with every past row's weight multiplied by `factor`, from 0 to 1.
+    """Returns the state with every past row's weight multiplied by `factor`, from 0 to 1.
 
     Errors and automatic smoothing follow the effective number of rows. Counts stay as they are.
     """
@@ -206,7 +210,7 @@ def forget(state: State, factor: ArrayLike) -> State:
 
 @in_state_precision
 def rewind(state: State) -> State:
-    """A state with no rows, ready to see the same ones again.
+    """Returns a state with no rows, ready to see the same ones again.
 
     It stays at this state's estimate until as many rows have come, by any verb and in any order.
     That is an exact Newton step on all the data. After that it streams on as usual.

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sensor_drift
 from air_quality import next_day_errors
 from air_quality_data import paper_stream, read_days
 from numpy.testing import assert_array_equal
@@ -74,3 +75,12 @@ def test_forgetting_follows_the_sensors_drift():
     empty, days = rws.spline(rws.equations.mean(), domain=(600, 2100)), paper_stream(COPIES[0])
     kept, faded = (next_day_errors(empty, days, factor)[1].mean() for factor in (1, 0.9))
     assert faded <= 0.455 < kept
+
+
+@needs_data
+@pytest.mark.slow
+def test_the_alarm_tells_when_the_sensor_drifts(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["", str(COPIES[0]), "--out", str(tmp_path / "drift.png")])
+    sensor_drift.main()
+    printed = capsys.readouterr().out
+    assert "the first on day 88" in printed and "shuffled: 0 of" in printed

@@ -82,7 +82,8 @@ class _Sums(NamedTuple):
 
 @in_state_precision
 def score_test(state: State, batch: Any) -> ScoreTest:
-    """Whether rows that the state has not seen agree with it: `statistic`, `df` and `p_value`.
+    """Tests whether rows that the state has not seen agree with it, and returns `statistic`, `df`
+    and `p_value`.
 
     A small p-value says that y now depends on x and z in another way. Rows of which the state can
     say nothing, such as those of a new level, are left out. All three are NaN if the rows or
@@ -119,6 +120,7 @@ def score_test(state: State, batch: Any) -> ScoreTest:
 def _score_test(
     layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, batch: Batch
 ) -> ScoreTest:
+    """Does the work of `score_test`, for a batch in the layout's shapes."""
     layout, stats, size, estimate, batch = lax.stop_gradient((layout, stats, size, estimate, batch))
     rows, _ = screen(replace(layout, clock=None, uses_outside=False), batch)
     along: Any = _along_columns if isinstance(layout, Basis) else _along_stretches

@@ -64,7 +64,7 @@ def contrast(
     robust: Robust = True,
     anytime: ArrayLike | None = None,
 ) -> Prediction:
-    """The mean prediction over the rows of `a`, less that over the rows of `b`.
+    """Returns the mean prediction over the rows of `a`, less that over the rows of `b`.
 
     The answer has one entry, on the response scale. Its standard error comes from the delta method,
     with the rows taken as fixed. Rows with a missing value are left out. If any other row has no
@@ -210,6 +210,7 @@ def _contrast(
     level: Level,
     robust: Robust,
 ) -> Prediction:
+    """Returns the first side's mean, less the second's if there is one, with its interval."""
     means = [(side.response / side.weight, side.gradient / side.weight) for side in sides]
     value, gradient = means[0] if len(means) == 1 else jax.tree.map(jnp.subtract, *means)
     errors = standard_errors(layout, stats, size, estimate, robust)

@@ -63,12 +63,13 @@ def _traced_level(miss: Array) -> Level:
 
 
 def _two_sided_quantile(miss: Array) -> Array:
-    """The z at which P(|Z| > z) = `miss`, for a standard normal Z."""
+    """Returns the z at which P(|Z| > z) = `miss`, for a standard normal Z."""
     return -jax.scipy.special.ndtri(miss / 2)
 
 
 def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: bool) -> Array:
-    """The multiple of the standard error that gives the interval's half-width at each point.
+    """Returns the multiple of the standard error that gives the interval's half-width at each
+    point.
 
     A simultaneous band uses the tube formula if the curve has a `length`, and otherwise
     Bonferroni's bound over the known values. A `local` fit takes each variance from its own window.

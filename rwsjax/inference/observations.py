@@ -39,7 +39,7 @@ def check_observable(equation: Equation, *, alone: bool) -> None:
 def observation_interval(
     equation: Family, jet: Jet, phi: Array, level: Level, spare: Array
 ) -> Array:
-    """The lower and upper ends (2 × points) of the prediction interval for a new y.
+    """Returns the lower and upper ends (2 × points) of the prediction interval for a new y.
 
     `jet` holds θ and its variance, `phi` is the dispersion, and `spare` is its degrees of
     freedom. For counts, it is the narrowest interval that leaves at most `level.miss`/2 in each
@@ -55,8 +55,8 @@ def observation_interval(
     least, most = equation.support
 
     def quantile(theta: Array, variance: Array, share: Array) -> Array:
-        """The `share` quantile of a new y at one point, by bisection. For a positive continuous y,
-        the bisection is on the log scale."""
+        """Returns the `share` quantile of a new y at one point, by bisection. For a positive
+        continuous y, the bisection is on the log scale."""
         nodes = jnp.tile(theta[None], (len(_NODES), 1))
         nodes = nodes.at[:, 0].add(
             jnp.sqrt(jnp.nan_to_num(variance).clip(0)) * _NODES.astype(theta.dtype)

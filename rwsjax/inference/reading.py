@@ -150,5 +150,5 @@ def _all_checks(layout: Layout, stats: Statistics, size: SampleSize, estimate: A
 def _one_check(
     layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, field: str
 ) -> Array:
-    """The checks are traced together, but only the one that is asked for is compiled."""
+    """Returns one field of the `Check`. All are traced together, but only this one is compiled."""
     return getattr(_all_checks(layout, stats, size, estimate), field)

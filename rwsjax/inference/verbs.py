@@ -68,7 +68,7 @@ def predict(
     robust: Robust = True,
     anytime: ArrayLike | None = None,
 ) -> Prediction:
-    """θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
+    """Returns θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
 
     The answer is NaN where the data say nothing. For curves, `lower` and `upper` allow for
     smoothing bias, so they need not be symmetric about `value`.
@@ -196,7 +196,8 @@ def coefficients(
     robust: Robust = True,
     anytime: ArrayLike | None = None,
 ) -> Coefficients:
-    """The parametric part, on the scale of the link: the intercept, then one for each feature.
+    """Returns the parametric part, on the scale of the link: the intercept, then one for each
+    feature.
 
     Where a curve takes the intercept's place, there is none. With a vector θ, each of these
     has its components in turn. A coefficient that the data do not identify is NaN.
@@ -247,6 +248,7 @@ def read_coefficients(
 def _coefficients(
     layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, level: Level, robust: Robust
 ) -> tuple[Coefficients, Array, dict[str, Array]]:
+    """Returns the coefficients, 1/df for each one's t, and the concerns to warn of."""
     if isinstance(layout, Basis):
         estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
     part = layout.coefficients(stats, size, estimate, bool(robust))

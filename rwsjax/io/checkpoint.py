@@ -41,7 +41,7 @@ class Stored(NamedTuple):
 
 @in_state_precision
 def save(state: State, path: PathLike, *, rows: bool = False) -> None:
-    """Write the state to one file, atomically: a reader finds the old file or the new one.
+    """Writes the state to one file, atomically: a reader finds the old file or the new one.
 
     Users' functions are not stored. An existing file keeps its permissions, and a new one that
     holds rows is private to its owner.
@@ -55,7 +55,7 @@ def save(state: State, path: PathLike, *, rows: bool = False) -> None:
 
 
 def load(path: PathLike, *, like: State | None = None) -> State:
-    """Read a state written by `save` or `stream`, from this release or an earlier one.
+    """Reads a state written by `save` or `stream`, from this release or an earlier one.
 
     Args:
         like: a state from the same constructor call, even an empty one. It supplies the
@@ -129,6 +129,7 @@ def read(path: PathLike, like: State | None) -> Stored:
 
 
 def _parse_header(text: bytes) -> dict[str, Any]:
+    """Returns a file's header, and refuses one that this release cannot read."""
     try:
         header = json.loads(text)
     except ValueError:

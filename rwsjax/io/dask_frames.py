@@ -32,7 +32,7 @@ def fit(
     offset: Hashable = None,
     frequency: Hashable = None,
 ) -> State:
-    """The state with all the frame's rows added, in the state's precision.
+    """Returns the state with all the frame's rows added, in the state's precision.
 
     Runs on the current Dask client or, with none, on Dask's local scheduler. Each task fits
     its rows as one batch, from an empty state, or from the estimate of a rewound one. Dask may

@@ -48,7 +48,7 @@ def fit(
     time: str | None = None,
     half_life: float | str | timedelta | None = None,
 ) -> State:
-    """The state of a formula after all the data: `formula`, and then `stream`.
+    """Returns the state of a formula after all the data: `formula`, and then `stream`.
 
     Args:
         text, equation, weight, frequency, cluster, keep, time, half_life: as for `formula`.

@@ -98,6 +98,7 @@ class Record(NamedTuple):
 
     @staticmethod
     def of(header: dict[str, Any]) -> "Record":
+        """Reads the record of a stream from a file's header."""
         notes = header.get("stream", {})
         trail = Trail(notes.get("precision", real().name), int(notes.get("batches", 0)))
         if "first" in notes:

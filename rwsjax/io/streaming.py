@@ -75,7 +75,7 @@ def stream(
     rows: bool = False,
     resume: bool | None = None,
 ) -> State:
-    """The state after every batch of an iterable. The batches may have any sizes.
+    """Returns the state after every batch of an iterable. The batches may have any sizes.
 
     A formula's state takes a frame, an iterable of frames, or a lazy source: a polars LazyFrame, a
     pyarrow dataset or a DuckDB relation. Those are read in pieces, and only the columns needed.
@@ -269,6 +269,7 @@ def _count_kept(state: State) -> int:
 
 
 def _progress_bar(wanted: bool | None, total: int | None, done: int, unit: str) -> Any:
+    """Returns a tqdm bar, or None if it is unwanted, or is not installed and was not asked for."""
     if wanted is False:
         return None
     try:

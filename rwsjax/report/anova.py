@@ -30,7 +30,7 @@ _SAME_ROWS = 1e-3
 def anova(
     state: State, *larger: State, robust: Robust = True, anytime: float | None = None
 ) -> dict[str, Any]:
-    """A Wald test that each term is 0, given all the others, as a dict of columns.
+    """Returns a Wald test that each term is 0, given all the others, as a dict of columns.
 
     The columns are `term`, `df`, `statistic` and `p_value`. A factor's levels are tested together,
     and `df` counts only what the other terms leave estimable. For a smooth or a random intercept,

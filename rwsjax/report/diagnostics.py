@@ -62,7 +62,7 @@ def _smoothing(
 
 @in_state_precision
 def diagnostics(state: State) -> Diagnostics:
-    """The counts of rows and batches, and the smoothing in use."""
+    """Returns the counts of rows and batches, and the smoothing in use."""
     return read_diagnostics(Reading(*on_host(state, "diagnostics")))
 
 

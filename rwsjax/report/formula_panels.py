@@ -143,6 +143,7 @@ class FormulaPanels:
         return self._curves(k, term) if len(smooth) == 1 else self._surface(k, term)
 
     def _plain(self, term: Term) -> Dots | Curves:
+        """Returns the panel of a term with no penalty."""
         structure, each = self._structure, self._model.layout.equation.reported
         rows = self._coefficients(term)
         dots, levels = (
@@ -184,6 +185,7 @@ class FormulaPanels:
         return read_lines(self._reading, points | {"offset": np.zeros(rows)}, k, self._robust, name)
 
     def _random(self, k: int, term: Term) -> Dots:
+        """Returns the panel of the kth term, a random effect, with a dot for each level."""
         *by, group = term.variables
         levels = self._structure.coding(group)
         lines = self._read(
@@ -240,6 +242,7 @@ class FormulaPanels:
         )
 
     def _curves(self, k: int, term: Term) -> Curves:
+        """Returns the panel of the kth term, a smooth of one variable."""
         *by, v = term.variables
         (grid, shown, tents), up = self._grid(v, CURVE_POINTS), self._scale
         coding = self._structure.coding(by[0]) if by else None
@@ -282,6 +285,8 @@ class FormulaPanels:
         )
 
     def _surface(self, k: int, term: Term) -> Surface:
+        """Returns the panel of the kth term, a smooth of two variables. It is blank where rows are
+        few."""
         (xs, x, left), (ys, y, right) = (self._grid(v, _SURFACE_POINTS) for v in term.variables)
         mesh = [grid.ravel() for grid in np.meshgrid(xs, ys, indexing="ij")]
         line = self._read(k, dict(zip(term.variables, mesh, strict=True)))[0]

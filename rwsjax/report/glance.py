@@ -28,7 +28,7 @@ Those sums can be 20 roundings off, which would then be over 0.1% of it."""
 
 @in_state_precision
 def glance(state: State) -> dict[str, Any]:
-    """One fit's statistics, as a dict of numbers, with None where one has no meaning.
+    """Returns one fit's statistics as a dict of numbers, with None where one has no meaning.
 
     The keys are `rows`, `edf`, `deviance`, `null_deviance`, `r_squared`, `log_likelihood`, `aic`,
     `bic`, `dispersion` and `approximation`. docs/inference.md defines them.

@@ -67,7 +67,7 @@ def plot(
     names: Any = None,
     robust: Robust = True,
 ) -> Any:
-    """Draw a panel for each term, with pointwise 95% intervals.
+    """Draws a panel for each term, with pointwise 95% intervals.
 
     A smooth is a curve over marks of where the rows lie, `te` is a heat map, and coefficients are
     dots. A formula's slopes share one panel. A model with one curve shows it on the response

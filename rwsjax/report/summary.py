@@ -51,7 +51,8 @@ class _Summary(str):
 def summary(
     state: State, names: Iterable[str] | None = None, *, robust: Robust = True, level: float = 0.95
 ) -> str:
-    """A printable report: the rows, the coefficients, the smooths, and the fit's statistics.
+    """Returns a printable report: the rows, the coefficients, the smooths, and the fit's
+    statistics.
 
     Args:
         names: one for each feature, or one for each coefficient.
@@ -212,6 +213,7 @@ def _statistics(reading: Reading) -> list[str]:
 
 
 def _as_text(section: Any) -> str:
+    """Lays out a summary as plain text."""
     if not isinstance(section, _Table):
         return "\n".join(map(printable, section))
     rows = [[printable(cell) for cell in row] for row in (section.head, *section.rows)]
@@ -224,7 +226,8 @@ def _as_text(section: Any) -> str:
 
 
 def printable(text: str) -> str:
-    """A level's name may hold a line break, or a terminal's control codes."""
+    """Returns text that is safe to print. A level's name may hold a line break, or a terminal's
+    control codes."""
     return (
         text
         if text.isprintable()
@@ -233,6 +236,7 @@ def printable(text: str) -> str:
 
 
 def _as_html(section: Any) -> str:
+    """Lays out a summary as HTML."""
     if not isinstance(section, _Table):
         return f"<p>{'<br>'.join(map(_escaped, section))}</p>"
 
@@ -245,5 +249,6 @@ def _as_html(section: Any) -> str:
 
 
 def _escaped(text: str) -> str:
-    """A notebook would also take what lies between two dollar signs for mathematics."""
+    """Returns text that is safe in HTML, and in a notebook, which would take what lies between two
+    dollar signs for mathematics."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")

@@ -23,7 +23,7 @@ def tidy(
     exponentiate: bool = False,
     anytime: float | None = None,
 ) -> dict[str, Any]:
-    """A row for each coefficient, as a dict of columns that pandas and polars take.
+    """Returns a row for each coefficient, as a dict of columns that pandas and polars take.
 
     The columns are `term`, `estimate`, `std_error`, `statistic` (z or t), `p_value`, `conf_low`
     and `conf_high`.
