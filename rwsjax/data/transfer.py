@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _LENGTHS = (128, 1024, 4096, 8192, 16384)
 """Host batches are padded to the first of these that holds them, so that few shapes compile."""
-_SLAB_BYTES = 2**22
+_SLAB_BYTES, _ALIGNMENT = 2**22, 64
 
 
 def padded_length(rows: int) -> int:
@@ -27,15 +27,30 @@ def padded_length(rows: int) -> int:
     return -(-rows // grain) * grain
 
 
-def padded_table(batch: Batch, least: int = 0) -> tuple[np.ndarray, Shapes]:
-    """Copies a concrete batch into one padded array of columns × rows, which is one transfer."""
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Returns zeros that JAX can read in place on a CPU. It copies most other NumPy arrays."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _SLAB_BYTES:
+        return np.zeros(shape, dtype)
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def padded_table(
+    batch: Batch, least: int = 0, *, complete: bool = False
+) -> tuple[np.ndarray, Shapes]:
+    """Copies a concrete batch into one padded array of columns × rows, which is one transfer.
+
+    If `complete`, it has an offset and a frequency in any case, so that those compile nothing.
+    """
     rows, dtype = len(batch.y), real()
     length = max(padded_length(rows), least)
     fields = {name: np.asarray(values) for name, values in given(batch).items()}
-    if batch.weight is None:
-        fields["weight"] = np.ones(rows, dtype)
+    for name, default in {"weight": 1, "offset": 0, "frequency": 1}.items():
+        if complete or name == "weight":
+            fields[name] = fields.pop(name) if name in fields else np.full(rows, default, np.int8)
     columns = [a.reshape(rows, math.prod(a.shape[1:])).T for a in fields.values()]
-    table = np.zeros((sum(map(len, columns)), length), dtype)
+    table = aligned_zeros((sum(map(len, columns)), length), dtype)
     np.concatenate(columns, out=table[:, :rows], casting="unsafe")
     return table, shapes_in(fields)
 

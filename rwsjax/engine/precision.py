@@ -16,9 +16,11 @@ import jax
 import numpy as np
 
 from ..numerics.floats import afresh, real
+from ..numerics.trees import is_traced
 from ..numerics.xla.programs import is_eager
 from .state import State, with_rounding
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _raised: ContextVar[bool] = ContextVar("raised", default=False)
@@ -73,6 +75,15 @@ def _switch(*, raised: bool) -> Iterator[None]:
         _raised.reset(token)
 
 
+def as_answer(arrays: T) -> T:
+    """Returns what was read from a state as JAX arrays, in the user's precision."""
+    if is_traced(arrays):
+        return arrays
+    arrays = jax.tree.map(np.asarray, arrays) if _raised.get() else arrays
+    with as_caller(), np.errstate(over="ignore"):
+        return jax.device_put(arrays)
+
+
 def for_caller(result: Any) -> Any:
     """Converts what was computed in float64, for a caller in float32.
 
@@ -86,7 +97,7 @@ def for_caller(result: Any) -> Any:
         return State(model, with_rounding(fit))
     if isinstance(result, tuple):
         return getattr(result, "_make", tuple)(map(for_caller, result))
-    if isinstance(result, jax.Array):
+    if isinstance(result, jax.Array) and result.dtype.itemsize > 4:
         with np.errstate(over="ignore"):
             return jax.device_put(np.asarray(result))
     return result

@@ -16,7 +16,8 @@ from ..estimation.whitening import PEAK_TO_TYPICAL
 from ..numerics.floats import by_precision, ratio
 from ..numerics.linalg import diagonal, invert, sandwich
 from ..numerics.xla.reductions import total
-from .basis import Basis, Estimate
+from .basis import Basis
+from .basis_estimate import Estimate
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
 
 _KURTOSIS = 3

@@ -30,6 +30,9 @@ _DENSE, _AXES, _COLUMNS = 4, 6, 32
 _WITH_PENALTIES = 96
 """The least room for the columns of a design with penalties, which is enough for two smooths."""
 
+_WITH_CLUSTERS = 8
+"""The least room with clusters, whose hundreds of groups each have a whole matrix."""
+
 _TERMS, _CROSSED = 8, 4
 """The least room for runs or penalties, and for the axes of one block."""
 
@@ -128,11 +131,23 @@ class Padded:
     ones = True
 
     @staticmethod
-    def of(columns: Columns, lattices: Lattices, room: tuple[int, int], dimension: int) -> "Padded":
+    def of(
+        columns: Columns,
+        lattices: Lattices,
+        room: tuple[int, int],
+        dimension: int,
+        *,
+        clustered: bool,
+    ) -> "Padded":
         """Pads the columns. `room` is from `row_room`, and `dimension` is the size of θ."""
         axes, dense, penalised = room[0], 1 + room[1], columns.penalty_count > 0
-        least = max(columns.count * dimension, dense * dimension, _WITH_PENALTIES * penalised)
-        count = math.ceil(size_class(least, _COLUMNS) / dimension)
+        least = max(columns.count, dense) * dimension
+        if clustered:
+            count = math.ceil(size_class(least, _WITH_CLUSTERS) / dimension)
+        else:
+            count = math.ceil(
+                size_class(max(least, _WITH_PENALTIES * penalised), _COLUMNS) / dimension
+            )
         kinds = [[a.kind == k for a in columns.axes] for k in ("number", "factor", "random")]
         kinds.append([axis.smooth for axis in columns.axes])
         alias = columns.unwrapped[1]
@@ -182,7 +197,9 @@ class Padded:
         """Returns the design of some rows. Unless `numbers`, each number in x counts as 1."""
         each = zip(self.recipes, (1, DEGREE + 1), strict=False)
         runs = tuple(self._runs(recipe, x.T, width, numbers) for recipe, width in each)
-        return Design(dense, runs, 0, self.count, self.alias)
+        return Design(
+            dense, runs, 0, self.count, self.alias, jnp.minimum(self.sizes[0], dense.shape[1])
+        )
 
     def _runs(self, recipe: Recipe, x: Array, width: int, numbers: bool) -> Runs:
         """Follows a recipe. x is axes × rows."""
