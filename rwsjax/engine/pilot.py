@@ -56,6 +56,6 @@ def with_pilot_start(layout: Any, work: Refit) -> Refit:
     centre = stats.centre + trust * (found.stats.centre - stats.centre)
     stats = replace(stats.with_tuning(penalty=found.stats.tuning.penalty), centre=centre)
     part = part._replace(remainder=part.remainder._replace(stats=stats))
-    # The penalties need no exact search, since the first pass is already near the root.
-    phase = phase._replace(first=phase.first & is_sensitive(layout))
+    # Unless the solve must be exact, a rough search for the penalties will do near the root.
+    phase = phase._replace(first=phase.first & (phase.roomy | is_sensitive(layout)))
     return work._replace(parts=[part], phase=phase)

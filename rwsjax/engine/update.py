@@ -186,8 +186,8 @@ def _gather(layout: Layout, old: Fit, pool: Pool, gain: _Gain, signed: Any) -> R
     new, settled = pool.filled - kept, jnp.where(old.warming, 0, kept)
     recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)
     pool = replace(pool, settled=settled, recent=recent)
-    size, tally, fixed = gain.size, counts.add(old.counts, gain.tally), gain.fixed
-    both = replace(old, size=size, counts=tally, stats=old.stats.add(fixed.unpack()))
+    tally = counts.add(old.counts, gain.tally)
+    both = replace(old, size=gain.size, counts=tally, stats=old.stats.add(gain.fixed.unpack()))
     both = replace(both, sample=both.sample and replace(both.sample, signature=signed))
     # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
     held = both.is_rewound(0 if layout.keep else new)

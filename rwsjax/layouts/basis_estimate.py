@@ -65,9 +65,8 @@ def may_be_aliased(layout: Basis, stats: Statistics, estimate: Estimate) -> Arra
     # curve is open too, and has no rows.
     roles, present = layout.columns.roles, stats.sums.presence != 0
     used = (roles.curve < 0) | (roles.same_curve & present[None]).any(1)
-    opened = (estimate.solution.inverse.null != 0) & jnp.repeat(used, layout.equation.dimension)[
-        :, None
-    ]
+    used = jnp.repeat(used, layout.equation.dimension)
+    opened = (estimate.solution.inverse.null != 0) & used[:, None]
     read = layout.functionals(stats, estimate) != 0
     return (opened.sum(0) + (diagonal(opened) & read.any(0))).max() > 1
 
