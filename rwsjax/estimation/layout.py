@@ -6,7 +6,6 @@ what has been learned. All of them but `empty` and `labels` run inside compiled 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.programs import program
 from .audit import Audit
 from .equation import Equation
-from .sample import Pool, sum_in_chunks
+from .sample import LONG, Pool, spread_over, sum_in_chunks
 from .solution import Jet
 from .sums import Running, SampleSize
 from .whitening import Whitening, whiten
@@ -388,7 +387,14 @@ def align_whitening(
     """
     lead, *others = parts
     # A fresh pool has kept under `warmup` rows, so the rest of the room for `keep` is empty.
-    rows = partial(pool.head, len(pool) - max(layout.keep - layout.warmup, 0))
+    length = len(pool) - max(layout.keep - layout.warmup, 0)
+
+    def rows() -> Rows:
+        # A formula needs only a start. Other layouts take their range or bandwidth from these rows.
+        if layout.refit_lengths and length > LONG:
+            return pool.take(spread_over(pool.filled, LONG))
+        return pool.head(length)
+
     first = rarely(
         fresh, lambda: Whitening.first(rows(), layout.features, intercept), lead.whitening
     )

@@ -81,9 +81,7 @@ class Pool:
         return self.section(0, len(self))
 
     def head(self, length: int) -> Rows:
-        """Returns the first `length` rows or, if that is `LONG`, a subsample of all the rows."""
-        if length > LONG:
-            return self.take(spread_over(self.filled, LONG))
+        """Returns the first `length` rows."""
         return replace(self, table=self.table[:length]).rows()
 
     def _read(self, table: Array, index: Array) -> Rows:
