@@ -21,7 +21,7 @@ from ..data.batch import Batch, unchecked
 from ..data.warning import warn
 from ..engine.algebra import forget
 from ..engine.precision import as_caller, in_float64
-from ..engine.state import Fit, Model, constructor, to_device
+from ..engine.state import Fit, Model, constructor
 from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
 from ..layouts.basis import Basis, Encoding, chunk_for
@@ -30,7 +30,7 @@ from ..layouts.padded import Padded, pad
 from ..models import common_fields
 from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
-from ..numerics.xla.packing import Packed
+from ..numerics.xla.packing import Packed, pack
 from .codebook import HASHES, Codebook
 from .columns import Column, name_of
 from .contrasts import Contrasts
@@ -49,7 +49,7 @@ _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
 """A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
 batches need fewer refits, and one that holds the whole frame needs no second pass."""
 
-_LENGTHS = (2**12, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
+_LENGTHS = (2**13, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
 """The size classes for the number of rows. They are closer where padding costs more time."""
 
 _SHORTEST_PADDED = 1 / 64
@@ -113,7 +113,7 @@ class Encoder:
                 "A formula's levels cannot be read under jit, vmap or scan. Call "
                 "rwsjax.encode(state, frame) outside, and pass in its state and its Batch."
             )
-        return _structure(self.text, np.asarray(self.notes).tobytes().rstrip(b"\0"))
+        return _structure(self.text, np.asarray(self.notes).tobytes().partition(b"\0")[0])
 
     @property
     def columns(self) -> Columns:
@@ -264,7 +264,9 @@ def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basi
     encoding: Any = np.ones((1, 1)), np.ones((2, 1)), np.zeros(()), None
     if structure is not None:
         room, book = structure.widths(clustered=clustered, padded=True), structure.book
-        columns = Padded.of(structure.layout, structure.lattices, room, dimension)
+        columns = Padded.of(
+            structure.layout, structure.lattices, room, dimension, clustered=clustered
+        )
         intercept, width = frozenset() in structure.shape.components, room[0]
         contrasts, count = _contrasts(structure), columns.count
         matrix, peaks = pad(contrasts.matrix(), count, count), pad(contrasts.peaks(), 2, count)
@@ -316,7 +318,7 @@ def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model,
         return model, fit
     new = with_codebook(model, book, old)
     if old is None:
-        return new, to_device(replace(Fit.none(new.layout), counts=fit.unpack().counts))
+        return new, pack(replace(Fit.none(new.layout), counts=fit.unpack().counts))
     if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
         fit = forget(model.layout, fit, np.array(share, real()))  # type: ignore[arg-type]
     return new, regrow(
@@ -427,7 +429,7 @@ def formula(
     time: str | None = None,
     half_life: float | str | timedelta | None = None,
 ) -> Model:
-    """The empty state of the model that a formula describes. It learns from data frames.
+    """Returns the empty state of the model that a formula describes. It learns from data frames.
 
     Its levels and ranges grow as the rows come. docs/formulas.md has the terms.
 

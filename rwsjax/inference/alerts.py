@@ -156,7 +156,9 @@ def warn_reader(
             "is a number of identical rows; pass shares or relative weights as weight."
         )
     if isinstance(layout, Basis) and not reading.is_empty:
-        messages.extend(regression_warnings(reading))
+        if reading.causes is None:
+            reading.causes = list(regression_warnings(reading))
+        messages += reading.causes
     messages += _messages(reading, labels, answer)
     for message in messages:
         warn(message)

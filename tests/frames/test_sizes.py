@@ -1,12 +1,14 @@
 """Formulas of one size class share their compiled programs, and padding changes no answer."""
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from support import compilations
-from tables import LINEAR, LOGISTIC, distance, encoded, frame, table
+from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
+from rwsjax.estimation.renewal import Renewal
 
 PLAIN = [
     "y ~ x",
@@ -36,6 +38,8 @@ def test_a_run_of_edits_compiles_only_for_the_first_of_each_class():
         for step, text in enumerate(PENALISED, 1):
             read(text, d[::step])
         read(LINEAR, d.assign(g=d.c % 11).astype({"g": str}))
+        read("y ~ x + offset(w)", d)
+        rws.tidy(rws.fit(LINEAR, d, weight="w", frequency="visits"))
     assert names == []
     with compilations() as names:
         read("y ~ C(c)", d.assign(c=np.arange(len(d)) % 33))
@@ -68,3 +72,50 @@ def test_a_file_holds_no_padding(tmp_path):
     # The intercept, x, and room for four levels of each factor; six scalars, y, g, h and x.
     assert arrays["sums/information"].shape == (10, 10) and arrays["kept/table"].shape[1] == 10
     np.testing.assert_allclose(table(rws.load(tmp_path / "state")), table(state), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_subsample_saves_passes_and_changes_no_estimate(monkeypatch):
+    """The rows are sorted, the effects are large, and one level has no event in the subsample."""
+    d = frame().assign(event=lambda d: 1 * (d.y + d.x > 9))
+    d.loc[:9, ["h", "x", "event"]] = [("rare", 8.0, k % 2) for k in range(10)]
+    passes, balance = [], Renewal.balance
+
+    def counted(problem, point, sums):
+        jax.debug.callback(lambda rows: passes.append(rows / len(d)), problem.pool.filled)
+        return balance(problem, point, sums)
+
+    def cost(least):
+        monkeypatch.setattr("rwsjax.engine.pilot._LEAST_ROWS", least)
+        passes.clear()
+        assert distance(rws.fit(LOGISTIC, d, rws.equations.binomial(), keep=99), full) < 0.01
+        jax.effects_barrier()
+        return sum(passes)
+
+    full = smf.logit(LOGISTIC, d).fit(disp=0)
+    monkeypatch.setattr(Renewal, "balance", counted)
+    assert cost(1000) < cost(10_000) - 1
+
+
+@pytest.mark.slow
+def test_a_long_frame_counts_its_bad_rows_and_keeps_a_sample_that_stands_for_it():
+    d = frame(110_000).astype({"event": float})
+    d.loc[::1000, "x"], d.loc[len(d) - 3 :, "event"] = np.nan, 2
+    used = d[d.x.notna() & (d.event < 2)]
+    state = rws.fit(LOGISTIC, d, rws.equations.binomial())
+    with pytest.warns(RuntimeWarning, match="3 invalid rows"):
+        assert distance(state, smf.logit(LOGISTIC, used).fit(disp=0)) < 0.01
+    found = rws.diagnostics(state)
+    assert (found.rows, found.missing, found.batches) == (len(used), 110, 1)
+    sample = state._fit.unpack().sample
+    (copies, *_, y), place = sample.table[: sample.filled, :7].T, sample.position[: sample.filled]
+    np.testing.assert_array_equal(y, d.event[place[:, 1]])
+    np.testing.assert_allclose([copies.sum(), copies @ y], [len(used), used.event.sum()], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_long_batches_in_any_order_and_a_further_pass_reach_the_full_fit():
+    d = frame(220_000).sort_values("event")
+    parts, full = chunks(d, 110_000), smf.logit(LOGISTIC, d).fit(disp=0)
+    state = rws.fit(LOGISTIC, parts, rws.equations.binomial())
+    assert distance(state, full) < 0.1 and rws.diagnostics(state).rows == len(d)
