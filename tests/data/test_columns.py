@@ -15,8 +15,6 @@ from numpy.testing import assert_array_equal
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 NUMBERS, FLAGS, TEXT = [1, None, 0], [True, None, False], ["1", None, "0"]
 DECIMALS, DATES = [Decimal(1), None, Decimal(0)], [dt.date(2020, 1, 1), None, dt.date(2020, 1, 2)]
 SPANS, GAPPY, WHOLE, ABSENT = (
@@ -96,6 +94,7 @@ POLARS = [
     [(pd.DataFrame, PANDAS), (pl.DataFrame, POLARS), (pa.table, ARROW)],
     ids=["pandas", "polars", "pyarrow"],
 )
+@pytest.mark.float64
 def test_every_type_alone_and_in_pairs(frame, columns):
     for column, right in columns:
         if right is None:

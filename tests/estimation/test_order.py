@@ -354,7 +354,7 @@ def test_huber_in_windows_of_one_cell_warns_where_it_is_a_standard_error_off(rng
     with pytest.warns(RuntimeWarning, match="within two cells"):
         full = rws.predict(rws.update(empty, rws.Batch(**data)), np.linspace(5, 360, 500))
     for _ in range(3):
-        state = feed(empty, take(data, rng.permutation(len(d))))
+        state = feed(empty, take(data, rng.permutation(len(d))), 2000)
         with pytest.warns(RuntimeWarning, match="This fit may be|within two cells") as seen:
             fit = rws.predict(state, np.linspace(5, 360, 500))
         warned = any("This fit may be" in str(w.message) for w in seen)

@@ -15,8 +15,6 @@ from tables import LINEAR, LOGISTIC, chunks, distance, frame, table
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 BINOMIAL = sm.families.Binomial()
 
 
@@ -92,6 +90,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("equation", [*list(FAMILIES)[:2], *map(slow, list(FAMILIES)[2:])])
+@pytest.mark.float64
 def test_each_family_has_its_deviance_and_its_quantiles(rng, equation):
     data = draw(rng, "parametric", equation, 500)
     state = feed(make("parametric", equation), data)
@@ -163,6 +162,7 @@ def test_the_negative_binomial_finds_its_dispersion():
     np.testing.assert_allclose(rws.predict(state, d[:5]).value, full.predict(d[:5]), rtol=0.01)
 
 
+@pytest.mark.float64
 def test_the_multinomial_takes_text():
     d = frame().assign(kind=lambda d: np.array(["low", "mid", "high"])[np.digitize(d.y, [0, 1])])
     state = rws.fit("kind ~ x + g", d, eq.multinomial(["low", "mid", "high"]))
@@ -187,6 +187,7 @@ def test_the_multinomial_takes_text():
         rws.tidy(rws.update(state, d.assign(kind="other")))
 
 
+@pytest.mark.float64
 def test_normal_fits_a_mean_and_a_log_deviation(rng):
     z = rng.normal(size=(500, 2))
     y = rng.normal(1e4 + 300 * z[:, 0], 200 * np.exp(z[:, 1] / 2))
@@ -212,6 +213,7 @@ def test_counted_rows_are_the_rows_that_they_stand_for():
 
 
 @pytest.mark.parametrize("model", ["parametric", "binned", slow("spline"), slow("profile")])
+@pytest.mark.float64
 def test_frequencies_in_every_model(rng, model):
     data, times = draw(rng, model, "mean", 300), rng.integers(0, 4, 300)
     counted = feed(make(model, "mean", True), data | {"frequency": times}, 1000)

@@ -20,12 +20,11 @@ import rwsjax as rws
 from rwsjax import equations as eq
 from rwsjax.io.checkpoint import VERSION
 
-pytestmark = pytest.mark.float64
-
 HERE = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.float64
 def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
     data, state = draw(rng, model, "poisson", 2500), make(model, "poisson", fixed=True)
     unbroken = feed(state, data)
@@ -44,6 +43,7 @@ def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
         for name, made in states.items()
     ],
 )
+@pytest.mark.float64
 def test_files_of_every_format_still_open_and_learn(model, folder, name):
     expected = json.loads((HERE / folder / "expected.json").read_text())[name]
     state = rws.load(HERE / folder / f"{name}.rws")
@@ -54,6 +54,7 @@ def test_files_of_every_format_still_open_and_learn(model, folder, name):
 
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.slow
+@pytest.mark.float64
 def test_saved_formulas_still_open_and_learn(name):
     expected = json.loads((HERE / "format_3" / "expected.json").read_text())[name]
     state = rws.load(HERE / "format_3" / f"{name}.rws")
@@ -79,6 +80,7 @@ def test_saved_formulas_still_open_and_learn(name):
         lambda: rws.parametric(eq.negative_binomial(2), features=3, intercept=False),
     ],
 )
+@pytest.mark.float64
 def test_every_argument_survives(tmp_path, state):
     rws.save(state(), tmp_path / "state")
     assert_same(rws.load(tmp_path / "state"), state())
@@ -94,6 +96,7 @@ def test_user_functions_come_from_like(tmp_path):
         rws.load(path, like=make("kernel", "from_loss", bandwidth=lambda n: 1, degree=2))
 
 
+@pytest.mark.float64
 def test_precision_is_never_lost(rng, tmp_path):
     data = draw(rng, "parametric", "mean", 2000)
     rws.save(feed(make("parametric", "mean"), data), tmp_path / "double")

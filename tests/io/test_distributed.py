@@ -15,8 +15,6 @@ from tables import LINEAR, distance
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.fixture
 def table(rng):
@@ -28,6 +26,7 @@ def table(rng):
     return data, dd.from_pandas(frame, npartitions=5)
 
 
+@pytest.mark.float64
 def test_the_local_scheduler_adds_to_what_the_state_holds(table):
     data, frame = table
     start = feed(make("parametric", "mean"), data, 1000)

@@ -18,8 +18,6 @@ from support import assert_same, draw, make, tally
 import rwsjax as rws
 from rwsjax import equations as eq
 
-pytestmark = pytest.mark.float64
-
 
 def source(seed=0, count=40, fail_at=None, error=None):
     rng = np.random.default_rng(seed)
@@ -79,6 +77,7 @@ MEAN = rws.parametric(eq.mean())
         ([[1, 2], [3]], []),
     ],
 )
+@pytest.mark.float64
 def test_a_queue_loses_no_row(tmp_path, old, new, loaded):
     path = tmp_path / "state"
     rws.stream(MEAN, polls(*old), checkpoint=path)
@@ -112,6 +111,7 @@ def test_another_starting_state_is_refused_before_any_batch_is_taken(tmp_path):
     assert len(list(queue)) == 2
 
 
+@pytest.mark.float64
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     """The file was written by `stream` after 11 of these batches."""
     shutil.copy(Path(__file__).parents[1] / "format_1" / "stream.rws", tmp_path / "state")

@@ -9,8 +9,6 @@ from support import draw, feed, make
 
 import rwsjax as rws
 
-pytestmark = pytest.mark.float64
-
 
 def test_summary_repr_and_plot_of_coefficients(rng):
     data = draw(rng, "parametric", "mean", 900)
