@@ -19,6 +19,10 @@ from .refit import Refit, solve_alone
 _LEAST_ROWS, _SHARE = 100_000, 0.05
 """A batch of at least this many rows begins with this share of them."""
 
+_LEAST_OF_A_LEVEL = 20
+"""A level with fewer rows in the subsample needs as many passes as ever. The subsample is then
+worth its cost only for choosing penalties."""
+
 _PRIOR_ROWS = 4
 """A coefficient with no penalty is drawn toward the constant fit as if by this many rows. A rare
 level may have no event in the subsample, and would then start further off than the constant is."""
@@ -30,10 +34,16 @@ def with_pilot_start(layout: Any, work: Refit) -> Refit:
     equation, phase, (part,) = layout.equation, work.phase, work.parts
     if not (phase.fresh and equation.linked and int(pool.filled) >= _LEAST_ROWS):
         return work
-    count = int(_SHARE * int(pool.filled))
+    count, stats = int(_SHARE * int(pool.filled)), part.remainder.stats
+    presence = np.asarray(stats.sums.presence)
+    if (
+        not layout.chooses
+        and count * presence[presence > 0].min() < _LEAST_OF_A_LEVEL * presence[0]
+    ):
+        return work
     table = aligned_zeros(pool.table.shape, pool.table.dtype)
     table[:count] = np.asarray(pool.table)[spread_over(int(pool.filled), count)]
-    stats, share = part.remainder.stats, np.asarray(_SHARE, table.dtype)
+    share = np.asarray(_SHARE, table.dtype)
 
     def scaled(running: Any) -> Any:
         return jax.tree.map(lambda a: np.asarray(a) * share, running)

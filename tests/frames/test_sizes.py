@@ -94,6 +94,8 @@ def test_a_subsample_saves_passes_and_changes_no_estimate(monkeypatch):
 
     full = smf.logit(LOGISTIC, d).fit(disp=0)
     monkeypatch.setattr(Renewal, "balance", counted)
+    assert cost(1000) == cost(10_000), "with so rare a level, there is no subsample"
+    monkeypatch.setattr("rwsjax.engine.pilot._LEAST_OF_A_LEVEL", 0)
     assert cost(1000) < cost(10_000) - 1
 
 
