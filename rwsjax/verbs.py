@@ -16,6 +16,7 @@ from .data.batch import Batch, check_batch
 from .data.transfer import before_refilling, from_table, padded_table, slabs
 from .engine import algebra, counts
 from .engine import update as path
+from .engine.feed import feed
 from .engine.precision import in_state_precision
 from .engine.state import Fit, Model, State, check_alike, check_state, on_host
 from .frames import model as formulas
@@ -88,7 +89,7 @@ def update(state: State, batch: Any) -> State:
     if not is_traced(batch):
         table, shapes = padded_table(batch, complete=model.encoder is not None)
         if is_eager():
-            return _next_state(model, path.feed(model.layout, fit, [table], shapes, 1))
+            return _next_state(model, feed(model.layout, fit, [table], shapes, 1))
         batch = from_table(table, shapes)
     return _next_state(
         model, before_refilling(partial(path.update, model.layout, fit), batch, state)

@@ -3,9 +3,10 @@
 rows = screen(batch)
 add their sums at the centre, and offer them to the sample
 if a refit is due: go back, and solve for them with the kept rows instead (`refit.py`)
+
+Outside a transformation, `feed.py` takes these steps, with the branch in Python.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,22 +17,19 @@ from jax import Array, lax
 
 from ..data.batch import Batch
 from ..data.rows import Rows
-from ..data.tables import Shapes
-from ..data.transfer import aligned_zeros, from_table
 from ..estimation.layout import Layout
-from ..estimation.sample import LONG, Pool, Sample, as_table, shapes_of, signature
+from ..estimation.sample import Pool, as_table, shapes_of, signature
 from ..estimation.sums import SampleSize
 from ..numerics.floats import blank
 from ..numerics.trees import select
-from ..numerics.xla.control import iterate, rarely, repeat_while, when
+from ..numerics.xla.control import iterate, rarely, when
 from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.programs import program
 from ..numerics.xla.reductions import stack_few, total
 from . import counts
-from .pilot import with_pilot_start
 from .refit import Refit, gather, refit
 from .screen import screen
-from .state import Fit, kept_shapes
+from .state import Fit
 
 _WHILE_WARMING = 0.5
 """Among the first `warmup` rows, a refit comes when this share of them is new."""
@@ -43,21 +41,6 @@ compiling a pass for, and more would too often span a refit."""
 _CALM = 0.5
 """A block's pending step must end under this share of its tolerance, which it may have passed
 midway."""
-
-_GROUP_BYTES, _GROUP_BATCHES = 2**18, 32
-"""Calling compiled code costs more than the arithmetic of a hundred rows, so `stream` hands over
-small batches in groups. No bit of the result depends on where a group ends."""
-
-_REFIT_ROWS = 4096
-"""On the host, a batch is padded to at least this length for a refit, so that one program serves
-all."""
-
-_PIECES = (1024, 8192)
-"""A formula's rows are screened this many at a time: in a short batch, and in a long one."""
-
-_EARLY_BATCHES = 48
-"""Among a formula's first batches, a long one always gets a refit. Half of them would call for it,
-and the others cost less than compiling the attempt."""
 
 
 class Arrival(NamedTuple):
@@ -76,12 +59,12 @@ def update(layout: Layout, fit: Packed[Fit], batch: Batch) -> Packed[Fit]:
     if not len(batch.y):
         old = fit.unpack()
         return pack(replace(old, counts=counts.add(old.counts, counts.of(batches=1))))
-    fit, arrival = _receive(layout, fit, batch, 1)
-    fit, due = _add(layout, fit, arrival, 1)
-    return when(due, lambda fit: refit(layout, _begin_refit(layout, fit, arrival)), fit)
+    fit, arrival = receive(layout, fit, batch, 1)
+    fit, due = add_rows(layout, fit, arrival, 1)
+    return when(due, lambda fit: refit(layout, begin_refit(layout, fit, arrival)), fit)
 
 
-def _receive(
+def receive(
     layout: Layout, fit: Packed[Fit], batch: Batch, batches: int
 ) -> tuple[Packed[Fit], Arrival]:
     """Screens the rows of one batch, or of several that are to be added as one."""
@@ -94,7 +77,7 @@ def _receive(
     return fit, Arrival(rows, tally + counts.of(batches=batches), fixed)
 
 
-def _add(
+def add_rows(
     layout: Layout, fit: Packed[Fit], arrival: Arrival, batches: int, refused: Any = False
 ) -> tuple[Packed[Fit], Array]:
     """Adds the rows at the centre, and offers them to the sample.
@@ -156,7 +139,7 @@ def _positions(old: Fit, rows: int, batches: int) -> Array:
     )
 
 
-def _begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
+def begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
     """Pools the new rows with the kept ones."""
     old, rows = fit.unpack(), arrival.rows
     width = None if old.sample is None else old.sample.table.shape[1]
@@ -167,11 +150,11 @@ def _begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
         pool = old.sample.pool(())
     pool = replace(pool, shapes=shapes_of(rows), offsets=rows.offset is not None)
     pool = pool.widen(len(rows)).append(table, _positions(old, len(rows), 1), rows.live)
-    gain = _Gain(old.size.add(rows), arrival.tally, arrival.fixed)
-    return _gather(layout, old, pool, gain, signature(rows))
+    gain = Gain(old.size.add(rows), arrival.tally, arrival.fixed)
+    return gather_pool(layout, old, pool, gain, signature(rows))
 
 
-class _Gain(NamedTuple):
+class Gain(NamedTuple):
     """The size with some new rows, and their `tally` and `fixed` sums as in `Arrival`."""
 
     size: SampleSize
@@ -179,7 +162,7 @@ class _Gain(NamedTuple):
     fixed: Packed[Any]
 
 
-def _gather(layout: Layout, old: Fit, pool: Pool, gain: _Gain, signed: Any) -> Refit:
+def gather_pool(layout: Layout, old: Fit, pool: Pool, gain: Gain, signed: Any) -> Refit:
     """Readies the refit of a pool of the kept rows and some new ones, which have the signature
     `signed`."""
     kept = jnp.int32(0) if old.sample is None else old.sample.filled
@@ -212,7 +195,9 @@ def replay(layout: Layout, fit: Packed[Fit], batches: Batch, skip: Any) -> Packe
         rows = jax.tree.map(
             lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches
         )
-        fit, due = _add(layout, *_receive(layout, fit, rows, block), block, first + block > length)
+        fit, due = add_rows(
+            layout, *receive(layout, fit, rows, block), block, first + block > length
+        )
         return when(due, lambda fit: one_by_one(fit, first, block), fit)
 
     if not length:
@@ -226,127 +211,3 @@ def block_length(layout: Layout, size: int) -> int:
     """Returns how many batches of this size `replay` tries to add as one."""
     block = min(_BLOCK_BATCHES[1], _BLOCK_ROWS // max(size, 1))
     return block if size and layout.additive and block >= _BLOCK_BATCHES[0] else 1
-
-
-# On the host, `update` is cut in two at its branch. The refit is then compiled only when it is
-# needed, and only once for batches of all lengths.
-
-
-def group_size(table: np.ndarray) -> int:
-    """Returns how many padded batches like this one `stream` hands over in one call."""
-    return max(1, min(_GROUP_BATCHES, _GROUP_BYTES // table.nbytes))
-
-
-def feed(
-    layout: Layout, fit: Packed[Fit], tables: Sequence[np.ndarray], shapes: Shapes, group: int
-) -> Packed[Fit]:
-    """Returns the fit after padded batches of one shape, of which there are at most `group`."""
-    stack, index = tables[0][None], 0
-    if group > 1:
-        stack = np.zeros((group, *tables[0].shape), tables[0].dtype)
-        stack[: len(tables)] = tables
-    while index < len(tables):
-        if not _is_surely_due(layout, fit, stack.shape[2]):
-            fit, reached = _add_until_due(
-                layout, fit, stack, np.array([index, len(tables)], np.int32), shapes
-            )
-            index = int(np.asarray(reached))
-        if index < len(tables):
-            work = _pool(layout, fit, tables[index], shapes)
-            fit, index = refit(layout, work), index + 1
-    return fit
-
-
-def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
-    """Tells whether a batch of this length is to be solved for, with no attempt to just add it."""
-    if layout.solves_each_batch or not np.asarray(fit.floats).any():
-        return True
-    long = bool(layout.refit_lengths) and rows > LONG
-    return long and counts.by_name(fit.unpack().counts)["batches"] < _EARLY_BATCHES
-
-
-def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:
-    """Readies the refit for a padded batch, which is padded further to share a program."""
-    length = max(table.shape[1], _REFIT_ROWS, layout.keep, layout.warmup)
-    if layout.refit_lengths:
-        length = next((n for n in layout.refit_lengths if n >= length), length)
-        return with_pilot_start(layout, _pool_in_pieces(layout, fit, table, shapes, length))
-    table = np.pad(table, ((0, 0), (0, spare))) if (spare := length - table.shape[1]) else table
-    return _pool_table(layout, fit, table, shapes).unpack()
-
-
-@program(static=("shapes",))
-def _add_until_due(
-    layout: Layout, fit: Packed[Fit], stack: Any, ends: Any, shapes: Shapes
-) -> tuple[Packed[Fit], Array]:
-    """Adds the batches between two indices. Returns the fit, and the first that calls for a
-    refit."""
-
-    def add_next(carry: tuple[Packed[Fit], Array, Array]) -> tuple[Packed[Fit], Array, Array]:
-        fit, index, _ = carry
-        batch = from_table(stack[index if len(stack) > 1 else 0], shapes)
-        fit, due = _add(layout, *_receive(layout, fit, batch, 1), 1)
-        return fit, index + ~due, due
-
-    start = fit, ends[0], jnp.asarray(False)
-    if len(stack) == 1:
-        return add_next(start)[:2]
-    return repeat_while(lambda carry: (carry[1] < ends[1]) & ~carry[2], add_next, start)[:2]
-
-
-@program(static=("shapes",), light=True)
-def _pool_table(layout: Layout, fit: Packed[Fit], table: Any, shapes: Shapes) -> Packed[Refit]:
-    return pack(_begin_refit(layout, *_receive(layout, fit, from_table(table, shapes), 1)))
-
-
-def _pool_in_pieces(
-    layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes, length: int
-) -> Refit:
-    """Does the work of `_pool_table` for a formula, with room for `length` new rows. NumPy holds
-    the pool, since it gets a large array many times as fast as XLA does."""
-    old, fields, step = fit.unpack(), kept_shapes(layout), _PIECES[length >= LONG]
-    kept = old.sample or Sample.none(0, 1 + layout.features + sum(layout.x_shape or ()))
-    rows = aligned_zeros((len(kept) + length, kept.table.shape[1]), table.dtype)
-    position, filled = aligned_zeros((len(rows), 2), np.int32), int(kept.filled)
-    rows[: len(kept)], position[: len(kept)] = kept.table, kept.position
-
-    def screen_from(first: int) -> Any:
-        piece = aligned_zeros((len(table), step), table.dtype)
-        piece[:, : table.shape[1] - first] = table[:, first : first + step]
-        return _screen_piece(layout, fit, piece, shapes)
-
-    gains, batch, ahead = [], counts.low_word(old.counts, "batches"), screen_from(0)
-    for first in range(0, table.shape[1], step):
-        screened, live, gain = ahead
-        if first + step < table.shape[1]:
-            ahead = screen_from(first + step)  # XLA works on it while this piece is copied.
-        index = np.flatnonzero(np.asarray(live))
-        own = slice(filled, filled + len(index))
-        np.take(np.asarray(screened), index, 0, rows[own], "clip")
-        position[own, 0], position[own, 1], filled = batch, first + index, own.stop
-        gains.append(gain)
-    gain = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *gains)
-    pool = Pool(table=rows, position=position, filled=np.int32(filled), shapes=fields)  # type: ignore[arg-type]
-    work = _gather_pieces(layout, fit, pool, gain).unpack()
-    return work._replace(pool=replace(work.pool, table=rows, position=position))  # type: ignore[arg-type, type-var]
-
-
-@program(static=("shapes",))
-def _screen_piece(
-    layout: Layout, fit: Packed[Fit], piece: Any, shapes: Shapes
-) -> tuple[Array, Array, Packed[_Gain]]:
-    """Returns some rows as a table, which of them are used, and their gain from no rows."""
-    rows, tally, fixed = _receive(layout, fit, from_table(piece, shapes), 0)[1]
-    gain = _Gain(SampleSize.none().add(rows), tally, fixed)
-    return as_table(rows, jnp.ones(len(rows)), None), rows.live, pack(gain)
-
-
-@program
-def _gather_pieces(
-    layout: Layout, fit: Packed[Fit], pool: Pool, gain: Packed[_Gain]
-) -> Packed[Refit]:
-    """Returns `_gather` without the pool's large arrays, which it leaves as they are."""
-    old, (size, tally, fixed) = fit.unpack(), gain.unpack()
-    whole = _Gain(old.size.join(size), tally + counts.of(batches=1), fixed)
-    work = _gather(layout, old, pool, whole, signature(pool.rows()))
-    return pack(work._replace(pool=replace(work.pool, table=None, position=None)))  # type: ignore[arg-type, type-var]

@@ -14,9 +14,9 @@ from ..data.tables import Shapes
 from ..data.transfer import padded_table
 from ..data.warning import warn
 from ..engine import counts
+from ..engine.feed import feed, group_size
 from ..engine.precision import in_state_precision
 from ..engine.state import State, check_state, on_host, open_state
-from ..engine.update import feed, group_size
 from ..extras import require
 from ..frames import model as formulas
 from ..frames.sources import can_repeat, row_count

@@ -1,0 +1,162 @@
+"""`update` outside a transformation, where it is cut in two at its branch.
+
+The refit is then compiled only when it is needed, and only once for batches of many lengths.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.tables import Shapes
+from ..data.transfer import aligned_zeros, from_table
+from ..estimation.layout import Layout
+from ..estimation.sample import LONG, Pool, Sample, as_table, signature
+from ..estimation.sums import SampleSize
+from ..numerics.xla.control import repeat_while
+from ..numerics.xla.packing import Packed, pack
+from ..numerics.xla.programs import program
+from . import counts
+from .pilot import with_pilot_start
+from .refit import Refit, refit
+from .state import Fit, kept_shapes
+from .update import Gain, add_rows, begin_refit, gather_pool, receive
+
+_GROUP_BYTES, _GROUP_BATCHES = 2**18, 32
+"""Calling compiled code costs more than the arithmetic of a hundred rows, so `stream` hands over
+small batches in groups. No bit of the result depends on where a group ends."""
+
+_REFIT_ROWS = 4096
+"""On the host, a batch is padded to at least this length for a refit, so that one program serves
+all."""
+
+_PIECES = (1024, 8192)
+"""A formula's rows are screened this many at a time: in a short batch, and in a long one."""
+
+_EARLY_BATCHES = 48
+"""Among a formula's first batches, a long one always gets a refit. Half of them would call for it,
+and the others cost less than compiling the attempt."""
+
+
+def group_size(table: np.ndarray) -> int:
+    """Returns how many padded batches like this one `stream` hands over in one call."""
+    return max(1, min(_GROUP_BATCHES, _GROUP_BYTES // table.nbytes))
+
+
+def feed(
+    layout: Layout, fit: Packed[Fit], tables: Sequence[np.ndarray], shapes: Shapes, group: int
+) -> Packed[Fit]:
+    """Returns the fit after padded batches of one shape, of which there are at most `group`."""
+    stack, index = tables[0][None], 0
+    if group > 1:
+        stack = np.zeros((group, *tables[0].shape), tables[0].dtype)
+        stack[: len(tables)] = tables
+    while index < len(tables):
+        if not _is_surely_due(layout, fit, stack.shape[2]):
+            fit, reached = _add_until_due(
+                layout, fit, stack, np.array([index, len(tables)], np.int32), shapes
+            )
+            index = int(np.asarray(reached))
+        if index < len(tables):
+            work = _pool(layout, fit, tables[index], shapes)
+            fit, index = refit(layout, work), index + 1
+    return fit
+
+
+def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
+    """Tells whether a batch of this length is to be solved for, with no attempt to just add it."""
+    if layout.solves_each_batch or not np.asarray(fit.floats).any():
+        return True
+    long = bool(layout.refit_lengths) and rows > LONG
+    return long and counts.by_name(fit.unpack().counts)["batches"] < _EARLY_BATCHES
+
+
+def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:
+    """Readies the refit for a padded batch, which is padded further to share a program."""
+    length = max(table.shape[1], _REFIT_ROWS, layout.keep, layout.warmup)
+    if layout.refit_lengths:
+        length = next((n for n in layout.refit_lengths if n >= length), length)
+        return with_pilot_start(layout, _pool_in_pieces(layout, fit, table, shapes, length))
+    table = np.pad(table, ((0, 0), (0, spare))) if (spare := length - table.shape[1]) else table
+    return _pool_table(layout, fit, table, shapes).unpack()
+
+
+@program(static=("shapes",))
+def _add_until_due(
+    layout: Layout, fit: Packed[Fit], stack: Any, ends: Any, shapes: Shapes
+) -> tuple[Packed[Fit], Array]:
+    """Adds the batches between two indices. Returns the fit, and the first that calls for a
+    refit."""
+
+    def add_next(carry: tuple[Packed[Fit], Array, Array]) -> tuple[Packed[Fit], Array, Array]:
+        fit, index, _ = carry
+        batch = from_table(stack[index if len(stack) > 1 else 0], shapes)
+        fit, due = add_rows(layout, *receive(layout, fit, batch, 1), 1)
+        return fit, index + ~due, due
+
+    start = fit, ends[0], jnp.asarray(False)
+    if len(stack) == 1:
+        return add_next(start)[:2]
+    return repeat_while(lambda carry: (carry[1] < ends[1]) & ~carry[2], add_next, start)[:2]
+
+
+@program(static=("shapes",), light=True)
+def _pool_table(layout: Layout, fit: Packed[Fit], table: Any, shapes: Shapes) -> Packed[Refit]:
+    return pack(begin_refit(layout, *receive(layout, fit, from_table(table, shapes), 1)))
+
+
+def _pool_in_pieces(
+    layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes, length: int
+) -> Refit:
+    """Does the work of `_pool_table` for a formula, with room for `length` new rows. NumPy holds
+    the pool, since it gets a large array many times as fast as XLA does."""
+    old, fields, step = fit.unpack(), kept_shapes(layout), _PIECES[length >= LONG]
+    kept = old.sample or Sample.none(0, 1 + layout.features + sum(layout.x_shape or ()))
+    rows = aligned_zeros((len(kept) + length, kept.table.shape[1]), table.dtype)
+    position, filled = aligned_zeros((len(rows), 2), np.int32), int(kept.filled)
+    rows[: len(kept)], position[: len(kept)] = kept.table, kept.position
+
+    def screen_from(first: int) -> Any:
+        piece = aligned_zeros((len(table), step), table.dtype)
+        piece[:, : table.shape[1] - first] = table[:, first : first + step]
+        return _screen_piece(layout, fit, piece, shapes)
+
+    gains, batch, ahead = [], counts.low_word(old.counts, "batches"), screen_from(0)
+    for first in range(0, table.shape[1], step):
+        screened, live, gain = ahead
+        if first + step < table.shape[1]:
+            ahead = screen_from(first + step)  # XLA works on it while this piece is copied.
+        index = np.flatnonzero(np.asarray(live))
+        own = slice(filled, filled + len(index))
+        np.take(np.asarray(screened), index, 0, rows[own], "clip")
+        position[own, 0], position[own, 1], filled = batch, first + index, own.stop
+        gains.append(gain)
+    gain = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *gains)
+    pool = Pool(table=rows, position=position, filled=np.int32(filled), shapes=fields)  # type: ignore[arg-type]
+    work = _gather_pieces(layout, fit, pool, gain).unpack()
+    return work._replace(pool=replace(work.pool, table=rows, position=position))  # type: ignore[arg-type, type-var]
+
+
+@program(static=("shapes",))
+def _screen_piece(
+    layout: Layout, fit: Packed[Fit], piece: Any, shapes: Shapes
+) -> tuple[Array, Array, Packed[Gain]]:
+    """Returns some rows as a table, which of them are used, and their gain from no rows."""
+    rows, tally, fixed = receive(layout, fit, from_table(piece, shapes), 0)[1]
+    gain = Gain(SampleSize.none().add(rows), tally, fixed)
+    return as_table(rows, jnp.ones(len(rows)), None), rows.live, pack(gain)
+
+
+@program
+def _gather_pieces(
+    layout: Layout, fit: Packed[Fit], pool: Pool, gain: Packed[Gain]
+) -> Packed[Refit]:
+    """Returns `gather_pool` without the pool's large arrays, which it leaves as they are."""
+    old, (size, tally, fixed) = fit.unpack(), gain.unpack()
+    whole = Gain(old.size.join(size), tally + counts.of(batches=1), fixed)
+    work = gather_pool(layout, old, pool, whole, signature(pool.rows()))
+    return pack(work._replace(pool=replace(work.pool, table=None, position=None)))  # type: ignore[arg-type, type-var]
