@@ -21,6 +21,7 @@ import scripts  # noqa: E402
 import variants  # noqa: E402
 
 PARTS = {
+    "edits": formulas.edits,
     "formulas": formulas.run,
     "profile": profile_programs.run,
     "scripts": scripts.cold,
