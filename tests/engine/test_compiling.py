@@ -40,7 +40,7 @@ print(json.dumps([fit.tolist(), [[p.name, p.to_string().count(" fusion(")] for p
     ("model", "equation", "most"),
     [
         ("parametric", "mean", 260),
-        ("parametric", "binomial", 340),
+        slow("parametric", "binomial", 340),
         slow("binned", "mean", 380),
         slow("spline", "binomial", 410),
         slow("kernel", "binomial", 500),
@@ -144,6 +144,7 @@ def test_a_formulas_predictions_choose_the_penalties_once_and_keep_no_state_aliv
     assert alive() is None
 
 
+@pytest.mark.slow
 def test_a_formula_stays_in_float64_after_a_float32_program_closed_over_it(rng):
     data = draw(rng, "spline", "mean", 300)
     state, batch = rws.encode(rws.fit("y ~ s(x, period=1)", data), data)

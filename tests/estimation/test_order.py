@@ -188,6 +188,7 @@ def test_cells_are_exact_in_any_order_at_any_bandwidth(rng, family):
         assert distance(fit, right, fit.stderr) < 0.15
 
 
+@pytest.mark.slow
 def test_an_offset_that_cells_cannot_carry_is_linearised(rng):
     x, offset = rng.random(6000), rng.normal(-2, 1, 6000) * (np.arange(6000) % 4 > 0)
     data = {"x": x, "offset": offset, "y": 1.0 * (rng.random(6000) < expit(curve(x) + offset))}
@@ -224,7 +225,8 @@ def test_a_quantile_of_diamond_prices_in_the_files_order():
 
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 @quiet
-@pytest.mark.parametrize(("stuck", "rows"), [(0.0, 700), slow(9999.0, 700), slow(-50.0, 9000)])
+@pytest.mark.parametrize(("stuck", "rows"), [(0.0, 700), (9999.0, 700), (-50.0, 9000)])
+@pytest.mark.slow
 @pytest.mark.float64
 def test_a_median_and_huber_recover_from_stuck_readings(rng, stuck, rows):
     z = rng.normal(size=(60_000, 2))

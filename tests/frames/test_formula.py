@@ -36,6 +36,7 @@ def test_least_squares_on_a_real_file_whose_regions_come_in_turn():
     np.testing.assert_allclose(rws.predict(state, d[::99]).value, full.fittedvalues[::99])
 
 
+@pytest.mark.slow
 def test_a_glm_on_sorted_rows_is_near_in_one_pass_and_there_after_more():
     d = frame(30_000).sort_values("x")
     full = logistic(d)
@@ -211,6 +212,7 @@ SMOOTH = "wave ~ s(x) + re(g)"
 
 
 @pytest.mark.float64
+@pytest.mark.slow
 def test_a_smooth_whose_range_grew_is_the_penalised_least_squares_fit_that_reml_chooses():
     d = frame().sort_values("x")
     state = rws.fit(SMOOTH, chunks(d, 200))
@@ -324,6 +326,7 @@ def test_float32_has_the_errors_of_float64_where_a_rough_curve_runs_out_of_rows(
         np.testing.assert_allclose(found, right, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_random_intercept_has_the_spread_of_a_mixed_model_and_a_new_group_shares_it():
     star = data("mlmRev", "star").dropna(subset="math")
     full = smf.mixedlm("math ~ gr", star, groups="sch").fit()

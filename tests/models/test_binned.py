@@ -159,6 +159,7 @@ def test_cells_too_coarse_for_the_curve_give_a_warning(rng):
     # 1.140 is the 0.95 expectile of a standard normal.
     + [(rws.equations.expectile(0.95), 1.140)],
 )
+@pytest.mark.slow
 def test_rows_with_little_information_do_not_collapse_the_bandwidth(rng, equation, shift):
     grid = np.linspace(0.05, 0.95, 21)
     for _ in range(6):

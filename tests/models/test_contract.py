@@ -171,6 +171,7 @@ def test_replay_in_blocks_and_slabs_agrees_with_a_loop(rng, monkeypatch, model, 
 
 
 @pytest.mark.float64
+@pytest.mark.slow
 def test_trace_reads_a_self_tuning_state_before_each_batch(rng):
     data, state = draw(rng, "binned", "mean", 1500), make("binned", "mean")
     last, fits = rws.trace(state, rws.batches(**data, size=500), lambda s, _: read(s, "binned"))
