@@ -76,6 +76,7 @@ def test_kept_rows_bring_a_glm_near_and_rewinding_makes_it_exact(rng, case, limi
 
 
 @pytest.mark.float64
+@pytest.mark.slow
 def test_sums_alone_warn_and_a_rewound_pass_is_one_newton_step(rng):
     _, data = hard_case(rng, "drift")
     empty = make("parametric", "binomial", keep=0)
@@ -175,6 +176,7 @@ def local_glm(family, data, h):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.float64
+@pytest.mark.slow
 def test_cells_are_exact_in_any_order_at_any_bandwidth(rng, family):
     x = rng.random(6000)
     data = {"x": x} | ({"offset": rng.normal(size=6000)} if family == "poisson" else {})

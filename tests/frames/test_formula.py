@@ -69,6 +69,7 @@ def test_a_new_penalty_costs_no_second_pass_at_one_point(monkeypatch):
     assert 2 <= len(points) == len(set(points))
 
 
+@pytest.mark.slow
 def test_parts_with_other_levels_and_origins_merge_exactly():
     d, text = frame(), "y ~ year * g + w + offset(x / 10)"
     parts = [part for _, part in d.groupby([d.year > 1985, d.g > "b"])]
@@ -131,6 +132,7 @@ def test_files_and_checkpoints(tmp_path):
 
 
 @pytest.mark.float64
+@pytest.mark.slow
 def test_encode_serves_jit_scan_and_vmap():
     d = frame()
     state, early = encoded(LINEAR, d[:500])

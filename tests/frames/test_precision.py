@@ -16,6 +16,7 @@ import rwsjax.distributed
 from rwsjax.io import streaming
 
 
+@pytest.mark.slow
 def test_every_verb_keeps_digits_that_float32_has_not(tmp_path):
     """The groups differ by a million times the noise."""
     d = frame().assign(y=lambda d: d.y + 1e6 * (d.h == "v"))
@@ -59,6 +60,7 @@ def test_the_users_flag_holds_in_their_source_in_other_threads_and_after_an_erro
     assert precision() == np.float32
 
 
+@pytest.mark.slow
 def test_a_spread_is_right_or_a_warning_says_that_the_precision_caps_it(rng):
     g = np.repeat(np.arange(4), 500)
     means, noise = np.array([-3, -1, 0, 4.0]), rng.normal(size=len(g))

@@ -131,6 +131,8 @@ def test_a_curve_has_intervals_for_new_observations(rng, model):
 
 
 @pytest.mark.parametrize("link", ["probit", "cloglog"])
+@pytest.mark.float64
+@pytest.mark.slow
 def test_other_links(rng, link):
     data = draw(rng, "parametric", "binomial", 2000)
     order = np.argsort(data["z"][:, 0])
@@ -163,6 +165,7 @@ def test_the_negative_binomial_finds_its_dispersion():
 
 
 @pytest.mark.float64
+@pytest.mark.slow
 def test_the_multinomial_takes_text():
     d = frame().assign(kind=lambda d: np.array(["low", "mid", "high"])[np.digitize(d.y, [0, 1])])
     state = rws.fit("kind ~ x + g", d, eq.multinomial(["low", "mid", "high"]))
@@ -223,6 +226,7 @@ def test_frequencies_in_every_model(rng, model):
     np.testing.assert_allclose(read(counted, model)[:2], read(repeated, model)[:2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_clustered_errors_in_any_order_through_merge_and_save(tmp_path):
     d = frame()
     full = smf.ols(LINEAR, d).fit(cov_type="cluster", cov_kwds={"groups": d.c})

@@ -146,6 +146,7 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
         rws.load(tmp_path / "newer.npz")
 
 
+@pytest.mark.float64
 def test_a_file_holds_no_row_unless_asked(rng, tmp_path):
     data, path = draw(rng, "parametric", "poisson", 3000), tmp_path / "state"
     state = feed(make("parametric", "poisson"), data)

@@ -62,7 +62,8 @@ def polls(*batches):
     return (rws.Batch(y=np.array(y, float)) for y in batches)
 
 
-MEAN = rws.parametric(eq.mean())
+def mean():
+    return rws.parametric(eq.mean())
 
 
 @pytest.mark.filterwarnings("ignore:The source's batches")
@@ -80,8 +81,8 @@ MEAN = rws.parametric(eq.mean())
 @pytest.mark.float64
 def test_a_queue_loses_no_row(tmp_path, old, new, loaded):
     path = tmp_path / "state"
-    rws.stream(MEAN, polls(*old), checkpoint=path)
-    state = rws.stream(rws.load(path) if loaded else MEAN, polls(*new), checkpoint=path)
+    rws.stream(mean(), polls(*old), checkpoint=path)
+    state = rws.stream(rws.load(path) if loaded else mean(), polls(*new), checkpoint=path)
     rows = np.concatenate(old + new)
     assert tally(state)["rows"] == tally(rws.load(path))["rows"] == len(rows)
     assert_allclose(rws.coefficients(state).value, rows.mean(), rtol=1e-12)
@@ -89,25 +90,25 @@ def test_a_queue_loses_no_row(tmp_path, old, new, loaded):
 
 def test_resume_says_what_equal_batches_are(tmp_path):
     path, same = tmp_path / "state", [[1], [1], [0]]
-    rws.stream(MEAN, polls(*same), checkpoint=path)
-    assert tally(rws.stream(MEAN, polls(*same), checkpoint=path))["rows"] == 3
+    rws.stream(mean(), polls(*same), checkpoint=path)
+    assert tally(rws.stream(mean(), polls(*same), checkpoint=path))["rows"] == 3
     assert (
         tally(rws.stream(rws.load(path), polls(*same), checkpoint=path, resume=True))["rows"] == 3
     )
     with pytest.warns(UserWarning, match="added to it as new"):
         assert tally(rws.stream(rws.load(path), polls(*same), checkpoint=path))["rows"] == 6
-    assert tally(rws.stream(MEAN, polls(*same), checkpoint=path, resume=False))["rows"] == 9
+    assert tally(rws.stream(mean(), polls(*same), checkpoint=path, resume=False))["rows"] == 9
     faded = rws.forget(rws.load(path), 0.5)
     assert tally(rws.stream(faded, polls(*same), checkpoint=path, resume=False))["rows"] == 12
     with pytest.raises(ValueError, match="the source differs"):
-        rws.stream(MEAN, polls([5]), checkpoint=path, resume=True)
+        rws.stream(mean(), polls([5]), checkpoint=path, resume=True)
 
 
 def test_another_starting_state_is_refused_before_any_batch_is_taken(tmp_path):
-    rws.stream(MEAN, polls([1], [2]), checkpoint=tmp_path / "state")
+    rws.stream(mean(), polls([1], [2]), checkpoint=tmp_path / "state")
     queue = polls([1], [2])
     with pytest.raises(ValueError, match="began from another state"):
-        rws.stream(rws.update(MEAN, rws.Batch(y=[7])), queue, checkpoint=tmp_path / "state")
+        rws.stream(rws.update(mean(), rws.Batch(y=[7])), queue, checkpoint=tmp_path / "state")
     assert len(list(queue)) == 2
 
 
@@ -116,7 +117,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     """The file was written by `stream` after 11 of these batches."""
     shutil.copy(Path(__file__).parents[1] / "format_1" / "stream.rws", tmp_path / "state")
     rows = np.random.RandomState(0).normal(size=(20, 100))
-    state = rws.stream(MEAN, polls(*rows), checkpoint=tmp_path / "state")
+    state = rws.stream(mean(), polls(*rows), checkpoint=tmp_path / "state")
     assert tally(state)["rows"] == 2000
     assert_allclose(rws.coefficients(state).value, rows.mean())
 

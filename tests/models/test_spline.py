@@ -65,6 +65,7 @@ def test_the_automatic_penalty_is_reml(rng, n):
     assert_allclose(rws.diagnostics(state).penalty, np.exp(best), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_an_additive_logistic_model_finds_each_term(rng):
     x, z = rng.random((30_000, 2)), rng.normal(size=30_000)
     terms = [curve, lambda x: 0.5 * x]
