@@ -24,7 +24,7 @@ from ..numerics.linalg import (
     with_ridge,
 )
 from ..numerics.trees import optional, pytree
-from ..numerics.xla.packing import pack
+from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.reductions import every, largest, total, weigh
 from .audit import Audit
 from .equation import row_terms
@@ -174,7 +174,7 @@ class Renewal:
     pool: Pool | None = None
     exact: Any = False
     """Whether the prior is slack, since every row is kept."""
-    settled: Sums | None = None
+    settled: Packed[Any] | None = None
     """The sums of the pool's settled rows at the centre of `stats`, if they are known."""
 
     def sums(self, point: Array, stored: bool = False, *, reuse: bool = False) -> Any:
@@ -188,7 +188,8 @@ class Renewal:
         known = every((point == self.stats.centre).ravel()) & (self.pool.settled > 0)
         since = jnp.where(known, self.pool.settled, 0)
         sums = sum_rows(self.layout, stats, self.pool, self.size, stored, since).unpack()
-        return pack(sums.combine(self.settled, lambda new, old: new + jnp.where(known, old, 0)))
+        settled = self.settled.unpack()
+        return pack(sums.combine(settled, lambda new, old: new + jnp.where(known, old, 0)))
 
     def balance(self, point: Array, sums: Any) -> newton.Balance:
         """Returns the restrained rule at `point`, where the pool's rows have these `sums`."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -80,7 +81,8 @@ def solve(
     tolerance, slack = _tolerance(layout, phase), phase.exact & (lead.centre.ndim == 1)
     # Taking the kept rows out has shown their sums, which hold unless the widths change.
     unchanged = sampled and len(parts) == 1 and not (equation.scaled or layout.stores_more)
-    taken_out = parts[0].whole.total.combine(lead.sums, jnp.subtract) if unchanged else None
+    whole, rest = parts[0].whole.packed, lead.running.packed
+    taken_out = jax.tree.map(jnp.subtract, whole, rest) if unchanged else None
     renewal = partial(Renewal, layout=layout, size=size, pool=pool, exact=slack, settled=taken_out)
 
     def solve_and_tune(k: Any, last: _Round) -> _Round:
