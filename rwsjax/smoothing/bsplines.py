@@ -13,6 +13,9 @@ from jax import Array
 
 from ..numerics.xla.reductions import stored
 
+_FEW = 128
+"""For this few rows, finding their places again costs less than a kernel to store them."""
+
 
 def evaluate_pieces(table: Any, t: Array) -> Array:
     """Returns the B-splines that are alive on each row's piece, at its place t there.
@@ -21,7 +24,7 @@ def evaluate_pieces(table: Any, t: Array) -> Array:
     B-spline goes on along its tangent.
     """
     # With the rows on the last axis, the arithmetic is vectorised.
-    degree, table, t = table.shape[-1] - 1, table.T, stored(t)[None]
+    degree, table, t = table.shape[-1] - 1, table.T, (stored(t) if len(t) > _FEW else t)[None]
     within = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
     value = sum(table[k] * within**k * (1 - within) ** (degree - k) for k in range(degree + 1))
     if degree:
