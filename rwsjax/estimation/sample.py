@@ -250,8 +250,8 @@ def sum_in_chunks(
 
 
 def map_chunks(of_rows: Callable[[Rows], T], source: Pool | Rows, chunk: int) -> T:
-    """Returns `of_rows(rows)`, whose arrays have an entry for each row. `LONG` rows are taken
-    `chunk` at a time, and the entries are 0 after the last chunk that is used."""
+    """Returns `of_rows(rows)`, whose arrays have an entry for each row. More than `LONG` rows are
+    taken `chunk` at a time, and the entries are 0 after the last chunk that is used."""
     if len(source) <= max(LONG, chunk):
         return of_rows(source.section(0, len(source)))
     of_rows, filled = jax.jit(of_rows), source.filled

@@ -185,8 +185,8 @@ def whiten(
     past = jnp.concatenate([stand_ins(k) for k in range(len(earlier))])
 
     def factorise(spread: Array, per_weight: Array) -> Whitening:
-        # A small ridge gives each explained column a direction of its own to reflect.
         """Returns the whitening from a QR factorisation of the weighted rows, old and new."""
+        # A small ridge gives each explained column a direction of its own to reflect.
         blur = jnp.where(own.blur > 0, _rounding_in(own, own.matrix, spread), 0)
         ridge = jnp.diag(jnp.where(np.arange(side) == 0, negligible(), blur) / 4)
 
