@@ -94,9 +94,10 @@ def rewind(layout: Layout, fit: Packed[Fit], estimate: Any) -> Packed[Fit]:
         seen = old.size.rows > 0
         stats = select(seen, layout.recentre(stats, old.size, estimate), stats)
         expected = jnp.maximum(seen * counts.as_float(old.counts, "rows"), expected)
+    effects = stats.effects and stats.effects.without_rows()
     waiting = replace(
         empty,
-        stats=replace(stats, running=empty.stats.running, audit=empty.stats.audit),
+        stats=replace(stats, running=empty.stats.running, audit=empty.stats.audit, effects=effects),
         size=replace(empty.size, expected=expected),
         sample=empty.sample if layout.keep else blank_like(empty.sample),
         warming=jnp.asarray(False),

@@ -71,8 +71,10 @@ def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
     """Tells whether a batch of this length is to be solved for, with no attempt to just add it."""
     if layout.solves_each_batch or not np.asarray(fit.floats).any():
         return True
-    long = bool(layout.refit_lengths) and rows > LONG
-    return long and counts.by_name(fit.unpack().counts)["batches"] < _EARLY_BATCHES
+    if not (layout.refit_lengths and rows > LONG):
+        return False
+    old = fit.unpack()
+    return old.stats.effects is None and counts.by_name(old.counts)["batches"] < _EARLY_BATCHES
 
 
 def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:

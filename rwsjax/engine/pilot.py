@@ -32,7 +32,7 @@ def with_pilot_start(layout: Any, work: Refit) -> Refit:
     """Returns the refit with the centre and the penalties of a subsample, if that saves passes."""
     pool: Any = work.pool
     equation, phase, (part,) = layout.equation, work.phase, work.parts
-    if not (phase.fresh and equation.linked and int(pool.filled) >= _LEAST_ROWS):
+    if layout.large or not (phase.fresh and equation.linked and int(pool.filled) >= _LEAST_ROWS):
         return work
     count, stats = int(_SHARE * int(pool.filled)), part.remainder.stats
     presence = np.asarray(stats.sums.presence)

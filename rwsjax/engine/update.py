@@ -105,6 +105,9 @@ def add_rows(
         position = _positions(old, len(rows), batches)
         sample = old.sample.offer(rows, position, jnp.where(due, jnp.zeros_like(chance), chance))
         old, new = replace(old, sample=sample), replace(new, sample=sample)
+    if old.stats.effects is not None:
+        effects = layout.add_to_levels(old.stats, rows.keep(~due))
+        old, new = (replace(f, stats=replace(f.stats, effects=effects)) for f in (old, new))
     old = replace(old, counts=jnp.where(due, old.counts, tally))
     return select(due | ~any_rows, pack(old), pack(new)), due
 

@@ -90,6 +90,10 @@ class Errors(NamedTuple):
     doubt: Array
     """1/df for that covariance, and 0 for normal intervals."""
     guard: Guard | None = None
+    dispersion: Array | None = None
+    """With a large term, the φ of its model-based errors."""
+    robust: Any = None
+    """With a large term, whether a sandwich was asked for."""
 
     def allowance(self, functionals: Array, variance: Array) -> tuple[Array, Array]:
         """Returns the variance to add to each of the linear functionals, whose own is `variance`,

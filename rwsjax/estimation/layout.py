@@ -20,6 +20,7 @@ from ..numerics.xla.control import rarely
 from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.programs import program
 from .audit import Audit
+from .effects import Effects
 from .equation import Equation
 from .sample import LONG, Pool, spread_over, sum_in_chunks
 from .solution import Jet
@@ -50,7 +51,10 @@ class Statistics:
     whitening: Whitening
     tuning: Any
     audit: Audit | None
-    """None where the sums are exact at any centre."""
+    """None where the sums are exact at any centre, or if there are `effects`, which check
+    themselves."""
+    effects: Effects | None = None
+    """Those of a formula's large term."""
 
     @property
     def sums(self) -> Any:
@@ -67,7 +71,15 @@ class Statistics:
 
     def move_to(self, centre: Array) -> Self:
         """Returns the statistics about another centre. The audit is left to the caller."""
-        return replace(self.add(self.sums.shift(centre - self.centre)), centre=centre)
+        step = centre - self.centre
+        effects = self.effects and self.effects.follow(step, self.sums.information)
+        return replace(self.add(self.sums.shift(step)), centre=centre, effects=effects)
+
+    def move_effects(self, step: Array, groups: Array | None = None) -> Self:
+        """Returns the statistics after `Effects.move`."""
+        assert self.effects is not None
+        effects, gain = self.effects.move(step, self.sums, groups)
+        return replace(self.add(gain), effects=effects)
 
     def map_sums(self, linear: Callable[[Any], Any]) -> Self:
         return replace(self, running=self.running.map(linear))
@@ -75,18 +87,21 @@ class Statistics:
     def scale(self, factor: Array) -> Self:
         """Returns the statistics with every row's weight multiplied by the factor."""
         audit = self.audit and self.audit.scale(lax.stop_gradient(factor))
-        return replace(self.map_sums(lambda sums: sums.scale(factor)), audit=audit)
+        effects = self.effects and self.effects.scale(factor)
+        return replace(self.map_sums(lambda sums: sums.scale(factor)), audit=audit, effects=effects)
 
     def rebase(self, forward: Array, back: Array) -> Self:
         """Returns the statistics of the design X·forward, whose coefficients are back·centre."""
         audit = self.audit and self.audit.rebase(*lax.stop_gradient((forward, back)))
         rebased = self.with_sums(self.sums.rebase(forward))
-        return replace(rebased, centre=self.centre @ back.T, audit=audit)
+        effects = self.effects and self.effects.rebase(forward)
+        return replace(rebased, centre=self.centre @ back.T, audit=audit, effects=effects)
 
     def without_rows(self) -> Self:
         """Returns the statistics with every row taken out of the sums that a refit recomputes."""
         cleared = self.map_sums(lambda sums: blank_like(sums).overwrite(sums.fixed_part()))
-        return replace(cleared, audit=blank_like(self.audit))
+        effects = self.effects and self.effects.without_rows()
+        return replace(cleared, audit=blank_like(self.audit), effects=effects)
 
 
 class Phase(NamedTuple):
@@ -312,6 +327,11 @@ class Layout:
     def fixed_sums(self, stats: Statistics, rows: Rows) -> Any:
         """Returns the sums that depend on the rows alone, which are taken once, as they arrive."""
         return stats.sums.only()
+
+    def add_to_levels(self, stats: Statistics, rows: Rows) -> Effects | None:
+        """Does the part of `add` that falls to a large term, and returns its effects. It comes
+        apart so that its large arrays can change in place."""
+        return None
 
     def stamp(self, stats: Statistics, size: SampleSize) -> Array | None:
         """Returns the bandwidth that a row arriving now keeps for good, if rows can differ in

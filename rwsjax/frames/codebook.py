@@ -1,25 +1,22 @@
 """The codebook: the levels, scales and ranges that a formula has learned from the data."""
 
 import dataclasses
-import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .columns import Column, as_days, as_number
 from .fading import Clock
+from .hashes import HASHES
+from .keys import Keys, KeyTable
 from .levels import LONGEST_NAME, Levels
 from .parsing import Specification
 from .ranges import Range, Scale, are_finite, power_of_two
 from .responses import Outcomes, joined_outcomes
 from .syntax import GRAMMAR
 
-Coding = Levels | Scale | Range
-
-HASHES = 2**24
-"""A cluster is identified by a hash below this bound, so that float32 holds it exactly."""
+Coding = Levels | Keys | Scale | Range
 
 MOST_GROUPS = 256
 """The largest number of cluster groups.
@@ -55,6 +52,16 @@ class Codebook:
     """The times so far, if there is a half-life."""
     room: int = 2
     """The least number of columns that a factor has room for."""
+
+    @property
+    def large(self) -> int | None:
+        """The variable of the large term, if there is one."""
+        return next((v for v, own in enumerate(self.codings) if isinstance(own, Keys)), None)
+
+    def with_table(self, table: KeyTable) -> "Codebook":
+        """Returns an equal codebook whose large term has this table of keys."""
+        each = (replace(c, table=table) if isinstance(c, Keys) else c for c in self.codings)
+        return replace(self, codings=tuple(each))
 
     def with_notes(self, other: Any) -> "Codebook":
         """Returns the codebook with the outcomes and the matches of other rows taken in.
@@ -104,7 +111,8 @@ class Codebook:
                     f"and {_describe(b)} in the other. Give the column one type in every part, or "
                     f"write C({variable.label}) if it is a factor."
                 )
-            codings.append(a.merge(b, variable.label) if isinstance(a, Levels) else a.joined(b))  # type: ignore[arg-type]
+            factor = isinstance(a, Levels | Keys)
+            codings.append(a.merge(b, variable.label) if factor else a.joined(b))  # type: ignore
         book = replace(self, codings=tuple(codings)).with_notes(other).with_clock(other.clock)
         return book.with_clusters(other.clusters, other.groups)
 
@@ -112,22 +120,28 @@ class Codebook:
         """Returns the codebook as a dict for JSON, as described in docs/file-format.md."""
 
         def fields(item: Any) -> dict[str, Any]:
-            return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+            found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item) if f.compare}
+            return {k: fields(v) if isinstance(v, Levels) else v for k, v in found.items()}
 
         codings = [{"kind": type(c).__name__.lower()} | fields(c) for c in self.codings]
         return fields(self) | {"codings": codings}
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Codebook":
-        """Rebuilds a codebook from the result of `as_data`. Earlier files lack two keys."""
+        """Rebuilds a codebook from the result of `as_data`. Earlier files lack two keys.
+
+        A large term's table of keys is left empty.
+        """
 
         def frozen(value: Any) -> Any:
+            if isinstance(value, dict):
+                return restore(Levels, value)
             return tuple(map(frozen, value)) if isinstance(value, list) else value
 
         def restore(kind: Any, fields: Mapping[str, Any]) -> Any:
             return kind(**{k: frozen(v) for k, v in fields.items()})
 
-        kinds = {kind.__name__.lower(): kind for kind in (Levels, Scale, Range)}
+        kinds = {kind.__name__.lower(): kind for kind in (Levels, Keys, Scale, Range)}
         codings = [
             restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
             for entry in data["codings"]
@@ -140,8 +154,14 @@ class Codebook:
         kinds = {"either": (Levels, Scale), "number": (Scale,), "smooth": (Range,)}
         if len(self.codings) != len(specification.variables):
             raise ValueError("its codebook is for another formula")
-        for variable, coding in zip(specification.variables, self.codings, strict=True):
-            if type(coding) not in kinds.get(variable.use, (Levels,)) or not coding.is_valid():
+        for v, (variable, coding) in enumerate(
+            zip(specification.variables, self.codings, strict=True)
+        ):
+            large = v == self.large and v in specification.groupings
+            if (
+                not (large or type(coding) in kinds.get(variable.use, (Levels,)))
+                or not coding.is_valid()
+            ):
                 raise ValueError(f"its coding of {variable.label} is impossible")
             # Grammar 1 had no such limit.
             if self.grammar > 1 and any(
@@ -166,7 +186,9 @@ class Codebook:
 
 
 def _describe(coding: Coding) -> str:
-    return "a factor" if isinstance(coding, Levels) else "a time" if coding.time else "a number"
+    if isinstance(coding, Levels | Keys):
+        return "a factor"
+    return "a time" if coding.time else "a number"
 
 
 def response_origin(y: np.ndarray) -> float:
@@ -179,40 +201,3 @@ def response_origin(y: np.ndarray) -> float:
     middle, spread = float(np.median(y)), float(np.std(y)) or 1.0
     grain = power_of_two(spread) * 2**_ORIGIN_STEP_BITS
     return round(middle / grain) * grain
-
-
-def cluster_hashes(column: Column) -> np.ndarray:
-    """Returns the hash of each row's cluster, or NaN where missing. 1, 1.0 and "1" hash alike."""
-    values = column.values
-    if column.labels is None and values.dtype.kind in "iu":
-        return hash_integers(values.astype(np.int64))
-    if column.labels is None:
-        values = np.nan_to_num(values.astype(float))
-        if (np.abs(values) < 2**62).all() and not (values % 1).any():
-            return np.where(column.missing, np.nan, hash_integers(values.astype(np.int64)))
-        column = column.as_labels()
-
-    def as_bits(label: Any) -> int:
-        """Returns a whole number or date as its own 64 bits, and any other label as a checksum."""
-        value = as_days(label) if as_number(label) is None else as_number(label)
-        if value is not None and -(2**63) <= value < 2**64 and not value % 1:
-            return int(value) % 2**64
-        return zlib.crc32(str(label if value is None else value).encode(errors="replace")) << 24
-
-    assert column.labels is not None
-    table, present = np.full(len(column.labels) + 1, np.nan), column.present()
-    table[present] = hash_integers(
-        np.array([as_bits(column.labels[c]) for c in present], np.uint64)
-    )
-    return table[column.values]
-
-
-def hash_integers(values: np.ndarray) -> np.ndarray:
-    """Hashes 64-bit integers to floats in [0, HASHES), with the finaliser of SplitMix64.
-
-    Saved files hold these hashes, so this function must never change.
-    """
-    bits = values.view(np.uint64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return ((bits ^ (bits >> np.uint64(31))) % np.uint64(HASHES)).astype(float)

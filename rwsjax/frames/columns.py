@@ -32,7 +32,8 @@ _MOST_CATEGORIES = 100_000
 """Of a longer list of categories, only those in use are read. Such a list is of IDs, so its order
 is ignored."""
 
-_Kind = Literal["number", "time", "boolean", "text", "category"]
+_Kind = Literal["number", "time", "boolean", "text", "category", "key"]
+"""A column of the last kind is a factor whose integers have not been made into labels."""
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,9 @@ class Contrasts:
     def owners(self) -> np.ndarray:
         """For each coefficient, the index of its term in `Shape.terms`."""
         sizes = list(map(self._structure.size, self._pieces))
-        return np.repeat([piece.term for piece in self._pieces], sizes).astype(int)
+        return np.repeat(
+            np.array([piece.term for piece in self._pieces], int), np.array(sizes, int)
+        )
 
     def _variable_map(self, piece: Piece, v: int, present: bool) -> np.ndarray:
         """Returns variable `v`'s factor in the Kronecker product that `_submatrix` forms.
@@ -91,14 +93,22 @@ class Contrasts:
 
         Rows beyond the last label are 0. See also `Encoding.contrasts`.
         """
-        size, first = self._structure.layout.count, 0
-        matrix = np.zeros((size, size))
+        return self._rows(self._pieces, self._structure.layout.count)
+
+    def constant(self) -> np.ndarray:
+        """Returns the row of C that the intercept would have, with all fixed effects at 0."""
+        return self._rows([Piece(0, (), frozenset())], 1)
+
+    def _rows(self, pieces: list[Piece], rows: int) -> np.ndarray:
+        """Returns the rows of C for these pieces, and then zeros."""
+        matrix, first = np.zeros((rows, self._structure.layout.count)), 0
         unpenalised = [
             (frozenset(variables), variables, own)
             for variables, own, block in self._structure.working
             if not block or not block.label or block.centred
+            if not any(self._variables[v].use == "fixed" for v in variables)
         ]
-        for piece in self._pieces:
+        for piece in pieces:
             count = self._structure.size(piece)
             needed = {v for v in piece.variables if v in piece.reduced or not self._is_factor(v)}
             for held, variables, own in unpenalised:

@@ -14,11 +14,13 @@ from ..data.batch import Batch, unchecked
 from ..estimation.equation import Equation
 from ..numerics.floats import real
 from ..numerics.xla.programs import program
-from .codebook import Codebook, Coding, cluster_hashes, response_origin
+from .codebook import Codebook, Coding, response_origin
 from .columns import Column, as_dates
 from .comparisons import occurs
 from .factors import check_factor, is_factor
 from .fading import Clock
+from .hashes import cluster_hashes
+from .keys import Keys
 from .levels import Levels
 from .parsing import Specification, Variable
 from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
@@ -165,7 +167,14 @@ def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding 
     if coding is None and variable.use == "either":
         factor = is_factor(column)
     else:
-        factor = isinstance(coding, Levels) or variable.use in ("factor", "random")
+        factor = isinstance(coding, Levels) or variable.use in ("factor", "random", "fixed")
+    if (
+        isinstance(coding, Keys)
+        and coding.named is None
+        and column.labels is None
+        and column.values.dtype.kind == "i"
+    ):
+        return replace(column, kind="key")
     if factor:
         return column.as_labels()
     column = column.numeric()
@@ -188,18 +197,23 @@ def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.n
 
 
 def learn(
-    specification: Specification, equation: Equation, book: Codebook | None, values: Values
+    specification: Specification,
+    equation: Equation,
+    book: Codebook | None,
+    values: Values,
+    large: int | None,
 ) -> Codebook | None:
     """Returns `book` extended with the levels, ranges and clusters of the rows a fit would use.
 
-    Both `book` and the result are None until there has been a usable row.
+    Both `book` and the result are None until there has been a usable row. `large` is the variable
+    of the large term.
     """
     usable = values.usable()
-    grown = _extend_codebook(specification, equation, book, values, usable)
+    grown = _extend_codebook(specification, equation, book, values, usable, large)
     # The equation's own check runs on the device, so it is skipped if the codebook is unchanged.
     if grown == book or (allowed := _allowed_rows(equation, values.y, usable)) is None:
         return grown
-    return _extend_codebook(specification, equation, book, values, usable & allowed)
+    return _extend_codebook(specification, equation, book, values, usable & allowed, large)
 
 
 def _extend_codebook(
@@ -208,6 +222,7 @@ def _extend_codebook(
     book: Codebook | None,
     values: Values,
     usable: np.ndarray,
+    large: int | None,
 ) -> Codebook | None:
     """Returns `book` extended with the rows where `usable` is true.
 
@@ -219,6 +234,8 @@ def _extend_codebook(
     values = values if usable.all() else values.take(usable)
     variables = specification.variables
     codings: list[Any] = list(book.codings) if book else _first_codings(specification, values)
+    if large is not None and not book:
+        codings[large] = Keys(named=Levels())
     for v, variable in enumerate(variables):
         if isinstance(codings[v], Range):
             codings[v], strays = codings[v].admitting(variable, values.variables[v].values)
@@ -228,12 +245,17 @@ def _extend_codebook(
     for v, (variable, column) in enumerate(zip(variables, values.variables, strict=True)):
         if isinstance(codings[v], Scale):
             codings[v] = codings[v].including(column.values)
+        elif isinstance(codings[v], Keys):
+            codings[v] = codings[v].extend(column, values.cluster)
         elif isinstance(codings[v], Levels):
-            before, codings[v] = codings[v], codings[v].extend(column)
+            grouping = variable.use in ("random", "fixed")
+            before, codings[v] = codings[v], codings[v].extend(column, grouping=grouping)
             if variable.use == "either":
                 check_factor(before, codings[v], column)
     if book is None:
-        factors = frozenset(v for v, coding in enumerate(codings) if isinstance(coding, Levels))
+        factors = frozenset(
+            v for v, coding in enumerate(codings) if isinstance(coding, Levels | Keys)
+        )
         centred = equation.locates and frozenset() in shape_of(specification, factors).components
         origin = response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
         book = Codebook((), origin, **values.notes._asdict())
@@ -297,7 +319,9 @@ def encode_variable(structure: Structure, v: int, column: Column, *, reading: bo
     coding = structure.coding(v)
     if isinstance(coding, Range):
         return coding.encoded(structure.specification.variables[v], column.values, reading=reading)
-    return coding.codes(column) if isinstance(coding, Levels) else coding.encoded(column.values)
+    return (
+        coding.codes(column) if isinstance(coding, Levels | Keys) else coding.encoded(column.values)
+    )
 
 
 def x_and_z(

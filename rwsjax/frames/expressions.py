@@ -23,7 +23,7 @@ _FUNCTIONS: dict[str, np.ufunc] = {"I": np.positive} | {
     name: getattr(np, name)
     for name in "log log1p log2 log10 exp expm1 sqrt abs sin cos floor minimum maximum".split()  # noqa: SIM905
 }
-_TERM_FUNCTIONS = ("C", "s", "te", "re", "offset", "poly")
+_TERM_FUNCTIONS = ("C", "s", "te", "re", "fe", "offset", "poly")
 
 CROSS = ":"
 """The name of the function whose levels are the combinations of its arguments' levels."""

@@ -72,12 +72,13 @@ class Levels:
             table[code] = self.code(column.labels[code])
         return table[column.values]
 
-    def extend(self, column: Column) -> "Levels":
-        """Returns these levels followed by any new ones that occur in `column`."""
+    def extend(self, column: Column, *, grouping: bool = False) -> "Levels":
+        """Returns these levels followed by any new ones that occur in `column`. A `grouping` is
+        that of an `re` or an `fe`."""
         assert column.labels is not None
         present = column.present().tolist()
         if len(present) > MAX_COEFFICIENTS + 1:
-            raise too_many(column.name, len(present))
+            raise (not_large if grouping else too_many)(column.name, len(present))
         labels, ranks = [column.labels[code] for code in present], [None] * len(present)
         if (longest := max(map(len, map(str, labels)), default=0)) > LONGEST_NAME:
             raise ValueError(
@@ -187,6 +188,18 @@ def too_many(name: str, levels: int) -> ValueError:
     """Returns the error for a factor with more levels than the model can hold."""
     return ValueError(
         f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
-        f"coefficients. If it is an ID, leave it out, or pass cluster={name!r}. If it is a "
-        "measurement or a date, convert it to numbers or dates. Otherwise pool its rare levels."
+        f"coefficients. If it is an ID, give each level a random or a fixed effect with re({name}) "
+        f"or fe({name}), or leave it out, or pass cluster={name!r}. If it is a measurement or a "
+        "date, convert it to numbers or dates. Otherwise pool its rare levels."
+    )
+
+
+def not_large(name: str, levels: int) -> ValueError:
+    """Returns the error for an `re` or `fe` that has too many levels, and cannot be the large
+    term."""
+    return ValueError(
+        f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
+        "coefficients. Just one term may have more: a plain re or fe, with no random slopes, whose "
+        "levels lie within any clusters. Its equation must be mean, binomial, poisson, gamma, "
+        "tweedie, or negative_binomial with a given alpha."
     )

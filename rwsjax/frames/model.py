@@ -7,9 +7,10 @@ layout is made again from it.
 import contextlib
 import functools
 import json
+import math
 import zlib
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any, NamedTuple, cast
 
@@ -26,16 +27,20 @@ from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
 from ..layouts.basis import Basis, Encoding, chunk_for
 from ..layouts.columns import Columns
+from ..layouts.large_term import LargeTerm
 from ..layouts.padded import Padded, pad
 from ..models import common_fields
 from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
 from ..numerics.xla.packing import Packed, pack
-from .codebook import HASHES, Codebook
+from . import large
+from .codebook import Codebook
 from .columns import Column, name_of
 from .contrasts import Contrasts
 from .encoding import Values, as_batch, columns_of, evaluate, learn, names_to_read
 from .fading import Fading
+from .hashes import HASHES
+from .keys import KeyTable
 from .mistakes import Mistake
 from .parsing import Specification, parse
 from .ranges import Range, power_of_two
@@ -95,6 +100,8 @@ class Encoder:
     """The numbers of columns of x and of z in a user's `Batch`, which is not padded."""
     notes: Any
     """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
+    keys: Any = None
+    """The rows of a large term's `KeyTable`, padded to its room, in bytes."""
     fading: Fading | None = static(default=None)
 
     @property
@@ -113,7 +120,13 @@ class Encoder:
                 "A formula's levels cannot be read under jit, vmap or scan. Call "
                 "rwsjax.encode(state, frame) outside, and pass in its state and its Batch."
             )
-        return _structure(self.text, np.asarray(self.notes).tobytes().partition(b"\0")[0])
+        notes = np.asarray(self.notes).tobytes().partition(b"\0")[0]
+        structure = _structure(self.text, notes)
+        if structure is None or self.keys is None:
+            return structure
+        rows = np.asarray(self.keys).view(np.int64).reshape(-1, 2)
+        count = len(structure.coding(structure.book.large))  # type: ignore[arg-type]
+        return _with_keys(self.text, notes, _Unhashed(KeyTable(rows[:count])))
 
     @property
     def columns(self) -> Columns:
@@ -203,7 +216,27 @@ def _change_of_grammar(text: str) -> str:
     return "compared dates in UTC" if any(e.may_compare_times for e in old.expressions) else ""
 
 
-_contrasts = functools.lru_cache(32)(Contrasts)
+_cached_contrasts = functools.lru_cache(32)(Contrasts)
+
+
+def _contrasts(structure: Structure) -> Contrasts:
+    """Returns the structure's contrasts, from a cache that holds no table of keys."""
+    if structure.book.large is not None:
+        structure = replace(structure, book=structure.book.with_table(KeyTable()))
+    return _cached_contrasts(structure)
+
+
+@dataclass(frozen=True)
+class _Unhashed:
+    """A table that a cache need not look at, since the notes have its checksum."""
+
+    table: KeyTable = field(compare=False)
+
+
+@functools.lru_cache(4)
+def _with_keys(text: str, notes: bytes, given: _Unhashed) -> Structure:
+    structure = cast(Structure, _structure(text, notes))
+    return replace(structure, book=structure.book.with_table(given.table))
 
 
 @functools.lru_cache(32)
@@ -227,25 +260,33 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     if not (encoder := model.encoder):
         return model
     if book is None:
-        blank = replace(encoder, widths=(0, 0), notes=np.zeros(1, np.uint8))
-        return replace(model, layout=_lay_out(model.layout, None, False), encoder=blank)
+        blank = replace(encoder, widths=(0, 0), notes=np.zeros(1, np.uint8), keys=None)
+        return replace(model, layout=_lay_out(model, None), encoder=blank)
     structure, equation = Structure(parse(encoder.text, book.grammar), book), model.layout.equation
     structure.check_size(equation.reported)
+    table = None if book.large is None else structure.coding(book.large).table
     if encoder.clustered:
         book = book.with_clusters((), structure.groups(equation.dimension))
+    elif table is not None:
+        hashes = table.clusters.tolist() if len(table) <= book.groups else None
+        book = book.with_clusters(hashes, structure.groups(equation.dimension))
     text = json.dumps(book.as_data()).encode()
     structure = cast(Structure, _structure(encoder.text, text))
+    if table is not None:
+        structure = _with_keys(encoder.text, text, _Unhashed(table))
     room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * structure.layout.count))
     room = max(
         room, len(encoder.notes) if old and old.layout == structure.layout else 2 * len(text)
     )
     notes = np.frombuffer(text.ljust(int(power_of_two(room)), b"\0"), np.uint8).copy()
     same = old and _essence(old) == _essence(structure)
-    layout = model.layout if same else _lay_out(model.layout, structure, encoder.clustered)
+    layout = model.layout if same else _lay_out(model, structure)
     if clock := book.clock:
         layout = replace(layout, clock=np.array(clock.latest - clock.origin, real()))  # type: ignore[arg-type]
     widths = structure.widths(clustered=encoder.clustered, padded=False)
-    return replace(model, layout=layout, encoder=replace(encoder, widths=widths, notes=notes))
+    keys = table and pad(table.rows, layout.large.room, 2).ravel().view(np.uint8)  # type: ignore[attr-defined]
+    encoder = replace(encoder, widths=widths, notes=notes, keys=keys)
+    return replace(model, layout=layout, encoder=encoder)
 
 
 def _essence(structure: Structure) -> Any:
@@ -257,31 +298,49 @@ def _essence(structure: Structure) -> Any:
     return replace(structure.book, codings=(), outcomes=None, unmatched=(), clock=None), codings
 
 
-def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basis:
+def _lay_out(model: Model, structure: Structure | None) -> Basis:
     """Makes the `Basis` of a structure. With none, a constant stands in for the terms."""
     columns: Any = Columns(1)
+    like, term = model.layout, None
     intercept, width, dimension = True, 0, like.equation.dimension
     encoding: Any = np.ones((1, 1)), np.ones((2, 1)), np.zeros(()), None
     if structure is not None:
-        room, book = structure.widths(clustered=clustered, padded=True), structure.book
+        shape, book, clustered = structure.shape, structure.book, model.encoder.clustered
+        room, grouped = (
+            structure.widths(clustered=clustered, padded=True),
+            clustered or book.large is not None,
+        )
         columns = Padded.of(
-            structure.layout, structure.lattices, room, dimension, clustered=clustered
+            structure.layout, structure.lattices, room, dimension, clustered=grouped
         )
-        intercept, width = frozenset() in structure.shape.components, room[0]
+        intercept, width = frozenset() in shape.components, room[0]
         contrasts, count = _contrasts(structure), columns.count
-        matrix, peaks = pad(contrasts.matrix(), count, count), pad(contrasts.peaks(), 2, count)
         encoding = (
-            matrix,
-            peaks,
+            pad(contrasts.matrix(), count, count),
+            pad(contrasts.peaks(), 2, count),
             np.array(book.origin, float),
-            _cluster_table(book) if clustered else None,
+            _cluster_table(book) if grouped else None,
+            pad(contrasts.constant(), 1, count) if shape.fixed_terms else None,
         )
+        if (v := book.large) is not None:
+            levels = structure.level_room(count)
+            term = LargeTerm(
+                room=levels,
+                random=structure.specification.variables[v].use == "random",
+                clustered=clustered,
+                axis=np.array(shape.axes[v], np.int32),  # type: ignore[arg-type]
+                clusters=pad(structure.coding(v).table.clusters.astype(np.int32), levels),  # type: ignore[arg-type]
+            )
     columns, encoding = jax.tree.map(
         lambda a: a.astype(real()) if a.dtype.kind == "f" else a, (columns, Encoding(*encoding))
     )
     groups = 0 if encoding.clusters is None else encoding.clusters.shape[1]
+    keep = 0 if term else dict(model.settings)["keep"]
+    fields = common_fields("formula", like.equation, columns.dense - 1, like.warmup, keep)
+    if term:
+        fields |= {"solves_each_batch": not like.equation.linear, "refit_share": math.inf}
     return Basis(
-        **common_fields("formula", like.equation, columns.dense - 1, like.warmup, like.keep),
+        **fields,
         x_shape=(width,) if width else None,
         nuisance=like.equation.nuisance,
         chunk=max(chunk_for(columns.count * dimension, groups), _LEAST_CHUNK),
@@ -289,6 +348,7 @@ def _lay_out(like: Layout, structure: Structure | None, clustered: bool) -> Basi
         columns=columns,
         intercept=intercept,
         encoding=encoding,
+        large=term,
     )
 
 
@@ -297,7 +357,9 @@ def unpadded(model: Model) -> Layout:
     if not (model.encoder and model.encoder.structure):
         return model.layout
     axes, slopes = model.encoder.widths
-    layout = cast(Basis, model.layout)
+    layout, book = cast(Basis, model.layout), model.encoder.book
+    if layout.large:
+        layout = replace(layout, large=replace(layout.large, room=len(book.codings[book.large])))
     return replace(
         layout, columns=model.columns, features=slopes, x_shape=(axes,) if axes else None
     )
@@ -326,6 +388,14 @@ def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model,
     )
 
 
+def _make_large(model: Model, fit: Packed[Fit], v: int | None) -> tuple[Model, Packed[Fit]]:
+    """Returns the model and the fit with this variable, or none, as that of the large term."""
+    if (book := codebook_of(model)) is None or book.large == v:
+        return model, fit
+    new = with_codebook(model, large.with_large(model, fit, v))
+    return new, large.transfer(model, fit, new)
+
+
 def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
     """Returns the model and the fit with room for a frame, or for a `Part`, and its rows encoded
     and padded."""
@@ -333,8 +403,9 @@ def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fi
     if not isinstance(frame, Part):
         frame = Part(values := encoder.read(frame, equation), values)
     if not frame.foreseen:
-        old, slab = codebook_of(model), frame.slab
-        book = learn(encoder.specification, equation, old, slab)
+        slab, chosen = frame.slab, large.choose_large(model, fit, large.rows_of(frame.slab))
+        model, fit = _make_large(model, fit, chosen)
+        book = learn(encoder.specification, equation, old := codebook_of(model), slab, chosen)
         if encoder.fading and book:
             encoder.fading.check_rows(
                 old and old.clock, book.clock, slab.time.values[slab.usable()]
@@ -356,7 +427,12 @@ def reconcile(
             raise ValueError(f"{began} So they cannot be merged: fit its rows again.")
         if change:
             warn(f"{began} If the formula compares times that have a zone, fit its rows again.")
-        book = ours.joined(theirs, model.encoder.specification)
+        chosen = large.choose_large(model, fit, large.levels_of(other, added))
+        (model, fit), (other, added) = (
+            _make_large(model, fit, chosen),
+            _make_large(other, added, chosen),
+        )
+        book = model.encoder.book.joined(other.encoder.book, model.encoder.specification)
         if model.encoder.fading:
             model.encoder.fading.check_merge(ours.clock, theirs.clock)
     model, fit = _grow(model, fit, book)
@@ -403,6 +479,7 @@ def identify(item: Part | Batch) -> Batch:
         return item
 
     def numbers(column: Column) -> np.ndarray:
+        column = column.as_labels() if column.kind == "key" else column
         if column.labels is None:
             return column.values
         table = np.full(len(column.labels) + 1, np.nan)

@@ -22,6 +22,7 @@ _SIGNATURES = {
     "s": (1, ("k", "domain", "period", "by", "knots")),
     "te": (2, ("k",)),
     "re": (1, ("by",)),
+    "fe": (1, ()),
     "offset": (1, ()),
     "poly": (1, ("degree", "raw")),
     "cut": (1, ("breaks", "right", "include_lowest")),

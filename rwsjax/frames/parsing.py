@@ -31,7 +31,7 @@ _LONGEST_TEXT, _LONGEST_LABELS = 100_000, 5_000_000
 _SMOOTH_SIZE, _TENSOR_SIZE = 20, 8
 """The default k of `s` and of `te`."""
 
-_OWN_TERMS = ("s", "te", "re", "offset")
+_OWN_TERMS = ("s", "te", "re", "fe", "offset")
 """The functions that cannot be part of an interaction."""
 
 
@@ -41,7 +41,7 @@ class Variable:
 
     label: str
     expression: Expression
-    use: Literal["either", "number", "factor", "random", "smooth"] = "either"
+    use: Literal["either", "number", "factor", "random", "fixed", "smooth"] = "either"
     """With "either", the first rows decide whether the variable is a number or a factor."""
     reference: Any = None
     k: int = 0
@@ -102,6 +102,16 @@ class Specification:
     def texts(self) -> list[tuple[str, str]]:
         """Each column that is tested for equality with a quoted text, and that text."""
         return list(dict.fromkeys(pair for e in self.expressions for pair in e.texts))
+
+    @cached_property
+    def groupings(self) -> list[int]:
+        """The variables that may be a large term's: each is in one `re` or `fe`, and alone."""
+        each = (v for v, own in enumerate(self.variables) if own.use in ("random", "fixed"))
+        return [v for v in each if [t.variables for t in self.terms if v in t.variables] == [(v,)]]
+
+    def is_fixed(self, term: Term) -> bool:
+        """Tells whether a term is an `fe`."""
+        return any(self.variables[v].use == "fixed" for v in term.variables)
 
     @property
     def meaning(self) -> Any:
@@ -181,9 +191,14 @@ class _Reader:
                 cures = {
                     "s": " For a curve at each level of g, write g + s(x, by=g).",
                     "re": " For random slopes, write re(g, by=x), and for pairs, re(a:b).",
+                    "fe": " For pairs of levels, write fe(a:b).",
                 }
                 cure = cures.get(own[0], "")
                 raise Mistake(f"{own[0]}(...) cannot be part of an interaction.{cure}", own[0])
+            elif own[0] == "fe":
+                groups = Expression.of(without_c(arguments(term[0].tree)[0][0]))
+                index = self._add_variable(Variable(groups.text, groups, "fixed"))
+                plain.append(Term(term[0].label, (index,)))
             elif own[0] == "offset":
                 offsets.append(Expression.of(arguments(term[0].tree)[0][0]))
             else:

@@ -11,6 +11,7 @@ from ..data.warning import warn
 from .columns import Column, as_dates
 from .contrasts import Contrasts
 from .encoding import columns_of, encode_variable, names_to_read, offset_of, variable_of, x_and_z
+from .keys import Keys
 from .levels import Levels
 from .mistakes import nearest
 from .parsing import parse
@@ -94,7 +95,7 @@ def points_at(
         return points
     index = [k for k, t in enumerate(structure.shape.terms) if t.variables][term]
     points.pop("z", None)
-    if structure.shape.terms[index].penalised:
+    if structure.focus_on(term):
         return points
     raw = {v: c.values if c.labels is None else encoded[v] for v, c in columns.items()}
     return points | {"z": Contrasts(structure).design(index, raw)}
@@ -105,8 +106,13 @@ def _warn_of_unseen_values(
 ) -> None:
     """Warns of predictions that will be NaN for an unseen level or an x far out of range."""
     variable, coding = structure.specification.variables[v], structure.coding(v)
-    if isinstance(coding, Levels) and variable.use != "random" and (new := encoded < 0).any():
-        labels = [column.labels[code] for code in column[new].present()[:5]]  # type: ignore[index]
+    if (
+        isinstance(coding, Levels | Keys)
+        and variable.use != "random"
+        and (new := encoded < 0).any()
+    ):
+        unseen = column[new].as_labels()
+        labels = [unseen.labels[code] for code in unseen.present()[:5]]  # type: ignore[index]
         warn(
             f"{variable.label} has levels that the fit has never seen, such as "
             f"{', '.join(f'{label!r:.60}' for label in labels)}, "

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..data.tables import Shapes, split_table
+from ..data.transfer import aligned_zeros
 from ..engine.state import Fit, kept_shapes, to_device
 from ..estimation.layout import Statistics, by_component, sum_rows
 from ..estimation.remainder import sampling_noise
@@ -25,9 +26,10 @@ from ..layouts.columns import DEGREE
 from ..layouts.padded import pad
 from ..numerics.floats import real
 from ..numerics.linalg import kronecker
-from ..numerics.xla.packing import Packed
+from ..numerics.xla.packing import Packed, pack
 from ..numerics.xla.programs import program
 from .codebook import Codebook
+from .keys import Keys
 from .levels import Levels
 from .ranges import Knots, Range, Scale
 from .structure import Structure
@@ -35,7 +37,7 @@ from .structure import Structure
 _STIFF, _SLACK = 1e-2, 1e-10
 """The weight of flatness in a curve's new coefficients: if the knots thin out, and if not."""
 
-_AT_ONCE = 1e10
+AT_ONCE = 1e10
 """A sensitivity at which the next rows ask for a refit."""
 
 
@@ -81,7 +83,14 @@ def _axis_maps(old: Structure, new: Structure, v: int) -> tuple[np.ndarray, np.n
 
 
 def _new_codes(old: Structure, new: Structure, v: int) -> np.ndarray:
+    if isinstance(old.coding(v), Keys):
+        return new.coding(v).codes_of(old.coding(v))
     return np.array([new.coding(v).code(name) for name in old.coding(v).names], int)
+
+
+def new_groups(old: Codebook, new: Codebook) -> np.ndarray:
+    """Returns the new group of each old group of clusters that may have rows."""
+    return new.group_of(range(old.groups) if old.clusters is None else old.clusters)
 
 
 def _rescaling(old: Any, new: Any) -> tuple[float, float]:
@@ -130,9 +139,9 @@ def _change_between(
     forward, placing, back = pad(forward, *padded), pad(placing, *padded), pad(back, *padded[::-1])
     groups = None
     if layout.groups:
-        hashes = range(old.book.groups) if old.book.clusters is None else old.book.clusters
+        index = new_groups(old.book, new.book)
         groups = np.zeros((new.book.groups, old.book.groups), real())
-        groups[new.book.group_of(hashes), np.arange(len(hashes))] = 1
+        groups[index, np.arange(len(index))] = 1
     forward, back = (by_component(m, layout).astype(real()) for m in (forward, back))
     shift = np.asarray(old.book.origin - new.book.origin, real())
     return Change(forward, back, placing.astype(real()), groups, shift), slopes
@@ -142,6 +151,8 @@ def regrow(
     old: Structure, before: Basis, packed: Packed[Fit], new: Structure, after: Basis
 ) -> Packed[Fit]:
     """Carries a fit from the old structure and its layout to the new ones."""
+    if before.large and after.large:
+        packed = _place_levels(old, new, packed, before.large.room, after.large.room)
     if _same_columns(old, new):
         return packed
     counts = before.columns.count, after.columns.count
@@ -166,6 +177,28 @@ def regrow(
     return to_device(replace(fit, stats=stats, sample=sample))
 
 
+def _place_levels(
+    old: Structure, new: Structure, packed: Packed[Fit], before: int, after: int
+) -> Packed[Fit]:
+    """Returns the fit with its large term's sums at their new codes, in room for `after` levels."""
+    v: Any = old.book.large
+    same = new.coding(v).begins_with(old.coding(v))
+    if same and before == after:
+        return packed
+    fit, count = packed.unpack(), len(old.coding(v))
+    codes = slice(count) if same else _new_codes(old, new, v)
+
+    def place(values: Any) -> np.ndarray:
+        placed = aligned_zeros((after, *values.shape[1:]), values.dtype)
+        placed[codes] = np.asarray(values)[:count]
+        return placed
+
+    effects: Any = fit.stats.effects
+    centre, sums = jax.tree.map(place, (effects.centre, effects.sums))
+    stats = replace(fit.stats, effects=replace(effects, centre=centre, sums=sums))
+    return pack(replace(fit, stats=stats))
+
+
 @program
 def _add_sample(
     layout: Basis, stats: Statistics, sample: Any, size: SampleSize, sign: Any
@@ -187,6 +220,8 @@ def _same_columns(old: Structure, new: Structure) -> bool:
     """Tells whether the new structure only fills room that the old one had."""
 
     def same(v: int, a: Any, b: Any) -> bool:
+        if isinstance(a, Keys):
+            return b.begins_with(a)
         if isinstance(a, Levels):
             return a.names == b.names[: len(a)]
         return _rescaling(a, b) == (0, 1) and (isinstance(a, Scale) or old.knots(v) == new.knots(v))
@@ -222,7 +257,7 @@ def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
         tuning,
         start=tuning.start.at[0].add(shift),
         rarity=rarity_of(layout.columns, sums.presence),
-        sensitivity=_AT_ONCE
+        sensitivity=AT_ONCE
         * jnp.diag(jnp.repeat(layout.columns.roles.real, layout.equation.dimension)),
     )
     return replace(stats.with_sums(sums), centre=centre.at[0].add(shift), tuning=tuning)
@@ -250,7 +285,7 @@ def _recode(
         fields["z"][:] = slopes[0, 1:] + fields["z"] @ slopes[1:, 1:]
     for a, v in enumerate(old.shape.axes):
         x = fields["x"][:, a]
-        if isinstance(old.coding(v), Levels):
+        if isinstance(old.coding(v), Levels | Keys):
             x[:] = np.append(_new_codes(old, new, v), -1)[x.astype(int)]
         else:
             shift, factor = _rescaling(old.coding(v), new.coding(v))

@@ -13,12 +13,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ..layouts.columns import Axis, Block, Columns, Kind
-from ..layouts.padded import Lattices, row_room
+from ..layouts.columns import Axis, Block, Columns, Focus, Kind
+from ..layouts.padded import Lattices, row_room, size_class
 from .codebook import MOST_GROUPS, Codebook
-from .levels import Levels, too_many
+from .keys import MAX_LEVELS, Keys
+from .levels import Levels, not_large, too_many
 from .parsing import MAX_COEFFICIENTS, Specification, Term
 from .ranges import Knots, Range, Scale, power_of_two, room_for
 
@@ -32,10 +34,10 @@ solves too slow, so less is left spare.
 _FINER = 8
 """In a wide design, a factor's room grows in steps of its next power of two over `_FINER`."""
 
-_MOST_GROUP_NUMBERS, _LEAST_GROUPS = 2**25, 16
+_MOST_GROUP_NUMBERS, LEAST_GROUPS = 2**25, 16
 """The most numbers that the matrices of all the groups of clusters should hold together.
 
-A wide design gets fewer groups to stay within this, but never fewer than `_LEAST_GROUPS`.
+A wide design gets fewer groups to stay within this, but never fewer than `LEAST_GROUPS`.
 """
 
 _MOST_CROSSINGS = 100_000
@@ -44,6 +46,12 @@ work of listing the components. A model past it has far too many coefficients an
 
 _FEW_LEVELS = 10
 """A factor with fewer levels is not blamed for the size of a model."""
+
+_MOST_BORDER, _SMALL_BORDER = 2**27, 2**23
+"""A large term's levels times the design's columns may be at most the first number. Up to the
+second, its room is a power of 4, which compiles less often as the levels come."""
+
+_LEAST_LEVELS = 1024
 
 Component = frozenset[int]
 
@@ -63,15 +71,29 @@ class Shape:
 
     specification: Specification
     factors: frozenset[int]
+    large: int | None = None
+    """The variable of the large term, which has a column of x and no block."""
+
+    @cached_property
+    def large_term(self) -> Term | None:
+        return next((term for term in self.terms if self.large in term.variables), None)
+
+    @cached_property
+    def fixed_terms(self) -> list[Term]:
+        """The terms of fixed effects. The first holds the intercept."""
+        found = filter(self.specification.is_fixed, self.specification.terms)
+        return sorted(found, key=lambda term: term.variables != (self.large,))
 
     @cached_property
     def terms(self) -> list[Term]:
         """The formula's terms, plain ones first, with any that the smooths imply.
 
-        s(x) implies the intercept, and s(x, by=g) implies g if it is a factor.
+        s(x) and fe(g) imply the intercept, and s(x, by=g) implies g if it is a factor.
         """
         given = self.specification.terms
         plain = [term for term in given if not term.penalised]
+        if self.fixed_terms and all(term.variables for term in plain):
+            plain.insert(0, Term("Intercept", ()))
         work = {t: len(t.variables) << len(self.factors.intersection(t.variables)) for t in plain}
         if sum(work.values()) > _MOST_CROSSINGS:
             raise _too_large(max(work, key=lambda term: work[term]).label)
@@ -104,7 +126,7 @@ class Shape:
     def components(self) -> list[Component]:
         """The distinct components of the plain terms, each after those that it contains."""
         found = (c for term in self.terms if not term.penalised for c in self._components(term))
-        return sorted(dict.fromkeys(found), key=len)
+        return sorted(dict.fromkeys(c for c in found if self.large not in c), key=len)
 
     @cached_property
     def slopes(self) -> list[Component]:
@@ -133,12 +155,15 @@ class Shape:
         """The pieces of the user's design, in the order of their columns.
 
         Each plain term takes those of its components that no earlier term has taken, which keeps
-        the design of full rank. `_combine_pieces` then combines them.
+        the design of full rank. `_combine_pieces` then combines them. Fixed effects have no
+        pieces, and nor has the intercept beside them.
         """
         pieces, taken = [], set()
         for index, term in enumerate(self.terms):
             new = [] if term.penalised else [c for c in self._components(term) if c not in taken]
             taken.update(new)
+            if self.fixed_terms and (term in self.fixed_terms or not term.variables):
+                continue
             for whole, reduced in _combine_pieces([(c, c & self.factors) for c in new]):
                 pieces.append(Piece(index, tuple(v for v in term.variables if v in whole), reduced))
         return pieces
@@ -150,12 +175,14 @@ class Shape:
         There is a block for each component with a factor, and then one for each penalised term.
         """
         plain = [(tuple(sorted(c)), None) for c in self.components if c & self.factors]
-        return [*plain, *((term.variables, term) for term in self.terms if term.penalised)]
+        penalised = (term for term in self.terms if term.penalised and term != self.large_term)
+        return [*plain, *((term.variables, term) for term in penalised)]
 
     @cached_property
     def axes(self) -> dict[int, int]:
-        """The variables that occur in some block, in order, each with its column of x."""
-        found = sorted({v for variables, _ in self.blocks for v in variables})
+        """The variables of the blocks and of the large term, each with its column of x."""
+        found = {v for variables, _ in self.blocks for v in variables}
+        found = sorted(found.union(self.large_term.variables if self.large_term else ()))  # type: ignore[assignment]
         return {v: column for column, v in enumerate(found)}
 
 
@@ -164,6 +191,20 @@ def _too_large(term: str) -> ValueError:
         f"This formula has over {MAX_COEFFICIENTS:,} coefficients, most of all for {term:.200}. "
         "Ask for a smaller k, fewer terms, or interactions of a lower order."
     )
+
+
+def _check_levels(term: str, levels: int, columns: int) -> None:
+    """Raises if a large term has too many levels for a design with this many columns."""
+    if levels > MAX_LEVELS:
+        raise ValueError(
+            f"{term} has {levels:,} levels, and may have {MAX_LEVELS:,}. Pool its rare levels."
+        )
+    if levels * columns > _MOST_BORDER and columns <= 2 * MAX_COEFFICIENTS:
+        raise ValueError(
+            f"{term} has {levels:,} levels, and keeps a sum for each of them with each of the "
+            f"model's {columns:,} other columns. Their product may be at most {_MOST_BORDER:,}. "
+            "Use fewer other terms, or pool the rare levels."
+        )
 
 
 def _combine_pieces(parts: list[tuple[Component, Component]]) -> list[tuple[Component, Component]]:
@@ -195,8 +236,10 @@ class Structure:
 
     @cached_property
     def shape(self) -> Shape:
-        factors = (v for v, coding in enumerate(self.book.codings) if isinstance(coding, Levels))
-        return shape_of(self.specification, frozenset(factors))
+        factors = (
+            v for v, coding in enumerate(self.book.codings) if isinstance(coding, Levels | Keys)
+        )
+        return shape_of(self.specification, frozenset(factors), self.book.large)
 
     def coding(self, variable: int) -> Any:
         return self.book.codings[variable]
@@ -215,7 +258,9 @@ class Structure:
             return Axis(kind, room_for(variable), coding.functions(variable))
         grain = max(power_of_two(len(coding)) / steps, 1 if steps > 1 else self.book.room)
         room = int(math.ceil(len(coding) / grain) * grain)
-        return Axis("random" if variable.use == "random" else "factor", room)
+        return Axis(
+            "random" if variable.use == "random" else "factor", 1 if v == self.shape.large else room
+        )
 
     @cached_property
     def layout(self) -> Columns:
@@ -245,6 +290,32 @@ class Structure:
         blocks = {own: k for k, (_, own) in enumerate(self.shape.blocks) if own}
         return blocks.get([own for own in self.shape.terms if own.variables][term])
 
+    def focus_on(self, term: int) -> Focus | None:
+        """Returns the part of the design that a term reads, or None if it has coefficients in the
+        tables. Terms are counted without the intercept."""
+        shape = self.shape
+        own = [own for own in shape.terms if own.variables][term]
+        if not (own.penalised or own in shape.fixed_terms):
+            return None
+        if own == shape.large_term:
+            whole = self.layout.focus_on(None)
+            focus = jax.tree.map(np.zeros_like, whole)._replace(
+                axes=np.array(list(shape.axes)) == shape.large
+            )
+        else:
+            block = shape.blocks.index((own.variables, own if own.penalised else None))
+            focus = self.layout.focus_on(block)
+        return focus._replace(constant=np.array([own] == shape.fixed_terms[:1]))
+
+    def level_room(self, columns: int) -> int:
+        """Returns the number of levels that the large term has room for, beside this many
+        columns."""
+        levels = max(len(self.coding(self.shape.large)), _LEAST_LEVELS)  # type: ignore[arg-type]
+        roomy = 4 ** math.ceil((levels - 1).bit_length() / 2)
+        return (
+            roomy if roomy * columns <= _SMALL_BORDER else 1024 * size_class(-(-levels // 1024), 1)
+        )
+
     def size(self, piece: Piece) -> int:
         """Returns the number of the piece's columns in the user's design."""
         factors = (v for v in piece.variables if v in self.shape.factors)
@@ -257,26 +328,32 @@ class Structure:
         """
         variables = self.specification.variables
         levels = {v: len(self.coding(v)) for v in self.shape.factors}
+        if large := self.shape.large_term:
+            _check_levels(large.label, levels[large.variables[0]], self.layout.count)
         sizes = {
             term.variables: math.prod(levels.get(v) or variables[v].k or 1 for v in term.variables)
             for term in self.shape.terms
+            if term != large
         }
         # Spare room and a factor's own overlap can add columns, but not without bound.
         if self.layout.count / 2 * components <= MAX_COEFFICIENTS:
-            penalised = (sizes[term.variables] for term in self.shape.terms if term.penalised)
-            count = sum(map(self.size, self.shape.pieces)) + sum(penalised)
+            others = (t for t in self.shape.terms if t.penalised or t in self.shape.fixed_terms)
+            count = sum(map(self.size, self.shape.pieces)) + sum(
+                sizes.get(t.variables, 0) for t in others
+            )
             if count * components <= MAX_COEFFICIENTS:
                 return
         largest = max(sizes, key=lambda own: sizes[own])
         worst = max(largest, key=lambda v: levels.get(v, 0), default=-1)
         if levels.get(worst, 0) >= _FEW_LEVELS:
-            raise too_many(variables[worst].expression.text, levels[worst])
+            error = not_large if variables[worst].use in ("random", "fixed") else too_many
+            raise error(variables[worst].expression.text, levels[worst])
         raise _too_large(":".join(variables[v].label for v in largest))
 
     def groups(self, dimension: int) -> int:
         """Returns how many groups of clusters there is room for, if θ has size `dimension`."""
         most = _MOST_GROUP_NUMBERS // (self.layout.count * dimension) ** 2
-        return min(max(1 << most.bit_length() >> 1, _LEAST_GROUPS), MOST_GROUPS)
+        return min(max(1 << most.bit_length() >> 1, LEAST_GROUPS), MOST_GROUPS)
 
     def knots(self, v: int) -> Knots:
         return self.coding(v).knots(self.specification.variables[v])
@@ -292,7 +369,9 @@ class Structure:
                 rows.append(((start - coding.origin) / unit, spacing / unit, pieces, unit))
             else:
                 rows.append(
-                    (0, 1, len(coding), 1) if isinstance(coding, Levels) else (0, 1, 1, coding.unit)
+                    (0, 1, len(coding), 1)
+                    if isinstance(coding, Levels | Keys)
+                    else (0, 1, 1, coding.unit)
                 )
         return Lattices(*np.array(rows, float).reshape(-1, 4).T)
 

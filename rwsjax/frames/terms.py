@@ -132,7 +132,7 @@ def _with_intercept(tokens: list[_Token]) -> list[_Token]:
             if len(opened) == 1:
                 raise Mistake(
                     "A | must stand in brackets, as in (1 | g) for a random intercept. For a fixed "
-                    "effect at each level, write + C(g).",
+                    "effect at each level, write + fe(g).",
                     "|",
                 )
             starts.add(opened[-1])
@@ -300,8 +300,8 @@ class _Algebra:
         return found
 
     def _nest(self, text: str) -> _Terms | None:
-        """Returns the terms of re(a/b), re(a:b) and the like, or None for any other call."""
-        call = re.fullmatch(r"re\s*\((.*)\)", text, re.S)
+        """Returns the terms of re(a/b), fe(a:b) and the like, or None for any other call."""
+        call = re.fullmatch(r"[rf]e\s*\((.*)\)", text, re.S)
         if not call or self.grammar == 1:
             return None
         tokens = list(_tokens(call[1]))
@@ -310,15 +310,15 @@ class _Algebra:
         numbers = any(t.kind == "word" and _NUMBER.fullmatch(t.text) for t in tokens[:comma])
         if not (signs & {"/", ":", "%in%"} or (signs and signs <= {"+", "*"} and not numbers)):
             return None
-        if numbers or any(t.kind == "call" and re.match(r"re\b", t.text) for t in tokens):
-            raise Mistake("Inside re, / nests groups and : crosses them. " + _CURE, text)
+        if numbers or any(t.kind == "call" and re.match(r"[rf]e\b", t.text) for t in tokens):
+            raise Mistake(f"Inside {text[:2]}, / nests groups and : crosses them. {_CURE}", text)
         rest = call[1][tokens[comma].start :] if tokens[comma:] else ""
-        return self._groups(self.evaluate(tokens[:comma]), rest)
+        return self._groups(self.evaluate(tokens[:comma]), rest, text[:2])
 
-    def _groups(self, groups: _Terms, keywords: str) -> _Terms:
-        """Returns a call of `re` for each of the `groups`. `keywords` is like ", by=x", or ""."""
+    def _groups(self, groups: _Terms, keywords: str, function: str = "re") -> _Terms:
+        """Returns a call of `function` for each of the `groups`. `keywords` is like ", by=x"."""
         found: _Terms = {}
-        label, template = parse_call(f"re(g{keywords})")
+        label, template = parse_call(f"{function}(g{keywords})")
         assert isinstance(template, ast.Call)
         for group in self.products(groups.values()):
             if not group:
@@ -326,7 +326,7 @@ class _Algebra:
             trees = [without_c(operand.tree) for operand in group]
             inner = ast.Call(ast.Name(CROSS), trees, []) if trees[1:] else trees[0]
             tree = ast.Call(template.func, [inner, *template.args[1:]], template.keywords)
-            name = f"re({CROSS.join(operand.source for operand in group)}{label[4:]}"
+            name = f"{function}({CROSS.join(operand.source for operand in group)}{label[4:]}"
             self._charge(10 * len(name))
             self._add(found, self._call(name, tree))
         return found

@@ -100,6 +100,11 @@ def score_test(state: State, batch: Any) -> ScoreTest:
     True
     """
     reading = reading_of(state)
+    if reading.fit.stats.effects is not None:
+        raise ValueError(
+            "score_test is not available with fe, or with an re of very many levels. To watch "
+            "such a fit, compare each batch with its predictions."
+        )
     if (encoder := reading.model.encoder) and not isinstance(batch, Batch):
         values = encoder.read(batch, reading.layout.equation)
         batch = encoder.batch_of(Part(values, values))

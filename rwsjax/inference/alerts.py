@@ -102,6 +102,12 @@ def _cures(model: Model, fit: Fit) -> str:
             "The two-step method keeps the errors of its early curves, in any order of rows, "
             'when z depends on x. Cure: use method="profile".'
         )
+    if fit.stats.effects is not None:
+        return (
+            "A level's effect keeps moving while its few rows come, and the sums cannot follow "
+            "that. Cure: use fit, or feed the same rows again to rwsjax.rewind(state) until this "
+            "warning goes."
+        )
     cures = "" if settings.get("pull") else f"keep more rows than keep={keep}; "
     if keep and audit is not None and np.asarray(audit.unkept).any():
         cures += "save with rows=True, since a file without them loses the kept rows; "

@@ -119,4 +119,6 @@ def _not_shown_for(reading: Reading, curves: bool) -> str:
         smooth = "smooth" in uses
         if "random" in uses:
             return "random effects, whose errors follow the groups and not the rows. Try cluster="
+        if "fixed" in uses:
+            return "fixed effects, whose number may grow with the rows"
     return "a smooth curve, whose bias changes as rows come" if smooth and curves else ""

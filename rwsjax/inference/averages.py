@@ -27,6 +27,7 @@ from ..frames.model import read_slabs
 from ..frames.sources import IfPresent, frame_slabs, read_frame
 from ..layouts.basis import Basis, Estimate
 from ..layouts.basis_errors import standard_errors
+from ..layouts.large_estimate import effect_variance
 from ..numerics.floats import real
 from ..numerics.linalg import dot
 from ..numerics.trees import is_traced, widen
@@ -52,6 +53,8 @@ class _Totals(NamedTuple):
     missing: Any
     unknown: Any
     """The number of complete rows that have no prediction."""
+    by_level: Any = None
+    """The gradient in the effects of a large term."""
 
 
 @in_state_precision
@@ -103,6 +106,8 @@ def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
     equation, columns = reading.layout.equation, len(reading.fit.stats.centre)
     width = equation.reported + (not equation.elementwise)
     whole = _Totals(np.zeros(width), np.zeros((width, columns)), *np.zeros(3))
+    if large := reading.layout.large:
+        whole = whole._replace(by_level=np.zeros((width, large.room)))
     with contextlib.closing(_points(reading.model, name, source)) as each:
         for points in each:
             left = len(points["offset"])
@@ -187,17 +192,21 @@ def _sum_piece(
     query = Query(points.get("x"), points.get("z"), length, 0, None, True)
     estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, "HC0"))
 
-    def total(coefficients: Array) -> tuple[Array, tuple[Array, Array]]:
+    def total(coefficients: Array, intercepts: Any) -> tuple[Array, tuple[Array, Array]]:
         moved = estimate._replace(solution=estimate.solution._replace(value=coefficients))
+        moved = moved._replace(large=moved.large and moved.large._replace(intercepts=intercepts))
         curve = layout.predict(stats, size, moved, query)
         known = usable & curve.known[:, : equation.reported].all(1)
         theta = curve.estimate.value[:, : equation.reported, 0].at[:, 0].add(points["offset"])
         response = points["weight"] @ equation.response(jnp.where(known[:, None], theta, 0))
         return response, (response, known)
 
-    gradient, (response, known) = jax.jacrev(total, has_aux=True)(estimate.solution.value)
+    point = estimate.solution.value, estimate.large and estimate.large.intercepts
+    (gradient, by_level), (response, known) = jax.jacrev(total, (0, 1), has_aux=True)(*point)
     unknown = present & ~missing & ~known
-    return _Totals(response, gradient, points["weight"].sum(), missing.sum(), unknown.sum())
+    return _Totals(
+        response, gradient, points["weight"].sum(), missing.sum(), unknown.sum(), by_level
+    )
 
 
 @program(static=("robust",), light=True)
@@ -211,11 +220,21 @@ def _contrast(
     robust: Robust,
 ) -> Prediction:
     """Returns the first side's mean, less the second's if there is one, with its interval."""
-    means = [(side.response / side.weight, side.gradient / side.weight) for side in sides]
-    value, gradient = means[0] if len(means) == 1 else jax.tree.map(jnp.subtract, *means)
+
+    def mean(side: _Totals) -> Any:
+        return jax.tree.map(
+            lambda a: a / side.weight, (side.response, side.gradient, side.by_level)
+        )
+
+    means = list(map(mean, sides))
+    value, gradient, by_level = means[0] if len(means) == 1 else jax.tree.map(jnp.subtract, *means)
     errors = standard_errors(layout, stats, size, estimate, robust)
     variance = dot(gradient @ errors.covariance, gradient)
     extra, doubt = errors.allowance(gradient, variance)
+    if by_level is not None:
+        extra += by_level**2 @ effect_variance(
+            layout, stats, estimate.with_errors(errors), lambda a: a
+        )
     stderr = safe_root(variance + extra)
     if level.anytime:
         margin = level.anytime.margin(level.miss, stderr, doubt)

@@ -6,6 +6,7 @@ They are found on the host, from the sums.
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from ..equations.families import LogLink, Poisson
@@ -50,15 +51,18 @@ that factor. It is multiplied by at most the second."""
 
 def regression_warnings(reading: Reading) -> Iterator[str]:
     """Yields the warnings for a `Basis` that has rows."""
-    layout, sums = reading.layout, reading.sums
-    if layout.groups:
-        count = np.count_nonzero(sums.group_information[:, 0, 0])
-        if count <= _FEW_CLUSTERS:
-            yield (
-                f"Clustered errors rest on the spread between clusters, and there "
-                f"{'is only 1' if count == 1 else f'are only {count}'}, which is too few to "
-                "measure it. Cluster by a finer column, or make this one a factor instead."
-            )
+    layout = reading.layout
+    if 0 < (count := reading.clusters) <= _FEW_CLUSTERS:
+        cure = "Cluster by a finer column, or make this one a factor instead."
+        if layout.large and not layout.large.clustered:
+            cure = "After one pass, the levels of fe are the clusters. Write C in its place."
+        yield (
+            f"Clustered errors rest on the spread between clusters, and there "
+            f"{'is only 1' if count == 1 else f'are only {count}'}, which is too few to "
+            f"measure it. {cure}"
+        )
+    if aside := set_aside(reading):
+        yield f"{aside}. They say nothing of the other terms, and have no predictions."
     if isinstance(layout.equation, LogLink) and _offset_is_not_logged(reading):
         yield (
             "The offset looks like an exposure, but it is added to the log of the mean. Give its "
@@ -85,6 +89,22 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
                     f"that {real()} cannot hold the ratio. So their spread, and the errors of "
                     f"what is constant within them, are too small. {cure}."
                 )
+
+
+def set_aside(reading: Reading) -> str:
+    """Says how many levels of the large term have no finite effect, or returns "" if none."""
+    effects = jax.tree.map(np.asarray, reading.fit.stats.effects)
+    if effects is None or effects.sums.off_bounds is None:
+        return ""
+    endless = (effects.sums.off_bounds > 0).sum(1) == 1
+    if not endless.any():
+        return ""
+    label = reading.model.encoder.structure.shape.large_term.label
+    bound = "0" if np.isinf(reading.layout.equation.support[1]) else "0, or always 1"
+    return (
+        f"{endless.sum():,} levels of {label}, with {effects.sums.rows[endless].sum():,.0f} rows, "
+        f"are set aside, since their y is always {bound}, and so their effect is infinite"
+    )
 
 
 def _is_at_the_floor(reading: Reading, block: Block, own: slice) -> bool:

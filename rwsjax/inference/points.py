@@ -51,12 +51,11 @@ def focus_formula(
     if term is None:
         check_derivative(layout, Columns(1), None, derivative, None)
         return layout, points, None
-    columns, block = model.columns, model.encoder.structure.block_of(term)
-    focus = None if block is None else layout.columns.focus_on(columns, block)
-    check_derivative(layout, columns, focus, derivative, term)
+    focus = model.encoder.structure.focus_on(term)
+    check_derivative(layout, model.columns, focus, derivative, term)
     if focus is None:
         return layout, points | {"z": pad(points["z"], len(points["z"]), layout.columns.count)}, 0
-    return replace(layout, columns=replace(layout.columns, focus=focus)), points, 0
+    return replace(layout, columns=layout.columns.with_focus(focus)), points, 0
 
 
 def shape_points(layout: Layout, points: dict[str, Any], term: int | None) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Reading:
     @cached_property
     def estimate(self) -> Any:
         """What `Layout.estimate` returns."""
-        light = isinstance(self.layout, Basis) and not self.layout.chooses
+        light = isinstance(self.layout, Basis) and not self.layout.penalised
         given = self.layout, self.fit.stats, self.fit.size, self.derivative, self.bandwidth
         found = (_estimate_lightly if light else _estimate)(*given)
         # Outside a transformation, only a formula that has aliases compiles the search for them.
@@ -83,6 +83,21 @@ class Reading:
         noise = self.fit.stats.audit and self.fit.stats.audit.replicates
         return float(np.linalg.norm(noise.loss)) if noise and noise.loss is not None else 0.0
 
+    @property
+    def large(self) -> Any:
+        """The `LargeFit`, or None if the model has no large term."""
+        return None if self.fit.stats.effects is None else self.estimate.large
+
+    @property
+    def clusters(self) -> int:
+        """The number of clusters, or of groups of them, on which the sandwich rests. It is 0 if the
+        rows count as independent."""
+        if self.large:
+            return int(self.large.clusters)
+        if not getattr(self.layout, "groups", 0):
+            return 0
+        return int(np.count_nonzero(self.sums.group_information[:, 0, 0]))
+
     @cached_property
     def separated(self) -> np.ndarray:
         """See `Check.separated`."""
@@ -106,6 +121,8 @@ class Reading:
         """Whether the sums are exact in any order, or the last refit had every row at hand."""
         fit, layout = self.fit, self.layout
         sufficient = isinstance(layout, Cells) and layout.sufficient
+        if fit.stats.effects is not None:
+            return layout.equation.linear
         if fit.stats.audit is None or (
             sufficient and not np.any(np.asarray(fit.stats.sums.square))
         ):

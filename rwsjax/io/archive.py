@@ -35,7 +35,9 @@ class Corrupt(Exception):
     """The file is truncated or inconsistent."""
 
 
-def write_archive(path: PathLike, arrays: Mapping[str, np.ndarray], *, private: bool) -> None:
+def write_archive(
+    path: PathLike, arrays: Mapping[str, np.ndarray], *, private: bool, compress: bool = True
+) -> None:
     """Writes `arrays` to a temporary file, and then renames that to `path`.
 
     So a reader finds either the old file or the whole new one. An existing file keeps its
@@ -53,7 +55,7 @@ def write_archive(path: PathLike, arrays: Mapping[str, np.ndarray], *, private: 
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old:
                 _copy_permissions(draft, old)
-            np.savez_compressed(file, allow_pickle=False, **arrays)
+            (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -104,14 +106,19 @@ class Archive:
         self._zip = zipfile.ZipFile(file)
         members = self._zip.infolist()
         self._members = {member.filename.removesuffix(".npy"): member for member in members}
+        self._texts = {"header"}
         if "header" not in self._members:
             raise Foreign
         used = sum(m.compress_size + 2 * len(m.filename) + _MEMBER_OVERHEAD for m in members)
         if len(self._members) != len(members) or length > used:
             raise Corrupt("it holds bytes that belong to no array")
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._members
+
     def text(self, name: str, most: int) -> bytes:
         """Returns the bytes of the uint8 array `name`, whose member may take up to `most` bytes."""
+        self._texts.add(name)
         if self._members[name].file_size > most:
             raise Corrupt(f"its {name} is too long")
         shape, dtype = self._read_shape_and_type(name)
@@ -120,8 +127,8 @@ class Archive:
         return self._read(name).tobytes()
 
     def arrays(self, wanted: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Reads every array but the header, if their names, shapes and types match `wanted`."""
-        if odd := sorted((self._members.keys() - {"header"}) ^ wanted.keys()):
+        """Reads every array that is not a text, if their names, shapes and types match `wanted`."""
+        if odd := sorted((self._members.keys() - self._texts) ^ wanted.keys()):
             raise Corrupt(f"it {'lacks' if odd[0] in wanted else 'should not hold'} {odd[0]!r:.60}")
         for name, blank in wanted.items():
             shape, dtype = self._read_shape_and_type(name)

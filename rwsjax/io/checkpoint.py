@@ -9,17 +9,22 @@ import numpy as np
 from ..engine.precision import in_state_precision, run_in_float64
 from ..engine.state import Fit, Model, State, on_host, open_state, to_device
 from ..estimation.sample import BOOKKEEPING
+from ..frames.keys import MAX_LEVELS
 from ..frames.model import unpadded
 from ..numerics.floats import real
 from . import format_1, format_2
 from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
-from .records import describe, from_arrays, rebuild, resize, to_arrays
+from .records import describe, from_arrays, key_bytes, rebuild, resize, to_arrays
 
 FORMAT = "rwsjax state"
 VERSION = 4
 
 _MAX_HEADER = 2**22
 """The longest header, in bytes. Nearly all of a long one is the names of a formula's levels."""
+
+_KEY_BYTES, _MOST_COMPRESSED = 16, 2**15
+"""A level's key and cluster take the first number of bytes. The sums of more levels than the second
+number would take long to compress, and gain little."""
 
 Held = Literal["rows", "positions", "sums"]
 """What a file holds of the kept rows: all, where to find them in a source, or nothing."""
@@ -83,9 +88,14 @@ def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> No
         raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
     arrays = _trim(resize(to_arrays(fit), model.layout, unpadded(model)), held)
     arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    if keys := key_bytes(model):
+        arrays["keys"] = np.frombuffer(keys, np.uint8)
     # A checkpoint begins empty, and is about to hold the warm-up's rows.
     private = held == "rows" and fit.sample is not None
-    write_archive(path, arrays, private=private and bool(notes or fit.sample.filled))  # type: ignore[union-attr]
+    private = private and bool(notes or fit.sample.filled)  # type: ignore[union-attr]
+    write_archive(
+        path, arrays, private=private, compress=len(keys) <= _KEY_BYTES * _MOST_COMPRESSED
+    )
 
 
 def _trim(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
@@ -107,7 +117,8 @@ def read(path: PathLike, like: State | None) -> Stored:
                 "holds a float64 state, which float32 would round. Call "
                 'jax.config.update("jax_enable_x64", True) before loading it.'
             )
-        model, held = rebuild(header, template), header.get("holds", "rows")
+        keys = archive.text("keys", _KEY_BYTES * MAX_LEVELS + 256) if "keys" in archive else b""
+        model, held = rebuild(header, template, keys), header.get("holds", "rows")
         with jax.enable_x64(header["precision"] == "float64"):
             blanks = to_arrays(Fit.none(stored := unpadded(model)))
         earlier = format_2.expected_arrays(blanks)

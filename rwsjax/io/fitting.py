@@ -27,8 +27,9 @@ _SAME_DEVIANCE = 0.25
 _STALLED = 0.05
 """A pass that changes the error by under this share is the last."""
 
-_MOST_PASSES = 6
-"""Each one is a Newton step, so more are needed only where the root is at infinity."""
+_MOST_PASSES, _WITH_A_LARGE_TERM = 6, 12
+"""Each one is a Newton step, so more are needed only where the root is at infinity, or to reach
+the effects of levels with few rows."""
 
 
 @in_float64
@@ -54,7 +55,8 @@ def fit(
         text, equation, weight, frequency, cluster, keep, time, half_life: as for `formula`.
         data: a frame, a lazy one, or an iterable of frames, as for `stream`.
         passes: how often to read the data. "auto" reads them again, if they can be, while the fit
-            may be over 0.1 standard errors from the full-data fit, or its deviance 0.5.
+            may be over 0.1 standard errors from the full-data fit, or its deviance 0.5,
+            and for the errors of a large term.
             A pass that does not give the same rows, in any order, is dropped with a warning.
         progress: as for `stream`.
         checkpoint, every: as for `stream`. The file follows the first pass.
@@ -67,7 +69,7 @@ def fit(
     roles = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
     state = formula(text, equation, **roles, keep=keep, half_life=half_life)
     automatic = isinstance(passes, str) and bool(one_of("passes", passes, ["auto"]))
-    most = _MOST_PASSES if automatic else whole("passes", passes, 1)
+    most = _WITH_A_LARGE_TERM if automatic else whole("passes", passes, 1)
     if most > 1 and not can_repeat(data):
         if not automatic:
             raise ValueError(
@@ -75,8 +77,9 @@ def fit(
                 f"them; got {type(data).__name__}."
             )
         most = 1
-    # Least squares needs no second pass, and rows in memory cannot change.
-    exact = automatic and open_state(state)[0].layout.equation.linear
+    # Least squares needs a second pass only for a large term, and rows in memory cannot change.
+    model = open_state(state)[0]
+    exact = automatic and model.layout.equation.linear and not model.encoder.specification.groupings
     checked, first = most > 1 and not (exact or in_memory(data)), Contents()
     latest: list[Any] = []
 
@@ -89,6 +92,8 @@ def fit(
     if not open_state(state)[1].size.rows > 0:
         warn(f"None of the data's {_rows_read(state):,} rows could be used. {_cause(*latest)}")
     last = math.nan
+    if automatic and open_state(state)[1].stats.effects is None:
+        most = min(most, _MOST_PASSES)
     for _ in range(most - 1):
         if automatic:
             error = _error(state)
@@ -130,6 +135,16 @@ def _cause(item: Any = None) -> str:
 def _error(state: State) -> float:
     """Returns the fit's error divided by the error that calls for another pass."""
     reading = Reading(*open_state(state))
+    if reading.fit.stats.effects is not None and reading.fit.size.rows > 0:
+        # Clusters that each have a group of their own have exact errors after one pass.
+        grouped = (
+            reading.model.encoder.clustered and reading.model.encoder.book.clusters is not None
+        )
+        if not (grouped or reading.fit.stats.effects.reread):
+            return math.inf
+        return max(
+            reading.approximation / _NEAR_ENOUGH, 0 if grouped else float(reading.large.staleness)
+        )
     return max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)
 
 

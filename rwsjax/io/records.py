@@ -15,9 +15,11 @@ from ..estimation.layout import Layout
 from ..estimation.sums import Running
 from ..estimation.whitening import Whitening
 from ..frames.codebook import Codebook
+from ..frames.keys import KeyTable
 from ..frames.model import blank_model, codebook_of, unpadded, with_codebook
 from ..frames.parsing import parse
 from ..frames.syntax import GRAMMAR
+from ..layouts.large_term import can_absorb
 from ..numerics.floats import real
 from ..numerics.xla.packing import pack
 from ..smoothing.schedules import Power
@@ -31,6 +33,8 @@ _PREFIXES = {
     "stats.tuning.": "setup/",
     "stats.audit.replicates.": "audit/replicates/",
     "stats.audit.": "audit/",
+    "stats.effects.sums.": "levels/sums/",
+    "stats.effects.": "levels/",
     "size.expected": "size/expected",
     "size.running.total.": "size/",
     "size.running.rounding.": "rounding/size/",
@@ -77,9 +81,9 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
-def rebuild(header: dict[str, Any], like: Model | None) -> Model:
+def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
     """Makes the model that a header describes. `like` supplies the user's functions, and must
-    match."""
+    match. `keys` is from `key_bytes`."""
     supplied = {} if like is None else like.arguments() | like.layout.equation.arguments()
 
     def restored(name: str, value: Any) -> Any:
@@ -107,8 +111,10 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
     equation = makers[header["equation"]["name"]](**arguments("equation"))
     make, book = CONSTRUCTORS[header["model"]["name"]], None
     if header["model"]["name"] == "formula":
-        make, book = blank_model, _read_codebook(header)
+        make, book = blank_model, _read_codebook(header, keys)
     model = check_limits(make(equation=equation, **arguments("model")))
+    if book and book.large is not None and not can_absorb(equation):
+        raise Corrupt("its equation cannot have a large term")
     if like is None:
         return with_codebook(model, book)
     like = with_codebook(like, None)
@@ -121,7 +127,14 @@ def rebuild(header: dict[str, Any], like: Model | None) -> Model:
     return with_codebook(jax.tree.map(lambda leaf: leaf.copy(), like), book)
 
 
-def _read_codebook(header: dict[str, Any]) -> Codebook | None:
+def key_bytes(model: Model) -> bytes:
+    """Returns the table of a large term's keys, which is empty if there is no such term."""
+    if not (book := codebook_of(model)) or book.large is None:
+        return b""
+    return model.encoder.structure.coding(book.large).table.rows.astype("<i8").tobytes()
+
+
+def _read_codebook(header: dict[str, Any], keys: bytes) -> Codebook | None:
     """Returns a formula's codebook, or None if it has seen no rows. Checks it, and the text."""
     book = Codebook.from_data(header["learned"]) if header.get("learned") else None
     grammar = book.grammar if book else 1 if header["version"] <= 3 else GRAMMAR
@@ -129,6 +142,7 @@ def _read_codebook(header: dict[str, Any]) -> Codebook | None:
         raise Corrupt("its grammar is unknown")
     specification = parse(header["model"]["arguments"]["text"], grammar)
     if book:
+        book = book.with_table(KeyTable(np.frombuffer(keys, "<i8").astype(np.int64).reshape(-1, 2)))
         book.check(specification)
         if (book.clock is None) != (header["model"]["arguments"].get("time") is None):
             raise Corrupt("its clock and its half-life disagree")

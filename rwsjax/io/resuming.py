@@ -14,7 +14,8 @@ from ..engine import counts
 from ..engine.screen import share_left
 from ..engine.state import Fit, Model, State, open_state
 from ..estimation.sample import BOOKKEEPING
-from ..frames.codebook import hash_integers
+from ..frames.hashes import hash_integers
+from ..frames.keys import keys_of
 from ..frames.model import Part, codebook_of, identify
 from ..numerics.floats import real
 from .checkpoint import Stored
@@ -77,12 +78,27 @@ class Contents:
 
     def add(self, item: Part | Batch) -> None:
         mixed = np.zeros(len(item.y), np.uint64)
-        for values in given(identify(item)).values() if len(mixed) else ():
-            table = np.asarray(values, np.float32).reshape(len(mixed), -1)
-            # Adding 0 makes one value of 0 and −0.
-            for column in np.where(np.isnan(table), np.float32(np.nan), table + 0).T:
-                mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint32)
+        for values in _columns(item) if len(mixed) else ():
+            if values.dtype.kind != "i":
+                # Adding 0 makes one value of 0 and −0.
+                with np.errstate(over="ignore"):
+                    values = values.astype(np.float32) + np.float32(0)
+                values[np.isnan(values)] = np.nan
+            mixed *= np.uint64(0x9E3779B97F4A7C15)
+            mixed += values.view(f"u{values.itemsize}")
         self.checksum += int(hash_integers(mixed).sum())
+
+
+def _columns(item: Part | Batch) -> Iterator[np.ndarray]:
+    """Yields an item's columns as floats, and its factors as keys."""
+    if isinstance(item, Batch):
+        for values in given(item).values():
+            yield from np.asarray(values, float).reshape(len(values), -1).T
+        return
+    y, _, *others, _, _ = item.values
+    yield from (values for values in (y, *others) if values is not None)
+    for column in item.values.columns:
+        yield column.values if column.labels is None and column.kind != "key" else keys_of(column)
 
 
 class Record(NamedTuple):

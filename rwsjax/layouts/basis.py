@@ -15,6 +15,7 @@ from jax import Array, lax
 from ..data.rows import Rows
 from ..estimation import checks, pending, renewal, rounds
 from ..estimation.design import Design, design_sums, sum_matrices, sum_vectors
+from ..estimation.effects import Effects
 from ..estimation.equation import row_terms
 from ..estimation.family import blank_goodness, fitted_goodness, fixed_goodness, with_deviance
 from ..estimation.layout import (
@@ -37,14 +38,15 @@ from ..estimation.scale import log_residuals, widths
 from ..estimation.solution import SPARE_ROWS, solve_sums
 from ..estimation.sums import RegressionSums, SampleSize
 from ..estimation.whitening import Whitening
-from ..numerics.floats import blank, ratio, real
+from ..numerics.floats import blank, blank_like, ratio, real
 from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.reductions import total
-from . import basis_curves, basis_estimate
+from . import basis_curves, basis_estimate, large_estimate, large_term
 from .aliases import Aliases, curve_products, set_aside
 from .basis_estimate import Estimate
 from .columns import Columns
+from .large_term import LargeTerm
 from .padded import Padded
 from .penalised_fit import PenalisedFit
 from .penalties import Penalties, free_columns, penalty_table
@@ -76,6 +78,8 @@ class Encoding(NamedTuple):
     clusters: Array | None
     """The hashes, in order, of the clusters that have a group to themselves, and those groups.
     A row's own hash follows the axes in its x."""
+    constant: Array | None = None
+    """If fixed effects have taken the intercept's place in the tables, its row of `contrasts`."""
 
 
 def chunk_for(coefficients: int, groups: int = 0) -> int:
@@ -102,6 +106,7 @@ class Basis(Layout):
     strength: Array | None = None
     """One penalty for each block, if they were given. Otherwise REML chooses them."""
     encoding: Encoding | None = None
+    large: LargeTerm | None = None
 
     # What the columns imply.
 
@@ -116,10 +121,21 @@ class Basis(Layout):
         clusters = self.encoding and self.encoding.clusters
         return 0 if clusters is None else clusters.shape[-1]
 
+    def group_of(self, hashes: Array) -> Array:
+        """Returns the group of each of the clusters with these hashes."""
+        known, own = self.encoding.clusters  # type: ignore[union-attr, misc]
+        index = jnp.searchsorted(known, hashes).clip(0, self.groups - 1)
+        return jnp.where(known[index] == hashes, own[index], hashes % self.groups).astype(jnp.int32)
+
+    @property
+    def penalised(self) -> bool:
+        """Whether REML chooses any penalty, be it only that of a large term."""
+        return self.chooses or bool(self.large and self.large.random)
+
     @property
     def literal(self) -> bool:
         """Whether it is the paper's rule as it stands, with no prior."""
-        return self.solves_each_batch
+        return self.solves_each_batch and not self.large
 
     @property
     def stores_more(self) -> bool:
@@ -190,11 +206,13 @@ class Basis(Layout):
         presence = self.presence(sums)
         return ratio(presence, total(jnp.where(self.columns.roles.same_curve, presence[None], 0)))
 
-    def to_user(self, stats: Statistics) -> Array:
-        """Returns the matrix that takes the working columns' coefficients to the user's."""
+    def to_user(self, stats: Statistics, contrasts: Array | None = None) -> Array:
+        """Returns the matrix that takes the working columns' coefficients to the user's. A formula
+        may give other `contrasts` than its own."""
         if not self.encoding:
             return self._lift(stats.whitening.to_user())
-        columns, matrix, dense = self.columns, self.encoding.contrasts, self.columns.dense
+        columns, dense = self.columns, self.columns.dense
+        matrix = self.encoding.contrasts if contrasts is None else contrasts
         if columns.penalty_count:
             matrix *= jnp.where(columns.roles.centred, self.mean_weights(stats.sums), 1)[None]
         slopes = self._lift(stats.whitening.to_user())[:dense, :dense]
@@ -232,6 +250,10 @@ class Basis(Layout):
         if self.chooses:
             tuning = replace(tuning, penalty=blank(self.columns.penalty_count, equation.dimension))
         stats = renewal.blank_statistics(self, count, sums, tuning, scales=scales)
+        if large := self.large:
+            bounded = equation.saturates and not large.random
+            effects = Effects.none(large.room, count, clustered=large.clustered, bounded=bounded)
+            return replace(stats, audit=None, effects=effects)
         if not (self.encoding and family and stats.audit and stats.audit.replicates):
             return stats
         # `fit` reads the data again if the deviance is in doubt, so its error is followed too.
@@ -241,11 +263,13 @@ class Basis(Layout):
     def inside(self, x: Array, term: int | None = None) -> Array:
         return self.columns.inside(x, _ROUNDING) if self.encoding else super().inside(x, term)
 
-    def _evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
+    def evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
         """Returns the rows' working design, their θ at the centre, and their residuals' scale."""
         design = self.design(self.dense(stats.whitening, rows.z, len(rows)), rows.x)
         coefficients, scale = stats.centre.reshape(-1, self.equation.dimension), stats.tuning.scale
         theta = design.times(coefficients[:, : self.equation.dimension - self.nuisance])
+        if self.large and stats.effects:
+            theta += self.large.at(stats.effects.centre, rows.place)[:, None]
         if self.nuisance:
             constant = jnp.tile(coefficients[:1, -self.nuisance :], (len(rows), 1))
             theta = jnp.concatenate([theta, constant], 1)
@@ -254,11 +278,11 @@ class Basis(Layout):
         return design, theta, scale
 
     def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
-        _, theta, scale = self._evaluate(stats, rows)
+        _, theta, scale = self.evaluate(stats, rows)
         return theta, *widths(self.equation, scale, stats.tuning.rows, self.complexity)
 
     def sums(self, stats: Statistics, rows: Rows, size: SampleSize, stored: bool) -> Any:
-        equation, (design, theta, scale) = self.equation, self._evaluate(stats, rows)
+        equation, (design, theta, scale) = self.equation, self.evaluate(stats, rows)
         width, broad = widths(equation, scale, stats.tuning.rows, self.complexity)
         score, slope = row_terms(equation, theta, rows, width, broad if stored else None)
         # A penalty keeps the fit from passing through rows, which is what inflates J.
@@ -274,10 +298,11 @@ class Basis(Layout):
             sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
         if not (self.groups and stored):
             return sums
-        (known, own), hashes = self.encoding.clusters, rows.place[:, self.columns.sizes[1]]  # type: ignore[union-attr, misc]
-        index = jnp.searchsorted(known, hashes).clip(0, self.groups - 1)
-        group = jnp.where(known[index] == hashes, own[index], hashes % self.groups)
-        given = self.nuisance, group.astype(jnp.int32), self.groups
+        if self.large:
+            hashes = self.large.at(self.large.clusters, rows.place)
+        else:
+            hashes = rows.place[:, self.columns.sizes[1]]
+        given = self.nuisance, self.group_of(hashes), self.groups
         score, slope = (widen(rows.weight, values.ndim) * values for values in (score, slope))
         information = sum_matrices(design, slope[:, None], *given)[:, 0]
         return replace(
@@ -304,6 +329,9 @@ class Basis(Layout):
     def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
         return pending.add(self, stats, rows, size)
 
+    def add_to_levels(self, stats: Statistics, rows: Rows) -> Effects | None:
+        return large_term.add_to_levels(self, stats, rows) if self.large else None
+
     def align(
         self,
         parts: list[Statistics],
@@ -314,7 +342,10 @@ class Basis(Layout):
     ) -> tuple[list[Statistics], None]:
         def begin(stats: Statistics, rows: Rows) -> Statistics:
             stats = replace(stats, tuning=renewal.first_tuning(self, rows, size))
-            return replace(stats, centre=self.coordinates(stats).start)
+            effects = stats.effects and replace(
+                stats.effects, centre=blank_like(stats.effects.centre)
+            )
+            return replace(stats, centre=self.coordinates(stats).start, effects=effects)
 
         return align_whitening(
             self, parts, weights, pool, fresh, begin, self._lift, self.intercept
@@ -323,6 +354,8 @@ class Basis(Layout):
     def solve(
         self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase
     ) -> Outcome:
+        if self.large and pool is not None:
+            return large_term.solve(self, parts, pool, size, phase)
         if self.encoding:
             # A rare level often has no event yet. If rows are about to go, it must keep its prior.
             phase = phase._replace(exact=phase.exact & phase.roomy)
@@ -336,6 +369,8 @@ class Basis(Layout):
         )
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> Statistics:
+        if self.large:
+            return large_term.recentre(self, stats, size, estimate)
         return rounds.recentre(self, stats, size, estimate.solution.value)
 
     # What the renewable rule asks for.
@@ -374,7 +409,7 @@ class Basis(Layout):
         """Returns the strengths that REML chooses, as penalties × components."""
         layout, stats, size = lax.stop_gradient((self, stats, size))
         last = None if roughly is None else stats.tuning.penalty.ravel() * size.mean_weight
-        found = layout._penalised_fit(stats, size).choose(last, roughly)
+        found = layout.penalised_fit(stats, size).choose(last, roughly)
         return found.reshape(-1, self.equation.dimension) / size.mean_weight
 
     def _given_strengths(self) -> Array:
@@ -393,7 +428,7 @@ class Basis(Layout):
         varies = np.arange(self.equation.dimension) < self.equation.reported
         return jnp.where(varies[None], free[:, None], np.arange(len(free))[:, None] == 0).ravel()
 
-    def _penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
+    def penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
         sums, penalties = stats.sums, self._penalties()
         free = self._free(sums, modes=True), self._free(sums, modes=False)
         given = self.columns, self.encoding is not None
@@ -407,11 +442,16 @@ class Basis(Layout):
         if not (self.encoding or self.columns.penalty_count):
             fit = solve_sums(stats.sums, stats.centre, pivot=self.equation.needs_pivoting)
             return Estimate(fit, fit.inverse.kept.sum().astype(real()))
-        strengths = self.choose_penalty(stats, size) if self.chooses else self._given_strengths()
-        fit, edfs, variance = self._penalised_fit(stats, size).solve(
-            strengths.ravel() * size.mean_weight
-        )
-        found = Estimate(fit, total(edfs), strengths, variance.reshape(strengths.shape), edfs)
+        if self.large:
+            found = large_estimate.estimate(self, stats, size)
+        else:
+            strengths = (
+                self.choose_penalty(stats, size) if self.chooses else self._given_strengths()
+            )
+            fit, edfs, variance = self.penalised_fit(stats, size).solve(
+                strengths.ravel() * size.mean_weight
+            )
+            found = Estimate(fit, total(edfs), strengths, variance.reshape(strengths.shape), edfs)
         if not self.encoding:
             return found
         return found._replace(aliased=basis_estimate.may_be_aliased(self, stats, found))
@@ -453,14 +493,14 @@ class Basis(Layout):
         return basis_curves.predict(self, stats, estimate, query)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
-        sums = stats.sums.move(estimate.solution.value - stats.centre)
+        sums = estimate.sums_at_fit(stats)
         per_row = (
             ratio(jnp.maximum(sums.residual_squares[0], 0), sums.curvature[0]) * size.mean_weight
         )
         spare = size.effective - estimate.edf
         dispersion = ratio(per_row * size.effective, spare)
         found = {"dispersion": jnp.where(spare > SPARE_ROWS, dispersion, jnp.nan)}
-        if self.columns.penalty_count:
+        if self.columns.penalty_count or self.large:
             found |= {"penalty": estimate.penalty.squeeze(), "edf": estimate.edf}
         return found
 

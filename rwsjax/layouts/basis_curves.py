@@ -1,5 +1,6 @@
 """A `Basis` at new points: θ or one term, with its derivatives and their errors."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,10 +13,12 @@ from ..estimation.layout import (
     Query,
     Statistics,
 )
-from ..numerics.floats import ratio
+from ..estimation.solution import Jet
+from ..numerics.floats import by_precision, ratio
 from ..numerics.linalg import add_diagonal
 from .basis_estimate import Estimate
 from .columns import DEGREE, Columns, Focus
+from .large_estimate import effect_variance
 from .padded import Padded
 
 Basis = Any
@@ -23,6 +26,10 @@ Basis = Any
 
 _PATH_POINTS = 6
 """The points in each piece at which a simultaneous band's path is measured."""
+
+
+_SAME_AS_MEAN = {"single": 1e-5, "double": 1e-11}
+"""A working column that is nearer than this to its level's mean is equal to it."""
 
 
 def predict(layout: Basis, stats: Statistics, estimate: Estimate, query: Query) -> Curve:
@@ -59,17 +66,47 @@ def predict(layout: Basis, stats: Statistics, estimate: Estimate, query: Query) 
             # A formula's points may differ in z too.
             alone = focus.alone & ((columns.sizes[0] == 1) | (term is not None))
             length = jnp.where(alone, length, -1)
-    curve = _curve(layout, estimate, with_derivatives(x, query.z), length)
+    design, known = with_derivatives(x, query.z), jnp.ones(query.points, bool)
+    if padded and term is not None and layout.encoding.constant is not None:
+        design += focus.constant * layout.to_user(stats, layout.encoding.constant)[None]
+    effect: Any = 0.0, 0.0
+    unseen: Any = 0.0
+    if large := layout.large:
+        # A term that does not read the large one has no level.
+        levels = x.at[:, large.axis].set(jnp.where(focus.axes[large.axis], x[:, large.axis], -1))
+        design, *effect, known = _with_effects(layout, stats, estimate, design, levels)
+        known |= ~focus.axes[large.axis]
+        unseen = (x[:, large.axis] < 0) * estimate.large.spread
+    curve = _curve(layout, estimate, design, length)
     if not padded:
         return curve
     inside = columns.inside(x, columns.lattices.used.max(), focus.axes)
-    origin = layout.encoding.origin * (term is None)
-    jet = curve.estimate._replace(value=curve.estimate.value.at[:, 0, 0].add(origin))
+    origin = layout.encoding.origin * (True if term is None else focus.constant)
+    value, covariance = curve.estimate
+    jet = Jet(value.at[:, 0, 0].add(origin + effect[0]), covariance)
+    if large:
+        jet = jet._replace(covariance=covariance.at[:, 0, 0, 0].add(effect[1]))
     group, by = columns.penalties.groups
     spread = estimate.variance[:, 0] * jnp.where(by < 0, 1, x[:, by] ** 2)
-    unseen = jnp.where((group >= 0) & (x[:, group] < 0), spread, 0).sum(1)
-    known = curve.known & inside[:, None]
+    unseen += jnp.where((group >= 0) & (x[:, group] < 0), spread, 0).sum(1)
+    known = curve.known & (inside & known)[:, None]
     return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
+
+
+def _with_effects(
+    layout: Basis, stats: Any, estimate: Estimate, design: Array, x: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Writes θ as (x − m)ᵀβ + r, where m is the level's shrunken mean of x. The two parts then have
+    uncorrelated errors. Returns the design of the first, r, its variance, and whether it is known.
+    """
+    large, pick = estimate.large, partial(layout.large.at, x=x)
+    means = pick(stats.effects.sums.information) * pick(large.inverse)[:, None]
+    within = design[:, 0] - means
+    # For a column that is constant within levels, only rounding is left.
+    within = jnp.where(jnp.abs(within) < by_precision(**_SAME_AS_MEAN), 0, within)
+    variance = effect_variance(layout, stats, estimate, pick)
+    known = pick(large.known) | layout.large.random
+    return design.at[:, 0].set(within), pick(large.intercepts), variance, known
 
 
 def check_derivative(

@@ -47,10 +47,13 @@ def standard_errors(
     """
     equation, fit, sums = layout.equation, estimate.solution, stats.sums
     spare = lax.stop_gradient(size.effective - estimate.edf / equation.reported)
-    measured, doubt = spare > SPARE_ROWS, 1 / jnp.maximum(spare, 1)
+    measured = spare > SPARE_ROWS
     plain = Errors(jnp.where(measured, fit.covariance, jnp.nan), jnp.zeros(()))
+    if large := estimate.large:
+        phi = _dispersion(layout, stats, size, estimate, spare, bool(robust))[0]
+        plain = plain._replace(dispersion=jnp.where(measured, phi, jnp.nan), robust=bool(robust))
     if robust == "HC0":
-        return plain
+        return plain._replace(covariance=plain.covariance / large.inflation) if large else plain
     if equation.dimension > 1 and not equation.minimises:
         if robust:
             return plain
@@ -61,40 +64,58 @@ def standard_errors(
     if equation.spiky and not layout.columns.penalty_count:
         plain = _with_steady_density(layout, sums, size, estimate, measured)
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
-    # The penalty of a formula for counts is a prior only in units of the dispersion.
-    quasi = layout.chooses and layout.encoding is not None and is_counted(equation)
-    if equation.dimension > 1 and equation.likelihood:
-        phi, doubt = unit, doubt * (not is_counted(equation))
-    elif equation.dimension > 1:
-        phi = ratio(jnp.sum(inverse * sums.meat) * size.effective, estimate.edf * spare)
-    elif quasi:
-        phi = pearson_dispersion(layout.columns, sums) * size.effective * doubt
-    else:
-        phi = layout.describe(stats, size, estimate)["dispersion"] * size.fade
-    if not robust and equation.likelihood and not quasi:
-        return Errors(jnp.where(measured, size.fade * inverse, jnp.nan), jnp.zeros(()))
-    if equation.likelihood and equation.dimension == 1:
-        binary = is_binary(equation, sums)
-        phi, doubt = jnp.where(binary, unit, phi), jnp.where(binary, 0, doubt)
+    phi, doubt = _dispersion(layout, stats, size, estimate, spare, bool(robust))
     model = jnp.where(measured, phi * inverse, jnp.nan)
     if not robust:
-        return Errors(model, jnp.maximum(doubt, plain.doubt))
-
+        return plain._replace(covariance=model, doubt=jnp.maximum(doubt, plain.doubt))
+    # The sandwich has allowed for a large term's degrees of freedom.
+    edf = estimate.edf - large.edf if large else estimate.edf
     guard = Guard(
         covariance=model,
         doubt=doubt,
-        rows=lax.stop_gradient(_column_rows(layout, stats, size, phi)),
+        rows=lax.stop_gradient(_column_rows(layout, stats, size, estimate, phi)),
         information=jnp.abs(diagonal(sums.information)),
-        hat=inverse @ sums.information if layout.columns.penalty_count else None,
+        hat=inverse @ estimate.information(stats) if layout.columns.penalty_count else None,
         between=_between_groups(layout, estimate),
-        most=_KURTOSIS * ratio(size.effective * equation.reported, estimate.edf),
+        most=_KURTOSIS * ratio(size.effective * equation.reported, edf),
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
     )
     if not layout.groups:
         return plain._replace(guard=guard)
-    clusters = count_clusters(sums).astype(doubt.dtype)
-    doubt = guard_strength(clusters) / jnp.maximum(clusters - 1, 1)
-    return Errors(plain.covariance, jnp.maximum(doubt, plain.doubt), guard)
+    clusters = large.clusters if large else count_clusters(sums).astype(doubt.dtype)
+    doubt = (clusters > 0) * guard_strength(clusters) / jnp.maximum(clusters - 1, 1)
+    return plain._replace(doubt=jnp.maximum(doubt, plain.doubt), guard=guard)
+
+
+def _dispersion(
+    layout: Basis,
+    stats: Statistics,
+    size: SampleSize,
+    estimate: Estimate,
+    spare: Array,
+    robust: bool,
+) -> tuple[Array, Array]:
+    """Returns the φ of the model-based errors, and 1/df for its estimate. If they are to guard a
+    `robust` sandwich, counts may be overdispersed."""
+    equation, sums, doubt = layout.equation, stats.sums, 1 / jnp.maximum(spare, 1)
+    unit = unit_dispersion(layout.columns.level, sums, size)
+    # The penalty of a formula for counts is a prior only in units of the dispersion.
+    quasi = layout.penalised and layout.encoding is not None and is_counted(equation)
+    if not robust and equation.likelihood and not quasi:
+        return size.fade, jnp.zeros(())
+    if equation.dimension > 1 and equation.likelihood:
+        return unit, doubt * (not is_counted(equation))
+    if equation.dimension > 1:
+        scale = jnp.sum(estimate.solution.inverse.matrix * sums.meat) * size.effective
+        return ratio(scale, estimate.edf * spare), doubt
+    if quasi:
+        phi = pearson_dispersion(layout.columns, sums, stats.effects) * size.effective * doubt
+    else:
+        phi = layout.describe(stats, size, estimate)["dispersion"] * size.fade
+    if not equation.likelihood:
+        return phi, doubt
+    binary = is_binary(equation, sums)
+    return jnp.where(binary, unit, phi), jnp.where(binary, 0, doubt)
 
 
 def _with_steady_density(
@@ -156,7 +177,9 @@ def count_clusters(sums: Any) -> Array:
     return (sums.group_information[:, 0, 0] != 0).sum()
 
 
-def _column_rows(layout: Basis, stats: Statistics, size: SampleSize, phi: Array) -> Array:
+def _column_rows(
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, phi: Array
+) -> Array:
     """Returns the number of rows behind each working coefficient, which is at least 1.
 
     A level or a B-spline has its share of all the rows. A slope has fewer, the more of its column's
@@ -165,7 +188,8 @@ def _column_rows(layout: Basis, stats: Statistics, size: SampleSize, phi: Array)
     sums, columns, dimension = stats.sums, layout.columns, layout.equation.dimension
     information, mass = jnp.abs(diagonal(sums.information)), jnp.abs(sums.curvature[0])
     peaks = stats.whitening.at_peaks().extent[1 - columns.ones :]
-    own = size.effective * information[::dimension][columns.dense_place]
+    own = jnp.abs(diagonal(estimate.information(stats)))[::dimension][columns.dense_place]
+    own *= size.effective
     alike = ratio(own, mass * peaks**2, size.effective)
     rows = jnp.minimum(alike**_BEYOND_THE_PEAK, size.effective / _KURTOSIS)
     rows = jnp.where((np.arange(columns.dense) == 0) & columns.ones, size.effective, rows)
@@ -177,7 +201,11 @@ def _column_rows(layout: Basis, stats: Statistics, size: SampleSize, phi: Array)
     if layout.groups:
         each = jnp.abs(diagonal(sums.group_information))
         clusters = ratio(1.0, total(ratio(each, information[None]) ** 2, 0))
-        rows = jnp.minimum(rows, _ROWS_FOR_A_CLUSTER * clusters)
+        if large := estimate.large:
+            clusters *= jnp.where(
+                large.clusters > 0, large.clusters / count_clusters(sums), jnp.inf
+            )
+        rows = jnp.fmin(rows, _ROWS_FOR_A_CLUSTER * clusters)
     # A row of great weight passes for many, but its own level leaves it no residual.
     exact = diagonal(sums.meat) < by_precision(**_FITTED_EXACTLY) * phi * information
     return jnp.where(exact, 1, jnp.maximum(rows, 1))

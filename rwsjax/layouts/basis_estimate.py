@@ -37,6 +37,18 @@ class Estimate(NamedTuple):
     aliases: Aliases | None = None
     errors: Any = None
     """The `Errors` that the reader asked for. `predict` and `coefficients` need them."""
+    large: Any = None
+    """The `LargeFit` of a formula's large term."""
+
+    def sums_at_fit(self, stats: Statistics) -> Any:
+        """Returns the sums about the estimate."""
+        return (
+            self.large.sums if self.large else stats.sums.move(self.solution.value - stats.centre)
+        )
+
+    def information(self, stats: Statistics) -> Array:
+        """Returns the matrix that was inverted, without its penalty."""
+        return self.large.information if self.large else stats.sums.information
 
     def with_errors(self, errors: Errors) -> "Estimate":
         solution = self.solution._replace(covariance=errors.covariance)
@@ -92,6 +104,7 @@ def check(layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate
     distance = checks.regression_approximation(
         layout.equation, stats, size, fit, evidence, judged, peaks[0]
     )
+    distance = estimate.large.approximation if estimate.large else distance
     dispersion, step = ratio(sums.residual_squares, sums.curvature)[0], fit.value - stats.centre
     separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight)
     if not named.all():

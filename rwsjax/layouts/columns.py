@@ -89,6 +89,8 @@ class Focus(NamedTuple):
     """Marks its first curve's axis."""
     alone: Any
     """Whether that is its only axis, so that its points lie on one path."""
+    constant: Any = np.zeros((), bool)
+    """Whether it is a term of fixed effects that holds the intercept."""
 
 
 @jax.tree_util.register_static

@@ -3,18 +3,23 @@
 Weights are relative, so each of these grows with them.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..equations.classes import Binomial
+from ..equations.families import Poisson
+from ..estimation.effects import Effects
 from ..estimation.equation import Equation
 from ..estimation.family import WEIGHT
 from ..estimation.sums import SampleSize
 from ..numerics.floats import ratio
 from ..numerics.linalg import diagonal
+from ..numerics.xla.reductions import total
 from .padded import Padded
 
 _FAR = 8
@@ -45,6 +50,42 @@ def information_growth(equation: Equation, theta: Array) -> Array:
     )
 
 
+def has_drift(equation: Equation) -> bool:
+    """Tells whether `laplace_drift` applies to a formula with this equation."""
+    return isinstance(equation, Binomial | Poisson)
+
+
+def laplace_drift(
+    equation: Equation,
+    own: Array,
+    each: Array,
+    value: Array,
+    change: Array,
+    variance: Array,
+    weighted: Array,
+    along: Array,
+) -> Array:
+    """Returns what Laplace's approximation adds to REML for each random intercept. Without it,
+    small groups of 0/1 rows seem far too alike.
+
+    It is the sum over the rows of leverage × ∂log J/∂θ × ∂θ/∂log λ. Within a group, the first is
+    taken to be in proportion to J, and the second to be linear in θ, so the sums suffice.
+
+    Args:
+        own, value, variance, weighted: for each group, its ΣJ, its effect, its diagonal entry of
+            the penalised inverse, and its ΣJθ.
+        each, change: penalties × groups: each penalty's diagonal, and ∂value/∂log λ.
+        along: for each penalty, ΣJθ·∂θ/∂log λ over all the rows.
+    """
+    penalty, theta = total(each, 0), ratio(weighted, own)
+    leverage = ratio(own - penalty + penalty**2 * variance, own).clip(0, 1)
+    moves = ratio(-each * (change + value[None]), own[None])
+    growth, bend = jax.jvp(partial(information_growth, equation), (theta,), (jnp.ones_like(theta),))
+    members, bend = (each > 0).astype(own.dtype), jnp.nan_to_num(bend, posinf=0, neginf=0)
+    within = (along - moves @ weighted) * ratio(members @ (leverage * bend), members @ own)
+    return moves @ (leverage * growth) + within
+
+
 def unit_dispersion(level: Any, sums: Any, size: SampleSize) -> Array:
     """Returns Σw²U²/ΣwU², which is φ if each row follows its likelihood. With no weights it is 1.
 
@@ -63,35 +104,41 @@ def is_binary(equation: Equation, sums: Any) -> Array:
     return (jnp.abs(sums.baselines[1, 0]) < 1e-6 * sums.totals[WEIGHT]) & (sums.totals[WEIGHT] > 0)
 
 
-def pearson_dispersion(columns: Padded, sums: Any) -> Array:
-    """Returns about the mean of wU²/J over the rows, for a formula with a penalised term.
+def pearson_dispersion(columns: Padded, sums: Any, effects: Effects | None = None) -> Array:
+    """Returns about the mean of wU²/J over the rows, for a formula with a penalised or large term.
 
     The sums hold no such ratio for each row. They hold one for each level or B-spline of the
-    largest penalised term, within which J varies far less than over all the rows.
+    largest such term, within which J varies far less than over all the rows.
     """
-    largest = columns.roles.largest
-    each = jnp.where(largest, jnp.abs(ratio(diagonal(sums.meat), diagonal(sums.information))), 0)
-    weight = jnp.where(largest, sums.presence.clip(0), 0)
+    if effects is not None and effects.sums.meat is not None:
+        meat, information = effects.sums.meat[:, 0], effects.sums.diagonal
+        weight = effects.sums.rows * (effects.endless == 0)
+    elif effects is not None and not columns.penalty_count:
+        return ratio(sums.meat[0, 0], sums.curvature[0])
+    else:
+        meat, information = diagonal(sums.meat), diagonal(sums.information)
+        weight = jnp.where(columns.roles.largest, sums.presence.clip(0), 0)
+    each = jnp.where(weight > 0, jnp.abs(ratio(meat, information)), 0)
     return ratio(weight @ each, weight.sum())
 
 
 def penalty_dispersions(
-    equation: Equation, columns: Padded, sums: Any, size: SampleSize, spare: Array
+    equation: Equation, sums: Any, size: SampleSize, spare: Array, pearson: Array, random: Any
 ) -> Array:
     """Returns the φ with which REML chooses each penalty of a formula for counts or proportions.
 
     A y of 0 and 1 follows its likelihood, and so does a family with a dispersion of its own.
-    Otherwise a smooth takes Pearson's φ, and a random intercept the mean deviance, as in mgcv's
+    Otherwise a smooth takes Pearson's φ, and a `random` intercept the mean deviance, as in mgcv's
     quasi families. `sums` are at the fit, which leaves the share `spare` of the rows.
     """
-    unit, count = unit_dispersion(columns.level, sums, size), columns.penalty_count
+    level = (np.arange(len(sums.score) // equation.dimension) == 0).astype(sums.score.dtype)
+    unit = unit_dispersion(level, sums, size)
     if equation.dimension > 1:
-        return jnp.full(count * equation.dimension, unit)
-    pearson = pearson_dispersion(columns, sums) / spare
+        return jnp.full(len(random) * equation.dimension, unit)
+    pearson = pearson / spare
     # A file of an early format has the deviance of only some of its rows.
     deviance = ratio(sums.loss * size.mean_weight, sums.totals[WEIGHT]) * size.fade / spare
     # The deviance of small counts is far under their dispersion.
     least = _LEAST_SHARE * pearson if isinstance(equation, Binomial) else jnp.minimum(pearson, unit)
-    random = columns.penalties.groups[0] >= 0
     quasi = jnp.where(random, jnp.maximum(deviance, least), pearson)
     return jnp.where(is_binary(equation, sums), unit, quasi)

@@ -8,6 +8,7 @@ which it adds 0.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -167,9 +168,9 @@ class Padded:
             focus=_pad_focus(columns.focus_on(None), count, axes),
         )
 
-    def focus_on(self, columns: Columns, block: int | None) -> Focus:
-        """Returns the true columns' focus on a block, padded."""
-        return _pad_focus(columns.focus_on(block), self.count, len(self.lattices.used))
+    def with_focus(self, focus: Focus) -> "Padded":
+        """Returns the same columns with a focus of the true ones."""
+        return replace(self, focus=_pad_focus(focus, self.count, len(self.lattices.used)))
 
     @property
     def dense_place(self) -> slice:
@@ -265,9 +266,8 @@ def _pad_roles(roles: Roles, count: int) -> Roles:
 
 
 def _pad_focus(focus: Focus, count: int, axes: int) -> Focus:
-    return Focus(
-        pad(focus.columns, count), pad(focus.axes, axes), pad(focus.along, axes), focus.alone
-    )
+    marked, along = pad(focus.axes, axes), pad(focus.along, axes)
+    return focus._replace(columns=pad(focus.columns, count), axes=marked, along=along)
 
 
 def _pad_penalties(table: PenaltyTable, count: int) -> PenaltyTable:

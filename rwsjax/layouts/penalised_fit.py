@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..equations.classes import Binomial
-from ..equations.families import Poisson
 from ..estimation.equation import Equation
 from ..estimation.solution import SPARE_ROWS, Solution
 from ..estimation.sums import RegressionSums, SampleSize
@@ -27,7 +24,13 @@ from ..numerics.linalg import (
 )
 from ..numerics.xla.reductions import total
 from ..smoothing.reml import LEAST_SPARE, Diagonalised, reml
-from .dispersion import information_growth, is_counted, penalty_dispersions
+from .dispersion import (
+    has_drift,
+    is_counted,
+    laplace_drift,
+    pearson_dispersion,
+    penalty_dispersions,
+)
 from .penalties import Penalties
 
 _MOST_LEVERAGE = 0.9
@@ -35,6 +38,25 @@ _MOST_LEVERAGE = 0.9
 
 _LEAST_DESIGN_EFFECT = 0.5
 """Clusters count as leaving a smooth at least this share of the noise of independent rows."""
+
+
+_CANCELLED = 100
+"""Eliminating a large term leaves rounding in proportion to the information that it takes. A pivot
+is set against this many times that."""
+
+
+class Eliminated(NamedTuple):
+    """What a fit must know of a large term that has been taken out of its sums."""
+
+    sums: RegressionSums
+    """The sums with the effects held fixed."""
+    edf: Array
+    pearson: Array
+    """See `pearson_dispersion`."""
+    weighted: Array
+    """ΣJθx"""
+    weighted_within: Array
+    """The same, with each level's shrunken mean taken off x."""
 
 
 @dataclass
@@ -53,6 +75,12 @@ class PenalisedFit:
     formula: bool
     """A formula's least squares takes weights for inverse variances, and its counts have the
     dispersions of `penalty_dispersions`. Otherwise the dispersion comes from the meat."""
+    eliminated: Eliminated | None = None
+
+    @property
+    def whole(self) -> RegressionSums:
+        """The sums with no large term eliminated."""
+        return self.eliminated.sums if self.eliminated else self.sums
 
     @cached_property
     def free(self) -> Array:
@@ -70,58 +98,62 @@ class PenalisedFit:
             score=jnp.where(self.free, self.penalties.to_modes(self.sums.score), 0),
             information=held_fixed(self.information, self.free),
             roughness=self.penalties.roughness,
-            typical=self.penalties.typical(self.sums.information),
+            typical=self.penalties.typical(self.whole.information),
         )
 
     def choose(self, last: Array | None, roughly: Any) -> Array:
         """Returns the strengths that REML chooses. See `reml` for the arguments."""
         symmetric = self.equation.minimises and not self.equation.custom
-        curved = isinstance(self.equation, Binomial | Poisson) and self.formula
+        curved = has_drift(self.equation) and self.formula
         given = self.dispersions, self.drift if curved else None, last, roughly
         return reml(self.diagonalised, *given, symmetric=symmetric)
 
     def drift(self, inverse: Array, step: Array, strengths: Array) -> Array:
-        """Returns what Laplace's approximation adds to REML for each random intercept, and 0 for
-        the other penalties. Without it, small groups of 0/1 rows seem far too alike.
-
-        It is the sum over the rows of leverage × ∂log J/∂θ × ∂θ/∂log λ. Within a group, the first
-        is taken to be in proportion to J, and the second to be linear in θ, so the sums suffice.
-        """
-        fit, sums = self.diagonalised, self.sums
-        random = self.columns.penalties.groups[0] >= 0
-        own, each = diagonal(sums.information), (strengths * random)[:, None] * fit.roughness
-        value, penalty = fit.centre + step, total(each, 0)
-        weighted = sums.information @ self.penalties.to_modes(value, back=True)
-        theta, change = ratio(weighted, own), -(each * value[None]) @ inverse
-        leverage = ratio(own - penalty + penalty**2 * diagonal(inverse), own).clip(0, 1)
-        moves = ratio(-each * (change + value[None]), own[None])
-        growth, bend = jax.jvp(
-            partial(information_growth, self.equation), (theta,), (jnp.ones_like(theta),)
-        )
-        within = change @ self.penalties.to_modes(weighted) - moves @ weighted
-        members = (each > 0).astype(own.dtype)
-        return moves @ (leverage * growth) + within * ratio(
-            members @ (leverage * jnp.nan_to_num(bend, posinf=0, neginf=0)), members @ own
-        )
+        """Returns `laplace_drift` for each random intercept, and 0 for the other penalties."""
+        fit, random = self.diagonalised, self.columns.penalties.groups[0] >= 0
+        value, each = fit.centre + step, (strengths * random)[:, None] * fit.roughness
+        weighted = within = self.sums.information @ self.penalties.to_modes(value, back=True)
+        if self.eliminated:
+            weighted, within = self.eliminated.weighted, self.eliminated.weighted_within
+        own, change = diagonal(self.whole.information), -(each * value[None]) @ inverse
+        given = diagonal(inverse), weighted, change @ self.penalties.to_modes(within)
+        return laplace_drift(self.equation, own, each, value, change, *given)
 
     def spare(self, inverse: Array) -> Array:
         """Returns the share of the rows that the fit leaves to measure the noise by."""
         edf = dot(inverse.ravel(), self.information.T.ravel())
+        edf += self.eliminated.edf if self.eliminated else 0
         return 1 - ratio(edf / self.equation.reported, self.size.effective)
+
+    def _independent_dispersions(self, at_fit: Any, spare: Array, random: Any) -> Array:
+        """Returns φ for each penalty, if the rows are independent. `random` marks those of random
+        terms, and the fit leaves the share `spare` of the rows."""
+        at_fit, spare = replace(at_fit, meat=self.whole.meat), jnp.maximum(spare, LEAST_SPARE)
+        if self.formula and is_counted(self.equation) and len(random):
+            pearson = (
+                self.eliminated.pearson
+                if self.eliminated
+                else pearson_dispersion(self.columns, at_fit)
+            )
+            return penalty_dispersions(self.equation, at_fit, self.size, spare, pearson, random)
+        constant = np.kron(self.columns.level[None], np.eye(self.equation.dimension, dtype=real()))
+        variance = dot(constant @ at_fit.meat, constant)
+        if self.equation.linear and self.formula:
+            variance = at_fit.residual_squares.clip(0) * self.size.mean_weight * self.size.fade
+        return jnp.tile(ratio(variance, jnp.abs(at_fit.curvature) * spare), len(random))
+
+    def spread_dispersion(self, at_fit: RegressionSums, inverse: Array, edf: Array) -> Array:
+        """Returns φ for a large term with these degrees of freedom. `inverse` is from `step`."""
+        spare = 1 - ratio(jnp.sum(inverse * self.sums.information) + edf, self.size.effective)
+        return self._independent_dispersions(at_fit, spare, np.ones(1, bool))[0]
 
     def dispersions(self, inverse: Array, step: Array, shares: Array) -> Array:
         """Returns, for each penalty, the variance of the score over its information."""
-        sums, dimension = self.sums, self.equation.dimension
-        constant = np.kron(self.columns.level[None], np.eye(dimension, dtype=real()))
-        variance = dot(constant @ sums.meat, constant)
-        if self.equation.linear and self.formula:
-            squares = sums.move(self.penalties.to_modes(step, back=True)).residual_squares
-            variance = squares.clip(0) * self.size.mean_weight * self.size.fade
-        spare = jnp.maximum(self.spare(inverse), LEAST_SPARE)
-        plain = jnp.tile(ratio(variance, jnp.abs(sums.curvature) * spare), len(shares) // dimension)
-        if self.formula and is_counted(self.equation) and len(shares):
-            at_fit = sums.move(self.penalties.to_modes(step, back=True))
-            plain = penalty_dispersions(self.equation, self.columns, at_fit, self.size, spare)
+        sums, random = self.sums, np.zeros(len(shares) // self.equation.dimension, bool)
+        if self.formula and len(random):
+            random = self.columns.penalties.groups[0] >= 0
+        at_fit = sums.move(self.penalties.to_modes(step, back=True))
+        plain = self._independent_dispersions(at_fit, self.spare(inverse), random)
         if sums.group_score is None:
             return plain
         # Noise that clusters share counts as far as it looks like this term's bends.
@@ -155,7 +187,7 @@ class PenalisedFit:
         # Among the modes, a straight line that two terms share is found reliably.
         safe = self
         if not (self.formula and real() == np.float64):
-            rotated = self.penalties.rotate_strong(strengths, self.sums.information)
+            rotated = self.penalties.rotate_strong(strengths, self.whole.information)
             safe = replace(self, penalties=rotated)
         penalties, (found, step) = safe.penalties, safe._step(strengths)
         inverse, back = found.matrix, partial(penalties.both_sides, back=True)
@@ -181,6 +213,12 @@ class PenalisedFit:
         edfs = dot(inverse, safe.information.T)
         return Solution(value, covariance, described), edfs, ratio(noise, strengths)
 
+    def step(self, strengths: Array) -> tuple[Array, Array]:
+        """Returns the penalised inverse and the step to the fit, in the design's coordinates."""
+        found, step = self._step(strengths)
+        back = self.penalties.both_sides(found.matrix, back=True)
+        return back, self.penalties.to_modes(step, back=True)
+
     def _step(self, strengths: Array) -> tuple[Inverse, Array]:
         """Returns the penalised inverse, which is 0 for the pinned columns, and the step to the
         fit."""
@@ -190,7 +228,11 @@ class PenalisedFit:
         # Spare columns are set aside first, since a singular matrix is slow to invert.
         empty = diagonal(whole) == 0
         used = self.free & ~empty
-        found = invert(held_fixed(whole, used), pivot=self.equation.needs_pivoting)
+        sizes = None
+        if self.eliminated:
+            taken = self.penalties.both_sides(self.whole.information - self.sums.information)
+            sizes = jnp.where(used, diagonal(whole) + _CANCELLED * jnp.abs(diagonal(taken)), 1)
+        found = invert(held_fixed(whole, used), pivot=self.equation.needs_pivoting, sizes=sizes)
         inverse = jnp.where(used[:, None] & used[None], found.matrix, 0)
         null = add_diagonal(found.null, empty.astype(real()))
         step = inverse @ (fit.score - penalty @ fit.centre)

@@ -1,7 +1,7 @@
 """Linear algebra for small matrices, which may be batched and may be singular."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,12 @@ class Inverse(NamedTuple):
 
 
 def invert(
-    matrix: Array, *, tolerance: float | None = None, pivot: bool = False, positive: bool = False
+    matrix: Array,
+    *,
+    tolerance: float | None = None,
+    pivot: bool = False,
+    positive: bool = False,
+    sizes: Array | None = None,
 ) -> Inverse:
     """Returns a generalised inverse, by Gauss-Jordan sweeps that skip columns collinear with
     earlier ones.
@@ -128,37 +133,39 @@ def invert(
         tolerance: a pivot below this fraction of its original diagonal entry counts as 0.
         pivot: reorder the rows first, for matrices that may have small diagonal entries.
         positive: flip the sign of negative pivots, which makes a Newton step go downhill.
+        sizes: what the tolerance is a fraction of, if not the diagonal.
     """
     if tolerance is None:
         tolerance = by_precision(**_SINGULAR)
     if matrix.ndim == 2 and len(matrix) > _MAX_SWEEP_SIZE and not positive:
-        return _by_lapack_if_regular(matrix, tolerance, pivot)
-    return _by_sweeps(matrix, tolerance, pivot, positive)
+        return _by_lapack_if_regular(matrix, tolerance, pivot, sizes)
+    return _by_sweeps(matrix, tolerance, pivot, positive, sizes)
 
 
-def _by_lapack_if_regular(matrix: Array, tolerance: float, pivot: bool) -> Inverse:
+def _by_lapack_if_regular(matrix: Array, tolerance: float, pivot: bool, sizes: Any) -> Inverse:
     """Inverts one large matrix by LAPACK, or by sweeps if a column is collinear.
 
     For a symmetric matrix, the squared diagonal of the Cholesky factor holds the sweeps' pivots, so
     it shows whether they would skip a column.
     """
-    scale = lax.stop_gradient(ratio(1.0, jnp.sqrt(jnp.abs(diagonal(matrix)))))
+    first = diagonal(matrix) if sizes is None else sizes
+    scale = lax.stop_gradient(ratio(1.0, jnp.sqrt(jnp.abs(first))))
     scaled = matrix * jnp.outer(scale, scale)
     pivots = diagonal(lax.linalg.cholesky(lax.stop_gradient(scaled))) ** 2
     regular = every(pivots > max(tolerance, float(jnp.finfo(matrix.dtype).eps)))
     inverse = jnp.linalg.inv(jnp.where(regular, scaled, jnp.eye(len(matrix))))
     found = Inverse(inverse * jnp.outer(scale, scale), scale > 0, jnp.zeros_like(matrix), scale)
-    return rarely(~regular, lambda: _by_sweeps(matrix, tolerance, pivot, False), found)
+    return rarely(~regular, lambda: _by_sweeps(matrix, tolerance, pivot, False, sizes), found)
 
 
-def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool) -> Inverse:
+def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool, sizes: Any) -> Inverse:
     """Inverts by sweeping each column in turn. The arguments are those of `invert`."""
     size = matrix.shape[-1]
     if pivot:
         level = lax.stop_gradient(ratio(matrix, jnp.abs(matrix).max(-1, keepdims=True)))
         order = jax.nn.one_hot(lax.linalg.lu(level)[2], size, dtype=matrix.dtype)
         matrix = order @ matrix
-    first = lax.stop_gradient(jnp.abs(diagonal(matrix)))
+    first = lax.stop_gradient(jnp.abs(diagonal(matrix) if sizes is None else sizes))
     least = jnp.maximum(tolerance * first, negligible())
     index = np.arange(size, dtype=np.int32)[(None,) * (first.ndim - 1)]
 

@@ -92,7 +92,7 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
         phi, doubt = found[-1]["dispersion"] or math.nan, 1 / max(spare, 1)
     elif equation.discrete and equation.dimension == 1 and spare > 0:
         binary, mean = is_binary(equation, last.fit.stats.sums), deviance[-1] / spare
-        if last.layout.chooses and not binary:
+        if last.layout.penalised and not binary:
             phi, doubt = max(mean, 1), (mean > 1) / max(spare, 1)
         elif robust and not binary and mean > _OVERDISPERSED and chdtrc(spare, mean * spare) < 0.01:
             warn(
@@ -100,7 +100,7 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
                 "overdispersed and the likelihood ratio's p-values are too small. Test the "
                 "largest fit's terms with anova(state), or use equations.negative_binomial."
             )
-    if robust and any(r.layout.groups for r in readings):
+    if robust and any(r.model.encoder and r.model.encoder.clustered for r in readings):
         warn("Deviances take no account of clusters. Test the terms with anova(state).")
     # A penalty shrinks the edf, and 2F − F² undoes that to first order.
     unshrunk = edf.copy()
@@ -144,7 +144,7 @@ def _check_nested(names: list[str], readings: tuple[Reading, ...], found: tuple[
         or (comparable and not math.isclose(*nulls, rel_tol=_SAME_ROWS))
     ):
         raise ValueError(f"{pair} differ in their response or their weights.")
-    penalised = any(reading.layout.chooses for reading in readings)
+    penalised = any(reading.layout.penalised for reading in readings)
     if large["edf"] < small["edf"] - penalised * max(1, small["edf"] / 10):
         raise ValueError(f"{names[1]} is smaller than {names[0]}. Give the smallest fit first.")
     if all(encoders) and not penalised:

@@ -69,10 +69,19 @@ def diagnostics(state: State) -> Diagnostics:
 def read_diagnostics(reading: Reading) -> Diagnostics:
     """Does the work of `diagnostics`."""
     layout, sizes, found = reading.layout, reading.fit.size.running.total, {}
-    if not reading.is_empty and (layout.domains or (isinstance(layout, Basis) and layout.chooses)):
+    if not reading.is_empty and (
+        layout.domains or (isinstance(layout, Basis) and layout.penalised)
+    ):
         found = {k: np.asarray(v).tolist() for k, v in _smoothing(*reading.arguments).items()}
     if reading.model.encoder and "penalty" in found:
         own = np.asarray(reading.estimate.penalty)[: reading.model.columns.penalty_count]
+        if reading.large and layout.large.random:
+            terms = reading.model.encoder.structure.shape.terms
+            earlier = terms[: terms.index(reading.model.encoder.structure.shape.large_term)]
+            place = sum(
+                b.label in [t.label for t in earlier] for b in reading.model.columns.penalised
+            )
+            own = np.insert(own, place, float(reading.large.ridge) * sizes.rows / sizes.weight, 0)
         found["penalty"] = own.squeeze().tolist()
     if layout.domains and layout.domains[0]:
         found["domain"] = layout.domains[0] if len(layout.domains) == 1 else list(layout.domains)

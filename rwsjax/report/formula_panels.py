@@ -9,6 +9,7 @@ import numpy as np
 from ..estimation.errors import Robust
 from ..frames.columns import Column, as_times
 from ..frames.contrasts import Contrasts
+from ..frames.encoding import x_and_z
 from ..frames.levels import Levels
 from ..frames.parsing import Term, Variable
 from ..frames.points import points_at, term_index
@@ -32,7 +33,7 @@ from .panels import (
 )
 from .tidy import coefficient_labels, coefficient_table
 
-_SURFACE_POINTS = 60
+_SURFACE_POINTS, _RANKS = 60, 101
 
 _BARE = 0.25
 """A surface is left blank where the B-splines about a point have under this many rows."""
@@ -136,7 +137,9 @@ class FormulaPanels:
 
     def _panel(self, k: int, term: Term) -> Panel:
         smooth = [v for v in term.variables if self._variable(v).use == "smooth"]
-        if not term.penalised:
+        if term == self._structure.shape.large_term:
+            return self._large(k, term)
+        if not (term.penalised or term in self._structure.shape.fixed_terms):
             return self._plain(term)
         if not smooth:
             return self._random(k, term)
@@ -185,7 +188,7 @@ class FormulaPanels:
         return read_lines(self._reading, points | {"offset": np.zeros(rows)}, k, self._robust, name)
 
     def _random(self, k: int, term: Term) -> Dots:
-        """Returns the panel of the kth term, a random effect, with a dot for each level."""
+        """Returns the panel of the kth term, an `re` or an `fe`, with a dot for each level."""
         *by, group = term.variables
         levels = self._structure.coding(group)
         lines = self._read(
@@ -199,6 +202,25 @@ class FormulaPanels:
         line = Line("", *(np.concatenate(field) for field in list(zip(*lines, strict=True))[1:]))
         marks = np.ones(len(names), bool), None if by else self._by_level(group, line)
         return Dots(self._name(term.label), self._scale, names, line, *marks)
+
+    def _large(self, k: int, term: Term) -> Dots:
+        """Returns the panel of the kth term, the large one. It shows levels at even ranks."""
+        large, (v,) = self._reading.large, term.variables
+        known, named = np.flatnonzero(large.known), self._structure.coding(v).named
+        order = known[np.argsort(np.asarray(large.value)[known])]
+        ranks = np.linspace(0, 1, min(len(order), _RANKS))
+        codes = order[np.round(ranks * (len(order) - 1)).astype(int)]
+        title, names = self._name(term.label), [f"{rank:.0%}" for rank in ranks]
+        if named and len(codes) == len(order):
+            names = [named.shown[code] for code in codes]
+        else:
+            title += f", at percentiles of {len(order):,} levels"
+        cluster = 0 if self._model.encoder.clustered else None
+        points = {"x": x_and_z(self._structure, {v: codes}, len(codes), cluster)["x"]}
+        line = Line("", *np.zeros((3, 0)))
+        if len(codes):
+            line = read_lines(self._reading, points | {"offset": 0 * ranks}, k, self._robust)[0]
+        return Dots(title, self._scale, names, line, np.ones(len(names), bool))
 
     def _grid(self, v: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns a grid for a variable, the same as an axis shows it, and a tent for each

@@ -84,7 +84,7 @@ def _measures(layout: Layout, stats: Statistics, size: SampleSize, estimate: Any
     found["edf"] = estimate.edf - layout.nuisance
     if not (family := with_deviance(equation)):
         return found
-    sums, zero = stats.sums.move(value - stats.centre), at_zero(family, value[: family.dimension])
+    sums, zero = estimate.sums_at_fit(stats), at_zero(family, value[: family.dimension])
     (at_nothing, saturated), totals = sums.baselines[:, 0], sums.totals
     null = at_nothing - family.null_gain(totals[SUMMANDS], zero)
     lost = jnp.abs(null) < _ROUNDINGS * jnp.finfo(null.dtype).eps * jnp.abs(at_nothing)

@@ -12,6 +12,7 @@ from ..engine.state import Model, State, on_host
 from ..estimation.equation import Equation
 from ..estimation.errors import Robust
 from ..inference.alerts import warn_reader
+from ..inference.causes import set_aside
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
@@ -63,7 +64,7 @@ def summary(
     found, labels = read_diagnostics(reading), coefficient_labels(model, names)
     robust = available(model.layout, robust)
     ends = [f"[{tail:.4g}", f"{1 - tail:.4g}]"]
-    sections: list[Any] = [_heading(model, found, robust)]
+    sections: list[Any] = [_heading(reading, found, robust)]
     if labels:
         fitted, doubt = read_coefficients(reading, labels, level, robust)
         table = tabulate(labels, fitted, doubt)
@@ -96,8 +97,9 @@ def summary(
     return text
 
 
-def _heading(model: Model, found: Diagnostics, robust: Robust) -> list[str]:
+def _heading(reading: Reading, found: Diagnostics, robust: Robust) -> list[str]:
     """Returns the lines that name the model, count its rows and give its smoothing."""
+    model = reading.model
     lines = [" ".join(model.encoder.text.split())] if model.encoder else []
     lines += model.encoder.describe() if model.encoder else []
     roles = dict(model.encoder.roles) if model.encoder else {}
@@ -124,19 +126,30 @@ def _heading(model: Model, found: Diagnostics, robust: Robust) -> list[str]:
     kind = "robust (sandwich, HC0)" if robust else "model-based"
     if robust is True and isinstance(model.layout, Basis):
         kind += ", guarded where rows are few"
-    if robust and "cluster" in roles:
-        book = model.encoder.structure.book
-        count = (
-            f"hashed to {book.groups} groups"
-            if book.clusters is None
-            else f"{len(book.clusters)} clusters"
-        )
-        kind = f"clustered by {roles['cluster']} ({count})"
+    if robust and reading.clusters:
+        kind = _clustering(reading)
     return [
         *lines,
         f"standard errors: {kind}",
         f"approximation: {found.approximation:.2f} standard errors from the full-data fit",
     ]
+
+
+def _clustering(reading: Reading) -> str:
+    """Says by what the errors are clustered."""
+    structure, cluster = (
+        reading.model.encoder.structure,
+        dict(reading.model.encoder.roles).get("cluster"),
+    )
+    book, count = structure.book, f"{reading.clusters:,} clusters"
+    if book.clusters is None and not (reading.large and reading.large.staleness <= 1):
+        count = f"hashed to {book.groups} groups"
+    elif book.clusters is not None:
+        count = f"{len(book.clusters)} clusters"
+    if cluster:
+        return f"clustered by {cluster} ({count})"
+    name = structure.specification.variables[book.large].label
+    return f"clustered by {name} ({count}), since others need a second pass"
 
 
 def _caveats(model: Model) -> list[str]:
@@ -180,12 +193,21 @@ def response_names(equation: Equation, *, alone: bool) -> list[str]:
 
 
 def _spreads(reading: Reading) -> list[str]:
-    """Returns a line for the standard deviation of each random intercept."""
+    """Returns a line for the standard deviation of each random intercept, and for the levels of a
+    large term."""
     model, lines = reading.model, []
     for block, k in random_penalties(model.columns).items() if model.encoder else ():
         spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.layout.equation.reported])
         spread = spread / float(model.encoder.structure.lattices.unit[block.axes[0]])
         lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
+    if large := reading.large:
+        shape, levels = model.encoder.structure.shape, np.count_nonzero(large.known)
+        spread = (
+            f"standard deviation {float(large.spread) ** 0.5:.4g}, of "
+            * reading.layout.large.random
+        )
+        lines.append(f"{shape.large_term.label}: {spread}{levels:,} levels")
+        lines += filter(None, [set_aside(reading)])
     return lines
 
 

@@ -59,7 +59,7 @@ def _posterior(
 ) -> Posterior:
     fit, errors = estimate.solution, standard_errors(layout, stats, size, estimate, robust)
     to_user = layout.functionals(stats, estimate._replace(aliases=None))
-    hat = fit.inverse.matrix @ stats.sums.information
+    hat = fit.inverse.matrix @ estimate.information(stats)
     return Posterior(fit.value, errors, hat, to_user, estimate.aliases)
 
 
@@ -82,9 +82,8 @@ def _groups(model: Model) -> dict[str, np.ndarray]:
         structure, coding = model.encoder.structure, model.encoder.contrasts
         if not (structure and coding):
             return {}
-        plain = (
-            (k, t) for k, t in enumerate(structure.shape.terms) if t.variables and not t.penalised
-        )
+        terms, fixed = enumerate(structure.shape.terms), structure.shape.fixed_terms
+        plain = ((k, t) for k, t in terms if t.variables and not (t.penalised or t in fixed))
         return {t.label: np.flatnonzero(np.repeat(coding.owners, each) == k) for k, t in plain}
     names = np.array([label.partition("[")[0] for label in coefficient_labels(model, None)])
     return {
@@ -119,7 +118,7 @@ def linear_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> l
                 functionals = combinations @ fit.to_user[index]
                 functionals = functionals @ fit.aliases.projection if fit.aliases else functionals
                 given = combinations @ value[index], functionals, fit.errors
-                statistic, doubt = _joint_test(term, *given, bool(getattr(layout, "groups", 0)))
+                statistic, doubt = _joint_test(term, *given, reading.clusters > 0)
                 p_value = tail(statistic, df, doubt)
             statistic /= df if not robust and fit.errors.doubt > 0 else 1
         tests.append(Test(term, df, statistic, p_value))
@@ -205,7 +204,32 @@ def _quadratic_form(value: np.ndarray, covariance: np.ndarray) -> float:
 
 
 def smooth_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> list[Test]:
-    """Tests each penalised term. If it has few rows for each of its degrees of freedom, the guard
+    """Tests each penalised term."""
+    tests = _block_tests(reading, robust, tail)
+    if not (reading.large and reading.layout.large.random):
+        return tests
+    shape = reading.model.encoder.structure.shape
+    tests.append(_large_test(reading, shape.large_term.label, tail))
+    labels = [term.label for term in shape.terms]
+    return sorted(tests, key=lambda test: labels.index(test.term))
+
+
+def _large_test(reading: Reading, term: str, tail: Tail) -> Test:
+    """Tests a large random term by Σ d·a², where a level has the information d and the effect a.
+
+    With no spread between levels, each adds about φ·s²·χ²₁, where s = d/(d + λ).
+    """
+    large = jax.tree.map(np.asarray, reading.large)
+    own = np.asarray(reading.fit.stats.effects.sums.information)[:, 0]  # type: ignore[union-attr]
+    weights = (own * large.inverse)[large.known] ** 2 * large.spread * large.ridge
+    if not weights.any():
+        return Test(term, float(large.edf), math.nan, math.nan)
+    statistic, weights = own @ large.value**2 / weights.mean(), weights / weights.mean()
+    return Test(term, float(large.edf), statistic, tail(*_as_chi_square(weights, statistic), 0.0))
+
+
+def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
+    """Tests each penalised block. If it has few rows for each of its degrees of freedom, the guard
     takes the weaker of the sandwich's test and the model-based one."""
     layout = reading.layout
     if not (

@@ -20,7 +20,7 @@ _SAME_STRENGTH, _ROUGHLY_SAME = 2e-3, 0.05
 _STRAIGHT = 2e4
 """A penalty this many times the information in the smoothest bend leaves a straight line."""
 
-_WEAKEST, _STRONGEST = {"single": 1e-5, "double": 1e-9}, 1e8
+_WEAKEST, STRONGEST = {"single": 1e-5, "double": 1e-9}, 1e8
 _FIRST, _STIFFEST_START = 0.1, 10
 """Where REML searches and starts, in units of one coefficient's information."""
 
@@ -88,6 +88,16 @@ def stiffest(typical: Array) -> Array:
     return jnp.abs(typical) * by_precision(**_ADDABLE)
 
 
+def next_strength(strength: Array, phi: Array, df: Array, drift: Any, roughness: Array) -> Array:
+    """Takes one Fellner-Schall step, which needs no step size:
+
+    λ ← φ · (the degrees of freedom that this penalty has left − drift) / βᵀSβ
+    """
+    left = jnp.maximum(df - drift, jnp.maximum(_LEAST_LEFT * df, _LEAST_DF))
+    new = ratio(phi * left, roughness, jnp.inf)
+    return jnp.where(jnp.isnan(new), 10 * strength, new)
+
+
 def reml(
     fit: Diagonalised,
     dispersion: Dispersion,
@@ -97,18 +107,14 @@ def reml(
     *,
     symmetric: bool,
 ) -> Array:
-    """Returns the strengths that maximise the restricted likelihood.
-
-    The Fellner-Schall iteration needs one factorisation a step, and no step size:
-
-        λ ← φ · (the degrees of freedom that this penalty has left − drift) / βᵀSβ
+    """Returns the strengths that maximise the restricted likelihood, by repeating `next_strength`.
 
     If `roughly`, it starts near the `last` strengths and stops early, which is enough for a centre.
     """
     typical, fixed = jnp.abs(fit.typical), with_ridge(fit.information, by_precision(**_RIDGES))
     smoothest = jnp.where(fit.roughness > 0, fit.roughness, 1).min(1).clip(max=1)
     low = weakest(typical)
-    high = typical * jnp.maximum(_STRAIGHT / smoothest, _STRONGEST)
+    high = typical * jnp.maximum(_STRAIGHT / smoothest, STRONGEST)
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Takes one step. Returns the new strengths, their largest change, and the steps so far."""
@@ -118,11 +124,10 @@ def reml(
         inverse = invert_positive(whole) if symmetric else jnp.linalg.inv(whole)
         step = inverse @ (fit.score - penalty * fit.centre)
         free = shares @ dot(inverse, fixed.T)
-        left = free if drift is None else free - drift(inverse, step, strengths)
-        left = jnp.maximum(left, jnp.maximum(_LEAST_LEFT * free, _LEAST_DF))
-        noise = dispersion(inverse, step, shares) * left
-        new = ratio(noise, fit.roughness @ (fit.centre + step) ** 2, jnp.inf)
-        new = jnp.where(jnp.isnan(new), 10 * strengths, new).clip(low, high)
+        lost = 0 if drift is None else drift(inverse, step, strengths)
+        roughness = fit.roughness @ (fit.centre + step) ** 2
+        phi = dispersion(inverse, step, shares)
+        new = next_strength(strengths, phi, free, lost, roughness).clip(low, high)
         change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, _FEW_DF, 1)
         return new, change.max(), steps + 1
 

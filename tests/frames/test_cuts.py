@@ -17,8 +17,8 @@ from tables import encoded, labels
 
 import rwsjax as rws
 from rwsjax.frames import encoding, sources
-from rwsjax.frames.codebook import cluster_hashes
 from rwsjax.frames.columns import name_of, read_column
+from rwsjax.frames.hashes import cluster_hashes
 from rwsjax.frames.parsing import parse
 
 ROWS, MEAN = 40, rws.equations.mean()
