@@ -294,7 +294,8 @@ def _smooth_test(
         centring = np.eye(len(own)) - centred * gram.sum(0) / gram.sum()
         edf += (df := np.trace(centring @ hat[block]))
         root = _square_root(gram) @ centring
-        spread = hat[own] @ covariance[:, own] if random else covariance[block]
+        # This is the covariance if the term has no spread, and other random terms have theirs.
+        spread = hat[block] @ covariance[block] if random else covariance[block]
         variances, axes = np.linalg.eigh(root @ (spread + spread.T) @ root.T / 2)
         # A penalty shrinks the edf, and 2F − F² undoes that to first order.
         rank = max(2 * df - np.trace(centring @ hat[own] @ hat[:, own]), 1)
