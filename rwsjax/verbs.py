@@ -19,6 +19,7 @@ from .engine import update as path
 from .engine.feed import feed
 from .engine.precision import in_state_precision
 from .engine.state import Fit, Model, State, check_alike, check_state, on_host
+from .frames import growth
 from .frames import model as formulas
 from .inference.reading import Reading
 from .numerics.trees import is_traced, select
@@ -65,7 +66,7 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
             f"encode is for formulas. A {model.layout.name} model takes a Batch as it is."
         )
     with jax.core.eval_context():
-        model, fit, batch = formulas.encode(*check_state(state), frame)
+        model, fit, batch = growth.encode(*check_state(state), frame)
         batch = model.encoder.without_padding(batch)
         return _next_state(model, jax.device_put(jax.tree.map(np.array, fit))), batch
 
@@ -83,13 +84,13 @@ def update(state: State, batch: Any) -> State:
     if model.encoder and not isinstance(batch, Batch):
         on_host(state, "update with a frame")
         with jax.core.eval_context():
-            model, fit, batch = formulas.encode(model, fit, batch)
+            model, fit, batch = growth.encode(model, fit, batch)
     else:
         batch = _check_rows(model, "batch", batch, 1)
     if not is_traced(batch):
         table, shapes = padded_table(batch, complete=model.encoder is not None)
         if is_eager():
-            return _next_state(model, feed(model.layout, fit, [table], shapes, 1))
+            return _next_state(model, feed(model.layout, fit, table[None], 1, shapes)())
         batch = from_table(table, shapes)
     return _next_state(
         model, before_refilling(partial(path.update, model.layout, fit), batch, state)
@@ -152,7 +153,7 @@ def merge(a: State, b: State, *more: State) -> State:
             )
             if model.encoder:
                 with jax.core.eval_context():
-                    model, fit, added = formulas.reconcile(model, fit, other, added)
+                    model, fit, added = growth.reconcile(model, fit, other, added)
                     other = model
         check_alike(model, other, rule)
         added = _if_coded_alike(model, other, added)

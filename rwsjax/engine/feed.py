@@ -3,8 +3,9 @@
 The refit is then compiled only when it is needed, and only once for batches of many lengths.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,29 +43,42 @@ _EARLY_BATCHES = 48
 and the others cost less than compiling the attempt."""
 
 
-def group_size(table: np.ndarray) -> int:
-    """Returns how many padded batches like this one `stream` hands over in one call."""
-    return max(1, min(_GROUP_BATCHES, _GROUP_BYTES // table.nbytes))
+def group_size(layout: Layout, fit: Packed[Fit], table: np.ndarray, *, small: bool) -> int:
+    """Returns how many padded batches like this one `stream` hands over in one call. They go
+    together if they may be `small`, or if each call must copy the sums of a large term."""
+    room = _GROUP_BYTES * small
+    if getattr(layout, "large", None) and not layout.solves_each_batch:
+        room = max(room, sum(leaf.nbytes for leaf in fit.large))
+    return max(1, min(_GROUP_BATCHES, room // table.nbytes))
+
+
+def stack_tables(tables: Sequence[np.ndarray], group: int) -> np.ndarray:
+    """Stacks padded batches of one shape, with empty ones after them up to `group`."""
+    if group == 1:
+        return tables[0][None]
+    stack = aligned_zeros((group, *tables[0].shape), tables[0].dtype)
+    np.stack(tables, out=stack[: len(tables)])
+    return stack
 
 
 def feed(
-    layout: Layout, fit: Packed[Fit], tables: Sequence[np.ndarray], shapes: Shapes, group: int
-) -> Packed[Fit]:
-    """Returns the fit after padded batches of one shape, of which there are at most `group`."""
-    stack, index = tables[0][None], 0
-    if group > 1:
-        stack = np.zeros((group, *tables[0].shape), tables[0].dtype)
-        stack[: len(tables)] = tables
-    while index < len(tables):
-        if not _is_surely_due(layout, fit, stack.shape[2]):
-            fit, reached = _add_until_due(
-                layout, fit, stack, np.array([index, len(tables)], np.int32), shapes
-            )
-            index = int(np.asarray(reached))
-        if index < len(tables):
-            work = _pool(layout, fit, tables[index], shapes)
-            fit, index = refit(layout, work), index + 1
-    return fit
+    layout: Layout, fit: Packed[Fit], stack: np.ndarray, count: int, shapes: Shapes
+) -> Callable[[], Packed[Fit]]:
+    """Sets XLA to work on the first `count` of some stacked batches. Returns a function that
+    finishes that work, and gives the fit after them. In between, the host can read more rows."""
+
+    def attempt(fit: Packed[Fit], index: int) -> tuple[Packed[Fit], Any]:
+        if index == count or _is_surely_due(layout, fit, stack.shape[2]):
+            return fit, index
+        return _add_until_due(layout, fit, stack, np.array([index, count], np.int32), shapes)
+
+    def finish(fit: Packed[Fit], reached: Any) -> Packed[Fit]:
+        while (index := int(np.asarray(reached))) < count:
+            later = refit(layout, _pool(layout, fit, stack[index], shapes))
+            fit, reached = attempt(later, index + 1)
+        return fit
+
+    return partial(finish, *attempt(fit, 0))
 
 
 def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:

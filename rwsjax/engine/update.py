@@ -96,6 +96,8 @@ def add_rows(
         old, stats=stats, size=size, unchecked=unchecked, counts=tally, failed=jnp.asarray(False)
     )
     chance = _chance_of_staying(layout, old, rows)
+    if stats.effects is not None:
+        new = new.release()  # Least squares has nothing to solve for at the end of a pass.
     due = _is_due(layout, old, new, rows, refit_ratio / (1 if batches == 1 else _CALM), chance)
     due = (due & any_rows) | refused
 
@@ -126,7 +128,8 @@ def _is_due(
     share = jnp.where(old.warming, _WHILE_WARMING, layout.refit_share)
     due = ~(refit_ratio <= 1) | (new.unchecked >= share * new.size.rows)
     # A rewound state stays where it is until its last row, however long the pending step.
-    due = jnp.where(old.size.expected > 0, ~jnp.isfinite(refit_ratio) | ~new.is_rewound(), due)
+    ended = (new.size.expected > 0) & ~new.is_rewound()
+    due = jnp.where(old.size.expected > 0, ~jnp.isfinite(refit_ratio) | ended, due)
     due |= old.stats.whitening.hides(rows)
     if old.sample is None or chance is None:
         return due | old.warming

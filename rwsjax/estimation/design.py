@@ -5,6 +5,7 @@ nonzero, and a cubic spline a run of four.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,6 +25,10 @@ _INSIDE = "promise_in_bounds"
 
 _FEW_DENSE = 4
 """Up to this many dense columns are as quick one by one, and then their padding costs nothing."""
+
+
+_LARGEST_WINDOW = 32
+"""XLA may scatter larger windows several times as slowly, with a kernel for each step."""
 
 
 class Runs(NamedTuple):
@@ -199,7 +204,14 @@ def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array
     windows = left.values[:, :, None, None] * (
         right.values[:, None, :, None] * values[:, None, None]
     )
-    add = partial(lax.scatter_add, mode=_INSIDE)
+    add, height = partial(lax.scatter_add, mode=_INSIDE), left.values.shape[1]
+    fitting = _LARGEST_WINDOW // (right.values.shape[1] * k)
+    if 0 < fitting < height and table.shape[1] > 1:
+        part = math.gcd(height, 1 << fitting.bit_length() - 1)
+        tops = left.start[:, None] + np.arange(0, height, part, dtype=np.int32)
+        left = Runs(tops.ravel(), left.values.reshape(-1, part))
+        right = right._replace(start=jnp.repeat(right.start, height // part))
+        rows, windows = tops.size, windows.reshape(-1, part, *windows.shape[2:])
     if left.values.shape[1] > 1 and table.shape[1] > 1:
         corners = stack_few([left.start, right.start], 1)
         return add(table, corners, windows, lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1)))

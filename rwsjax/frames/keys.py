@@ -71,6 +71,8 @@ class KeyTable:
 
     def __init__(self, rows: np.ndarray | None = None) -> None:
         self.rows = np.zeros((0, 2), np.int64) if rows is None else rows
+        self._last: Any = None, None
+        """The last keys that `extend` was given, and their codes, which are asked for next."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -105,6 +107,9 @@ class KeyTable:
         """Returns the code of each key, or −1 if it is not here."""
         if not len(self):
             return np.full(len(keys), -1, np.int32)
+        given, codes = self._last
+        if np.array_equal(keys, given):
+            return codes.copy()
         place = _home(keys, slots := self._slots)
         codes = slots[place]
         left = np.flatnonzero((self.keys[codes] != keys) & (codes >= 0))
@@ -117,15 +122,16 @@ class KeyTable:
     def extend(self, keys: np.ndarray, clusters: np.ndarray | None) -> "KeyTable":
         """Returns the table with any new keys at its end. `clusters` has the hash that goes with
         each key. With None, a level is its own cluster."""
-        new = np.flatnonzero(self.find(keys) < 0)
-        if not len(new):
-            return self
-        new = new[np.sort(np.unique(keys[new], return_index=True)[1])]
-        hashes = hash_integers(keys[new]) if clusters is None else clusters[new]
-        added = np.stack([keys[new], hashes.astype(np.int64)], 1)
-        grown = KeyTable(np.concatenate([self.rows, added]))
-        if len(self) and _SLOTS_FOR_A_KEY * len(grown) < len(self._slots):
-            grown._slots = grown._filled(self._slots.copy(), len(self))
+        codes, grown = self.find(keys), self
+        if len(new := np.flatnonzero(codes < 0)):
+            first = new[np.sort(np.unique(keys[new], return_index=True)[1])]
+            hashes = hash_integers(keys[first]) if clusters is None else clusters[first]
+            added = np.stack([keys[first], hashes.astype(np.int64)], 1)
+            grown = KeyTable(np.concatenate([self.rows, added]))
+            if len(self) and _SLOTS_FOR_A_KEY * len(grown) < len(self._slots):
+                grown._slots = grown._filled(self._slots.copy(), len(self))
+            codes[new] = grown.find(keys[new])
+        grown._last = keys.copy(), codes
         return grown
 
 

@@ -64,7 +64,7 @@ def rows_of(values: Values) -> Callable[[int], Incoming]:
     return incoming
 
 
-def levels_of(model: Model, fit: Packed[Fit]) -> Callable[[int], Incoming]:
+def levels_of(model: Model, fit: Callable[[], Packed[Fit]]) -> Callable[[int], Incoming]:
     """Returns what a merge with this state brings to each variable."""
 
     def read(v: int) -> Any:
@@ -73,7 +73,7 @@ def levels_of(model: Model, fit: Packed[Fit]) -> Callable[[int], Incoming]:
     return lambda v: Incoming(len(model.encoder.book.codings[v]), lambda: read(v))
 
 
-def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
+def table_of(model: Model, fit: Callable[[], Packed[Fit]], v: int) -> KeyTable | None:
     """Returns the levels that a variable has so far, or None if they are not known to lie within
     the clusters."""
     if (structure := model.encoder.structure) is None:
@@ -87,7 +87,7 @@ def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
         names = Column("", "text", np.arange(len(coding)), coding.names)
         return KeyTable().extend(keys, cluster_hashes(names))
     own = next(place for variables, place, _ in structure.working if variables == (v,))
-    information = np.asarray(fit.unpack().stats.sums.group_information)
+    information = np.asarray(fit().unpack().stats.sums.group_information)
     inside = np.diagonal(information, 0, 1, 2)[:, own][:, : len(coding)] != 0
     if (inside.sum(0) != 1).any():
         return None
@@ -109,7 +109,9 @@ def _count_if_nested(table: KeyTable | None, given: Any, clustered: bool) -> int
     return len(table) if ((known == hashes) | grouped).all() else None
 
 
-def choose_large(model: Model, fit: Packed[Fit], incoming: Callable[[int], Incoming]) -> int | None:
+def choose_large(
+    model: Model, fit: Callable[[], Packed[Fit]], incoming: Callable[[int], Incoming]
+) -> int | None:
     """Returns the variable of the term that is to be the large one, with the incoming levels."""
     encoder, book = model.encoder, model.encoder.book
     variables, now = encoder.specification.variables, book and book.large
@@ -152,7 +154,7 @@ def crossed_error(model: Model, v: int) -> ValueError:
     )
 
 
-def with_large(model: Model, fit: Packed[Fit], large: int | None) -> Codebook:
+def with_large(model: Model, fit: Callable[[], Packed[Fit]], large: int | None) -> Codebook:
     """Returns the codebook with the same levels, and another variable as the large one."""
     book, codings = model.encoder.book, list(model.encoder.book.codings)
     if book.large is not None:
@@ -201,7 +203,8 @@ def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
     rearranged, but the kept rows are lost."""
     layouts: list[Any] = [old.layout, new.layout]
     before, after = layouts
-    fit, empty = jax.tree.map(np.asarray, packed.unpack()), Fit.none(after)
+    fit = jax.tree.map(np.asarray, packed.unpack())
+    empty: Any = Fit.none(after)
     stats, sums, was = fit.stats, fit.stats.sums, fit.stats.effects
     structure, rows = old.encoder.structure, fit.size.running.total
     count = after.columns.count
@@ -253,7 +256,8 @@ def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
         group_score=scores,
         group_information=informations,
     )
-    if effects := empty.stats.effects:
+    effects: Any = empty.stats.effects
+    if effects:
         share, known = presence[count:] / mean_weight, {}
         known = {"score": score[count:], "information": information[count:], "meat": meat[count:]}
         known |= {

@@ -20,9 +20,8 @@ import numpy as np
 from .. import equations
 from ..data.batch import Batch, unchecked
 from ..data.warning import warn
-from ..engine.algebra import forget
 from ..engine.precision import as_caller, in_float64
-from ..engine.state import Fit, Model, constructor
+from ..engine.state import Model, constructor
 from ..estimation.equation import Equation
 from ..estimation.layout import Layout, label_components
 from ..layouts.basis import Basis, Encoding, chunk_for
@@ -32,19 +31,16 @@ from ..layouts.padded import Padded, pad
 from ..models import common_fields
 from ..numerics.floats import real
 from ..numerics.trees import is_traced, pytree, static
-from ..numerics.xla.packing import Packed, pack
-from . import large
 from .codebook import Codebook
 from .columns import Column, name_of
 from .contrasts import Contrasts
-from .encoding import Values, as_batch, columns_of, evaluate, learn, names_to_read
+from .encoding import Values, as_batch, columns_of, evaluate, names_to_read
 from .fading import Fading
 from .hashes import HASHES
 from .keys import KeyTable
 from .mistakes import Mistake
 from .parsing import Specification, parse
 from .ranges import Range, power_of_two
-from .regrowth import regrow
 from .remarks import remarks
 from .responses import is_binary
 from .sources import frame_slabs
@@ -197,22 +193,22 @@ class Encoder:
         if book and book.outcomes:
             other, event = (f"{outcome!r:.60}" for outcome in book.outcomes)
             lines.append(f"event: {self.specification.response.text} is {event}, not {other}")
-        if book and book.grammar == 1 and (change := _change_of_grammar(self.text)):
+        if book and book.grammar == 1 and (change := change_of_grammar(self.text)):
             lines.append(f"read as by rwsjax 0.2, which {change}")
         return lines
 
 
-_READ_OTHERWISE = "gave this formula another meaning"
+READ_OTHERWISE = "gave this formula another meaning"
 
 
-def _change_of_grammar(text: str) -> str:
+def change_of_grammar(text: str) -> str:
     """Says how grammar 1 differs from today's for this formula, or returns "" if it does not."""
     old = parse(text, 1)
     try:
         if old.meaning != parse(text).meaning:
-            return _READ_OTHERWISE
+            return READ_OTHERWISE
     except ValueError:
-        return _READ_OTHERWISE
+        return READ_OTHERWISE
     return "compared dates in UTC" if any(e.may_compare_times for e in old.expressions) else ""
 
 
@@ -310,9 +306,8 @@ def _lay_out(model: Model, structure: Structure | None) -> Basis:
             structure.widths(clustered=clustered, padded=True),
             clustered or book.large is not None,
         )
-        columns = Padded.of(
-            structure.layout, structure.lattices, room, dimension, clustered=grouped
-        )
+        kinds = {"clustered": clustered, "large": book.large is not None}
+        columns = Padded.of(structure.layout, structure.lattices, room, dimension, **kinds)
         intercept, width = frozenset() in shape.components, room[0]
         contrasts, count = _contrasts(structure), columns.count
         encoding = (
@@ -371,72 +366,6 @@ def _cluster_table(book: Codebook) -> np.ndarray:
     hashes[: len(book.clusters or ())] = book.clusters or ()
     order = np.argsort(hashes)
     return np.stack([hashes[order], order])
-
-
-def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model, Packed[Fit]]:
-    """Returns the model and the fit with room for everything in the codebook, and at its time."""
-    old = model.encoder.structure
-    if book is None or (old and old.book == book):
-        return model, fit
-    new = with_codebook(model, book, old)
-    if old is None:
-        return new, pack(replace(Fit.none(new.layout), counts=fit.unpack().counts))
-    if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
-        fit = forget(model.layout, fit, np.array(share, real()))  # type: ignore[arg-type]
-    return new, regrow(
-        old, cast(Basis, model.layout), fit, new.encoder.structure, cast(Basis, new.layout)
-    )
-
-
-def _make_large(model: Model, fit: Packed[Fit], v: int | None) -> tuple[Model, Packed[Fit]]:
-    """Returns the model and the fit with this variable, or none, as that of the large term."""
-    if (book := codebook_of(model)) is None or book.large == v:
-        return model, fit
-    new = with_codebook(model, large.with_large(model, fit, v))
-    return new, large.transfer(model, fit, new)
-
-
-def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
-    """Returns the model and the fit with room for a frame, or for a `Part`, and its rows encoded
-    and padded."""
-    encoder, equation = model.encoder, model.layout.equation
-    if not isinstance(frame, Part):
-        frame = Part(values := encoder.read(frame, equation), values)
-    if not frame.foreseen:
-        slab, chosen = frame.slab, large.choose_large(model, fit, large.rows_of(frame.slab))
-        model, fit = _make_large(model, fit, chosen)
-        book = learn(encoder.specification, equation, old := codebook_of(model), slab, chosen)
-        if encoder.fading and book:
-            encoder.fading.check_rows(
-                old and old.clock, book.clock, slab.time.values[slab.usable()]
-            )
-        model, fit = _grow(model, fit, book)
-    return model, fit, model.encoder.batch_of(frame)
-
-
-def reconcile(
-    model: Model, fit: Packed[Fit], other: Model, added: Packed[Fit]
-) -> tuple[Model, Packed[Fit], Packed[Fit]]:
-    """Returns one model that has room for the rows of two, and both their fits as its own."""
-    ours, theirs = codebook_of(model), codebook_of(other)
-    book = ours or theirs
-    if ours and theirs and ours != theirs:
-        change = ours.grammar != theirs.grammar and _change_of_grammar(model.encoder.text)
-        began = f"One of these states was begun by rwsjax 0.2, which {change}."
-        if change == _READ_OTHERWISE:
-            raise ValueError(f"{began} So they cannot be merged: fit its rows again.")
-        if change:
-            warn(f"{began} If the formula compares times that have a zone, fit its rows again.")
-        chosen = large.choose_large(model, fit, large.levels_of(other, added))
-        (model, fit), (other, added) = (
-            _make_large(model, fit, chosen),
-            _make_large(other, added, chosen),
-        )
-        book = model.encoder.book.joined(other.encoder.book, model.encoder.specification)
-        if model.encoder.fading:
-            model.encoder.fading.check_merge(ours.clock, theirs.clock)
-    model, fit = _grow(model, fit, book)
-    return model, fit, _grow(other, added, codebook_of(model))[1]
 
 
 def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:

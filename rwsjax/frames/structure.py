@@ -283,7 +283,9 @@ class Structure:
     def widths(self, *, clustered: bool, padded: bool) -> tuple[int, int]:
         """Returns the numbers of columns of x and of z."""
         true = len(self.shape.axes) + clustered, len(self.shape.slopes)
-        return row_room(*true) if padded else true
+        axes, slopes = row_room(*true) if padded else true
+        # Fixed effects beside slopes alone have a size class of their own in any case.
+        return true[0] if len(self.shape.axes) == len(self.shape.fixed_terms) == 1 else axes, slopes
 
     def block_of(self, term: int) -> int | None:
         """Returns the block of a term, counted without the intercept, if that is penalised."""

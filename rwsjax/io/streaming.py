@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +15,12 @@ from ..data.tables import Shapes
 from ..data.transfer import padded_table
 from ..data.warning import warn
 from ..engine import counts
-from ..engine.feed import feed, group_size
+from ..engine.feed import feed, group_size, stack_tables
 from ..engine.precision import in_state_precision
 from ..engine.state import State, check_state, on_host, open_state
 from ..extras import require
 from ..frames import model as formulas
+from ..frames.growth import make_room
 from ..frames.sources import can_repeat, row_count
 from ..numerics.floats import real
 from .archive import PathLike, remove_drafts
@@ -26,8 +28,16 @@ from .checkpoint import Stored, read, write
 from .resuming import Match, Record, Recovery, Trail, fingerprint
 
 
+class _Form(NamedTuple):
+    """The fields and the shape of a padded batch, and how many such go into the state together."""
+
+    shapes: Shapes
+    shape: tuple[int, ...]
+    group: int
+
+
 class _Run(NamedTuple):
-    """A state, the small batches that wait to go into it together, and a record of them all.
+    """A state, the batches that wait to go into it together, and a record of them all.
 
     It changes by one assignment, so that an interrupt cannot part the state from its record.
     """
@@ -35,33 +45,63 @@ class _Run(NamedTuple):
     state: State
     record: Record | None
     waiting: tuple[np.ndarray, ...] = ()
-    form: tuple[Shapes, tuple[int, ...]] | None = None
+    form: _Form | None = None
+    finish: Callable[[], Any] | None = None
+    """If earlier batches are on their way into the state, what returns its fit with them."""
 
     def add(self, item: Any) -> "_Run":
         """Returns the run with a batch, or with a part of a formula's source."""
-        model, record = check_state(self.state)[0], self.record
+        record, encoded = self.record, isinstance(item, Batch)
         record = record and record._replace(trail=record.trail.after(item, formulas.identify(item)))
-        if not isinstance(item, Batch):
-            model, fit, batch = formulas.encode(*check_state(self.flush().state), item)
-            table, shapes = padded_table(batch, item.length, complete=True)
-            return _Run(State(model, fit), record, (table,), (shapes, table.shape)).flush()
-        table, shapes = padded_table(model.admit(item), complete=model.encoder is not None)
-        form = (shapes, table.shape)
-        # A batch of a new form goes in at once, so that a wrong one raises before it is recorded.
-        known = form == self.form
-        earlier = self if known else self.flush()
-        run = _Run(earlier.state, record, (*earlier.waiting, table), form)
-        return run if known and len(run.waiting) < group_size(table) else run.flush()
+        earlier = self if encoded else self._with_room(item)
+        model, fit = check_state(earlier.state)
+        if encoded:
+            table, shapes = padded_table(model.admit(item), complete=model.encoder is not None)
+        else:
+            table, shapes = padded_table(model.encoder.batch_of(item), item.length, complete=True)
+        form = _Form(shapes, table.shape, group_size(model.layout, fit, table, small=encoded))
+        known = form == earlier.form
+        earlier = earlier if known else earlier.flush()
+        run = earlier._replace(record=record, waiting=(*earlier.waiting, table), form=form)
+        if not known:  # It goes in at once, so that a wrong one raises before it is recorded.
+            return run.flush()
+        return run if len(run.waiting) < form.group else run._start()
 
-    def flush(self) -> "_Run":
-        """Returns the run with the waiting batches in its state."""
+    def _with_room(self, part: formulas.Part) -> "_Run":
+        """Returns the run with room for a part. It waits for the fit only if it needs that."""
+        model, flushed = check_state(self.state)[0], cache(self.flush)
+        model, grown = make_room(model, lambda: flushed().fit, part)
+        if grown:
+            return _Run(State(model, grown), self.record)
+        # New levels change what a refit makes of waiting rows. Beside a large term there is none.
+        waits = not self.waiting or getattr(model.layout, "large", None)
+        run = self if waits and not flushed.cache_info().currsize else flushed()
+        return run._replace(state=State(model, run.fit))
+
+    @property
+    def fit(self) -> Any:
+        return check_state(self.state)[1]
+
+    def _start(self) -> "_Run":
+        """Returns the run with its waiting batches on their way. Only one call waits in JAX's
+        queue, so that a fast source cannot fill the memory."""
         if not (self.waiting and self.form):
             return self
-        model, fit = check_state(self.state)
-        later = feed(model.layout, fit, self.waiting, self.form[0], group_size(self.waiting[0]))
-        # Only one call waits in JAX's queue, so that a fast source cannot fill the memory.
-        jax.block_until_ready(fit)
-        return self._replace(state=State(model, later), waiting=())
+        stack = stack_tables(self.waiting, self.form.group)
+        model, fit = check_state(self._settle().state)
+        finish = feed(model.layout, fit, stack, len(self.waiting), self.form.shapes)
+        return self._replace(state=State(model, fit), waiting=(), finish=finish)
+
+    def _settle(self) -> "_Run":
+        """Returns the run once the batches that were on their way are in its state."""
+        if self.finish is None:
+            return self
+        fit = jax.block_until_ready(self.finish())
+        return self._replace(state=State(check_state(self.state)[0], fit), finish=None)
+
+    def flush(self) -> "_Run":
+        """Returns the run with all its batches in its state."""
+        return self._start()._settle()
 
 
 @in_state_precision

@@ -139,16 +139,19 @@ class Padded:
         dimension: int,
         *,
         clustered: bool,
+        large: bool,
     ) -> "Padded":
         """Pads the columns. `room` is from `row_room`, and `dimension` is the size of θ."""
         axes, dense, penalised = room[0], 1 + room[1], columns.penalty_count > 0
         least = max(columns.count, dense) * dimension
-        if clustered:
+        # A large term's rows are many, and beside slopes alone they need no runs.
+        if bare := large and not columns.blocks:
+            count = dense
+        elif clustered or large:
             count = math.ceil(size_class(least, _WITH_CLUSTERS) / dimension)
         else:
-            count = math.ceil(
-                size_class(max(least, _WITH_PENALTIES * penalised), _COLUMNS) / dimension
-            )
+            least = max(least, _WITH_PENALTIES * penalised)
+            count = math.ceil(size_class(least, _COLUMNS) / dimension)
         kinds = [[a.kind == k for a in columns.axes] for k in ("number", "factor", "random")]
         kinds.append([axis.smooth for axis in columns.axes])
         alias = columns.unwrapped[1]
@@ -161,7 +164,9 @@ class Padded:
             sizes=np.array([columns.dense, len(columns.axes), columns.complexity], np.int32),
             lattices=Lattices(*(pad(field, axes, fill=1) for field in lattices)),
             kinds=pad(np.array(kinds, bool), 4, axes),
-            recipes=tuple(Recipe.of(columns, curved=bool(k)) for k in range(1 + penalised)),
+            recipes=tuple(
+                Recipe.of(columns, curved=bool(k)) for k in range((not bare) + penalised)
+            ),
             alias=alias,
             roles=_pad_roles(columns.roles, count),
             penalties=_pad_penalties(penalty_table(columns, lattices.used.astype(int)), count),

@@ -345,7 +345,7 @@ def test_too_many_levels_are_refused_with_a_cure():
     with pytest.raises(ValueError, match=r"re\(g\) or fe\(g\)"):
         rws.fit("y ~ C(g)", ids)
     for text, equation in (("y ~ fe(g) + re(h)", None), ("y ~ re(g)", rws.equations.huber())):
-        with pytest.raises(ValueError, match="3,000 levels.*Just one term may have more"):
+        with pytest.raises(ValueError, match=r"3,000 levels.*Just one term may have more"):
             rws.fit(text, ids, equation)
     many = np.arange(2**21 + 1)
     with pytest.raises(ValueError, match="2,097,153 levels, and may have 2,097,152"):
