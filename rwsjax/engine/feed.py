@@ -70,7 +70,8 @@ def feed(
     def attempt(fit: Packed[Fit], index: int) -> tuple[Packed[Fit], Any]:
         if index == count or _is_surely_due(layout, fit, stack.shape[2]):
             return fit, index
-        return _add_until_due(layout, fit, stack, np.array([index, count], np.int32), shapes)
+        add = _add_to_levels_until_due if getattr(layout, "large", None) else _add_until_due
+        return add(layout, fit, stack, np.array([index, count], np.int32), shapes)
 
     def finish(fit: Packed[Fit], reached: Any) -> Packed[Fit]:
         while (index := int(np.asarray(reached))) < count:
@@ -101,8 +102,7 @@ def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -
     return _pool_table(layout, fit, table, shapes).unpack()
 
 
-@program(static=("shapes",))
-def _add_until_due(
+def _add_batches(
     layout: Layout, fit: Packed[Fit], stack: Any, ends: Any, shapes: Shapes
 ) -> tuple[Packed[Fit], Array]:
     """Adds the batches between two indices. Returns the fit, and the first that calls for a
@@ -118,6 +118,10 @@ def _add_until_due(
     if len(stack) == 1:
         return add_next(start)[:2]
     return repeat_while(lambda carry: (carry[1] < ends[1]) & ~carry[2], add_next, start)[:2]
+
+
+_add_until_due = program(_add_batches, static=("shapes",))
+_add_to_levels_until_due = program(_add_batches, static=("shapes",), scatters=True)
 
 
 @program(static=("shapes",), light=True)

@@ -48,21 +48,27 @@ def with_user_promotion(fn: Callable[..., T]) -> Callable[..., T]:
     return checked
 
 
-def compiler_options(*, optimise: bool) -> dict[str, Any]:
+def compiler_options(*, optimise: bool, scatters: bool = False) -> dict[str, Any]:
     """Returns the options that make XLA compile faster for a CPU. The user's own flags win."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
+    if jax.__version_info__ < (0, 11) and not scatters:
         options["xla_cpu_use_fusion_emitters"] = False
     return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
 
 
 @overload
-def program(fn: F, *, static: tuple[str, ...] = (), light: bool = False) -> F: ...
+def program(
+    fn: F, *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
+) -> F: ...
 @overload
-def program(*, static: tuple[str, ...] = (), light: bool = False) -> Callable[[F], F]: ...
-def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False) -> Any:
+def program(
+    *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
+) -> Callable[[F], F]: ...
+def program(
+    fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
+) -> Any:
     """Compiles a function of positional arguments.
 
     Its matrix products have full precision, which accelerators would round, and no result is
@@ -72,9 +78,11 @@ def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False
     Args:
         static: the names of the arguments that are part of the program.
         light: it does little with each number, so on small arguments it is left unoptimised.
+        scatters: it spends its time scattering many rows. It is then worth the newer code
+            generator, which takes longer to compile.
     """
     if fn is None:
-        return functools.partial(program, static=static, light=light)
+        return functools.partial(program, static=static, light=light, scatters=scatters)
 
     @functools.wraps(fn)
     def traced(*args: Any) -> Any:
@@ -90,7 +98,7 @@ def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False
 
     @functools.cache
     def alone(optimise: bool) -> Any:
-        options = compiler_options(optimise=optimise)
+        options = compiler_options(optimise=optimise, scatters=scatters)
         return jax.jit(traced, static_argnames=static, compiler_options=options)
 
     @functools.wraps(fn)
