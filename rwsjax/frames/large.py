@@ -27,6 +27,7 @@ from .columns import Column
 from .encoding import Values
 from .hashes import cluster_hashes
 from .keys import Keys, KeyTable, keys_of, keys_of_labels
+from .levels import not_large
 from .parsing import MAX_COEFFICIENTS
 from .regrowth import AT_ONCE, new_groups
 from .structure import LEAST_GROUPS, Structure
@@ -158,7 +159,9 @@ def with_large(model: Model, fit: Callable[[], Packed[Fit]], large: int | None) 
     """Returns the codebook with the same levels, and another variable as the large one."""
     book, codings = model.encoder.book, list(model.encoder.book.codings)
     if book.large is not None:
-        codings[book.large] = codings[book.large].named
+        if (keys := codings[book.large]).named is None:
+            raise not_large(model.encoder.specification.variables[book.large].label, len(keys))
+        codings[book.large] = keys.named
     if large is not None:
         table = table_of(model, fit, large)
         assert table is not None

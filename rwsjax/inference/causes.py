@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from ..engine import counts
 from ..equations.families import LogLink, Poisson
 from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT
 from ..layouts.columns import DEGREE, Block
@@ -62,7 +63,12 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
             f"measure it. {cure}"
         )
     if aside := set_aside(reading):
-        yield f"{aside}. They say nothing of the other terms, and have no predictions."
+        yield f"{aside}. Those rows say nothing of the other terms, and have no predictions."
+    if name := _has_a_level_for_each_row(reading):
+        yield (
+            f"Every row has its own level of {name}, so the spread between levels cannot be told "
+            "from the noise. That spread and its test mean nothing. Leave the term out."
+        )
     if isinstance(layout.equation, LogLink) and _offset_is_not_logged(reading):
         yield (
             "The offset looks like an exposure, but it is added to the log of the mean. Give its "
@@ -102,9 +108,23 @@ def set_aside(reading: Reading) -> str:
     label = reading.model.encoder.structure.shape.large_term.label
     bound = "0" if np.isinf(reading.layout.equation.support[1]) else "0, or always 1"
     return (
-        f"{endless.sum():,} levels of {label}, with {effects.sums.rows[endless].sum():,.0f} rows, "
-        f"are set aside, since their y is always {bound}, and so their effect is infinite"
+        f"{label} sets aside {endless.sum():,} of its levels, with "
+        f"{effects.sums.rows[endless].sum():,.0f} rows, whose effect is infinite since y is always "
+        f"{bound}"
     )
+
+
+def _has_a_level_for_each_row(reading: Reading) -> str:
+    """Names a random intercept with one row for each level, unless y is a count."""
+    encoder, equation = reading.model.encoder, reading.layout.equation
+    if not (encoder and reading.layout.penalised) or isinstance(equation, Poisson):
+        return ""
+    rows = round(reading.sizes.rows)
+    if not 1 < rows == counts.by_name(reading.fit.counts)["rows"]:
+        return ""
+    variables, codings = encoder.specification.variables, encoder.book.codings
+    random = (v for v in encoder.specification.groupings if variables[v].use == "random")
+    return next((variables[v].label for v in random if len(codings[v]) == rows), "")
 
 
 def _is_at_the_floor(reading: Reading, block: Block, own: slice) -> bool:

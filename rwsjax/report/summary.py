@@ -125,6 +125,7 @@ def _heading(reading: Reading, found: Diagnostics, robust: Robust) -> list[str]:
         return lines
     kind = "robust (sandwich, HC0)" if robust else "model-based"
     if robust is True and isinstance(model.layout, Basis):
+        kind = kind.replace("HC0", "HC1") if reading.large else kind
         kind += ", guarded where rows are few"
     if robust and reading.clusters:
         kind = _clustering(reading)

@@ -213,7 +213,7 @@ def test_poisson_sets_aside_the_levels_with_no_events():
     finite = DATA[DATA.groupby("g")["count"].transform("sum") > 0]
     model = smf.glm("count ~ x + w + k + C(g)", finite, family=sm.families.Poisson())
     expected, text = model.fit(tol=1e-12), "count ~ x + w + k + fe(g)"
-    aside = f"{200 - finite.g.nunique()} levels of fe\\(g\\), with {2400 - len(finite)} rows"
+    aside = f"sets aside {200 - finite.g.nunique()} of its levels, with {2400 - len(finite)} rows"
     for frames, tolerance in ((DATA, 1e-5), (pieces(DATA, 6), 0.02)):
         state = rws.fit(text, frames, POISSON)
         with pytest.warns(RuntimeWarning, match=aside):
@@ -340,6 +340,12 @@ def test_fixed_effects_of_another_equation_stay_in_the_design():
     assert_allclose(table(rws.fit("y ~ x + fe(g)", frame, median)), expected, rtol=1e-3)
 
 
+def test_a_level_for_each_row_has_no_spread():
+    state = rws.fit("y ~ x + v + re(g)", MANY[:1000].assign(g=np.arange(1000)))
+    with pytest.warns(RuntimeWarning, match="Every row has its own level of g"):
+        rws.tidy(state)
+
+
 def test_too_many_levels_are_refused_with_a_cure():
     ids = {"y": np.ones(3000), "g": np.arange(3000), "h": np.arange(3000)}
     with pytest.raises(ValueError, match=r"re\(g\) or fe\(g\)"):
@@ -347,6 +353,9 @@ def test_too_many_levels_are_refused_with_a_cure():
     for text, equation in (("y ~ fe(g) + re(h)", None), ("y ~ re(g)", rws.equations.huber())):
         with pytest.raises(ValueError, match=r"3,000 levels.*Just one term may have more"):
             rws.fit(text, ids, equation)
+    a, b = (stream("y ~ fe(g) + fe(h)", ids | {k: np.zeros(3000)}) for k in "gh")
+    with pytest.raises(ValueError, match="Just one term may have more"):
+        rws.merge(a, b)
     many = np.arange(2**21 + 1)
     with pytest.raises(ValueError, match="2,097,153 levels, and may have 2,097,152"):
         rws.fit("y ~ fe(g)", {"y": many, "g": many})
