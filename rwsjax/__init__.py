@@ -20,7 +20,7 @@ from .report.summary import summary
 from .report.tidy import tidy
 from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Batch",

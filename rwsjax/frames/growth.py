@@ -18,6 +18,7 @@ from .codebook import Codebook
 from .encoding import learn
 from .model import READ_OTHERWISE, Part, change_of_grammar, codebook_of, with_codebook
 from .regrowth import only_fills_room, regrow
+from .transfer import transfer
 
 Deferred = Callable[[], Packed[Fit]]
 """A function that returns a fit, on which XLA may still be at work. Most new rows can be encoded
@@ -52,7 +53,7 @@ def _make_large(model: Model, fit: Deferred, v: int | None) -> tuple[Model, Pack
     if (book := codebook_of(model)) is None or book.large == v:
         return model, None
     new = with_codebook(model, large.with_large(model, fit, v))
-    return new, large.transfer(model, fit(), new)
+    return new, transfer(model, fit(), new)
 
 
 def _grow(model: Model, fit: Deferred, book: Codebook | None) -> tuple[Model, Packed[Fit] | None]:

@@ -1,27 +1,18 @@
-"""Which of a formula's terms is its large one, and the carrying of a fit when that changes.
+"""Which of a formula's terms is its large one.
 
 A term of fixed effects is large from the start, and a random intercept once it has many levels. Of
 several, it is the one with the most. Its levels must lie within the clusters, if there are any.
 """
 
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..engine.state import Fit, Model, to_device
-from ..estimation.layout import Statistics
-from ..estimation.remainder import mark_unsampled
-from ..estimation.sums import SampleSize
-from ..layouts.basis import Basis
+from ..engine.state import Fit, Model
 from ..layouts.large_term import can_absorb
-from ..layouts.padded import pad
-from ..numerics.floats import blank_like, real
 from ..numerics.xla.packing import Packed
-from ..numerics.xla.programs import program
 from .codebook import MOST_GROUPS, Codebook
 from .columns import Column
 from .encoding import Values
@@ -29,8 +20,7 @@ from .hashes import cluster_hashes
 from .keys import Keys, KeyTable, keys_of, keys_of_labels
 from .levels import not_large
 from .parsing import MAX_COEFFICIENTS
-from .regrowth import AT_ONCE, new_groups
-from .structure import LEAST_GROUPS, Structure
+from .structure import LEAST_GROUPS
 
 MANY_LEVELS = 500
 """A term with more levels than this is better eliminated than given columns."""
@@ -169,154 +159,3 @@ def with_large(model: Model, fit: Callable[[], Packed[Fit]], large: int | None) 
     if not model.encoder.clustered:
         book = replace(book, groups=MOST_GROUPS, clusters=())
     return replace(book, codings=tuple(codings))
-
-
-def _sources(old: Structure, new: Structure, columns: tuple[int, int]) -> np.ndarray:
-    """Returns the old index of each new coefficient, or −1 for a spare one. In both designs the
-    large term's levels follow the padded `columns`."""
-
-    def indices(structure: Structure, first: int) -> dict[Any, np.ndarray]:
-        found = {
-            (variables, bool(block and block.label)): np.arange(own.start, own.stop).reshape(
-                structure.layout.shape(block) if block else 1
-            )
-            for variables, own, block in structure.working
-        }
-        if term := structure.shape.large_term:
-            count = len(structure.coding(term.variables[0]))
-            found[term.variables, term.penalised] = first + np.arange(count)
-        return found
-
-    before, after = indices(old, columns[0]), indices(new, columns[1])
-    sources = np.full(max(columns[1], 1 + max(a.max() for a in after.values())), -1)
-    for key, index in after.items():
-        common = tuple(map(slice, map(min, index.shape, before[key].shape)))
-        sources[index[common]] = before[key][common]
-    return sources
-
-
-@program
-def _dispersion(layout: Basis, stats: Statistics, size: SampleSize) -> Any:
-    estimate = layout.estimate(stats, size, 0, None)
-    return layout.describe(stats, size, estimate)["dispersion"] * size.fade
-
-
-def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
-    """Carries a fit to a model with the same levels and another large term. The sums are only
-    rearranged, but the kept rows are lost."""
-    layouts: list[Any] = [old.layout, new.layout]
-    before, after = layouts
-    fit = jax.tree.map(np.asarray, packed.unpack())
-    empty: Any = Fit.none(after)
-    stats, sums, was = fit.stats, fit.stats.sums, fit.stats.effects
-    structure, rows = old.encoder.structure, fit.size.running.total
-    count = after.columns.count
-    sources = _sources(structure, new.encoder.structure, tuple(a.columns.count for a in layouts))
-    used = len(structure.coding(structure.book.large)) if was else 0
-    mean_weight, fade = (
-        a / rows.rows if rows.rows else 1 for a in (rows.weight, rows.rows_squared)
-    )
-
-    def vector(dense: np.ndarray, levels: Any) -> np.ndarray:
-        return np.concatenate([dense, levels[:used] if was else [], [0]])[sources]
-
-    def matrix(corner: np.ndarray, border: Any) -> np.ndarray:
-        """Returns the new corner above the new border."""
-        if was:
-            border = border[:used]
-            corner = np.block([[corner, border.T], [border, np.diag(border[:, 0])]])
-        return np.pad(corner, (0, 1))[np.ix_(sources, sources[:count])]
-
-    levels = was and was.sums
-    centre, score = (
-        vector(stats.centre, was and was.centre),
-        vector(sums.score, was and levels.score),
-    )
-    presence = vector(sums.presence, was and levels.rows * mean_weight)
-    information = matrix(sums.information, was and levels.information)
-    meat = matrix(sums.meat, was and (levels.information if levels.meat is None else levels.meat))
-    if new.encoder.clustered:
-        scores, informations = (
-            np.zeros((after.groups, count)),
-            np.zeros((after.groups, count, count)),
-        )
-        own = was and structure.book.group_of(before.large.clusters)
-        for k, group in enumerate(new_groups(structure.book, new.encoder.book)):
-            scores[group] += vector(sums.group_score[k], was and levels.score * (own == k))[:count]
-            border = was and levels.information * (own == k)[:, None]
-            informations[group] += matrix(sums.group_information[k], border)[:count]
-    else:
-        phi = np.nan_to_num(_dispersion(before, stats, fit.size)).clip(0)
-        groups = new.encoder.book.group_of(after.large.clusters[: len(sources) - count])
-        scores, informations = _share_out(score, information, groups, after.groups, phi)
-    sums = replace(
-        sums,
-        score=score[:count],
-        information=information[:count],
-        meat=meat[:count],
-        pending_score=np.zeros(count),
-        presence=presence[:count],
-        group_score=scores,
-        group_information=informations,
-    )
-    effects: Any = empty.stats.effects
-    if effects:
-        share, known = presence[count:] / mean_weight, {}
-        known = {"score": score[count:], "information": information[count:], "meat": meat[count:]}
-        known |= {
-            "rows": share,
-            "rows_squared": fade * share,
-            "off_bounds": np.outer(share, [1, 1]),
-        }
-        blanks = {k: a for k in known if (a := getattr(effects.sums, k)) is not None}
-        levels = replace(effects.sums, **{k: pad(known[k], *a.shape) for k, a in blanks.items()})
-        effects = replace(effects, centre=pad(centre[count:], after.large.room), sums=levels)
-    tuning = replace(
-        empty.stats.tuning,
-        start=stats.tuning.start,
-        noise=stats.tuning.noise,
-        sensitivity=AT_ONCE * np.diag(after.columns.roles.real),
-        penalty=jax.tree.map(np.ones_like, empty.stats.tuning.penalty),
-    )
-    stats = replace(
-        empty.stats,
-        centre=centre[:count],
-        whitening=stats.whitening,
-        tuning=tuning,
-        effects=effects,
-    )
-    stats, sample = stats.with_sums(_in_precision(sums)), blank_like(empty.sample)
-    if fit.warming:
-        first = jax.tree.map(lambda a: a[: fit.sample.filled] if a.ndim else a, fit.sample)
-        sample = jax.tree.map(lambda a, like: pad(a, *like.shape), first, sample)
-    stats = stats if fit.warming else mark_unsampled(stats)
-    return to_device(
-        _in_precision(replace(fit, stats=stats, sample=sample, importance=empty.importance))
-    )
-
-
-def _in_precision(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a.astype(real()) if a.dtype.kind == "f" else a, tree)
-
-
-def _share_out(
-    score: np.ndarray, information: np.ndarray, groups: np.ndarray, room: int, phi: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the score and the information of each group, for rows that were summed with none.
-
-    `score` and `information` have β's rows and then the levels'. What lies between the levels goes
-    to their `groups`. What lies within them, W, is shared in proportion. The scores get random
-    noise that adds up to 0 and has the variance φW, as that of independent rows would.
-    """
-    count = information.shape[1]
-    border, own = information[count:], information[count:, 0]
-    means = np.divide(border, own[:, None], np.zeros_like(border), where=own[:, None] > 0)
-    members = groups == np.arange(room)[:, None]
-    scores = (members * score[count:]) @ means
-    informations = np.stack([border[inside].T @ means[inside] for inside in members])
-    within, share = information[:count] - informations.sum(0), members @ own / (own.sum() or 1)
-    variances, axes = np.linalg.eigh(phi * within)
-    draws = np.random.default_rng(zlib.crc32(border.tobytes())).normal(size=(room, count))
-    noise = np.sqrt(share)[:, None] * (draws * np.sqrt(variances.clip(0))) @ axes.T
-    scores += noise + np.outer(share, score[:count] - scores.sum(0) - noise.sum(0))
-    return scores, informations + share[:, None, None] * within

@@ -201,5 +201,5 @@ def not_large(name: str, levels: int) -> ValueError:
         f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
         "coefficients. Just one term may have more: a plain re or fe, with no random slopes, whose "
         "levels lie within any clusters. Its equation must be mean, binomial, poisson, gamma, "
-        "tweedie, or negative_binomial with a given alpha."
+        "tweedie, or negative_binomial with a given dispersion."
     )

@@ -1,6 +1,8 @@
 """One large term, `fe` or `re`, against dummies in statsmodels and against closed forms."""
 
+import json
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from format_4.large import make as released
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
 
@@ -158,6 +161,17 @@ def test_a_file_holds_the_levels(fitted, tmp_path, rows):
     loaded, more = rws.load(tmp_path / "a.rws"), panel(300, 800, 1)
     assert rws.summary(loaded) == rws.summary(fitted)
     assert rws.summary(rws.update(loaded, more)) == rws.summary(rws.update(fitted, more))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", released.MODELS)
+def test_released_files_open_and_learn(name):
+    folder = Path(released.__file__).parent
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    state = rws.load(folder / f"{name}.rws")
+    assert_allclose(released.answers(state), expected["saved"], atol=1e-4)
+    later = rws.update(state, released.frame(1))
+    assert_allclose(released.answers(later), expected["continued"], atol=2e-3)
 
 
 def test_a_damaged_table_of_keys_is_refused(fitted, tmp_path):
