@@ -70,7 +70,7 @@ def feed(
     def attempt(fit: Packed[Fit], index: int) -> tuple[Packed[Fit], Any]:
         if index == count or _is_surely_due(layout, fit, stack.shape[2]):
             return fit, index
-        add = _add_to_levels_until_due if getattr(layout, "large", None) else _add_until_due
+        add = _add_to_levels if getattr(layout, "large", None) else _add
         return add(layout, fit, stack, np.array([index, count], np.int32), shapes)
 
     def finish(fit: Packed[Fit], reached: Any) -> Packed[Fit]:
@@ -102,7 +102,7 @@ def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -
     return _pool_table(layout, fit, table, shapes).unpack()
 
 
-def _add_batches(
+def _add_until_due(
     layout: Layout, fit: Packed[Fit], stack: Any, ends: Any, shapes: Shapes
 ) -> tuple[Packed[Fit], Array]:
     """Adds the batches between two indices. Returns the fit, and the first that calls for a
@@ -120,8 +120,8 @@ def _add_batches(
     return repeat_while(lambda carry: (carry[1] < ends[1]) & ~carry[2], add_next, start)[:2]
 
 
-_add_until_due = program(_add_batches, static=("shapes",))
-_add_to_levels_until_due = program(_add_batches, static=("shapes",), scatters=True)
+_add = program(_add_until_due, static=("shapes",))
+_add_to_levels = program(_add_until_due, static=("shapes",), scatters=True)
 
 
 @program(static=("shapes",), light=True)

@@ -201,7 +201,7 @@ def learn(
     equation: Equation,
     book: Codebook | None,
     values: Values,
-    large: int | None,
+    large: int | None = None,
 ) -> Codebook | None:
     """Returns `book` extended with the levels, ranges and clusters of the rows a fit would use.
 

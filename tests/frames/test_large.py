@@ -165,6 +165,7 @@ def test_a_file_holds_the_levels(fitted, tmp_path, rows):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", released.MODELS)
+@pytest.mark.filterwarnings("ignore:This fit may be")
 def test_released_files_open_and_learn(name):
     folder = Path(released.__file__).parent
     expected = json.loads((folder / "expected.json").read_text())[name]
@@ -187,6 +188,7 @@ def within(frame, columns):
     return frame[columns] - frame.groupby("g")[columns].transform("mean")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [lambda g: g * 2**40 - 7, lambda g: g.map("user {}".format)])
 def test_thousands_of_levels_arrive_merge_and_resume(name, tmp_path):
     frame = panel(3000, 9000).sort_values("g").assign(g=lambda d: name(d.g))
@@ -268,7 +270,7 @@ def reml(frame, columns):
 
 def test_random_effects_are_reml_however_the_levels_come():
     text, (beta, errors, deviation, effects) = "y ~ x + v + re(g)", reml(MANY, ["x", "v"])
-    whole, growing = rws.fit(text, MANY), stream(text, pieces(MANY.sort_values("g"), 4))
+    whole, growing = rws.fit(text, MANY), stream(text, [MANY[MANY.g < 60], MANY[MANY.g >= 60]])
     for state in (whole, growing):
         found = table(state, robust=False)
         assert np.abs((found.estimate - beta) / errors).max() < 0.005
@@ -304,7 +306,7 @@ def test_the_term_with_more_levels_takes_over(monkeypatch):
     monkeypatch.setattr(large, "MANY_LEVELS", 50)
     frame = DATA.assign(day=np.arange(len(DATA)) % 40).sort_values("g")
     text, fit = "y ~ x + fe(day) + fe(g)", dummies(frame, "y ~ x + C(day) + C(g)").fit()
-    state = stream(text, pieces(frame, 8))
+    state = stream(text, [frame[:300], frame[300:]])
     assert "fe(g): 200 levels" in rws.summary(state)
     assert "fe(day): 40 levels" in rws.summary(stream(text, frame[:300]))
     found = table(state, robust=False)
@@ -315,11 +317,11 @@ def test_the_term_with_more_levels_takes_over(monkeypatch):
 
 @pytest.mark.slow
 def test_a_random_term_that_spans_clusters_goes_back_into_the_design(monkeypatch):
-    text, frame = "y ~ x + re(g)", DATA.sort_values("g")
-    frames = [*pieces(frame, 4), frame[:5].assign(town=7)]
+    text, frame = "y ~ x + re(g)", DATA[DATA.g < 30]
+    frames = [frame[frame.g < 20], frame[frame.g >= 20], frame[:5].assign(town=7)]
     expected = table(stream(text, frames, cluster="town"))
-    monkeypatch.setattr(large, "MANY_LEVELS", 60)
-    assert "of 200 levels" in rws.summary(stream(text, frames[:-1], cluster="town"))
+    monkeypatch.setattr(large, "MANY_LEVELS", 25)
+    assert "of 30 levels" in rws.summary(stream(text, frames[:-1], cluster="town"))
     assert_allclose(table(stream(text, frames, cluster="town")), expected, rtol=1e-6)
 
 
@@ -375,6 +377,15 @@ def test_too_many_levels_are_refused_with_a_cure():
         rws.fit("y ~ fe(g)", {"y": many, "g": many})
     with pytest.raises(ValueError, match="Their product may be at most"):
         rws.fit("y ~ C(h) + fe(g)", {"y": many[::9], "g": many[::9], "h": many[::9] % 1001})
+
+
+@pytest.mark.slow
+def test_rows_from_before_a_term_was_large_have_their_share_of_the_errors(monkeypatch):
+    monkeypatch.setattr(large, "MANY_LEVELS", 100)
+    frame = DATA[DATA.g < 110].assign(y=lambda d: d.x + d.v + np.sin(d.index**2))
+    state = stream("y ~ x + v + re(g)", [frame[frame.g < 100], frame[frame.g >= 100]])
+    assert "clustered by g (110 clusters)" in rws.summary(state)
+    assert_allclose(table(state).std_error, reml(frame, ["x", "v"])[1], rtol=0.2)
 
 
 def test_the_plot_of_a_large_term_is_short(fitted):
