@@ -28,6 +28,7 @@ PARTS = {
     "memory": scripts.memory,
     "formula-growth": formulas.growth,
     "start-up": scaling.start_up,
+    "first-use": variants.first_uses,
     "release": variants.release,
     "workarounds": variants.workarounds,
     "peers": peers.run,

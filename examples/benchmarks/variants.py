@@ -137,6 +137,13 @@ def _in_turns(job: list, *versions: tuple[Path, str], turns: int) -> np.ndarray:
     return np.median([[seconds(*version) for version in versions] for _ in range(turns)], 0)
 
 
+def first_uses(turns: int = 1) -> None:
+    table("First use, in a new process", "model", "`mean()`", "`binomial()`")
+    for model in FIRST_USE:
+        jobs = (["first_use", model, equation] for equation in ("mean", "binomial"))
+        row(f"`{model}`", *(f"{_in_turns(job, (ROOT, ''), turns=turns)[0]:.1f} s" for job in jobs))
+
+
 def release(turns: int = 3) -> None:
     with tempfile.TemporaryDirectory() as folder:
         packed = subprocess.check_output(["git", "archive", RELEASE, "rwsjax"], cwd=ROOT)
