@@ -13,6 +13,7 @@ sys.path.insert(1, str(Path(__file__).parents[1]))
 
 import formulas  # noqa: E402
 import jax  # noqa: E402
+import large  # noqa: E402
 import limits  # noqa: E402
 import peers  # noqa: E402
 import profile_programs  # noqa: E402
@@ -26,6 +27,7 @@ PARTS = {
     "profile": profile_programs.run,
     "scripts": scripts.cold,
     "memory": scripts.memory,
+    "large": large.large,
     "formula-growth": formulas.growth,
     "start-up": scaling.start_up,
     "first-use": variants.first_uses,
