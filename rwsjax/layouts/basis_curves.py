@@ -66,47 +66,46 @@ def predict(layout: Basis, stats: Statistics, estimate: Estimate, query: Query) 
             # A formula's points may differ in z too.
             alone = focus.alone & ((columns.sizes[0] == 1) | (term is not None))
             length = jnp.where(alone, length, -1)
-    design, known = with_derivatives(x, query.z), jnp.ones(query.points, bool)
-    if padded and term is not None and layout.encoding.constant is not None:
-        design += focus.constant * layout.to_user(stats, layout.encoding.constant)[None]
-    effect: Any = 0.0, 0.0
-    unseen: Any = 0.0
-    if large := layout.large:
-        # A term that does not read the large one has no level.
-        levels = x.at[:, large.axis].set(jnp.where(focus.axes[large.axis], x[:, large.axis], -1))
-        design, *effect, known = _with_effects(layout, stats, estimate, design, levels)
-        known |= ~focus.axes[large.axis]
-        unseen = (x[:, large.axis] < 0) * estimate.large.spread
-    curve = _curve(layout, estimate, design, length)
+    design = with_derivatives(x, query.z)
     if not padded:
-        return curve
+        return _curve(layout, estimate, design, length)
+    if term is not None and layout.encoding.constant is not None:
+        design += focus.constant * layout.to_user(stats, layout.encoding.constant)[None]
+    if layout.large:
+        curve = _with_effects(layout, stats, estimate, design, x, length)
+    else:
+        curve = _curve(layout, estimate, design, length)
     inside = columns.inside(x, columns.lattices.used.max(), focus.axes)
     origin = layout.encoding.origin * (True if term is None else focus.constant)
-    value, covariance = curve.estimate
-    jet = Jet(value.at[:, 0, 0].add(origin + effect[0]), covariance)
-    if large:
-        jet = jet._replace(covariance=covariance.at[:, 0, 0, 0].add(effect[1]))
+    jet = curve.estimate._replace(value=curve.estimate.value.at[:, 0, 0].add(origin))
     group, by = columns.penalties.groups
     spread = estimate.variance[:, 0] * jnp.where(by < 0, 1, x[:, by] ** 2)
-    unseen += jnp.where((group >= 0) & (x[:, group] < 0), spread, 0).sum(1)
-    known = curve.known & (inside & known)[:, None]
+    unseen = curve.between_groups + jnp.where((group >= 0) & (x[:, group] < 0), spread, 0).sum(1)
+    known = curve.known & inside[:, None]
     return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
 
 
 def _with_effects(
-    layout: Basis, stats: Any, estimate: Estimate, design: Array, x: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Writes θ as (x − m)ᵀβ + r, where m is the level's shrunken mean of x. The two parts then have
-    uncorrelated errors. Returns the design of the first, r, its variance, and whether it is known.
-    """
-    large, pick = estimate.large, partial(layout.large.at, x=x)
-    means = pick(stats.effects.sums.information) * pick(large.inverse)[:, None]
-    within = design[:, 0] - means
+    layout: Basis, stats: Any, estimate: Estimate, design: Array, x: Array, length: Array | None
+) -> Curve:
+    """Does the work of `_curve` beside a large term. It writes θ as (x − m)ᵀβ + r, where m is the
+    level's shrunken mean of x, since those two parts have uncorrelated errors."""
+    large, axis = estimate.large, layout.large.axis
+    unseen, read = x[:, axis] < 0, layout.columns.focus.axes[axis]
+    # A term that does not read the large one has no level.
+    pick = partial(layout.large.at, x=jnp.where(read, x, -1))
+    within = design[:, 0] - pick(stats.effects.sums.information) * pick(large.inverse)[:, None]
     # For a column that is constant within levels, only rounding is left.
     within = jnp.where(jnp.abs(within) < by_precision(**_SAME_AS_MEAN), 0, within)
-    variance = effect_variance(layout, stats, estimate, pick)
-    known = pick(large.known) | layout.large.random
-    return design.at[:, 0].set(within), pick(large.intercepts), variance, known
+    curve = _curve(layout, estimate, design.at[:, 0].set(within), length)
+    jet = Jet(
+        curve.estimate.value.at[:, 0, 0].add(pick(large.intercepts)),
+        curve.estimate.covariance.at[:, 0, 0, 0].add(
+            effect_variance(layout, stats, estimate, pick)
+        ),
+    )
+    known = curve.known & (pick(large.known) | layout.large.random | ~read)[:, None]
+    return curve._replace(estimate=jet, known=known, between_groups=unseen * large.spread)
 
 
 def check_derivative(

@@ -62,6 +62,17 @@ class Choice(NamedTuple):
     centre: Array
 
 
+class _Search(NamedTuple):
+    """The search for λ. `asked` is the last Fellner-Schall step in log λ, and `step` the one that
+    was taken."""
+
+    choice: Choice
+    asked: Array
+    step: Array
+    going: Array
+    rounds: Array
+
+
 def eliminate(
     layout: Basis, stats: Any, size: SampleSize, choice: Choice
 ) -> tuple[Any, PenalisedFit, Array]:
@@ -111,41 +122,30 @@ def choose_penalties(layout: Basis, stats: Any, size: SampleSize, *, roughly: bo
 
     typical = ratio(levels.diagonal.sum(), (levels.rows > 0).sum(), 1.0)
     low, high = weakest(typical), STRONGEST * typical
-    ridge = jnp.where(
-        roughly & (stats.effects.penalty > 0),
-        stats.effects.penalty * size.mean_weight,
-        _FIRST * typical,
-    )
-    first = first._replace(
-        ridge=ridge, edf=counted @ ratio(levels.diagonal, levels.diagonal + ridge)
-    )
+    ridge = stats.effects.penalty * size.mean_weight
+    ridge = jnp.where(roughly & (ridge > 0), ridge, _FIRST * typical)
+    edf = counted @ ratio(levels.diagonal, levels.diagonal + ridge)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(last: _Search) -> _Search:
         """Takes one Fellner-Schall step for λ, lengthened by the secant rule."""
-        choice, last_asked, last_step, _, rounds = carry
-        rough = roughly | ~(jnp.abs(last_step) < _NEARLY)
-        later, wanted = _round(layout, stats, size, choice, rough)
-        asked = jnp.log(wanted.clip(low, high) / choice.ridge)
-        haste = jnp.where(rounds > 0, ratio(last_step, last_asked - asked, 1.0), 1)
+        old, rough = last.choice.ridge, roughly | ~(jnp.abs(last.step) < _NEARLY)
+        later, wanted = _round(layout, stats, size, last.choice, rough)
+        asked = jnp.log(wanted.clip(low, high) / old)
+        haste = jnp.where(last.rounds > 0, ratio(last.step, last.asked - asked, 1.0), 1)
         haste = jnp.where(haste > 0, haste, _MOST_HASTE).clip(max=_MOST_HASTE)
-        step = (haste * asked).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        ridge = (choice.ridge * jnp.exp(step)).clip(low, high)
-        step = jnp.log(ridge / choice.ridge)
+        new = old * jnp.exp((haste * asked).clip(-_LONGEST_STEP, _LONGEST_STEP))
         # A term with no degrees of freedom left has nothing more to lose.
-        change = jnp.abs(step) * jnp.minimum(later.edf, 1)
-        going = (change > (_ROUGHLY_SAME if roughly else _SAME)) | (
-            rough & (layout.chooses and not roughly)
-        )
-        return (
-            later._replace(ridge=ridge),
-            asked,
-            step * jnp.minimum(later.edf, 1),
-            going,
-            rounds + 1,
+        step = jnp.log(new.clip(low, high) / old) * jnp.minimum(later.edf, 1)
+        going = jnp.abs(step) > (_ROUGHLY_SAME if roughly else _SAME)
+        going |= rough & (layout.chooses and not roughly)
+        choice = later._replace(ridge=new.clip(low, high))
+        return _Search(
+            choice, asked, step, going & (last.rounds + 1 < _MAX_ROUNDS), last.rounds + 1
         )
 
-    start = first, jnp.zeros(()), jnp.ones(()), jnp.asarray(True), jnp.int32(0)
-    return repeat_while(lambda last: last[3] & (last[4] < _MAX_ROUNDS), improve, start)[0]
+    first = first._replace(ridge=ridge, edf=edf)
+    start = _Search(first, jnp.zeros(()), jnp.ones(()), jnp.asarray(True), jnp.int32(0))
+    return repeat_while(lambda last: last.going, improve, start).choice
 
 
 def _round(

@@ -67,27 +67,24 @@ def estimate(layout: Basis, stats: Any, size: SampleSize) -> Estimate:
     value = solved.effects.centre - inverse * (border @ (solution.value - solved.centre))
     stats = stats.move_to(solution.value).move_effects(value - stats.effects.centre, groups)
 
-    effects, levels, rows = stats.effects, stats.effects.sums, size.effective
+    effects, levels = stats.effects, stats.effects.sums
     phi = fit.spread_dispersion(stats.sums, solution.inverse.matrix, choice.edf)
     known = (levels.rows > 0) & (effects.endless == 0) & (inverse > 0)
-    spare = rows - edfs.sum()
+    # There are two meats: that of the groups, and a finer one that needs a second pass.
     meat, clusters = _cluster_meat(stats.sums.group_score, stats.sums.group_information[:, 0, 0])
-    inflation = jnp.ones(())
     if layout.large.clustered:
-        finer = _cluster_meat(*_by_cluster(layout.large.clusters, levels))
+        finer, count = _cluster_meat(*_by_cluster(layout.large.clusters, levels))
+        inflation = jnp.ones(())
     else:
-        aside = jnp.where(known, 0, levels.rows).sum() / size.fade
-        alone = known & (levels.rows**2 < _ALONE * levels.rows_squared) & (not layout.large.random)
-        counted = rows - aside - jnp.where(alone, levels.rows, 0).sum() / size.fade
-        inflation = lax.stop_gradient(ratio(counted, spare - aside - choice.edf).clip(1))
-        prior = phi * choice.ridge
-        finer = _row_meat(stats, inverse, inflation, prior), jnp.zeros(())
-    units = jnp.where(finer[1] > 0, finer[1], rows)
-    staleness = ratio(jnp.abs(effects.travel), _STALE * phi * units)
-    staleness = jnp.where(effects.reread, lax.stop_gradient(staleness), jnp.inf)
-    current = (staleness <= 1) & (finer[1] != clusters)
-    meat, clusters = jnp.where(current, finer[0], meat), jnp.where(current, finer[1], clusters)
-    meat *= jnp.where(clusters > 0, ratio(rows - 1, spare), 1)
+        inflation = _inflation(layout, levels, size, known, edfs.sum() + choice.edf)
+        finer, count = _row_meat(stats, inverse, inflation, phi * choice.ridge), jnp.zeros(())
+    units = jnp.where(count > 0, count, size.effective)
+    staleness = lax.stop_gradient(ratio(jnp.abs(effects.travel), _STALE * phi * units))
+    staleness = jnp.where(effects.reread, staleness, jnp.inf)
+    current = (staleness <= 1) & (count != clusters)
+    meat, clusters = jnp.where(current, finer, meat), jnp.where(current, count, clusters)
+    # Effects that lie within the clusters take none of their degrees of freedom.
+    meat *= jnp.where(clusters > 0, ratio(size.effective - 1, size.effective - edfs.sum()), 1)
     meat = jnp.where(clusters == 1, jnp.nan, meat)
     covariance = solution.covariance + sandwich(solution.inverse.matrix, meat)
 
@@ -110,6 +107,15 @@ def estimate(layout: Basis, stats: Any, size: SampleSize) -> Estimate:
     penalty = choice.strengths[:, None] / size.mean_weight
     found = solution._replace(covariance=covariance), edfs.sum() + choice.edf
     return Estimate(*found, penalty, variance[:, None], edfs, large=large)
+
+
+def _inflation(layout: Basis, levels: Any, size: SampleSize, known: Array, edf: Array) -> Array:
+    """Returns n/(n − edf), without the levels that are set aside or that a fixed effect fits
+    exactly."""
+    rows = size.effective - jnp.where(known, 0, levels.rows).sum() / size.fade
+    alone = known & (levels.rows**2 < _ALONE * levels.rows_squared) & (not layout.large.random)
+    counted = rows - jnp.where(alone, levels.rows, 0).sum() / size.fade
+    return lax.stop_gradient(ratio(counted, rows - edf).clip(1))
 
 
 def _row_meat(stats: Any, inverse: Array, inflation: Array, prior: Array) -> Array:

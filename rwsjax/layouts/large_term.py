@@ -90,28 +90,23 @@ def add_to_levels(layout: Basis, stats: Statistics, source: Pool | Rows) -> Effe
         score, slope = (a.ravel() for a in row_terms(equation, theta, rows, 1.0))
         x, weight, each = design.full(), rows.weight, rows.share * rows.multiplicity
         low, high = equation.support
-        gains = LevelSums(
-            score=weight * score,
-            information=(weight * slope)[:, None] * x,
-            meat=(weight * rows.own_weight * score**2)[:, None] * x,
-            scores=(weight * score)[:, None] * x,
-            rows=each,
-            rows_squared=each * rows.share,
-            off_bounds=weight[:, None] * jnp.stack([rows.y > low, rows.y < high], 1),
-        )
+        gains = {
+            "score": weight * score,
+            "information": (weight * slope)[:, None] * x,
+            "meat": (weight * rows.own_weight * score**2)[:, None] * x,
+            "scores": (weight * score)[:, None] * x,
+            "rows": each,
+            "rows_squared": each * rows.share,
+            "off_bounds": weight[:, None] * jnp.stack([rows.y > low, rows.y < high], 1),
+        }
         codes = jnp.where(rows.live, layout.large.codes(rows.x), layout.large.room)
-        scatter = lambda table, gain: table.at[codes].add(gain, mode="drop")  # noqa: E731
-        return _each_field(scatter, sums, gains)
+        tables = {k: table for k in gains if (table := getattr(sums, k)) is not None}
+        added = {k: table.at[codes].add(gains[k], mode="drop") for k, table in tables.items()}
+        return replace(sums, **added)
 
     chunk = max(_CHUNK_NUMBERS // layout.columns.count, _LEAST_CHUNK)
     sums = fold_chunks(add, jax.tree.map(jnp.asarray, effects.sums), source, chunk)
     return replace(effects, sums=sums)
-
-
-def _each_field(operation: Any, sums: LevelSums, gains: LevelSums) -> LevelSums:
-    pairs = {name: (own, getattr(gains, name)) for name, own in vars(sums).items()}
-    both = {k: pair for k, pair in pairs.items() if all(hasattr(a, "shape") for a in pair)}
-    return replace(sums, **{name: operation(*pair) for name, pair in both.items()})
 
 
 def _move(layout: Basis, stats: Statistics, centre: Array, effects: Array) -> Any:
@@ -195,18 +190,10 @@ def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
         own = jnp.where(frozen, 0, levels.score - held * stats.effects.centre)
         return (value, own), (slope, levels.diagonal + held), free
 
-    def advance(last: _Search) -> _Search:
-        stats = past.move_to(last.point[0]).move_effects(last.point[1] - past.effects.centre)
-        stats = _with_rows(layout, stats, pool, size, stored=False)
-        border, (step, own_step) = stats.effects.sums.information, last.step
-        values, (slope, pivots), _ = equations(stats, last.tuning, last.ridge)
-        bend = step @ slope @ step + own_step @ (2 * border @ step + pivots * own_step)
-        overshoot = -_inner(last.step, values)
-        accept = jnp.isfinite(bend) & (overshoot <= jnp.minimum(bend / 2, last.expected))
-
-        stats = replace(
-            stats, tuning=last.tuning, effects=replace(stats.effects, penalty=last.ridge)
-        )
+    def go_on(last: _Search, stats: Any) -> _Search:
+        """Chooses the penalties at a point that was accepted, and takes the next step."""
+        effects, border = replace(stats.effects, penalty=last.ridge), stats.effects.sums.information
+        stats = replace(stats, tuning=last.tuning, effects=effects)
         chosen = choose_penalties(layout, stats, size, roughly=True)
         tuning, ridge = last.tuning, chosen.ridge / size.mean_weight
         if layout.chooses:
@@ -218,43 +205,43 @@ def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
         step = first.divide(slope, jnp.where(free, values[0] - (inverse * values[1]) @ border, 0))
         whole = step, inverse * (values[1] - border @ step)
         share = jnp.minimum(ratio(last.radius, first.length(step), 1.0), 1)
-        step = jax.tree.map(lambda a: share * a, whole)
+        taken = jax.tree.map(lambda a: share * a, whole)
         noise = (stats.sums.residual_squares[0] + size.mean_weight) * size.mean_weight
-        near = second_order(_inner(whole, values), noise, first.radius / 2) <= tolerance
-
-        point = jax.tree.map(jnp.add, last.point, step)
-        ahead = _Search(
-            point,
-            step,
-            _inner(step, values),
-            _GROWTH * last.radius,
-            tuning,
-            ridge,
-            near,
-            last.passes,
+        return last._replace(
+            point=jax.tree.map(jnp.add, last.point, taken),
+            step=taken,
+            expected=_inner(taken, values),
+            radius=_GROWTH * last.radius,
+            tuning=tuning,
+            ridge=ridge,
+            done=second_order(_inner(whole, values), noise, first.radius / 2) <= tolerance,
         )
+
+    def go_back(last: _Search) -> _Search:
+        """Tries a shorter step in place of the last."""
         shorter = jax.tree.map(lambda a: a / _GROWTH, last.step)
-        back = last._replace(
+        return last._replace(
             point=jax.tree.map(lambda a, old, new: a - old + new, last.point, last.step, shorter),
             step=shorter,
             expected=last.expected / _GROWTH,
             radius=jnp.maximum(first.length(shorter[0]), first.radius / _GROWTH**2),
         )
-        accept &= jnp.isfinite(ahead.expected)
-        return select(accept, ahead, back)._replace(passes=last.passes + 1)
 
-    point, zero = (past.centre, start), jnp.zeros(())
-    still = jax.tree.map(jnp.zeros_like, point)
-    search = _Search(
-        point,
-        still,
-        zero,
-        first.radius,
-        past.tuning,
-        past.effects.penalty,
-        phase.held,
-        jnp.int32(0),
-    )
+    def advance(last: _Search) -> _Search:
+        """Passes over the pool at the latest point, and accepts or refuses it."""
+        stats = past.move_to(last.point[0]).move_effects(last.point[1] - past.effects.centre)
+        stats = _with_rows(layout, stats, pool, size, stored=False)
+        border, (step, own_step) = stats.effects.sums.information, last.step
+        values, (slope, pivots), _ = equations(stats, last.tuning, last.ridge)
+        bend = step @ slope @ step + own_step @ (2 * border @ step + pivots * own_step)
+        overshoot, ahead = -_inner(last.step, values), go_on(last, stats)
+        safe = overshoot <= jnp.minimum(bend / 2, last.expected)
+        accept = safe & jnp.isfinite(bend + ahead.expected)
+        return select(accept, ahead, go_back(last))._replace(passes=last.passes + 1)
+
+    point, penalties = (past.centre, start), (past.tuning, past.effects.penalty)
+    still = jax.tree.map(jnp.zeros_like, point), jnp.zeros(())
+    search = _Search(point, *still, first.radius, *penalties, phase.held, jnp.int32(0))
     return repeat_while(lambda last: ~last.done & (last.passes < _MAX_PASSES), advance, search)
 
 

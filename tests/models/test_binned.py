@@ -134,6 +134,15 @@ def test_a_stray_is_counted_and_harms_nothing(rng, place, size):
     assert (tally(state)["rows"], tally(state)["outside"]) == (3000, 1)
 
 
+@pytest.mark.slow
+def test_the_range_of_a_long_first_batch_is_that_of_all_its_rows(rng):
+    x = rng.random(40_000)
+    x[[11, 39_001]] = -0.2, 1.2
+    found = rws.diagnostics(rws.update(make("binned", "mean"), rws.Batch(x=x, y=x)))
+    assert found.outside == 0
+    assert_allclose(found.domain, (-0.2, 1.2), atol=0.01)
+
+
 def test_a_stream_that_moves_far_away_is_followed(rng):
     state = feed(make("binned", "mean"), draw(rng, "binned", "mean", 2000))
     state = feed(state, {"x": 20 + rng.random(2000), "y": 5 + 0.1 * rng.normal(size=2000)}, 1)
