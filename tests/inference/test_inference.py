@@ -269,6 +269,16 @@ def test_the_tests_of_smooths_hold_their_size_and_have_power(rng):
     assert power > 0.98 and all(0.03 < size < 0.18 for size in sizes)
 
 
+@pytest.mark.slow
+def test_an_outer_random_term_is_not_credited_with_the_spread_of_an_inner_one(rng):
+    g, found = np.arange(300) % 60, []
+    for spread in [0] * 60 + [2] * 10:
+        y = rng.normal(spread * rng.normal(size=15)[g // 4] + rng.normal(size=60)[g])
+        state = rws.fit("y ~ re(town) + re(g)", {"y": y, "g": g, "town": g // 4})
+        found.append(rws.anova(state)["p_value"][0] < 0.05)
+    assert np.mean(found[:60]) < 0.25 and all(found[60:])
+
+
 def test_names_and_levels_stay_text():
     odd = {"a": "<script>x</script>", "b": r"$\frac{$", "c": "_hidden", "d": "line\nbreak"}
     state = rws.fit(LINEAR, chunks(frame().replace({"g": odd})))
