@@ -76,7 +76,8 @@ class Statistics:
         return replace(self.add(self.sums.shift(step)), centre=centre, effects=effects)
 
     def move_effects(self, step: Array, groups: Array | None = None) -> Self:
-        """Returns the statistics after `Effects.move`."""
+        """Returns the statistics with a large term's effects moved by `step`. If the levels'
+        `groups` of clusters are given, the scores of those move too."""
         assert self.effects is not None
         effects, gain = self.effects.move(step, self.sums, groups)
         return replace(self.add(gain), effects=effects)

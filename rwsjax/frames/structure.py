@@ -287,26 +287,26 @@ class Structure:
         # Fixed effects beside slopes alone have a size class of their own in any case.
         return true[0] if len(self.shape.axes) == len(self.shape.fixed_terms) == 1 else axes, slopes
 
-    def block_of(self, term: int) -> int | None:
-        """Returns the block of a term, counted without the intercept, if that is penalised."""
-        blocks = {own: k for k, (_, own) in enumerate(self.shape.blocks) if own}
-        return blocks.get([own for own in self.shape.terms if own.variables][term])
+    def _term(self, term: int) -> Term:
+        """Returns the term of this number, counted without the intercept."""
+        return [own for own in self.shape.terms if own.variables][term]
+
+    def block_of(self, term: int) -> int:
+        """Returns the block of a term that is penalised or an `fe`, and is not the large one."""
+        own = self._term(term)
+        return self.shape.blocks.index((own.variables, own if own.penalised else None))
 
     def focus_on(self, term: int) -> Focus | None:
         """Returns the part of the design that a term reads, or None if it has coefficients in the
-        tables. Terms are counted without the intercept."""
-        shape = self.shape
-        own = [own for own in shape.terms if own.variables][term]
+        tables."""
+        shape, own = self.shape, self._term(term)
         if not (own.penalised or own in shape.fixed_terms):
             return None
         if own == shape.large_term:
-            whole = self.layout.focus_on(None)
-            focus = jax.tree.map(np.zeros_like, whole)._replace(
-                axes=np.array(list(shape.axes)) == shape.large
-            )
+            nothing = jax.tree.map(np.zeros_like, self.layout.focus_on(None))
+            focus = nothing._replace(axes=np.array(list(shape.axes)) == shape.large)
         else:
-            block = shape.blocks.index((own.variables, own if own.penalised else None))
-            focus = self.layout.focus_on(block)
+            focus = self.layout.focus_on(self.block_of(term))
         return focus._replace(constant=np.array([own] == shape.fixed_terms[:1]))
 
     def level_room(self, columns: int) -> int:

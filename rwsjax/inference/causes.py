@@ -62,7 +62,7 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
             f"{'is only 1' if count == 1 else f'are only {count}'}, which is too few to "
             f"measure it. {cure}"
         )
-    if aside := set_aside(reading):
+    if aside := describe_infinite_effects(reading):
         yield f"{aside}. Those rows say nothing of the other terms, and have no predictions."
     if name := _has_a_level_for_each_row(reading):
         yield (
@@ -97,7 +97,7 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
                 )
 
 
-def set_aside(reading: Reading) -> str:
+def describe_infinite_effects(reading: Reading) -> str:
     """Says how many levels of the large term have no finite effect, or returns "" if none."""
     effects = jax.tree.map(np.asarray, reading.fit.stats.effects)
     if effects is None or effects.sums.off_bounds is None:

@@ -54,7 +54,7 @@ class Eliminated(NamedTuple):
     pearson: Array
     """See `pearson_dispersion`."""
     weighted: Array
-    """ΣJθx"""
+    """The sum of J·θ·x over the rows, which `laplace_drift` needs."""
     weighted_within: Array
     """The same, with each level's shrunken mean taken off x."""
 
@@ -143,7 +143,8 @@ class PenalisedFit:
         return jnp.tile(ratio(variance, jnp.abs(at_fit.curvature) * spare), len(random))
 
     def spread_dispersion(self, at_fit: RegressionSums, inverse: Array, edf: Array) -> Array:
-        """Returns φ for a large term with these degrees of freedom. `inverse` is from `step`."""
+        """Returns φ for a large term with these degrees of freedom. `inverse` is the penalised
+        inverse, in the design's coordinates."""
         spare = 1 - ratio(jnp.sum(inverse * self.sums.information) + edf, self.size.effective)
         return self._independent_dispersions(at_fit, spare, np.ones(1, bool))[0]
 

@@ -12,7 +12,7 @@ from ..engine.state import Model, State, on_host
 from ..estimation.equation import Equation
 from ..estimation.errors import Robust
 from ..inference.alerts import warn_reader
-from ..inference.causes import set_aside
+from ..inference.causes import describe_infinite_effects
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
@@ -138,18 +138,17 @@ def _heading(reading: Reading, found: Diagnostics, robust: Robust) -> list[str]:
 
 def _clustering(reading: Reading) -> str:
     """Says by what the errors are clustered."""
-    structure, cluster = (
-        reading.model.encoder.structure,
-        dict(reading.model.encoder.roles).get("cluster"),
-    )
-    book, count = structure.book, f"{reading.clusters:,} clusters"
-    if book.clusters is None and not (reading.large and reading.large.staleness <= 1):
-        count = f"hashed to {book.groups} groups"
-    elif book.clusters is not None:
+    encoder = reading.model.encoder
+    book, cluster = encoder.book, dict(encoder.roles).get("cluster")
+    if book.clusters is not None:
         count = f"{len(book.clusters)} clusters"
+    elif reading.large and reading.large.staleness <= 1:
+        count = f"{reading.clusters:,} clusters"
+    else:
+        count = f"hashed to {book.groups} groups"
     if cluster:
         return f"clustered by {cluster} ({count})"
-    name = structure.specification.variables[book.large].label
+    name = encoder.specification.variables[book.large].label
     return f"clustered by {name} ({count}), since others need a second pass"
 
 
@@ -208,7 +207,7 @@ def _spreads(reading: Reading) -> list[str]:
             * reading.layout.large.random
         )
         lines.append(f"{shape.large_term.label}: {spread}{levels:,} levels")
-        lines += filter(None, [set_aside(reading)])
+        lines += filter(None, [describe_infinite_effects(reading)])
     return lines
 
 
