@@ -18,7 +18,7 @@ from .engine import algebra, counts
 from .engine import update as path
 from .engine.feed import feed
 from .engine.precision import in_state_precision
-from .engine.state import Fit, Model, State, check_alike, check_state, on_host
+from .engine.state import Fit, Model, State, check_alike, check_concrete, check_state, on_host
 from .frames import growth
 from .frames import model as formulas
 from .inference.reading import Reading
@@ -82,7 +82,7 @@ def update(state: State, batch: Any) -> State:
     """
     model, fit = check_state(state)
     if model.encoder and not isinstance(batch, Batch):
-        on_host(state, "update with a frame")
+        check_concrete(state, "update with a frame")
         with jax.core.eval_context():
             model, fit, batch = growth.encode(model, fit, batch)
     else:

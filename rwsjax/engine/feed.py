@@ -47,7 +47,7 @@ def group_size(layout: Layout, fit: Packed[Fit], table: np.ndarray, *, small: bo
     """Returns how many padded batches like this one `stream` hands over in one call. They go
     together if they may be `small`, or if each call must copy the sums of a large term."""
     room = _GROUP_BYTES * small
-    if getattr(layout, "large", None) and not layout.solves_each_batch:
+    if layout.large and not layout.solves_each_batch:
         room = max(room, sum(leaf.nbytes for leaf in fit.large))
     return max(1, min(_GROUP_BATCHES, room // table.nbytes))
 
@@ -70,7 +70,7 @@ def feed(
     def attempt(fit: Packed[Fit], index: int) -> tuple[Packed[Fit], Any]:
         if index == count or _is_surely_due(layout, fit, stack.shape[2]):
             return fit, index
-        add = _add_to_levels if getattr(layout, "large", None) else _add
+        add = _add_to_levels if layout.large else _add
         return add(layout, fit, stack, np.array([index, count], np.int32), shapes)
 
     def finish(fit: Packed[Fit], reached: Any) -> Packed[Fit]:
@@ -145,10 +145,12 @@ def _pool_in_pieces(
         piece[:, : table.shape[1] - first] = table[:, first : first + step]
         return _screen_piece(layout, fit, piece, shapes)
 
+    # The rows after the last that has a weight are padding.
+    end = 1 + np.flatnonzero(from_table(table, shapes).weight).max(initial=0)
     gains, batch, ahead = [], counts.low_word(old.counts, "batches"), screen_from(0)
-    for first in range(0, table.shape[1], step):
+    for first in range(0, end, step):
         screened, live, gain = ahead
-        if first + step < table.shape[1]:
+        if first + step < end:
             ahead = screen_from(first + step)  # XLA works on it while this piece is copied.
         index = np.flatnonzero(np.asarray(live))
         own = slice(filled, filled + len(index))

@@ -253,10 +253,15 @@ def open_state(state: State) -> tuple[Model, Fit]:
     return model, fit.unpack()
 
 
-def on_host(state: State, verb: str) -> tuple[Model, Fit]:
-    """Opens a state for a verb that cannot run under a transformation."""
+def check_concrete(state: State, verb: str) -> None:
+    """Refuses a traced state, for a verb that cannot run under a transformation."""
     if is_traced(state):
         raise TypeError(f"{verb} needs a concrete state. Call it outside jit, vmap and scan.")
+
+
+def on_host(state: State, verb: str) -> tuple[Model, Fit]:
+    """Opens a state for a verb that cannot run under a transformation."""
+    check_concrete(state, verb)
     return open_state(state)
 
 

@@ -227,6 +227,8 @@ class Layout:
     """A refit comes whenever this share of the rows has come since the last."""
     clock: Array | None = None
     """With a half-life, the latest time so far, on the scale of `Batch.time`."""
+    large: Any = None
+    """A formula's `LargeTerm`, whose levels have sums of their own."""
 
     replicates: ClassVar[int] = 8
     """How many independent copies of the sampling error the audit follows."""

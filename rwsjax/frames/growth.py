@@ -15,8 +15,10 @@ from ..numerics.floats import real
 from ..numerics.xla.packing import Packed, pack
 from . import large
 from .codebook import Codebook
+from .encoder import READ_OTHERWISE, change_of_grammar
 from .encoding import learn
-from .model import READ_OTHERWISE, Part, change_of_grammar, codebook_of, with_codebook
+from .model import codebook_of, with_codebook
+from .parts import Part
 from .regrowth import only_fills_room, regrow
 from .transfer import transfer
 
@@ -28,8 +30,8 @@ without waiting for it."""
 def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
     """Returns the model and the fit with room for a frame, and its rows encoded and padded."""
     values = model.encoder.read(frame, model.layout.equation)
-    model, grown = make_room(model, lambda: fit, part := Part(values, values))
-    return model, grown or fit, model.encoder.batch_of(part)
+    model, grown = make_room(model, lambda: fit, Part(values, values))
+    return model, grown or fit, model.encoder.batch_of(values)
 
 
 def make_room(model: Model, fit: Deferred, part: Part) -> tuple[Model, Packed[Fit] | None]:

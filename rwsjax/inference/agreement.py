@@ -27,7 +27,6 @@ from ..estimation.errors import FEW
 from ..estimation.layout import Curve, Layout, Query, Statistics, by_component
 from ..estimation.sample import sum_in_chunks
 from ..estimation.sums import SampleSize
-from ..frames.model import Part
 from ..layouts.basis import Basis, Estimate
 from ..layouts.basis_errors import count_clusters, standard_errors
 from ..numerics.floats import by_precision, ratio
@@ -107,7 +106,7 @@ def score_test(state: State, batch: Any) -> ScoreTest:
         )
     if (encoder := reading.model.encoder) and not isinstance(batch, Batch):
         values = encoder.read(batch, reading.layout.equation)
-        batch = encoder.batch_of(Part(values, values))
+        batch = encoder.batch_of(values)
     else:
         check_batch("batch", batch, 1)
         batch = reading.model.admit(batch)

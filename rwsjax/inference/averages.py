@@ -23,7 +23,7 @@ from ..estimation.errors import Robust, check_robust
 from ..estimation.layout import Query, Statistics
 from ..estimation.sums import SampleSize
 from ..frames.encoding import names_to_read
-from ..frames.model import read_slabs
+from ..frames.parts import read_slabs
 from ..frames.sources import IfPresent, frame_slabs, read_frame
 from ..layouts.basis import Basis, Estimate
 from ..layouts.basis_errors import standard_errors

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..engine import counts
-from ..engine.state import Fit, Model, State, open_state
+from ..engine.state import Fit, Model, State, check_concrete, open_state
 from ..estimation.layout import Check, Layout, Statistics
 from ..estimation.sums import SampleSize
 from ..layouts.basis import Basis
@@ -146,6 +146,12 @@ def reading_of(state: State) -> Reading:
     if real() not in known:
         known[real()] = Reading(*open_state(state))
     return known[real()]
+
+
+def concrete_reading(state: State, verb: str) -> Reading:
+    """Returns `reading_of` the state, for a verb that cannot run under a transformation."""
+    check_concrete(state, verb)
+    return reading_of(state)
 
 
 def _read_estimate(

@@ -8,9 +8,10 @@ from ..data.arguments import one_of, whole
 from ..data.warning import warn
 from ..engine import counts
 from ..engine.precision import in_float64
-from ..engine.state import State, open_state
+from ..engine.state import State, check_state, open_state
 from ..estimation.equation import Equation
-from ..frames.model import Part, formula
+from ..frames.model import formula
+from ..frames.parts import Part
 from ..frames.sources import can_repeat, in_memory
 from ..inference.reading import Reading
 from ..verbs import rewind
@@ -78,7 +79,7 @@ def fit(
             )
         most = 1
     # Least squares needs a second pass only for a large term, and rows in memory cannot change.
-    model = open_state(state)[0]
+    model = check_state(state)[0]
     exact = automatic and model.layout.equation.linear and not model.encoder.specification.groupings
     checked, first = most > 1 and not (exact or in_memory(data)), Contents()
     latest: list[Any] = []
@@ -89,11 +90,11 @@ def fit(
             first.add(item)
 
     state = fold(state, data, progress, checkpoint, every, watch=watch)
-    if not open_state(state)[1].size.rows > 0:
+    learned, last = open_state(state)[1], math.nan
+    if not learned.size.rows > 0:
         warn(f"None of the data's {_rows_read(state):,} rows could be used. {_cause(*latest)}")
-    last = math.nan
-    if automatic and open_state(state)[1].stats.effects is None:
-        most = min(most, _MOST_PASSES)
+    if automatic and learned.stats.effects is None:
+        most = 1 if model.layout.equation.linear else min(most, _MOST_PASSES)
     for _ in range(most - 1):
         if automatic:
             error = _error(state)

@@ -16,7 +16,8 @@ from ..engine.state import Fit, Model, State, open_state
 from ..estimation.sample import BOOKKEEPING
 from ..frames.hashes import hash_integers
 from ..frames.keys import keys_of
-from ..frames.model import Part, codebook_of, identify
+from ..frames.model import codebook_of
+from ..frames.parts import Part, identify
 from ..numerics.floats import real
 from .checkpoint import Stored
 from .records import named_sums
@@ -200,7 +201,9 @@ class Recovery:
         index = self._position[entries, 1] if entries else None
         if entries:
             batch = (
-                model.admit(batch) if isinstance(batch, Batch) else model.encoder.batch_of(batch)
+                model.admit(batch)
+                if isinstance(batch, Batch)
+                else model.encoder.batch_of(batch.values)
             )
         if index is None or index.max() >= len(batch.y):
             return

@@ -17,12 +17,14 @@ from ..data.warning import warn
 from ..engine import counts
 from ..engine.feed import feed, group_size, stack_tables
 from ..engine.precision import in_state_precision
-from ..engine.state import State, check_state, on_host, open_state
+from ..engine.state import Fit, Model, State, check_state, on_host, open_state
 from ..extras import require
-from ..frames import model as formulas
 from ..frames.growth import make_room
+from ..frames.model import codebook_of
+from ..frames.parts import Part, identify, split_source
 from ..frames.sources import can_repeat, row_count
 from ..numerics.floats import real
+from ..numerics.xla.packing import Packed
 from .archive import PathLike, remove_drafts
 from .checkpoint import Stored, read, write
 from .resuming import Match, Record, Recovery, Trail, fingerprint
@@ -37,29 +39,38 @@ class _Form(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """A state, the batches that wait to go into it together, and a record of them all.
+    """A state's two parts, the batches that wait to go into it together, and a record of them all.
 
     It changes by one assignment, so that an interrupt cannot part the state from its record.
     """
 
-    state: State
+    model: Model
+    fit: Packed[Fit]
     record: Record | None
     waiting: tuple[np.ndarray, ...] = ()
     form: _Form | None = None
     finish: Callable[[], Any] | None = None
     """If earlier batches are on their way into the state, what returns its fit with them."""
 
+    @staticmethod
+    def of(state: State, record: Record | None = None) -> "_Run":
+        return _Run(*check_state(state), record)
+
+    @property
+    def state(self) -> State:
+        return State(self.model, self.fit)
+
     def add(self, item: Any) -> "_Run":
         """Returns the run with a batch, or with a part of a formula's source."""
         record, encoded = self.record, isinstance(item, Batch)
-        record = record and record._replace(trail=record.trail.after(item, formulas.identify(item)))
+        record = record and record._replace(trail=record.trail.after(item, identify(item)))
         earlier = self if encoded else self._with_room(item)
-        model, fit = check_state(earlier.state)
-        if encoded:
-            table, shapes = padded_table(model.admit(item), complete=model.encoder is not None)
-        else:
-            table, shapes = padded_table(model.encoder.batch_of(item), item.length, complete=True)
-        form = _Form(shapes, table.shape, group_size(model.layout, fit, table, small=encoded))
+        model = earlier.model
+        batch = model.admit(item) if encoded else model.encoder.batch_of(item.values)
+        least = 0 if encoded else item.length
+        table, shapes = padded_table(batch, least, complete=model.encoder is not None)
+        group = group_size(model.layout, earlier.fit, table, small=encoded)
+        form = _Form(shapes, table.shape, group)
         known = form == earlier.form
         earlier = earlier if known else earlier.flush()
         run = earlier._replace(record=record, waiting=(*earlier.waiting, table), form=form)
@@ -67,37 +78,31 @@ class _Run(NamedTuple):
             return run.flush()
         return run if len(run.waiting) < form.group else run._start()
 
-    def _with_room(self, part: formulas.Part) -> "_Run":
+    def _with_room(self, part: Part) -> "_Run":
         """Returns the run with room for a part. It waits for the fit only if it needs that."""
-        model, flushed = check_state(self.state)[0], cache(self.flush)
-        model, grown = make_room(model, lambda: flushed().fit, part)
+        flushed = cache(self.flush)
+        model, grown = make_room(self.model, lambda: flushed().fit, part)
         if grown:
-            return _Run(State(model, grown), self.record)
+            return _Run(model, grown, self.record)
         # New levels change what a refit makes of waiting rows. Beside a large term there is none.
-        waits = not self.waiting or getattr(model.layout, "large", None)
+        waits = not self.waiting or model.layout.large
         run = self if waits and not flushed.cache_info().currsize else flushed()
-        return run._replace(state=State(model, run.fit))
-
-    @property
-    def fit(self) -> Any:
-        return check_state(self.state)[1]
+        return run._replace(model=model)
 
     def _start(self) -> "_Run":
         """Returns the run with its waiting batches on their way. Only one call waits in JAX's
         queue, so that a fast source cannot fill the memory."""
         if not (self.waiting and self.form):
             return self
-        stack = stack_tables(self.waiting, self.form.group)
-        model, fit = check_state(self._settle().state)
-        finish = feed(model.layout, fit, stack, len(self.waiting), self.form.shapes)
-        return self._replace(state=State(model, fit), waiting=(), finish=finish)
+        stack, fit = stack_tables(self.waiting, self.form.group), self._settle().fit
+        finish = feed(self.model.layout, fit, stack, len(self.waiting), self.form.shapes)
+        return self._replace(fit=fit, waiting=(), finish=finish)
 
     def _settle(self) -> "_Run":
         """Returns the run once the batches that were on their way are in its state."""
         if self.finish is None:
             return self
-        fit = jax.block_until_ready(self.finish())
-        return self._replace(state=State(check_state(self.state)[0], fit), finish=None)
+        return self._replace(fit=jax.block_until_ready(self.finish()), finish=None)
 
     def flush(self) -> "_Run":
         """Returns the run with all its batches in its state."""
@@ -166,9 +171,9 @@ def fold(
             write(run.state, checkpoint, "rows" if rows else "positions", run.record.notes())
         return run
 
-    now = _Run(state, None)
+    now = _Run.of(state)
     if frames:
-        items = formulas.split_source(source, lambda: check_state(now.state)[0])
+        items = split_source(source, lambda: now.model)
         total, listed = row_count(source), can_repeat(source)
     else:
         items, listed = _check_each(source), isinstance(source, Sequence)
@@ -177,18 +182,18 @@ def fold(
         batches = items if watch is None else _watched(items, watch)
         if checkpoint is not None and Path(checkpoint).exists():
             restart = _Restart(state, checkpoint, resume, listed)
-            if formulas.codebook_of(restart.stored.model):
+            if codebook_of(restart.stored.model):
                 # Its codebook says how to read the frames.
-                now = _Run(restart.stored.state(), None)
+                now = _Run.of(restart.stored.state())
             now, batches = restart.run(batches, store)
         elif checkpoint is not None:
-            now = _Run(state, Record(Trail(real().name), (fingerprint(model, fit),)))
+            now = _Run.of(state, Record(Trail(real().name), (fingerprint(model, fit),)))
 
         # A path that cannot be written should fail now, not after hours.
         now, saved = store(now), time.monotonic()
         done, copies = now.record.trail.batches if now.record else 0, 1
         if frames:
-            copies += check_state(now.state)[0].encoder.specification.failures is not None
+            copies += now.model.encoder.specification.failures is not None
             bar = _progress_bar(progress, None if done else total, 0, "row")
         else:
             bar = _progress_bar(progress, total, done, "batch")
@@ -247,7 +252,7 @@ class _Restart:
         the items that it has yet to take. No new row is left out of both."""
         base = self.state if self.is_stored or self.is_later else self.stored.state()
         starts = (self.starts[0], fingerprint(*open_state(base)))
-        anew = _Run(base, Record(Trail(real().name), starts))
+        anew = _Run.of(base, Record(Trail(real().name), starts))
         if self.resume is False or not self.record.trail.batches:
             return anew, items
 
@@ -268,13 +273,13 @@ class _Restart:
             raise
 
         if not (any_rows or match.is_over):
-            return _Run(base, None), items  # The source had no rows. The file stays as it is.
+            return _Run.of(base), items  # The source had no rows. The file stays as it is.
         # A queue's batch may begin like the checkpoint's last by chance.
         rerun = not self.is_stored and (self.listed or not match.seen.cuts)
         if match.is_whole and (repeats or rerun):
             found = match.recovery.state()
             own = self.is_stored and _count_kept(self.state) > _count_kept(found)
-            run = _Run(self.state if own else found, Record(match.seen, self.starts))
+            run = _Run.of(self.state if own else found, Record(match.seen, self.starts))
             return run, match.rest(items)
         if repeats or (self.listed and not self.is_stored):
             batches = match.seen.batches

@@ -46,7 +46,6 @@ from . import basis_curves, basis_estimate, large_estimate, large_term
 from .aliases import Aliases, curve_products, set_aside
 from .basis_estimate import Estimate
 from .columns import Columns
-from .large_term import LargeTerm
 from .padded import Padded
 from .penalised_fit import PenalisedFit
 from .penalties import Penalties, free_columns, penalty_table
@@ -106,7 +105,6 @@ class Basis(Layout):
     strength: Array | None = None
     """One penalty for each block, if they were given. Otherwise REML chooses them."""
     encoding: Encoding | None = None
-    large: LargeTerm | None = None
 
     # What the columns imply.
 

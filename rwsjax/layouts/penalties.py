@@ -159,7 +159,12 @@ class Penalties:
         return values
 
     def both_sides(self, matrix: Array, *, back: bool = False) -> Array:
-        return self.to_modes(self.to_modes(matrix, back=back).T, back=back).T
+        """Rotates a matrix's rows and its columns into the modes, or `back` out of them."""
+        matrix = self.to_modes(matrix, back=back)
+        for own, rotation in self._rotations:
+            rotated = (rotation if back else rotation.T) @ matrix[own]
+            matrix = rotated if rotated.shape == matrix.shape else matrix.at[own].set(rotated)
+        return matrix
 
     def matrix(self, strengths: Array, information: Array) -> Array:
         """Returns the penalty in the design's own coordinates, cut to what can be added to the

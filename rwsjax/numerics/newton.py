@@ -169,11 +169,17 @@ def _remaining_error(place: Array, balance: Balance) -> Array:
     return largest(ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)))
 
 
+def _step_unless(solved: Array, problem: Problem, balance: Balance, radius: Array | None) -> Array:
+    """Returns Newton's step, or 0 if every problem is solved, which saves an inversion."""
+    step = lambda: jnp.nan_to_num(problem.step(balance, radius))  # noqa: E731
+    return rarely(largest(~solved.ravel()), step, jnp.zeros_like(balance.value))
+
+
 def _linear_step(
     problem: Problem, search: _Search, found: Root, balance: Balance, tolerance: Any
 ) -> _Search:
     done = found.error <= tolerance
-    trial = select(done, found.place, found.place + jnp.nan_to_num(problem.step(balance, None)))
+    trial = select(done, found.place, found.place + _step_unless(done, problem, balance, None))
     return search._replace(best=found, trial=trial, done=done, finished=done)
 
 
@@ -201,7 +207,7 @@ def _newton_step(
     radius = jnp.where(search.started, radius, problem.radius)
     started = search.started | accept
 
-    step = jnp.nan_to_num(problem.step(balance, radius))
+    step = _step_unless(best.error <= tolerance, problem, balance, radius)
     value, noise = balance.value, jnp.sqrt(jnp.abs(balance.variance))
     probe = step if problem.symmetric else ratio(ratio(value, noise), noise, value)
     wanted = problem.length(step)

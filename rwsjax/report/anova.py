@@ -9,11 +9,11 @@ from scipy.special import chdtrc  # SciPy comes with JAX.
 
 from ..data.warning import warn
 from ..engine.precision import in_state_precision
-from ..engine.state import State, on_host
+from ..engine.state import State
 from ..estimation.errors import Robust, check_robust
 from ..inference.alerts import warn_reader
 from ..inference.anytime import Anytime
-from ..inference.reading import Reading
+from ..inference.reading import Reading, concrete_reading
 from ..layouts.basis import Basis
 from ..layouts.dispersion import is_binary
 from .glance import fit_statistics
@@ -44,7 +44,7 @@ def anova(
             is estimated. Otherwise it is on the scale of χ².
         anytime: as for `coefficients`. It is for the terms of one fit.
     """
-    readings = [Reading(*on_host(each, "anova")) for each in (state, *larger)]
+    readings = [concrete_reading(each, "anova") for each in (state, *larger)]
     if larger and anytime is not None:
         raise ValueError("anytime is for one fit. Test the largest fit's terms with anova(state).")
     if larger:

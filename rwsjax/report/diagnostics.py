@@ -7,10 +7,10 @@ import numpy as np
 
 from ..engine import counts
 from ..engine.precision import in_state_precision
-from ..engine.state import State, on_host
+from ..engine.state import State
 from ..estimation.layout import Layout, Statistics
 from ..estimation.sums import SampleSize
-from ..inference.reading import Reading
+from ..inference.reading import Reading, concrete_reading
 from ..layouts.basis import Basis
 from ..numerics.xla.programs import program
 
@@ -63,7 +63,7 @@ def _smoothing(
 @in_state_precision
 def diagnostics(state: State) -> Diagnostics:
     """Returns the counts of rows and batches, and the smoothing in use."""
-    return read_diagnostics(Reading(*on_host(state, "diagnostics")))
+    return read_diagnostics(concrete_reading(state, "diagnostics"))
 
 
 def read_diagnostics(reading: Reading) -> Diagnostics:

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..engine import counts
 from ..engine.precision import in_state_precision
-from ..engine.state import State, on_host
+from ..engine.state import State
 from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT, Family, at_zero, with_deviance
 from ..estimation.layout import Layout, Statistics
 from ..estimation.sums import SampleSize
 from ..inference.alerts import warn_reader
-from ..inference.reading import Reading
+from ..inference.reading import Reading, concrete_reading
 from ..layouts.basis import Basis
 from ..numerics.floats import ratio
 from ..numerics.xla.programs import program
@@ -33,7 +33,7 @@ def glance(state: State) -> dict[str, Any]:
     The keys are `rows`, `edf`, `deviance`, `null_deviance`, `r_squared`, `log_likelihood`, `aic`,
     `bic`, `dispersion` and `approximation`. docs/inference.md defines them.
     """
-    reading = Reading(*on_host(state, "glance"))
+    reading = concrete_reading(state, "glance")
     warn_reader(reading, {}, np.zeros(0))
     return fit_statistics(reading)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..data.batch import Batch
 from ..engine.state import kept_shapes
-from ..frames.model import Part
 from ..inference.critical import Level
 from ..inference.points import formula_points, shape_points
 from ..inference.reading import Reading
@@ -75,7 +74,7 @@ def read_residuals(reading: Reading, data: Any) -> Residuals:
         raise ValueError(f"{equation.name} has no residual y − μ to draw. Leave out data.")
     if model.encoder:
         values = model.encoder.read(data, equation)
-        batch, variables = model.encoder.batch_of(Part(values, values)), values.variables
+        batch, variables = model.encoder.batch_of(values), values.variables
         points, y = formula_points(model, model.encoder.without_padding(batch), None)[0], values.y
     elif isinstance(data, Batch):
         given = {k: v for k in ("x", "z", "offset") if (v := getattr(data, k)) is not None}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..engine.precision import in_state_precision
-from ..engine.state import State, on_host
+from ..engine.state import State
 from ..estimation.errors import Robust
 from ..extras import require
-from ..inference.reading import Reading
+from ..inference.reading import concrete_reading
 from .formula_panels import FormulaPanels
 from .marks import read_residuals
 from .panels import Curves, Dots, Surface, array_panels
@@ -83,7 +83,7 @@ def plot(
         robust: as for `coefficients`.
     """
     pyplot = require("matplotlib.pyplot", "plot")
-    reading = Reading(*on_host(state, "plot"))
+    reading = concrete_reading(state, "plot")
     model = reading.model
     if not np.asarray(reading.fit.size.rows) > 0:
         raise ValueError("state has no rows yet, so there is nothing to plot. Update it first.")

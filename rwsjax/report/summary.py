@@ -8,14 +8,14 @@ import numpy as np
 
 from ..data.arguments import fraction
 from ..engine.precision import in_state_precision
-from ..engine.state import Model, State, on_host
+from ..engine.state import Model, State
 from ..estimation.equation import Equation
 from ..estimation.errors import Robust
 from ..inference.alerts import warn_reader
 from ..inference.causes import describe_infinite_effects
 from ..inference.critical import Level
 from ..inference.points import shape_points
-from ..inference.reading import Reading
+from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import available, predict_at, read_coefficients
 from ..layouts.basis import Basis
 from ..layouts.penalties import random_penalties
@@ -59,7 +59,7 @@ def summary(
         names: one for each feature, or one for each coefficient.
         robust, level: as for `coefficients`.
     """
-    reading, tail = Reading(*on_host(state, "summary")), (1 - float(fraction("level", level))) / 2
+    reading, tail = concrete_reading(state, "summary"), (1 - float(fraction("level", level))) / 2
     model = reading.model
     found, labels = read_diagnostics(reading), coefficient_labels(model, names)
     robust = available(model.layout, robust)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import stdtr  # SciPy comes with JAX.
 
 from ..engine.precision import in_state_precision
-from ..engine.state import Model, State, on_host
+from ..engine.state import Model, State
 from ..estimation.errors import Robust
 from ..inference.anytime import Anytime
-from ..inference.reading import Reading
+from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import Coefficients, read_coefficients
 
 
@@ -33,7 +33,7 @@ def tidy(
         exponentiate: give the estimate and the interval as ratios, such as odds ratios. The
             other columns stay on the scale of the link.
     """
-    reading = Reading(*on_host(state, "tidy"))
+    reading = concrete_reading(state, "tidy")
     labels, looks = (
         coefficient_labels(reading.model, None),
         Anytime.of(reading, anytime, curves=False),

@@ -14,7 +14,7 @@ from support import assert_same
 from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
-from rwsjax.frames.model import split_source
+from rwsjax.frames.parts import split_source
 from rwsjax.frames.ranges import Knots
 from rwsjax.frames.regrowth import _refinement
 from rwsjax.layouts.basis import Basis
@@ -47,7 +47,7 @@ def test_a_glm_on_sorted_rows_is_near_in_one_pass_and_there_after_more():
 
 
 def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
-    monkeypatch.setattr("rwsjax.frames.model._BATCH_ROWS", (1024, 8192))
+    monkeypatch.setattr("rwsjax.frames.parts._BATCH_ROWS", (1024, 8192))
     d, model = frame(20_000), rws.formula(LINEAR)._model
     parts = split_source([d[:100], d[:3000], d, d[:200], d[:10]], lambda: model)
     rows, lengths = zip(*((len(part.y), part.length) for part in parts), strict=True)

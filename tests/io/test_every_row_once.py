@@ -13,7 +13,7 @@ from support import assert_same, tally
 from tables import LINEAR, LOGISTIC, chunks, distance, frame
 
 import rwsjax as rws
-from rwsjax.frames import model, sources
+from rwsjax.frames import parts, sources
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -56,7 +56,7 @@ def test_a_frame_that_has_grown_adds_only_its_new_rows(
     tmp_path, monkeypatch, loaded, rows_in_a_batch
 ):
     """The new rows bring new levels of g."""
-    monkeypatch.setattr(model, "_BATCH_ROWS", (rows_in_a_batch,) * 2)
+    monkeypatch.setattr(parts, "_BATCH_ROWS", (rows_in_a_batch,) * 2)
     path = tmp_path / "state"
     state = rws.fit(LINEAR, ROWS[:512], checkpoint=path)
     for rows in (1000, 1000, 1500, 3000):
