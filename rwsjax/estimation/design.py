@@ -19,16 +19,13 @@ from ..data.rows import Rows
 from ..numerics.linalg import diagonal
 from ..numerics.xla.control import fold, iterate
 from ..numerics.xla.reductions import stack_few, stored, total, totals
+from ..numerics.xla.scatter import LARGEST_WINDOW
 from .sums import RegressionSums
 
 _INSIDE = "promise_in_bounds"
 
 _FEW_DENSE = 4
 """Up to this many dense columns are as quick one by one, and then their padding costs nothing."""
-
-
-_LARGEST_WINDOW = 32
-"""XLA may scatter larger windows several times as slowly, with a kernel for each step."""
 
 
 class Runs(NamedTuple):
@@ -205,7 +202,7 @@ def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array
         right.values[:, None, :, None] * values[:, None, None]
     )
     add, height = partial(lax.scatter_add, mode=_INSIDE), left.values.shape[1]
-    fitting = _LARGEST_WINDOW // (right.values.shape[1] * k)
+    fitting = LARGEST_WINDOW // (right.values.shape[1] * k)
     if 0 < fitting < height and table.shape[1] > 1:
         part = math.gcd(height, 1 << fitting.bit_length() - 1)
         tops = left.start[:, None] + np.arange(0, height, part, dtype=np.int32)

@@ -22,6 +22,7 @@ from ..numerics.floats import blank, blank_like, ratio, real
 from ..numerics.trees import is_traced, pytree, static, widen
 from ..numerics.xla.control import iterate
 from ..numerics.xla.reductions import stored
+from ..numerics.xla.scatter import put_rows
 
 T = TypeVar("T")
 
@@ -110,7 +111,7 @@ class Pool:
         place = jnp.where(chosen, self.filled + taken - 1, len(self))
         return replace(
             self,
-            table=self.table.at[place].set(table, mode="drop"),
+            table=put_rows(self.table, place, table),
             position=self.position.at[place].set(position, mode="drop"),
             filled=jnp.minimum(self.filled + taken[-1], len(self)),
         )

@@ -174,7 +174,7 @@ def estimate(
         near, sums = about(last[0])
         used = choose_bandwidth(layout, sums, near, size, degree, bandwidth, False)
         cells, level = lax.stop_gradient(_local_equations(layout, near.sums, near.centre))
-        own = widened(cells, cells.place, used) if automatic else None
+        own = widened(cells, used) if automatic else None
         nodes = nodes_near(cells, cells.place, used, exact=False, widened=own)
         _, fitted = at_the_local_fit(
             equation, nodes, level[0], degree, size.mean_weight, RIDGE_PRIOR
@@ -240,7 +240,7 @@ def predict(layout: Layout, size: SampleSize, estimate: Estimate, query: Query) 
         )
 
     at, design = tuning.locate(query.x), stats.whitening.design(query.z, query.points)
-    own = widened(cells, at, bandwidth) if automatic else jnp.full(len(at), bandwidth)
+    own = widened(cells, bandwidth, at) if automatic else jnp.full(len(at), bandwidth)
     if query.points <= _POINTS_AT_ONCE:
         jet, corrected, known, df = jax.vmap(read)(at, own, design)
     else:

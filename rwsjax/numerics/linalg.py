@@ -13,7 +13,7 @@ from .floats import by_precision, negligible, ratio
 from .xla.control import rarely, repeat
 from .xla.reductions import every, largest, total
 
-_MAX_SWEEP_SIZE = 64
+_MAX_SWEEP_SIZE = 128
 """Up to this size, Gauss-Jordan sweeps beat LAPACK, which wakes threads that then busy-wait."""
 _MAX_KRONECKER_SIZE = 8
 """Up to this size, a stack of matrices changes its basis faster by one product than by two."""

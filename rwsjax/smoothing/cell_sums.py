@@ -12,6 +12,7 @@ from ..estimation.sums import Sums, summed
 from ..numerics.floats import ratio
 from ..numerics.trees import pytree
 from ..numerics.xla.reductions import join_table
+from ..numerics.xla.scatter import sum_by_index
 
 
 @pytree
@@ -72,6 +73,6 @@ class CellSums(Sums):
     def by_cell(self, index: Array, cells: int) -> Self:
         """Adds up terms that have one entry for each row, by each row's cell, in one scatter."""
         terms, structure = jax.tree.flatten(self)
-        table = jax.ops.segment_sum(join_table(terms), index, cells, mode="promise_in_bounds")
+        table = sum_by_index(join_table(terms), index, cells)
         shapes = shapes_in({str(k): term for k, term in enumerate(terms)})
         return jax.tree.unflatten(structure, split_table(table, shapes).values())

@@ -96,7 +96,7 @@ class Partition:
         """
         free, common = np.array(self.free), self.common
         (cells, level), places = self.cells(sums, centre), sums.places
-        own = widened(cells, places, bandwidth) if widen else None
+        own = widened(cells, bandwidth) if widen else None
         local = nodes_near(cells, places, bandwidth, exact=False, widened=own).moments(degree)
         smooth = local.fit(degree, ridge_prior)[0][:, 0]
         step = (centre[:1] - centre).at[:, free].set(level[None] + smooth[..., 0] - centre[:, free])

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..numerics.floats import ratio
 from ..numerics.linalg import dot
 from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import totals
+from ..numerics.xla.reductions import largest, totals
 from .local import Cells
 
 _ENOUGH_ROWS, _SHORT_STREAM_ROWS, _TARGET_SHARE = 20, 12, 0.05
@@ -34,10 +34,10 @@ _RADII = np.arange(0.25, 4.5, 0.5)
 _SHARES = -np.diff(np.exp(-0.5 * np.arange(0, 5, 0.5) ** 2))
 
 
-def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
-    """Returns the bandwidth, in cells, at each position in `at`: `bandwidth`, or more if the window
-    needs more to hold k rows."""
-    cells, place, common = lax.stop_gradient((cells, at, bandwidth))
+def widened(cells: Cells, bandwidth: Array, at: Array | None = None) -> Array:
+    """Returns the bandwidth, in cells, at each position in `at`, or by default at each cell that
+    has rows. It is `bandwidth`, or more if the window needs more to hold k rows."""
+    cells, place, common = lax.stop_gradient((cells, cells.place if at is None else at, bandwidth))
     rows = ratio(cells.weight, cells.weight_squared) * cells.weight
     count = len(rows)
 
@@ -63,7 +63,9 @@ def widened(cells: Cells, at: Array, bandwidth: Array) -> Array:
         trial = width + count * 0.5 ** (k + 1).astype(width.dtype)
         return jnp.where(in_window(running, place, trial) < wanted, trial, width)
 
-    return jnp.maximum(bandwidth, repeat(bisect, jnp.zeros(len(at)), _BISECTIONS))
+    # Unless x is skewed, no cell's window is short of rows, and there is nothing to search for.
+    steps = _BISECTIONS * (largest((each < wanted) & (rows > 0)) if at is None else 1)
+    return jnp.maximum(bandwidth, repeat(bisect, jnp.zeros(len(place)), steps))
 
 
 def in_a_gap(cells: Cells, at: Array, bandwidth: Array) -> Array:

@@ -11,7 +11,7 @@ from jax.experimental.serialize_executable import serialize
 from numpy.testing import assert_allclose
 from scipy.special import expit, polygamma
 
-from rwsjax.numerics.xla import control, meshes, programs, reductions, special
+from rwsjax.numerics.xla import control, meshes, programs, reductions, scatter, special
 
 X = np.linspace(1, 2, 1000)
 
@@ -97,6 +97,32 @@ def test_reductions_a_plain_stack_stays_a_concatenation_inside_its_kernel():
     assert " concatenate(" in program(stacked(jnp.stack), X)
     assert " concatenate(" not in program(stacked(reductions.stack_few), X)
     assert_allclose(stacked(reductions.stack_few)(X), stacked(jnp.stack)(X))
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions have a scatter kernel")
+@pytest.mark.float64
+def test_scatter_a_wide_row_leaves_a_loop_of_many_kernels(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    rows, index = np.ones((100, 70)), np.arange(100, dtype=np.int32) % 7
+
+    def loops_in_one_kernel(fn):
+        tuned = jax.jit(fn, compiler_options=programs.compiler_options(optimise=True))
+        return "small_call" in tuned.lower(rows, index).compile().as_text()
+
+    assert not loops_in_one_kernel(lambda rows, index: jax.ops.segment_sum(rows, index, 7))
+    assert loops_in_one_kernel(lambda rows, index: scatter.sum_by_index(rows, index, 7))
+    assert loops_in_one_kernel(lambda rows, index: scatter.put_rows(rows[:50], index, rows))
+
+
+@pytest.mark.parametrize("width", [1, 32, 33, 97])
+def test_scattering_in_windows_gives_what_numpy_does(rng, width):
+    table, rows = (rng.integers(-9, 9, (n, width)).astype(np.float32) for n in (6, 5))
+    index = np.array([4, 6, 0, 6, 5], np.int32)
+    put, summed = table.copy(), np.zeros((7, width))
+    put[index[index < 6]] = rows[index < 6]
+    np.add.at(summed, index, rows)
+    assert_allclose(jax.jit(scatter.put_rows)(table, index, rows), put)
+    assert_allclose(jax.jit(scatter.sum_by_index, static_argnums=2)(rows, index, 7), summed)
 
 
 @pytest.mark.float64
