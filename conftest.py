@@ -4,7 +4,9 @@ import gc
 import os
 import shutil
 import tempfile
+import time
 from importlib.metadata import version
+from pathlib import Path
 
 # Compiling is nearly all of the suite's time, so trade run time for it. Subprocesses inherit this.
 FLAGS = [
@@ -31,11 +33,13 @@ import pytest  # noqa: E402
 import rwsjax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)  # for what the test files compute as they are imported
-# Tracing makes millions of long-lived objects, which every full collection would walk again.
-gc.set_threshold(100_000, 50, 100)
+# Tracing makes millions of long-lived objects, which every collection would walk again.
+gc.disable()
 
 FILES = {f"test_{name}": name for name in ("binned", "kernel", "spline")}
 FILES |= {"test_semiparametric": "profile", "test_paper": "kernel", "test_docs": "docs"}
+
+_counted = time.monotonic()
 
 
 def pytest_unconfigure():
@@ -56,12 +60,15 @@ def _names_for_docstrings(doctest_namespace):
 
 @pytest.fixture(autouse=True)
 def _bounded_mappings():
-    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
+    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530. Counting
+    them is slow, so it waits until there has been time to compile many."""
+    global _counted
     yield
-    if os.path.exists("/proc/self/maps"):
-        with open("/proc/self/maps") as maps:
-            if sum(1 for _ in maps) > 50_000:
-                jax.clear_caches()
+    if time.monotonic() - _counted > 5 and os.path.exists("/proc/self/maps"):
+        _counted = time.monotonic()
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 45_000:
+            jax.clear_caches()
+            gc.collect()
 
 
 @pytest.fixture

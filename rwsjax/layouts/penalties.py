@@ -160,6 +160,7 @@ class Penalties:
 
     def both_sides(self, matrix: Array, *, back: bool = False) -> Array:
         """Rotates a matrix's rows and its columns into the modes, or `back` out of them."""
+        # Transposing, to use `to_modes` twice, would give XLA a product ten times as slow.
         matrix = self.to_modes(matrix, back=back)
         for own, rotation in self._rotations:
             rotated = (rotation if back else rotation.T) @ matrix[own]

@@ -14,7 +14,8 @@ from .xla.control import rarely, repeat
 from .xla.reductions import every, largest, total
 
 _MAX_SWEEP_SIZE = 128
-"""Up to this size, Gauss-Jordan sweeps beat LAPACK, which wakes threads that then busy-wait."""
+"""Up to this size, Gauss-Jordan sweeps are as good as LAPACK, whose threads then busy-wait and slow
+the next pass over the rows."""
 _MAX_KRONECKER_SIZE = 8
 """Up to this size, a stack of matrices changes its basis faster by one product than by two."""
 _SINGULAR = {"single": 4e-6, "double": 1e-12}

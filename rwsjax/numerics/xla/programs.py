@@ -48,12 +48,16 @@ def with_user_promotion(fn: Callable[..., T]) -> Callable[..., T]:
     return checked
 
 
-def compiler_options(*, optimise: bool, scatters: bool = False) -> dict[str, Any]:
-    """Returns the options that make XLA compile faster for a CPU. The user's own flags win."""
+def compiler_options(*, optimise: bool) -> dict[str, Any]:
+    """Returns the options that make XLA compile faster for a CPU. The user's own flags win.
+
+    LLVM's first level of optimisation compiles a sixth faster than its default, and the code is
+    nearly as fast.
+    """
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11) and not scatters:
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(optimise)}
+    if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
 
@@ -78,8 +82,8 @@ def program(
     Args:
         static: the names of the arguments that are part of the program.
         light: it does little with each number, so on small arguments it is left unoptimised.
-        scatters: it spends its time scattering many rows. It is then worth the newer code
-            generator, which takes longer to compile.
+        scatters: it spends its time scattering many rows. It is then worth XLA's defaults, which
+            take longer to compile.
     """
     if fn is None:
         return functools.partial(program, static=static, light=light, scatters=scatters)
@@ -98,7 +102,7 @@ def program(
 
     @functools.cache
     def alone(optimise: bool) -> Any:
-        options = compiler_options(optimise=optimise, scatters=scatters)
+        options = {} if scatters else compiler_options(optimise=optimise)
         return jax.jit(traced, static_argnames=static, compiler_options=options)
 
     @functools.wraps(fn)
