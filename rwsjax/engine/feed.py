@@ -93,7 +93,8 @@ def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
 
 
 def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -> Refit:
-    """Readies the refit for a padded batch, which is padded further to share a program."""
+    """Returns the `Refit` for a padded batch. The batch is padded further, to one of a few lengths,
+    so that batches of many lengths share one compiled refit."""
     length = max(table.shape[1], _REFIT_ROWS, layout.keep, layout.warmup)
     if layout.refit_lengths:
         length = next((n for n in layout.refit_lengths if n >= length), length)
@@ -105,8 +106,8 @@ def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -
 def _add_until_due(
     layout: Layout, fit: Packed[Fit], stack: Any, ends: Any, shapes: Shapes
 ) -> tuple[Packed[Fit], Array]:
-    """Adds the batches between two indices. Returns the fit, and the first that calls for a
-    refit."""
+    """Adds the stacked batches from the index `ends[0]` up to `ends[1]`, and stops before the first
+    that calls for a refit. Returns the fit, and the index of the first batch that was not added."""
 
     def add_next(carry: tuple[Packed[Fit], Array, Array]) -> tuple[Packed[Fit], Array, Array]:
         fit, index, _ = carry

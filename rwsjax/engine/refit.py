@@ -80,7 +80,11 @@ def gather(
     fallback: Fit,
     wanted: Array,
 ) -> Refit:
-    """Aligns the fits that go into a refit. `both` is the first, with the counts of all."""
+    """Returns a `Refit` of these fits, put in one set of coordinates, with the rows of the pool.
+
+    `both` is the first fit with the size and the counts of all. `held` says that the state is
+    rewound, so that its centre must not move. `fallback` and `wanted` are as in `Refit`.
+    """
     fresh, stats, strays = fits[0].warming, [fit.stats for fit in fits], None
     filled = 0 if pool is None else pool.filled
     complete = jnp.stack([fit.complete for fit in fits]).all() & (both.sample is not None)
@@ -112,7 +116,7 @@ def gather(
 
 
 def refit(layout: Layout, work: Refit) -> Packed[Fit]:
-    """Carries a refit through, and returns the new fit."""
+    """Takes out the kept rows, solves, audits and thins, and returns the new fit."""
     size, pool = work.fit.size, work.pool
     parts = [part.remainder for part in work.parts]
     for k, part in enumerate(work.parts):

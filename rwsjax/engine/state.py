@@ -152,7 +152,7 @@ class Fit:
         return (expected > 0) & (counts.as_float(self.counts, "rows") - ignoring < expected)
 
     def release(self) -> "Fit":
-        """Returns a fit that is no longer rewound, if all its rows have come again."""
+        """Returns the fit, marked as no longer rewound if all its rows have come again."""
         expected = jnp.where(self.is_rewound(), self.size.expected, 0)
         return replace(self, size=replace(self.size, expected=expected))
 
@@ -238,8 +238,9 @@ def _cast(leaf: Any) -> Any:
 
 
 def with_rounding(packed: Packed[Fit]) -> Packed[Fit]:
-    """Returns a float64 fit with room for its sums' rounding errors if the working precision is
-    float32, and else without. Its numbers do not change."""
+    """Returns a float64 fit in the structure that the working precision expects. In float32 each
+    running sum has an array for its rounding error beside it, and in float64 it has none. The sums
+    do not change."""
     fit = packed.unpack()
     if (fit.size.running.rounding is None) == (real() == np.float64):
         return packed

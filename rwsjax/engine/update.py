@@ -67,7 +67,8 @@ def update(layout: Layout, fit: Packed[Fit], batch: Batch) -> Packed[Fit]:
 def receive(
     layout: Layout, fit: Packed[Fit], batch: Batch, batches: int
 ) -> tuple[Packed[Fit], Arrival]:
-    """Screens the rows of one batch, or of several that are to be added as one."""
+    """Screens the rows of one batch, or of several `batches` that are to be added as one. Returns
+    the fit and the screened rows. The fit changes only if free-form rows come in a new shape."""
     old, (rows, tally) = fit.unpack(), screen(layout, batch)
     if layout.free_form and old.sample is not None:
         # Rows of other shapes cannot share the table, so the old ones go.
@@ -146,7 +147,7 @@ def _positions(old: Fit, rows: int, batches: int) -> Array:
 
 
 def begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
-    """Pools the new rows with the kept ones."""
+    """Returns the `Refit` of a pool that holds the kept rows and then the new ones."""
     old, rows = fit.unpack(), arrival.rows
     width = None if old.sample is None else old.sample.table.shape[1]
     table = as_table(rows, jnp.ones(len(rows)), width)
@@ -161,7 +162,8 @@ def begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
 
 
 class Gain(NamedTuple):
-    """The size with some new rows, and their `tally` and `fixed` sums as in `Arrival`."""
+    """What new rows bring to a fit, whatever its centre: the `size` with them counted, and the
+    `tally` and the `fixed` sums of an `Arrival`."""
 
     size: SampleSize
     tally: Array
@@ -169,8 +171,8 @@ class Gain(NamedTuple):
 
 
 def gather_pool(layout: Layout, old: Fit, pool: Pool, gain: Gain, signed: Any) -> Refit:
-    """Readies the refit of a pool of the kept rows and some new ones, which have the signature
-    `signed`."""
+    """Returns the `Refit` of a pool that holds the kept rows and then some new ones. `gain` is what
+    the new rows add to the fit whatever its centre, and `signed` is their `signature`."""
     kept = jnp.int32(0) if old.sample is None else old.sample.filled
     new, settled = pool.filled - kept, jnp.where(old.warming, 0, kept)
     recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)

@@ -65,7 +65,8 @@ class Design(NamedTuple):
 
     @staticmethod
     def of(dense: Array, runs: Iterable[Runs], first: int, columns: int) -> "Design":
-        """Joins the runs of one width, so that the kernels do not grow with the terms."""
+        """Returns a design in which all the runs of one width are stacked as one array, so that the
+        number of kernels does not grow with the number of terms."""
         by_width: dict[int, list[Runs]] = {}
         for run in runs:
             by_width.setdefault(run.values.shape[2], []).append(run)

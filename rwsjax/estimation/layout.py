@@ -99,7 +99,8 @@ class Statistics:
         return replace(rebased, centre=self.centre @ back.T, audit=audit, effects=effects)
 
     def without_rows(self) -> Self:
-        """Returns the statistics with every row taken out of the sums that a refit recomputes."""
+        """Returns the statistics with 0 in every sum that depends on the centre, and a blank audit.
+        A refit that has all the rows at hand starts from this, and adds them again."""
         cleared = self.map_sums(lambda sums: blank_like(sums).overwrite(sums.fixed_part()))
         effects = self.effects and self.effects.without_rows()
         return replace(cleared, audit=blank_like(self.audit), effects=effects)
@@ -240,7 +241,8 @@ class Layout:
         raise NotImplementedError
 
     def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
-        """Returns each row's θ at the centre, and the widths for its U and J (see `row_terms`)."""
+        """Returns each row's θ at the centre, and the two widths that `row_terms` takes. Those
+        matter only to an equation with a scale, such as Huber's."""
         raise NotImplementedError
 
     def sums(self, stats: Statistics, rows: Rows, size: SampleSize, stored: bool) -> Any:
@@ -280,7 +282,9 @@ class Layout:
         raise NotImplementedError
 
     def recentre(self, stats: Statistics, size: SampleSize, estimate: Any) -> Statistics:
-        """Moves the centre to the estimate, for `rewind`. The sums are about to be dropped."""
+        """Returns `stats` with the centre moved toward the estimate, for `rewind`. A layout may
+        shorten the step, and may choose the tuning again. The sums need not match the new centre,
+        since `rewind` drops them."""
         raise NotImplementedError
 
     # Reading.
@@ -290,14 +294,18 @@ class Layout:
         raise NotImplementedError
 
     def predict(self, stats: Statistics, size: SampleSize, estimate: Any, query: Query) -> Curve:
+        """Returns θ and its errors at the points of the query, on the scale of the link."""
         raise NotImplementedError
 
     def coefficients(
         self, stats: Statistics, size: SampleSize, estimate: Any, robust: bool
     ) -> Linear:
+        """Returns the parametric coefficients and their covariance, in the user's coordinates."""
         raise NotImplementedError
 
     def check(self, stats: Statistics, size: SampleSize, estimate: Any) -> Check:
+        """Returns the fit's estimated distance from the full-data fit, and which of its
+        coefficients cannot be estimated."""
         raise NotImplementedError
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Any) -> dict[str, Array]:
@@ -320,8 +328,8 @@ class Layout:
         return ((x >= ends[None, :, 0]) & (x <= ends[None, :, 1])).all(1)
 
     def leverage(self, stats: Statistics, rows: Rows) -> tuple[Array, list[Array]]:
-        """Returns about how far out each row lies in z, and its place in each domain, from 0 to
-        1."""
+        """Returns each row's squared length in the whitened design of [1, z], which is about n
+        times its leverage there; and for each curve, the row's place in its domain, from 0 to 1."""
         design = stats.whitening.design(rows.z if self.features else None, len(rows))
         known = [(j, *domain) for j, domain in enumerate(self.domains) if domain]
         places = [(rows.place.reshape(len(rows), -1)[:, j] - a) / (b - a) for j, a, b in known]
@@ -337,8 +345,8 @@ class Layout:
         return None
 
     def stamp(self, stats: Statistics, size: SampleSize) -> Array | None:
-        """Returns the bandwidth that a row arriving now keeps for good, if rows can differ in
-        it."""
+        """Returns the bandwidth at which a row that arrives now is smoothed, then and at every
+        later refit. It is None if the layout does not smooth rows as they arrive."""
         return None
 
 

@@ -36,7 +36,8 @@ _ANY_STEP, _FINITE = 1e10, 1e30
 def add(
     layout: Regression, stats: Statistics, rows: Rows, size: SampleSize
 ) -> tuple[Statistics, Array]:
-    """Implements `Layout.add`."""
+    """Implements `Layout.add`. Returns the statistics with the rows' sums added at the centre, and
+    the largest entry of the pending step divided by its tolerance."""
     more = sum_rows(layout, stats, rows, size, True).unpack()
     stats = stats.add(replace(more, pending_score=more.score))
     sums = stats.sums
@@ -49,7 +50,9 @@ def add(
 def reset_pending(
     layout: Regression, stats: Statistics, size: SampleSize, phase: Phase
 ) -> Statistics:
-    """Clears the pending score after a refit, and sets the sensitivity to that of later rows."""
+    """Returns the statistics after a refit, with a pending score of 0 and a new `sensitivity`. That
+    matrix turns the score of later rows into their Newton step, divided by the step that calls for
+    a refit."""
     stats = stats.map_sums(lambda sums: replace(sums, pending_score=jnp.zeros_like(sums.score)))
     if layout.solves_each_batch:
         return stats

@@ -35,7 +35,8 @@ _NEGLIGIBLE = 1e-3
 
 
 def mark_unsampled(stats: Statistics) -> Statistics:
-    """Returns the statistics with an audit that knows that no kept row stands for the sums."""
+    """Returns the statistics with all their information recorded in the audit as having no kept
+    rows. The self-check then counts every later move of the centre as uncorrected."""
     if stats.audit is None:
         return stats
     return replace(stats, audit=replace(stats.audit, unkept=stats.sums.information))
@@ -85,7 +86,8 @@ def combine_remainders(
 
 
 def _narrowing(layout: Layout, part: Remainder, stats: Statistics) -> Array | None:
-    """Returns the factor for the noise in a remainder's score, where U is bounded by its width."""
+    """Returns the factor by which the sampling noise in a remainder's score falls when the scale
+    falls, as it does for Huber's U, which the scale bounds. It is None for other equations."""
     if not (layout.keep and layout.equation.scaled) or layout.equation.spiky:
         return None
     logs = lax.stop_gradient(jnp.log(stats.tuning.scale / part.stats.tuning.scale))

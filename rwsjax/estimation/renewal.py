@@ -192,7 +192,9 @@ class Renewal:
         return pack(sums.combine(settled, lambda new, old: new + jnp.where(known, old, 0)))
 
     def balance(self, point: Array, sums: Any) -> newton.Balance:
-        """Returns the restrained rule at `point`, where the pool's rows have these `sums`."""
+        """Returns the value and slope of the renewable rule at `point`, with the penalty and the
+        prior added, and the variance of that value. `sums` are those of the pool's rows at
+        `point`."""
         layout, past, new = self.layout, self.stats.sums, sums.unpack()
         step, jacobian = self.pull(point - self.stats.centre)
         value, slope, variance = renewable_rule(past, new, step)
@@ -270,9 +272,13 @@ class Renewal:
         return _FIRST_RADIUS * self.trust_radius.min(-1)
 
     def length(self, step: Array) -> Array:
+        """Returns the largest change in θ that any one coefficient's step makes at a typical
+        row."""
         return largest(jnp.abs(step) * self.extent)
 
     def step(self, balance: newton.Balance, radius: Array | None) -> Array:
+        """Returns Newton's step, slope⁻¹·value. For an equation with a scale it is damped toward
+        the radius."""
         slope = balance.slope
         if self.layout.equation.scaled and radius is not None:
             # J rests on a few rows, so a ridge holds each coefficient's step to the radius. It

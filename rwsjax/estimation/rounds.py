@@ -69,10 +69,12 @@ def solve(
     size: SampleSize,
     phase: Phase,
 ) -> Outcome:
-    """Implements `Layout.solve`: it solves, tunes, and solves again until the tuning settles.
+    """Implements `Layout.solve`. Returns the statistics at the root of the remainders and the pool
+    together, whether the solve converged, and the factor that multiplied each remainder's J.
 
-    After a long step, a remainder's sampling noise does harm. It is then shrunk, and that too asks
-    for another solve.
+    It solves, chooses the scale and the penalty, and repeats until they settle. After a long step
+    the sampling noise in a remainder's J does harm, so that J is shrunk, which also takes another
+    solve.
     """
     equation, lead = layout.equation, parts[0].stats
     penalised, sampled = lead.tuning.penalty is not None, layout.keep and not equation.linear
@@ -169,7 +171,8 @@ def tune(
 
 
 def _barely_moves(layout: Regression, stats: Statistics, size: SampleSize, penalty: Array) -> Array:
-    """Tells whether the step that a new penalty asks for is small, in root mean square."""
+    """Tells whether changing to this penalty would move θ so little, in root mean square over the
+    rows, that another solve is not needed."""
     sums, problem = stats.sums, Renewal(layout=layout, stats=stats, size=size)
     _, old, _ = layout.restraint(stats, size, sums)
     _, new, free = layout.restraint(stats.with_tuning(penalty=penalty), size, sums)
@@ -183,7 +186,9 @@ def _barely_moves(layout: Regression, stats: Statistics, size: SampleSize, penal
 
 
 def _keeps_information(whole: Sums, own: Sums) -> Array:
-    """Tells whether the remainders leave enough of the rows' own information and meat."""
+    """Tells whether the diagonals of the information and the meat in `whole` are each at least
+    `_LEAST_SHARE` of those of the pool's `own` rows. If not, the remainders' noise has cancelled
+    them."""
     both, rows = (
         jnp.concatenate([diagonal(sums.information), diagonal(sums.meat)], -1)
         for sums in (whole, own)

@@ -101,7 +101,7 @@ class Pool:
         return replace(self, table=lax.dynamic_update_index_in_dim(self.table, values, index, 1))
 
     def widen(self, spare: int) -> "Pool":
-        """Returns the pool with room for `spare` more rows."""
+        """Returns the pool with a longer table, which has room for `spare` more rows."""
         table, position = (jnp.pad(a, ((0, spare), (0, 0))) for a in (self.table, self.position))
         return replace(self, table=table, position=position)
 
@@ -154,7 +154,8 @@ class Sample:
         return Pool(table=self.table, position=self.position, filled=self.filled, shapes=shapes)
 
     def holding(self, pool: Pool) -> "Sample":
-        """Returns the sample with the first rows of the pool in place of its own."""
+        """Returns the sample with its rows replaced by as many of the pool's first rows as it has
+        room for."""
         table, position = pool.table[: len(self)], pool.position[: len(self)]
         filled = jnp.minimum(pool.filled, len(self))
         return replace(self, table=table, position=position, filled=filled)

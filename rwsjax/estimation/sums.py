@@ -68,11 +68,12 @@ class Sums:
         return self.combine(other, jnp.add)
 
     def overwrite(self, other: Self) -> Self:
-        """Returns these sums with the fields that the other has in place of their own."""
+        """Returns these sums with the other's value in each field that both have."""
         return self.combine(other, lambda _, value: value)
 
     def fixed_part(self) -> Self:
-        """Returns the fields that depend on the rows alone. A refit leaves them as they are."""
+        """Returns only the sums that do not depend on the centre, such as Σw. The other fields are
+        None. A refit leaves these as they are."""
         return self.only()
 
     def scale(self, factor: Array) -> Self:
@@ -80,7 +81,8 @@ class Sums:
         return self._multiply(factor, "power")
 
     def shrink(self, factor: Array) -> Self:
-        """Returns the sums with those that can go stale multiplied by the factor."""
+        """Returns the sums with those that hold only near the centre, such as the information and
+        the meat, multiplied by the factor."""
         return self._multiply(factor, "local")
 
     def _multiply(self, factor: Array, exponent: str) -> Self:
@@ -180,6 +182,7 @@ class Running(Generic[S]):
         return self.packed.unpack()
 
     def add(self, more: S) -> Self:
+        """Returns these sums plus `more`, whose fields that are None count as 0."""
         return self.add_packed(pack(blank_like(self.packed).unpack().overwrite(more)))
 
     def add_packed(self, more: Packed[S]) -> Self:
@@ -219,6 +222,7 @@ class SampleSize:
         return SampleSize(running=Running.of(sums), expected=blank())
 
     def add(self, rows: Rows) -> Self:
+        """Returns the size with these rows counted too."""
         count = squared = weight = rows.count.astype(rows.share.dtype)
         if not rows.plain:
             each = rows.share if rows.frequency is None else rows.share * rows.frequency
@@ -227,6 +231,7 @@ class SampleSize:
         return replace(self, running=self.running.add(more))
 
     def join(self, other: Self) -> Self:
+        """Returns the size of the rows of both."""
         expected = jnp.maximum(self.expected, other.expected)
         return replace(self, running=self.running.add(other.running.total), expected=expected)
 

@@ -73,13 +73,14 @@ class Whitening:
 
     @staticmethod
     def unvaried(features: int) -> "Whitening":
-        """Returns a whitening that has seen no column vary."""
+        """Returns the identity, with every feature marked as constant so far."""
         plain = Whitening.identity(features)
         return replace(plain, blur=(1 - plain.extent) * negligible())
 
     @staticmethod
     def first(rows: Rows, features: int, intercept: bool) -> "Whitening":
-        """Returns a whitening that has seen no column vary. With an intercept, it centres z."""
+        """Returns the whitening to start from, in which every feature is marked as constant so far.
+        With an intercept, its origin is the rows' mean of z."""
         plain = Whitening.unvaried(features)
         if not (features and intercept):
             return plain
@@ -96,7 +97,8 @@ class Whitening:
         return jnp.where(jnp.abs(design) < self.blur[None], 0, design)
 
     def hides(self, rows: Rows) -> Array:
-        """Tells whether some row varies in a column that the others explained until now."""
+        """Tells whether this whitening would lose part of some row: one that varies in a column
+        which was constant, or collinear with the others, until now. That calls for a refit."""
         if self.origin is None:
             return jnp.asarray(False)
         shows = (self.design(rows.z, len(rows)) != 0) & (self.blur > 0)[None] & rows.live[:, None]

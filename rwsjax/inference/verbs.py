@@ -170,7 +170,8 @@ def predict_at(
 
 
 def available(layout: Layout, robust: Any) -> Robust:
-    """Checks the argument `robust`. A local fit has one kind of errors, which is a sandwich."""
+    """Returns the argument `robust` as this layout can honour it. A kernel or binned fit has only
+    the sandwich, and refuses False."""
     if isinstance(layout, Basis):
         return check_robust(robust)
     if not check_robust(robust):

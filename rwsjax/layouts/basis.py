@@ -132,12 +132,13 @@ class Basis(Layout):
 
     @property
     def literal(self) -> bool:
-        """Whether it is the paper's rule as it stands, with no prior."""
+        """Whether each batch is solved by the paper's rule exactly as written, with no prior."""
         return self.solves_each_batch and not self.large
 
     @property
     def stores_more(self) -> bool:
-        """Whether the sums that are stored differ from those that the solver needs."""
+        """Whether a refit needs one more pass at the root, for sums that Newton's method does not
+        use: a quantile's broadened J, or the sums of the groups of clusters."""
         return self.equation.spiky or self.groups > 0
 
     @property
@@ -152,7 +153,7 @@ class Basis(Layout):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has only an intercept and slopes, as `parametric` does."""
+        """Whether the design is only an intercept and slopes, and does not come from a formula."""
         return not (self.encoding or self.columns.blocks)
 
     def design(self, dense: Array, x: Any) -> Design:
@@ -164,7 +165,8 @@ class Basis(Layout):
         return whitening.design(z, rows)[:, 1 - self.columns.ones :]
 
     def _places(self, rows: Rows) -> Design:
-        """Returns the design with every number taken as 1, and with no z."""
+        """Returns a design that marks where each row lies, among the levels and the B-splines. It
+        has no z, and a numeric variable that multiplies a term counts as 1."""
         ones = jnp.ones((len(rows), 1))
         return Design(ones) if rows.x is None else self.columns.design(ones, rows.x, numbers=False)
 
@@ -217,7 +219,8 @@ class Basis(Layout):
         return matrix.at[:, :dense].set(matrix[:, :dense] @ slopes)
 
     def reported(self, matrix: Any) -> Array:
-        """Expands a map from the columns' coefficients to each component of θ that users see."""
+        """Expands a matrix over the design's columns to one over all the coefficients, with a row
+        for each component of θ that users see."""
         dimension = self.equation.dimension
         return (
             matrix
@@ -374,6 +377,8 @@ class Basis(Layout):
     # What the renewable rule asks for.
 
     def coordinates(self, stats: Statistics) -> Coordinates:
+        """Returns the typical size of each coefficient's column, and the coefficients of the
+        constant θ from which solving starts."""
         dimension, first = self.equation.dimension, np.arange(self.columns.count) == 0
         varies = np.arange(dimension) < dimension - self.nuisance
         level = np.where(varies, self.columns.level[:, None] * self.intercept, first[:, None])
@@ -381,12 +386,15 @@ class Basis(Layout):
         return Coordinates(extent, (level.astype(real()) * stats.tuning.start[None]).ravel())
 
     def evidence(self, sums: Any, size: SampleSize) -> checks.Evidence:
+        """Returns the effective number of rows, one row's noise in units of θ, and ΣwJ."""
         spread = jnp.sqrt(jnp.abs(sums.residual_squares)) * jnp.sqrt(size.weight)
         noise = ratio(spread, jnp.abs(sums.curvature))
         return checks.Evidence(size.effective, noise, sums.curvature, jnp.asarray(True))
 
     def restraint(self, stats: Statistics, size: SampleSize, sums: Any) -> Restraint:
-        """Returns the penalty, the pins and the prior's shares, for a fit with these sums."""
+        """Returns what holds the coefficients beside the data: each one's share of the ridge prior,
+        the penalty matrix, and which coefficients are free. One column is held at 0 in each set
+        that overlaps another term by design, such as a factor's levels."""
         sums, penalty, share = lax.stop_gradient(sums), None, jnp.ones(())
         if self.columns.penalty_count:
             strengths = stats.tuning.penalty if self.chooses else self._given_strengths()
@@ -427,6 +435,7 @@ class Basis(Layout):
         return jnp.where(varies[None], free[:, None], np.arange(len(free))[:, None] == 0).ravel()
 
     def penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
+        """Returns the stored sums as a `PenalisedFit`, which chooses the penalties and solves."""
         sums, penalties = stats.sums, self._penalties()
         free = self._free(sums, modes=True), self._free(sums, modes=False)
         given = self.columns, self.encoding is not None

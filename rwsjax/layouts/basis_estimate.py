@@ -72,7 +72,8 @@ class Estimate(NamedTuple):
 
 
 def may_be_aliased(layout: Basis, stats: Statistics, estimate: Estimate) -> Array:
-    """Tells whether the data leave open some direction that a formula's spare room does not."""
+    """Tells whether some of the formula's columns may be collinear in the data. The columns that
+    are only room for future levels or knots do not count."""
     # A spare column is open alone, and no coefficient of the user's reads it. A spare level's
     # curve is open too, and has no rows.
     roles, present = layout.columns.roles, stats.sums.presence != 0

@@ -85,7 +85,8 @@ class Estimate(NamedTuple):
 
 
 def linearise(layout: Layout, sums: CellSums, centre: Array) -> CellSums:
-    """Adds to the linearised sums those that the sufficient statistics give at the centre."""
+    """Returns `sums` plus the score, information and meat that each cell's sufficient statistics
+    give at its `centre`. If the layout keeps no such statistics, `sums` comes back unchanged."""
     return sums + exact_sums(layout.equation, sums, centre[:, 0]) if layout.sufficient else sums
 
 

@@ -249,8 +249,8 @@ class Cells(Layout):
         return padded.reshape(_STRETCHES, -1, values.shape[1]).sum(1)
 
     def _pending_error(self, sums: CellSums, settled: Array, size: SampleSize) -> Array:
-        """Returns what a linear step would miss for the rows since the last refit, in standard
-        errors."""
+        """Returns the largest error, in standard errors, that reading's linear step would leave in
+        any stretch of x, for the rows that have come since the last refit."""
         parts = [sums.score, diagonal(sums.information), diagonal(sums.meat)]
         stretches = self.by_stretch(jnp.concatenate([*parts, sums.weight[:, None]], 1))
         score, information, meat, weight = jnp.split(stretches, self.columns * np.arange(1, 4), 1)

@@ -202,9 +202,11 @@ class Columns:
 
     @cached_property
     def unwrapped(self) -> tuple[list[int], np.ndarray | None]:
-        """A cycle's first B-splines are repeated after its last, so that a row's are adjacent.
+        """Describes the design in which each cyclic smooth's first B-splines are repeated after its
+        last, so that a row's nonzeros are adjacent.
 
-        This is where each block then starts, and the true column of each such column.
+        It holds the column at which each block starts there, and the true column of each of its
+        columns, or None if no smooth is cyclic.
         """
         parts = [np.arange(self.dense * self.ones)]
         for block, own in zip(self.blocks, self.places, strict=True):

@@ -174,7 +174,8 @@ class Padded:
         )
 
     def with_focus(self, focus: Focus) -> "Padded":
-        """Returns the same columns with a focus of the true ones."""
+        """Returns a copy that holds `focus`, which marks the columns and axes that a prediction
+        reads. The marks are given for the unpadded design, and are padded here."""
         return replace(self, focus=_pad_focus(focus, self.count, len(self.lattices.used)))
 
     @property

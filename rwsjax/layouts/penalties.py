@@ -88,7 +88,8 @@ def random_penalties(columns: Columns) -> dict[Block, int]:
 
 
 def free_columns(roles: Roles, presence: Array, *, modes: bool) -> Any:
-    """Marks all the columns but the padding, and those that other blocks can stand in for.
+    """Marks the columns whose coefficients are free. The rest are held at 0: the padding, and one
+    column of each set that overlaps another term by design.
 
     A factor gives up its commonest level, which loses the fewest digits. A centred curve gives up
     its commonest B-spline; or, in the coordinates of its `modes`, the constant.
@@ -168,8 +169,8 @@ class Penalties:
         return matrix
 
     def matrix(self, strengths: Array, information: Array) -> Array:
-        """Returns the penalty in the design's own coordinates, cut to what can be added to the
-        information without rounding that away."""
+        """Returns ΣλS, the sum of the penalties with these strengths, over the design's columns.
+        Each λ is capped, so that adding the result to the information does not round that away."""
         typical = self.typical(information)
         strengths = jnp.minimum(strengths, stiffest(typical)) * jnp.sign(typical)
         return self.both_sides(jnp.diag(strengths @ self.roughness), back=True)

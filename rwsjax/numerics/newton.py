@@ -109,7 +109,7 @@ def exact_tolerance() -> float:
 
 
 def no_root(problem: Problem, like: Array) -> Root:
-    """Returns a placeholder of the right shapes."""
+    """Returns a `Root` of zeros, in the shapes of this problem's, to start a loop with."""
     sums = blank_like(jax.eval_shape(partial(problem.sums, reuse=True), like))
     return Root(blank(*like.shape), sums, blank(*like.shape[:-1]))
 
@@ -162,7 +162,8 @@ def _follow_root(problem: Problem, root: Array) -> tuple[Array, Any]:
 
 
 def _remaining_error(place: Array, balance: Balance) -> Array:
-    """Returns the largest entry of the equation beyond its rounding, in its own deviations."""
+    """Returns how far the equation is from solved: the largest |value| over its standard deviation,
+    once what rounding could explain has been taken off."""
     rounding = jnp.finfo(place.dtype).eps * apply(jnp.abs(balance.slope), jnp.abs(place))
     excess = jnp.maximum(jnp.abs(balance.value) - _ROUNDINGS * rounding, 0)
     noise = jnp.sqrt(jnp.abs(balance.variance))

@@ -139,6 +139,7 @@ def test_a_formulas_predictions_choose_the_penalties_once_and_keep_no_state_aliv
     assert_allclose(rws.predict(later, new).value, first.value + 1, atol=0.2)
     monkeypatch.setattr("rwsjax.inference.reading._estimate", lambda *_: pytest.fail("again"))
     np.testing.assert_array_equal(rws.predict(state, new), first)
+    assert f"edf {rws.glance(state)['edf']:.4g}" in rws.summary(state)
     alive = weakref.ref(state)
     del state
     assert alive() is None
