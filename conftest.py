@@ -33,8 +33,8 @@ import pytest  # noqa: E402
 import rwsjax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)  # for what the test files compute as they are imported
-# Tracing makes millions of long-lived objects, which every collection would walk again.
-gc.disable()
+# Tracing makes millions of long-lived objects, which every full collection would walk again.
+gc.set_threshold(100_000, 50, 100)
 
 FILES = {f"test_{name}": name for name in ("binned", "kernel", "spline")}
 FILES |= {"test_semiparametric": "profile", "test_paper": "kernel", "test_docs": "docs"}
@@ -68,7 +68,6 @@ def _bounded_mappings():
         _counted = time.monotonic()
         if Path("/proc/self/maps").read_bytes().count(b"\n") > 45_000:
             jax.clear_caches()
-            gc.collect()
 
 
 @pytest.fixture

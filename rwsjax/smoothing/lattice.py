@@ -41,10 +41,8 @@ class Span(NamedTuple):
     @staticmethod
     def of(rows: Rows) -> "Span":
         """Returns the range of the bulk of the first rows, which their strays cannot stretch."""
-        count, ordered = (
-            rows.count,
-            jnp.sort(jnp.where(rows.live, rows.place, jnp.inf), stable=False),
-        )
+        count, x = rows.count, jnp.where(rows.live, rows.place, jnp.inf)
+        ordered = jnp.sort(x, stable=False)
         trim = jnp.where(count >= _FEW_ROWS, 1 + count // ROWS_FOR_A_STRAY, 0)
         return Span(ordered[trim], ordered[count - 1 - trim], jnp.zeros(()))
 

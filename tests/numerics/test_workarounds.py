@@ -123,6 +123,9 @@ def test_scattering_in_windows_gives_what_numpy_does(rng, width):
     np.add.at(summed, index, rows)
     assert_allclose(jax.jit(scatter.put_rows)(table, index, rows), put)
     assert_allclose(jax.jit(scatter.sum_by_index, static_argnums=2)(rows, index, 7), summed)
+    # Where windows overlap, an entry must still count once.
+    slope = jax.grad(lambda rows: scatter.put_rows(jnp.asarray(table), index, rows).sum())(rows)
+    assert_allclose(slope, np.broadcast_to((index < 6)[:, None], rows.shape))
 
 
 @pytest.mark.float64
