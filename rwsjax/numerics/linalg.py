@@ -170,8 +170,9 @@ def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool, siz
     least = jnp.maximum(tolerance * first, negligible())
     index = np.arange(size, dtype=np.int32)[(None,) * (first.ndim - 1)]
 
-    def sweep(k: Array | int, work: Array) -> Array:
-        """Sweeps on column k or, if its pivot is too small, marks that with an infinity."""
+    def sweep(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Sweeps on column k and marks it as kept, unless its pivot is too small."""
+        work, kept = carry
         row = lax.dynamic_index_in_dim(work, k, work.ndim - 2)
         column = lax.dynamic_index_in_dim(work, k, work.ndim - 1)
         head = lax.dynamic_index_in_dim(row, k, work.ndim - 1)
@@ -180,10 +181,10 @@ def _by_sweeps(matrix: Array, tolerance: float, pivot: bool, positive: bool, siz
         in_row, in_column = (index == k)[..., :, None], (index == k)[..., None, :]
         row = jnp.where(in_column, 1, row) / head
         swept = jnp.where(in_row, row, jnp.where(in_column, 0, work) - column * row)
-        return jnp.where(usable, swept, jnp.where(in_row & in_column, jnp.inf, work))
+        return jnp.where(usable, swept, work), kept | ((index == k) & usable[..., 0])
 
-    work = repeat(sweep, matrix, size, unroll=size <= 2)
-    kept = jnp.isfinite(diagonal(work))
+    start = (matrix, jnp.zeros(first.shape, bool))
+    work, kept = repeat(sweep, start, size, unroll=size <= 2)
     rows, columns = kept[..., :, None], kept[..., None, :]
     inverse = jnp.where(rows & columns, work, 0)
     null = add_diagonal(jnp.where(rows & ~columns, -work, 0), jnp.where(kept, 0.0, 1.0))

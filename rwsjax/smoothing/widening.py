@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..numerics.floats import ratio
 from ..numerics.linalg import dot
-from ..numerics.xla.control import repeat
+from ..numerics.xla.control import iterate
 from ..numerics.xla.reductions import largest, totals
 from .local import Cells
 
@@ -64,8 +64,9 @@ def widened(cells: Cells, bandwidth: Array, at: Array | None = None) -> Array:
         return jnp.where(in_window(running, place, trial) < wanted, trial, width)
 
     # Unless x is skewed, no cell's window is short of rows, and there is nothing to search for.
-    steps = _BISECTIONS * (largest((each < wanted) & (rows > 0)) if at is None else 1)
-    return jnp.maximum(bandwidth, repeat(bisect, jnp.zeros(len(place)), steps))
+    short = largest((each < wanted) & (rows > 0)) if at is None else True
+    found = iterate(lambda *_: short, bisect, jnp.zeros(len(place)), _BISECTIONS)
+    return jnp.maximum(bandwidth, found)
 
 
 def in_a_gap(cells: Cells, at: Array, bandwidth: Array) -> Array:

@@ -32,19 +32,21 @@ state = rws.update(make(model, equation), rws.Batch(**data))
 fit = np.array(read(state, model))
 rws.summary(state)
 programs = [p.hlo_modules()[0] for p in jax.devices()[0].client.live_executables()]
-print(json.dumps([fit.tolist(), [[p.name, p.to_string().count(" fusion(")] for p in programs]]))
+# A custom fusion calls a library's product or sum, and so is not compiled.
+count = lambda text: text.count(" fusion(") - text.count("kind=kCustom")
+print(json.dumps([fit.tolist(), [[p.name, count(p.to_string())] for p in programs]]))
 """
 
 
 @pytest.mark.parametrize(
     ("model", "equation", "most"),
     [
-        ("parametric", "mean", 260),
-        slow("parametric", "binomial", 340),
-        slow("binned", "mean", 380),
-        slow("spline", "binomial", 410),
-        slow("kernel", "binomial", 500),
-        slow("profile", "binomial", 650),
+        ("parametric", "mean", 257),
+        slow("parametric", "binomial", 335),
+        slow("binned", "mean", 373),
+        slow("spline", "binomial", 392),
+        slow("kernel", "binomial", 499),
+        slow("profile", "binomial", 631),
     ],
 )
 @pytest.mark.float64

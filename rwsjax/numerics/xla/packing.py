@@ -4,13 +4,14 @@ XLA compiles and runs a kernel for each array that is added or chosen, and each 
 returns costs Python some microseconds. A state has dozens of small ones.
 """
 
+import functools
 import math
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..trees import is_traced, pytree, static
 
@@ -65,7 +66,17 @@ def _join(leaves: list[Any]) -> tuple[Any, ...]:
     xp: Any = jnp if is_traced(leaves) else np
     floats = [xp.asarray(a).ravel() for a in leaves if a.dtype.kind == "f"]
     integers = [xp.asarray(a).ravel().astype(np.int32) for a in leaves if a.dtype.kind != "f"]
-    return tuple(xp.concatenate(parts) if parts else None for parts in (floats, integers))
+    join: Any = _add_padded if xp is jnp else np.concatenate
+    return xp.concatenate(floats) if floats else None, join(integers) if integers else None
+
+
+def _add_padded(parts: list[Array]) -> Array:
+    """Returns the concatenation of some short vectors, as a sum. XLA would give each part of a long
+    concatenation a kernel of its own."""
+    ends = np.cumsum([len(part) for part in parts])
+    each = zip(parts, ends, strict=True)
+    padded = (lax.pad(a, np.int32(0), [(end - len(a), ends[-1] - end, 0)]) for a, end in each)
+    return functools.reduce(lax.add, padded)
 
 
 def _split(tables: Any, kinds: Any) -> list[Any]:
