@@ -94,7 +94,7 @@ def fit(
     if not learned.size.rows > 0:
         warn(f"None of the data's {_rows_read(state):,} rows could be used. {_cause(*latest)}")
     if automatic and learned.stats.effects is None:
-        most = 1 if model.layout.equation.linear else min(most, _MOST_PASSES)
+        most = min(most, _MOST_PASSES)
     for _ in range(most - 1):
         if automatic:
             error = _error(state)

@@ -17,7 +17,8 @@ LARGEST_WINDOW = 32
 
 
 def put_rows(table: Array, index: Array, rows: Array) -> Array:
-    """Returns the table with each of the rows at its index. One beyond the end is left out."""
+    """Returns the table with each of the rows at its index. A row whose index lies beyond the end
+    of the table is left out."""
     if (width := rows.shape[1]) <= LARGEST_WINDOW:
         return table.at[index].set(rows, mode="drop")
     windows, length = _cut(width)
