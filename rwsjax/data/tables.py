@@ -21,3 +21,13 @@ def split_table(table: Any, shapes: Shapes) -> dict[str, Any]:
         fields[name] = table[:, first : first + width].reshape(len(table), *shape, *table.shape[2:])
         first += width
     return fields
+
+
+def split_columns(columns: Any, shapes: Shapes) -> dict[str, Any]:
+    """Returns `split_table(columns.T, shapes)`. Each field is cut out before it is transposed, so
+    that XLA can cancel this against a later transpose."""
+    fields, first = {}, 0
+    for name, shape in shapes:
+        own = columns[first : (first := first + math.prod(shape))]
+        fields[name] = own.T.reshape(own.shape[1], *shape) if shape else own[0]
+    return fields

@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.floats import afresh, real
 from ..numerics.trees import is_traced
 from .batch import Batch, given, unchecked
-from .tables import Shapes, shapes_in, split_table
+from .tables import Shapes, shapes_in, split_columns
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ def padded_table(
 
 
 def from_table(table: Any, shapes: Shapes) -> Batch:
-    return unchecked(split_table(table.T, shapes))
+    return unchecked(split_columns(table, shapes))
 
 
 def slabs(batches: Batch, multiple: int) -> Iterator[tuple[Batch, int]]:

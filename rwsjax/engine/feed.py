@@ -16,7 +16,7 @@ from jax import Array
 from ..data.tables import Shapes
 from ..data.transfer import aligned_zeros, from_table
 from ..estimation.layout import Layout
-from ..estimation.sample import LONG, Pool, Sample, as_table, signature
+from ..estimation.sample import LONG, Pool, Sample, signature, table_fields
 from ..estimation.sums import SampleSize
 from ..numerics.xla.control import repeat_while
 from ..numerics.xla.packing import Packed, pack
@@ -137,9 +137,10 @@ def _pool_in_pieces(
     the pool, since it gets a large array many times as fast as XLA does."""
     old, fields, step = fit.unpack(), kept_shapes(layout), _PIECES[length >= LONG]
     kept = old.sample or Sample.none(0, 1 + layout.features + sum(layout.x_shape or ()))
-    rows = aligned_zeros((len(kept) + length, kept.table.shape[1]), table.dtype)
-    position, filled = aligned_zeros((len(rows), 2), np.int32), int(kept.filled)
-    rows[: len(kept)], position[: len(kept)] = kept.table, kept.position
+    columns = aligned_zeros((kept.table.shape[1], len(kept) + length), table.dtype)
+    position, filled = aligned_zeros((columns.shape[1], 2), np.int32), int(kept.filled)
+    columns[:, :filled] = np.asarray(kept.table)[:filled].T
+    position[:filled] = np.asarray(kept.position)[:filled]
 
     def screen_from(first: int) -> Any:
         piece = aligned_zeros((len(table), step), table.dtype)
@@ -155,23 +156,26 @@ def _pool_in_pieces(
             ahead = screen_from(first + step)  # XLA works on it while this piece is copied.
         index = np.flatnonzero(np.asarray(live))
         own = slice(filled, filled + len(index))
-        np.take(np.asarray(screened), index, 0, rows[own], "clip")
+        gaps = index.max(initial=-1) >= len(index)
+        columns[:, own] = np.asarray(screened)[:, index if gaps else slice(len(index))]
         position[own, 0], position[own, 1], filled = batch, first + index, own.stop
         gains.append(gain)
     gain = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *gains)
-    pool = Pool(table=rows, position=position, filled=np.int32(filled), shapes=fields)  # type: ignore[arg-type]
+    arrays: Any = {"table": columns, "position": position}
+    pool = Pool(**arrays, filled=np.int32(filled), shapes=fields, by_column=True)  # type: ignore[arg-type]
     work = _gather_pieces(layout, fit, pool, gain).unpack()
-    return work._replace(pool=replace(work.pool, table=rows, position=position))  # type: ignore[arg-type, type-var]
+    return work._replace(pool=replace(work.pool, **arrays))  # type: ignore[type-var]
 
 
 @program(static=("shapes",))
 def _screen_piece(
     layout: Layout, fit: Packed[Fit], piece: Any, shapes: Shapes
 ) -> tuple[Array, Array, Packed[Gain]]:
-    """Returns some rows as a table, which of them are used, and their gain from no rows."""
+    """Returns some rows as columns × rows, which of them are used, and their gain from no rows."""
     rows, tally, fixed = receive(layout, fit, from_table(piece, shapes), 0)[1]
     gain = Gain(SampleSize.none().add(rows), tally, fixed)
-    return as_table(rows, jnp.ones(len(rows)), None), rows.live, pack(gain)
+    columns = jnp.concatenate([field.T for field in table_fields(rows, jnp.ones(len(rows)))])
+    return columns, rows.live, pack(gain)
 
 
 @program

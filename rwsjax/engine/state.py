@@ -272,7 +272,10 @@ def constructor(make: Callable[P, Model]) -> Callable[P, State]:
     @functools.wraps(make)
     def empty_state(*args: P.args, **kwargs: P.kwargs) -> State:
         model = check_limits(make(*args, **kwargs))
-        return State(jax.tree.map(_own_copy, model), to_device(Fit.none(model.layout)))
+        fit = jax.tree.map(np.array, pack(Fit.none(model.layout)))
+        state = State(jax.tree.map(_own_copy, model), fit)
+        # A formula's first rows replace all its arrays, and do so on the host.
+        return state if model.encoder else jax.tree.map(_on_device, state)
 
     CONSTRUCTORS[make.__name__] = make
     empty_state.__signature__ = inspect.signature(make).replace(return_annotation=State)  # type: ignore[attr-defined]
@@ -284,7 +287,11 @@ def _own_copy(leaf: Any) -> Array:
         return leaf.copy()
     # By way of text, the float32 nearest to 0.8 becomes the float64 nearest to it.
     leaf = np.asarray(leaf)
-    return jax.device_put(np.array(leaf if leaf.ndim else float(str(leaf)), real()))
+    return np.array(leaf if leaf.ndim else float(str(leaf)), real())  # type: ignore[return-value]
+
+
+def _on_device(leaf: Any) -> Array:
+    return leaf if is_traced(leaf) else jax.device_put(leaf)
 
 
 def check_limits(model: Model) -> Model:

@@ -31,7 +31,7 @@ from .sample import Pool
 from .scale import is_settled, least_scale, pooled_scale, widths
 from .sums import SampleSize, Sums
 
-_NEAR, _NEAR_WITH_A_SCALE = 0.03, 0.003
+NEAR, _NEAR_WITH_A_SCALE = 0.03, 0.003
 """Within this many standard errors of the root, the linear step of reading does the rest. An
 equation with a scale needs the second, since its J changes over a much shorter distance."""
 
@@ -148,7 +148,7 @@ def is_sensitive(layout: Regression) -> bool:
 def _tolerance(layout: Regression, phase: Phase) -> Array:
     """Returns how near to the root a solve must come, in standard errors."""
     exactly = (phase.first & (phase.exact | is_sensitive(layout))) | layout.solves_each_batch
-    near = _NEAR_WITH_A_SCALE if layout.equation.scaled else _NEAR
+    near = _NEAR_WITH_A_SCALE if layout.equation.scaled else NEAR
     return jnp.where(exactly, newton.exact_tolerance(), near)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..data.rows import Rows
-from ..data.tables import Shapes, split_table
+from ..data.tables import Shapes, split_columns
 from ..numerics.floats import blank, blank_like, ratio, real
 from ..numerics.trees import is_traced, pytree, static, widen
 from ..numerics.xla.control import iterate
@@ -59,9 +59,16 @@ class Pool:
     shapes: Shapes = static(default=())
     offsets: bool = static(default=True)
     """Whether the newest rows may have offsets."""
+    by_column: bool = static(default=False)
+    """Whether the table is columns × rows. That is quicker to pass over, but cannot be appended
+    to."""
 
     def __len__(self) -> int:
-        return len(self.table)
+        return self.table.shape[self.by_column]
+
+    def entries(self, index: Any) -> Array:
+        """Returns the table's rows at a slice or at some indices, as rows × columns."""
+        return self.table[:, index].T if self.by_column else self.table[index]
 
     @property
     def unsettled(self) -> Array:
@@ -69,36 +76,38 @@ class Pool:
 
     def section(self, first: Any, length: int) -> Rows:
         """Returns `length` rows from the index `first`. Unused entries have weight 0."""
-        table = lax.dynamic_slice_in_dim(self.table, first, length)
-        # Arithmetic on a chunk is vectorised only if each of its columns lies in one piece.
-        table = stored(table.T).T if length < len(self) else table
-        return self._read(table, first + jnp.arange(length, dtype=jnp.int32))
+        columns = lax.dynamic_slice_in_dim(self.table, first, length, int(self.by_column))
+        if not self.by_column:
+            # Arithmetic on a chunk is vectorised only if each of its columns lies in one piece.
+            columns = stored(columns.T) if length < len(self) else columns.T
+        return self._read(columns, first + jnp.arange(length, dtype=jnp.int32))
 
     def take(self, index: Array) -> Rows:
         """Returns the rows at these indices. Those beyond the filled part have weight 0."""
-        return self._read(self.table.at[index].get(mode="clip"), index)
+        return self._read(self.entries(index).T, index)
 
     def rows(self) -> Rows:
         return self.section(0, len(self))
 
     def head(self, length: int) -> Rows:
         """Returns the first `length` rows."""
-        return replace(self, table=self.table[:length]).rows()
+        return self._read(self.entries(slice(length)).T, jnp.arange(length, dtype=jnp.int32))
 
-    def _read(self, table: Array, index: Array) -> Rows:
-        used = (index < self.filled) & (table[:, 0] > 0)
+    def _read(self, columns: Array, index: Array) -> Rows:
+        used = (index < self.filled) & (columns[0] > 0)
         # Like screened rows, unused ones are all ones, at which every equation is finite.
-        fields = split_table(jnp.where(used[:, None], table, 1), self.shapes)
+        each = split_columns(columns, self.shapes).items()
+        fields: Any = {name: jnp.where(widen(used, a.ndim).T, a.T, 1).T for name, a in each}
         fields["weight"] *= fields["copies"] * fields["frequency"]
         x, z = fields.pop("x", None), fields.pop("z", None)
         return Rows(x=x, z=z, **fields).keep(used)
 
     def column(self, name: str) -> Array:
-        return self.table[:, SCALARS.index(name)]
+        return lax.index_in_dim(self.table, SCALARS.index(name), 1 - self.by_column, False)
 
     def with_column(self, name: str, values: Array) -> "Pool":
-        index = SCALARS.index(name)
-        return replace(self, table=lax.dynamic_update_index_in_dim(self.table, values, index, 1))
+        place = SCALARS.index(name), 1 - self.by_column
+        return replace(self, table=lax.dynamic_update_index_in_dim(self.table, values, *place))
 
     def widen(self, spare: int) -> "Pool":
         """Returns the pool with a longer table, which has room for `spare` more rows."""
@@ -156,7 +165,7 @@ class Sample:
     def holding(self, pool: Pool) -> "Sample":
         """Returns the sample with its rows replaced by as many of the pool's first rows as it has
         room for."""
-        table, position = pool.table[: len(self)], pool.position[: len(self)]
+        table, position = pool.entries(slice(len(self))), pool.position[: len(self)]
         filled = jnp.minimum(pool.filled, len(self))
         return replace(self, table=table, position=position, filled=filled)
 
@@ -181,8 +190,8 @@ class Sample:
             jnp.zeros_like(index).at[entry].set(jnp.arange(len(pool), dtype=jnp.int32), mode="drop")
         )
         table, position, own = (
-            jnp.where(widen(index < filled, a.ndim), a.at[source].get(mode="promise_in_bounds"), 0)
-            for a in (pool.table, pool.position, chance)
+            jnp.where(widen(index < filled, a.ndim), a, 0)
+            for a in (pool.entries(source), pool.position[source], chance[source])
         )
         kept = Pool(table=table, position=position, filled=filled)
         kept = kept.with_column("copies", ratio(kept.column("copies"), own))
@@ -319,15 +328,20 @@ def signature(rows: Rows) -> Any:
     return np.asarray(y + 64 * x + 4096 * z, np.int32)
 
 
-def as_table(rows: Rows, copies: Array, width: int | None) -> Array:
-    """Lays new rows out as a table, padded to `width` columns if that is given."""
+def table_fields(rows: Rows, copies: Array) -> list[Array]:
+    """Returns the fields of a table of new rows, in order, each as rows × its columns."""
     fields = vars(rows) | {"weight": rows.own_weight, "copies": copies}
     if rows.frequency is None:
         fields["frequency"] = jnp.ones(len(rows))
-    parts = [
+    return [
         jnp.zeros((len(rows), 1)) if fields[name] is None else fields[name].reshape(len(rows), -1)
         for name, _ in shapes_of(rows)
     ]
+
+
+def as_table(rows: Rows, copies: Array, width: int | None) -> Array:
+    """Lays new rows out as a table, padded to `width` columns if that is given."""
+    parts = table_fields(rows, copies)
     spare = 0 if width is None else width - sum(part.shape[1] for part in parts)
     if spare < 0:
         raise ValueError(

@@ -34,8 +34,9 @@ _WITH_PENALTIES = 96
 _WITH_CLUSTERS = 8
 """The least room with clusters, whose hundreds of groups each have a whole matrix."""
 
-_TERMS, _CROSSED = 8, 4
-"""The least room for runs or penalties, and for the axes of one block."""
+_TERMS, _CURVES, _CROSSED = 8, 4, 4
+"""The least room for runs of one or for penalties, for runs of four, and for the axes of one
+block."""
 
 _FINE = 512
 """Beyond this size, solving costs more than compiling, and the classes are closer together."""
@@ -101,7 +102,8 @@ class Recipe(NamedTuple):
                 taken = dict(zip(curves, entries, strict=False))
                 steps += [(len(first), a, strides[a], taken.get(a, -1)) for a in block.axes]
                 first.append(start + sum(strides[a] * entry for a, entry in taken.items()))
-        room = size_class(max(len(first), math.ceil(len(steps) / _CROSSED)), _TERMS)
+        needed = max(len(first), math.ceil(len(steps) / _CROSSED))
+        room = size_class(needed, _CURVES if curved else _TERMS)
         table = pad(np.array(steps, np.int32).reshape(-1, 4), _CROSSED * room, 4)
         counts = np.array([len(first), len(steps)], np.int32)
         return Recipe(pad(np.array(first, np.int32), room), table, counts)

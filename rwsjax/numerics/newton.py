@@ -132,7 +132,7 @@ def solve(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root 
         trial, sum_up = search.trial, partial(problem.sums, search.trial, reuse=True)
         sums = sum_up() if last is None else rarely((trial != last.place).any(), sum_up, last.sums)
         balance = problem.balance(trial, sums)
-        found = Root(trial, sums, jnp.where(held, 0, _remaining_error(trial, balance)))
+        found = Root(trial, sums, jnp.where(held, 0, remaining_error(trial, balance)))
         return step(problem, search, found, balance, tolerance)._replace(passes=search.passes + 1)
 
     def going(search: _Search) -> Array:
@@ -161,7 +161,7 @@ def _follow_root(problem: Problem, root: Array) -> tuple[Array, Any]:
     return place, problem.sums(place)
 
 
-def _remaining_error(place: Array, balance: Balance) -> Array:
+def remaining_error(place: Array, balance: Balance) -> Array:
     """Returns how far the equation is from solved: the largest |value| over its standard deviation,
     once what rounding could explain has been taken off."""
     rounding = jnp.finfo(place.dtype).eps * apply(jnp.abs(balance.slope), jnp.abs(place))

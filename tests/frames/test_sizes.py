@@ -75,28 +75,32 @@ def test_a_file_holds_no_padding(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_subsample_saves_passes_and_changes_no_estimate(monkeypatch):
-    """The rows are sorted, the effects are large, and one level has no event in the subsample."""
-    d = frame().assign(event=lambda d: 1 * (d.y + d.x > 9))
-    d.loc[:9, ["h", "x", "event"]] = [("rare", 8.0, k % 2) for k in range(10)]
-    passes, balance = [], Renewal.balance
+def test_a_long_frame_is_summed_once_near_its_root(monkeypatch):
+    """The rows are sorted, and one level has ten of them."""
+    d, passes, sums = frame(110_000), [], Renewal.sums
+    d.loc[:9, ["h", "event"]] = [("rare", k % 2) for k in range(10)]
 
-    def counted(problem, point, sums):
-        jax.debug.callback(lambda rows: passes.append(rows / len(d)), problem.pool.filled)
-        return balance(problem, point, sums)
+    def counted(problem, *args, **kwargs):
+        jax.debug.callback(lambda rows: passes.append(int(rows)), problem.pool.filled)
+        return sums(problem, *args, **kwargs)
 
-    def cost(least):
-        monkeypatch.setattr("rwsjax.engine.pilot._LEAST_ROWS", least)
+    def fit(rows, text=LOGISTIC):
         passes.clear()
-        assert distance(rws.fit(LOGISTIC, d, rws.equations.binomial(), keep=99), full) < 0.01
+        state = rws.fit(text, rows, rws.equations.binomial(), keep=99)
         jax.effects_barrier()
-        return sum(passes)
+        return state, passes.count(len(rows))
 
-    full = smf.logit(LOGISTIC, d).fit(disp=0)
-    monkeypatch.setattr(Renewal, "balance", counted)
-    assert cost(1000) == cost(10_000), "with so rare a level, there is no subsample"
-    monkeypatch.setattr("rwsjax.engine.pilot._LEAST_OF_A_LEVEL", 0)
-    assert cost(1000) < cost(10_000) - 1
+    monkeypatch.setattr(Renewal, "sums", counted)
+    (state, whole), full = fit(d), smf.logit(LOGISTIC, d).fit(disp=0, cov_type="HC0")
+    assert whole == 1 and distance(state, full) < 0.01
+    errors = rws.tidy(state, robust="HC0")["std_error"]
+    np.testing.assert_allclose(np.sort(errors), np.sort(full.bse), rtol=0.01)
+    assert fit(d[:90_000])[1] > 2, "a shorter frame has no subsample"
+
+    # One row keeps these from being separated, and the subsample is unlikely to have it.
+    d = d.assign(event=1 * (d.x > 5))
+    d.loc[d.x.sub(6).abs().idxmin(), "event"] = 0
+    assert distance(fit(d, "event ~ x")[0], smf.logit("event ~ x", d).fit(disp=0)) < 0.05
 
 
 @pytest.mark.slow

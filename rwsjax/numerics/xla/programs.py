@@ -52,11 +52,15 @@ def compiler_options(*, optimise: bool) -> dict[str, Any]:
     """Returns the options that make XLA compile faster for a CPU. The user's own flags win.
 
     LLVM's first level of optimisation compiles a sixth faster than its default, and the code is
-    nearly as fast.
+    nearly as fast. A kernel works on one chunk of rows, which is too little to gain from being
+    split between threads.
     """
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": int(optimise)}
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": int(optimise),
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
