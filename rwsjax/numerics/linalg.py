@@ -202,18 +202,20 @@ def with_ridge(matrix: Array, times: float = 1) -> Array:
     return add_diagonal(matrix, ridge * jnp.where(size == 0, 1, size))
 
 
-def invert_positive(matrix: Array, vector: Array | None = None) -> Array:
+def invert_positive(
+    matrix: Array, vector: Array | None = None, *, most_swept: int = _MAX_SWEEP_SIZE
+) -> Array:
     """Inverts symmetric matrices, flipping negative pivots so that the result is positive definite.
 
     Given a `vector`, it returns the inverse times that vector, which is far less work for a large
-    matrix.
+    matrix. One matrix of a size above `most_swept` goes to LAPACK.
     """
 
     def by_sweeps() -> Array:
         inverse = invert(matrix, tolerance=0, positive=True).matrix
         return inverse if vector is None else apply(inverse, vector)
 
-    if matrix.ndim > 2 or len(matrix) <= _MAX_SWEEP_SIZE:
+    if matrix.ndim > 2 or len(matrix) <= most_swept:
         return by_sweeps()
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     right = jnp.eye(len(matrix)) if vector is None else vector

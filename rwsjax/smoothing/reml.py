@@ -17,6 +17,9 @@ _MAX_STEPS = 60
 _SAME_STRENGTH, _ROUGHLY_SAME = 2e-3, 0.05
 """REML stops when no log penalty, weighted by the degrees of freedom it has left, moves more."""
 
+_MOST_SWEPT = 64
+"""REML inverts a matrix at each step, so LAPACK repays its compiling at half the usual size."""
+
 _STRAIGHT = 2e4
 """A penalty this many times the information in the smoothest bend leaves a straight line."""
 
@@ -121,7 +124,9 @@ def reml(
         strengths, _, steps = carry
         penalty, shares = fit.penalty(strengths), fit.shares(strengths)
         whole = add_diagonal(fixed, penalty)
-        inverse = invert_positive(whole) if symmetric else jnp.linalg.inv(whole)
+        inverse = (
+            invert_positive(whole, most_swept=_MOST_SWEPT) if symmetric else jnp.linalg.inv(whole)
+        )
         step = inverse @ (fit.score - penalty * fit.centre)
         free = shares @ dot(inverse, fixed.T)
         lost = 0 if drift is None else drift(inverse, step, strengths)
