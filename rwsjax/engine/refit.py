@@ -28,7 +28,7 @@ from ..estimation.remainder import (
     take_out,
 )
 from ..estimation.sample import Pool, Sample
-from ..numerics.floats import blank_like
+from ..numerics.floats import blank_like, ratio
 from ..numerics.trees import select
 from ..numerics.xla.control import rarely
 from ..numerics.xla.packing import Packed, pack
@@ -37,8 +37,8 @@ from ..numerics.xla.reductions import all_finite, count, largest
 from . import counts
 from .state import Fit
 
-_THINNED = 0.7
-"""The share of `keep` that a thinning leaves."""
+_ROOM = (0.05, 0.3)
+"""The least and the greatest share of `keep` that a thinning frees."""
 
 
 class Part(NamedTuple):
@@ -69,6 +69,8 @@ class Refit(NamedTuple):
     fallback: Packed[Fit]
     """The result if there is nothing to solve for, or if the new rows overflow the sums."""
     wanted: Array
+    new_share: Array
+    """The share of all the rows that have come since the last refit."""
 
 
 def gather(
@@ -112,7 +114,8 @@ def gather(
     result = replace(both, warming=warming, unchecked=jnp.zeros_like(both.unchecked))
     starts: Any = jnp.int32(0), fits[0].sample and fits[0].sample.filled
     parts = list(map(as_part, fits, stats, starts))
-    return Refit(parts, pool, strays, phase, result, pack(fallback), wanted)
+    new_share = 1 - ratio(fits[0].size.rows - fits[0].unchecked, both.size.rows)
+    return Refit(parts, pool, strays, phase, result, pack(fallback), wanted, new_share)
 
 
 def refit(layout: Layout, work: Refit) -> Packed[Fit]:
@@ -131,7 +134,7 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
                 audit, partial(_audit, layout, fit, rest, factor, part.sample, pool.shapes), fit
             )
     if layout.keep and pool is not None:
-        fit = rarely(thins, partial(_thin, layout, fit, pool, work.strays), fit)
+        fit = rarely(thins, partial(_thin, layout, fit, pool, work.strays, work.new_share), fit)
     return fit
 
 
@@ -200,10 +203,13 @@ def _audit(
 
 
 @program(light=True)
-def _thin(layout: Layout, packed: Packed[Fit], pool: Pool, strays: Array | None) -> Packed[Fit]:
-    """Chooses the next sample from the pool."""
+def _thin(
+    layout: Layout, packed: Packed[Fit], pool: Pool, strays: Array | None, new_share: Array
+) -> Packed[Fit]:
+    """Chooses the next sample from the pool. It frees room for twice the share of rows that came
+    since the last refit. So where the fit moves and refits come often, it gives up few rows."""
     fit, pool = packed.unpack(), _without(pool, strays)
     assert fit.sample is not None
-    wanted = max(int(_THINNED * layout.keep), 1)
+    wanted = jnp.floor(layout.keep * (1 - jnp.clip(2 * new_share, *_ROOM))).clip(1)
     importance, chance = Importance.choose(layout, fit.stats, pool, wanted)
     return pack(replace(fit, sample=fit.sample.thin(pool, chance), importance=importance))

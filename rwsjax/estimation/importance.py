@@ -56,11 +56,11 @@ class Importance:
 
     @staticmethod
     def choose(
-        layout: Layout, stats: Statistics, pool: Pool, wanted: int
+        layout: Layout, stats: Statistics, pool: Pool, wanted: Array
     ) -> tuple["Importance", Array]:
         """Returns the rule that keeps about `wanted` of the rows, and each one's chance under
         it."""
-        layout, stats, pool = lax.stop_gradient((layout, stats, pool))
+        layout, stats, pool, wanted = lax.stop_gradient((layout, stats, pool, wanted))
         weight, sizes, bins, _ = traits = map_chunks(
             partial(_row_traits, layout, stats), pool, layout.chunk
         )
@@ -107,7 +107,7 @@ def _row_traits(
     return rows.weight, jnp.where(rows.live[:, None], sizes, 0), bins, leverage
 
 
-def _find_threshold(importance: Array, wanted: float) -> Array:
+def _find_threshold(importance: Array, wanted: Array) -> Array:
     """Returns the t at which the chances min(importance/t, 1) add up to `wanted`, or just under."""
 
     def refill(_: int, level: Array) -> Array:

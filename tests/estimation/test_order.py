@@ -144,6 +144,19 @@ def test_the_sample_stands_for_the_stream(rng):
     assert_allclose(kept.z[kept.live], data["z"][1000 * batch + index])
 
 
+def test_a_fit_that_keeps_moving_gives_up_fewer_rows_than_a_steady_one(rng):
+    def fewest_kept(data):
+        state, kept = make("parametric", "binomial"), []
+        for rows in np.split(np.arange(60_000), 60):
+            state = feed(state, take(data, rows), 1000)
+            kept.append(int(open_state(state)[1].sample.filled))
+        return min(kept[-15:]) / 8192, min(kept[15:]) / 8192
+
+    data = hard_case(rng, "drift")[1]
+    assert fewest_kept(by(data, data["y"]))[0] > 0.85
+    assert 0.65 < fewest_kept(take(data, rng.permutation(60_000)))[1] < 0.75
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("key", ["y", "z", "shuffled"])
 @pytest.mark.float64
