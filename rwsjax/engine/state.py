@@ -298,7 +298,7 @@ def check_limits(model: Model) -> Model:
     """Returns the model, or refuses it if it is too large. This allocates no large array."""
     layout = model.layout
     sizes = {name: value for name, value in model.settings if name in _LIMITS}
-    if "knots" in sizes:
+    if isinstance(sizes.get("knots"), tuple):
         sizes["knots"] = sum(k if isinstance(k, int) else len(k) for k in sizes["knots"])
     beyond = [f"{k}={n:,} (limit {_LIMITS[k]:,})" for k, n in sizes.items() if n > _LIMITS[k]]
     try:

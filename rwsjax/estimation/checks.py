@@ -88,9 +88,11 @@ def curvature_radius(equation: Equation, theta: Array, noise: Array) -> Array:
 
 
 def second_order(travel: Array, variance: Array, radius: Array) -> Array:
-    """Returns the error that linearising has left in the score, in the score's own deviations.
+    """Returns the error that linearising has left in the summed score, divided by √`variance`,
+    which is that score's standard deviation.
 
-    A row that was linearised d away misses J·d²/(2·radius) of its score, and `travel` is ΣJ·d².
+    J changes by its own size when θ moves by `radius`. So a row that was linearised d away misses
+    J·d²/(2·radius) of its score, and `travel` is ΣJ·d².
     """
     return ratio(jnp.abs(travel), 2 * radius * jnp.sqrt(jnp.abs(variance)))
 

@@ -58,8 +58,8 @@ class Importance:
     def choose(
         layout: Layout, stats: Statistics, pool: Pool, wanted: Array
     ) -> tuple["Importance", Array]:
-        """Returns the rule that keeps about `wanted` of the rows, and each one's chance under
-        it."""
+        """Returns the rule that keeps about `wanted` rows of the pool, and each row's chance of
+        being kept under that rule."""
         layout, stats, pool, wanted = lax.stop_gradient((layout, stats, pool, wanted))
         weight, sizes, bins, _ = traits = map_chunks(
             partial(_row_traits, layout, stats), pool, layout.chunk

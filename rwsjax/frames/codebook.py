@@ -150,7 +150,8 @@ class Codebook:
         return replace(book, clock=None if book.clock is None else Clock(*book.clock))
 
     def check(self, specification: Specification) -> None:
-        """Raises a ValueError unless rows could have given this codebook, which is from a file."""
+        """Checks a codebook that was read from a file. Raises a ValueError if it does not match the
+        formula's variables, or holds a value that no fit could have produced."""
         kinds = {"either": (Levels, Scale), "number": (Scale,), "smooth": (Range,)}
         if len(self.codings) != len(specification.variables):
             raise ValueError("its codebook is for another formula")

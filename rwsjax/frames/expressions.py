@@ -207,7 +207,8 @@ def _is_text(node: ast.expr) -> bool:
 
 
 def _evaluate(node: ast.expr, frame: Mapping[str, Column]) -> Column:
-    """Evaluates `node` on `frame`. A comparison or a logical operation gives 0, 1 or NaN."""
+    """Evaluates `node` on `frame`. A comparison or a logical operation gives 0 or 1, or NaN where
+    an operand is missing."""
     if isinstance(node, ast.Name) and node.id in frame:
         return frame[node.id]
     if isinstance(node, ast.Name | ast.Constant):

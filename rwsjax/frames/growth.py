@@ -98,7 +98,9 @@ def reconcile(
 
 
 def _check_grammars(ours: Codebook, theirs: Codebook, text: str) -> None:
-    """Refuses a merge, or warns of it, if two codebooks read the formula in different ways."""
+    """Checks a merge of two states that were begun under different versions of the grammar. Raises
+    a ValueError if `text` changed its meaning, and warns if only its comparisons of times may have.
+    """
     change = ours.grammar != theirs.grammar and change_of_grammar(text)
     began = f"One of these states was begun by rwsjax 0.2, which {change}."
     if change == READ_OTHERWISE:

@@ -158,7 +158,8 @@ class Range:
             spacing *= 2
 
     def functions(self, variable: Variable) -> BSplines | None:
-        """Returns the B-splines on the knots that the formula lists, in encoded units, or None."""
+        """Returns the B-splines on the domain and knots that the formula gives, as functions of
+        (x − origin) / unit. Returns None unless the formula gives both."""
         if not (variable.knots and variable.domain):
             return None
         low, high, *knots = (

@@ -141,7 +141,7 @@ def row_count(source: Any) -> int | None:
 
 
 def can_repeat(source: Any) -> bool:
-    """Tells whether `source` may give its rows again, unlike an iterator or a reader.
+    """Tells whether `source` may give its rows again, unlike an iterator or an Arrow reader.
 
     A query or a scanner may still hide one of those, which only reading it shows.
     """

@@ -292,7 +292,8 @@ class Structure:
         return [own for own in self.shape.terms if own.variables][term]
 
     def block_of(self, term: int) -> int:
-        """Returns the block of a term that is penalised or an `fe`, and is not the large one."""
+        """Returns the index of the design's block for a term, counted without the intercept. The
+        term must be penalised or an `fe`, and not the large one."""
         own = self._term(term)
         return self.shape.blocks.index((own.variables, own if own.penalised else None))
 

@@ -81,7 +81,8 @@ It takes the penalised inverse, the step to the fit, and the strengths."""
 
 
 def weakest(typical: Any) -> Any:
-    """Returns the least strengths that REML may choose, which the precision sets."""
+    """Returns the smallest λ that REML may choose for each penalty. It is a share, which depends on
+    the type of float, of the `typical` information of one of that penalty's coefficients."""
     return abs(typical) * by_precision(**_WEAKEST)
 
 

@@ -13,6 +13,7 @@ from support import GRID, MODELS, UNIT, draw, feed, make, read, take, tally
 
 import rwsjax as rws
 from rwsjax import equations as eq
+from rwsjax.engine.state import Model, check_limits, open_state
 
 FAULTS = {
     "nan y": ("y", np.nan, "missing"),
@@ -221,6 +222,10 @@ DATES = pd.date_range("2020", periods=2)
         (lambda: rws.parametric(MEAN, keep=-1), "keep must be at least 0"),
         (lambda: rws.parametric(MEAN, keep=9, pull=jnp.sin), "Leave keep out"),
         (lambda: rws.binned(MEAN, warmup=10**10), "MiB"),
+        (
+            lambda: check_limits(Model.of(open_state(rws.parametric(MEAN))[0].layout, knots=2000)),
+            "knots=2,000 (limit 1,000)",
+        ),
         (lambda: rws.kernel(MEAN, domain=UNIT, features=900), "MiB"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
