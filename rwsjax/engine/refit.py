@@ -207,9 +207,14 @@ def _thin(
     layout: Layout, packed: Packed[Fit], pool: Pool, strays: Array | None, new_share: Array
 ) -> Packed[Fit]:
     """Chooses the next sample from the pool. It frees room for twice the share of rows that came
-    since the last refit. So where the fit moves and refits come often, it gives up few rows."""
+    since the last refit. So where the fit moves and refits come often, it gives up few rows.
+
+    An equation with a scale always frees the most room, since frequent thinning takes Huber's
+    estimate further from the full-data fit.
+    """
     fit, pool = packed.unpack(), _without(pool, strays)
     assert fit.sample is not None
-    wanted = jnp.floor(layout.keep * (1 - jnp.clip(2 * new_share, *_ROOM))).clip(1)
+    room = _ROOM[1] if layout.equation.scaled else jnp.clip(2 * new_share, *_ROOM)
+    wanted = jnp.floor(layout.keep * (1 - room)).clip(1)
     importance, chance = Importance.choose(layout, fit.stats, pool, wanted)
     return pack(replace(fit, sample=fit.sample.thin(pool, chance), importance=importance))
