@@ -1,5 +1,6 @@
 """Each test fails once JAX no longer needs the workaround that it names. Then delete both."""
 
+import os
 import time
 
 import jax
@@ -40,6 +41,21 @@ def test_programs_compiler_options_are_for_a_whole_program_and_are_still_known(m
     assert_allclose(tuned(X), np.sin(X))
     with pytest.raises(ValueError, match="top-level"):
         jax.jit(tuned)(X)
+
+
+@pytest.mark.skipif(
+    not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2,
+    reason="needs two cores that this process is known to have",
+)
+def test_programs_xla_splits_a_kernel_between_threads_unless_told_not_to(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+
+    def is_split(options):
+        tuned = jax.jit(lambda x: jnp.tanh(jnp.exp(x) / x), compiler_options=options)
+        text = tuned.lower(np.ones(2**20, np.float32)).compile().as_text()
+        return 'outer_dimension_partitions":["' in text
+
+    assert is_split({}) and not is_split(programs.compiler_options(optimise=True))
 
 
 def test_control_vmap_runs_both_branches_of_a_cond():
