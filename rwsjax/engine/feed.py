@@ -35,6 +35,10 @@ _REFIT_ROWS = 4096
 """On the host, a batch is padded to at least this length for a refit, so that one program serves
 all."""
 
+FRAME_LENGTHS = (2**13, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
+"""A formula's batch is padded to the first of these that holds it. They are closer where padding
+costs more time."""
+
 _PIECES = (1024, 8192)
 """A formula's rows are screened this many at a time: in a short batch, and in a long one."""
 
@@ -86,7 +90,7 @@ def _is_surely_due(layout: Layout, fit: Packed[Fit], rows: int) -> bool:
     """Tells whether a batch of this length is to be solved for, with no attempt to just add it."""
     if layout.solves_each_batch or not np.asarray(fit.floats).any():
         return True
-    if not (layout.refit_lengths and rows > LONG):
+    if not (layout.from_frames and rows > LONG):
         return False
     old = fit.unpack()
     return old.stats.effects is None and counts.by_name(old.counts)["batches"] < _EARLY_BATCHES
@@ -96,8 +100,8 @@ def _pool(layout: Layout, fit: Packed[Fit], table: np.ndarray, shapes: Shapes) -
     """Returns the `Refit` for a padded batch. The batch is padded further, to one of a few lengths,
     so that batches of many lengths share one compiled refit."""
     length = max(table.shape[1], _REFIT_ROWS, layout.keep, layout.warmup)
-    if layout.refit_lengths:
-        length = next((n for n in layout.refit_lengths if n >= length), length)
+    if layout.from_frames:
+        length = next((n for n in FRAME_LENGTHS if n >= length), length)
         return with_pilot_start(layout, _pool_in_pieces(layout, fit, table, shapes, length))
     table = np.pad(table, ((0, 0), (0, spare))) if (spare := length - table.shape[1]) else table
     return _pool_table(layout, fit, table, shapes).unpack()

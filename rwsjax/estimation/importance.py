@@ -21,7 +21,7 @@ from ..numerics.floats import blank, ratio
 from ..numerics.linalg import diagonal, dot
 from ..numerics.trees import pytree
 from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import total, totals
+from ..numerics.xla.reductions import total, totals, weigh
 from .equation import row_terms
 from .layout import Layout, Statistics
 from .sample import Pool, map_chunks
@@ -67,7 +67,8 @@ class Importance:
         share = ratio(weight, total(weight))
         counted = [jax.ops.segment_sum(share, own, _BINS) for own in bins]
         histogram = jnp.stack(counted) if counted else jnp.ones((1, 1))
-        rule = Importance(threshold=jnp.zeros(()), typical=share @ sizes, histogram=histogram)
+        typical = jnp.concatenate([weigh(share, size) for size in sizes])
+        rule = Importance(threshold=jnp.zeros(()), typical=typical, histogram=histogram)
         importance = rule._evaluate(*traits)
         rule = replace(rule, threshold=_find_threshold(importance, wanted))
         return rule, rule._as_chance(importance, weight)
@@ -81,12 +82,16 @@ class Importance:
 
         return map_chunks(of_rows, rows, layout.chunk)
 
-    def _evaluate(self, weight: Array, sizes: Array, bins: list[Array], leverage: Array) -> Array:
+    def _evaluate(
+        self, weight: Array, sizes: list[Array], bins: list[Array], leverage: Array
+    ) -> Array:
+        """Returns each row's importance, from its `_row_traits`."""
         for shares, own in zip(self.histogram, bins, strict=False):
             leverage += 1 / (shares[own] + jnp.finfo(shares.dtype).eps)
         components = len(self.typical) // 3
         factors = ratio(np.repeat([1.0, 1.0, _UNSETTLED], components) / components, self.typical)
-        importance = weight * leverage * (1 + dot(sizes, factors[None]))
+        terms = map(dot, sizes, factors.reshape(3, 1, components))
+        importance = weight * leverage * (1 + sum(terms))
         return jnp.nan_to_num(importance, posinf=jnp.finfo(importance.dtype).max / 1e8)
 
     def _as_chance(self, importance: Array, weight: Array) -> Array:
@@ -95,16 +100,18 @@ class Importance:
 
 def _row_traits(
     layout: Layout, stats: Statistics, rows: Rows
-) -> tuple[Array, Array, list[Array], Array]:
-    """Returns each row's weight, |U|, |J| and |Jd|, bin of each x, and other leverage."""
+) -> tuple[Array, list[Array], list[Array], Array]:
+    """Returns each row's weight; its |U|, |J| and |Jd|, for each component of θ; its bin of each x;
+    and the part of its leverage that does not come from x."""
     theta, width, broad = layout.theta(stats, rows)
     score, slope = row_terms(layout.equation, theta, rows, width, broad)
     leverage, places = layout.leverage(stats, rows)
     bins = [(_BINS * place).clip(0, _BINS - 1).astype(jnp.int32) for place in places]
     motion = jnp.zeros_like(stats.centre) if stats.audit is None else stats.audit.motion
     moved = jnp.broadcast_to(layout.theta(replace(stats, centre=motion), rows)[0], score.shape)
-    sizes = jnp.abs(jnp.concatenate([score, diagonal(slope), diagonal(slope) * moved], 1))
-    return rows.weight, jnp.where(rows.live[:, None], sizes, 0), bins, leverage
+    terms = score, diagonal(slope), diagonal(slope) * moved
+    sizes = [jnp.where(rows.live[:, None], jnp.abs(term), 0) for term in terms]
+    return rows.weight, sizes, bins, leverage
 
 
 def _find_threshold(importance: Array, wanted: Array) -> Array:

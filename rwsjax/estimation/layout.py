@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from ..data.rows import Rows
 from ..numerics.floats import blank_like
-from ..numerics.linalg import dot
 from ..numerics.trees import optional, pytree, static
 from ..numerics.xla.control import rarely
 from ..numerics.xla.packing import Packed, pack
@@ -214,8 +213,8 @@ class Layout:
     nuisance: int = static(default=0)
     """How many of θ's last components have one coefficient, the first, for all the rows."""
     chunk: int = static(default=CHUNK)
-    refit_lengths: tuple[int, ...] = static(default=())
-    """For a refit on the host, a formula's batch is padded to the first of these that holds it."""
+    from_frames: bool = static(default=False)
+    """Its batches are cut from data frames, and so are long and of many lengths."""
     free_form: bool = static(default=False)
     """Rows reach the equation in whatever shapes they come."""
     uses_outside: bool = static(default=False)
@@ -333,7 +332,7 @@ class Layout:
         design = stats.whitening.design(rows.z if self.features else None, len(rows))
         known = [(j, *domain) for j, domain in enumerate(self.domains) if domain]
         places = [(rows.place.reshape(len(rows), -1)[:, j] - a) / (b - a) for j, a, b in known]
-        return dot(design, design), places
+        return jnp.ones(design.shape[1]) @ design.T**2, places
 
     def fixed_sums(self, stats: Statistics, rows: Rows) -> Any:
         """Returns the sums that depend on the rows alone, which are taken once, as they arrive."""
@@ -408,6 +407,8 @@ def align_whitening(
     begin: Callable[[Statistics, Rows], Statistics],
     lift: Callable[[Array], Array],
     intercept: bool = True,
+    *,
+    spread: bool = False,
 ) -> list[Statistics]:
     """Does the part of `Layout.align` that all layouts share: it gives the parts one whitening.
 
@@ -415,14 +416,15 @@ def align_whitening(
         begin: gives statistics their first centre and tuning, from the rows that it is given.
         lift: expands a linear map of the coefficients of [1, z] to one of all the columns.
         intercept: whether z may be centred.
+        spread: whether `begin` can do with some evenly spread rows of a long pool. It cannot if it
+            takes a range or a bandwidth from them.
     """
     lead, *others = parts
     # A fresh pool has kept under `warmup` rows, so the rest of the room for `keep` is empty.
     length = len(pool) - max(layout.keep - layout.warmup, 0)
 
     def rows() -> Rows:
-        # A formula needs only a start. Other layouts take their range or bandwidth from these rows.
-        if layout.refit_lengths and length > LONG:
+        if spread and length > LONG:
             return pool.take(spread_over(pool.filled, LONG))
         return pool.head(length)
 

@@ -11,10 +11,7 @@ from jax import Array, lax
 
 from ..data.rows import Rows
 from ..numerics.floats import ratio
-from ..numerics.linalg import (
-    apply,
-    diagonal,
-)
+from ..numerics.linalg import apply, diagonal
 from ..numerics.xla.reductions import largest
 from .layout import Phase, Statistics, sum_rows
 from .renewal import Regression, Renewal
@@ -37,26 +34,39 @@ def add(
     layout: Regression, stats: Statistics, rows: Rows, size: SampleSize
 ) -> tuple[Statistics, Array]:
     """Implements `Layout.add`. Returns the statistics with the rows' sums added at the centre, and
-    the largest entry of the pending step divided by its tolerance."""
+    their `refit_ratio`."""
     more = sum_rows(layout, stats, rows, size, True).unpack()
     stats = stats.add(replace(more, pending_score=more.score))
+    return stats, refit_ratio(layout, stats, size)
+
+
+def refit_ratio(layout: Regression, stats: Statistics, size: SampleSize) -> Array:
+    """Returns the largest entry of the pending step divided by its tolerance. It is infinite if a
+    sum has overflowed."""
     sums = stats.sums
     step = jnp.abs(apply(stats.tuning.sensitivity, sums.pending_score))
     finite = jnp.isfinite(step + diagonal(sums.meat))
     step = jnp.where(layout.evidence(sums, size).informed[..., None], step, 0)
-    return stats, largest(jnp.where(finite, step, jnp.inf).ravel())
+    return largest(jnp.where(finite, step, jnp.inf).ravel())
 
 
 def reset_pending(
-    layout: Regression, stats: Statistics, size: SampleSize, phase: Phase
+    layout: Regression, stats: Statistics, solved_with: Array | None, size: SampleSize, phase: Phase
 ) -> Statistics:
-    """Returns the statistics after a refit, with a pending score of 0 and a new `sensitivity`. That
-    matrix turns the score of later rows into their Newton step, divided by the step that calls for
-    a refit."""
+    """Returns the statistics after a solve, with a new pending score and a new `sensitivity`.
+
+    The pending score is what the equation has gained by the change from the penalties that it was
+    `solved_with` to those of `stats`, and is 0 if it has none. The sensitivity turns a pending
+    score into its Newton step, divided by the step that calls for a refit.
+    """
     stats = stats.map_sums(lambda sums: replace(sums, pending_score=jnp.zeros_like(sums.score)))
-    if layout.solves_each_batch:
+    if layout.solves_each_batch and solved_with is None:
         return stats
     sums, problem = stats.sums, Renewal(layout=layout, stats=stats, size=size)
+    if solved_with is not None:
+        each = (stats.with_tuning(penalty=solved_with), stats)
+        old, new = (layout.restraint(own, size, sums).penalty for own in each)
+        stats = stats.add(sums.only(pending_score=lax.stop_gradient((old - new) @ stats.centre)))
     _, slope, free = problem.restrain(stats.centre, sums.score, sums.information, sums)
     inverse = problem.divide(slope, None)
     inverse = inverse if free is None else jnp.where(free[None], inverse, 0)

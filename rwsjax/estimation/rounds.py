@@ -13,18 +13,13 @@ from jax import Array
 
 from ..numerics import newton
 from ..numerics.floats import ratio
-from ..numerics.linalg import (
-    apply,
-    diagonal,
-    dot,
-    held_fixed,
-)
+from ..numerics.linalg import apply, diagonal, dot
 from ..numerics.trees import select
 from ..numerics.xla.control import iterate
 from ..numerics.xla.reductions import every
 from .family import with_deviance
 from .layout import Outcome, Phase, Remainder, Statistics, Tuning
-from .pending import reset_pending
+from .pending import refit_ratio, reset_pending
 from .remainder import combine_remainders, shrinkage
 from .renewal import Regression, Renewal
 from .sample import Pool
@@ -47,8 +42,9 @@ _SAME_SHRINKAGE = 0.05
 _LEAST_SHARE = 0.25
 """A remainder that cancels all but this share of the sample's information or meat is dropped."""
 
-_SAME_PENALTY = 0.01
-"""A new penalty that would move the fit by under this many times a row's noise needs no solve."""
+_SAME_PENALTY, _SAME_FIRST_PENALTY = 0.5, 0.05
+"""New penalties need no solve of their own if the step that they ask for is under this share of one
+that calls for a refit. The second number is for a solve that must be exact."""
 
 
 class _Round(NamedTuple):
@@ -113,6 +109,11 @@ def solve(
         tuning, settled = select(phase.held, new.tuning, tuning), settled | phase.held
         # The sums hold the scale that they were taken at.
         new = replace(new, tuning=replace(tuning, scale=new.tuning.scale))
+        new = reset_pending(layout, new, past.tuning.penalty, size, phase)
+        if penalised:
+            same = jnp.where(phase.first, _SAME_FIRST_PENALTY, _SAME_PENALTY)
+            moves = refit_ratio(layout, new, size)
+            settled &= (moves <= same) | jnp.isinf(moves)
         shrinkages, start = last.shrinkages, root.place
         if sampled:
             sound = (found & _keeps_information(new.sums, own)) | phase.held
@@ -135,7 +136,7 @@ def solve(
         last = iterate(lambda _, last: ~last.settled, solve_and_tune, last, _MAX_ROUNDS)
     else:
         last = solve_and_tune(0, last)
-    return last.outcome._replace(stats=reset_pending(layout, last.outcome.stats, size, phase))
+    return last.outcome
 
 
 def is_sensitive(layout: Regression) -> bool:
@@ -155,8 +156,8 @@ def _tolerance(layout: Regression, phase: Phase) -> Array:
 def tune(
     layout: Regression, stats: Statistics, size: SampleSize, exactly: Any
 ) -> tuple[Any, Array]:
-    """Returns the scale and the penalty that suit the sums, and whether they are so near the old
-    ones that another solve would change nothing."""
+    """Returns the scale and the penalty that suit the sums, and whether that scale is so near the
+    old one that another solve would change nothing."""
     sums, tuning, settled = stats.sums, stats.tuning, jnp.asarray(True)
     if layout.equation.scaled:
         weight = sums.log_residual_weight
@@ -166,23 +167,7 @@ def tune(
         tuning = replace(tuning, scale=scale)
     if tuning.penalty is not None:
         tuning = replace(tuning, penalty=layout.choose_penalty(stats, size, ~exactly))
-        settled &= _barely_moves(layout, stats, size, tuning.penalty)
     return tuning, settled
-
-
-def _barely_moves(layout: Regression, stats: Statistics, size: SampleSize, penalty: Array) -> Array:
-    """Tells whether changing to this penalty would move θ so little, in root mean square over the
-    rows, that another solve is not needed."""
-    sums, problem = stats.sums, Renewal(layout=layout, stats=stats, size=size)
-    _, old, _ = layout.restraint(stats, size, sums)
-    _, new, free = layout.restraint(stats.with_tuning(penalty=penalty), size, sums)
-    slope, value = sums.information + new, (old - new) @ stats.centre
-    if free is not None:
-        slope, value = held_fixed(slope, free), jnp.where(free, value, 0)
-    step, evidence = problem.divide(slope, value), layout.evidence(sums, size)
-    moved = (step * (sums.information @ step)).reshape(-1, layout.equation.dimension).sum(0)
-    noise = evidence.noise.clip(max=1 if layout.equation.linked else None)
-    return every(~(jnp.abs(ratio(moved, evidence.mass)) > (_SAME_PENALTY * noise) ** 2))
 
 
 def _keeps_information(whole: Sums, own: Sums) -> Array:

@@ -30,7 +30,6 @@ from .encoder import Encoder, contrasts_of, structure_of
 from .fading import Fading
 from .hashes import HASHES
 from .parsing import parse
-from .parts import LENGTHS
 from .ranges import Range, power_of_two
 from .responses import is_binary
 from .structure import Structure
@@ -136,7 +135,7 @@ def _lay_out(model: Model, structure: Structure | None) -> Basis:
         x_shape=(width,) if width else None,
         nuisance=like.equation.nuisance,
         chunk=max(chunk_for(columns.count * dimension, groups), _LEAST_CHUNK),
-        refit_lengths=LENGTHS,
+        from_frames=True,
         columns=columns,
         intercept=intercept,
         encoding=encoding,

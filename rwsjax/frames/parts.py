@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.batch import Batch, unchecked
+from ..engine.feed import FRAME_LENGTHS
 from ..engine.precision import as_caller
 from ..engine.state import Model
 from .columns import Column, name_of
@@ -19,9 +20,6 @@ from .sources import frame_slabs
 _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
 """A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
 batches need fewer refits, and one that holds the whole frame needs no second pass."""
-
-LENGTHS = (2**13, 2**15, 2**16, 2**17, 2**18, 3 * 2**17, 2**19)
-"""The size classes for the number of rows. They are closer where padding costs more time."""
 
 _SHORTEST_PADDED = 1 / 64
 """After a long batch, one of at least this share of its length is padded to match."""
@@ -76,7 +74,7 @@ def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | 
                 continue
             values = current().encoder.read(slab, equation)
             if (rows := len(values.y)) > _BATCH_ROWS[0]:
-                length = max(length, next(n for n in LENGTHS if n >= min(rows, most)))
+                length = max(length, next(n for n in FRAME_LENGTHS if n >= min(rows, most)))
             padded = length if rows > _SHORTEST_PADDED * length else 0
             for first in range(0, max(rows, 1), most):
                 rest = values.take(slice(first, None))

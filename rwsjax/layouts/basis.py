@@ -348,9 +348,8 @@ class Basis(Layout):
             )
             return replace(stats, centre=self.coordinates(stats).start, effects=effects)
 
-        return align_whitening(
-            self, parts, weights, pool, fresh, begin, self._lift, self.intercept
-        ), None
+        given = parts, weights, pool, fresh, begin, self._lift, self.intercept
+        return align_whitening(self, *given, spread=True), None
 
     def solve(
         self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase

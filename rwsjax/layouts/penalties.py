@@ -30,7 +30,11 @@ class Modes(NamedTuple):
 def modes_of(axis: Axis, pieces: int) -> Modes:
     """Returns the modes of the squared second differences of a curve's coefficients."""
     if axis.functions is not None:
-        differences = axis.functions.differences
+        if (differences := getattr(axis.functions, "differences", None)) is None:
+            raise TypeError(
+                f"A block with a label is penalised, so {type(axis.functions).__name__} needs "
+                "`differences`: the matrix D of the penalty λ‖Dβ‖². Or leave the label out."
+            )
     elif axis.kind == "cycle":
         differences = np.diff(np.eye(pieces)[np.arange(pieces + 2) % pieces], 2, 0)
     else:

@@ -24,8 +24,13 @@ _STRAIGHT = 2e4
 """A penalty this many times the information in the smoothest bend leaves a straight line."""
 
 _WEAKEST, STRONGEST = {"single": 1e-5, "double": 1e-9}, 1e8
-_FIRST, _STIFFEST_START = 0.1, 10
+_FIRST = 0.1
 """Where REML searches and starts, in units of one coefficient's information."""
+
+_STIFFEST_START, _STILL_BENT = 10, 0.1
+"""From a very stiff penalty, the iteration may not find its way back. So it starts from at most the
+first number of those units or, if that is more, the second times the information in the smoothest
+bend."""
 
 _ADDABLE = {"single": 1e4, "double": 1e8}
 """A penalty of more such units would round away the information that it is added to."""
@@ -139,8 +144,8 @@ def reml(
 
     first, same = _FIRST * typical, _SAME_STRENGTH
     if last is not None:
-        # From a very stiff penalty, the iteration may not find its way back.
-        first = jnp.where(roughly, last.clip(low, _STIFFEST_START * typical), first)
+        most = typical * jnp.maximum(_STILL_BENT / smoothest, _STIFFEST_START)
+        first = jnp.where(roughly, last.clip(low, most), first)
         same = jnp.where(roughly, _ROUGHLY_SAME, same)  # type: ignore[assignment]
     start = (first, jnp.ones((), typical.dtype), jnp.asarray(0))
     going = lambda last: (last[1] > same) & (last[2] < _MAX_STEPS)  # noqa: E731
