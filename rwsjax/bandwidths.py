@@ -17,7 +17,7 @@ from .estimation.whitening import Whitening
 from .models import check_equation, common_fields
 from .numerics.xla.programs import program
 from .smoothing.schedules import Power
-from .smoothing.selection import cross_validated
+from .smoothing.selection import cross_validate_rows
 from .smoothing.windows import MAX_DEGREE
 
 __all__ = ["cross_validate", "power"]
@@ -46,10 +46,11 @@ def cross_validate(equation: Equation, batch: Batch, *, degree: int = 1) -> Arra
 
 @program(static=("degree",))
 def _cross_validate(equation: Equation, batch: Batch, degree: int) -> Array:
+    """Returns the cross-validated bandwidth of a batch, or NaN if it has no rows or only one x."""
     if not len(batch.y):
         return jnp.asarray(jnp.nan)
     curve = Layout(**common_fields("binned", equation, 0, 0, 0), domains=(None,), x_shape=())
-    found = cross_validated(
+    found = cross_validate_rows(
         equation, screen(curve, batch)[0], len(batch.y), Whitening.identity(0), degree
     )
     return jnp.where(found > 0, found, jnp.nan)

@@ -216,6 +216,7 @@ def _is_list(value: Any) -> bool:
 
 
 def _per_term(name: str, value: Any, terms: int) -> list[Any]:
+    """Returns an argument as one value for each term. A single value serves them all."""
     values = list(value) if _is_list(value) else [value] * terms
     if len(values) != terms:
         raise ValueError(
@@ -225,6 +226,7 @@ def _per_term(name: str, value: Any, terms: int) -> list[Any]:
 
 
 def _basis(domain: Any, knots: Any, degree: int) -> BSplines:
+    """Returns the B-splines on a domain, from a number of knots or a list of their places."""
     low, high = interval(domain)
     if not _is_list(knots):
         return BSplines((low, high), whole("knots", knots), degree)

@@ -95,7 +95,7 @@ class Rows:
         weight, share = jnp.where(wanted, self.weight, 0), jnp.where(wanted, self.share, 0)
         return replace(self, weight=weight, share=share)
 
-    def standing_for(self, copies: Array) -> "Rows":
+    def with_copies(self, copies: Array) -> "Rows":
         """Returns the same rows, each standing for `copies` rows. With 0 a row is left out."""
         assert self.copies is not None
         rows = replace(self, weight=self.weight / self.copies * copies, plain=False)

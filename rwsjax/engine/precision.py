@@ -67,6 +67,7 @@ def as_caller() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def _switch(*, raised: bool) -> Iterator[None]:
+    """Turns 64-bit mode on or off in this thread, and notes that this module did so."""
     token = _raised.set(raised)
     try:
         with jax.enable_x64(raised):

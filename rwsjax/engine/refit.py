@@ -160,7 +160,7 @@ def _solve(
     stats, sample = combine_audits(layout, parts, outcome), fit.sample
     if sample is not None and pool is not None:
         # Strays among the first rows stay for now, since the next refit judges them again.
-        sample = sample.holding(select(fit.warming, work.pool or pool, pool))
+        sample = sample.fill_from(select(fit.warming, work.pool or pool, pool))
         sample = replace(sample, complete=phase.exact & phase.roomy)
         sample = sample if layout.keep else select(fit.warming, sample, blank_like(sample))
 

@@ -135,6 +135,7 @@ def conform_z(layout: Layout, z: Any) -> Array:
 
 
 def _one_column(name: str, values: Array) -> Array:
+    """Returns a vector or a one-column matrix as a vector, and refuses any other shape."""
     if values.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"{name} has shape {_shape(values)}; give one value a row. Stacked batches go to "

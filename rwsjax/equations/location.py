@@ -234,7 +234,7 @@ class Quantile(Robust):
         # Residuals about an extreme quantile are larger for the same noise. √(τ(1 − τ)) offsets it.
         return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
 
-    def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
+    def broad_width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """Returns the width for J, s·√b·((p + log n)/(b·n))^0.2, where b = 4τ(1 − τ) and the rest
         are as in `width`. The last factor is at most 1."""
         # The density estimate rests on the rows beyond the quantile, which number about nτ(1 − τ).

@@ -30,7 +30,7 @@ class Replicates:
     loss: Array = optional()
     """The same for the deviance, where a model asks for it."""
 
-    def taken_from(self, sums: Any) -> "Replicates":
+    def pick_from(self, sums: Any) -> "Replicates":
         """Picks out of some sums the fields that these replicates follow."""
         loss: Any = None if self.loss is None else sums.loss
         return Replicates(score=sums.score, information=sums.information, loss=loss)

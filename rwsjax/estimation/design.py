@@ -111,9 +111,9 @@ class Design(NamedTuple):
         if not self.runs:
             return self.dense
         rows = jnp.arange(len(self.dense), dtype=jnp.int32)
-        return self.transposed(jnp.ones((len(rows), 1)), rows, len(rows))[..., 0]
+        return self.cross_product(jnp.ones((len(rows), 1)), rows, len(rows))[..., 0]
 
-    def transposed(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
+    def cross_product(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
         """Returns ΣX·v over each group's rows, for each column v: groups × columns × k."""
         if group is None and not self.runs:
             return (self.dense.T @ values)[None]
@@ -150,6 +150,7 @@ class Design(NamedTuple):
         return whole if own is None else whole.at[..., self._own, self._own].add(own)
 
     def _every_run(self, *, with_dense: bool) -> tuple[Runs, ...]:
+        """Returns the runs, and if `with_dense` the dense columns as one more set of them."""
         if not (with_dense and self.dense.shape[1]):
             return self.runs
         start = jnp.full((1, len(self.dense)), self.first, jnp.int32)
@@ -242,9 +243,9 @@ def sum_vectors(
 ) -> Array:
     """Returns ΣX ⊗ v over each group's rows, from rows × dimension to groups × coefficients."""
     varying = each.shape[1] - nuisance
-    sums = design.transposed(each[:, :varying], group, groups)
+    sums = design.cross_product(each[:, :varying], group, groups)
     if nuisance:
-        constant = _constant(design).transposed(each[:, varying:], group, groups)
+        constant = _constant(design).cross_product(each[:, varying:], group, groups)
         sums = jnp.concatenate([sums, _first_of(design.width, constant, 1)], 2)
     return sums.reshape(groups, -1)
 
@@ -262,7 +263,7 @@ def sum_matrices(
     if nuisance:
         # A nuisance's design is 1 in the first column, and its equation has a symmetric J.
         def summed_by(design: Design, part: Array) -> Array:
-            found = design.transposed(part.reshape(rows, -1), group, groups)
+            found = design.cross_product(part.reshape(rows, -1), group, groups)
             found = jnp.moveaxis(found.reshape(groups, -1, *part.shape[1:]), 1, 2)
             return _first_of(columns, found[..., None, :], 4)
 

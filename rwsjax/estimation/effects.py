@@ -98,7 +98,7 @@ class Effects:
     def follow(self, step: Array, corner: Array) -> Self:
         """Returns the effects after β's centre has taken a step. `corner` is ΣJxxᵀ."""
         pull = corner @ step
-        return self._pulled(pull, self.sums.information @ step, step @ (2 * self.lag + pull))
+        return self._record_step(pull, self.sums.information @ step, step @ (2 * self.lag + pull))
 
     def move(
         self, step: Array, sums: RegressionSums, groups: Array | None = None
@@ -114,10 +114,10 @@ class Effects:
         if groups is not None:
             lost = jax.ops.segment_sum(border * step[:, None], groups, len(sums.group_score))
             gain = replace(gain, group_score=-lost)
-        moved = self._pulled(pull, each, step @ (2 * own.lag + each))
+        moved = self._record_step(pull, each, step @ (2 * own.lag + each))
         return replace(moved, centre=self.centre + step), gain
 
-    def _pulled(self, pull: Array, each: Array, travel: Array) -> Self:
+    def _record_step(self, pull: Array, each: Array, travel: Array) -> Self:
         """Returns the effects after a step. J times that step is `pull` for β, and `each` for the
         levels."""
         sums = replace(self.sums, score=self.sums.score - each, lag=self.sums.lag + each)

@@ -113,7 +113,7 @@ class Equation:
         """
         return scale
 
-    def broadened(self, scale: Array, rows: Array, coefficients: int) -> Array:
+    def broad_width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """Returns the width at which a `spiky` equation's stored J is taken. It is larger than
         `width`, which makes J less noisy."""
         return self.width(scale, rows, coefficients)

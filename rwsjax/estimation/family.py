@@ -101,6 +101,7 @@ SUMMANDS = slice(2, None)
 
 
 def blank_goodness(equation: Family) -> dict[str, Array]:
+    """Returns the sums of `GOODNESS` for no rows."""
     orders = 3 if equation.nuisance else 1
     return {
         "loss": blank(),

@@ -139,8 +139,8 @@ def sampling_noise(
     def of_group(stats: Statistics, members: Array) -> Replicates:
         rows = kept.take(members)
         assert rows.copies is not None
-        rows = rows.standing_for(jnp.sqrt(rows.copies * jnp.maximum(rows.copies - 1, 0)))
-        return noise.taken_from(
+        rows = rows.with_copies(jnp.sqrt(rows.copies * jnp.maximum(rows.copies - 1, 0)))
+        return noise.pick_from(
             sum_rows(layout, replace(stats, running=bare), rows, size, True).unpack()
         )
 

@@ -94,6 +94,7 @@ class Pool:
         return self._read(self.entries(slice(length)).T, jnp.arange(length, dtype=jnp.int32))
 
     def _read(self, columns: Array, index: Array) -> Rows:
+        """Returns the rows of a table of columns × rows, which lie at these indices of the pool."""
         used = (index < self.filled) & (columns[0] > 0)
         # Like screened rows, unused ones are all ones, at which every equation is finite.
         each = split_columns(columns, self.shapes).items()
@@ -162,7 +163,7 @@ class Sample:
     def pool(self, shapes: Shapes) -> Pool:
         return Pool(table=self.table, position=self.position, filled=self.filled, shapes=shapes)
 
-    def holding(self, pool: Pool) -> "Sample":
+    def fill_from(self, pool: Pool) -> "Sample":
         """Returns the sample with its rows replaced by as many of the pool's first rows as it has
         room for."""
         table, position = pool.entries(slice(len(self))), pool.position[: len(self)]
@@ -179,7 +180,7 @@ class Sample:
         table = as_table(
             rows, jnp.ones(len(rows)) if certain else ratio(1, chance), self.table.shape[1]
         )
-        return replace(self.holding(self.pool(()).append(table, position, chosen)), draw=draw)
+        return replace(self.fill_from(self.pool(()).append(table, position, chosen)), draw=draw)
 
     def thin(self, pool: Pool, chance: Array) -> "Sample":
         """Returns a new sample from the pool, in which each row stays with its chance."""
@@ -199,7 +200,7 @@ class Sample:
         stays, taken = chosen[: len(self)], taken[: len(self)]
         place = jnp.where(stays, taken - 1, taken[-1] + index - taken)
         offset = index.at[place].set((self.slot_offset + index - place) % len(self))
-        return replace(self.holding(kept), slot_offset=offset, draw=draw)
+        return replace(self.fill_from(kept), slot_offset=offset, draw=draw)
 
     def groups(self, count: int) -> Array:
         """Splits the table's indices into `count` equal groups at random, padded with `len(self)`.

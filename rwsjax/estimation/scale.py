@@ -89,5 +89,5 @@ def widths(
     """Returns the width for U and, if it differs, the width for the J that is stored."""
     if scale is None:
         return jnp.ones(()), None
-    broad = equation.broadened(scale, rows, coefficients) if equation.spiky else None
+    broad = equation.broad_width(scale, rows, coefficients) if equation.spiky else None
     return equation.width(scale, rows, coefficients), broad

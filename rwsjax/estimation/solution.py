@@ -67,7 +67,7 @@ class Solution(NamedTuple):
         correlation = ratio(dot(half[1:], design[:-1]), deviation[1:] * deviation[:-1], 1.0)
         return lax.stop_gradient(jnp.arccos(lax.stop_gradient(correlation).clip(-1, 1)).sum())
 
-    def mapped(self, matrix: Array) -> tuple[Array, Array, Array]:
+    def transform(self, matrix: Array) -> tuple[Array, Array, Array]:
         """Returns `matrix` times the coefficients, the covariance of that product, and which of its
         entries the data identify."""
         return (

@@ -186,6 +186,7 @@ class Running(Generic[S]):
         return self.add_packed(pack(blank_like(self.packed).unpack().overwrite(more)))
 
     def add_packed(self, more: Packed[S]) -> Self:
+        """Returns these sums plus others that are packed in the same form."""
         if self.rounding is None:
             return replace(self, packed=jax.tree.map(jnp.add, self.packed, more))
         more = jax.tree.map(jnp.add, more, self.rounding)

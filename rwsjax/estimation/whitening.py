@@ -105,6 +105,7 @@ class Whitening:
         return largest(shows.ravel())
 
     def _columns(self, z: Any) -> Array:
+        """Returns the working design, before its rounding noise is set to 0."""
         # Built column by column, which is the order in which the sums of products are fastest.
         matrix, origin = lax.stop_gradient((self.matrix, self.origin))
         if len(origin) > _FEW_FEATURES:

@@ -13,7 +13,7 @@ from .keys import Keys, KeyTable
 from .levels import LONGEST_NAME, Levels
 from .parsing import Specification
 from .ranges import Range, Scale, are_finite, power_of_two
-from .responses import Outcomes, joined_outcomes
+from .responses import Outcomes, join_outcomes
 from .syntax import GRAMMAR
 
 Coding = Levels | Keys | Scale | Range
@@ -70,13 +70,13 @@ class Codebook:
         """
         return replace(
             self,
-            outcomes=joined_outcomes(self.outcomes, other.outcomes),
+            outcomes=join_outcomes(self.outcomes, other.outcomes),
             unmatched=tuple(pair for pair in self.unmatched if pair in other.unmatched),
         )
 
     def with_clock(self, clock: Clock | None) -> "Codebook":
         """Returns the codebook with the times of other rows taken in."""
-        return replace(self, clock=self.clock.joined(clock) if self.clock and clock else clock)
+        return replace(self, clock=self.clock.join(clock) if self.clock and clock else clock)
 
     def with_clusters(self, hashes: Iterable[int] | None, groups: int) -> "Codebook":
         """Returns the codebook with the clusters `hashes` added and at most `groups` groups.
@@ -94,7 +94,7 @@ class Codebook:
         own = {value: group for group, value in enumerate(self.clusters or ())}
         return np.array([own.get(value, value % self.groups) for value in hashes], int)
 
-    def joined(self, other: "Codebook", specification: Specification) -> "Codebook":
+    def join(self, other: "Codebook", specification: Specification) -> "Codebook":
         """Returns a codebook that also covers `other`, and keeps this one's codes and units."""
         codings: list[Any] = []
         if odd := set(self.constants) ^ set(other.constants):
@@ -112,7 +112,7 @@ class Codebook:
                     f"write C({variable.label}) if it is a factor."
                 )
             factor = isinstance(a, Levels | Keys)
-            codings.append(a.merge(b, variable.label) if factor else a.joined(b))  # type: ignore
+            codings.append(a.merge(b, variable.label) if factor else a.join(b))  # type: ignore
         book = replace(self, codings=tuple(codings)).with_notes(other).with_clock(other.clock)
         return book.with_clusters(other.clusters, other.groups)
 
@@ -133,13 +133,13 @@ class Codebook:
         A large term's table of keys is left empty.
         """
 
-        def frozen(value: Any) -> Any:
+        def freeze(value: Any) -> Any:
             if isinstance(value, dict):
                 return restore(Levels, value)
-            return tuple(map(frozen, value)) if isinstance(value, list) else value
+            return tuple(map(freeze, value)) if isinstance(value, list) else value
 
         def restore(kind: Any, fields: Mapping[str, Any]) -> Any:
-            return kind(**{k: frozen(v) for k, v in fields.items()})
+            return kind(**{k: freeze(v) for k, v in fields.items()})
 
         kinds = {kind.__name__.lower(): kind for kind in (Levels, Keys, Scale, Range)}
         codings = [

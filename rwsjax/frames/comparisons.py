@@ -86,10 +86,10 @@ def _spell(column: Column, other: Column, words: dict[str, int]) -> tuple[np.nda
 
 def occurs(text: str, column: Column) -> bool:
     """Tells whether some row of `column` equals `text`."""
-    return bool((compare(np.equal, column, quoted(text)) == 1).any())
+    return bool((compare(np.equal, column, text_constant(text)) == 1).any())
 
 
-def quoted(text: str) -> Constant:
+def text_constant(text: str) -> Constant:
     return Constant(repr(text), "text", np.zeros(1, int), [text])
 
 

@@ -135,13 +135,13 @@ class Contrasts:
         structure = self._structure
         peaks = np.zeros((2, structure.layout.count))
 
-        def working(coding: Coding) -> float:
+        def working_peak(coding: Coding) -> float:
             if isinstance(coding, Scale):
                 return coding.peak / coding.unit / PEAK_TO_TYPICAL
             return _PEAK_OF_A_BSPLINE if isinstance(coding, Range) else 1
 
         for variables, own, _ in structure.working:
-            peaks[0, own] = math.prod(working(structure.coding(v)) for v in variables)
+            peaks[0, own] = math.prod(working_peak(structure.coding(v)) for v in variables)
         sizes = [
             math.prod(getattr(structure.coding(v), "peak", 1) for v in piece.variables)
             for piece in self._pieces

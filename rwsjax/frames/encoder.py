@@ -94,7 +94,7 @@ class Encoder:
         )
 
     @contextlib.contextmanager
-    def pointing(self) -> Iterator[None]:
+    def locate_mistakes(self) -> Iterator[None]:
         """Makes the error for a mistake show where in the formula it lies."""
         try:
             yield
@@ -103,7 +103,7 @@ class Encoder:
 
     def read(self, frame: Any, equation: Equation) -> Values:
         """Evaluates the formula's variables on a frame."""
-        with self.pointing():
+        with self.locate_mistakes():
             columns = columns_of(frame, self.book, self.wanted)
         roles = {role: columns[name] for role, name in self.roles}
         if self.fading:

@@ -238,13 +238,13 @@ def _extend_codebook(
         codings[large] = Keys(named=Levels())
     for v, variable in enumerate(variables):
         if isinstance(codings[v], Range):
-            codings[v], strays = codings[v].admitting(variable, values.variables[v].values)
+            codings[v], strays = codings[v].admit(variable, values.variables[v].values)
             values = values if strays is None else values.take(~strays)
             if not len(values.y):
                 return book and replace(book, codings=tuple(codings))
     for v, (variable, column) in enumerate(zip(variables, values.variables, strict=True)):
         if isinstance(codings[v], Scale):
-            codings[v] = codings[v].including(column.values)
+            codings[v] = codings[v].include(column.values)
         elif isinstance(codings[v], Keys):
             codings[v] = codings[v].extend(column, values.cluster)
         elif isinstance(codings[v], Levels):
@@ -318,9 +318,9 @@ def encode_variable(structure: Structure, v: int, column: Column, *, reading: bo
     """
     coding = structure.coding(v)
     if isinstance(coding, Range):
-        return coding.encoded(structure.specification.variables[v], column.values, reading=reading)
+        return coding.encode(structure.specification.variables[v], column.values, reading=reading)
     return (
-        coding.codes(column) if isinstance(coding, Levels | Keys) else coding.encoded(column.values)
+        coding.codes(column) if isinstance(coding, Levels | Keys) else coding.encode(column.values)
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..data.warning import warn
 from .columns import Column, as_days, name_of
-from .comparisons import Constant, compare, quoted, warn_of_near_misses, warn_of_numbers
+from .comparisons import Constant, compare, text_constant, warn_of_near_misses, warn_of_numbers
 from .mistakes import POWER_CURE, Mistake, unknown_function
 from .options import CONSTANTS, arguments, as_flag, as_points, option
 from .syntax import DEEPEST, function_of
@@ -214,7 +214,7 @@ def _evaluate(node: ast.expr, frame: Mapping[str, Column]) -> Column:
     if isinstance(node, ast.Name | ast.Constant):
         value: Any = CONSTANTS[node.id] if isinstance(node, ast.Name) else node.value
         if isinstance(value, str):
-            return quoted(value)
+            return text_constant(value)
         return Constant(repr(value), "number", np.array([value], float))
     if isinstance(node, ast.Call):
         return _call(node, frame)
@@ -243,6 +243,7 @@ def _apply(operation: np.ufunc, parts: list[Column]) -> Column:
 
 
 def _call(call: ast.Call, frame: Mapping[str, Column]) -> Column:
+    """Returns the column that a call such as log(x) or cut(x, [0, 1]) gives on this frame."""
     name = str(function_of(call))
     if name == "cut":
         inner, breaks, right, whole = _intervals(call)

@@ -92,6 +92,7 @@ def check_factor(before: Levels, after: Levels, column: Column) -> None:
 
 
 def _now_a_number(name: str, levels: Levels, found: str) -> ValueError:
+    """Returns the error for a column that began as a factor, and now holds numbers."""
     odd = [level for level in levels.names if as_number(level) is None] or levels.names or [""]
     return ValueError(
         f"{name} began as a factor, with levels such as {odd[0]!r:.60}, but now holds {found}. If "

@@ -49,7 +49,7 @@ class Clock(NamedTuple):
         earliest, latest = float(times.values.min()), float(times.values.max())
         return Clock(latest, earliest, latest, times.kind == "time")
 
-    def joined(self, other: "Clock") -> "Clock":
+    def join(self, other: "Clock") -> "Clock":
         """Returns the clock of the rows of both, with this one's origin."""
         if self.dated != other.dated:
             raise ValueError(
@@ -141,6 +141,7 @@ class Fading(NamedTuple):
         self._check_gap(min(a.latest, b.latest), max(a.earliest, b.earliest), a.dated)
 
     def _check_gap(self, start: float, end: float, dated: bool) -> None:
+        """Warns if the time leaps so far that the earlier rows are all but forgotten."""
         if end - start > _LONG_GAP:
             ends = np.array([start, end]) * self.span
             first, last = as_dates(ends) if dated else (f"{time:.12g}" for time in ends)

@@ -90,7 +90,7 @@ def reconcile(
         chosen = large.choose_large(model, lambda: fit, large.levels_of(other, lambda: added))
         model, fit = apply(_make_large, model, fit, chosen)
         other, added = apply(_make_large, other, added, chosen)
-        book = model.encoder.book.joined(other.encoder.book, model.encoder.specification)
+        book = model.encoder.book.join(other.encoder.book, model.encoder.specification)
         if model.encoder.fading:
             model.encoder.fading.check_merge(ours.clock, theirs.clock)
     model, fit = apply(_grow, model, fit, book)

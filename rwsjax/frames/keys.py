@@ -88,11 +88,11 @@ class KeyTable:
     @cached_property
     def _slots(self) -> np.ndarray:
         """The code in each slot, or −1."""
-        return self._filled(
+        return self._fill_slots(
             np.full(1 << (_SLOTS_FOR_A_KEY * len(self)).bit_length(), -1, np.int32), 0
         )
 
-    def _filled(self, slots: np.ndarray, first: int) -> np.ndarray:
+    def _fill_slots(self, slots: np.ndarray, first: int) -> np.ndarray:
         """Puts the codes from `first` on in free slots."""
         codes = np.arange(first, len(self), dtype=np.int32)
         place = _home(self.keys[first:], slots)
@@ -129,7 +129,7 @@ class KeyTable:
             added = np.stack([keys[first], hashes.astype(np.int64)], 1)
             grown = KeyTable(np.concatenate([self.rows, added]))
             if len(self) and _SLOTS_FOR_A_KEY * len(grown) < len(self._slots):
-                grown._slots = grown._filled(self._slots.copy(), len(self))
+                grown._slots = grown._fill_slots(self._slots.copy(), len(self))
             codes[new] = grown.find(keys[new])
         grown._last = keys.copy(), codes
         return grown

@@ -143,7 +143,7 @@ def _lay_out(model: Model, structure: Structure | None) -> Basis:
     )
 
 
-def unpadded(model: Model) -> Layout:
+def unpadded_layout(model: Model) -> Layout:
     """Returns a layout whose arrays have their true sizes, as they do in a file."""
     if not (model.encoder and model.encoder.structure):
         return model.layout

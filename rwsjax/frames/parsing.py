@@ -155,6 +155,7 @@ def _responses(left: list[Product]) -> tuple[Expression, Expression | None]:
 
 
 def _tree(operand: Operand) -> ast.expr:
+    """Returns an operand's expression, and refuses one that is only a constant."""
     if isinstance(operand.tree, ast.Constant):
         raise Mistake(
             f"{operand.label:.80} reads no column. Arithmetic goes inside I(...), and a name "

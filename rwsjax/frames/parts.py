@@ -67,7 +67,7 @@ def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | 
     encoder, equation, length = current().encoder, current().layout.equation, 0
     numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
     most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
-    with encoder.pointing(), contextlib.closing(read_slabs(source, encoder.wanted)) as slabs:
+    with encoder.locate_mistakes(), contextlib.closing(read_slabs(source, encoder.wanted)) as slabs:
         for slab in slabs:
             if isinstance(slab, Batch):
                 yield slab

@@ -74,14 +74,14 @@ class Scale:
         given."""
         return are_finite(self.origin, self.unit, self.peak) and self.unit > 0 and self.peak >= 0
 
-    def including(self, values: np.ndarray) -> "Scale":
+    def include(self, values: np.ndarray) -> "Scale":
         farthest = max(values.max() - self.origin, self.origin - values.min())
         return replace(self, peak=power_of_two(farthest)) if farthest > self.peak else self
 
-    def joined(self, other: "Scale") -> "Scale":
-        return self.including(other.origin + np.array([-other.peak, other.peak]))
+    def join(self, other: "Scale") -> "Scale":
+        return self.include(other.origin + np.array([-other.peak, other.peak]))
 
-    def encoded(self, values: np.ndarray) -> np.ndarray:
+    def encode(self, values: np.ndarray) -> np.ndarray:
         return (values - self.origin) / self.unit
 
 
@@ -111,7 +111,7 @@ class Range:
         finite = are_finite(self.origin, self.unit, self.low, self.high, self.pressure, self.rows)
         return finite and self.unit > 0 and self.low <= self.high
 
-    def admitting(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
+    def admit(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
         """Returns the range with these rows, and which of them are strays or beyond the domain."""
         if variable.period:
             return self, None
@@ -132,7 +132,7 @@ class Range:
         grown = replace(self, low=float(low), high=float(high), pressure=float(pressure), rows=rows)
         return grown, (x < low) | (x > high) if len(beyond) else None
 
-    def joined(self, other: "Range") -> "Range":
+    def join(self, other: "Range") -> "Range":
         low, high = min(self.low, other.low), max(self.high, other.high)
         return replace(self, low=low, high=high, rows=min(self.rows + other.rows, _FEW_ROWS))
 
@@ -174,7 +174,7 @@ class Range:
         first = self.low if self.time else 0.0
         return first, first + variable.period
 
-    def encoded(self, variable: Variable, values: np.ndarray, *, reading: bool) -> np.ndarray:
+    def encode(self, variable: Variable, values: np.ndarray, *, reading: bool) -> np.ndarray:
         if variable.period:
             with np.errstate(invalid="ignore"):
                 place = np.where(np.isinf(values), np.inf, values % variable.period)

@@ -121,7 +121,7 @@ def _events(column: Column, outcomes: Outcomes) -> np.ndarray:
     return table[column.values]
 
 
-def joined_outcomes(ours: Outcomes | None, theirs: Outcomes | None) -> Outcomes | None:
+def join_outcomes(ours: Outcomes | None, theirs: Outcomes | None) -> Outcomes | None:
     """Returns the outcomes of two parts of a stream together, which must mean the same event."""
     if ours != theirs and not (are_known(ours) and are_known(theirs)):
         first, second = (f"the event {o[1]!r:.60}" if o else "numbers" for o in (ours, theirs))

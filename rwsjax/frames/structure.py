@@ -143,6 +143,8 @@ class Shape:
 
     @cached_property
     def _tied_to_zero(self) -> set[int]:
+        """Returns the variables whose origin matters to the model: those of penalised terms, and
+        any number in a term whose margin without that number is not in the formula."""
         found = {v for term in self.terms if term.penalised for v in term.variables}
         components, sizes = set(self.components), set(map(len, self.components))
         for c in components:

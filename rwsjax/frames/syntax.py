@@ -50,6 +50,8 @@ def parse_call(text: str, grammar: int = GRAMMAR) -> tuple[str, ast.expr]:
 
 
 def _parse(text: str, grammar: int) -> tuple[str, ast.expr]:
+    """Returns the label and the syntax tree of an expression. Names that Python cannot parse are
+    replaced by plain ones while it does so."""
     taken = set(re.findall(r"(?=(_\d{1,9}_))", text))
     prefix = next(p for k in range(len(taken) + 1) if (p := f"_{k}_") not in taken)
     names: dict[str, str] = {}

@@ -218,6 +218,7 @@ class _Algebra:
         return self._single(Operand(label, label, tree, column))
 
     def _operand(self, token: _Token) -> _Terms:
+        """Returns the terms that one token stands for: a column, a call, or the constant."""
         kind, text, _ = token
         if kind == "call":
             self._charge(_WORK_OF_A_CALL)
@@ -274,6 +275,7 @@ class _Algebra:
         return left
 
     def _multiply(self, left: _Terms, right: _Terms) -> _Terms:
+        """Returns the interaction of each term on the left with each on the right, as `:` does."""
         sizes = [sum(map(len, side)) + len(side) for side in (left, right)]
         self._charge(sizes[0] * len(right) + sizes[1] * len(left))
         found: _Terms = {}
@@ -285,6 +287,7 @@ class _Algebra:
         return found
 
     def _power(self, base: _Terms, power: _Terms) -> _Terms:
+        """Returns the terms of base ** power, which crosses the base with itself."""
         text = " + ".join(
             ":".join(o.source for o in t) or "1" for t in self.products(power.values())
         )
@@ -367,6 +370,7 @@ class _Algebra:
         return found
 
     def _powers(self, k: int) -> _Terms:
+        """Expands the call of `poly` that is operand k into x, I(x ** 2) and so on."""
         (x,), keywords = arguments(self.operands[k].tree)
         degree = option(
             {"degree": ast.Constant(1)} | keywords,

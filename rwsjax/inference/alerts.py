@@ -33,7 +33,7 @@ def _messages(reading: Reading, labels: Sequence[str] | None, answer: Any) -> li
     model, fit, features = reading.model, reading.fit, reading.layout.features
     puzzling = 0 < features < counts.by_name(fit.counts)["rows"] and np.isnan(answer).any()
 
-    def named(marks: np.ndarray) -> str:
+    def list_names(marks: np.ndarray) -> str:
         names = [*(labels or model.labels()), "the curve"]
         found = [name for name, marked in zip(names, marks, strict=False) if marked]
         more = f" and {len(found) - _NAMED:,} more" if found[_NAMED:] else ""
@@ -43,7 +43,7 @@ def _messages(reading: Reading, labels: Sequence[str] | None, answer: Any) -> li
     if separated.any():
         messages.append(
             f"The data are separated, or nearly, so there is no finite estimate of: "
-            f"{named(separated)}. Some fitted means sit at their bound. The values given "
+            f"{list_names(separated)}. Some fitted means sit at their bound. The values given "
             "only show the direction, and their errors mean little."
         )
     elif failed:
@@ -58,32 +58,32 @@ def _messages(reading: Reading, labels: Sequence[str] | None, answer: Any) -> li
         )
     if model.encoder:
         if labels is not None and reading.estimate.aliases is not None:
-            messages += _aliased(reading, named)
+            messages += _alias_warnings(reading, list_names)
     elif puzzling and (blurred := reading.blurred).any():
         cure = "Drop or centre some columns"
         if real() == np.float32:
             cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
         messages.append(
             f"These coefficients are NaN because, at the precision of {real()}, their columns are "
-            f"constant or collinear: {named(blurred)}. {cure}."
+            f"constant or collinear: {list_names(blurred)}. {cure}."
         )
     elif puzzling and real() == np.float32 and isinstance(model.layout, Basis) and labels:
         messages.append(
             "These coefficients are NaN because their columns are constant or collinear: "
-            f"{named(np.isnan(answer))}. Drop some columns."
+            f"{list_names(np.isnan(answer))}. Drop some columns."
         )
     return messages
 
 
-def _aliased(reading: Reading, named: Callable[[np.ndarray], str]) -> list[str]:
+def _alias_warnings(reading: Reading, list_names: Callable[[np.ndarray], str]) -> list[str]:
     """Names the coefficients and the smooths of a formula that have given way to earlier terms."""
     layout, messages = reading.layout, []
     step, count = layout.equation.dimension, layout.columns.count
     user, working = np.split(np.asarray(reading.estimate.aliases.chosen), [-count * step])
     if user.any():
         messages.append(
-            f"These coefficients are NaN because they are aliased: {named(user)}. Their columns "
-            "are empty, or collinear with earlier ones, so the fit sets them aside."
+            f"These coefficients are NaN because they are aliased: {list_names(user)}. Their "
+            "columns are empty, or collinear with earlier ones, so the fit sets them aside."
         )
     blocks = zip(reading.model.columns.blocks, reading.model.columns.places, strict=True)
     if smooths := [block.label for block, own in blocks if working.reshape(count, -1)[own].any()]:

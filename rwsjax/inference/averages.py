@@ -123,7 +123,7 @@ def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
 def _points(model: Model, name: str, source: Any) -> Generator[dict[str, Any]]:
     """Yields a source's x, z, offset and weight, a bounded number of rows at a time."""
     if model.encoder and not isinstance(source, Batch):
-        with model.encoder.pointing():
+        with model.encoder.locate_mistakes():
             yield from _frame_points(model, name, source)
         return
     for batch in source if isinstance(source, list | tuple | Iterator) else [source]:

@@ -29,7 +29,7 @@ _LONGEST = 8192
 def formula_points(model: Model, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
     """Returns the points of a frame, or of a batch that `encode` made, and the term's number."""
     if not isinstance(data, Batch):
-        with model.encoder.pointing():
+        with model.encoder.locate_mistakes():
             points, term = points_of(model.encoder, data, term)
         with np.errstate(over="ignore"):
             return {name: values.astype(real()) for name, values in points.items()}, term

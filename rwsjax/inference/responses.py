@@ -110,8 +110,8 @@ def _predict(
 
 
 _OPTIONS = ("derivative", "simultaneous", "term", "automatic", "observed", "linked", "robust")
-smoothed_at = program(_predict, static=_OPTIONS)
-evaluated_at = program(_predict, static=_OPTIONS, light=True)
+predict_optimised = program(_predict, static=_OPTIONS)
+predict_lightly = program(_predict, static=_OPTIONS, light=True)
 
 
 def safe_root(variance: Array) -> Array:

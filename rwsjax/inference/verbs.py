@@ -26,7 +26,7 @@ from .critical import Level
 from .observations import check_observable
 from .points import focus_formula, formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
-from .responses import evaluated_at, guard_covariance, safe_root, smoothed_at
+from .responses import guard_covariance, predict_lightly, predict_optimised, safe_root
 from .student import two_sided_p
 
 
@@ -129,6 +129,7 @@ def predict(
 
 
 def _array_points(layout: Layout, x: Any, z: Any, offset: Any, term: Any) -> tuple[Any, int | None]:
+    """Checks `predict`'s arrays and `term`, and returns them in the layout's shapes."""
     if term is not None:
         if not layout.terms or z is not None or offset is not None:
             raise ValueError("term is for spline and kernel models, and takes no z or offset.")
@@ -151,13 +152,13 @@ def predict_at(
 ) -> Prediction:
     """Does the work of `predict`, at points in the layout's shapes. Its arrays may be NumPy's."""
     count, automatic = len(points["offset"]), reading.bandwidth is None
-    linked, robust = linked and term is None, _needed(reading, robust)
+    linked, robust = linked and term is None, _simplify_robust(reading, robust)
     layout, stats, size, estimate = reading.arguments
     if reading.model.encoder:
         layout, points, term = focus_formula(reading.model, points, term, reading.derivative)
     options = reading.derivative, simultaneous, term, automatic, observed, linked, robust
     costly = isinstance(layout, Cells) or observed or reading.model.encoder
-    read = smoothed_at if costly else evaluated_at
+    read = predict_optimised if costly else predict_lightly
     parts = [
         read(layout, stats, size, estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))
@@ -169,7 +170,7 @@ def predict_at(
     return Prediction(*answer)
 
 
-def available(layout: Layout, robust: Any) -> Robust:
+def honour_robust(layout: Layout, robust: Any) -> Robust:
     """Returns the argument `robust` as this layout can honour it. A kernel or binned fit has only
     the sandwich, and refuses False."""
     if isinstance(layout, Basis):
@@ -179,10 +180,10 @@ def available(layout: Layout, robust: Any) -> Robust:
     return True
 
 
-def _needed(reading: Reading, robust: Any) -> Robust:
+def _simplify_robust(reading: Reading, robust: Any) -> Robust:
     """Checks `robust`, and returns "HC0" for True if it can tell that the two are the same."""
     layout, stats, size, estimate = reading.arguments
-    robust = available(layout, robust)
+    robust = honour_robust(layout, robust)
     if robust is True and isinstance(layout, Basis) and not is_traced((stats, size, estimate)):
         many = has_many_rows(layout, stats, reading.effective_rows)
         return "HC0" if many and not reading.separated.any() else True
@@ -234,7 +235,7 @@ def read_coefficients(
         raise ValueError(
             f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
-    robust = _needed(reading, robust)
+    robust = _simplify_robust(reading, robust)
     answer, doubt, concerns = _coefficients(*reading.arguments, Level.of(level, looks), robust)
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.

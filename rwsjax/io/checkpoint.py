@@ -10,7 +10,7 @@ from ..engine.precision import in_state_precision, run_in_float64
 from ..engine.state import Fit, Model, State, on_host, open_state, to_device
 from ..estimation.sample import BOOKKEEPING
 from ..frames.keys import MAX_LEVELS
-from ..frames.model import unpadded
+from ..frames.model import unpadded_layout
 from ..numerics.floats import real
 from . import format_1, format_2
 from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
@@ -86,7 +86,7 @@ def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> No
     text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
     if len(text) > _MAX_HEADER:
         raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
-    arrays = _trim(resize(to_arrays(fit), model.layout, unpadded(model)), held)
+    arrays = _trim(resize(to_arrays(fit), model.layout, unpadded_layout(model)), held)
     arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
     if keys := key_bytes(model):
         arrays["keys"] = np.frombuffer(keys, np.uint8)
@@ -120,7 +120,7 @@ def read(path: PathLike, like: State | None) -> Stored:
         keys = archive.text("keys", _KEY_BYTES * MAX_LEVELS + 256) if "keys" in archive else b""
         model, held = rebuild(header, template, keys), header.get("holds", "rows")
         with jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(stored := unpadded(model)))
+            blanks = to_arrays(Fit.none(stored := unpadded_layout(model)))
         earlier = format_2.expected_arrays(blanks)
         if header["version"] == 1:
             arrays = archive.arrays(format_1.expected_arrays(model, earlier))

@@ -55,7 +55,7 @@ def fit(
     if model.encoder:
         if columns:
             raise TypeError(f"A formula names its own columns. Leave out {', '.join(columns)}.")
-        with model.encoder.pointing():
+        with model.encoder.locate_mistakes():
             needed = find_names(model.encoder.wanted, frame.columns)
     elif y is None:
         raise TypeError("y must name the response's column.")

@@ -16,7 +16,7 @@ from ..estimation.sums import Running
 from ..estimation.whitening import Whitening
 from ..frames.codebook import Codebook
 from ..frames.keys import KeyTable
-from ..frames.model import blank_model, codebook_of, unpadded, with_codebook
+from ..frames.model import blank_model, codebook_of, unpadded_layout, with_codebook
 from ..frames.parsing import parse
 from ..frames.syntax import GRAMMAR
 from ..layouts.large_term import can_absorb
@@ -86,7 +86,7 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
     match. `keys` is from `key_bytes`."""
     supplied = {} if like is None else like.arguments() | like.layout.equation.arguments()
 
-    def restored(name: str, value: Any) -> Any:
+    def restore_value(name: str, value: Any) -> Any:
         if value == _USER_FUNCTION:
             if not callable(supplied.get(name)):
                 raise Refused(
@@ -99,7 +99,9 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
         return value
 
     def arguments(part: str) -> dict[str, Any]:
-        return {name: restored(name, value) for name, value in header[part]["arguments"].items()}
+        return {
+            name: restore_value(name, value) for name, value in header[part]["arguments"].items()
+        }
 
     makers = {name: getattr(equations, name) for name in equations.__all__}
     for part, known in (("equation", makers), ("model", CONSTRUCTORS)):
@@ -174,7 +176,7 @@ def _name(place: Any) -> str:
 
 def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
     """Returns the centre and the sums on which the estimate depends, as a file has them."""
-    named = resize(to_arrays(fit), model.layout, unpadded(model)).items()
+    named = resize(to_arrays(fit), model.layout, unpadded_layout(model)).items()
     sums = ((name, leaf) for name, leaf in named if name.startswith(("centre", "sums/")))
     return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in GOODNESS}
 

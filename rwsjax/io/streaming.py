@@ -179,7 +179,7 @@ def fold(
         items, listed = _check_each(source), isinstance(source, Sequence)
         total = len(source) if isinstance(source, Sized) else None
     with contextlib.closing(items):
-        batches = items if watch is None else _watched(items, watch)
+        batches = items if watch is None else _watch_each(items, watch)
         if checkpoint is not None and Path(checkpoint).exists():
             restart = _Restart(state, checkpoint, resume, listed)
             if codebook_of(restart.stored.model):
@@ -211,7 +211,7 @@ def fold(
     return now.state
 
 
-def _watched(items: Iterator[Any], watch: Callable[[Any], None]) -> Iterator[Any]:
+def _watch_each(items: Iterator[Any], watch: Callable[[Any], None]) -> Iterator[Any]:
     for item in items:
         watch(item)
         yield item
@@ -299,6 +299,7 @@ class _Restart:
         )
 
     def _refusal(self, reason: str) -> ValueError:
+        """Returns the error for a checkpoint that cannot be resumed, with the ways to go on."""
         return ValueError(
             f"The checkpoint {self.path} was not made from this state and source: {reason}. It "
             f"stands at batch {self.record.trail.batches:,}. To resume, give the same state, and "

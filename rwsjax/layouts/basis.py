@@ -231,6 +231,7 @@ class Basis(Layout):
     # Learning.
 
     def empty(self) -> Statistics:
+        """Returns the statistics of no rows, with only the sums that this model needs."""
         equation, count = self.equation, self.columns.count
         each, length = blank(equation.dimension), count * equation.dimension
         goodness = blank_goodness(family) if (family := with_deviance(equation)) else {}
@@ -283,6 +284,8 @@ class Basis(Layout):
         return theta, *widths(self.equation, scale, stats.tuning.rows, self.complexity)
 
     def sums(self, stats: Statistics, rows: Rows, size: SampleSize, stored: bool) -> Any:
+        """Returns the rows' score, information and meat at the centre. Where the model has them,
+        it adds the deviance, the log residuals, and the sums of each group of clusters."""
         equation, (design, theta, scale) = self.equation, self.evaluate(stats, rows)
         width, broad = widths(equation, scale, stats.tuning.rows, self.complexity)
         score, slope = row_terms(equation, theta, rows, width, broad if stored else None)
@@ -295,7 +298,7 @@ class Basis(Layout):
         if scale is not None:
             logs = log_residuals(theta[:, 0], rows, scale)
             both, along = jnp.stack([rows.weight * logs, rows.weight], 1), self._scale_design(rows)
-            logs, weight = total(both, 0) if along is None else along.transposed(both)[0].T
+            logs, weight = total(both, 0) if along is None else along.cross_product(both)[0].T
             sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
         if not (self.groups and stored):
             return sums
@@ -311,11 +314,12 @@ class Basis(Layout):
         )
 
     def fixed_sums(self, stats: Statistics, rows: Rows) -> Any:
+        """Returns the sums behind the null deviance and, for a formula, each column's weight."""
         sums = fixed_goodness(family, rows) if (family := with_deviance(self.equation)) else {}
         if self.encoding:
 
             def add_up(rows: Rows) -> Array:
-                return self._places(rows).transposed(rows.weight[:, None])[0, :, 0]
+                return self._places(rows).cross_product(rows.weight[:, None])[0, :, 0]
 
             presence = sum_in_chunks(add_up, rows, self.chunk)
             sums["presence"] = jnp.pad(presence, (0, self.columns.count - len(presence)))
@@ -341,6 +345,8 @@ class Basis(Layout):
         size: SampleSize,
         fresh: Array,
     ) -> tuple[list[Statistics], None]:
+        """Gives the parts one whitening. A fresh fit starts from a constant θ."""
+
         def begin(stats: Statistics, rows: Rows) -> Statistics:
             stats = replace(stats, tuning=renewal.first_tuning(self, rows, size))
             effects = stats.effects and replace(
@@ -354,6 +360,8 @@ class Basis(Layout):
     def solve(
         self, parts: Sequence[Remainder], pool: Pool | None, size: SampleSize, phase: Phase
     ) -> Outcome:
+        """Solves by `rounds.solve`, or with a large term by `large_term.solve`. A formula then
+        notes how rare each column is, by which it chooses the rows to keep."""
         if self.large and pool is not None:
             return large_term.solve(self, parts, pool, size, phase)
         if self.encoding:
@@ -445,6 +453,7 @@ class Basis(Layout):
     def estimate(
         self, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
     ) -> Estimate:
+        """Chooses the penalties by REML, unless they were given, and solves the penalised sums."""
         if not (self.encoding or self.columns.penalty_count):
             fit = solve_sums(stats.sums, stats.centre, pivot=self.equation.needs_pivoting)
             return Estimate(fit, fit.inverse.kept.sum().astype(real()))
@@ -487,8 +496,9 @@ class Basis(Layout):
     def coefficients(
         self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
     ) -> Linear:
+        """Returns the intercept and the slopes, or all of a formula's unpenalised coefficients."""
         to_user = self.functionals(stats, estimate)
-        value, covariance, known = estimate.solution.mapped(to_user)
+        value, covariance, known = estimate.solution.transform(to_user)
         if self.encoding:
             value, known = value + to_user[:, 0] * self.encoding.origin, known & to_user.any(1)
         return Linear(value, covariance, known, {})
@@ -499,6 +509,8 @@ class Basis(Layout):
         return basis_curves.predict(self, stats, estimate, query)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
+        """Returns the dispersion, Σw·U²/Σw·J scaled up for the degrees of freedom, and any
+        penalty with its effective degrees of freedom."""
         sums = estimate.sums_at_fit(stats)
         per_row = (
             ratio(jnp.maximum(sums.residual_squares[0], 0), sums.curvature[0]) * size.mean_weight

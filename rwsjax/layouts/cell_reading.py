@@ -24,11 +24,11 @@ from ..numerics.xla.reductions import count, largest, total
 from ..smoothing.cell_sums import CellSums
 from ..smoothing.likelihood import at_the_local_fit, exact_sums, overall_level
 from ..smoothing.local import Cells, nodes_near
-from ..smoothing.pooling import per_row, steadied
+from ..smoothing.pooling import per_row, shrink_information
 from ..smoothing.profile import Profile
 from ..smoothing.schedules import evaluate
-from ..smoothing.selection import risk, search, trimmed
-from ..smoothing.widening import in_a_gap, widened
+from ..smoothing.selection import risk, search, trim_tails
+from ..smoothing.widening import in_a_gap, widen_bandwidths
 from ..smoothing.windows import MAX_DEGREE, derivative_units, is_supported, roughness
 
 Layout = Any
@@ -126,11 +126,11 @@ def choose_bandwidth(
         )
     sums, centre, size = lax.stop_gradient((sums, stats.centre, size))
     if layout.equation.erratic:
-        sums = steadied(sums, size.mean_weight).with_equal_slopes()
+        sums = shrink_information(sums, size.mean_weight).with_equal_slopes()
     evidence, level = layout.partition.evidence(sums, centre)
     cells, rounding = evidence.cells, (_ROUNDINGS * jnp.finfo(centre.dtype).eps * level) ** 2
     floor = rounding * ratio(jnp.abs(total(diagonal(cells.information), 0)), size.rows)
-    risks = partial(risk, evidence, degree=degree, gamma=_GAMMA, counted=trimmed(cells))
+    risks = partial(risk, evidence, degree=degree, gamma=_GAMMA, counted=trim_tails(cells))
     return search(risks, cells, floor, rough=rough)
 
 
@@ -162,7 +162,7 @@ def estimate(
         sums = cap_information(layout, stats.sums, stats)
         used = choose_bandwidth(layout, sums, stats, size, degree, bandwidth, False)
         if equation.spiky and layout.columns == 1:
-            sums = steadied(sums, size.mean_weight, _OUTER_QUANTILE)
+            sums = shrink_information(sums, size.mean_weight, _OUTER_QUANTILE)
         return Estimate(stats, sums, used, smooth(sums, stats.centre, used))
 
     def about(centre: Array) -> tuple[Statistics, CellSums]:
@@ -175,7 +175,7 @@ def estimate(
         near, sums = about(last[0])
         used = choose_bandwidth(layout, sums, near, size, degree, bandwidth, False)
         cells, level = lax.stop_gradient(_local_equations(layout, near.sums, near.centre))
-        own = widened(cells, used) if automatic else None
+        own = widen_bandwidths(cells, used) if automatic else None
         nodes = nodes_near(cells, cells.place, used, exact=False, widened=own)
         _, fitted = at_the_local_fit(
             equation, nodes, level[0], degree, size.mean_weight, RIDGE_PRIOR
@@ -241,7 +241,7 @@ def predict(layout: Layout, size: SampleSize, estimate: Estimate, query: Query) 
         )
 
     at, design = tuning.locate(query.x), stats.whitening.design(query.z, query.points)
-    own = widened(cells, bandwidth, at) if automatic else jnp.full(len(at), bandwidth)
+    own = widen_bandwidths(cells, bandwidth, at) if automatic else jnp.full(len(at), bandwidth)
     if query.points <= _POINTS_AT_ONCE:
         jet, corrected, known, df = jax.vmap(read)(at, own, design)
     else:
@@ -259,6 +259,7 @@ def predict(layout: Layout, size: SampleSize, estimate: Estimate, query: Query) 
 
 
 def _concerns(stats: Statistics, bandwidth: Array) -> dict[str, Array]:
+    """Returns the warnings that the cells, or the type of float, limit the fit."""
     low, high, _ = stats.tuning.span
     rounding = jnp.finfo(low.dtype).eps * jnp.maximum(jnp.abs(low), jnp.abs(high))
     return {
@@ -276,7 +277,7 @@ def _to_user(layout: Layout, stats: Statistics) -> Array:
 def coefficients(layout: Layout, stats: Statistics, estimate: Estimate) -> Linear:
     """Implements `Layout.coefficients`."""
     assert estimate.profile.common is not None
-    found = estimate.profile.common.mapped(_to_user(layout, stats))
+    found = estimate.profile.common.transform(_to_user(layout, stats))
     return Linear(*found, _concerns(stats, estimate.bandwidth))
 
 

@@ -153,6 +153,7 @@ class Cells(Layout):
         return widths(self.equation, scale, stats.tuning.rows, CURVE_COMPLEXITY + self.features)
 
     def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
+        """Returns each row's θ at its cell's centre, and its widths there."""
         index, _ = self.cell_of(stats, rows)
         theta = stats.centre.at[index].get(mode="promise_in_bounds")
         if self.features:

@@ -164,6 +164,7 @@ class Columns:
 
     @cached_property
     def roles(self) -> Roles:
+        """The part that each column plays in pinning and centring. See `Roles`."""
         index = np.arange(self.count, dtype=np.int32)
         curve, rivals = np.full((2, self.count), -1, np.int32)
         levels = np.tile(index, (max((len(b.axes) for b in self.blocks), default=1), 1))

@@ -40,7 +40,7 @@ def information_growth(equation: Equation, theta: Array) -> Array:
         return jnp.ones_like(theta)
 
     def log_information(theta: Array) -> Array:
-        """U is a(θ)·(y − μ), so the expected J is a·μ′."""
+        """Returns the log of the expected J, which is a·μ′ where U is a(θ)·(y − μ)."""
         slope = jax.jvp(equation.response, (theta,), (jnp.ones_like(theta),))[1]
         return jnp.log(equation.factors(theta)[0] * slope)
 

@@ -34,7 +34,7 @@ from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree, static, widen
 from ..numerics.xla.reductions import extremes, totals
 from ..smoothing.schedules import Fixed, Power, Schedule, evaluate
-from ..smoothing.selection import cross_validated
+from ..smoothing.selection import cross_validate_rows
 from ..smoothing.twicing import twicing
 from ..smoothing.windows import VISIBLE, WINDOWS, derivative_units, is_supported, powers
 from .grid_sums import GridSums, sum_at_grid, unit_of
@@ -143,6 +143,7 @@ class Grid(Layout):
         return self.blank_statistics(GridSums(), RegressionTuning())
 
     def blank_statistics(self, sums: GridSums, tuning: RegressionTuning) -> Statistics:
+        """Returns the statistics of no rows, with the grid's fields added to these blank ones."""
         sites, each = (self.points,), blank(self.points)
         sums = replace(sums, weight=each, weight_squared=each, bandwidth_squared=each)
         tuning = replace(tuning, unit=blank(), constant=blank())
@@ -151,6 +152,7 @@ class Grid(Layout):
         )
 
     def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
+        """Returns each row's θ at the grid point on its left, and its widths there."""
         (site, _), _ = self.neighbours(rows.place)
         design = stats.whitening.design(rows.z, len(rows))
         level = stats.centre[site].reshape(len(rows), -1, self.equation.dimension)[:, : self.side]
@@ -196,7 +198,7 @@ class Grid(Layout):
         stride = jnp.maximum(rows.count // most, 1)
         chosen = (number % stride == 0) & (number < most * stride)
         window, rows = WINDOWS[self.window], rows.keep(chosen & self.inside(rows.place))
-        found = cross_validated(self.equation, rows, most, whitening, self.degree, window)
+        found = cross_validate_rows(self.equation, rows, most, whitening, self.degree, window)
         length = self.domain[1] - self.domain[0]
         widest = _WIDEST * length * (1 + self.degree // 2) / window.deviation
         constant = found / Power(constant=jnp.ones(()))(rows.count.astype(found.dtype))
@@ -228,6 +230,8 @@ class Grid(Layout):
         return Coordinates(self._extent(stats.whitening), start)
 
     def evidence(self, sums: GridSums, size: SampleSize) -> checks.Evidence:
+        """Returns each grid point's effective rows, one row's noise, ΣwJ, and whether it has any
+        rows near it."""
         rows = ratio(sums.weight, sums.weight_squared) * sums.weight
         meat, mass = (
             diagonal(m)[:, : self.equation.dimension] for m in (sums.meat, sums.information)
@@ -299,6 +303,7 @@ class Grid(Layout):
         return Curve(jet, corrected, known.all(0), spare, length, concerns)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
+        """Returns the bandwidth for the next row, and the dispersion pooled over the grid."""
         sums = stats.sums
         variance = ratio(sums.meat[:, 0, 0].sum(), sums.weight_squared.sum())
         dispersion = ratio(variance * sums.weight.sum(), sums.information[:, 0, 0].sum())

@@ -93,6 +93,7 @@ class PenalisedFit:
 
     @cached_property
     def diagonalised(self) -> Diagonalised:
+        """The sums in the coordinates of the modes, with the pinned coefficients held at rest."""
         return Diagonalised(
             centre=self.penalties.to_modes(self.centre),
             score=jnp.where(self.free, self.penalties.to_modes(self.sums.score), 0),

@@ -155,7 +155,7 @@ class TwoStep(Grid):
     def coefficients(
         self, stats: Statistics, size: SampleSize, estimate: Any, robust: bool
     ) -> Linear:
-        return Linear(*self._solve_beta(stats).mapped(jnp.eye(self.partition.common.size)), {})
+        return Linear(*self._solve_beta(stats).transform(jnp.eye(self.partition.common.size)), {})
 
 
 @pytree

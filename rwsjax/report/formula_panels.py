@@ -136,6 +136,7 @@ class FormulaPanels:
         )
 
     def _panel(self, k: int, term: Term) -> Panel:
+        """Returns the panel of the kth term, in the form that suits its kind."""
         smooth = [v for v in term.variables if self._variable(v).use == "smooth"]
         if term == self._structure.shape.large_term:
             return self._large(k, term)

@@ -83,6 +83,7 @@ Panel = Curves | Dots | Surface
 def read_lines(
     reading: Reading, points: dict[str, Any], term: int | None, robust: Robust, name: str = ""
 ) -> list[Line]:
+    """Returns the fit and its 95% band at the points, as one line for each component of θ."""
     points = {k: np.asarray(v, real()) for k, v in points.items()}
     found = predict_at(reading, points, Level.of(0.95), False, term, robust=robust)
     value, _, lower, upper = (np.array(a, float).reshape(len(a), -1).T for a in found)
@@ -126,7 +127,7 @@ def array_panels(
         if len(model.layout.domains) == 1
         else [f"x[{j}]" for j in range(len(model.layout.domains))]
     )
-    xs, zs = _named(names, xs, [f"z{j}" for j in range(model.layout.features)])
+    xs, zs = _column_names(names, xs, [f"z{j}" for j in range(model.layout.features)])
     terms: list[Any] = [None, *range(1, 1 if single else 1 + varying)]
     if term is not None:
         if not model.layout.terms:
@@ -192,7 +193,7 @@ def on_pieces(grid: np.ndarray, knots: np.ndarray, rows: np.ndarray) -> np.ndarr
     return (rows[: len(knots) - 1] / np.diff(knots))[piece]
 
 
-def _named(names: Any, xs: list[str], zs: list[str]) -> tuple[list[str], list[str]]:
+def _column_names(names: Any, xs: list[str], zs: list[str]) -> tuple[list[str], list[str]]:
     """Returns the names of the columns of x and of the features.
 
     `names` are for the features, or for the columns of x, or for both.

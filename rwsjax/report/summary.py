@@ -16,7 +16,7 @@ from ..inference.causes import describe_infinite_effects
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading, concrete_reading
-from ..inference.verbs import available, predict_at, read_coefficients
+from ..inference.verbs import honour_robust, predict_at, read_coefficients
 from ..layouts.basis import Basis
 from ..layouts.penalties import random_penalties
 from .diagnostics import Diagnostics, read_diagnostics
@@ -62,7 +62,7 @@ def summary(
     reading, tail = concrete_reading(state, "summary"), (1 - float(fraction("level", level))) / 2
     model = reading.model
     found, labels = read_diagnostics(reading), coefficient_labels(model, names)
-    robust = available(model.layout, robust)
+    robust = honour_robust(model.layout, robust)
     ends = [f"[{tail:.4g}", f"{1 - tail:.4g}]"]
     sections: list[Any] = [_heading(reading, found, robust)]
     if labels:
@@ -260,17 +260,17 @@ def printable(text: str) -> str:
 def _as_html(section: Any) -> str:
     """Lays out a summary as HTML."""
     if not isinstance(section, _Table):
-        return f"<p>{'<br>'.join(map(_escaped, section))}</p>"
+        return f"<p>{'<br>'.join(map(_escape, section))}</p>"
 
     def row(cells: list[str], tag: str) -> str:
-        others = "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in cells[1:])
-        return f'<tr><th style="text-align: left">{_escaped(cells[0])}</th>{others}</tr>'
+        others = "".join(f"<{tag}>{_escape(cell)}</{tag}>" for cell in cells[1:])
+        return f'<tr><th style="text-align: left">{_escape(cells[0])}</th>{others}</tr>'
 
     body = "".join(row(cells, "td") for cells in section.rows)
     return f"<table><thead>{row(section.head, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def _escaped(text: str) -> str:
+def _escape(text: str) -> str:
     """Returns text that is safe in HTML, and in a notebook, which would take what lies between two
     dollar signs for mathematics."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")

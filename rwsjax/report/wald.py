@@ -17,7 +17,7 @@ from ..estimation.layout import Statistics
 from ..estimation.sums import SampleSize
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading
-from ..inference.verbs import available, read_coefficients
+from ..inference.verbs import honour_robust, read_coefficients
 from ..layouts.aliases import UNMOVED
 from ..layouts.basis import Basis, Estimate
 from ..layouts.basis_errors import standard_errors
@@ -57,6 +57,7 @@ class Posterior(NamedTuple):
 def _posterior(
     layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, robust: Robust
 ) -> Posterior:
+    """Returns the estimate, its errors and its hat matrix, which the tests of terms share."""
     fit, errors = estimate.solution, standard_errors(layout, stats, size, estimate, robust)
     to_user = layout.functionals(stats, estimate._replace(aliases=None))
     hat = fit.inverse.matrix @ estimate.information(stats)
@@ -65,7 +66,7 @@ def _posterior(
 
 def read_posterior(reading: Reading, robust: Robust) -> Posterior:
     """Returns the `Posterior` of a `Basis`, in float64 NumPy arrays."""
-    found = _posterior(*reading.arguments, available(reading.layout, robust))
+    found = _posterior(*reading.arguments, honour_robust(reading.layout, robust))
     return jax.tree.map(lambda leaf: np.array(leaf, float), found)
 
 

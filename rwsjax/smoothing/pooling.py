@@ -41,7 +41,7 @@ def per_row(values: Array, weight: Array) -> Array:
     return hats @ ratio(values @ hats, weight @ hats)
 
 
-def steadied(sums: CellSums, mean_weight: Array, share: float = 1.0) -> CellSums:
+def shrink_information(sums: CellSums, mean_weight: Array, share: float = 1.0) -> CellSums:
     """Returns `sums` with each cell's information shrunk toward the average nearby.
 
     A cell of n rows moves the fraction share·100/(n + 100) of the way. A row whose observed J is

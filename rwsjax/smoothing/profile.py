@@ -19,7 +19,7 @@ from ..numerics.xla.reductions import total, weigh
 from .cell_sums import CellSums
 from .local import Cells, nodes_near
 from .selection import Evidence
-from .widening import widened
+from .widening import widen_bandwidths
 
 
 class Profile(NamedTuple):
@@ -49,10 +49,6 @@ class Partition:
     def common(self) -> np.ndarray:
         """The indices of the coefficients that do not vary with x."""
         return np.setdiff1d(np.arange(self.columns), self.free)
-
-    def shared(self, size: int) -> list[int]:
-        """Marks those of θ's `size` components that have no part that varies with x."""
-        return [k for k in range(size) if k not in self.free]
 
     def cells(self, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
         """Returns the cells' equations for the free coefficients, and the level they start from.
@@ -96,7 +92,7 @@ class Partition:
         """
         free, common = np.array(self.free), self.common
         (cells, level), places = self.cells(sums, centre), sums.places
-        own = widened(cells, bandwidth) if widen else None
+        own = widen_bandwidths(cells, bandwidth) if widen else None
         local = nodes_near(cells, places, bandwidth, exact=False, widened=own).moments(degree)
         smooth = local.fit(degree, ridge_prior)[0][:, 0]
         step = (centre[:1] - centre).at[:, free].set(level[None] + smooth[..., 0] - centre[:, free])

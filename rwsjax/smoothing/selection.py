@@ -36,12 +36,12 @@ _ENOUGH_SPARE, _LEAST_SPARE = 0.5, 0.1
 """Limits on 1 − df/n, the share of the rows that a fit leaves for residuals. A bandwidth must leave
 more than `_ENOUGH_SPARE`. In the dispersion, the share counts as at least `_LEAST_SPARE`."""
 _TAIL, _MARGIN_DIVISOR, _FEW_CELLS = 0.005, 50, 8
-"""`trimmed` drops the share `_TAIL` of the weight at each end, and then gives back a margin: the
+"""`trim_tails` drops the share `_TAIL` of the weight at each end, and then gives back a margin: the
 remaining range over `_MARGIN_DIVISOR`. It drops nothing if that range is under `_FEW_CELLS`."""
 _CELLS, _MANY_ROWS = (256, 1024), 2000
-"""`cross_validated` uses `_CELLS[0]` cells, or `_CELLS[1]` for more than `_MANY_ROWS` rows."""
+"""`cross_validate_rows` uses `_CELLS[0]` cells, or `_CELLS[1]` for more than `_MANY_ROWS` rows."""
 _ROBUST_WIDTH = 6
-"""The width of a robust U in `cross_validated`, in residual scales. The scores are taken at a
+"""The width of a robust U in `cross_validate_rows`, in residual scales. The scores are taken at a
 constant θ, so a narrower U would clip away the shape of the curve."""
 _ROUNDINGS = 1e3
 """The dispersion counts as at least this many machine epsilons times the mean squared score."""
@@ -104,7 +104,7 @@ def risk(
     return jnp.where(spare > _ENOUGH_SPARE, criterion, jnp.inf), dispersion
 
 
-def trimmed(cells: Cells) -> Array:
+def trim_tails(cells: Cells) -> Array:
     """Returns a mask of the cells that leaves out long thin tails of x, whose few noisy rows would
     otherwise widen the bandwidth everywhere."""
     share = jnp.cumsum(cells.weight)
@@ -162,7 +162,7 @@ def search(
     )
 
 
-def cross_validated(
+def cross_validate_rows(
     equation: Equation,
     rows: Rows,
     most: int,

@@ -34,7 +34,7 @@ _RADII = np.arange(0.25, 4.5, 0.5)
 _SHARES = -np.diff(np.exp(-0.5 * np.arange(0, 5, 0.5) ** 2))
 
 
-def widened(cells: Cells, bandwidth: Array, at: Array | None = None) -> Array:
+def widen_bandwidths(cells: Cells, bandwidth: Array, at: Array | None = None) -> Array:
     """Returns the bandwidth, in cells, at each position in `at`, or by default at each cell that
     has rows. It is `bandwidth`, or more if the window needs more to hold k rows."""
     cells, place, common = lax.stop_gradient((cells, cells.place if at is None else at, bandwidth))

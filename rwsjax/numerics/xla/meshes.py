@@ -24,6 +24,7 @@ def _axes_of(leaf: Any) -> frozenset[Any]:
 
 @contextlib.contextmanager
 def varying_like(arguments: Any) -> Iterator[None]:
+    """Makes `varying` use the mesh axes over which any of these arguments varies."""
     leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     token = _axes.set(frozenset().union(*map(_axes_of, leaves)))
     try:
@@ -33,6 +34,7 @@ def varying_like(arguments: Any) -> Iterator[None]:
 
 
 def varying(tree: T) -> T:
+    """Returns the tree, marked as varying over the mesh axes of the current program."""
     if not (axes := _axes.get()):
         return tree
     return jax.tree.map(
@@ -40,7 +42,7 @@ def varying(tree: T) -> T:
     )
 
 
-def replicated(leaf: Any) -> Any:
+def gather_shards(leaf: Any) -> Any:
     """Rows go in in order, so an array split over explicit mesh axes is gathered first."""
     if not isinstance(leaf, jax.Array) or not any((sharding := jax.typeof(leaf).sharding).spec):
         return leaf

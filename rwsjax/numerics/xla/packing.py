@@ -80,6 +80,7 @@ def _add_padded(parts: list[Array]) -> Array:
 
 
 def _split(tables: Any, kinds: Any) -> list[Any]:
+    """Cuts the vectors of floats and of integers back into leaves of these shapes and types."""
     tables = tables if is_traced(tables) else jax.tree.map(np.asarray, tables)
     leaves, used = [], [0, 0]
     for shape, dtype in kinds:

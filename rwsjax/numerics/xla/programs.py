@@ -11,7 +11,7 @@ import jax
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from .meshes import replicated, varying_like
+from .meshes import gather_shards, varying_like
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -98,7 +98,7 @@ def program(
         token = _user_promotion.set(checks)
         try:
             with jax.default_matmul_precision("highest"), standard_promotion(), varying_like(args):
-                return jax.tree.map(_drop_weak_type, fn(*jax.tree.map(replicated, args)))
+                return jax.tree.map(_drop_weak_type, fn(*jax.tree.map(gather_shards, args)))
         finally:
             _user_promotion.reset(token)
 
