@@ -154,6 +154,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+EACH_MODEL = [model if model in ("parametric", "binned") else slow(model) for model in MODELS]
+"""For a property of the engine: the quick run tries one regression and one model of cells."""
+
+
 @contextlib.contextmanager
 def compilations():
     """The names of the programs that XLA compiles, or fetches from its cache, meanwhile."""

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from support import GRID, MODELS, UNIT, draw, feed, make, read, take, tally
+from support import EACH_MODEL, GRID, UNIT, draw, feed, make, read, slow, take, tally
 
 import rwsjax as rws
 from rwsjax import equations as eq
@@ -28,7 +28,7 @@ FAULTS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*invalid rows")
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", EACH_MODEL)
 @settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(
     faults=st.dictionaries(st.integers(0, 2399), st.sampled_from(list(FAULTS)), max_size=40),
@@ -76,7 +76,7 @@ def test_empty_and_all_missing_batches_change_only_the_counts(rng, model):
 @pytest.mark.parametrize(
     ("model", "equation", "options"),
     [
-        ("kernel", "poisson", {"bandwidth": 0.02}),
+        slow("kernel", "poisson", {"bandwidth": 0.02}),
         ("binned", "poisson", {"bandwidth": 0.02}),
         ("spline", "mean", {"penalty": 0.0}),
     ],

@@ -6,13 +6,13 @@ import numpy as np
 import orbax.checkpoint as orbax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import MODELS, draw, feed, make, read, take
+from support import EACH_MODEL, draw, feed, make, read, take
 
 import rwsjax as rws
 from rwsjax import equations as eq
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", EACH_MODEL)
 def test_every_verb_traces_under_strict_promotion(rng, model):
     data, empty = draw(rng, model, "poisson", 300), make(model, "poisson")
 
@@ -41,7 +41,7 @@ def test_gradients_merges_and_traces_under_strict_promotion():
             rws.trace(empty, rws.batches(y=np.ones(4), size=4), lambda s, b: b.y * (b.y > 0))
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", EACH_MODEL)
 def test_healthy_data_pass_debug_nans_and_orbax(rng, tmp_path, model):
     data, empty = draw(rng, model, "poisson", 2000), make(model, "poisson", fixed=True)
     with jax.debug_nans(True):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from support import MODELS, draw, feed, gap, make, read, take, tally
+from support import EACH_MODEL, draw, feed, gap, make, read, slow, take, tally
 
 import rwsjax as rws
 
@@ -36,7 +36,7 @@ def test_merged_equals_sequential_for_the_mean(rng, model):
     )
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", EACH_MODEL)
 def test_merged_is_near_sequential_for_a_nonlinear_equation(rng, model):
     data, empty = draw(rng, model, "poisson", 24_000), make(model, "poisson", fixed=True)
     whole = read(feed(empty, data, 1000), model)
@@ -99,7 +99,7 @@ def test_automatic_smoothing_follows_the_effective_size(rng, model):
     assert 1.3 < rws.diagnostics(faded).bandwidth / rws.diagnostics(kept).bandwidth < 2.6  # 20^0.2
 
 
-@pytest.mark.parametrize("model", ["parametric", "kernel", "spline", "binned"])
+@pytest.mark.parametrize("model", ["parametric", slow("kernel"), slow("spline"), "binned"])
 @pytest.mark.float64
 def test_learns_again_after_forgetting_everything(rng, model):
     empty, data = make(model, "poisson", fixed=True), draw(rng, model, "poisson", 2000)

@@ -56,6 +56,7 @@ def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
     assert distance(rws.fit(LINEAR, d), smf.ols(LINEAR, d).fit()) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_new_penalty_costs_no_second_pass_at_one_point(monkeypatch):
     points, sums = [], Basis.sums
 
@@ -305,6 +306,7 @@ def test_a_slope_that_a_factor_nearly_spans_raises_no_alarm(rng):
         rws.tidy(rws.fit("y ~ x + g", chunks(d.assign(y=d.y * (g != 7)), 4000), BINOMIAL))
 
 
+@pytest.mark.slow
 def test_reml_where_a_surface_has_empty_corners():
     text = "log(Sale_Price) ~ te(Longitude, Latitude) + re(Neighborhood)"
     state = rws.fit(text, data("modeldata", "ames"))

@@ -225,6 +225,7 @@ def test_a_table_of_keys_is_a_dictionary(rng):
         assert_array_equal(keys.find(new), expected)
 
 
+@pytest.mark.slow
 def test_poisson_sets_aside_the_levels_with_no_events():
     finite = DATA[DATA.groupby("g")["count"].transform("sum") > 0]
     model = smf.glm("count ~ x + w + k + C(g)", finite, family=sm.families.Poisson())
@@ -268,6 +269,7 @@ def reml(frame, columns):
     return at(minimize_scalar(lambda t: at(t)[0], bounds=(-10, 15)).x)[1]
 
 
+@pytest.mark.slow
 def test_random_effects_are_reml_however_the_levels_come():
     text, (beta, errors, deviation, effects) = "y ~ x + v + re(g)", reml(MANY, ["x", "v"])
     whole, growing = rws.fit(text, MANY), stream(text, [MANY[MANY.g < 60], MANY[MANY.g >= 60]])
@@ -350,6 +352,7 @@ def test_dask_fits_and_reads_again(fitted):
     assert_allclose(table(again), table(fitted), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fixed_effects_of_another_equation_stay_in_the_design():
     frame, median = DATA[DATA.g < 10], rws.equations.huber()
     expected = table(rws.fit("y ~ x + C(g)", frame, median)).loc[["x"]]

@@ -42,6 +42,7 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
     np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_a_gamma_fit_of_one_long_batch_has_the_aic_of_statsmodels():
     d, text = data("AER", "CPS1988"), "wage ~ experience + I(experience ** 2) + education * region"
     full = smf.glm(text, d, family=sm.families.Gamma(sm.families.links.Log())).fit(tol=1e-12)
@@ -49,6 +50,7 @@ def test_a_gamma_fit_of_one_long_batch_has_the_aic_of_statsmodels():
     assert found["aic"] == pytest.approx(full.aic, abs=0.05)
 
 
+@pytest.mark.slow
 def test_fit_reads_again_for_the_deviance_alone(rng):
     d = frame(30_000)
     drifting = chunks(d.iloc[np.argsort(d.event + rng.normal(0, 1.5, len(d)))], 1000)
@@ -239,6 +241,7 @@ def test_clustered_errors_in_any_order_through_merge_and_save(tmp_path):
     assert "clustered by c (40 clusters)" in rws.summary(state)
 
 
+@pytest.mark.slow
 def test_many_clusters_are_hashed_alike_in_any_order():
     d = frame().assign(c=lambda d: d.index // 3, y=lambda d: d.y[d.index // 3 * 3].to_numpy())
     shuffled = d.sample(frac=1, random_state=0)
@@ -251,6 +254,7 @@ def test_many_clusters_are_hashed_alike_in_any_order():
     np.testing.assert_allclose(table(first).std_error, full.bse[table(first).index], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_smooth_does_not_trace_its_clusters_noise(rng):
     day = rng.integers(100, size=4000)
     d = {"day": day, "y": day / 50 + rng.normal(size=100)[day] + rng.normal(size=4000)}

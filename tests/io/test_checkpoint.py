@@ -14,7 +14,7 @@ import pytest
 from format_2.make import EARLIER, STATES, rows
 from format_3.make import ARRAYS, FORMULAS, answers, frame
 from numpy.testing import assert_allclose
-from support import MODELS, assert_same, draw, feed, make, read, take, tally
+from support import EACH_MODEL, assert_same, draw, feed, make, read, take, tally
 
 import rwsjax as rws
 from rwsjax import equations as eq
@@ -23,7 +23,7 @@ from rwsjax.io.checkpoint import VERSION
 HERE = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", EACH_MODEL)
 @pytest.mark.float64
 def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
     data, state = draw(rng, model, "poisson", 2500), make(model, "poisson", fixed=True)

@@ -7,19 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import EQUATIONS, FIXED, MODELS, draw, feed, gap, make, read, slow, take, tally, where
+from support import (
+    EACH_MODEL,
+    EQUATIONS,
+    FIXED,
+    MODELS,
+    draw,
+    feed,
+    gap,
+    make,
+    read,
+    slow,
+    take,
+    tally,
+    where,
+)
 
 import rwsjax as rws
 
 SMOOTH = ["binned", "kernel", "spline", "profile"]
 PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)]
 PAIRS += [(model, "mean") for model in MODELS if model not in SMOOTH]
-TRANSFORMED = [(model, "poisson") for model in MODELS]
-COMPILED_ANEW = [slow(*pair) if pair[0] in ("kernel", "profile") else pair for pair in TRANSFORMED]
+TRANSFORMED = [
+    (model, "poisson") if model in EACH_MODEL else slow(model, "poisson") for model in MODELS
+]
 if os.environ.get("RWSJAX_ALL_PAIRS"):
     PAIRS = [(model, name) for model in MODELS for name in EQUATIONS]
     TRANSFORMED += [(model, name) for model in MODELS for name in ("mean", "quantile")]
-    COMPILED_ANEW = TRANSFORMED
 
 
 def test_every_equation_is_in_the_suite():
@@ -50,7 +64,7 @@ def test_learns_the_truth_in_a_state_of_fixed_shape(rng, model, equation):
     jax.tree.map(assert_array_equal, empty, before)
 
 
-@pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
+@pytest.mark.parametrize(("model", "equation"), TRANSFORMED)
 @pytest.mark.float64
 def test_jit_scan_and_vmap_agree_with_a_loop(rng, model, equation):
     """One vmap covers both the data and the tuning number."""
@@ -87,7 +101,7 @@ def test_padding_and_the_scale_of_weights_change_nothing(rng, model, equation):
     assert tally(state) == tally(plain)
 
 
-@pytest.mark.parametrize(("model", "equation"), COMPILED_ANEW)
+@pytest.mark.parametrize(("model", "equation"), TRANSFORMED)
 @pytest.mark.slow
 @pytest.mark.float64
 def test_float32_agrees_with_float64(rng, model, equation):
@@ -181,7 +195,7 @@ def test_trace_reads_a_self_tuning_state_before_each_batch(rng):
     assert_allclose(read(last, "binned"), read(state, "binned"), rtol=1e-8)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", EACH_MODEL)
 def test_every_model_traces_inside_shard_map(rng, model):
     mesh, empty = jax.sharding.Mesh(np.array(jax.devices()[:4]), ("rows",)), make(model, "quantile")
 

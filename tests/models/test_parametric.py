@@ -108,6 +108,7 @@ def test_hard_glms_end_near_the_full_fit(rng, case, size):
     assert_allclose(fit.stderr * scale, full.bse, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_recovers_from_a_warmup_of_one_class(rng):
     data = draw(rng, "parametric", "binomial", 40_000)
     data["y"] = 1.0 * (rng.random(40_000) < 0.002)

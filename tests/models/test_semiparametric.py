@@ -73,6 +73,7 @@ def test_two_step_follows_the_papers_pair_of_equations(rng):
 
 
 @pytest.mark.float64
+@pytest.mark.slow
 def test_a_mean_curve_with_one_variance(rng):
     x = rng.random(8000)
     noise = 0.3 * rng.normal(size=8000)

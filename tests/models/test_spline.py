@@ -6,10 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.interpolate import BSpline
 from scipy.special import expit
-from support import GRID, UNIT, curve, draw, feed, gap, make
+from support import GRID, UNIT, curve, draw, feed, gap, make, take
 
 import rwsjax as rws
 from rwsjax import equations as eq
+from rwsjax.layouts.columns import Axis
+from rwsjax.layouts.penalties import modes_of
 
 
 def basis(x):
@@ -63,6 +65,21 @@ def test_the_automatic_penalty_is_reml(rng, n):
     fit = rws.predict(state, GRID)
     assert gap(fit.value, basis(GRID) @ solve(best)[1], fit.stderr) < 0.02
     assert_allclose(rws.diagnostics(state).penalty, np.exp(best), rtol=0.05)
+
+
+@pytest.mark.parametrize("order", ["shuffled", "by x"])
+def test_a_stream_that_fits_in_the_sample_has_the_penalised_fit_of_one_batch(rng, order):
+    """The penalty changes at every refit, and most refits do not solve again for that."""
+    data, empty = draw(rng, "spline", "binomial", 4000), make("spline", "binomial")
+    data = take(data, np.argsort(data["x"])) if order == "by x" else data
+    whole, streamed = (rws.predict(feed(empty, data, size), GRID) for size in (4000, 100))
+    assert np.abs((streamed.value - whole.value) / whole.stderr).max() < 0.02
+    assert_allclose(streamed.stderr, whole.stderr, rtol=0.05)
+
+
+def test_penalised_functions_must_give_their_differences():
+    with pytest.raises(TypeError, match="object needs `differences`"):
+        modes_of(Axis("curve", 4, object()), 0)
 
 
 @pytest.mark.slow
