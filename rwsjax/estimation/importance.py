@@ -21,7 +21,7 @@ from ..numerics.floats import blank, ratio
 from ..numerics.linalg import diagonal, dot
 from ..numerics.trees import pytree
 from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import total, totals, weigh
+from ..numerics.xla.reductions import total, totals
 from .equation import row_terms
 from .layout import Layout, Statistics
 from .sample import Pool, map_chunks
@@ -67,7 +67,7 @@ class Importance:
         share = ratio(weight, total(weight))
         counted = [jax.ops.segment_sum(share, own, _BINS) for own in bins]
         histogram = jnp.stack(counted) if counted else jnp.ones((1, 1))
-        typical = jnp.concatenate([weigh(share, size) for size in sizes])
+        typical = jnp.concatenate(totals(*(share[None] * size.T for size in sizes)))
         rule = Importance(threshold=jnp.zeros(()), typical=typical, histogram=histogram)
         importance = rule._evaluate(*traits)
         rule = replace(rule, threshold=_find_threshold(importance, wanted))

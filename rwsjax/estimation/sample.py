@@ -21,7 +21,7 @@ from ..data.tables import Shapes, split_columns
 from ..numerics.floats import blank, blank_like, ratio, real
 from ..numerics.trees import is_traced, pytree, static, widen
 from ..numerics.xla.control import iterate
-from ..numerics.xla.reductions import stored
+from ..numerics.xla.reductions import accumulate, stored
 from ..numerics.xla.scatter import put_rows
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ class Pool:
 
     def append(self, table: Array, position: Array, chosen: Array) -> "Pool":
         """Writes the chosen entries of a table after the filled part, if there is room."""
-        taken = _running_count(chosen)
+        taken = accumulate(chosen.astype(jnp.int32))
         place = jnp.where(chosen, self.filled + taken - 1, len(self))
         return replace(
             self,
@@ -185,7 +185,7 @@ class Sample:
     def thin(self, pool: Pool, chance: Array) -> "Sample":
         """Returns a new sample from the pool, in which each row stays with its chance."""
         chosen, draw = _draw_systematically(self.draw, chance)
-        index, taken = jnp.arange(len(self), dtype=jnp.int32), _running_count(chosen)
+        index, taken = jnp.arange(len(self), dtype=jnp.int32), accumulate(chosen.astype(jnp.int32))
         filled, entry = jnp.minimum(taken[-1], len(self)), jnp.where(chosen, taken - 1, len(self))
         source = (
             jnp.zeros_like(index).at[entry].set(jnp.arange(len(pool), dtype=jnp.int32), mode="drop")
@@ -293,11 +293,6 @@ def _rows_since(source: Pool | Rows, since: Any) -> Rows:
     return rows.keep(jnp.arange(len(rows)) >= since) if is_traced(since) or since else rows
 
 
-def _running_count(chosen: Array) -> Array:
-    """Counts the chosen rows so far. It has the type of the draws' total, to share its kernels."""
-    return jnp.cumsum(chosen, dtype=jnp.uint32).astype(jnp.int32)
-
-
 def _draw_systematically(draw: Array, chance: Array) -> tuple[Array, Array]:
     """Chooses a row whenever the running total of the chances passes a whole number.
 
@@ -306,7 +301,7 @@ def _draw_systematically(draw: Array, chance: Array) -> tuple[Array, Array]:
     chance = lax.stop_gradient(chance)
     certain = chance >= 1
     steps = (jnp.where(certain, 0, chance) * 2.0**32).astype(jnp.uint32)
-    running = draw + jnp.cumsum(steps, dtype=jnp.uint32)
+    running = draw + accumulate(steps)
     return certain | (running < steps), running[-1]
 
 

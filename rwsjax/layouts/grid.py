@@ -32,7 +32,7 @@ from ..estimation.whitening import Whitening
 from ..numerics.floats import blank, ratio
 from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree, static, widen
-from ..numerics.xla.reductions import extremes, totals
+from ..numerics.xla.reductions import accumulate, extremes, totals
 from ..smoothing.schedules import Fixed, Power, Schedule, evaluate
 from ..smoothing.selection import cross_validate_rows
 from ..smoothing.twicing import twicing
@@ -194,7 +194,7 @@ class Grid(Layout):
     def _choose_constant(self, rows: Rows, whitening: Whitening) -> Array:
         """Returns the c of h = c·n^(−1/5), by cross-validation."""
         # It takes the first rows or, since a large batch may be sorted, evenly spaced ones.
-        most, number = max(self.warmup, _FIRST_ROWS), jnp.cumsum(rows.live) - 1
+        most, number = max(self.warmup, _FIRST_ROWS), accumulate(rows.live.astype(jnp.int32)) - 1
         stride = jnp.maximum(rows.count // most, 1)
         chosen = (number % stride == 0) & (number < most * stride)
         window, rows = WINDOWS[self.window], rows.keep(chosen & self.inside(rows.place))

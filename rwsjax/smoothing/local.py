@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..data.tables import shapes_in, split_table
 from ..numerics.floats import by_precision, ratio
 from ..numerics.linalg import Inverse, add_diagonal, hankel, invert, sandwich
-from ..numerics.xla.reductions import join_table, stack_few, total, totals
+from ..numerics.xla.reductions import accumulate, join_table, stack_few, total, totals
 from .windows import COLLINEAR, CUTOFF, GAUSSIAN, Window, powers
 
 _ROUGH_NODES, _FINE_NODES = (4, 3.5), (12, 5.5)
@@ -179,8 +179,8 @@ def fill_between(values: Array, known: Array, beyond: float | None = None) -> Ar
     Rows outside the known range get `beyond`, or by default the nearest known row.
     """
     index = jnp.arange(len(known), dtype=jnp.int32)
-    before = lax.cummax(jnp.where(known, index, -1))
-    after = lax.cummin(jnp.where(known, index, len(known)), reverse=True)
+    before = accumulate(jnp.where(known, index, -1), lax.max)
+    after = accumulate(jnp.where(known, index, len(known)), lax.min, reverse=True)
     within = (before >= 0) & (after < len(known))
     before, after = (
         jnp.where(before < 0, after, before),

@@ -15,6 +15,7 @@ from jax import Array
 from ..estimation.solution import Jet, Solution
 from ..numerics.floats import ratio
 from ..numerics.linalg import add_diagonal, apply, invert, sandwich
+from ..numerics.trees import widen
 from ..numerics.xla.reductions import total, weigh
 from .cell_sums import CellSums
 from .local import Cells, nodes_near
@@ -50,6 +51,13 @@ class Partition:
         """The indices of the coefficients that do not vary with x."""
         return np.setdiff1d(np.arange(self.columns), self.free)
 
+    def with_free(self, whole: Array, values: Array) -> Array:
+        """Returns `whole`, with `values` for its free coefficients, which lie along axis 1."""
+        for k, own in zip(self.free, jnp.unstack(values, axis=1), strict=True):
+            is_own = widen(np.arange(self.columns) == k, values.ndim - 1)[None]
+            whole = jnp.where(is_own, own[:, None], whole)
+        return whole
+
     def cells(self, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
         """Returns the cells' equations for the free coefficients, and the level they start from.
 
@@ -61,7 +69,7 @@ class Partition:
             weigh(weight, (centre - centre[:1])[:, free]), total(weight)
         )
         rows = sums.information[:, free]
-        away = (centre - centre[:1]).at[:, free].set(centre[:, free] - level[None])
+        away = self.with_free(centre - centre[:1], centre[:, free] - level[None])
         targets = [(sums.score[:, free] + apply(rows, away))[..., None], rows[..., common]]
         if not self.symmetric:
             targets.append(sums.information.mT[:, free][..., common])
@@ -95,21 +103,17 @@ class Partition:
         own = widen_bandwidths(cells, bandwidth) if widen else None
         local = nodes_near(cells, places, bandwidth, exact=False, widened=own).moments(degree)
         smooth = local.fit(degree, ridge_prior)[0][:, 0]
-        step = (centre[:1] - centre).at[:, free].set(level[None] + smooth[..., 0] - centre[:, free])
+        step = self.with_free(centre[:1] - centre, level[None] + smooth[..., 0] - centre[:, free])
         if not common.size:
             return Profile(step, local.weight, None, jnp.zeros(0))
 
         def direction(m: Array) -> Array:
             """Returns the derivative in β of each cell's coefficients: −m if free, and I if
             common."""
-            return (
-                jnp.tile(jnp.eye(self.columns)[None, :, common], (len(m), 1, 1)).at[:, free].set(-m)
-            )
+            return self.with_free(jnp.asarray(np.eye(self.columns)[None, :, common]), -m)
 
-        right, left = (
-            direction(smooth[..., 1 : 1 + common.size]),
-            direction(smooth[..., -common.size :]),
-        )
+        right = direction(smooth[..., 1 : 1 + common.size])
+        left = right if self.symmetric else direction(smooth[..., -common.size :])
         score = jnp.einsum("cdg,cd->g", left, sums.score - apply(sums.information, step))
         information = jnp.einsum("cdg,cde,ceh->gh", left, sums.information, right)
         meat = jnp.einsum("cdg,cde,ceh->gh", left, sums.meat, left)

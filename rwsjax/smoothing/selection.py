@@ -15,7 +15,7 @@ from ..estimation.whitening import Whitening
 from ..numerics.floats import ratio, real
 from ..numerics.linalg import apply, diagonal
 from ..numerics.xla.control import repeat
-from ..numerics.xla.reductions import count, extremes, weigh
+from ..numerics.xla.reductions import accumulate, count, extremes, weigh
 from .local import Cells, nodes_near
 from .windows import GAUSSIAN, Window
 
@@ -107,7 +107,7 @@ def risk(
 def trim_tails(cells: Cells) -> Array:
     """Returns a mask of the cells that leaves out long thin tails of x, whose few noisy rows would
     otherwise widen the bandwidth everywhere."""
-    share = jnp.cumsum(cells.weight)
+    share = accumulate(cells.weight)
     share = ratio(share, share[-1])
     first, last = count(share < _TAIL, share < 1 - _TAIL)
     index, margin = jnp.arange(len(share)), (last - first) // _MARGIN_DIVISOR + 1
@@ -148,18 +148,19 @@ def search(
             jnp.isfinite(scaled.min()), tried[jnp.argmin(scaled - _TIE_BREAK * tried)], high
         )
 
-    def attempt(k: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Records trial k: a point of the scan, or after that a step to one side of the best."""
+    def attempt(k: Array, last: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        """Makes trial k: a point of the scan, or after that a step to one side of the best. Returns
+        the best log h, and the record of all the trials."""
         halving, side = jnp.divmod(k - coarse, 2)
         nudge = stride * (2 * side - 1) * 0.5 ** (halving + 1).astype(stride.dtype)
-        guess = jnp.where(k < coarse, low + k * stride, (best(*seen) + nudge).clip(low, high))
-        loss, dispersion = risks(jnp.exp(guess))
-        return seen[0].at[k].set(guess), seen[1].at[k].set(loss), seen[2].at[k].set(dispersion)
+        guess = jnp.where(k < coarse, low + k * stride, (last[0] + nudge).clip(low, high))
+        found = zip(last[1], (guess, *risks(jnp.exp(guess))), strict=True)
+        seen = [lax.dynamic_update_index_in_dim(record, new, k, 0) for record, new in found]
+        return best(*seen), seen
 
     unseen = jnp.full((trials, len(floor)), jnp.inf, real())
-    return jnp.exp(
-        best(*repeat(attempt, (jnp.zeros(trials), unseen, unseen), coarse + 2 * halvings))
-    )
+    start = high, [jnp.zeros(trials), unseen, unseen]
+    return jnp.exp(repeat(attempt, start, coarse + 2 * halvings)[0])
 
 
 def cross_validate_rows(

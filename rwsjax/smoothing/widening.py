@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..numerics.floats import ratio
 from ..numerics.linalg import dot
 from ..numerics.xla.control import iterate
-from ..numerics.xla.reductions import largest, totals
+from ..numerics.xla.reductions import accumulate, largest, totals
 from .local import Cells
 
 _ENOUGH_ROWS, _SHORT_STREAM_ROWS, _TARGET_SHARE = 20, 12, 0.05
@@ -41,27 +41,28 @@ def widen_bandwidths(cells: Cells, bandwidth: Array, at: Array | None = None) ->
     rows = ratio(cells.weight, cells.weight_squared) * cells.weight
     count = len(rows)
 
-    def in_window(running: Array, at: Array, width: Array) -> Array:
-        """Returns the kernel-weighted number of rows around `at`, from the cumulative counts
-        `running`."""
-        radius = width[:, None] * _RADII[None]
-        ends = jnp.stack([at[:, None] - radius, at[:, None] + radius]).clip(0, count)
-        cell = jnp.minimum(ends.astype(jnp.int32), count - 1)
-        below = running[cell] + (ends - cell) * (running[cell + 1] - running[cell])
-        return dot(below[1] - below[0], jnp.asarray(_SHARES[None]))
+    def in_window(rows: Array, at: Array, width: Array) -> Array:
+        """Returns the kernel-weighted number of rows around `at`, given each cell's `rows`."""
+        radius, running = width[:, None] * _RADII[None], accumulate(rows)
 
-    def running_total(rows: Array) -> Array:
-        return jnp.pad(jnp.cumsum(rows), (1, 0))
+        def rows_below(end: Array) -> Array:
+            end = end.clip(0, count)
+            cell = jnp.minimum(end.astype(jnp.int32), count - 1)
+            upto, own = (a.at[cell].get(mode="promise_in_bounds") for a in (running, rows))
+            return upto - (cell + 1 - end) * own
 
-    each = in_window(running_total(rows), cells.place, common[None])
+        inside = rows_below(at[:, None] + radius) - rows_below(at[:, None] - radius)
+        return dot(inside, jnp.asarray(_SHARES[None]))
+
+    each = in_window(rows, cells.place, common[None])
     usual = ratio(*totals(rows * each, rows))
     enough = (_TARGET_SHARE * usual).clip(_SHORT_STREAM_ROWS, _ENOUGH_ROWS)
     wanted = jnp.minimum(_MAX_SHARE * usual, enough)
-    running = running_total(jnp.minimum(rows, _MAX_CELL_ROWS))
+    capped = jnp.minimum(rows, _MAX_CELL_ROWS)
 
     def bisect(k: Array, width: Array) -> Array:
         trial = width + count * 0.5 ** (k + 1).astype(width.dtype)
-        return jnp.where(in_window(running, place, trial) < wanted, trial, width)
+        return jnp.where(in_window(capped, place, trial) < wanted, trial, width)
 
     # Unless x is skewed, no cell's window is short of rows, and there is nothing to search for.
     short = largest((each < wanted) & (rows > 0)) if at is None else True
@@ -74,6 +75,6 @@ def in_a_gap(cells: Cells, at: Array, bandwidth: Array) -> Array:
     cell."""
     places, occupied = cells.place, cells.weight > 0
     cell = at.clip(0, len(places) - 1).astype(jnp.int32)
-    before = lax.cummax(jnp.where(occupied, places, -len(places)))[cell]
-    after = lax.cummin(jnp.where(occupied, places, 2 * len(places)), reverse=True)[cell]
+    before = accumulate(jnp.where(occupied, places, -len(places)), lax.max)[cell]
+    after = accumulate(jnp.where(occupied, places, 2 * len(places)), lax.min, reverse=True)[cell]
     return jnp.minimum(jnp.abs(at - before), jnp.abs(after - at)) > _GAP * bandwidth

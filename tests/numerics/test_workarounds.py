@@ -35,10 +35,15 @@ def test_programs_xla_compiles_a_branch_that_is_never_taken():
 
 
 @pytest.mark.float64
-def test_programs_compiler_options_are_for_a_whole_program_and_are_still_known(monkeypatch):
+def test_programs_compiler_options_are_still_known(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     tuned = jax.jit(jnp.sin, compiler_options=programs.compiler_options(optimise=False))
     assert_allclose(tuned(X), np.sin(X))
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="0.12 ignores nested options")
+def test_programs_compiler_options_are_refused_inside_another_program():
+    tuned = jax.jit(jnp.sin, compiler_options={"xla_backend_optimization_level": 0})
     with pytest.raises(ValueError, match="top-level"):
         jax.jit(tuned)(X)
 
@@ -94,6 +99,22 @@ def test_meshes_a_carry_must_vary_from_the_start():
 
 def test_reductions_a_plain_sum_is_several_kernels():
     assert kernels(lambda x: (x**3).sum(), X) > kernels(lambda x: reductions.total(x**3), X)
+
+
+def test_reductions_a_plain_running_total_is_several_kernels():
+    assert kernels(jnp.cumsum, X) > 3
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize(
+    ("step", "plain"), [(lax.add, np.add), (lax.max, np.maximum), (lax.min, np.minimum)]
+)
+def test_accumulating_gives_what_numpy_does(rng, monkeypatch, step, plain, reverse, backend):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    vector, order = rng.integers(-99, 99, 11, np.int32), slice(None, None, -1 if reverse else 1)
+    found = jax.jit(lambda vector: reductions.accumulate(vector, step, reverse=reverse))(vector)
+    np.testing.assert_array_equal(found, plain.accumulate(vector[order])[order])
 
 
 def test_reductions_cheap_arithmetic_is_repeated_for_each_entry_of_an_outer_product():

@@ -81,7 +81,7 @@ def program(
 
     Its matrix products have full precision, which accelerators would round, and no result is
     weakly typed. Under a transformation it becomes part of the caller's program. Outside one it
-    gets `compiler_options`, which JAX allows only at the top level.
+    gets `compiler_options`, which jax 0.10 allows only at the top level.
 
     Args:
         static: the names of the arguments that are part of the program.

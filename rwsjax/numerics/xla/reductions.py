@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..trees import widen
+from .meshes import varying
 
 _TINY = 4
 """Up to this many terms are added one by one."""
@@ -105,6 +106,24 @@ def extremes(values: Array, where: Array) -> tuple[Array, ...]:
     if len(values) > _SHORT:
         return low.min(0), high.max(0)
     return _one_loop([low.T, high.T], [jnp.inf, -jnp.inf], [lax.min, lax.max])
+
+
+def accumulate(
+    vector: Array, step: Callable[[Array, Array], Array] = lax.add, *, reverse: bool = False
+) -> Array:
+    """Returns the running totals of a vector, or with `step=lax.max` its running maxima.
+
+    On a CPU, XLA makes five or six kernels of `jnp.cumsum`. One plain loop is the faster there.
+    """
+    if jax.default_backend() != "cpu":
+        return lax.associative_scan(step, vector, reverse)
+    start = jnp.zeros((), vector.dtype) if step is lax.add else vector[-1 if reverse else 0]
+
+    def advance(so_far: Array, value: Array) -> tuple[Array, Array]:
+        so_far = varying(step(so_far, value))
+        return so_far, so_far
+
+    return lax.scan(advance, varying(start), vector, reverse=reverse)[1]
 
 
 def all_finite(tree: Any) -> Array:
