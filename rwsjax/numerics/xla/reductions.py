@@ -151,8 +151,10 @@ def stack_few(arrays: Sequence[Array], axis: int = 0) -> Array:
 def stored(array: Array) -> Array:
     """Returns the array, and makes XLA compute it once and store it.
 
-    XLA fuses cheap arithmetic into each kernel that reads it, and so repeats it for every entry of
-    an outer product. It does not repeat a division. This one is by 1, in a form that XLA cannot
-    simplify; `lax.optimization_barrier` does not stop fusion in jax 0.10.
+    XLA fuses arithmetic into each kernel that reads it. It then repeats it for every entry of an
+    outer product, or runs it unvectorised inside `totals`. From jax 0.12, a barrier prevents that.
+    In 0.10 only a division does, so this divides by 1, in a form that XLA cannot simplify.
     """
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(array)
     return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
