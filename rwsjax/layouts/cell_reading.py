@@ -218,7 +218,7 @@ def predict(layout: Layout, size: SampleSize, estimate: Estimate, query: Query) 
         jets, kept = [], []
         for used in (degree, degree + 2):
             coefficients, inverse = local.fit(used)
-            covariance = local.covariance(used, inverse)[0]
+            covariance = nodes.covariance(used, inverse)[0]
             jet, known = layout.partition.jet(
                 fit, level, coefficients[0], covariance, design, order
             )
@@ -326,7 +326,7 @@ def _approximation(
     )
     local = nodes_near(cells, cells.place, bandwidth, exact=True).moments(0)
     mass, travel = local.information[:, 0, :, 0], local.target[:, 0, :, 0]
-    variance, sampling = jnp.abs(local.meat[:, 0]).swapaxes(0, 1)
+    variance, sampling = jnp.abs(local.meat).swapaxes(0, 1)
     rows = ratio(local.weight, local.weight_squared) * local.weight
     row_noise = ratio(jnp.sqrt(variance * rows[:, None]), jnp.abs(mass))
     radius = checks.curvature_radius(equation, stats.centre[:, own].mean(0)[None], row_noise)

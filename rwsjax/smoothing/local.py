@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..data.tables import shapes_in, split_table
 from ..numerics.floats import by_precision, ratio
-from ..numerics.linalg import Inverse, add_diagonal, hankel, invert, sandwich
+from ..numerics.linalg import Inverse, add_diagonal, hankel, invert
 from ..numerics.xla.reductions import accumulate, join_table, stack_few, total, totals
 from .windows import COLLINEAR, CUTOFF, GAUSSIAN, Window, powers
 
@@ -51,8 +51,8 @@ class Cells(NamedTuple):
 class Moments(NamedTuple):
     """The kernel-weighted sums around each point, from which its local polynomial is solved.
 
-    With K the kernel and u the distance in bandwidths, entry k of axis 1 is ΣK·uᵏ·information,
-    ΣK·uᵏ·target or ΣK²·uᵏ·meat. The two weights are ΣK·w and ΣK²·w².
+    With K the kernel and u the distance in bandwidths, entry k of axis 1 is ΣK·uᵏ·information or
+    ΣK·uᵏ·target. The others are ΣK·w, ΣK²·w² and ΣK²·meat.
     """
 
     weight: Array
@@ -75,11 +75,6 @@ class Moments(NamedTuple):
         stacked = target.reshape(len(target), 1, -1, target.shape[-1])
         return total(inverse.matrix[..., None] * stacked, 2).reshape(target.shape), inverse
 
-    def covariance(self, degree: int, inverse: Inverse) -> Array:
-        """Returns the sandwich covariance of the coefficients, given the `inverse` that `fit`
-        returned."""
-        return sandwich(inverse.matrix, hankel(self.meat, degree + 1))
-
 
 class Nodes(NamedTuple):
     """The nodes near each point: their distances in bandwidths, kernel weights and sums.
@@ -94,10 +89,10 @@ class Nodes(NamedTuple):
     def moments(self, degree: int) -> Moments:
         """Sums over the nodes, with the powers 0 to 2·`degree` that a local polynomial needs."""
 
-        def kernel_sums(fields: list[Array], kernel: Array) -> list[Array]:
+        def kernel_sums(fields: list[Array], kernel: Array, count: int) -> list[Array]:
             points, nodes = kernel.shape
             flat = jnp.concatenate([field.reshape(points, -1, nodes) for field in fields], 1)
-            terms = powers(self.distance[:, None], flat * kernel[:, None], 2 * degree + 1)
+            terms = powers(self.distance[:, None], flat * kernel[:, None], count)
             sums = stack_few(totals(*terms), 1)
             layout = tuple((str(k), field.shape[1:-1]) for k, field in enumerate(fields))
             split = split_table(sums.reshape(-1, sums.shape[2]), layout)
@@ -105,12 +100,25 @@ class Nodes(NamedTuple):
 
         own = self.sums
         weight, information, target = kernel_sums(
-            [own.weight, own.information, own.target], self.kernel
+            [own.weight, own.information, own.target], self.kernel, 2 * degree + 1
         )
         if own.meat is None:
             return Moments(weight[:, 0], None, information, target, None)
-        squared, meat = kernel_sums([own.weight_squared, own.meat], self.kernel**2)
-        return Moments(weight[:, 0], squared[:, 0], information, target, meat)
+        squared, meat = kernel_sums([own.weight_squared, own.meat], self.kernel**2, 1)
+        return Moments(weight[:, 0], squared[:, 0], information, target, meat[:, 0])
+
+    def covariance(self, degree: int, inverse: Inverse) -> Array:
+        """Returns the sandwich covariance of each point's coefficients, given the `inverse` that
+        `Moments.fit` returned.
+
+        It adds up each node's influence, squared. A sandwich of moments would lose twice as many
+        digits, and where x takes few values that can leave a variance negative.
+        """
+        terms = stack_few(powers(self.distance, self.kernel, degree + 1), 1)
+        by_power = inverse.matrix.reshape(*inverse.matrix.shape[:2], degree + 1, -1)
+        influence = jnp.einsum("mpks,mkn->mpsn", by_power, terms)
+        weighted = total(influence[:, :, :, None] * self.sums.meat[:, None], 2)
+        return jnp.einsum("mpsn,mqsn->mpq", weighted, influence)
 
 
 def nodes_near(

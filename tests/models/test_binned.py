@@ -10,6 +10,7 @@ from support import EQUATIONS, GRID, curve, draw, feed, gap, make, tally
 from test_kernel import local_fit
 
 import rwsjax as rws
+from rwsjax.smoothing.local import Cells, Nodes
 
 
 def noisy(rng, x):
@@ -97,6 +98,26 @@ def test_awkward_data_need_no_tuning(rng, model, case):
     limit = {"constant y": 1e-9, "mostly one value": 0.05}.get(case, 0.02)
     assert gap(fit.value[seen], truth[seen], 1) < limit
     assert tally(state)["rows"] == 20_000
+
+
+def test_intervals_between_a_few_values_of_x_survive_rounding(rng):
+    for values in (3, 5, 5, 5, 5, 8):
+        x = rng.integers(values, size=5000) / (values - 1)
+        fit = rws.predict(feed(make("binned", "mean"), noisy(rng, x)), GRID)
+        assert np.isfinite(np.array(fit)).all()
+
+
+def test_the_sandwich_of_a_nearly_collinear_window_keeps_its_digits():
+    u, ones = np.array([-1.0, 1.2, 4.6]), np.ones((1, 1, 1, 3), np.float32)
+    sums = Cells(None, ones[0, 0], ones[0, 0], ones, ones, ones)
+    nodes = Nodes(np.float32([u]), np.float32([np.exp(-(u**2) / 2)]), sums)
+
+    def covariance(nodes):
+        return nodes.covariance(2, nodes.moments(2).fit(2)[1])[0]
+
+    # A parabola through three nodes interpolates them, whatever their weights.
+    through = np.linalg.inv(np.vander(u, increasing=True))
+    assert_allclose(jax.jit(covariance)(nodes), through @ through.T, rtol=1e-3)
 
 
 @pytest.mark.parametrize("model", ["binned", "spline"])
