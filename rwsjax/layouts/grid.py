@@ -29,10 +29,10 @@ from ..estimation.scale import widths
 from ..estimation.solution import Jet, Solution, solve_sums, with_pseudo_event
 from ..estimation.sums import SampleSize
 from ..estimation.whitening import Whitening
-from ..numerics.floats import blank, ratio
+from ..numerics.floats import blank, by_precision, ratio
 from ..numerics.linalg import diagonal
 from ..numerics.trees import pytree, static, widen
-from ..numerics.xla.reductions import accumulate, extremes, totals
+from ..numerics.xla.reductions import accumulate, extremes, largest, totals
 from ..smoothing.schedules import Fixed, Power, Schedule, evaluate
 from ..smoothing.selection import cross_validate_rows
 from ..smoothing.twicing import twicing
@@ -55,10 +55,18 @@ _BLIND = 0.25
 _UNEVEN_BANDWIDTHS = 1.4
 """On shuffled rows, the grid points' root mean square bandwidths are well within this ratio."""
 
+_MOST_INFLATION = {"single": 300, "double": 3e4}
+"""A sandwich multiplies the error of its sums by the square of the level's variance inflation
+factor. The sums have 7 digits, or 11 if they come through nodes, so beyond this it is 1% off."""
+
 _UNEVEN = (
     "The rows came in the order of x, so parts of the curve were smoothed with different "
     "bandwidths, and it is not the full-data fit. Cures: use binned; give a fixed bandwidth; "
     "or shuffle the rows."
+)
+_GAPS = (
+    "Between some values of x, a window holds almost only one of them, so rounding spoils the fit "
+    "and its errors there. Cures: use binned or spline; or give a wider bandwidth."
 )
 
 
@@ -299,7 +307,10 @@ class Grid(Layout):
         )
         own = jnp.where(informed & (df > checks.FEW_ROWS), sums.weight, 0)
         low, high = extremes(ratio(sums.bandwidth_squared, own), own > 0)
-        concerns = {_UNEVEN: high > _UNEVEN_BANDWIDTHS**2 * low}
+        concerns = {
+            _UNEVEN: high > _UNEVEN_BANDWIDTHS**2 * low,
+            _GAPS: _loses_its_digits(sums, fits, own),
+        }
         return Curve(jet, corrected, known.all(0), spare, length, concerns)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
@@ -319,3 +330,13 @@ class Grid(Layout):
         return Check(
             checks.regression_approximation(self.equation, stats, size, fit, evidence, judged, peak)
         )
+
+
+def _loses_its_digits(sums: GridSums, fits: Solution, weight: Array) -> Array:
+    """Tells whether, at some grid point amid the rows, the polynomial is so nearly collinear that
+    rounding spoils its sandwich. `weight` is 0 at the points that have few rows."""
+    inflation = jnp.abs(fits.inverse.matrix[:, 0, 0] * sums.information[:, 0, 0])
+    spoilt = (weight > 0) & (inflation > by_precision(**_MOST_INFLATION))
+    site = jnp.arange(len(weight), dtype=weight.dtype)
+    first, last = extremes(site, weight > weight.mean())
+    return largest(spoilt & (site > first) & (site < last))

@@ -147,3 +147,15 @@ def test_a_decaying_bandwidth_on_rows_sorted_by_x_warns(rng):
     state = feed(make("kernel", "mean"), take(data, np.argsort(data["x"])))
     with pytest.warns(RuntimeWarning, match="order of x.*binned"):
         rws.predict(state, GRID)
+
+
+def test_a_narrow_window_between_a_few_values_of_x_warns(rng):
+    def fit(x):
+        data = {"x": x, "y": curve(x) + 0.3 * rng.normal(size=len(x))}
+        return feed(make("kernel", "mean", fixed=True), data)
+
+    with pytest.warns(RuntimeWarning, match="Between some values of x.*binned"):
+        rws.predict(fit(rng.integers(4, size=4000) / 3), GRID)
+    # With closer values, or an empty end of the domain, the errors hold among the rows.
+    for x in (rng.integers(11, size=4000) / 10, 0.6 * rng.random(4000)):
+        assert (rws.predict(fit(x), GRID[:12]).stderr > 0).all()
