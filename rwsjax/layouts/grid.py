@@ -65,8 +65,8 @@ _UNEVEN = (
     "or shuffle the rows."
 )
 _GAPS = (
-    "Between some values of x, a window holds almost only one of them, so rounding spoils the fit "
-    "and its errors there. Cures: use binned or spline; or give a wider bandwidth."
+    "In a gap between values of x, a window's rows lie almost at one point, so rounding can spoil "
+    "the fit and its errors there. Cures: use binned or spline; or give a wider bandwidth."
 )
 
 

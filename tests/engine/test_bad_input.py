@@ -1,4 +1,5 @@
 import re
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,9 @@ def test_a_gap_in_x_is_nan_there_until_rows_come(rng, model, equation, options):
     data = draw(rng, model, equation, 12_000)
     late = np.abs(data["x"] - 0.5) < 0.2
     state = feed(make(model, equation, **options), take(data, ~late))
-    value = np.array(read(state, model).value)
+    # A grid extrapolates into the gap until float32 runs out of digits, and says so.
+    with pytest.warns(RuntimeWarning, match="In a gap") if model == "kernel" else nullcontext():
+        value = np.array(read(state, model).value)
     assert np.isnan(value[9:12]).all() and np.isfinite(np.delete(value, range(6, 15))).all()
     fit = read(feed(state, take(data, late)), model)
     ordered = read(feed(make(model, equation, **options), data), model)

@@ -154,7 +154,7 @@ def test_a_narrow_window_between_a_few_values_of_x_warns(rng):
         data = {"x": x, "y": curve(x) + 0.3 * rng.normal(size=len(x))}
         return feed(make("kernel", "mean", fixed=True), data)
 
-    with pytest.warns(RuntimeWarning, match="Between some values of x.*binned"):
+    with pytest.warns(RuntimeWarning, match="gap between values of x.*binned"):
         rws.predict(fit(rng.integers(4, size=4000) / 3), GRID)
     # With closer values, or an empty end of the domain, the errors hold among the rows.
     for x in (rng.integers(11, size=4000) / 10, 0.6 * rng.random(4000)):
