@@ -42,6 +42,9 @@ and over the second number of its own standard errors."""
 NO_RESIDUALS = 0.02
 """Separated rows have no residuals: their meat is under this share of their information."""
 
+_MEAT_ROUNDINGS = 10
+"""The meat is rebased and corrected at many refits, but gathers fewer roundings than this."""
+
 _USUAL_RESIDUALS = 0.5
 """With over this share, a long step is along nearly collinear columns, and hardly moves θ."""
 
@@ -162,18 +165,24 @@ def find_separated(
     peaks: tuple[Array, Array],
     dispersion: Array,
     mean_weight: Array,
+    meat: Array,
 ) -> Array:
     """Marks the user's coefficients that are on their way to infinity.
 
     Args:
         step: what is left of Newton's step, in working coefficients.
         peaks: the largest size of each working column, and of each of the user's columns.
+        meat: the size of the meat's diagonal, which sets that of the sandwich's rounding errors.
     """
     own = jnp.abs(to_user @ step)
     # Centring splits a dummy's step between its column and the intercept, so each has half or so.
     shift = jnp.minimum(own * peaks[1], 2 * jnp.max(jnp.abs(step) * peaks[0]))
     robust = diagonal(sandwich(to_user, fit.covariance))
-    plain = mean_weight * diagonal(sandwich(to_user, fit.inverse.matrix))
+    influence = to_user @ fit.inverse.matrix
+    plain = mean_weight * dot(influence, to_user)
+    # The separated rows add almost nothing to the meat, so the other rows' rounding can hide them.
+    rounding = jnp.finfo(real()).eps * total(influence**2 * jnp.abs(meat).reshape(1, -1))
+    robust -= _MEAT_ROUNDINGS * rounding
     drifting = (shift > _SHORT_STEP) & (own**2 > _FAR_ABOVE**2 * robust)
     lost = plain * peaks[1] ** 2 > _NO_INFORMATION
     perfect = robust < NO_RESIDUALS * dispersion * plain

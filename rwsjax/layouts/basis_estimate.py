@@ -107,7 +107,8 @@ def check(layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate
     )
     distance = estimate.large.approximation if estimate.large else distance
     dispersion, step = ratio(sums.residual_squares, sums.curvature)[0], fit.value - stats.centre
-    separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight)
+    noise = dispersion, size.mean_weight, diagonal(sums.meat)
+    separated = checks.find_separated(fit, step, to_user, peaks, *noise)
     if not named.all():
         separated = jnp.append(separated[named], separated[~named].mean() > _OF_THE_CURVE)
     varies = (peaks[0] > 0) & np.repeat(visible, layout.equation.dimension)

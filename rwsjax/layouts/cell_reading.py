@@ -293,9 +293,10 @@ def check(layout: Layout, stats: Statistics, size: SampleSize, estimate: Estimat
         layout.partition.common
     ]
     peaks = peak, (jnp.abs(jnp.linalg.inv(to_user)) * peak[:, None]).sum(0)
-    dispersion = ratio(sums.meat[:, 0, 0].sum(), sums.information[:, 0, 0].sum() * size.mean_weight)
+    meat = sums.meat[:, 0, 0].sum()
+    dispersion = ratio(meat, sums.information[:, 0, 0].sum() * size.mean_weight)
     step = estimate.profile.common_step
-    separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight)
+    separated = checks.find_separated(fit, step, to_user, peaks, dispersion, size.mean_weight, meat)
     return Check(distance, separated, checks.find_blurred(fit, to_user, jnp.zeros(len(peak), bool)))
 
 
