@@ -1,7 +1,7 @@
 """A refit: the one costly step of both `update` and `merge`.
 
 1. Put every part in the same coordinates.
-2. Take each part's kept rows out of its sums.
+2. Calibrate the weights of each part's kept rows, and take those rows out of its sums.
 3. Solve the remainders together with the pool: the kept rows and the new ones.
 4. Audit the error that the sample has left in the sums.
 5. Thin the pool to the next sample.
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..estimation.calibration import calibrate_and_take_out, is_calibrated
 from ..estimation.family import GOODNESS
 from ..estimation.importance import Importance
 from ..estimation.layout import Layout, Phase, Remainder
@@ -123,11 +124,17 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
     size, pool = work.fit.size, work.pool
     parts = [part.remainder for part in work.parts]
     for k, part in enumerate(work.parts):
-        if part.sample is not None and pool is not None:
-            kept = replace(pool, filled=part.end), part.start
-            without = partial(take_out, layout, parts[k], *kept, size)
-            parts[k] = rarely(part.sampled, without, parts[k])
-    fit, shrinkages, audits, thins = _solve(layout, work, parts)
+        if part.sample is None or pool is None:
+            continue
+        kept = replace(pool, filled=part.end)
+        given = layout, parts[k], kept, part.start, size
+        if is_calibrated(layout, parts[k]):
+            without = partial(calibrate_and_take_out, *given)
+            parts[k], kept = rarely(part.sampled, without, (parts[k], kept))
+            pool = replace(pool, table=kept.table)
+        else:
+            parts[k] = rarely(part.sampled, partial(take_out, *given), parts[k])
+    fit, shrinkages, audits, thins = _solve(layout, work._replace(pool=pool), parts)
     for part, rest, factor, audit in zip(work.parts, parts, shrinkages, audits, strict=True):
         if part.sample is not None and pool is not None and rest.stats.audit is not None:
             fit = rarely(

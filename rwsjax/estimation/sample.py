@@ -261,10 +261,12 @@ def sum_in_chunks(
     )
 
 
-def map_chunks(of_rows: Callable[[Rows], T], source: Pool | Rows, chunk: int) -> T:
-    """Returns `of_rows(rows)`, whose arrays have an entry for each row. More than `LONG` rows are
-    taken `chunk` at a time, and the entries are 0 after the last chunk that is used."""
-    if len(source) <= max(LONG, chunk):
+def map_chunks(
+    of_rows: Callable[[Rows], T], source: Pool | Rows, chunk: int, at_once: int = LONG
+) -> T:
+    """Returns `of_rows(rows)`, whose arrays have an entry for each row. More than `at_once` rows
+    are taken `chunk` at a time, and the entries are 0 after the last chunk that is used."""
+    if len(source) <= max(at_once, chunk):
         return of_rows(source.section(0, len(source)))
     of_rows, filled = jax.jit(of_rows), source.filled
 
@@ -274,7 +276,7 @@ def map_chunks(of_rows: Callable[[Rows], T], source: Pool | Rows, chunk: int) ->
         return jax.tree.map(put, found, of_rows(source.section(first, chunk)))
 
     like = jax.eval_shape(lambda: of_rows(source.section(0, chunk)))
-    zeros = jax.tree.map(lambda a: jnp.zeros((len(source), *a.shape[1:]), a.dtype), like)
+    zeros = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(len(source), *a.shape[1:])), like)
     return iterate(lambda k, _: k * chunk < filled, next_chunk, zeros, -(-len(source) // chunk))
 
 

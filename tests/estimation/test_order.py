@@ -57,8 +57,8 @@ def hard_case(rng, case):
         ("late category", 0.3),
         ("rare events", 0.3),
         ("heavy-tailed column", 0.3),
-        ("drift", 1),
-        ("sorted by y", 2),
+        ("drift", 0.3),
+        ("sorted by y", 0.5),
     ],
 )
 def test_kept_rows_bring_a_glm_near_and_rewinding_makes_it_exact(rng, case, limit):
@@ -73,6 +73,16 @@ def test_kept_rows_bring_a_glm_near_and_rewinding_makes_it_exact(rng, case, limi
     assert distance(rws.coefficients(again), full.params, full.bse) < 0.02
     assert rws.diagnostics(again).approximation < 0.05
     assert tally(again) == tally(state)
+
+
+@quiet
+@pytest.mark.parametrize("family", FAMILIES)
+def test_calibrated_weights_bring_rows_sorted_by_y_near_for_every_seed(family):
+    """With the sampling weights alone, most of these are over the limit."""
+    for seed in range(10):
+        data = draw(np.random.default_rng(seed), "parametric", family, 30_000)
+        full, state = full_glm(family, data), feed(make("parametric", family), by(data, data["y"]))
+        assert distance(rws.coefficients(state), full.params, full.bse) < 0.5
 
 
 @pytest.mark.float64
@@ -310,7 +320,7 @@ def test_separation_is_named(rng, kind, named, n, keep):
 @pytest.mark.parametrize("share", [0.05, 0.3, 0.5, 0.7, 0.95])
 def test_a_separated_dummy_is_named_however_common_it_is(rng, share):
     """In float32, the meat of so many rows is rounding noise in the direction of the dummy."""
-    for _ in range(3):
+    for _ in range(12):
         z = np.c_[rng.normal(size=60_000), rng.random(60_000) < share]
         y = (rng.random(60_000) < 0.5) * (1 - z[:, 1])
         with pytest.warns(RuntimeWarning, match="no finite estimate of: z1"):
