@@ -16,7 +16,7 @@ from ..numerics.floats import ratio
 from ..numerics.linalg import apply, diagonal, dot
 from ..numerics.trees import select
 from ..numerics.xla.control import iterate
-from ..numerics.xla.reductions import every
+from ..numerics.xla.reductions import every, largest
 from .family import with_deviance
 from .layout import Outcome, Phase, Remainder, Statistics, Tuning
 from .pending import refit_ratio, reset_pending
@@ -88,8 +88,8 @@ def solve(
         past = replace(lead, tuning=last.tuning)
         if equation.scaled:
             # Rows that are seen again fade as they did before, so they stay as few in effect.
-            again = layout.clock is not None and size.expected > 0
-            past = past.with_tuning(rows=select(again, lead.tuning.rows, size.final))
+            reread = layout.clock is not None and size.expected > 0
+            past = past.with_tuning(rows=select(reread, lead.tuning.rows, size.final))
         past = combine_remainders(layout, parts, past, last.shrinkages)
         problem = renewal(stats=past)
         held = phase.held | (guessed & (k == 0))
@@ -117,10 +117,14 @@ def solve(
         shrinkages, start = last.shrinkages, root.place
         if sampled:
             sound = (found & _keeps_information(new.sums, own)) | phase.held
-            shrinkages, start, same = _update_shrinkage(
+            shrinkages, changed = _update_shrinkage(
                 layout, parts, shrinkages, new, tuning, sound, size
             )
-            settled &= same
+            # A solve that failed starts again, and the tuning that it led to is discarded.
+            again = changed & ~sound
+            start = select(again, lead.centre, start)
+            tuning = select(largest(again.ravel()), last.tuning, tuning)
+            settled &= every(~changed.ravel())
         # Unless the sums are exact, the last solve needs a penalty that was chosen at a root.
         settled &= ~(guessed & (k < 1 + (phase.first & (not equation.linear))))
         outcome = Outcome(new, every(found.ravel()), last.shrinkages)
@@ -189,10 +193,10 @@ def _update_shrinkage(
     tuning: Tuning,
     sound: Array,
     size: SampleSize,
-) -> tuple[Sequence[Array], Array, Array]:
+) -> tuple[Sequence[Array], Array]:
     """Shrinks each remainder's J by 1/(1 + d²), where d is the move in trust radii, or to 0 where
-    the solve was not `sound`. Returns the factors, the next start, and whether they have
-    settled."""
+    the solve was not `sound`. Returns the factors, and where they have changed enough to call for
+    another solve."""
 
     def factor(part: Remainder) -> Array:
         """Returns the shrinkage that this part's move to the new centre calls for."""
@@ -208,12 +212,7 @@ def _update_shrinkage(
         return shrinkage(part, jnp.where(sound, distance / radius, jnp.inf), tuning.scale)
 
     lower = [jnp.minimum(own, factor(part)) for part, own in zip(parts, old, strict=True)]
-    changed = (jnp.stack(old) - jnp.stack(lower)).max(0) > _SAME_SHRINKAGE
-    return (
-        lower,
-        select(~sound & changed, parts[0].stats.centre, new.centre),
-        every(~changed.ravel()),
-    )
+    return lower, (jnp.stack(old) - jnp.stack(lower)).max(0) > _SAME_SHRINKAGE
 
 
 def recentre(

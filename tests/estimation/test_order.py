@@ -129,6 +129,20 @@ def test_parts_split_by_category_and_a_second_pass_through_dask(rng):
 
 
 @quiet
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too stiff")
+def test_quantile_curves_merge_where_each_extrapolates_wildly_over_the_other(rng):
+    """The first solve runs off to infinity, and the next must not inherit its scale."""
+    x, empty = rng.random(30_000), make("spline", "quantile")
+    peak = 100 * np.exp(-(((x - 0.5) / 0.03) ** 2))
+    data = {"x": x, "y": curve(x) + peak + rng.exponential(size=len(x))}
+    right = read(feed(empty, data, len(x)), "spline")
+    merged = rws.merge(*(feed(empty, take(data, half), 1000) for half in (x < 0.5, x >= 0.5)))
+    found = distance(read(merged, "spline"), *right[:2])
+    assert found < 5 and found < 3 * rws.diagnostics(merged).approximation
+
+
+@quiet
 def test_forgetting_a_drifting_stream_is_the_weighted_fit(rng):
     _, data = hard_case(rng, "drift")
     state = make("parametric", "binomial")
