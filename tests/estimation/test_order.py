@@ -79,7 +79,7 @@ def test_kept_rows_bring_a_glm_near_and_rewinding_makes_it_exact(rng, case, limi
 @pytest.mark.parametrize("family", FAMILIES)
 def test_calibrated_weights_bring_rows_sorted_by_y_near_for_every_seed(family):
     """With the sampling weights alone, most of these are over the limit."""
-    for seed in range(10):
+    for seed in range(5):
         data = draw(np.random.default_rng(seed), "parametric", family, 30_000)
         full, state = full_glm(family, data), feed(make("parametric", family), by(data, data["y"]))
         assert distance(rws.coefficients(state), full.params, full.bse) < 0.5

@@ -1,5 +1,6 @@
 from fractions import Fraction
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -243,9 +244,11 @@ def test_gamma_shape_solves_the_digamma_equation(rng, shape):
 @pytest.mark.slow
 def test_streams_with_a_handful_of_early_events_stay_stable(rng):
     empty = rws.parametric(eq.binomial(), features=9)
+    # Unlike the other tests, this one spends its time running and not compiling.
+    replay = jax.jit(rws.replay, compiler_options={"xla_backend_optimization_level": 1})
     for _ in range(25):
         z = rng.normal(size=(20_000, 9))
         y = 1.0 * (rng.logistic(size=20_000) < z @ np.linspace(-0.1, 0.1, 9) - 6)
         full = sm.GLM(y, sm.add_constant(z), FAMILIES["binomial"]).fit()
-        fit = rws.coefficients(rws.replay(empty, rws.batches(z=z, y=y, size=20)))
+        fit = rws.coefficients(replay(empty, rws.batches(z=z, y=y, size=20)))
         assert gap(fit.value, full.params, full.bse) < 0.5  # about 50 events in all
