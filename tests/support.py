@@ -134,6 +134,10 @@ def feed(state, data, size=500):
     return state
 
 
+optimised_replay = jax.jit(rws.replay, compiler_options={"xla_backend_optimization_level": 1})
+"""For the few tests that spend their time running and not compiling."""
+
+
 def gap(a, b, stderr):
     """The root mean square difference, in standard errors."""
     return float(np.sqrt(np.mean(((np.asarray(a) - np.asarray(b)) / np.asarray(stderr)) ** 2)))

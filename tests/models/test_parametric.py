@@ -1,13 +1,12 @@
 from fractions import Fraction
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
-from support import EQUATIONS, draw, feed, gap, make, slow, take
+from support import EQUATIONS, draw, feed, gap, make, optimised_replay, slow, take
 
 import rwsjax as rws
 from rwsjax import equations as eq
@@ -244,11 +243,9 @@ def test_gamma_shape_solves_the_digamma_equation(rng, shape):
 @pytest.mark.slow
 def test_streams_with_a_handful_of_early_events_stay_stable(rng):
     empty = rws.parametric(eq.binomial(), features=9)
-    # Unlike the other tests, this one spends its time running and not compiling.
-    replay = jax.jit(rws.replay, compiler_options={"xla_backend_optimization_level": 1})
     for _ in range(25):
         z = rng.normal(size=(20_000, 9))
         y = 1.0 * (rng.logistic(size=20_000) < z @ np.linspace(-0.1, 0.1, 9) - 6)
         full = sm.GLM(y, sm.add_constant(z), FAMILIES["binomial"]).fit()
-        fit = rws.coefficients(replay(empty, rws.batches(z=z, y=y, size=20)))
+        fit = rws.coefficients(optimised_replay(empty, rws.batches(z=z, y=y, size=20)))
         assert gap(fit.value, full.params, full.bse) < 0.5  # about 50 events in all
