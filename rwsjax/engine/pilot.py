@@ -34,6 +34,10 @@ _LEAST_ROWS, _SUBSAMPLE = 100_000, 15_500
 """A batch of at least the first number of rows begins with about the second, which fit in whole
 chunks."""
 
+_SEED = 7_340_291_856
+"""No user is likely to simulate with this seed. Data that were drawn with the same random numbers
+as the subsample would decide which rows it takes."""
+
 _MOST_STEPS = 6
 """Each step should cut the error about tenfold. If these are too few, the refit does the rest."""
 
@@ -73,7 +77,7 @@ def _fit_subsample(layout: Any, work: Refit) -> Statistics | None:
     pool: Any = work.pool
     importance = _importance(layout, split_columns(pool.table[:, : pool.filled], pool.shapes))
     chance = (importance * (_SUBSAMPLE / importance.sum())).clip(max=1)
-    index = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
+    index = np.flatnonzero(np.random.default_rng(_SEED).random(len(chance)) < chance)
     # They borrow the head of the pool's table, since memory for a second one is slow to get.
     head = pool.table[:, : len(index)]
     own, head[:] = head.copy(), pool.table.take(index, 1)
@@ -107,8 +111,10 @@ def _importance(layout: Any, fields: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _approach_root(layout: Any, pilot: Statistics, pool: Pool, size: SampleSize) -> Any:
-    """Returns a centre that should be within `NEAR` of the root, or else the best that it found. It
-    returns None if no step helps, as where the subsample is separated and the pool is not.
+    """Returns a centre that should be within `NEAR` of the root, or else the best that it found.
+
+    It returns None unless it comes within one standard error. A subsample that is separated, or
+    that lacks part of a curve, can lead so far off that Newton's method never comes back.
 
     The information is only an estimate, so the steps are mixed, as in Anderson acceleration: the
     next centre is the mean of their ends, with the weights that make their own mean shortest.
@@ -123,12 +129,12 @@ def _approach_root(layout: Any, pilot: Statistics, pool: Pool, size: SampleSize)
             return centre
         if not (error < least and 0 < value @ step < math.inf):
             break
-        best = centre if trials else None
+        best = centre if error < 1 else None
         trials.append((value, step, centre + step))
         values, steps, ends = np.stack(trials, 1)
         weights = np.linalg.lstsq(steps @ values.T, np.ones(len(ends)))[0]
         centre = weights @ ends / weights.sum()
-        if len(trials) > 1 and error * (error / least) < NEAR:
+        if best is not None and len(trials) > 1 and error * (error / least) < NEAR:
             return centre  # This step should gain as much as the last, so it is not checked.
         least = float(error)
     return best

@@ -4,10 +4,12 @@ import jax
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from support import compilations
+from scipy.special import expit
+from support import GRID, compilations
 from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
+from rwsjax.engine import pilot
 from rwsjax.estimation.renewal import Renewal
 
 PLAIN = [
@@ -101,6 +103,21 @@ def test_a_long_frame_is_summed_once_near_its_root(monkeypatch):
     d = d.assign(event=1 * (d.x > 5))
     d.loc[d.x.sub(6).abs().idxmin(), "event"] = 0
     assert distance(fit(d, "event ~ x")[0], smf.logit("event ~ x", d).fit(disp=0)) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, pilot._SEED], ids=["a user's seed", "the subsample's seed"])
+def test_a_long_frame_is_fitted_even_if_its_subsample_is_useless(seed, monkeypatch):
+    """With the subsample's own random numbers as x, it holds only the rows with the least x."""
+    rng, starts, approach = np.random.default_rng(seed), [], pilot._approach_root
+    x = rng.random(300_000)
+    rows = {"x": x, "y": rng.binomial(1, expit(np.sin(6 * x)))}
+    monkeypatch.setattr(
+        pilot, "_approach_root", lambda *a: starts.append(approach(*a)) or starts[0]
+    )
+    fit = rws.predict(rws.fit("y ~ s(x, k=20)", rows, rws.equations.binomial()), {"x": GRID})
+    np.testing.assert_allclose(fit.value, expit(np.sin(6 * GRID)), atol=0.03)
+    assert any(start is not None for start in starts) == (seed == 0)
 
 
 @pytest.mark.slow
