@@ -300,7 +300,7 @@ def test_intervals_cover_with_twenty_rows_beyond_the_quantile(rng, tau, n):
     for _ in range(60):
         z = rng.normal(size=(n, 2))
         data = {"z": z, "y": z @ truth[1:] + rng.exponential(size=n)}
-        if n == 1000:
+        if n == 1000:  # One batch needs no loop, which would be slow to compile.
             fit = rws.coefficients(rws.update(empty, rws.Batch(**data)))
         else:
             fit = rws.coefficients(optimised_replay(empty, rws.batches(**data, size=1000)))
