@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc  # SciPy comes with JAX.
+from scipy.special import chdtrc
 
 from ..data.warning import warn
 from ..engine.precision import in_state_precision

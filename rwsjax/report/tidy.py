@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr  # SciPy comes with JAX.
+from scipy.special import stdtr
 
 from ..engine.precision import in_state_precision
 from ..engine.state import Model, State

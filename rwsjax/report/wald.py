@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.linalg import eigh, null_space  # SciPy comes with JAX.
+from scipy.linalg import eigh, null_space
 from scipy.special import chdtrc, fdtrc
 
 from ..data.warning import warn
