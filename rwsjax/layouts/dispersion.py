@@ -116,7 +116,8 @@ def pearson_dispersion(columns: Padded, sums: Any, effects: Effects | None = Non
     elif effects is not None and not columns.penalty_count:
         return ratio(sums.meat[0, 0], sums.curvature[0])
     else:
-        meat, information = diagonal(sums.meat), diagonal(sums.information)
+        first = slice(None, None, len(sums.curvature))  # θ's first component
+        meat, information = diagonal(sums.meat)[first], diagonal(sums.information)[first]
         weight = jnp.where(columns.roles.largest, sums.presence.clip(0), 0)
     each = jnp.where(weight > 0, jnp.abs(ratio(meat, information)), 0)
     return ratio(weight @ each, weight.sum())

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from format_3.dispersion import make as dispersion
 from format_3.grammar.make import FORMULAS, answers, frame
 from format_4 import make as current
 from numpy.testing import assert_allclose, assert_array_equal
@@ -148,3 +149,13 @@ def test_vast_formulas_are_refused_within_little_memory(tmp_path):
             encoded("y ~ g", {"y": [1, 2], "g": ["a", "1" * 10**6 + "x"]})
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+@pytest.mark.parametrize("name", dispersion.FORMULAS)
+def test_a_released_negative_binomial_with_a_penalty_is_read_and_learns(name):
+    folder = Path(dispersion.__file__).parent
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    state = rws.load(folder / f"{name}.rws")
+    assert_allclose(dispersion.answers(state), expected["saved"], rtol=5e-3)
+    later = rws.update(state, dispersion.frame(1))
+    assert_allclose(dispersion.answers(later), expected["continued"], rtol=5e-3)
