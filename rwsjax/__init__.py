@@ -1,10 +1,9 @@
 """Statistical models for data streams, by renewable weighted sums, on JAX."""
 
 from . import bandwidths, distributed, equations
-from .data.batch import Batch, batches
 from .engine.state import State
-from .estimation.equation import Equation
-from .frames.model import formula
+from .equations.base import Equation
+from .formulas.model import formula
 from .inference.agreement import score_test
 from .inference.averages import contrast
 from .inference.verbs import Coefficients, Prediction, coefficients, predict
@@ -18,6 +17,7 @@ from .report.glance import glance
 from .report.plots import plot
 from .report.summary import summary
 from .report.tidy import tidy
+from .rows.batch import Batch, batches
 from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
 __version__ = "0.3.0"

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .data.arguments import positive, whole
-from .data.batch import Batch, check_batch
-from .data.transfer import before_refilling
+from .backend.programs import program
+from .engine.layout import Layout
 from .engine.screen import screen
-from .estimation.equation import Equation
-from .estimation.layout import Layout
-from .estimation.whitening import Whitening
+from .engine.whitening import Whitening
+from .equations.base import Equation
+from .local.schedules import Power
+from .local.selection import cross_validate_rows
+from .local.windows import MAX_DEGREE
 from .models import check_equation, common_fields
-from .numerics.xla.programs import program
-from .smoothing.schedules import Power
-from .smoothing.selection import cross_validate_rows
-from .smoothing.windows import MAX_DEGREE
+from .rows.arguments import positive, whole
+from .rows.batch import Batch, check_batch
+from .rows.transfer import before_refilling
 
 __all__ = ["cross_validate", "power"]
 

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .data.arguments import interval, number, one_of, whole
+from .engine.renewal import Pull
+from .engine.sample import KEPT_ROWS
 from .engine.state import Model, constructor
-from .estimation.equation import Equation
-from .estimation.renewal import Pull
-from .estimation.sample import KEPT_ROWS
-from .layouts.basis import Basis, chunk_for
-from .layouts.cells import Cells
-from .layouts.columns import Axis, Block, Columns
-from .layouts.grid import Grid
-from .layouts.two_step import TwoStep
-from .smoothing.bsplines import BSplines
-from .smoothing.profile import Partition
-from .smoothing.schedules import Fixed, as_schedule
-from .smoothing.windows import MAX_DEGREE, WINDOWS
+from .equations.base import Equation
+from .local.cells import Cells
+from .local.grid import Grid
+from .local.profile import Partition
+from .local.schedules import Fixed, as_schedule
+from .local.two_step import TwoStep
+from .local.windows import MAX_DEGREE, WINDOWS
+from .regression.basis import Basis, chunk_for
+from .regression.bsplines import BSplines
+from .regression.columns import Axis, Block, Columns
+from .rows.arguments import interval, number, one_of, whole
 
 _WARMUP, _WARMUP_FOR_A_FEATURE = 1000, 20
 """By default, this many rows are kept at the start: enough for a GLM to have a root."""

@@ -11,22 +11,22 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from .data.arguments import number
-from .data.batch import Batch, check_batch
-from .data.transfer import before_refilling, from_table, padded_table, slabs
+from .backend.packing import Packed, pack
+from .backend.programs import is_eager, program, with_user_promotion
+from .backend.trees import is_traced, select
+from .backend.xla.control import fold
+from .backend.xla.meshes import varying
 from .engine import algebra, counts
 from .engine import update as path
 from .engine.feed import feed
 from .engine.precision import in_state_precision
 from .engine.state import Fit, Model, State, check_alike, check_concrete, check_state, on_host
-from .frames import growth
-from .frames import model as formulas
+from .formulas import growth
+from .formulas import model as formulas
 from .inference.reading import Reading
-from .numerics.trees import is_traced, select
-from .numerics.xla.control import fold
-from .numerics.xla.meshes import varying
-from .numerics.xla.packing import Packed, pack
-from .numerics.xla.programs import is_eager, program, with_user_promotion
+from .rows.arguments import number
+from .rows.batch import Batch, check_batch
+from .rows.transfer import before_refilling, from_table, padded_table, slabs
 
 T = TypeVar("T")
 

@@ -34,7 +34,7 @@ def layers():
 
 def test_there_is_no_circle():
     order = list(graphlib.TopologicalSorter({name: imports(name) for name in FILES}).static_order())
-    assert order.index("rwsjax.estimation.sums") < order.index("rwsjax.verbs")
+    assert order.index("rwsjax.engine.sums") < order.index("rwsjax.verbs")
 
 
 def test_imports_run_down_the_table():

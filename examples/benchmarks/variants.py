@@ -97,7 +97,7 @@ def _one_at_a_time(arrays: list, starts: list, steps: list) -> tuple:
 
 
 def _in_every_lane(condition: jax.Array, change: Callable, value: object) -> object:
-    from rwsjax.numerics.xla.control import rarely
+    from rwsjax.backend.xla.control import rarely
 
     return rarely(condition, lambda: change(value), value)
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..estimation.layout import Layout
-from ..numerics.floats import blank_like
-from ..numerics.trees import select
-from ..numerics.xla.control import rarely
-from ..numerics.xla.packing import Packed, pack
-from ..numerics.xla.programs import program
+from ..backend.floats import blank_like
+from ..backend.packing import Packed, pack
+from ..backend.programs import program
+from ..backend.trees import select
+from ..backend.xla.control import rarely
 from . import counts
+from .layout import Layout
 from .refit import Refit, gather, refit
 from .state import Fit, kept_shapes
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.floats import real
-from ..numerics.xla.reductions import stack_few
+from ..backend.floats import real
+from ..backend.xla.reductions import stack_few
 
 NAMES = ("rows", "batches", "missing", "invalid", "outside", "unconverged")
 _BITS = 30

@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..data.tables import Shapes
-from ..data.transfer import aligned_zeros, from_table
-from ..estimation.layout import Layout
-from ..estimation.sample import LONG, Pool, Sample, signature, table_fields
-from ..estimation.sums import SampleSize
-from ..numerics.xla.control import repeat_while
-from ..numerics.xla.packing import Packed, pack
-from ..numerics.xla.programs import program
+from ..backend.packing import Packed, pack
+from ..backend.programs import program
+from ..backend.xla.control import repeat_while
+from ..regression.pilot import with_pilot_start
+from ..rows.tables import Shapes
+from ..rows.transfer import aligned_zeros, from_table
 from . import counts
-from .pilot import with_pilot_start
+from .layout import Layout
 from .refit import Refit, refit
+from .sample import LONG, Pool, Sample, signature, table_fields
 from .state import Fit, kept_shapes
+from .sums import SampleSize
 from .update import Gain, add_rows, begin_refit, gather_pool, receive
 
 _GROUP_BYTES, _GROUP_BATCHES = 2**18, 32

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..numerics.floats import afresh, real
-from ..numerics.trees import is_traced
-from ..numerics.xla.programs import is_eager
+from ..backend.floats import afresh, real
+from ..backend.programs import is_eager
+from ..backend.trees import is_traced
 from .state import State, with_rounding
 
 T = TypeVar("T")

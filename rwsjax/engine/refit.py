@@ -17,25 +17,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..estimation.calibration import calibrate_and_take_out, is_calibrated
-from ..estimation.family import GOODNESS
-from ..estimation.importance import Importance
-from ..estimation.layout import Layout, Phase, Remainder
-from ..estimation.remainder import (
-    combine_audits,
-    mark_unsampled,
-    move_audit,
-    sampling_noise,
-    take_out,
-)
-from ..estimation.sample import Pool, Sample
-from ..numerics.floats import blank_like, ratio
-from ..numerics.trees import select
-from ..numerics.xla.control import rarely
-from ..numerics.xla.packing import Packed, pack
-from ..numerics.xla.programs import program
-from ..numerics.xla.reductions import all_finite, count, largest
+from ..backend.floats import blank_like, ratio
+from ..backend.packing import Packed, pack
+from ..backend.programs import program
+from ..backend.trees import select
+from ..backend.xla.control import rarely
+from ..backend.xla.reductions import all_finite, count, largest
+from ..equations.family import GOODNESS
 from . import counts
+from .calibration import calibrate_and_take_out, is_calibrated
+from .importance import Importance
+from .layout import Layout, Phase, Remainder
+from .remainder import combine_audits, mark_unsampled, move_audit, sampling_noise, take_out
+from .sample import Pool, Sample
 from .state import Fit
 
 _ROOM = (0.05, 0.3)
@@ -168,7 +162,7 @@ def _solve(
     if sample is not None and pool is not None:
         # Strays among the first rows stay for now, since the next refit judges them again.
         sample = sample.fill_from(select(fit.warming, work.pool or pool, pool))
-        sample = replace(sample, complete=phase.exact & phase.roomy)
+        sample = replace(sample, complete=phase.exact & phase.has_room)
         sample = sample if layout.keep else select(fit.warming, sample, blank_like(sample))
 
     strays = 0 if work.strays is None else count(work.strays)[0]
@@ -184,10 +178,15 @@ def _solve(
 
     # If rows overflow the sums only together, they go and the past stays.
     sums = replace(stats.sums, **{k: None for k in GOODNESS if hasattr(stats.sums, k)})
-    dwarfed = ~phase.fresh & work.fit.stats.whitening.dwarfed_by(stats.whitening)
-    sound = work.wanted & all_finite((sums, stats.centre, fit.size)) & ~dwarfed
+    outgrown = ~phase.fresh & work.fit.stats.whitening.is_outgrown_by(stats.whitening)
+    sound = work.wanted & all_finite((sums, stats.centre, fit.size)) & ~outgrown
     audits = [sound & part.thinned for part in work.parts]
-    return select(sound, pack(fit), work.fallback), outcome.shrinkages, audits, sound & ~phase.roomy
+    return (
+        select(sound, pack(fit), work.fallback),
+        outcome.shrinkages,
+        audits,
+        sound & ~phase.has_room,
+    )
 
 
 @program(static=("shapes",))

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..data.batch import Batch, given, unchecked
-from ..data.rows import Rows
-from ..estimation.layout import Layout
-from ..numerics.floats import by_precision, real
-from ..numerics.trees import widen
-from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import count
+from ..backend.floats import by_precision, real
+from ..backend.trees import widen
+from ..backend.xla.control import rarely
+from ..backend.xla.reductions import count
+from ..rows.batch import Batch, given, unchecked
+from ..rows.rows import Rows
 from . import counts
+from .layout import Layout
 
 _HEADROOM = 1e3
 """A value is invalid within this factor of the one whose square overflows."""

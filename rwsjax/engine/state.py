@@ -13,18 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..data.batch import Batch, unchecked
-from ..data.tables import Shapes
-from ..estimation.importance import Importance
-from ..estimation.layout import Layout, Statistics
-from ..estimation.remainder import mark_unsampled
-from ..estimation.sample import FREE_FORM_COLUMNS, KEPT_ROWS, Sample, table_shapes
-from ..estimation.sums import Running, SampleSize
-from ..numerics.floats import afresh, blank, blank_like, real
-from ..numerics.trees import is_traced, pytree, static
-from ..numerics.xla.packing import Packed, pack
-from ..smoothing.schedules import as_argument
+from ..backend.floats import afresh, blank, blank_like, real
+from ..backend.packing import Packed, pack
+from ..backend.trees import is_traced, pytree, static
+from ..rows.batch import Batch, unchecked
+from ..rows.tables import Shapes
 from . import counts
+from .importance import Importance
+from .layout import Layout, Statistics
+from .remainder import mark_unsampled
+from .sample import FREE_FORM_COLUMNS, KEPT_ROWS, Sample, table_shapes
+from .sums import Running, SampleSize
 
 P = ParamSpec("P")
 
@@ -61,13 +60,8 @@ class Model:
 
     def arguments(self) -> dict[str, Any]:
         """Returns the keyword arguments with which the constructor makes this model."""
-        layout: Any = self.layout
-        arguments = dict(self.settings)
-        if "bandwidth" in arguments:
-            arguments["bandwidth"] = as_argument(layout.schedule)
-        if "penalty" in arguments:
-            arguments["penalty"] = "auto" if layout.strength is None else layout.strength
-        return arguments
+        given, leaves = dict(self.settings), self.layout.leaf_arguments()
+        return {name: leaves.get(name, value) for name, value in given.items()}
 
     @property
     def columns(self) -> Any:

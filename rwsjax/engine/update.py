@@ -15,21 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.batch import Batch
-from ..data.rows import Rows
-from ..estimation.layout import Layout
-from ..estimation.sample import Pool, as_table, shapes_of, signature
-from ..estimation.sums import SampleSize
-from ..numerics.floats import blank
-from ..numerics.trees import select
-from ..numerics.xla.control import iterate, rarely, when
-from ..numerics.xla.packing import Packed, pack
-from ..numerics.xla.programs import program
-from ..numerics.xla.reductions import stack_few, total
+from ..backend.floats import blank
+from ..backend.packing import Packed, pack
+from ..backend.programs import program
+from ..backend.trees import select
+from ..backend.xla.control import iterate, rarely, when
+from ..backend.xla.reductions import stack_few, total
+from ..rows.batch import Batch
+from ..rows.rows import Rows
 from . import counts
+from .layout import Layout
 from .refit import Refit, gather, refit
+from .sample import Pool, as_table, shapes_of, signature
 from .screen import screen
 from .state import Fit
+from .sums import SampleSize
 
 _WHILE_WARMING = 0.5
 """Among the first `warmup` rows, a refit comes when this share of them is new."""

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..data.arguments import one_of, whole
-from ..data.batch import Batch
-from ..data.rows import Rows
-from ..estimation.equation import Equation
-from ..estimation.family import Family
-from ..numerics.floats import ratio, real
-from ..numerics.linalg import dot
-from ..numerics.trees import pytree, static
-from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import largest
-from ..numerics.xla.special import log_rising, softplus
+from ..backend.floats import ratio, real
+from ..backend.linalg import dot
+from ..backend.special import log_rising, softplus
+from ..backend.trees import pytree, static
+from ..backend.xla.control import rarely
+from ..backend.xla.reductions import largest
+from ..rows.arguments import one_of, whole
+from ..rows.batch import Batch
+from ..rows.rows import Rows
+from .base import Equation
+from .family import Family
 
 _MAX_CLASSES = 64
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..data.arguments import whole
-from ..data.batch import Batch
-from ..data.columns import as_floats
-from ..data.rows import Rows
-from ..estimation.equation import Equation, row_terms
-from ..numerics.floats import ratio, real
-from ..numerics.trees import pytree, static
+from ..backend.floats import ratio, real
+from ..backend.trees import pytree, static
+from ..rows.arguments import whole
+from ..rows.batch import Batch
+from ..rows.numbers import as_floats
+from ..rows.rows import Rows
+from .base import Equation, row_terms
 
 RowFunction = Callable[[Array, Batch], Any]
 

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..data.arguments import number
-from ..data.batch import Batch
-from ..data.rows import Rows
-from ..estimation.equation import Equation
-from ..estimation.family import Family
-from ..numerics.floats import ratio
-from ..numerics.trees import is_traced, pytree
-from ..numerics.xla.special import digamma, log_rising
+from ..backend.floats import ratio
+from ..backend.special import digamma, log_rising
+from ..backend.trees import is_traced, pytree
+from ..rows.arguments import number
+from ..rows.batch import Batch
+from ..rows.rows import Rows
+from .base import Equation
+from .family import Family
 
 
 @pytree

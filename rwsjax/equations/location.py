@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..data.arguments import fraction
-from ..data.batch import Batch
-from ..data.rows import Rows
-from ..estimation.equation import CURVE_COMPLEXITY, Equation, net_response
-from ..estimation.family import Family
-from ..numerics.trees import pytree
-from ..numerics.xla.control import rarely
-from ..numerics.xla.reductions import largest, stack_few
+from ..backend.trees import pytree
+from ..backend.xla.control import rarely
+from ..backend.xla.reductions import largest, stack_few
+from ..rows.arguments import fraction
+from ..rows.batch import Batch
+from ..rows.rows import Rows
+from .base import CURVE_COMPLEXITY, Equation, net_response
+from .family import Family
 
 _GEOMETRIC_MEAN_OF_NORMAL = 0.5298
 """The geometric mean of |Z| for a standard normal Z. The residuals' scale over this is σ."""

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..data.arguments import number
-from ..data.batch import Batch
-from ..data.rows import Rows
-from ..estimation.equation import Equation
-from ..numerics.floats import ratio
-from ..numerics.trees import pytree
-from ..numerics.xla.special import log_rising, log_shortfall
+from ..backend.floats import ratio
+from ..backend.special import log_rising, log_shortfall
+from ..backend.trees import pytree
+from ..rows.arguments import number
+from ..rows.batch import Batch
+from ..rows.rows import Rows
+from .base import Equation
 from .families import LogLink, Poisson
 
 _LEAST_DISPERSION = 1e-8

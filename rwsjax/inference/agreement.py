@@ -16,23 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.batch import Batch, check_batch
-from ..data.rows import Rows
-from ..data.transfer import before_refilling, from_table, padded_table
+from ..backend.floats import by_precision, ratio
+from ..backend.linalg import diagonal, dot, in_basis, sandwich
+from ..backend.programs import program
+from ..backend.trees import is_traced
+from ..engine.errors import FEW
+from ..engine.layout import Curve, Layout, Query, Statistics, by_component
 from ..engine.precision import in_state_precision
+from ..engine.sample import sum_in_chunks
 from ..engine.screen import screen
 from ..engine.state import State
-from ..estimation.equation import row_terms
-from ..estimation.errors import FEW
-from ..estimation.layout import Curve, Layout, Query, Statistics, by_component
-from ..estimation.sample import sum_in_chunks
-from ..estimation.sums import SampleSize
-from ..layouts.basis import Basis, Estimate
-from ..layouts.basis_errors import count_clusters, standard_errors
-from ..numerics.floats import by_precision, ratio
-from ..numerics.linalg import diagonal, dot, in_basis, sandwich
-from ..numerics.trees import is_traced
-from ..numerics.xla.programs import program
+from ..engine.sums import SampleSize
+from ..equations.base import row_terms
+from ..regression.basis import Basis, Estimate
+from ..regression.standard_errors import count_clusters, standard_errors
+from ..rows.batch import Batch, check_batch
+from ..rows.rows import Rows
+from ..rows.transfer import before_refilling, from_table, padded_table
 from .alerts import warn_reader
 from .reading import reading_of
 from .responses import guard_covariance

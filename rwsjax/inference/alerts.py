@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..data.warning import warn
+from ..backend.floats import real
+from ..backend.trees import is_traced
 from ..engine import counts
 from ..engine.state import Fit, Model
 from ..equations.families import LogLink
-from ..layouts.basis import Basis
-from ..numerics.floats import real
-from ..numerics.trees import is_traced
+from ..regression.basis import Basis
+from ..rows.warning import warn
 from .causes import regression_warnings
 from .reading import Reading
 
@@ -59,13 +59,13 @@ def _messages(reading: Reading, labels: Sequence[str] | None, answer: Any) -> li
     if model.encoder:
         if labels is not None and reading.estimate.aliases is not None:
             messages += _alias_warnings(reading, list_names)
-    elif puzzling and (blurred := reading.blurred).any():
+    elif puzzling and (imprecise := reading.imprecise).any():
         cure = "Drop or centre some columns"
         if real() == np.float32:
             cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
         messages.append(
             f"These coefficients are NaN because, at the precision of {real()}, their columns are "
-            f"constant or collinear: {list_names(blurred)}. {cure}."
+            f"constant or collinear: {list_names(imprecise)}. {cure}."
         )
     elif puzzling and real() == np.float32 and isinstance(model.layout, Basis) and labels:
         messages.append(

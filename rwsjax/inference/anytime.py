@@ -7,7 +7,7 @@ with r = g/(g + n) and a Wald statistic W on d and ν degrees of freedom, the ev
     r^(d/2) · ((1 + W/ν)/(1 + rW/ν))^((ν + d)/2),   which for ν = ∞ is r^(d/2) · exp((1 − r)W/2).
 
 This is the test of Lindon and others, "Anytime-valid linear models". With a sandwich it holds as
-far as the estimate is normal. As in `student.py`, `doubt` is 1/ν.
+far as the estimate is normal. As in `student.py`, `inverse_df` is 1/ν.
 """
 
 from typing import Any, NamedTuple
@@ -16,16 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.arguments import number
-from ..data.warning import warn
-from ..estimation.errors import FEW
-from ..estimation.layout import Statistics
-from ..estimation.sums import SampleSize
-from ..frames.parsing import parse
-from ..layouts.basis import Basis
-from ..layouts.basis_errors import count_clusters
-from ..numerics.trees import is_traced
-from ..numerics.xla.programs import program
+from ..backend.programs import program
+from ..backend.trees import is_traced
+from ..engine.errors import FEW
+from ..engine.layout import Statistics
+from ..engine.sums import SampleSize
+from ..formulas.language.parsing import parse
+from ..regression.basis import Basis
+from ..regression.standard_errors import count_clusters
+from ..rows.arguments import number
+from ..rows.warning import warn
 from .reading import Reading
 
 _ROWS_FOR_A_PRIOR_ROW = 8
@@ -34,7 +34,7 @@ _ROWS_FOR_A_PRIOR_ROW = 8
 _UNFADED = 1 - 1e-6
 """If Σf²/Σf is under this, rows have been forgotten."""
 
-_LEAST_DOUBT = 1e-20
+_LEAST_INVERSE_DF = 1e-20
 """This stands in for 0, so that one formula serves for ν = ∞ too."""
 
 
@@ -69,25 +69,25 @@ class Anytime(NamedTuple):
             warn(f"anytime widens the intervals, but is not known to hold for {doubtful}.")
         return Anytime(share)
 
-    def margin(self, miss: Array, stderr: Array, doubt: Array) -> Array:
+    def margin(self, miss: Array, stderr: Array, inverse_df: Array) -> Array:
         """Returns the distance from the estimate at which the evidence is 1/`miss`. For ν = ∞ that
         is √(log(1/(r·miss²))/(1 − r)) standard errors.
 
         It is infinite if no distance gives that much, or if the rows have not yet varied at all.
         """
-        doubt = jnp.maximum(lax.stop_gradient(doubt), _LEAST_DOUBT)
-        fall = -jnp.expm1(jnp.log(self.share * miss**2) * doubt / (1 + doubt))
+        inverse_df = jnp.maximum(lax.stop_gradient(inverse_df), _LEAST_INVERSE_DF)
+        fall = -jnp.expm1(jnp.log(self.share * miss**2) * inverse_df / (1 + inverse_df))
         room = 1 - self.share - fall
-        radius = jnp.sqrt(fall / doubt / jnp.where(room <= 0, 1, room))
-        endless = ((room <= 0) | (stderr == 0)) & ~jnp.isnan(radius * stderr)
-        return jnp.where(endless, jnp.inf, radius * stderr)
+        radius = jnp.sqrt(fall / inverse_df / jnp.where(room <= 0, 1, room))
+        infinite = ((room <= 0) | (stderr == 0)) & ~jnp.isnan(radius * stderr)
+        return jnp.where(infinite, jnp.inf, radius * stderr)
 
-    def p_value(self, statistic: Any, df: Any, doubt: Any, xp: Any = np) -> Any:
+    def p_value(self, statistic: Any, df: Any, inverse_df: Any, xp: Any = np) -> Any:
         """Returns min(1, 1/evidence) for a Wald statistic, and 1 if that is infinite because the
         rows have not varied. `xp` is NumPy or JAX's."""
-        share, doubt = xp.asarray(self.share), xp.maximum(doubt, _LEAST_DOUBT)
-        scaled = doubt * xp.where(xp.isinf(statistic), 0, statistic)
-        gain = (xp.log1p(scaled) - xp.log1p(share * scaled)) * (1 / doubt + df)
+        share, inverse_df = xp.asarray(self.share), xp.maximum(inverse_df, _LEAST_INVERSE_DF)
+        scaled = inverse_df * xp.where(xp.isinf(statistic), 0, statistic)
+        gain = (xp.log1p(scaled) - xp.log1p(share * scaled)) * (1 / inverse_df + df)
         return xp.exp(-xp.maximum(df * xp.log(share) + gain, 0) / 2)
 
 

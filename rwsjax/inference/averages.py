@@ -15,23 +15,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..data.batch import Batch, check_batch, given
-from ..data.warning import warn
+from ..backend.floats import real
+from ..backend.linalg import dot
+from ..backend.programs import program
+from ..backend.trees import is_traced, widen
+from ..engine.errors import Robust, check_robust
+from ..engine.layout import Query, Statistics
 from ..engine.precision import in_state_precision
 from ..engine.state import Model, State
-from ..estimation.errors import Robust, check_robust
-from ..estimation.layout import Query, Statistics
-from ..estimation.sums import SampleSize
-from ..frames.encoding import names_to_read
-from ..frames.parts import read_slabs
-from ..frames.sources import IfPresent, frame_slabs, read_frame
-from ..layouts.basis import Basis, Estimate
-from ..layouts.basis_errors import standard_errors
-from ..layouts.large_estimate import effect_variance
-from ..numerics.floats import real
-from ..numerics.linalg import dot
-from ..numerics.trees import is_traced, widen
-from ..numerics.xla.programs import program
+from ..engine.sums import SampleSize
+from ..formulas.encoding import names_to_read
+from ..formulas.parts import read_slabs
+from ..formulas.sources import IfPresent, frame_slabs, read_frame
+from ..regression.basis import Basis, Estimate
+from ..regression.large_estimate import effect_variance
+from ..regression.standard_errors import standard_errors
+from ..rows.batch import Batch, check_batch, given
+from ..rows.warning import warn
 from .alerts import warn_reader
 from .anytime import Anytime
 from .critical import Level
@@ -230,16 +230,16 @@ def _contrast(
     value, gradient, by_level = means[0] if len(means) == 1 else jax.tree.map(jnp.subtract, *means)
     errors = standard_errors(layout, stats, size, estimate, robust)
     variance = dot(gradient @ errors.covariance, gradient)
-    extra, doubt = errors.allowance(gradient, variance)
+    extra, inverse_df = errors.allowance(gradient, variance)
     if by_level is not None:
         extra += by_level**2 @ effect_variance(
             layout, stats, estimate.with_errors(errors), lambda a: a
         )
     stderr = safe_root(variance + extra)
     if level.anytime:
-        margin = level.anytime.margin(level.miss, stderr, doubt)
+        margin = level.anytime.margin(level.miss, stderr, inverse_df)
     else:
-        margin = level.student(lax.stop_gradient(doubt)) * stderr
+        margin = level.student(lax.stop_gradient(inverse_df)) * stderr
     known = (size.rows > 0) & (sum(side.unknown for side in sides) == 0)
     answer = jnp.where(known, jnp.stack([value, stderr, value - margin, value + margin]), jnp.nan)
     return Prediction(*(answer if len(value) == 1 else answer[:, None]))

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from ..backend.floats import real
 from ..engine import counts
 from ..equations.families import LogLink, Poisson
-from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT
-from ..layouts.columns import DEGREE, Block
-from ..layouts.penalties import random_penalties
-from ..numerics.floats import real
-from ..smoothing.reml import weakest
+from ..equations.family import OFFSETS, SUMMANDS, WEIGHT
+from ..regression.columns import DEGREE, Block
+from ..regression.penalties import random_penalties
+from ..regression.reml import weakest
 from .reading import Reading
 
 _FEW_CLUSTERS = 4
@@ -102,14 +102,14 @@ def describe_infinite_effects(reading: Reading) -> str:
     effects = jax.tree.map(np.asarray, reading.fit.stats.effects)
     if effects is None or effects.sums.off_bounds is None:
         return ""
-    endless = (effects.sums.off_bounds > 0).sum(1) == 1
-    if not endless.any():
+    infinite = (effects.sums.off_bounds > 0).sum(1) == 1
+    if not infinite.any():
         return ""
     label = reading.model.encoder.structure.shape.large_term.label
     bound = "0" if np.isinf(reading.layout.equation.support[1]) else "0, or always 1"
     return (
-        f"{label} sets aside {endless.sum():,} of its levels, with "
-        f"{effects.sums.rows[endless].sum():,.0f} rows, whose effect is infinite since y is always "
+        f"{label} sets aside {infinite.sum():,} of its levels, with "
+        f"{effects.sums.rows[infinite].sum():,.0f} rows, whose effect is infinite since y is always "
         f"{bound}"
     )
 

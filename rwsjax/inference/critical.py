@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..data.arguments import fraction
-from ..estimation.layout import Curve
-from ..numerics.floats import real
-from ..numerics.trees import is_traced
-from ..numerics.xla.control import repeat
-from ..numerics.xla.programs import program
+from ..backend.floats import real
+from ..backend.programs import program
+from ..backend.trees import is_traced
+from ..backend.xla.control import repeat
+from ..engine.layout import Curve
+from ..rows.arguments import fraction
 from .anytime import Anytime
 from .student import quantile_ratio, quantile_series
 
@@ -45,9 +45,9 @@ class Level(NamedTuple):
         miss, normal, series, _ = _host_level(1 - float(level))
         return Level._make([*(np.asarray(v, real()) for v in (miss, normal, series)), anytime])
 
-    def student(self, doubt: Array) -> Array:
-        """Returns the two-sided quantile of Student's t on 1/`doubt` degrees of freedom."""
-        return self.normal * quantile_ratio(self.series, doubt)
+    def student(self, inverse_df: Array) -> Array:
+        """Returns the two-sided quantile of Student's t on 1/`inverse_df` degrees of freedom."""
+        return self.normal * quantile_ratio(self.series, inverse_df)
 
 
 @lru_cache(16)

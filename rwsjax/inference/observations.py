@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..estimation.equation import Equation
-from ..estimation.family import Family
-from ..estimation.solution import Jet
-from ..numerics.xla.control import repeat
+from ..backend.xla.control import repeat
+from ..engine.solution import Jet
+from ..equations.base import Equation
+from ..equations.family import Family
 from .critical import Level
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)

@@ -6,17 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..data.batch import Batch
-from ..data.transfer import padded_length
+from ..backend.floats import real
+from ..backend.trees import is_traced
+from ..engine.layout import Layout
 from ..engine.screen import conform_x, conform_z
 from ..engine.state import Model
-from ..estimation.layout import Layout
-from ..frames.points import points_of
-from ..layouts.basis_curves import check_derivative
-from ..layouts.columns import Columns
-from ..layouts.padded import pad
-from ..numerics.floats import real
-from ..numerics.trees import is_traced
+from ..formulas.points import points_of
+from ..regression.columns import Columns
+from ..regression.curves import check_derivative
+from ..regression.padded import pad
+from ..rows.batch import Batch
+from ..rows.transfer import padded_length
 
 _PIECE, _FEW = 128, 1024
 """Up to the second number of points are read in pieces of the first."""

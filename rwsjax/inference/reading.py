@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..backend.floats import real
+from ..backend.programs import is_eager, program
+from ..backend.trees import is_traced
 from ..engine import counts
+from ..engine.layout import Check, Layout, Statistics
 from ..engine.state import Fit, Model, State, check_concrete, open_state
-from ..estimation.layout import Check, Layout, Statistics
-from ..estimation.sums import SampleSize
-from ..layouts.basis import Basis
-from ..layouts.cells import Cells
-from ..numerics.floats import real
-from ..numerics.trees import is_traced
-from ..numerics.xla.programs import is_eager, program
+from ..engine.sums import SampleSize
+from ..local.cells import Cells
+from ..regression.basis import Basis
 
 
 @dataclass
@@ -109,9 +109,9 @@ class Reading:
         return self._check("separated") if possible and named else np.zeros(0, bool)
 
     @cached_property
-    def blurred(self) -> np.ndarray:
-        """See `Check.blurred`."""
-        return np.zeros(0, bool) if self.is_empty else self._check("blurred")
+    def imprecise(self) -> np.ndarray:
+        """See `Check.imprecise`."""
+        return np.zeros(0, bool) if self.is_empty else self._check("imprecise")
 
     def _check(self, field: str) -> np.ndarray:
         return np.asarray(_one_check(*self.arguments, field))

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..estimation.equation import Equation
-from ..estimation.errors import Errors, Robust
-from ..estimation.family import Family
-from ..estimation.layout import Layout, Query, Statistics
-from ..estimation.solution import Jet
-from ..estimation.sums import SampleSize
-from ..layouts.basis import Basis
-from ..layouts.basis_errors import standard_errors
-from ..numerics.floats import ratio
-from ..numerics.linalg import add_diagonal, diagonal, sandwich
-from ..numerics.trees import widen
-from ..numerics.xla.programs import program
-from ..numerics.xla.reductions import every, stack_few
-from ..smoothing.windows import LEAST_DF
+from ..backend.floats import ratio
+from ..backend.linalg import add_diagonal, diagonal, sandwich
+from ..backend.programs import program
+from ..backend.trees import widen
+from ..backend.xla.reductions import every, stack_few
+from ..engine.errors import Errors, Robust
+from ..engine.layout import Layout, Query, Statistics
+from ..engine.solution import Jet
+from ..engine.sums import SampleSize
+from ..equations.base import Equation
+from ..equations.family import Family
+from ..local.windows import LEAST_DF
+from ..regression.basis import Basis
+from ..regression.standard_errors import standard_errors
 from .critical import Level, critical_value
 from .observations import observation_interval
 
@@ -125,12 +125,12 @@ def safe_root(variance: Array) -> Array:
 def guard_covariance(errors: Errors, functionals: Array, covariance: Array) -> tuple[Array, Array]:
     """Returns the `covariance` of some linear functionals, raised for those that rest on few rows,
     and 1/df for each. What is added has the model-based correlations."""
-    extra, doubt = errors.allowance(functionals, diagonal(covariance))
+    extra, inverse_df = errors.allowance(functionals, diagonal(covariance))
     if errors.guard is None:
-        return covariance, doubt
+        return covariance, inverse_df
     model = sandwich(functionals, errors.guard.covariance)
     share = safe_root(ratio(extra, diagonal(model)))
-    return covariance + share[:, None] * model * share[None], doubt
+    return covariance + share[:, None] * model * share[None], inverse_df
 
 
 def _on_response_scale(link: Callable[[Array], Array] | None, jet: Jet) -> tuple[Array, Array]:

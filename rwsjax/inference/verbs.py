@@ -7,19 +7,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..data.arguments import one_of, positive, whole
-from ..data.columns import as_floats
+from ..backend.linalg import diagonal
+from ..backend.programs import program
+from ..backend.trees import is_traced
+from ..engine.errors import Robust, check_robust
+from ..engine.layout import Layout, Statistics
 from ..engine.precision import as_answer, in_state_precision
 from ..engine.state import State
-from ..estimation.errors import Robust, check_robust
-from ..estimation.layout import Layout, Statistics
-from ..estimation.sums import SampleSize
-from ..layouts.basis import Basis
-from ..layouts.basis_errors import has_many_rows, standard_errors
-from ..layouts.cells import Cells
-from ..numerics.linalg import diagonal
-from ..numerics.trees import is_traced
-from ..numerics.xla.programs import program
+from ..engine.sums import SampleSize
+from ..local.cells import Cells
+from ..regression.basis import Basis
+from ..regression.standard_errors import has_many_rows, standard_errors
+from ..rows.arguments import one_of, positive, whole
+from ..rows.numbers import as_floats
 from .alerts import warn_reader
 from .anytime import Anytime
 from .critical import Level
@@ -236,13 +236,13 @@ def read_coefficients(
             f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
     robust = _simplify_robust(reading, robust)
-    answer, doubt, concerns = _coefficients(*reading.arguments, Level.of(level, looks), robust)
+    answer, inverse_df, concerns = _coefficients(*reading.arguments, Level.of(level, looks), robust)
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
         xp: Any = jnp if is_traced(answer) else np
         answer = Coefficients(*(xp.asarray(a)[(slice(len(named)),) * a.ndim] for a in answer))
     warn_reader(reading, concerns, answer.value, labels or named)
-    return answer, doubt
+    return answer, inverse_df
 
 
 @program(static=("robust",), light=True)
@@ -253,23 +253,23 @@ def _coefficients(
     if isinstance(layout, Basis):
         estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
     part = layout.coefficients(stats, size, estimate, bool(robust))
-    covariance, doubt = part.covariance, jnp.zeros_like(part.value)
+    covariance, inverse_df = part.covariance, jnp.zeros_like(part.value)
     normal = robust == "HC0" or not isinstance(layout, Basis)
     if isinstance(layout, Basis) and not normal:
         functionals = layout.functionals(stats, estimate)
-        covariance, doubt = guard_covariance(estimate.errors, functionals, covariance)
+        covariance, inverse_df = guard_covariance(estimate.errors, functionals, covariance)
     known = part.known & (size.rows > 0)
     value = jnp.where(known, part.value, jnp.nan)
     covariance = jnp.where(known[:, None] & known[None], covariance, jnp.nan)
     stderr = safe_root(diagonal(covariance))
     if level.anytime:
-        margin = level.anytime.margin(level.miss, stderr, doubt)
+        margin = level.anytime.margin(level.miss, stderr, inverse_df)
         pvalue = level.anytime.p_value(
-            jnp.where(value == 0, 0, (value / stderr) ** 2), 1, doubt, jnp
+            jnp.where(value == 0, 0, (value / stderr) ** 2), 1, inverse_df, jnp
         )
     elif normal:
         margin, pvalue = level.normal * stderr, lax.erfc(jnp.abs(value) / stderr / 2**0.5)
     else:
-        margin, pvalue = level.student(doubt) * stderr, two_sided_p(value / stderr, doubt)
+        margin, pvalue = level.student(inverse_df) * stderr, two_sided_p(value / stderr, inverse_df)
     answer = Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance)
-    return answer, doubt, part.concerns
+    return answer, inverse_df, part.concerns

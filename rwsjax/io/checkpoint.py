@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from ..backend.floats import real
 from ..engine.precision import in_state_precision, run_in_float64
+from ..engine.sample import BOOKKEEPING
 from ..engine.state import Fit, Model, State, on_host, open_state, to_device
-from ..estimation.sample import BOOKKEEPING
-from ..frames.keys import MAX_LEVELS
-from ..frames.model import unpadded_layout
-from ..numerics.floats import real
+from ..formulas.keys import MAX_LEVELS
+from ..formulas.model import unpadded_layout
 from . import format_1, format_2
 from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
 from .records import describe, from_arrays, key_bytes, rebuild, resize, to_arrays

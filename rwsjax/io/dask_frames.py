@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..data.batch import Batch
+from ..backend.floats import real
 from ..engine import algebra
 from ..engine.precision import in_state_precision
 from ..engine.state import Model, State, check_state, on_host
 from ..extras import require
-from ..frames.model import codebook_of, with_codebook
-from ..frames.sources import find_names
-from ..numerics.floats import real
+from ..formulas.model import codebook_of, with_codebook
+from ..formulas.sources import find_names
+from ..rows.batch import Batch
 from ..verbs import merge, update
 from .streaming import stream
 

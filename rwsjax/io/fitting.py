@@ -4,16 +4,16 @@ import math
 from datetime import timedelta
 from typing import Any
 
-from ..data.arguments import one_of, whole
-from ..data.warning import warn
 from ..engine import counts
 from ..engine.precision import in_float64
 from ..engine.state import State, check_state, open_state
-from ..estimation.equation import Equation
-from ..frames.model import formula
-from ..frames.parts import Part
-from ..frames.sources import can_repeat, in_memory
+from ..equations.base import Equation
+from ..formulas.model import formula
+from ..formulas.parts import Part
+from ..formulas.sources import can_repeat, in_memory
 from ..inference.reading import Reading
+from ..rows.arguments import one_of, whole
+from ..rows.warning import warn
 from ..verbs import rewind
 from .archive import PathLike
 from .resuming import Contents

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..backend.floats import negligible
+from ..engine.sample import BOOKKEEPING, FREE_FORM_COLUMNS
 from ..engine.state import Model
-from ..estimation.sample import BOOKKEEPING, FREE_FORM_COLUMNS
-from ..numerics.floats import negligible
 
 Arrays = dict[str, np.ndarray]
 

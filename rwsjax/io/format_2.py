@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..estimation.family import GOODNESS
-from ..estimation.sample import SCALARS
+from ..engine.sample import SCALARS
+from ..equations.family import GOODNESS
 
 Arrays = dict[str, np.ndarray]
 

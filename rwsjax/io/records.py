@@ -7,22 +7,22 @@ import jax
 import numpy as np
 
 from .. import equations
-from ..data.tables import split_table
+from ..backend.floats import real
+from ..backend.packing import pack
 from ..engine import counts
+from ..engine.layout import Layout
 from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits, kept_shapes
-from ..estimation.family import GOODNESS
-from ..estimation.layout import Layout
-from ..estimation.sums import Running
-from ..estimation.whitening import Whitening
-from ..frames.codebook import Codebook
-from ..frames.keys import KeyTable
-from ..frames.model import blank_model, codebook_of, unpadded_layout, with_codebook
-from ..frames.parsing import parse
-from ..frames.syntax import GRAMMAR
-from ..layouts.large_term import can_absorb
-from ..numerics.floats import real
-from ..numerics.xla.packing import pack
-from ..smoothing.schedules import Power
+from ..engine.sums import Running
+from ..engine.whitening import Whitening
+from ..equations.family import GOODNESS
+from ..formulas.codebook import Codebook
+from ..formulas.keys import KeyTable
+from ..formulas.language.parsing import parse
+from ..formulas.language.syntax import GRAMMAR
+from ..formulas.model import blank_model, codebook_of, unpadded_layout, with_codebook
+from ..local.schedules import Power
+from ..regression.large_term import can_absorb
+from ..rows.tables import split_table
 from .archive import Corrupt, Refused
 
 _PREFIXES = {
@@ -56,6 +56,7 @@ _FIELDS = {
     "sufficient": "statistics",
     "sensitivity": "alarm",
     "matrix": "whitening",
+    "noise_floor": "blur",
     "slot_offset": "seat",
 }
 """The fields that files call by other names."""

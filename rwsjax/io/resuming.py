@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..data.batch import Batch, given
+from ..backend.floats import real
 from ..engine import counts
+from ..engine.sample import BOOKKEEPING
 from ..engine.screen import share_left
 from ..engine.state import Fit, Model, State, open_state
-from ..estimation.sample import BOOKKEEPING
-from ..frames.hashes import hash_integers
-from ..frames.keys import keys_of
-from ..frames.model import codebook_of
-from ..frames.parts import Part, identify
-from ..numerics.floats import real
+from ..formulas.hashes import hash_integers
+from ..formulas.keys import keys_of
+from ..formulas.model import codebook_of
+from ..formulas.parts import Part, identify
+from ..rows.batch import Batch, given
 from .checkpoint import Stored
 from .records import named_sums
 

@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..data.batch import Batch, check_batch
-from ..data.tables import Shapes
-from ..data.transfer import padded_table
-from ..data.warning import warn
+from ..backend.floats import real
+from ..backend.packing import Packed
 from ..engine import counts
 from ..engine.feed import feed, group_size, stack_tables
 from ..engine.precision import in_state_precision
 from ..engine.state import Fit, Model, State, check_state, on_host, open_state
 from ..extras import require
-from ..frames.growth import make_room
-from ..frames.model import codebook_of
-from ..frames.parts import Part, identify, split_source
-from ..frames.sources import can_repeat, row_count
-from ..numerics.floats import real
-from ..numerics.xla.packing import Packed
+from ..formulas.growth import make_room
+from ..formulas.model import codebook_of
+from ..formulas.parts import Part, identify, split_source
+from ..formulas.sources import can_repeat, row_count
+from ..rows.batch import Batch, check_batch
+from ..rows.tables import Shapes
+from ..rows.transfer import padded_table
+from ..rows.warning import warn
 from .archive import PathLike, remove_drafts
 from .checkpoint import Stored, read, write
 from .resuming import Match, Record, Recovery, Trail, fingerprint

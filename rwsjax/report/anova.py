@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from ..data.warning import warn
+from ..engine.errors import Robust, check_robust
 from ..engine.precision import in_state_precision
 from ..engine.state import State
-from ..estimation.errors import Robust, check_robust
 from ..inference.alerts import warn_reader
 from ..inference.anytime import Anytime
 from ..inference.reading import Reading, concrete_reading
-from ..layouts.basis import Basis
-from ..layouts.dispersion import is_binary
+from ..regression.basis import Basis
+from ..regression.dispersion import is_binary
+from ..rows.warning import warn
 from .glance import fit_statistics
 from .wald import Test, linear_tests, read_posterior, smooth_tests, upper_tail
 
@@ -87,13 +87,13 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
     loss = (
         np.array([-2 * own["log_likelihood"] for own in found]) if equation.nuisance else deviance
     )
-    spare, phi, doubt = found[-1]["rows"] - edf[-1], 1.0, 0.0
+    spare, phi, inverse_df = found[-1]["rows"] - edf[-1], 1.0, 0.0
     if equation.dispersed:
-        phi, doubt = found[-1]["dispersion"] or math.nan, 1 / max(spare, 1)
+        phi, inverse_df = found[-1]["dispersion"] or math.nan, 1 / max(spare, 1)
     elif equation.discrete and equation.dimension == 1 and spare > 0:
         binary, mean = is_binary(equation, last.fit.stats.sums), deviance[-1] / spare
         if last.layout.penalised and not binary:
-            phi, doubt = max(mean, 1), (mean > 1) / max(spare, 1)
+            phi, inverse_df = max(mean, 1), (mean > 1) / max(spare, 1)
         elif robust and not binary and mean > _OVERDISPERSED and chdtrc(spare, mean * spare) < 0.01:
             warn(
                 f"The deviance is {mean:.2g} times its degrees of freedom, so the counts are "
@@ -113,9 +113,9 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
     empty = (df == 0) & (np.diff(unshrunk) == 0)
     steps = {
         "df": df,
-        "statistic": np.where(empty, np.nan, ratio / rank if doubt else ratio),
+        "statistic": np.where(empty, np.nan, ratio / rank if inverse_df else ratio),
         "p_value": np.where(
-            empty, np.nan, [*map(upper_tail, ratio, rank, itertools.repeat(doubt))]
+            empty, np.nan, [*map(upper_tail, ratio, rank, itertools.repeat(inverse_df))]
         ),
     }
     first = {"term": names, "edf": edf, "deviance": deviance}

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.programs import program
 from ..engine import counts
+from ..engine.layout import Layout, Statistics
 from ..engine.precision import in_state_precision
 from ..engine.state import State
-from ..estimation.layout import Layout, Statistics
-from ..estimation.sums import SampleSize
+from ..engine.sums import SampleSize
 from ..inference.reading import Reading, concrete_reading
-from ..layouts.basis import Basis
-from ..numerics.xla.programs import program
+from ..regression.basis import Basis
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,17 +6,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..estimation.errors import Robust
-from ..frames.columns import Column, as_times
-from ..frames.contrasts import Contrasts
-from ..frames.encoding import x_and_z
-from ..frames.levels import Levels
-from ..frames.parsing import Term, Variable
-from ..frames.points import points_at, term_index
-from ..frames.structure import Structure
+from ..backend.floats import real
+from ..engine.errors import Robust
+from ..formulas.columns import Column, as_times
+from ..formulas.contrasts import Contrasts
+from ..formulas.encoding import x_and_z
+from ..formulas.language.parsing import Term, Variable
+from ..formulas.levels import Levels
+from ..formulas.points import points_at, term_index
+from ..formulas.structure import Structure
 from ..inference.reading import Reading
-from ..layouts.columns import DEGREE
-from ..numerics.floats import real
+from ..regression.columns import DEGREE
 from .marks import Points, Residuals, first_component, kept_places, rows_by_piece
 from .panels import (
     CURVE_POINTS,

@@ -6,17 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.floats import ratio
+from ..backend.programs import program
 from ..engine import counts
+from ..engine.layout import Layout, Statistics
 from ..engine.precision import in_state_precision
 from ..engine.state import State
-from ..estimation.family import OFFSETS, SUMMANDS, WEIGHT, Family, at_zero, with_deviance
-from ..estimation.layout import Layout, Statistics
-from ..estimation.sums import SampleSize
+from ..engine.sums import SampleSize
+from ..equations.family import OFFSETS, SUMMANDS, WEIGHT, Family, at_zero, with_deviance
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading, concrete_reading
-from ..layouts.basis import Basis
-from ..numerics.floats import ratio
-from ..numerics.xla.programs import program
+from ..regression.basis import Basis
 
 _SAME_WEIGHT = 1e-4
 """The deviance is of all the rows if their weight is within this share of the state's."""

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..data.batch import Batch
+from ..backend.floats import real
+from ..backend.programs import program
 from ..engine.state import kept_shapes
 from ..inference.critical import Level
 from ..inference.points import formula_points, shape_points
 from ..inference.reading import Reading
 from ..inference.verbs import predict_at
-from ..numerics.floats import real
-from ..numerics.xla.programs import program
+from ..rows.batch import Batch
 
 _MOST_POINTS, _BINS = 2000, 60
 """More rows than the first number are shown by their means in the second number of bins."""

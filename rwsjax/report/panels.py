@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.arguments import whole
-from ..estimation.equation import Equation
-from ..estimation.errors import Robust
+from ..backend.floats import real
+from ..engine.errors import Robust
+from ..equations.base import Equation
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading
 from ..inference.verbs import predict_at
-from ..layouts.basis import Basis
-from ..layouts.cells import Cells
-from ..numerics.floats import real
+from ..local.cells import Cells
+from ..regression.basis import Basis
+from ..rows.arguments import whole
 from .diagnostics import read_diagnostics
 from .marks import Points, Residuals, first_component, kept_places, mean_and_slope, rows_by_piece
 from .summary import response_names

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.errors import Robust
 from ..engine.precision import in_state_precision
 from ..engine.state import State
-from ..estimation.errors import Robust
 from ..extras import require
 from ..inference.reading import concrete_reading
 from .formula_panels import FormulaPanels

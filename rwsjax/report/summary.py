@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.arguments import fraction
+from ..engine.errors import Robust
 from ..engine.precision import in_state_precision
 from ..engine.state import Model, State
-from ..estimation.equation import Equation
-from ..estimation.errors import Robust
+from ..equations.base import Equation
 from ..inference.alerts import warn_reader
 from ..inference.causes import describe_infinite_effects
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import honour_robust, predict_at, read_coefficients
-from ..layouts.basis import Basis
-from ..layouts.penalties import random_penalties
+from ..regression.basis import Basis
+from ..regression.penalties import random_penalties
+from ..rows.arguments import fraction
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
 from .tidy import coefficient_labels, tabulate
@@ -66,9 +66,9 @@ def summary(
     ends = [f"[{tail:.4g}", f"{1 - tail:.4g}]"]
     sections: list[Any] = [_heading(reading, found, robust)]
     if labels:
-        fitted, doubt = read_coefficients(reading, labels, level, robust)
-        table = tabulate(labels, fitted, doubt)
-        name = "t" if np.asarray(doubt)[: len(labels)].any() else "z"
+        fitted, inverse_df = read_coefficients(reading, labels, level, robust)
+        table = tabulate(labels, fitted, inverse_df)
+        name = "t" if np.asarray(inverse_df)[: len(labels)].any() else "z"
         rows = [
             [
                 label,

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
+from ..engine.errors import Robust
 from ..engine.precision import in_state_precision
 from ..engine.state import Model, State
-from ..estimation.errors import Robust
 from ..inference.anytime import Anytime
 from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import Coefficients, read_coefficients
@@ -50,16 +50,16 @@ def coefficient_table(
     reading: Reading, labels: list[str], level: float, robust: Robust, looks: Anytime | None = None
 ) -> dict[str, Any]:
     """Returns the columns of `tidy`, with these labels for the coefficients."""
-    found, doubt = read_coefficients(reading, labels, level, robust, looks)
-    table = tabulate(labels, found, doubt)
+    found, inverse_df = read_coefficients(reading, labels, level, robust, looks)
+    table = tabulate(labels, found, inverse_df)
     return table | {"p_value": np.array(found.pvalue, float)} if looks else table
 
 
-def tabulate(labels: list[str], found: Coefficients, doubt: Any) -> dict[str, Any]:
+def tabulate(labels: list[str], found: Coefficients, inverse_df: Any) -> dict[str, Any]:
     """Returns the columns of `tidy`, from what `read_coefficients` gives."""
     value, stderr, lower, upper = (np.array(column, float) for column in found[:4])
     with np.errstate(divide="ignore", invalid="ignore"):
-        z, df = value / stderr, 1 / np.array(doubt, float)[: len(value)]
+        z, df = value / stderr, 1 / np.array(inverse_df, float)[: len(value)]
     return {
         "term": labels,
         "estimate": value,

@@ -10,20 +10,20 @@ import numpy as np
 from scipy.linalg import eigh, null_space
 from scipy.special import chdtrc, fdtrc
 
-from ..data.warning import warn
+from ..backend.floats import by_precision
+from ..backend.programs import program
+from ..engine.errors import Errors, Robust, guard_strength
+from ..engine.layout import Statistics
 from ..engine.state import Model
-from ..estimation.errors import Errors, Robust, guard_strength
-from ..estimation.layout import Statistics
-from ..estimation.sums import SampleSize
+from ..engine.sums import SampleSize
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading
 from ..inference.verbs import honour_robust, read_coefficients
-from ..layouts.aliases import UNMOVED
-from ..layouts.basis import Basis, Estimate
-from ..layouts.basis_errors import standard_errors
-from ..layouts.columns import Block
-from ..numerics.floats import by_precision
-from ..numerics.xla.programs import program
+from ..regression.aliases import UNMOVED
+from ..regression.basis import Basis, Estimate
+from ..regression.columns import Block
+from ..regression.standard_errors import standard_errors
+from ..rows.warning import warn
 from .tidy import coefficient_labels
 
 _SINGULAR = {"single": 1e-5, "double": 1e-10}
@@ -70,10 +70,12 @@ def read_posterior(reading: Reading, robust: Robust) -> Posterior:
     return jax.tree.map(lambda leaf: np.array(leaf, float), found)
 
 
-def upper_tail(statistic: float, df: float, doubt: float) -> float:
-    """Returns the p-value of a Wald statistic: by χ² if `doubt` is 0, and otherwise by F, with
-    1/`doubt` degrees of freedom in its denominator."""
-    return float(fdtrc(df, 1 / doubt, statistic / df) if doubt > 0 else chdtrc(df, statistic))
+def upper_tail(statistic: float, df: float, inverse_df: float) -> float:
+    """Returns the p-value of a Wald statistic: by χ² if `inverse_df` is 0, and otherwise by F, with
+    1/`inverse_df` degrees of freedom in its denominator."""
+    return float(
+        fdtrc(df, 1 / inverse_df, statistic / df) if inverse_df > 0 else chdtrc(df, statistic)
+    )
 
 
 def _groups(model: Model) -> dict[str, np.ndarray]:
@@ -99,7 +101,7 @@ def linear_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> l
     if not (labels := coefficient_labels(reading.model, None)):
         warn_reader(reading, {}, np.zeros(0))
         return []
-    found, doubts = read_coefficients(reading, labels, robust=robust)
+    found, inverse_dfs = read_coefficients(reading, labels, robust=robust)
     value, stderr, layout = np.array(found.value, float), np.array(found.stderr), reading.layout
     if isinstance(layout, Basis):
         fit = read_posterior(reading, robust)
@@ -114,14 +116,14 @@ def linear_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> l
             if len(index) == 1:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     statistic = float(np.square(value[index] / stderr[index])[0])
-                p_value = tail(statistic, 1, float(np.asarray(doubts)[index[0]]))
+                p_value = tail(statistic, 1, float(np.asarray(inverse_dfs)[index[0]]))
             else:
                 functionals = combinations @ fit.to_user[index]
                 functionals = functionals @ fit.aliases.projection if fit.aliases else functionals
                 given = combinations @ value[index], functionals, fit.errors
-                statistic, doubt = _joint_test(term, *given, reading.clusters > 0)
-                p_value = tail(statistic, df, doubt)
-            statistic /= df if not robust and fit.errors.doubt > 0 else 1
+                statistic, inverse_df = _joint_test(term, *given, reading.clusters > 0)
+                p_value = tail(statistic, df, inverse_df)
+            statistic /= df if not robust and fit.errors.inverse_df > 0 else 1
         tests.append(Test(term, df, statistic, p_value))
     return tests
 
@@ -144,18 +146,20 @@ def _estimable(fit: Posterior, index: np.ndarray, known: np.ndarray) -> tuple[An
 def _joint_test(
     term: str, value: np.ndarray, functionals: np.ndarray, errors: Errors, clustered: bool
 ) -> tuple[float, float]:
-    """Returns the Wald statistic and its `doubt` for linear functionals, whose estimate is `value`.
+    """Returns the Wald statistic and its `inverse_df` for linear functionals, whose estimate is `value`.
 
     With a guard, the statistic is the smaller of the sandwich's and one in which the model-based
     covariance stands in for the directions that rest on few rows.
     """
-    count, doubt, guard = len(value), float(errors.doubt), errors.guard
+    count, inverse_df, guard = len(value), float(errors.inverse_df), errors.guard
     covariance = functionals @ errors.covariance @ functionals.T
     statistic = _quadratic_form(value, covariance)
-    if doubt and guard and clustered:
+    if inverse_df and guard and clustered:
         # Hotelling's T², for few clusters.
-        spare = 1 / doubt - count + 1
-        statistic, doubt = (statistic * spare * doubt, 1 / spare) if spare > 0 else (math.inf, 0)
+        spare = 1 / inverse_df - count + 1
+        statistic, inverse_df = (
+            (statistic * spare * inverse_df, 1 / spare) if spare > 0 else (math.inf, 0)
+        )
     if guard and not (clustered and statistic == math.inf):
         try:
             turn, strength = _few_directions(functionals, covariance, guard)
@@ -165,15 +169,17 @@ def _joint_test(
             rest = np.sqrt(1 - strength)[:, None] * turn
             blend = rest @ covariance @ rest.T + np.diag(strength)
             statistic = min(statistic, _quadratic_form(turn @ value, blend))
-            doubt = max(doubt, strength.max() * float(guard.doubt))
-        doubt = max(doubt, float(guard.doubt_between(functionals, np.diag(covariance)).mean()))
+            inverse_df = max(inverse_df, strength.max() * float(guard.inverse_df))
+        inverse_df = max(
+            inverse_df, float(guard.inverse_df_between(functionals, np.diag(covariance)).mean())
+        )
     if statistic == math.inf:
         warn(
             f"{term} has no test, since its coefficients' covariance is singular. That comes of "
             "an exact fit, of too few clusters for its levels, or of levels with one row."
         )
         return math.nan, math.nan
-    return statistic, doubt
+    return statistic, inverse_df
 
 
 def _few_directions(
@@ -248,7 +254,7 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
         if not block.label:
             continue
         given = tail, reading.model, block, place, value, hat, information
-        test = _smooth_test(*given, covariances[0], float(errors.doubt))
+        test = _smooth_test(*given, covariances[0], float(errors.inverse_df))
         if guard and test.df > 0:
             own = slice(place.start * dimension, place.stop * dimension)
             # A column's part in the edf is taken from its own rows.
@@ -257,7 +263,9 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
                 used @ guard.rows[own] / used.sum() * max(len(used) / test.df, 1), guard.most
             )
             if strength := float(guard_strength(np.array(rows / max(test.df**0.5 / 2, 1)))):
-                other = _smooth_test(*given, covariances[1], float(max(guard.doubt, errors.doubt)))
+                other = _smooth_test(
+                    *given, covariances[1], float(max(guard.inverse_df, errors.inverse_df))
+                )
                 if not other.p_value <= test.p_value:
                     ours, theirs = np.array([test[2:], other[2:]])
                     blend = theirs if strength == 1 else ours ** (1 - strength) * theirs**strength
@@ -275,7 +283,7 @@ def _smooth_test(
     hat: np.ndarray,
     information: np.ndarray,
     covariance: np.ndarray,
-    doubt: float,
+    inverse_df: float,
 ) -> Test:
     """Tests one penalised term, after Wood (2013, Biometrika 100, pages 221 and 1005).
 
@@ -319,7 +327,9 @@ def _smooth_test(
         squares = (
             weight * (root @ (rows @ value / np.sqrt(np.diag(rows @ covariance @ rows.T)))) ** 2
         )
-    return Test(term.label, edf, squares.sum(), tail(*_as_chi_square(weight, squares.sum()), doubt))
+    return Test(
+        term.label, edf, squares.sum(), tail(*_as_chi_square(weight, squares.sum()), inverse_df)
+    )
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:

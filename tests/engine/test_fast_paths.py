@@ -85,7 +85,7 @@ def test_chunks_that_overlap_count_each_row_once(rng):
     y = z @ [1, -1] + rng.normal(size=len(z))
     y[::7], z[3::49] = np.nan, np.inf
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rwsjax.data.transfer._SLAB_BYTES", 400_000)
+        patch.setattr("rwsjax.rows.transfer._SLAB_BYTES", 400_000)
         state = rws.replay(make("parametric", "mean"), rws.batches(z=z, y=y, size=5003))
     assert all(leaf.is_ready() for leaf in jax.tree.leaves(state))  # so z and y may be refilled
     good = np.isfinite(y + z[:, 0])

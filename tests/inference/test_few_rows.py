@@ -27,11 +27,13 @@ def groups(rng, *sizes):
 
 def test_students_t_is_scipys():
     df = np.array([1, 1.5, 3, 10, 100, 1e6, np.inf])
-    doubt = jnp.asarray(1 / df, np.float32)
+    inverse_df = jnp.asarray(1 / df, np.float32)
     for level in (0.5, 0.95, 0.9999):
-        assert_allclose(Level.of(level).student(doubt), stats.t.isf((1 - level) / 2, df), rtol=1e-5)
-    t = np.array([[0], [0.3], [2], [9]], np.float32) + 0 * doubt
-    assert_allclose(jax.jit(two_sided_p)(t, 0 * t + doubt), 2 * stats.t.sf(t, df), rtol=1e-4)
+        assert_allclose(
+            Level.of(level).student(inverse_df), stats.t.isf((1 - level) / 2, df), rtol=1e-5
+        )
+    t = np.array([[0], [0.3], [2], [9]], np.float32) + 0 * inverse_df
+    assert_allclose(jax.jit(two_sided_p)(t, 0 * t + inverse_df), 2 * stats.t.sf(t, df), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

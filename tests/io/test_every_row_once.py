@@ -13,7 +13,7 @@ from support import assert_same, tally
 from tables import LINEAR, LOGISTIC, chunks, distance, frame
 
 import rwsjax as rws
-from rwsjax.frames import parts, sources
+from rwsjax.formulas import parts, sources
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -16,7 +16,7 @@ from support import tally
 from tables import encoded
 
 import rwsjax as rws
-from rwsjax.frames.parsing import parse
+from rwsjax.formulas.language.parsing import parse
 
 RELEASED = Path(__file__).parents[1] / "format_3" / "grammar"
 

@@ -10,7 +10,7 @@ from support import EQUATIONS, GRID, curve, draw, feed, gap, make, tally
 from test_kernel import local_fit
 
 import rwsjax as rws
-from rwsjax.smoothing.local import Cells, Nodes
+from rwsjax.local.local import Cells, Nodes
 
 
 def noisy(rng, x):

@@ -176,7 +176,7 @@ def test_tuning_numbers_are_leaves():
 @pytest.mark.slow
 @pytest.mark.float64
 def test_replay_in_blocks_and_slabs_agrees_with_a_loop(rng, monkeypatch, model, equation):
-    monkeypatch.setattr("rwsjax.data.transfer._SLAB_BYTES", 300_000)
+    monkeypatch.setattr("rwsjax.rows.transfer._SLAB_BYTES", 300_000)
     data, empty = draw(rng, model, equation, 41_007), make(model, equation)
     data["y"][::97] = np.nan
     replayed, looped = rws.replay(empty, rws.batches(**data, size=20)), feed(empty, data, 20)

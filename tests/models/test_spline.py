@@ -10,8 +10,8 @@ from support import GRID, UNIT, curve, draw, feed, gap, make, take
 
 import rwsjax as rws
 from rwsjax import equations as eq
-from rwsjax.layouts.columns import Axis
-from rwsjax.layouts.penalties import modes_of
+from rwsjax.regression.columns import Axis
+from rwsjax.regression.penalties import modes_of
 
 
 def basis(x):

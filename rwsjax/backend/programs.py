@@ -1,0 +1,124 @@
+"""Compiled programs: `jax.jit`, with the settings that this package's arithmetic needs."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar, overload
+
+import jax
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+from .xla.meshes import gather_shards, varying_like
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FEW_NUMBERS = 2**19
+"""On arguments with at most this many numbers, a light program is not worth optimising."""
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+_user_promotion: ContextVar[tuple[Any, Any]] = ContextVar("promotion")
+
+
+def is_eager() -> bool:
+    """Tells whether no transformation, such as jit, vmap or grad, is under way."""
+    return get_opaque_trace_state() == _UNTRANSFORMED
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Allows arithmetic such as a mask times a number, even if the user has forbidden it."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def with_user_promotion(fn: Callable[..., T]) -> Callable[..., T]:
+    """Wraps a user's function, inside a program, so that the user's promotion checks hold in it."""
+    dtypes, ranks = _user_promotion.get()
+
+    def checked(*args: Any) -> T:
+        with jax.numpy_dtype_promotion(dtypes), jax.numpy_rank_promotion(ranks):
+            return fn(*args)
+
+    return checked
+
+
+def compiler_options(*, optimise: bool) -> dict[str, Any]:
+    """Returns the options that make XLA compile faster for a CPU. The user's own flags win.
+
+    LLVM's first level of optimisation compiles a sixth faster than its default, and the code is
+    nearly as fast. A kernel works on one chunk of rows, which is too little to gain from being
+    split between threads.
+    """
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": int(optimise),
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
+
+
+@overload
+def program(
+    fn: F, *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
+) -> F: ...
+@overload
+def program(
+    *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
+) -> Callable[[F], F]: ...
+def program(
+    fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
+) -> Any:
+    """Compiles a function of positional arguments.
+
+    Its matrix products have full precision, which accelerators would round, and no result is
+    weakly typed. Under a transformation it becomes part of the caller's program. Outside one it
+    gets `compiler_options`, which jax 0.10 allows only at the top level.
+
+    Args:
+        static: the names of the arguments that are part of the program.
+        light: it does little with each number, so on small arguments it is left unoptimised.
+        scatters: it spends its time scattering many rows. It is then worth XLA's defaults, which
+            take longer to compile.
+    """
+    if fn is None:
+        return functools.partial(program, static=static, light=light, scatters=scatters)
+
+    @functools.wraps(fn)
+    def traced(*args: Any) -> Any:
+        checks = jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value
+        token = _user_promotion.set(checks)
+        try:
+            with jax.default_matmul_precision("highest"), standard_promotion(), varying_like(args):
+                return jax.tree.map(_drop_weak_type, fn(*jax.tree.map(gather_shards, args)))
+        finally:
+            _user_promotion.reset(token)
+
+    nested = jax.jit(traced, static_argnames=static)
+
+    @functools.cache
+    def alone(optimise: bool) -> Any:
+        options = {} if scatters else compiler_options(optimise=optimise)
+        return jax.jit(traced, static_argnames=static, compiler_options=options)
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        if not is_eager():
+            return nested(*args)
+        sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) if light else None
+        return alone(sizes is None or sum(sizes) > _FEW_NUMBERS)(*args)
+
+    return call
+
+
+def _drop_weak_type(leaf: Any) -> Any:
+    weak = isinstance(leaf, jax.Array) and jax.typeof(leaf).weak_type
+    return lax.convert_element_type(leaf, leaf.dtype) if weak else leaf

@@ -1,0 +1,162 @@
+"""Equations that come from a distribution, and the sums behind their deviance and likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..backend.floats import blank, ratio
+from ..backend.trees import pytree
+from ..backend.xla.reductions import stack_few, total, totals
+from ..rows.rows import Rows
+from .base import Equation, with_offset
+
+
+@pytree
+class Family(Equation):
+    """An equation that is the score of a distribution, or of a quasi-likelihood.
+
+    Unless a method says otherwise, θ is a vector and y is one row's.
+    """
+
+    has_deviance: ClassVar[bool] = True
+    dispersed: ClassVar[bool] = False
+    """The distribution has a dispersion φ that θ leaves open."""
+    discrete: ClassVar[bool] = False
+    """y is a count."""
+    support: ClassVar[tuple[float, float]] = (0.0, math.inf)
+
+    def loss(self, theta: Array, y: Array) -> Array:
+        """Returns the loss of which U is −½ the gradient. With a nuisance it is −2ℓ."""
+        raise NotImplementedError
+
+    def least_loss(self, y: Array) -> Array:
+        """Returns the amount by which the loss exceeds the deviance, for a vector of y."""
+        return jnp.zeros_like(y)
+
+    def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
+        """Returns each row's log-likelihood at a perfect fit, without the terms in φ. It takes all
+        the rows at once, and of θ (rows × dimension) it reads only a nuisance."""
+        return jnp.zeros_like(y)
+
+    def summands(self, y: Array, offset: Array) -> Array:
+        """Returns what must be summed over the rows to fit a constant θ. By default, those are the
+        sufficient statistics."""
+        return jnp.stack(self.statistics(y, offset))
+
+    @property
+    def summand_count(self) -> int:
+        return 2
+
+    @property
+    def null_has_offsets(self) -> bool:
+        """Whether the summands can carry an offset."""
+        return self.absorbs_offsets
+
+    def null_gain(self, totals: Array, zero: Array) -> Array:
+        """Returns the loss at `zero` minus that at the best constant, from the summands' totals.
+
+        A deviance is a Bregman divergence, so this is the deviance of the mean.
+        """
+        mean = ratio(totals[0], totals[1])
+        return totals[1] * (self.loss(zero, mean) - self.least_loss(mean))
+
+    def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> Any:
+        """Returns the log-likelihood of a fit, on the host, or None if the family has none."""
+        return saturated - deviance / 2
+
+    def stated_dispersion(self, theta: Array) -> Array:
+        """Returns the dispersion that `glance` gives for counts."""
+        return jnp.ones(())
+
+    def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
+        """Returns the chance that a new observation is at most y."""
+        raise NotImplementedError
+
+    @property
+    def has_cdf(self) -> bool:
+        return type(self).cdf is not Family.cdf
+
+    def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        """Returns the mean and the variance of a new observation."""
+        raise NotImplementedError
+
+
+def with_deviance(equation: Equation) -> Family | None:
+    """Returns the equation if it is a family that has a deviance, and else None."""
+    return equation if isinstance(equation, Family) and equation.has_deviance else None
+
+
+GOODNESS = ("loss", "baselines", "totals")
+"""The sums that only measure the fit. No estimate depends on them."""
+
+WEIGHT = 0
+OFFSETS = 1
+SUMMANDS = slice(2, None)
+"""The entries of `totals`: Σw, Σw·|offset|, and Σw times the equation's summands."""
+
+
+def blank_goodness(equation: Family) -> dict[str, Array]:
+    """Returns the sums of `GOODNESS` for no rows."""
+    orders = 3 if equation.nuisance else 1
+    return {
+        "loss": blank(),
+        "baselines": blank(2, orders),
+        "totals": blank(SUMMANDS.start + equation.summand_count),
+    }
+
+
+def at_zero(equation: Equation, theta: Array) -> Array:
+    """Returns θ with every component but a nuisance set to 0."""
+    return jnp.where(np.arange(equation.dimension) < equation.reported, 0, theta)
+
+
+def fixed_goodness(equation: Family, rows: Rows) -> dict[str, Array]:
+    """Returns the sums of `GOODNESS` that do not depend on the fit."""
+    equation, rows = lax.stop_gradient((equation, rows))
+    offset = jnp.zeros_like(rows.y) if rows.offset is None else jnp.where(rows.live, rows.offset, 0)
+    summands = jax.vmap(equation.summands)(rows.y, offset)
+    sums = stack_few(
+        totals(*(rows.weight * v for v in (jnp.ones_like(offset), jnp.abs(offset), *summands.T)))
+    )
+    if equation.nuisance:
+        return {"totals": sums}
+    baselines = _baselines(equation, jnp.zeros(equation.dimension), rows)
+    return {"totals": sums, "baselines": baselines[:, None]}
+
+
+def fitted_goodness(equation: Family, theta: Array, rows: Rows) -> dict[str, Array]:
+    """Returns the sums of `GOODNESS` that depend on each row's θ, which excludes the offset."""
+    equation, theta, rows = lax.stop_gradient((equation, theta, rows))
+    theta = jnp.broadcast_to(theta, (len(rows), equation.dimension))
+    found = {"loss": _total_loss(equation, with_offset(theta, rows), rows)}
+    if not equation.nuisance:
+        return found
+
+    def baselines(move: Array) -> Array:
+        last = np.arange(equation.dimension) == equation.reported
+        return _baselines(equation, at_zero(equation, theta[0]) + move * last, rows)
+
+    def derivative(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda move: jax.jvp(fn, (move,), (jnp.ones_like(move),))[1]
+
+    orders = [baselines, derivative(baselines), derivative(derivative(baselines))]
+    return found | {"baselines": stack_few([fn(jnp.zeros(())) for fn in orders], 1)}
+
+
+def _total_loss(equation: Family, theta: Array, rows: Rows) -> Array:
+    """Returns the rows' deviance, at one θ for each row or at one for all."""
+    each = jax.vmap(equation.loss, (0 if theta.ndim > 1 else None, 0))(theta, rows.y)
+    return total(rows.weight * (each - equation.least_loss(rows.y)))
+
+
+def _baselines(equation: Family, zero: Array, rows: Rows) -> Array:
+    """Returns the loss at θ = `zero` plus the offset, and the saturated log-likelihood."""
+    by_row = jnp.broadcast_to(zero, (len(rows), equation.dimension))
+    given = jnp.where(rows.live, ratio(rows.own_weight, rows.share), 1)
+    loss = _total_loss(equation, zero if rows.offset is None else with_offset(by_row, rows), rows)
+    return stack_few([loss, total(rows.weight / given * equation.saturated(by_row, rows.y, given))])

@@ -1,0 +1,204 @@
+"""The codebook: the levels, scales and ranges that a formula has learned from the data."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .fading import Clock
+from .hashes import HASHES
+from .keys import Keys, KeyTable
+from .language.parsing import Specification
+from .language.syntax import GRAMMAR
+from .levels import LONGEST_NAME, Levels
+from .ranges import Range, Scale, are_finite, power_of_two
+from .responses import Outcomes, join_outcomes
+
+Coding = Levels | Keys | Scale | Range
+
+MOST_GROUPS = 256
+"""The largest number of cluster groups.
+
+Each cluster has its own group until the clusters outnumber the groups. After that, they share
+groups according to their hashes.
+"""
+
+_ORIGIN_STEP_BITS = 8
+"""y's origin is a multiple of about 2 to this power times its standard deviation."""
+
+
+@dataclass(frozen=True)
+class Codebook:
+    """How the variables, the response and the clusters are turned into the numbers of a batch."""
+
+    codings: tuple[Coding, ...]
+    """The coding of each variable, in the order of `Specification.variables`."""
+    origin: float = 0.0
+    """The constant that is subtracted from y."""
+    groups: int = MOST_GROUPS
+    clusters: tuple[int, ...] | None = ()
+    """The hash of the cluster in each group, or None once the clusters outnumber the groups."""
+    grammar: int = GRAMMAR
+    """The version of the rules by which the formula was read when its first rows came."""
+    constants: tuple[str, ...] = ()
+    """The names, such as pi, that are constants because the first rows had no such column."""
+    outcomes: Outcomes | None = None
+    """The two values of a text response, the event last."""
+    unmatched: tuple[tuple[str, str], ...] = ()
+    """Each column and text that the formula compares, if no row has yet had them equal."""
+    clock: Clock | None = None
+    """The times so far, if there is a half-life."""
+    room: int = 2
+    """The least number of columns that a factor has room for."""
+
+    @property
+    def large(self) -> int | None:
+        """The variable of the large term, if there is one."""
+        return next((v for v, own in enumerate(self.codings) if isinstance(own, Keys)), None)
+
+    def with_table(self, table: KeyTable) -> "Codebook":
+        """Returns an equal codebook whose large term has this table of keys."""
+        each = (replace(c, table=table) if isinstance(c, Keys) else c for c in self.codings)
+        return replace(self, codings=tuple(each))
+
+    def with_notes(self, other: Any) -> "Codebook":
+        """Returns the codebook with the outcomes and the matches of other rows taken in.
+
+        `other` is those rows' `Codebook` or `Notes`.
+        """
+        return replace(
+            self,
+            outcomes=join_outcomes(self.outcomes, other.outcomes),
+            unmatched=tuple(pair for pair in self.unmatched if pair in other.unmatched),
+        )
+
+    def with_clock(self, clock: Clock | None) -> "Codebook":
+        """Returns the codebook with the times of other rows taken in."""
+        return replace(self, clock=self.clock.join(clock) if self.clock and clock else clock)
+
+    def with_clusters(self, hashes: Iterable[int] | None, groups: int) -> "Codebook":
+        """Returns the codebook with the clusters `hashes` added and at most `groups` groups.
+
+        `hashes` is None if those clusters are already too many to list.
+        """
+        groups, clusters = min(groups, self.groups), None
+        if self.clusters is not None and hashes is not None:
+            clusters = tuple(dict.fromkeys([*self.clusters, *hashes]))
+        fits = clusters is not None and len(clusters) <= groups
+        return replace(self, groups=groups, clusters=clusters if fits else None)
+
+    def group_of(self, hashes: Iterable[int]) -> np.ndarray:
+        """Returns each cluster's own group if it has one, and otherwise its hash mod `groups`."""
+        own = {value: group for group, value in enumerate(self.clusters or ())}
+        return np.array([own.get(value, value % self.groups) for value in hashes], int)
+
+    def join(self, other: "Codebook", specification: Specification) -> "Codebook":
+        """Returns a codebook that also covers `other`, and keeps this one's codes and units."""
+        codings: list[Any] = []
+        if odd := set(self.constants) ^ set(other.constants):
+            raise ValueError(
+                f"These states cannot be merged: {min(odd)} was a column in one, and the constant "
+                "in the other. Give every part the same columns."
+            )
+        for variable, a, b in zip(
+            specification.variables, self.codings, other.codings, strict=True
+        ):
+            if type(a) is not type(b) or getattr(a, "time", None) != getattr(b, "time", None):
+                raise ValueError(
+                    f"These states cannot be merged: {variable.label} was {_describe(a)} in one "
+                    f"and {_describe(b)} in the other. Give the column one type in every part, or "
+                    f"write C({variable.label}) if it is a factor."
+                )
+            factor = isinstance(a, Levels | Keys)
+            codings.append(a.merge(b, variable.label) if factor else a.join(b))  # type: ignore
+        book = replace(self, codings=tuple(codings)).with_notes(other).with_clock(other.clock)
+        return book.with_clusters(other.clusters, other.groups)
+
+    def as_data(self) -> dict[str, Any]:
+        """Returns the codebook as a dict for JSON, as described in docs/file-format.md."""
+
+        def fields(item: Any) -> dict[str, Any]:
+            found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item) if f.compare}
+            return {k: fields(v) if isinstance(v, Levels) else v for k, v in found.items()}
+
+        codings = [{"kind": type(c).__name__.lower()} | fields(c) for c in self.codings]
+        return fields(self) | {"codings": codings}
+
+    @staticmethod
+    def from_data(data: Mapping[str, Any]) -> "Codebook":
+        """Rebuilds a codebook from the result of `as_data`. Earlier files lack two keys.
+
+        A large term's table of keys is left empty.
+        """
+
+        def freeze(value: Any) -> Any:
+            if isinstance(value, dict):
+                return restore(Levels, value)
+            return tuple(map(freeze, value)) if isinstance(value, list) else value
+
+        def restore(kind: Any, fields: Mapping[str, Any]) -> Any:
+            return kind(**{k: freeze(v) for k, v in fields.items()})
+
+        kinds = {kind.__name__.lower(): kind for kind in (Levels, Keys, Scale, Range)}
+        codings = [
+            restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
+            for entry in data["codings"]
+        ]
+        book = restore(Codebook, {"grammar": 1, "room": 4, **data, "codings": codings})
+        return replace(book, clock=None if book.clock is None else Clock(*book.clock))
+
+    def check(self, specification: Specification) -> None:
+        """Checks a codebook that was read from a file. Raises a ValueError if it does not match the
+        formula's variables, or holds a value that no fit could have produced."""
+        kinds = {"either": (Levels, Scale), "number": (Scale,), "smooth": (Range,)}
+        if len(self.codings) != len(specification.variables):
+            raise ValueError("its codebook is for another formula")
+        for v, (variable, coding) in enumerate(
+            zip(specification.variables, self.codings, strict=True)
+        ):
+            large = v == self.large and v in specification.groupings
+            if (
+                not (large or type(coding) in kinds.get(variable.use, (Levels,)))
+                or not coding.is_valid()
+            ):
+                raise ValueError(f"its coding of {variable.label} is impossible")
+            # Grammar 1 had no such limit.
+            if self.grammar > 1 and any(
+                len(n) > LONGEST_NAME for n in getattr(coding, "names", ())
+            ):
+                raise ValueError(f"a level of {variable.label} has too long a name")
+        hashes, outcomes = self.clusters or (), self.outcomes or ("no", "yes")
+        checks = {
+            "origin": are_finite(self.origin),
+            "room": type(self.room) is int and self.room in (2, 4),
+            "groups": type(self.groups) is int and 0 < self.groups <= MOST_GROUPS,
+            "clusters": all(type(value) is int and 0 <= value < HASHES for value in hashes)
+            and len(set(hashes)) == len(hashes) <= self.groups,
+            "constants": set(self.constants) <= set(specification.constants),
+            "outcomes": list(map(type, outcomes)) == [str, str] and outcomes[0] != outcomes[1],
+            "unmatched": set(self.unmatched) <= set(specification.texts),
+            "clock": self.clock is None or self.clock.is_valid(),
+        }
+        for name, valid in checks.items():
+            if not valid:
+                raise ValueError(f"the entry {name} of its codebook is impossible")
+
+
+def _describe(coding: Coding) -> str:
+    if isinstance(coding, Levels | Keys):
+        return "a factor"
+    return "a time" if coding.time else "a number"
+
+
+def response_origin(y: np.ndarray) -> float:
+    """Returns the constant to subtract from y so that float32 does not lose its variation.
+
+    It is the median, rounded to a multiple of 256 s, where s is the standard deviation rounded up
+    to a power of two. So it is 0 for ordinary data, and parts of one data set mostly get the same
+    origin. A float64 state needs one too, since it may enter a float32 `jit`.
+    """
+    middle, spread = float(np.median(y)), float(np.std(y)) or 1.0
+    grain = power_of_two(spread) * 2**_ORIGIN_STEP_BITS
+    return round(middle / grain) * grain

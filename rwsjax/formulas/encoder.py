@@ -1,0 +1,190 @@
+"""The `Encoder`: a formula and its codebook, as a part of a state. It turns frames into batches."""
+
+import contextlib
+import functools
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+
+from ..backend.trees import is_traced, pytree, static
+from ..engine.layout import Layout, label_components
+from ..equations.base import Equation
+from ..regression.basis import Basis
+from ..regression.columns import Columns
+from ..rows.batch import Batch, unchecked
+from .codebook import Codebook
+from .contrasts import Contrasts
+from .encoding import Values, as_batch, columns_of, evaluate, names_to_read
+from .fading import Fading
+from .keys import KeyTable
+from .language.mistakes import Mistake
+from .language.parsing import Specification, parse
+from .remarks import remarks
+from .structure import Structure
+
+
+@pytree
+class Encoder:
+    """A formula, and the codebook of what has been learned of its variables."""
+
+    text: str = static()
+    roles: tuple[tuple[str, str], ...] = static()
+    """The columns for `weight`, `frequency`, `cluster` and `time`, of those that were given."""
+    widths: tuple[int, int] = static(default=(0, 0))
+    """The numbers of columns of x and of z in a user's `Batch`, which is not padded."""
+    notes: Any
+    """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
+    keys: Any = None
+    """The rows of a large term's `KeyTable`, padded to its room, in bytes."""
+    fading: Fading | None = static(default=None)
+
+    @property
+    def specification(self) -> Specification:
+        return structure.specification if (structure := self.structure) else parse(self.text)
+
+    @property
+    def book(self) -> Codebook | None:
+        return structure.book if (structure := self.structure) else None
+
+    @property
+    def structure(self) -> Structure | None:
+        """The design that the codebook implies, or None until a usable row has come."""
+        if is_traced(self.notes):
+            raise TypeError(
+                "A formula's levels cannot be read under jit, vmap or scan. Call "
+                "rwsjax.encode(state, frame) outside, and pass in its state and its Batch."
+            )
+        notes = np.asarray(self.notes).tobytes().partition(b"\0")[0]
+        structure = structure_of(self.text, notes)
+        if structure is None or self.keys is None:
+            return structure
+        rows = np.asarray(self.keys).view(np.int64).reshape(-1, 2)
+        count = len(structure.coding(structure.book.large))  # type: ignore[arg-type]
+        return structure_of(self.text, notes, KeyTable(rows[:count]))
+
+    @property
+    def columns(self) -> Columns:
+        return structure.layout if (structure := self.structure) else Columns(1)
+
+    @property
+    def contrasts(self) -> Contrasts | None:
+        return None if (structure := self.structure) is None else contrasts_of(structure)
+
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in dict(self.roles)
+
+    @property
+    def wanted(self) -> list[str]:
+        """The names of the columns that must be read."""
+        specification, roles = self.specification, dict(self.roles).values()
+        names = names_to_read(specification, self.book, specification.columns)
+        return list(dict.fromkeys([*(name for name in names if name not in roles), *roles]))
+
+    def labels(self, layout: Layout) -> list[str]:
+        """Names the coefficients. Under a transformation the levels are not known, so every
+        column, even a spare one, gets an empty name."""
+        if is_traced(self.notes):
+            return label_components([""] * cast(Basis, layout).columns.count, layout)
+        return label_components(
+            coding.labels if (coding := self.contrasts) else ["Intercept"], layout
+        )
+
+    @contextlib.contextmanager
+    def locate_mistakes(self) -> Iterator[None]:
+        """Makes the error for a mistake show where in the formula it lies."""
+        try:
+            yield
+        except Mistake as mistake:
+            raise mistake.within(self.text) from None
+
+    def read(self, frame: Any, equation: Equation) -> Values:
+        """Evaluates the formula's variables on a frame."""
+        with self.locate_mistakes():
+            columns = columns_of(frame, self.book, self.wanted)
+        roles = {role: columns[name] for role, name in self.roles}
+        if self.fading:
+            roles["time"] = self.fading.read(roles["time"])
+        if self.book:  # A role's column may have the name of a constant.
+            columns = {k: v for k, v in columns.items() if k not in self.book.constants}
+        return evaluate(self.specification, equation, self.book, columns, roles)
+
+    def batch_of(self, values: Values) -> Batch:
+        """Encodes some rows, with no room made for them."""
+        return as_batch(self.structure, values)
+
+    def without_padding(self, batch: Batch) -> Batch:
+        """Returns a batch of this encoder's as the user is to hold it."""
+        fields = vars(batch)
+        each = zip("xz", self.widths, strict=True)
+        return unchecked(fields | {k: fields[k][:, :width] if width else None for k, width in each})
+
+    def remarks(self) -> list[str]:
+        """Returns a warning for each part of the formula that has had no effect so far."""
+        return remarks(structure) if (structure := self.structure) else []
+
+    def describe(self) -> list[str]:
+        """Returns lines for a summary, which say what the formula's text does not."""
+        book, lines = self.book, []
+        if self.fading:
+            lines.append("rows fade by {}, with a half-life of {}".format(*self.fading))
+        if book and book.outcomes:
+            other, event = (f"{outcome!r:.60}" for outcome in book.outcomes)
+            lines.append(f"event: {self.specification.response.text} is {event}, not {other}")
+        if book and book.grammar == 1 and (change := change_of_grammar(self.text)):
+            lines.append(f"read as by rwsjax 0.2, which {change}")
+        return lines
+
+
+READ_OTHERWISE = "gave this formula another meaning"
+
+
+def change_of_grammar(text: str) -> str:
+    """Says how grammar 1 differs from today's for this formula, or returns "" if it does not."""
+    old = parse(text, 1)
+    try:
+        if old.meaning != parse(text).meaning:
+            return READ_OTHERWISE
+    except ValueError:
+        return READ_OTHERWISE
+    return "compared dates in UTC" if any(e.may_compare_times for e in old.expressions) else ""
+
+
+_cached_contrasts = functools.lru_cache(32)(Contrasts)
+
+
+def contrasts_of(structure: Structure) -> Contrasts:
+    """Returns the structure's contrasts, from a cache that holds no table of keys."""
+    if structure.book.large is not None:
+        structure = replace(structure, book=structure.book.with_table(KeyTable()))
+    return _cached_contrasts(structure)
+
+
+def structure_of(text: str, notes: bytes, keys: KeyTable | None = None) -> Structure | None:
+    """Returns the design that a formula and a codebook's JSON imply, or None if that is empty. The
+    same object comes back from a cache, with all that it has worked out so far."""
+    return _structure(text, notes) if keys is None else _with_keys(text, notes, _Unhashed(keys))
+
+
+@dataclass(frozen=True)
+class _Unhashed:
+    """A table that a cache need not look at, since the notes have its checksum."""
+
+    table: KeyTable = field(compare=False)
+
+
+@functools.lru_cache(4)
+def _with_keys(text: str, notes: bytes, given: _Unhashed) -> Structure:
+    structure = cast(Structure, _structure(text, notes))
+    return replace(structure, book=structure.book.with_table(given.table))
+
+
+@functools.lru_cache(32)
+def _structure(text: str, notes: bytes) -> Structure | None:
+    if not notes:
+        return None
+    book = Codebook.from_data(json.loads(notes))
+    return Structure(parse(text, book.grammar), book)

@@ -1,0 +1,378 @@
+"""Updates the codebook from a frame's columns, and encodes those columns as a `Batch`."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..backend.floats import real
+from ..backend.programs import program
+from ..equations.base import Equation
+from ..rows.batch import Batch, unchecked
+from .codebook import Codebook, Coding, response_origin
+from .columns import Column, as_dates
+from .factors import check_factor, is_factor
+from .fading import Clock
+from .hashes import cluster_hashes
+from .keys import Keys
+from .language.comparisons import occurs
+from .language.parsing import Specification, Variable
+from .levels import Levels
+from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
+from .responses import Outcomes, response_of
+from .sources import IfPresent, read_frame
+from .structure import Structure, shape_of
+
+
+class Notes(NamedTuple):
+    """What some rows tell the fields of these names in a `Codebook`."""
+
+    constants: tuple[str, ...] = ()
+    outcomes: Outcomes | None = None
+    unmatched: tuple[tuple[str, str], ...] = ()
+
+
+class Values(NamedTuple):
+    """A formula's response, variables and other inputs, evaluated on some rows.
+
+    Factors are columns with labels, and all else is float64 in the user's units. `cluster` holds
+    the clusters' hashes, and `time` is in half-lives.
+    """
+
+    y: np.ndarray
+    variables: list[Column]
+    offset: np.ndarray | None
+    weight: np.ndarray | None
+    frequency: np.ndarray | None
+    cluster: np.ndarray | None
+    time: Column | None = None
+    notes: Notes = Notes()
+
+    @property
+    def columns(self) -> list[Column]:
+        """The variables, and the time if there is one."""
+        return self.variables if self.time is None else [*self.variables, self.time]
+
+    def take(self, rows: Any) -> "Values":
+        """Returns the values of the selected `rows`."""
+
+        def cut(field: Any) -> Any:
+            return [column[rows] for column in field] if isinstance(field, list) else field[rows]
+
+        *fields, notes = self
+        return Values._make([*(None if field is None else cut(field) for field in fields), notes])
+
+    def usable(self) -> np.ndarray:
+        """Returns which rows are complete and finite, with a positive weight and frequency."""
+        usable = np.isfinite(self.y)
+        for column in self.columns:
+            usable &= np.isfinite(column.values) if column.labels is None else column.values >= 0
+        for values in (self.offset, self.weight, self.frequency, self.cluster):
+            usable &= True if values is None else np.isfinite(values)
+        for values in (self.weight, self.frequency):
+            usable &= True if values is None else values > 0
+        return usable
+
+
+def names_to_read(
+    specification: Specification, book: Codebook | None, names: Iterable[str]
+) -> list[str]:
+    """Returns those of the formula's `names` that are columns, or may be until rows have come."""
+    if book is None:
+        return [IfPresent(name) if name in specification.constants else name for name in names]
+    return [name for name in names if name not in book.constants]
+
+
+def columns_of(
+    frame: Any, book: Codebook | None, wanted: list[str], *, broadcast: bool = False
+) -> dict[str, Column]:
+    """Reads a frame's `wanted` columns. Grammar 1 compares all times in UTC."""
+    columns = read_frame(frame, wanted, broadcast=broadcast)
+    if book and book.grammar == 1:
+        return {name: replace(column, zone=datetime.UTC) for name, column in columns.items()}
+    return columns
+
+
+def evaluate(
+    specification: Specification,
+    equation: Equation,
+    book: Codebook | None,
+    columns: Mapping[str, Column],
+    roles: Mapping[str, Column],
+) -> Values:
+    """Evaluates the formula on `columns`. `roles` has any weight, frequency, cluster and time."""
+    response, failures = specification.response.evaluate(columns), specification.failures
+    outcomes = book.outcomes if book else None
+    y, outcomes = (
+        (response.numeric().values, None) if failures else response_of(response, equation, outcomes)
+    )
+    codings = book.codings if book else [None] * len(specification.variables)
+    sought = (
+        pair for pair in (book.unmatched if book else specification.texts) if pair[0] in columns
+    )
+    values = Values(
+        y=y,
+        variables=[
+            variable_of(variable, columns, coding)
+            for variable, coding in zip(specification.variables, codings, strict=True)
+        ],
+        offset=offset_of(specification, columns),
+        weight=roles["weight"].numeric().values if "weight" in roles else None,
+        frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
+        cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
+        time=roles.get("time"),
+        notes=Notes(
+            tuple(name for name in specification.constants if name not in columns),
+            outcomes,
+            tuple((name, text) for name, text in sought if not occurs(text, columns[name])),
+        ),
+    )
+    return _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
+
+
+def _as_trials(values: Values, failures: np.ndarray) -> Values:
+    """Returns two rows for each: y = 1 with the successes as its frequency, and then y = 0.
+
+    `values.y` is the successes. A row that must be left out is counted only once.
+    """
+    counts = np.stack([values.y, failures], 1)
+    # A negative count makes the row invalid.
+    counts[(counts < 0).any(1) & ~np.isnan(counts).any(1)] = np.inf
+    with np.errstate(invalid="ignore"):
+        counts *= 1 if values.frequency is None else values.frequency[:, None]
+        trials = counts.sum(1)
+    lost = ~values._replace(frequency=trials).usable()
+    counts[lost, 0], counts[lost, 1] = trials[lost], 0
+    doubled = values.take(np.repeat(np.arange(len(counts)), 2))
+    weight = (
+        doubled.weight if doubled.weight is None else np.where(counts.ravel(), doubled.weight, 0)
+    )
+    return doubled._replace(
+        y=np.tile([1.0, 0.0], len(counts)), frequency=counts.ravel(), weight=weight
+    )
+
+
+def variable_of(variable: Variable, frame: Mapping[str, Column], coding: Coding | None) -> Column:
+    """Evaluates `variable` on `frame`, as labels if it is a factor and otherwise as numbers.
+
+    `coding` is what earlier rows made of the variable, or None if there were none. A variable
+    cannot change between numbers and times.
+    """
+    column = variable.expression.evaluate(frame)
+    if coding is None and variable.use == "either":
+        factor = is_factor(column)
+    else:
+        factor = isinstance(coding, Levels) or variable.use in ("factor", "random", "fixed")
+    if (
+        isinstance(coding, Keys)
+        and coding.named is None
+        and column.labels is None
+        and column.values.dtype.kind == "i"
+    ):
+        return replace(column, kind="key")
+    if factor:
+        return column.as_labels()
+    column = column.numeric()
+    time = getattr(coding, "time", column.kind == "time")
+    if time != (column.kind == "time") and not column.missing.all():
+        value = column.values[~column.missing][:1]
+        now = f"the number {value[0]:g}" if time else f"the time {as_dates(value)[0]}"
+        raise ValueError(
+            f"{column.name} began as {'times' if time else 'numbers'}, but now holds {now}. "
+            "Give it one type in every frame."
+        )
+    return column
+
+
+def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.ndarray | None:
+    """Returns the sum of the formula's offsets in each row, or None if it has no offset."""
+    parts = [offset.evaluate(frame).numeric().values for offset in specification.offsets]
+    with np.errstate(invalid="ignore"):
+        return reduce(np.add, parts) if parts else None
+
+
+def learn(
+    specification: Specification,
+    equation: Equation,
+    book: Codebook | None,
+    values: Values,
+    large: int | None = None,
+) -> Codebook | None:
+    """Returns `book` extended with the levels, ranges and clusters of the rows a fit would use.
+
+    Both `book` and the result are None until there has been a usable row. `large` is the variable
+    of the large term.
+    """
+    usable = values.usable()
+    grown = _extend_codebook(specification, equation, book, values, usable, large)
+    # The equation's own check runs on the device, so it is skipped if the codebook is unchanged.
+    if grown == book or (allowed := _allowed_rows(equation, values.y, usable)) is None:
+        return grown
+    return _extend_codebook(specification, equation, book, values, usable & allowed, large)
+
+
+def _extend_codebook(
+    specification: Specification,
+    equation: Equation,
+    book: Codebook | None,
+    values: Values,
+    usable: np.ndarray,
+    large: int | None,
+) -> Codebook | None:
+    """Returns `book` extended with the rows where `usable` is true.
+
+    The smooths' ranges are updated first, so that a row that they reject adds no levels.
+    """
+    book = book and book.with_notes(values.notes)
+    if not usable.any():
+        return book
+    values = values if usable.all() else values.take(usable)
+    variables = specification.variables
+    codings: list[Any] = list(book.codings) if book else _first_codings(specification, values)
+    if large is not None and not book:
+        codings[large] = Keys(named=Levels())
+    for v, variable in enumerate(variables):
+        if isinstance(codings[v], Range):
+            codings[v], strays = codings[v].admit(variable, values.variables[v].values)
+            values = values if strays is None else values.take(~strays)
+            if not len(values.y):
+                return book and replace(book, codings=tuple(codings))
+    for v, (variable, column) in enumerate(zip(variables, values.variables, strict=True)):
+        if isinstance(codings[v], Scale):
+            codings[v] = codings[v].include(column.values)
+        elif isinstance(codings[v], Keys):
+            codings[v] = codings[v].extend(column, values.cluster)
+        elif isinstance(codings[v], Levels):
+            grouping = variable.use in ("random", "fixed")
+            before, codings[v] = codings[v], codings[v].extend(column, grouping=grouping)
+            if variable.use == "either":
+                check_factor(before, codings[v], column)
+    if book is None:
+        factors = frozenset(
+            v for v, coding in enumerate(codings) if isinstance(coding, Levels | Keys)
+        )
+        centred = equation.locates and frozenset() in shape_of(specification, factors).components
+        origin = response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
+        book = Codebook((), origin, **values.notes._asdict())
+    book = replace(book, codings=tuple(codings))
+    book = book if values.time is None else book.with_clock(Clock.of(values.time))
+    if values.cluster is None or book.clusters is None:
+        return book
+    return book.with_clusters(np.unique(values.cluster).astype(int).tolist(), book.groups)
+
+
+def _first_codings(specification: Specification, values: Values) -> list[Coding]:
+    """Chooses each variable's coding from the first usable rows.
+
+    A number is centred only where that leaves the model unchanged.
+    """
+    factors = frozenset(v for v, column in enumerate(values.variables) if column.labels is not None)
+    shape, codings = shape_of(specification, factors), []
+    for v, (variable, column) in enumerate(
+        zip(specification.variables, values.variables, strict=True)
+    ):
+        coding: Coding = Levels()
+        if variable.use == "smooth":
+            coding = first_range(variable, column.values, column.kind == "time")
+        elif v not in factors:
+            origin, unit = origin_and_unit(column.values)
+            if not shape.can_centre(v):
+                origin, unit = 0.0, power_of_two(max(abs(origin), unit))
+            coding = Scale(origin, unit, column.kind == "time")
+        codings.append(coding)
+    return codings
+
+
+_CHECKED_AT_ONCE = 2**14
+
+
+def _allowed_rows(equation: Equation, y: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
+    """Returns which rows have a y that the equation allows, or None if no usable row fails.
+
+    Custom equations are not checked. The rows go in chunks of one length, which compiles once.
+    """
+    if equation.custom or type(equation).allows is Equation.allows:
+        return None
+    with np.errstate(over="ignore"):
+        padded = np.pad(y.astype(real()), (0, -len(y) % _CHECKED_AT_ONCE))
+    with jax.ensure_compile_time_eval():
+        parts = [_allows(equation, part) for part in padded.reshape(-1, _CHECKED_AT_ONCE)]
+    allowed = np.concatenate(parts)[: len(y)]
+    return allowed if (usable & ~allowed).any() else None
+
+
+@program
+def _allows(equation: Equation, y: Array) -> Array:
+    return jax.vmap(equation.allows)(unchecked({"y": y}))
+
+
+def encode_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
+    """Encodes variable `v` as level codes for a factor, or else as (value − origin) / unit.
+
+    `reading` is true for predictions, which may lie a little beyond a smooth's learned range.
+    """
+    coding = structure.coding(v)
+    if isinstance(coding, Range):
+        return coding.encode(structure.specification.variables[v], column.values, reading=reading)
+    return (
+        coding.codes(column) if isinstance(coding, Levels | Keys) else coding.encode(column.values)
+    )
+
+
+def x_and_z(
+    structure: Structure, encoded: Mapping[int, np.ndarray], rows: int, cluster: Any
+) -> dict[str, np.ndarray]:
+    """Assembles a batch's x and z from the `encoded` variables. Any that are absent count as 0.
+
+    x has a column for each of `Shape.axes`, and then `cluster` unless it is None. z has a column
+    for each of `Shape.slopes`, which is the product of that slope's variables. Both are padded.
+    """
+    shape = structure.shape
+    with np.errstate(over="ignore", invalid="ignore"):
+        fields = {
+            "x": [encoded.get(v, 0) for v in shape.axes] + ([] if cluster is None else [cluster]),
+            "z": [_product([encoded.get(v, 0) for v in slope]) for slope in shape.slopes],
+        }
+        widths = structure.widths(clustered=cluster is not None, padded=True)
+        tables = {k: np.zeros((width, rows), real()) for k, width in zip("xz", widths, strict=True)}
+        for name, table in tables.items():
+            for line, part in zip(table, fields[name], strict=False):
+                line[:] = part
+    return {name: table.T for name, table in tables.items()}
+
+
+def _product(parts: list[Any]) -> Any:
+    """Multiplies `parts` row by row. ∞ × 0 gives ∞, since such a row is invalid, not missing."""
+    if len(parts) == 1:
+        return parts[0]
+    missing = reduce(np.logical_or, map(np.isnan, parts))
+    return np.where(missing, np.nan, np.nan_to_num(reduce(np.multiply, parts), nan=np.inf))
+
+
+def as_batch(structure: Structure | None, values: Values) -> Batch:
+    """Encodes `values` as a `Batch`.
+
+    If `structure` is None, no row has been usable yet. Then y is NaN in rows with a missing value
+    and ∞ in the others, so that they are counted as missing or invalid.
+    """
+    rows, y = len(values.y), values.y
+    fields: dict[str, Any] = {k: getattr(values, k) for k in ("weight", "offset", "frequency")}
+    if structure is None:
+        missing = reduce(np.logical_or, [c.missing for c in values.columns], np.isnan(y))
+        missing |= False if values.cluster is None else np.isnan(values.cluster)
+        y = np.where(missing, np.nan, np.inf)
+    else:
+        columns = enumerate(values.variables)
+        encoded = {v: encode_variable(structure, v, column, reading=False) for v, column in columns}
+        fields |= x_and_z(structure, encoded, rows, values.cluster)
+        y = y - structure.book.origin
+        if values.time is not None and (clock := structure.book.clock):
+            fields["time"] = values.time.values - clock.origin
+    with np.errstate(over="ignore"):
+        fields = {k: v.astype(real(), copy=False) for k, v in fields.items() if v is not None}
+        return unchecked(fields | {"y": y.astype(real())})

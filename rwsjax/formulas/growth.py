@@ -1,0 +1,109 @@
+"""Making room in a formula's model for new rows, or for those of another state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from ..backend.floats import real
+from ..backend.packing import Packed, pack
+from ..engine.algebra import forget
+from ..engine.state import Fit, Model
+from ..regression.basis import Basis
+from ..rows.batch import Batch
+from ..rows.warning import warn
+from . import large
+from .codebook import Codebook
+from .encoder import READ_OTHERWISE, change_of_grammar
+from .encoding import learn
+from .model import codebook_of, with_codebook
+from .parts import Part
+from .regrowth import only_fills_room, regrow
+from .transfer import transfer
+
+Deferred = Callable[[], Packed[Fit]]
+"""A function that returns a fit, on which XLA may still be at work. Most new rows can be encoded
+without waiting for it."""
+
+
+def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
+    """Returns the model and the fit with room for a frame, and its rows encoded and padded."""
+    values = model.encoder.read(frame, model.layout.equation)
+    model, grown = make_room(model, lambda: fit, Part(values, values))
+    return model, grown or fit, model.encoder.batch_of(values)
+
+
+def make_room(model: Model, fit: Deferred, part: Part) -> tuple[Model, Packed[Fit] | None]:
+    """Returns the model with room for a part's slab, and the fit to match, or None if the fit need
+    not change."""
+    if part.foreseen:
+        return model, None
+    encoder, slab = model.encoder, part.slab
+    chosen = large.choose_large(model, fit, large.rows_of(slab))
+    model, moved = _make_large(model, fit, chosen)
+    old = codebook_of(model)
+    book = learn(encoder.specification, model.layout.equation, old, slab, chosen)
+    if encoder.fading and book and slab.time is not None:
+        encoder.fading.check_rows(old and old.clock, book.clock, slab.time.values[slab.usable()])
+    model, grown = _grow(model, lambda: moved or fit(), book)
+    return model, grown or moved
+
+
+def _make_large(model: Model, fit: Deferred, v: int | None) -> tuple[Model, Packed[Fit] | None]:
+    """Does the same as `make_room`, to make this variable, or none, that of the large term."""
+    if (book := codebook_of(model)) is None or book.large == v:
+        return model, None
+    new = with_codebook(model, large.with_large(model, fit, v))
+    return new, transfer(model, fit(), new)
+
+
+def _grow(model: Model, fit: Deferred, book: Codebook | None) -> tuple[Model, Packed[Fit] | None]:
+    """Does the same as `make_room`, for everything in the codebook, and at its time."""
+    old = model.encoder.structure
+    if book is None or (old and old.book == book):
+        return model, None
+    new, grown = with_codebook(model, book, old), None
+    if old is None:
+        return new, pack(replace(Fit.none(new.layout), counts=fit().unpack().counts))
+    if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
+        grown = forget(model.layout, fit(), np.array(share, real()))  # type: ignore[arg-type]
+    before, after = cast(Basis, model.layout), cast(Basis, new.layout)
+    if only_fills_room(old, before, new.encoder.structure, after):
+        return new, grown
+    return new, regrow(old, before, grown or fit(), new.encoder.structure, after)
+
+
+def reconcile(
+    model: Model, fit: Packed[Fit], other: Model, added: Packed[Fit]
+) -> tuple[Model, Packed[Fit], Packed[Fit]]:
+    """Returns one model that has room for the rows of two, and both their fits as its own."""
+
+    def apply(change: Any, model: Model, fit: Packed[Fit], to: Any) -> tuple[Model, Packed[Fit]]:
+        model, changed = change(model, lambda: fit, to)
+        return model, changed or fit
+
+    ours, theirs = codebook_of(model), codebook_of(other)
+    book = ours or theirs
+    if ours and theirs and ours != theirs:
+        _check_grammars(ours, theirs, model.encoder.text)
+        chosen = large.choose_large(model, lambda: fit, large.levels_of(other, lambda: added))
+        model, fit = apply(_make_large, model, fit, chosen)
+        other, added = apply(_make_large, other, added, chosen)
+        book = model.encoder.book.join(other.encoder.book, model.encoder.specification)
+        if model.encoder.fading:
+            model.encoder.fading.check_merge(ours.clock, theirs.clock)
+    model, fit = apply(_grow, model, fit, book)
+    return model, fit, apply(_grow, other, added, codebook_of(model))[1]
+
+
+def _check_grammars(ours: Codebook, theirs: Codebook, text: str) -> None:
+    """Checks a merge of two states that were begun under different versions of the grammar. Raises
+    a ValueError if `text` changed its meaning, and warns if only its comparisons of times may have.
+    """
+    change = ours.grammar != theirs.grammar and change_of_grammar(text)
+    began = f"One of these states was begun by rwsjax 0.2, which {change}."
+    if change == READ_OTHERWISE:
+        raise ValueError(f"{began} So they cannot be merged: fit its rows again.")
+    if change:
+        warn(f"{began} If the formula compares times that have a zone, fit its rows again.")

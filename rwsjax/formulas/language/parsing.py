@@ -1,0 +1,313 @@
+"""Parses a formula's text into the variables and terms of a `Specification`."""
+
+import ast
+import functools
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple
+
+from ...regression.columns import DEGREE
+from .expressions import Expression
+from .mistakes import Mistake
+from .options import (
+    CONSTANTS,
+    Keywords,
+    arguments,
+    as_domain,
+    as_period,
+    as_points,
+    as_sizes,
+    option,
+    reference_level,
+)
+from .syntax import GRAMMAR, Quoted, function_of
+from .terms import Expansion, Operand, Product, expand, without_c
+
+MAX_COEFFICIENTS = 2000
+
+_LONGEST_TEXT, _LONGEST_LABELS = 100_000, 5_000_000
+"""The most characters in a formula, and in the labels of all its terms."""
+
+_SMOOTH_SIZE, _TENSOR_SIZE = 20, 8
+"""The default k of `s` and of `te`."""
+
+_OWN_TERMS = ("s", "te", "re", "fe", "offset")
+"""The functions that cannot be part of an interaction."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An expression in the frame's columns, with the way in which a term uses it."""
+
+    label: str
+    expression: Expression
+    use: Literal["either", "number", "factor", "random", "fixed", "smooth"] = "either"
+    """With "either", the first rows decide whether the variable is a number or a factor."""
+    reference: Any = None
+    k: int = 0
+    domain: tuple[float, float] | None = None
+    period: float | None = None
+    knots: tuple[float, ...] | None = None
+    """A smooth's interior knots, if they were given."""
+
+
+class Term(NamedTuple):
+    """One term of a formula. Smooths and random effects are the penalised terms."""
+
+    label: str
+    variables: tuple[int, ...]
+    """Indices into `Specification.variables`. A `by` variable comes first."""
+    penalised: bool = False
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A parsed formula: all that is known about the model before any data are seen."""
+
+    response: Expression
+    failures: Expression | None
+    """The second column of a cbind, whose first is `response`."""
+    variables: tuple[Variable, ...]
+    terms: tuple[Term, ...]
+    """The intercept is a term with no variables."""
+    offsets: tuple[Expression, ...]
+    idle: tuple[str, ...]
+    """The labels of the terms that are subtracted to no effect."""
+
+    @cached_property
+    def expressions(self) -> list[Expression]:
+        every = (self.response, self.failures, *(v.expression for v in self.variables))
+        return [expression for expression in (*every, *self.offsets) if expression]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The names of the frame's columns that the formula reads, each listed once."""
+        return list(dict.fromkeys(name for e in self.expressions for name in e.columns))
+
+    @cached_property
+    def constants(self) -> list[str]:
+        """Those of the `columns`, such as pi, that are constants if the data have no such column.
+
+        A name is a column for certain if it is in backticks, or with no other column beside it.
+        """
+        certain = {
+            name
+            for e in self.expressions
+            for name in e.columns
+            if isinstance(name, Quoted) or CONSTANTS.keys() >= set(e.columns)
+        }
+        return [name for name in self.columns if name in CONSTANTS and name not in certain]
+
+    @cached_property
+    def texts(self) -> list[tuple[str, str]]:
+        """Each column that is tested for equality with a quoted text, and that text."""
+        return list(dict.fromkeys(pair for e in self.expressions for pair in e.texts))
+
+    @cached_property
+    def groupings(self) -> list[int]:
+        """The variables that may be a large term's: each is in one `re` or `fe`, and alone."""
+        each = (v for v, own in enumerate(self.variables) if own.use in ("random", "fixed"))
+        return [v for v in each if [t.variables for t in self.terms if v in t.variables] == [(v,)]]
+
+    def is_fixed(self, term: Term) -> bool:
+        """Tells whether a term is an `fe`."""
+        return any(self.variables[v].use == "fixed" for v in term.variables)
+
+    @property
+    def meaning(self) -> Any:
+        """All that the fit depends on, which leaves out the labels."""
+        uses = [(v.use, v.reference) for v in self.variables]
+        return self.expressions, uses, [term.variables for term in self.terms]
+
+
+@functools.lru_cache(256)
+def parse(text: str, grammar: int = GRAMMAR) -> Specification:
+    """Parses a formula, or raises a ValueError that points at the mistake in `text`."""
+    try:
+        if len(text) > _LONGEST_TEXT:
+            raise Mistake(f"A formula may have {_LONGEST_TEXT:,} characters. This has more.", "")
+        return _Reader(expand(text, grammar), grammar).specification()
+    except Mistake as mistake:
+        raise mistake.within(text[:_LONGEST_TEXT]) from None
+    except RecursionError:
+        raise ValueError("An expression in this formula is nested too deeply.") from None
+
+
+def _label(term: Product) -> str:
+    return ":".join(operand.label for operand in term) or "Intercept"
+
+
+def _responses(left: list[Product]) -> tuple[Expression, Expression | None]:
+    """Returns the response, and the failures if the left of ~ is a cbind."""
+    if [len(term) for term in left] == [1, 1]:
+        a, b = (term[0].source for term in left)
+        raise Mistake(
+            f"The left of ~ must be one response. For successes and failures, write "
+            f"cbind({a:.60}, {b:.60}) with equations.binomial(). For a sum, write I(...).",
+            "~",
+        )
+    if [len(term) for term in left] != [1]:
+        raise Mistake("The left of ~ must be one response. Arithmetic goes inside I(...).", "~")
+    if function_of(tree := _tree(left[0][0])) != "cbind":
+        return Expression.of(tree), None
+    successes, failures = map(Expression.of, arguments(tree)[0])
+    return successes, failures
+
+
+def _tree(operand: Operand) -> ast.expr:
+    """Returns an operand's expression, and refuses one that is only a constant."""
+    if isinstance(operand.tree, ast.Constant):
+        raise Mistake(
+            f"{operand.label:.80} reads no column. Arithmetic goes inside I(...), and a name "
+            "that is a number inside backticks.",
+            operand.label,
+        )
+    return operand.tree
+
+
+class _Reader:
+    """Turns expanded terms into a `Specification`, numbering the variables as they occur."""
+
+    def __init__(self, expansion: Expansion, grammar: int) -> None:
+        self.expansion, self.grammar = expansion, grammar
+        self.variables: dict[Variable, int] = {}
+        self.plain: dict[Operand, int] = {}
+        self.plain_uses: dict[Expression, dict[str, int]] = {}
+
+    def specification(self) -> Specification:
+        """Builds the specification, with the plain terms before the penalised ones."""
+        expansion, plain, special, offsets = self.expansion, [], [], []
+        letters = sum(len(operand.label) for term in expansion.right for operand in term)
+        if len(expansion.right) > MAX_COEFFICIENTS + 1 or letters > _LONGEST_LABELS:
+            raise Mistake(
+                f"This formula expands to too many terms: {len(expansion.right):,}, whose labels "
+                f"have {letters:,} characters. A model may have {MAX_COEFFICIENTS:,} coefficients.",
+                "",
+            )
+        for term in expansion.right:
+            names = [function_of(operand.tree) for operand in term]
+            if not (own := [name for name in names if name in _OWN_TERMS]):
+                plain.append(Term(_label(term), tuple(map(self._plain_variable, term))))
+            elif len(term) > 1:
+                cures = {
+                    "s": " For a curve at each level of g, write g + s(x, by=g).",
+                    "re": " For random slopes, write re(g, by=x), and for pairs, re(a:b).",
+                    "fe": " For pairs of levels, write fe(a:b).",
+                }
+                cure = cures.get(own[0], "")
+                raise Mistake(f"{own[0]}(...) cannot be part of an interaction.{cure}", own[0])
+            elif own[0] == "fe":
+                groups = Expression.of(without_c(arguments(term[0].tree)[0][0]))
+                index = self._add_variable(Variable(groups.text, groups, "fixed"))
+                plain.append(Term(term[0].label, (index,)))
+            elif own[0] == "offset":
+                offsets.append(Expression.of(arguments(term[0].tree)[0][0]))
+            else:
+                special.append(term[0])
+        penalised = [self._penalised_term(operand) for operand in special]
+        if not plain + penalised:
+            raise Mistake("This formula has nothing to fit. For a constant, write y ~ 1.", "~")
+        terms = (*plain, *penalised)
+        return Specification(
+            *_responses(expansion.left),
+            tuple(self.variables),
+            terms,
+            tuple(offsets),
+            self._idle(expansion),
+        )
+
+    def _idle(self, expansion: Expansion) -> tuple[str, ...]:
+        """Returns the labels of the subtractions that do nothing, but refuses that of an offset."""
+        for operand in (operand for term in expansion.idle for operand in term):
+            if function_of(operand.tree) == "offset" and self.grammar > 1:
+                inner = Expression.of(arguments(operand.tree)[0][0]).tree
+                negative = ast.unparse(ast.UnaryOp(ast.USub(), inner))
+                raise Mistake(
+                    "A minus sign takes a term out of a formula, so this offset would be lost. To "
+                    f"subtract it from θ, write + offset({negative:.80}).",
+                    "offset",
+                )
+        return tuple(_label(term) for term in expansion.idle if term or () in expansion.right)
+
+    def _add_variable(self, variable: Variable) -> int:
+        """Returns the index of `variable`, and adds it to the list if it is new."""
+        index = self.variables.setdefault(variable, len(self.variables))
+        self.plain_uses.setdefault(variable.expression, {}).setdefault(variable.use, index)
+        return index
+
+    def _plain_variable(self, operand: Operand) -> int:
+        """Returns the index of the variable for one operand of a plain term, such as x or C(g)."""
+        if operand not in self.plain:
+            variable = _plain(operand.label, _tree(operand))
+            if operand in self.expansion.numbers:
+                variable = replace(variable, use="number")
+            self.plain[operand] = self._add_variable(variable)
+        return self.plain[operand]
+
+    def _by_variable(self, tree: ast.expr) -> int:
+        """Returns the index of a smooth's `by` variable.
+
+        It reuses a variable with the same expression if there is one, so that `C(g) + s(x, by=g)`
+        treats g as the same factor in both terms.
+        """
+        uses = self.plain_uses.get(Expression.of(without_c(tree)), {})
+        allowed = ("factor",) if function_of(tree) == "C" else ("factor", "either")
+        if found := [uses[use] for use in allowed if use in uses]:
+            return min(found)
+        return self._add_variable(_plain(ast.unparse(tree), tree))
+
+    def _penalised_term(self, operand: Operand) -> Term:
+        """Builds the term for a call of `s`, `te` or `re`, and checks its options."""
+        name, (inputs, keywords) = function_of(operand.tree), arguments(operand.tree)
+        if name == "re":
+            indices = list(map(self._add_variable, _random_variables(inputs[0], keywords)))
+        else:
+            indices = [self._by_variable(keywords["by"])] if "by" in keywords else []
+            indices += map(self._add_variable, _smooth_variables(inputs, keywords))
+        if len(set(indices)) < len(indices):
+            raise Mistake("te needs two different variables.", "te")
+        return Term(operand.label, tuple(indices), True)
+
+
+def _plain(label: str, tree: ast.expr) -> Variable:
+    if function_of(tree) != "C":
+        return Variable(label, Expression.of(tree))
+    (inner,), keywords = arguments(tree)
+    return Variable(label, Expression.of(inner), "factor", reference_level(keywords))
+
+
+def _random_variables(groups: ast.expr, keywords: Keywords) -> list[Variable]:
+    """Returns the number that has random slopes, if there is one, and then the groups."""
+    expression = Expression.of(without_c(groups))
+    found = [Variable(expression.text, expression, "random")]
+    if "by" not in keywords:
+        return found
+    if function_of(keywords["by"]) in ("C", "cut"):
+        raise Mistake("A random slope needs a number. For pairs of levels, write re(a:b).", "by")
+    slope = Expression.of(keywords["by"])
+    return [Variable(slope.text, slope, "number"), *found]
+
+
+def _smooth_variables(inputs: list[ast.expr], keywords: Keywords) -> list[Variable]:
+    """Returns the variables of a call of `s` or `te`, each with its size and its knots."""
+    sizes = option(keywords, "k", "a whole number from 4 to 1000", partial(as_sizes, len(inputs)))
+    domain = option(keywords, "domain", "(low, high), as numbers or dates", as_domain)
+    period = option(keywords, "period", 'a number above 0, or a time such as "24h"', as_period)
+    knots = option(keywords, "knots", "a list of increasing numbers or dates", as_points)
+    if domain and period:
+        raise Mistake("A smooth has a domain or a period, not both.", "domain")
+    if knots:
+        if not (domain and domain[0] < knots[0] and knots[-1] < domain[1]):
+            raise Mistake(
+                "The knots are the interior ones, so they need a domain that lies beyond them, as "
+                "in s(x, knots=[1, 2, 5], domain=(0, 10)).",
+                "knots",
+            )
+        if sizes not in (None, own := (len(knots) + DEGREE + 1,)):
+            raise Mistake(f"These knots give k={own[0]}. Leave out k.", "k")
+        sizes = own
+    sizes = sizes or ((_SMOOTH_SIZE,) if len(inputs) == 1 else (_TENSOR_SIZE,) * 2)
+    return [
+        Variable(e.text, e, "smooth", k=k, domain=domain, period=period, knots=knots)
+        for e, k in zip(map(Expression.of, inputs), sizes, strict=True)
+    ]

@@ -1,0 +1,101 @@
+"""Cuts a formula's source into the parts that go into a state as batches."""
+
+import contextlib
+import zlib
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.feed import FRAME_LENGTHS
+from ..engine.precision import as_caller
+from ..engine.state import Model
+from ..rows.batch import Batch, unchecked
+from .columns import Column, name_of
+from .encoding import Values
+from .hashes import HASHES
+from .ranges import power_of_two
+from .sources import frame_slabs
+
+_BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
+"""A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
+batches need fewer refits, and one that holds the whole frame needs no second pass."""
+
+_SHORTEST_PADDED = 1 / 64
+"""After a long batch, one of at least this share of its length is padded to match."""
+
+
+class Part(NamedTuple):
+    """Some rows of a slab, which go into a state as one batch."""
+
+    values: Values
+    slab: Values
+    """These rows, and all the later ones of their slab."""
+    length: int = 0
+    """The length to pad to, so that a stream's short last batch compiles nothing."""
+    foreseen: bool = False
+    """Whether an earlier part has made room for the levels and ranges of `slab`."""
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.values.y
+
+    def split(self, rows: int) -> tuple["Part", "Part"]:
+        """Returns the first `rows` rows, and the rest."""
+        rest = slice(rows, None)
+        head = self._replace(values=self.values.take(slice(rows)))
+        return head, Part(self.values.take(rest), self.slab.take(rest), self.length)
+
+
+def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:
+    """Yields `frame_slabs`. The source is the user's code, so it runs in the user's precision."""
+    slabs = frame_slabs(source, wanted)
+    try:
+        while True:
+            with as_caller():
+                slab = next(slabs, None)
+            if slab is None:
+                return
+            yield slab
+    finally:
+        with as_caller():
+            slabs.close()
+
+
+def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | Batch]:
+    """Reads a source one batch at a time. `current` gives the model as it then stands."""
+    encoder, equation, length = current().encoder, current().layout.equation, 0
+    numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
+    most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
+    with encoder.locate_mistakes(), contextlib.closing(read_slabs(source, encoder.wanted)) as slabs:
+        for slab in slabs:
+            if isinstance(slab, Batch):
+                yield slab
+                continue
+            values = current().encoder.read(slab, equation)
+            if (rows := len(values.y)) > _BATCH_ROWS[0]:
+                length = max(length, next(n for n in FRAME_LENGTHS if n >= min(rows, most)))
+            padded = length if rows > _SHORTEST_PADDED * length else 0
+            for first in range(0, max(rows, 1), most):
+                rest = values.take(slice(first, None))
+                yield Part(rest.take(slice(most)), rest, padded, foreseen=first > 0)
+
+
+def identify(item: Part | Batch) -> Batch:
+    """Returns numbers that tell a part of a source from others, whatever the codebook holds."""
+    if isinstance(item, Batch):
+        return item
+
+    def numbers(column: Column) -> np.ndarray:
+        column = column.as_labels() if column.kind == "key" else column
+        if column.labels is None:
+            return column.values
+        table = np.full(len(column.labels) + 1, np.nan)
+        for code in column.present():
+            table[code] = zlib.crc32(name_of(column.labels[code]).encode(errors="replace")) % HASHES
+        return table[column.values]
+
+    y, _, *others, _, _ = item.values
+    columns = [*map(numbers, item.values.columns), *(a for a in others if a is not None)]
+    x, largest = np.stack([y, *columns], 1), np.finfo(np.float32).max
+    return unchecked({"y": y.clip(-largest, largest), "x": x.clip(-largest, largest)})

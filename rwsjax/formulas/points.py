@@ -1,0 +1,127 @@
+"""Encodes a frame as the points at which a formula's fit is evaluated, as in `predict`."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..rows.arguments import whole
+from ..rows.warning import warn
+from .columns import Column, as_dates
+from .contrasts import Contrasts
+from .encoding import columns_of, encode_variable, names_to_read, offset_of, variable_of, x_and_z
+from .keys import Keys
+from .language.mistakes import nearest
+from .language.parsing import parse
+from .levels import Levels
+from .ranges import OUTSIDE, Range
+from .sources import is_frame, row_count
+from .structure import Structure
+
+
+def term_index(structure: Structure, term: Any) -> int:
+    """Returns the index of `term`, a label or an index, among the terms but the intercept.
+
+    A smooth's label may leave out its keywords, so "s(x)" finds "s(x, k=10)". And "(1 | g)" finds
+    "re(g)".
+    """
+    terms = [t for t in structure.shape.terms if t.variables]
+    if not isinstance(term, str):
+        return whole("term", term, 0, len(terms) - 1)
+
+    def normalise(label: str) -> str:
+        return re.sub(r"[\s`]", "", label).replace('"', "'")
+
+    if term.startswith("(") and len(own := parse(f"y ~ {term}").terms) == 2:
+        term = own[1].label
+    exact = [normalise(t.label) for t in terms]
+    short = [re.sub(r",\w+=.*", ")", label) for label in exact]
+    for labels in (exact, short):
+        if labels.count(normalise(term)) == 1:
+            return labels.index(normalise(term))
+    raise ValueError(f"The formula has no term {term!r}. {nearest(term, [t.label for t in terms])}")
+
+
+def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
+    """Returns x, z and the offset for the rows of `data`, and the index of `term` or None.
+
+    If `term` is given, only its columns are read, and the offset is 0. If that is one column,
+    `data` may be just its values. Before the model has seen a usable row, only a NaN offset is
+    returned.
+    """
+    specification, structure = encoder.specification, encoder.structure
+    if structure is None:
+        return {"offset": np.full(row_count(data) or 1, np.nan)}, None
+    if term is None:
+        read, offsets = list(range(len(specification.variables))), specification.offsets
+    else:
+        term = term_index(structure, term)
+        read, offsets = [t for t in structure.shape.terms if t.variables][term].variables, ()
+    expressions = [*(specification.variables[v].expression for v in read), *offsets]
+    names = dict.fromkeys(name for e in expressions for name in e.columns)
+    wanted = names_to_read(specification, structure.book, names)
+    if data is None and not wanted:
+        data = {}
+    elif term is not None and len(wanted) == 1 and data is not None and not is_frame(data):
+        data = {wanted[0]: data}
+    frame = columns_of(data, structure.book, wanted, broadcast=True)
+    rows = len(frame[wanted[0]]) if wanted else row_count(data) or 0
+    columns = {v: variable_of(specification.variables[v], frame, structure.coding(v)) for v in read}
+    points = points_at(structure, columns, rows, term, clustered=encoder.clustered)
+    return points | {"offset": offset_of(specification, frame) if offsets else np.zeros(rows)}, term
+
+
+def points_at(
+    structure: Structure,
+    columns: Mapping[int, Column],
+    rows: int,
+    term: int | None,
+    *,
+    clustered: bool,
+) -> dict[str, Any]:
+    """Returns x and z for `columns`, which holds the variables' values by their index.
+
+    For a plain `term`, z holds that term's columns of the user's design. For a penalised one, z is
+    left out.
+    """
+    encoded = {
+        v: encode_variable(structure, v, column, reading=True) for v, column in columns.items()
+    }
+    for v, column in columns.items():
+        _warn_of_unseen_values(structure, v, column, encoded[v])
+    points = x_and_z(structure, encoded, rows, 0 if clustered else None)
+    if term is None:
+        return points
+    index = [k for k, t in enumerate(structure.shape.terms) if t.variables][term]
+    points.pop("z", None)
+    if structure.focus_on(term):
+        return points
+    raw = {v: c.values if c.labels is None else encoded[v] for v, c in columns.items()}
+    return points | {"z": Contrasts(structure).design(index, raw)}
+
+
+def _warn_of_unseen_values(
+    structure: Structure, v: int, column: Column, encoded: np.ndarray
+) -> None:
+    """Warns of predictions that will be NaN for an unseen level or an x far out of range."""
+    variable, coding = structure.specification.variables[v], structure.coding(v)
+    if (
+        isinstance(coding, Levels | Keys)
+        and variable.use != "random"
+        and (new := encoded < 0).any()
+    ):
+        unseen = column[new].as_labels()
+        labels = [unseen.labels[code] for code in unseen.present()[:5]]  # type: ignore[index]
+        warn(
+            f"{variable.label} has levels that the fit has never seen, such as "
+            f"{', '.join(f'{label!r:.60}' for label in labels)}, "
+            f"so {new.sum():,} of the predictions will be NaN."
+        )
+    elif isinstance(coding, Range) and (far := encoded == OUTSIDE).any():
+        ends = np.array(coding.ends(variable))
+        low, high = as_dates(ends) if coding.time else (f"{end:.6g}" for end in ends)
+        warn(
+            f"{variable.label} lies too far beyond the range of the fit, from {low} to {high}, "
+            f"so {far.sum():,} of the predictions will be NaN."
+        )

@@ -1,0 +1,177 @@
+"""A large term is eliminated from the equations, and REML chooses the penalties with it gone.
+
+Given β, level g has the effect (u − bᵀβ)/(d + λ), where u is its score and b its row of the border.
+λ is 0 for fixed effects. What is left for β has the information ΣJxxᵀ − Σ bbᵀ/(d + λ), which is
+the Schur complement. The work is levels × columns², and nothing has levels × levels entries.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..backend.floats import negligible, ratio
+from ..backend.linalg import dot
+from ..backend.xla.control import repeat_while
+from ..engine.sums import SampleSize
+from .dispersion import has_drift, laplace_drift, pearson_dispersion
+from .penalised_fit import Eliminated, PenalisedFit
+from .reml import STRONGEST, next_strength, weakest
+
+Basis = Any
+"""This is defined in `basis.py`."""
+
+_FIRST = 0.3
+"""The search for λ starts at this share of a level's mean information."""
+
+_SAME, _ROUGHLY_SAME, _NEARLY = 1e-3, 0.02, 0.05
+"""The search ends at a change in log λ under the first number, or the second for a centre. The
+other penalties are chosen only roughly until it is under the third."""
+
+_MAX_ROUNDS, _LONGEST_STEP, _MOST_ACCELERATION = 40, 2, 100
+"""A round changes log λ by at most the second number, and by at most the third times its own
+Fellner-Schall step."""
+
+
+def reciprocal(pivots: Array) -> Array:
+    """Returns 1/pivots, and 0 for a level with no information."""
+    return ratio(1.0, jnp.where(pivots > negligible(), pivots, 0))
+
+
+def schur_part(border: Array, weight: Array) -> Array:
+    """Returns Σ weight·bbᵀ over the levels."""
+    return (border * weight[:, None]).T @ border
+
+
+def relative_fade(levels: Any, size: SampleSize) -> Array:
+    """Returns each level's `SampleSize.fade` divided by that of all the rows. It is 1 unless rows
+    have been forgotten, and 0 for a level with no rows."""
+    return ratio(levels.rows_squared, levels.rows) / size.fade
+
+
+class Choice(NamedTuple):
+    """The penalties, and about where they put the fit."""
+
+    strengths: Array
+    ridge: Array
+    """The λ of the large term."""
+    edf: Array
+    """The degrees of freedom of the large term."""
+    centre: Array
+
+
+class _Search(NamedTuple):
+    """The search for λ. `asked` is the last Fellner-Schall step in log λ, and `step` the one that
+    was taken."""
+
+    choice: Choice
+    asked: Array
+    step: Array
+    going: Array
+    rounds: Array
+
+
+def eliminate(
+    layout: Basis, stats: Any, size: SampleSize, choice: Choice
+) -> tuple[Any, PenalisedFit, Array]:
+    """Returns the statistics at the chosen centre, with the effects that suit it; the fit that is
+    left for β, which has no meat; and 1/(d + λ) for each level."""
+    stats = stats.move_to(choice.centre)
+    levels, border = stats.effects.sums, stats.effects.sums.information
+    inverse = reciprocal(levels.diagonal + choice.ridge)
+    stats = stats.move_effects(inverse * (levels.score - choice.ridge * stats.effects.centre))
+    sums, (weighted, each) = stats.sums, _weighted_theta(stats)
+    pearson = pearson_dispersion(layout.columns, sums, stats.effects)
+    gone = Eliminated(sums, choice.edf, pearson, weighted, weighted - (inverse * each) @ border)
+    left = replace(
+        sums,
+        information=sums.information - schur_part(border, inverse),
+        meat=jnp.zeros_like(sums.meat),
+        group_score=None,
+        group_information=None,
+    )
+    fit = layout.penalised_fit(stats.with_sums(left), size)
+    # Fixed effects hold the constant.
+    free = (np.arange(len(sums.score)) > 0) | layout.large.random
+    unpinned = fit.unpinned[0] & free, fit.unpinned[1] & free
+    return stats, replace(fit, unpinned=unpinned, eliminated=gone), inverse
+
+
+def _weighted_theta(stats: Any) -> tuple[Array, Array]:
+    """Returns ΣJθx over all the rows, and ΣJθ over those of each level."""
+    levels, effects = stats.effects.sums, stats.effects.centre
+    weighted = stats.sums.information @ stats.centre + effects @ levels.information
+    return weighted, levels.information @ stats.centre + levels.diagonal * effects
+
+
+def choose_penalties(layout: Basis, stats: Any, size: SampleSize, *, roughly: bool) -> Choice:
+    """Returns the penalties that REML chooses. If `roughly`, it starts from the state's own."""
+    layout, stats, size = lax.stop_gradient((layout, stats, size))
+    levels, strengths = stats.effects.sums, jnp.zeros(0)
+    if layout.chooses:
+        strengths = stats.tuning.penalty.ravel() * size.mean_weight
+    counted = relative_fade(levels, size) * (stats.effects.infinite == 0)
+    first = Choice(strengths, jnp.zeros(()), counted.sum(), stats.centre)
+    if not layout.large.random:
+        if not layout.chooses:
+            return first
+        fit = eliminate(layout, stats, size, first)[1]
+        return first._replace(strengths=fit.choose(strengths if roughly else None, roughly))
+
+    typical = ratio(levels.diagonal.sum(), (levels.rows > 0).sum(), 1.0)
+    low, high = weakest(typical), STRONGEST * typical
+    ridge = stats.effects.penalty * size.mean_weight
+    ridge = jnp.where(roughly & (ridge > 0), ridge, _FIRST * typical)
+    edf = counted @ ratio(levels.diagonal, levels.diagonal + ridge)
+
+    def improve(last: _Search) -> _Search:
+        """Takes one Fellner-Schall step for λ, lengthened by the secant rule."""
+        old, rough = last.choice.ridge, roughly | ~(jnp.abs(last.step) < _NEARLY)
+        later, wanted = _round(layout, stats, size, last.choice, rough)
+        asked = jnp.log(wanted.clip(low, high) / old)
+        acceleration = jnp.where(last.rounds > 0, ratio(last.step, last.asked - asked, 1.0), 1)
+        acceleration = jnp.where(acceleration > 0, acceleration, _MOST_ACCELERATION).clip(
+            max=_MOST_ACCELERATION
+        )
+        new = old * jnp.exp((acceleration * asked).clip(-_LONGEST_STEP, _LONGEST_STEP))
+        # A term with no degrees of freedom left has nothing more to lose.
+        step = jnp.log(new.clip(low, high) / old) * jnp.minimum(later.edf, 1)
+        going = jnp.abs(step) > (_ROUGHLY_SAME if roughly else _SAME)
+        going |= rough & (layout.chooses and not roughly)
+        choice = later._replace(ridge=new.clip(low, high))
+        return _Search(
+            choice, asked, step, going & (last.rounds + 1 < _MAX_ROUNDS), last.rounds + 1
+        )
+
+    first = first._replace(ridge=ridge, edf=edf)
+    start = _Search(first, jnp.zeros(()), jnp.ones(()), jnp.asarray(True), jnp.int32(0))
+    return repeat_while(lambda last: last.going, improve, start).choice
+
+
+def _round(
+    layout: Basis, stats: Any, size: SampleSize, choice: Choice, roughly: Any
+) -> tuple[Choice, Array]:
+    """Fits the model at the chosen λ. Returns that fit, and the λ that it asks for next."""
+    (stats, fit, inverse), ridge = eliminate(layout, stats, size, choice), choice.ridge
+    strengths = fit.choose(choice.strengths, roughly) if layout.chooses else choice.strengths
+    covariance, step = fit.step(strengths)
+    levels = stats.effects.sums
+    means = levels.information * inverse[:, None]
+    stats = stats.move_to(stats.centre + step).move_effects(-means @ step)
+    effects, through_beta = stats.effects.centre, dot(means @ covariance, means)
+    each = inverse * levels.diagonal - ridge * through_beta
+    drift = jnp.zeros(())
+    if has_drift(layout.equation):
+        # How the fit changes with log λ.
+        change = covariance @ ((ridge * effects) @ means)
+        own = -ridge * effects * inverse - means @ change
+        weighted, by_level = _weighted_theta(stats)
+        given = jnp.full((1, len(own)), ridge), effects, own[None], inverse + through_beta
+        along = change @ weighted + own @ by_level
+        drift = laplace_drift(layout.equation, levels.diagonal, *given, by_level, along)[0]
+    edf = relative_fade(levels, size) @ each
+    phi = fit.spread_dispersion(stats.sums, covariance, edf)
+    wanted = next_strength(ridge, phi, each.sum(), drift, effects @ effects)
+    return Choice(strengths, ridge, edf, stats.centre), wanted

@@ -1,0 +1,176 @@
+"""The estimate of a `Basis` with a large term: its effects, its errors and its self-check.
+
+With the effects eliminated, a row's score for β is (x − m)·U, where m = b/(d + λ) is its level's
+mean of x, shrunk as its effect is. The meat needs each U at the final effects, which only a second
+pass gives. A cluster's score is linear in the effects, so one pass gives that.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..backend.floats import ratio
+from ..backend.linalg import sandwich
+from ..engine.checks import curvature_radius, second_order
+from ..engine.errors import guard_strength
+from ..engine.sums import SampleSize
+from .elimination import choose_penalties, eliminate, reciprocal, relative_fade
+from .estimate import Estimate
+
+Basis = Any
+"""This is defined in `basis.py`."""
+
+_STALE = 0.01
+"""A meat is current while the moves of θ since its rows came explain under this share of it."""
+
+_ALONE = 1.001
+"""A level with fewer effective rows than this has one, which its fixed effect fits exactly."""
+
+
+class LargeFit(NamedTuple):
+    """What the estimate holds of a large term. The first five have an entry for each level."""
+
+    value: Array
+    intercepts: Array
+    """The effects plus mᵀβ."""
+    inverse: Array
+    """1/(d + λ)"""
+    variance: Array
+    """The variance of the effect if β were known, for a dispersion of 1."""
+    known: Array
+    """Whether it has rows and a finite effect."""
+    ridge: Array
+    spread: Array
+    """The variance between the levels of a random term."""
+    edf: Array
+    sums: Any
+    """The ordinary sums at the fit."""
+    information: Array
+    """What the effects leave of β's information."""
+    staleness: Array
+    """Above 1, the meat is of no use, and the errors come from the groups of clusters."""
+    clusters: Array
+    """The number of clusters or groups behind the errors, and 0 if the rows are independent."""
+    inflation: Array
+    """The factor by which the sandwich of independent rows allows for fixed effects."""
+    approximation: Array
+
+
+def estimate(layout: Basis, stats: Any, size: SampleSize) -> Estimate:
+    """Implements `Layout.estimate`, but for the aliases."""
+    choice = choose_penalties(layout, stats, size, roughly=False)
+    solved, fit, inverse = eliminate(layout, stats, size, choice)
+    solution, edfs, variance = fit.solve(choice.strengths)
+    border, groups = stats.effects.sums.information, layout.group_of(layout.large.clusters)
+    value = solved.effects.centre - inverse * (border @ (solution.value - solved.centre))
+    stats = stats.move_to(solution.value).move_effects(value - stats.effects.centre, groups)
+
+    effects, levels = stats.effects, stats.effects.sums
+    phi = fit.spread_dispersion(stats.sums, solution.inverse.matrix, choice.edf)
+    known = (levels.rows > 0) & (effects.infinite == 0) & (inverse > 0)
+    # There are two meats: that of the groups, and a finer one that needs a second pass.
+    meat, clusters = _cluster_meat(stats.sums.group_score, stats.sums.group_information[:, 0, 0])
+    if layout.large.clustered:
+        finer, count = _cluster_meat(*_by_cluster(layout.large.clusters, levels))
+        inflation = jnp.ones(())
+    else:
+        inflation = _inflation(layout, levels, size, known, edfs.sum() + choice.edf)
+        finer, count = _row_meat(stats, inverse, inflation, phi * choice.ridge), jnp.zeros(())
+    units = jnp.where(count > 0, count, size.effective)
+    staleness = lax.stop_gradient(ratio(jnp.abs(effects.travel), _STALE * phi * units))
+    staleness = jnp.where(effects.reread, staleness, jnp.inf)
+    current = (staleness <= 1) & (count != clusters)
+    meat, clusters = jnp.where(current, finer, meat), jnp.where(current, count, clusters)
+    # Effects that lie within the clusters take none of their degrees of freedom.
+    meat *= jnp.where(clusters > 0, ratio(size.effective - 1, size.effective - edfs.sum()), 1)
+    meat = jnp.where(clusters == 1, jnp.nan, meat)
+    covariance = solution.covariance + sandwich(solution.inverse.matrix, meat)
+
+    large = LargeFit(
+        value=value,
+        intercepts=value + inverse * (border @ solution.value),
+        inverse=inverse,
+        variance=inverse * (1 if layout.large.random else relative_fade(levels, size)),
+        known=known,
+        ridge=choice.ridge,
+        spread=ratio(phi, choice.ridge),
+        edf=choice.edf,
+        sums=stats.sums,
+        information=fit.sums.information,
+        staleness=staleness,
+        clusters=clusters,
+        inflation=jnp.where(current & (not layout.large.random), inflation, 1),
+        approximation=_approximation(layout, stats, size, jnp.where(known, inverse, 0)),
+    )
+    penalty = choice.strengths[:, None] / size.mean_weight
+    found = solution._replace(covariance=covariance), edfs.sum() + choice.edf
+    return Estimate(*found, penalty, variance[:, None], edfs, large=large)
+
+
+def _inflation(layout: Basis, levels: Any, size: SampleSize, known: Array, edf: Array) -> Array:
+    """Returns n/(n − edf), without the levels that are set aside or that a fixed effect fits
+    exactly."""
+    rows = size.effective - jnp.where(known, 0, levels.rows).sum() / size.fade
+    alone = known & (levels.rows**2 < _ALONE * levels.rows_squared) & (not layout.large.random)
+    counted = rows - jnp.where(alone, levels.rows, 0).sum() / size.fade
+    return lax.stop_gradient(ratio(counted, rows - edf).clip(1))
+
+
+def _row_meat(stats: Any, inverse: Array, inflation: Array, prior: Array) -> Array:
+    """Returns inflation·Σ(x − m)(x − m)ᵀU² over the rows, plus prior·Σmmᵀ over the levels."""
+    levels = stats.effects.sums
+    means, own = levels.information * inverse[:, None], inflation * levels.meat
+    half = means.T @ (own - (own[:, :1] + prior) * means / 2)
+    return inflation * stats.sums.meat - half - half.T
+
+
+def _cluster_meat(scores: Array, information: Array) -> tuple[Array, Array]:
+    """Returns G/(G − 1)·Σssᵀ for the scores s of G clusters, and G. Those with no information do
+    not count."""
+    count = (information != 0).sum().astype(scores.dtype)
+    return ratio(count, count - 1) * scores.T @ scores, count
+
+
+def _by_cluster(hashes: Array, levels: Any) -> tuple[Array, Array]:
+    """Returns the score and the information of each cluster, from those of its levels.
+
+    A level's score has moved with its mean θ. The move of β within it is left out.
+    """
+    moved = (levels.score - levels.scores[:, 0]) * reciprocal(levels.diagonal)
+    scores = levels.scores + moved[:, None] * levels.information
+    cluster = jnp.searchsorted(jnp.sort(hashes), hashes)
+    return jax.tree.map(
+        lambda each: jax.ops.segment_sum(each, cluster, len(hashes)), (scores, levels.diagonal)
+    )
+
+
+def _approximation(layout: Basis, stats: Any, size: SampleSize, inverse: Array) -> Array:
+    """Returns the error that linearising has left, in standard errors: in all the rows together, or
+    in the worst level. `inverse` is 0 for the levels that are not to be judged."""
+    if layout.equation.linear:
+        return jnp.zeros(())
+    sums, levels, noise = stats.sums, stats.effects.sums, layout.evidence(stats.sums, size).noise
+    radius = jnp.ravel(curvature_radius(layout.equation, stats.tuning.start, noise))[0]
+    variance = (sums.residual_squares[0] + size.mean_weight) * size.mean_weight * size.fade
+    overall = second_order(stats.effects.travel, variance, radius)
+    own = ratio(variance, sums.curvature[0] * inverse)
+    each = second_order(levels.lag**2 * reciprocal(levels.diagonal), own, radius)
+    return lax.stop_gradient(jnp.maximum(overall, each.max()))
+
+
+def effect_variance(layout: Basis, stats: Any, estimate: Estimate, pick: Any) -> Array:
+    """Returns the variance that the effects would have if β were known. `pick` takes the entries
+    that are wanted from an array over the levels.
+
+    It is model-based, unless the meat is current and a level has many rows of its own.
+    """
+    large, errors, levels = estimate.large, estimate.errors, stats.effects.sums
+    model = errors.dispersion * pick(large.variance)
+    if layout.large.clustered:
+        return model
+    sandwich = (pick(levels.meat)[:, 0] + large.spread * large.ridge**2) * pick(large.inverse) ** 2
+    few = guard_strength(ratio(pick(levels.rows) ** 2, pick(levels.rows_squared)))
+    guarded = sandwich + few * jnp.maximum(model - sandwich, 0)
+    return jnp.where(errors.robust & (large.clusters == 0), guarded, model)

@@ -1,0 +1,284 @@
+"""How a `Basis` with a large term learns: its sums for each level, and Newton's method.
+
+A sample of rows says little about a million levels, so no rows are kept. Least squares only adds
+up. Any other equation solves the renewable rule for each batch.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..backend.floats import by_precision, ratio
+from ..backend.trees import pytree, select, static
+from ..backend.xla.control import repeat_while
+from ..engine.checks import second_order
+from ..engine.effects import Effects, LevelSums
+from ..engine.layout import Outcome, Phase, Remainder, Statistics, sum_rows
+from ..engine.renewal import Renewal
+from ..engine.sample import Pool, fold_chunks
+from ..engine.sums import SampleSize
+from ..equations.base import Equation, row_terms
+from ..equations.family import with_deviance
+from ..rows.rows import Rows
+from .elimination import choose_penalties, reciprocal, schur_part
+
+Basis = Any
+"""This is defined in `basis.py`."""
+
+_CHUNK_NUMBERS, _LEAST_CHUNK = 2**15, 1024
+"""Rows are added to their levels with their zeros, this many numbers or rows at a time."""
+
+_FAR = 30
+"""The centre of an infinite effect. Its rows then add nothing to the sums."""
+
+_PRIOR = 0.5
+"""The information that draws a fixed effect's centre toward 0 after the first batch. A level's
+first few rows are best linearised nearer to the other levels than their own fit is."""
+
+_SLACK = {"single": 1e-4, "double": 1e-8}
+"""Every level is held by this share of its information, which tells it from the intercept."""
+
+_NEAR, _EXACT = 1e-2, {"single": 1e-3, "double": 1e-6}
+"""A search ends with a step that would leave this error, in standard errors, if it were linear."""
+
+_MAX_PASSES, _GROWTH = 60, 4
+"""A step's limit is multiplied by the second number after a success, and the step divided by it
+after a failure."""
+
+
+@pytree
+class LargeTerm:
+    """The one term of a formula whose levels have no columns in the design."""
+
+    room: int = static()
+    """The number of levels, with the spare ones."""
+    random: bool = static()
+    clustered: bool = static()
+    """Whether the user named a column of clusters. If not, each level is a cluster of its own."""
+    axis: Array
+    """The column of x that holds each row's level."""
+    clusters: Array
+    """The hash of each level's cluster."""
+
+    def codes(self, x: Array) -> Array:
+        """Returns each row's level, or an index beyond them all if it has none."""
+        code = lax.dynamic_index_in_dim(x, self.axis, 1, False)
+        return jnp.where(code >= 0, code, self.room).astype(jnp.int32)
+
+    def at(self, values: Array, x: Array) -> Array:
+        """Returns the values of each row's level, with zeros for a row that has none."""
+        return jnp.asarray(values).at[self.codes(x)].get(mode="fill", fill_value=0)
+
+
+def can_absorb(equation: Equation) -> bool:
+    """Tells whether a model with this equation can have a large term."""
+    return equation.dimension == 1 and with_deviance(equation) is not None
+
+
+def add_to_levels(layout: Basis, stats: Statistics, source: Pool | Rows) -> Effects:
+    """Returns the effects with the rows added to the sums of their levels, at the centre."""
+    effects, equation = stats.effects, layout.equation
+    assert effects is not None
+
+    def add(sums: LevelSums, rows: Rows) -> LevelSums:
+        design, theta, _ = layout.evaluate(stats, rows)
+        score, slope = (a.ravel() for a in row_terms(equation, theta, rows, 1.0))
+        x, weight, each = design.full(), rows.weight, rows.share * rows.multiplicity
+        low, high = equation.support
+        gains = {
+            "score": weight * score,
+            "information": (weight * slope)[:, None] * x,
+            "meat": (weight * rows.own_weight * score**2)[:, None] * x,
+            "scores": (weight * score)[:, None] * x,
+            "rows": each,
+            "rows_squared": each * rows.share,
+            "off_bounds": weight[:, None] * jnp.stack([rows.y > low, rows.y < high], 1),
+        }
+        codes = jnp.where(rows.live, layout.large.codes(rows.x), layout.large.room)
+        tables = {k: table for k in gains if (table := getattr(sums, k)) is not None}
+        added = {k: table.at[codes].add(gains[k], mode="drop") for k, table in tables.items()}
+        return replace(sums, **added)
+
+    chunk = max(_CHUNK_NUMBERS // layout.columns.count, _LEAST_CHUNK)
+    sums = fold_chunks(add, jax.tree.map(jnp.asarray, effects.sums), source, chunk)
+    return replace(effects, sums=sums)
+
+
+def _move(layout: Basis, stats: Statistics, centre: Array, effects: Array) -> Any:
+    """Returns the statistics about these coefficients and effects."""
+    assert stats.effects is not None
+    groups = layout.group_of(layout.large.clusters)
+    return stats.move_to(centre).move_effects(effects - stats.effects.centre, groups)
+
+
+def _with_rows(
+    layout: Basis, stats: Statistics, pool: Pool, size: SampleSize, *, stored: bool
+) -> Any:
+    """Returns the statistics with the pool's rows added at their centre."""
+    more = sum_rows(layout, stats, pool, size, stored).unpack()
+    return replace(stats.add(more), effects=add_to_levels(layout, stats, pool))
+
+
+def solve(
+    layout: Basis, parts: Sequence[Remainder], pool: Pool, size: SampleSize, phase: Phase
+) -> Outcome:
+    """Implements `Layout.solve`."""
+    each: list[Any] = [part.stats for part in parts]
+    past, found = reduce(lambda a, b: _join(layout, a, b), each), jnp.asarray(True)
+    if not layout.equation.linear:
+        search = _search(*lax.stop_gradient((layout, past, pool, size)), phase)
+        found, past = search.done, _move(layout, past, *search.point)
+        # Rows that came while their level's effect was infinite have left nothing in the sums.
+        revived = jnp.abs(search.point[1]) < _FAR
+        lost = sum(
+            (jnp.abs(s.effects.centre) == _FAR) * revived @ s.effects.sums.rows for s in each
+        )
+        travel = past.effects.travel + lost * size.mean_weight
+        effects = replace(past.effects, centre=search.point[1], travel=travel, penalty=search.ridge)
+        past = replace(past, tuning=search.tuning, effects=effects)
+    stats = _with_rows(layout, past, pool, size, stored=True)
+    stats = stats.with_tuning(sensitivity=jnp.zeros_like(stats.tuning.sensitivity))
+    return Outcome(stats, found, [jnp.ones(())] * len(parts))
+
+
+def _join(layout: Basis, a: Any, b: Any) -> Any:
+    """Returns the statistics of the rows of both. A level takes the centre that knows more."""
+    theirs = b.effects.sums.diagonal > a.effects.sums.diagonal
+    theirs |= (a.effects.sums.rows == 0) & (b.effects.sums.rows > 0)
+    centre = jnp.where(theirs, b.effects.centre, a.effects.centre)
+    a, b = (_move(layout, part, a.centre, centre) for part in (a, b))
+    return replace(a.add(b.sums), effects=replace(a.effects.join(b.effects), centre=centre))
+
+
+class _Search(NamedTuple):
+    """The state of Newton's method. A point or a step is a pair, for β and for the effects."""
+
+    point: Any
+    step: Any
+    """The step that led to the point."""
+    expected: Array
+    """The equation along that step, before it was taken."""
+    radius: Array
+    tuning: Any
+    ridge: Array
+    done: Array
+    passes: Array
+
+
+def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase) -> _Search:
+    """Solves the past rows' linearised equation together with the pool's own, by Newton's method.
+
+    As in `newton.py`, a step that overshoots is kept only if the way back is short.
+    """
+    start, frozen, prior = _prepare_levels(layout, past, pool, size, phase)
+    first = Renewal(layout=layout, stats=past, size=size)
+    tolerance = jnp.where(phase.fresh, by_precision(**_EXACT), _NEAR)
+    if layout.chooses or layout.large.random:
+        tolerance = jnp.maximum(tolerance, _EXACT["single"])
+
+    def equations(stats: Any, tuning: Any, ridge: Array) -> Any:
+        """Returns the restrained equations and slopes of β and of the effects, and what is free."""
+        sums, levels = stats.sums, stats.effects.sums
+        problem = replace(first, stats=replace(stats, tuning=tuning))
+        value, slope, free = problem.restrain(stats.centre, sums.score, sums.information, sums)
+        held = ridge * size.mean_weight + prior + by_precision(**_SLACK) * levels.diagonal
+        own = jnp.where(frozen, 0, levels.score - held * stats.effects.centre)
+        return (value, own), (slope, levels.diagonal + held), free
+
+    def go_on(last: _Search, stats: Any) -> _Search:
+        """Chooses the penalties at a point that was accepted, and takes the next step."""
+        effects, border = replace(stats.effects, penalty=last.ridge), stats.effects.sums.information
+        stats = replace(stats, tuning=last.tuning, effects=effects)
+        chosen = choose_penalties(layout, stats, size, roughly=True)
+        tuning, ridge = last.tuning, chosen.ridge / size.mean_weight
+        if layout.chooses:
+            tuning = replace(tuning, penalty=chosen.strengths[:, None] / size.mean_weight)
+        values, (slope, pivots), free = equations(stats, tuning, ridge)
+        # This damping holds each effect's step to the radius, and vanishes with its equation.
+        inverse = jnp.where(frozen, 0, reciprocal(pivots + jnp.abs(values[1]) / first.radius))
+        slope -= jnp.where(free[:, None] & free[None], schur_part(border, inverse), 0)
+        step = first.divide(slope, jnp.where(free, values[0] - (inverse * values[1]) @ border, 0))
+        whole = step, inverse * (values[1] - border @ step)
+        share = jnp.minimum(ratio(last.radius, first.length(step), 1.0), 1)
+        taken = jax.tree.map(lambda a: share * a, whole)
+        noise = (stats.sums.residual_squares[0] + size.mean_weight) * size.mean_weight
+        return last._replace(
+            point=jax.tree.map(jnp.add, last.point, taken),
+            step=taken,
+            expected=_inner(taken, values),
+            radius=_GROWTH * last.radius,
+            tuning=tuning,
+            ridge=ridge,
+            done=second_order(_inner(whole, values), noise, first.radius / 2) <= tolerance,
+        )
+
+    def go_back(last: _Search) -> _Search:
+        """Tries a shorter step in place of the last."""
+        shorter = jax.tree.map(lambda a: a / _GROWTH, last.step)
+        return last._replace(
+            point=jax.tree.map(lambda a, old, new: a - old + new, last.point, last.step, shorter),
+            step=shorter,
+            expected=last.expected / _GROWTH,
+            radius=jnp.maximum(first.length(shorter[0]), first.radius / _GROWTH**2),
+        )
+
+    def advance(last: _Search) -> _Search:
+        """Passes over the pool at the latest point, and accepts or refuses it."""
+        stats = past.move_to(last.point[0]).move_effects(last.point[1] - past.effects.centre)
+        stats = _with_rows(layout, stats, pool, size, stored=False)
+        border, (step, own_step) = stats.effects.sums.information, last.step
+        values, (slope, pivots), _ = equations(stats, last.tuning, last.ridge)
+        bend = step @ slope @ step + own_step @ (2 * border @ step + pivots * own_step)
+        overshoot, ahead = -_inner(last.step, values), go_on(last, stats)
+        safe = overshoot <= jnp.minimum(bend / 2, last.expected)
+        accept = safe & jnp.isfinite(bend + ahead.expected)
+        return select(accept, ahead, go_back(last))._replace(passes=last.passes + 1)
+
+    point, penalties = (past.centre, start), (past.tuning, past.effects.penalty)
+    still = jax.tree.map(jnp.zeros_like, point), jnp.zeros(())
+    search = _Search(point, *still, first.radius, *penalties, phase.held, jnp.int32(0))
+    return repeat_while(lambda last: ~last.done & (last.passes < _MAX_PASSES), advance, search)
+
+
+def _inner(a: Any, b: Any) -> Array:
+    return a[0] @ b[0] + a[1] @ b[1]
+
+
+def _prepare_levels(
+    layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
+) -> tuple[Array, Array, Any]:
+    """Returns where the effects start, which of them stay there, and the prior of each.
+
+    With all the rows at hand, a fixed effect has no prior, and an infinite one is set aside.
+    """
+    centre, before = past.effects.centre, past.effects.sums
+    if layout.large.random:
+        return centre, jnp.zeros(len(centre), bool), 0
+    after = add_to_levels(layout, past, pool)
+    touched, infinite = after.sums.rows > before.rows, after.infinite
+    aside = (infinite != 0) & (phase.fresh | ((jnp.abs(centre) == _FAR) & ~touched))
+    start = jnp.where(aside, _FAR * infinite, jnp.where(jnp.abs(centre) == _FAR, 0, centre))
+    prior = _PRIOR * size.mean_weight * (touched & ~phase.fresh)
+    return jnp.where(phase.held, centre, start), aside, prior
+
+
+def recentre(layout: Basis, stats: Any, size: SampleSize, estimate: Any) -> Statistics:
+    """Implements `Layout.recentre`. Long steps are cut short, and infinite effects set aside."""
+    effects, found = stats.effects, estimate.large
+    step, own = estimate.solution.value - stats.centre, found.value - effects.centre
+    if not layout.equation.linear:
+        problem = Renewal(layout=layout, stats=stats, size=size)
+        # The mean θ of each level's rows is what must not move far.
+        means = effects.sums.information * reciprocal(effects.sums.diagonal)[:, None]
+        mean = (own + means @ step).clip(-problem.radius, problem.radius)
+        step /= jnp.maximum(problem.length(step) / problem.radius, 1)
+        own = mean - means @ step
+    centre = jnp.where(effects.infinite == 0, effects.centre + own, _FAR * effects.infinite)
+    moved = replace(stats, centre=stats.centre + step, effects=replace(effects, centre=centre))
+    moved = select(jnp.isfinite(step.sum() + centre.sum()), moved, stats)
+    return replace(moved, effects=replace(moved.effects, reread=jnp.asarray(True)))

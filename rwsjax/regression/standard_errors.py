@@ -1,0 +1,213 @@
+"""The standard errors of a `Basis`: the sandwich, the model-based ones, and the guard between."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..backend.floats import by_precision, ratio
+from ..backend.linalg import diagonal, invert, sandwich
+from ..backend.xla.reductions import total
+from ..engine.checks import NO_RESIDUALS
+from ..engine.errors import MANY, Errors, Guard, Robust, guard_strength
+from ..engine.layout import Statistics
+from ..engine.solution import SPARE_ROWS
+from ..engine.sums import SampleSize
+from ..engine.whitening import PEAK_TO_TYPICAL
+from .basis import Basis
+from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
+from .estimate import Estimate
+
+_KURTOSIS = 3
+"""A normal column's slope rests on a third of the rows, since its squares vary so much."""
+
+_BEYOND_THE_PEAK = 4 / 3
+"""A column whose largest square is 1/m of their sum has m rows if it marks a category, and up to m²
+if it has one long tail. The sums cannot tell which, so it counts as having m to this power."""
+
+_ROWS_FOR_A_CLUSTER = 6
+"""A column counts as having at most this many rows for each cluster that it is in."""
+
+_PRIOR_ROWS, _ROWS_FOR_A_DF = 0.75, 4
+"""Of the rows beyond a quantile, the first number for each coefficient weigh as much as an even
+density does, and the second number give its intervals a degree of freedom."""
+
+_FITTED_EXACTLY = {"single": 1e-8, "double": 1e-12}
+"""A column whose rows have under this share of the usual squared residual has none at all."""
+
+
+def standard_errors(
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, robust: Robust
+) -> Errors:
+    """Returns the guarded sandwich if `robust` is True, the plain one for "HC0", and else φ·J⁻¹.
+
+    The covariance is NaN if no row is left to measure the noise by.
+    """
+    equation, fit, sums = layout.equation, estimate.solution, stats.sums
+    spare = lax.stop_gradient(size.effective - estimate.edf / equation.reported)
+    measured = spare > SPARE_ROWS
+    plain = Errors(jnp.where(measured, fit.covariance, jnp.nan), jnp.zeros(()))
+    if large := estimate.large:
+        phi = _dispersion(layout, stats, size, estimate, spare, bool(robust))[0]
+        plain = plain._replace(dispersion=jnp.where(measured, phi, jnp.nan), robust=bool(robust))
+    if robust == "HC0":
+        return plain._replace(covariance=plain.covariance / large.inflation) if large else plain
+    if equation.dimension > 1 and not equation.minimises:
+        if robust:
+            return plain
+        raise ValueError(
+            f"robust=False needs a likelihood or a loss, and {equation.name} has neither. "
+            "Use the sandwich errors (robust=True)."
+        )
+    if equation.spiky and not layout.columns.penalty_count:
+        plain = _with_steady_density(layout, sums, size, estimate, measured)
+    inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
+    phi, inverse_df = _dispersion(layout, stats, size, estimate, spare, bool(robust))
+    model = jnp.where(measured, phi * inverse, jnp.nan)
+    if not robust:
+        return plain._replace(
+            covariance=model, inverse_df=jnp.maximum(inverse_df, plain.inverse_df)
+        )
+    # The sandwich has allowed for a large term's degrees of freedom.
+    edf = estimate.edf - large.edf if large else estimate.edf
+    guard = Guard(
+        covariance=model,
+        inverse_df=inverse_df,
+        rows=lax.stop_gradient(_column_rows(layout, stats, size, estimate, phi)),
+        information=jnp.abs(diagonal(sums.information)),
+        hat=inverse @ estimate.information(stats) if layout.columns.penalty_count else None,
+        between=_between_groups(layout, estimate),
+        most=_KURTOSIS * ratio(size.effective * equation.reported, edf),
+        separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
+    )
+    if not layout.groups:
+        return plain._replace(guard=guard)
+    clusters = large.clusters if large else count_clusters(sums).astype(inverse_df.dtype)
+    inverse_df = (clusters > 0) * guard_strength(clusters) / jnp.maximum(clusters - 1, 1)
+    return plain._replace(inverse_df=jnp.maximum(inverse_df, plain.inverse_df), guard=guard)
+
+
+def _dispersion(
+    layout: Basis,
+    stats: Statistics,
+    size: SampleSize,
+    estimate: Estimate,
+    spare: Array,
+    robust: bool,
+) -> tuple[Array, Array]:
+    """Returns the φ of the model-based errors, and 1/df for its estimate. If they are to guard a
+    `robust` sandwich, counts may be overdispersed."""
+    equation, sums, inverse_df = layout.equation, stats.sums, 1 / jnp.maximum(spare, 1)
+    unit = unit_dispersion(layout.columns.level, sums, size)
+    # The penalty of a formula for counts is a prior only in units of the dispersion.
+    quasi = layout.penalised and layout.encoding is not None and is_counted(equation)
+    if not robust and equation.likelihood and not quasi:
+        return size.fade, jnp.zeros(())
+    if equation.dimension > 1 and equation.likelihood:
+        return unit, inverse_df * (not is_counted(equation))
+    if equation.dimension > 1:
+        scale = jnp.sum(estimate.solution.inverse.matrix * sums.meat) * size.effective
+        return ratio(scale, estimate.edf * spare), inverse_df
+    if quasi:
+        phi = pearson_dispersion(layout.columns, sums, stats.effects) * size.effective * inverse_df
+    else:
+        phi = layout.describe(stats, size, estimate)["dispersion"] * size.fade
+    if not equation.likelihood:
+        return phi, inverse_df
+    binary = is_binary(equation, sums)
+    return jnp.where(binary, unit, phi), jnp.where(binary, 0, inverse_df)
+
+
+def _with_steady_density(
+    layout: Basis, sums: Any, size: SampleSize, estimate: Estimate, measured: Array
+) -> Errors:
+    """Returns a quantile's sandwich. Its J is the density of y at the fit, which rests on few rows.
+
+    So J is shrunk toward one density for all the rows, for which it would be a multiple of the
+    meat, and the intervals get Student's t for the noise that is left.
+    """
+    (_, covariance, inverse), beyond = (
+        estimate.solution,
+        layout.equation.rows_beyond(size.effective),
+    )
+    prior = _PRIOR_ROWS * estimate.edf
+    share = prior / (prior + beyond)
+    even = ratio(
+        sums.curvature[0],
+        sums.residual_squares[0] * unit_dispersion(layout.columns.level, sums, size),
+    )
+    change = (1 - share) * jnp.eye(len(covariance)) + share * even * inverse.matrix @ sums.meat
+    covariance = sandwich(invert(change, tolerance=0).matrix, covariance)
+    inverse_df = jnp.minimum(_ROWS_FOR_A_DF / beyond, 1 / 2)
+    return Errors(jnp.where(measured, covariance, jnp.nan), lax.stop_gradient(inverse_df))
+
+
+def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
+    """Tells, on the host, whether a model of slopes alone has many rows behind every column. Unless
+    it is separated the guard then changes nothing, and need not be compiled."""
+    if not layout.is_plain or layout.equation.spiky:
+        return False
+    sums = jax.tree.map(np.asarray, stats.sums)
+    step, first = layout.equation.dimension, 1 - layout.columns.ones
+    information, meat = (np.abs(np.diag(m))[::step] for m in (sums.information, sums.meat))
+    peaks = PEAK_TO_TYPICAL * np.asarray(stats.whitening.extent)[first:]
+    least = MANY ** (1 / _BEYOND_THE_PEAK) * abs(sums.curvature[0]) * peaks**2
+    noise = meat / np.where(information > 0, information, 1)
+    return bool(
+        rows >= MANY * max(_KURTOSIS, len(peaks) * step / _KURTOSIS)
+        and (rows * information >= least).all()
+        and noise.min() > _FITTED_EXACTLY["single"] * noise.max()
+    )
+
+
+def _between_groups(layout: Basis, estimate: Estimate) -> Array | None:
+    """Returns `Guard.between`. A spread has its term's edf for degrees of freedom."""
+    if not (layout.encoding and layout.chooses):
+        return None
+    table = layout.columns.penalties
+    random = (table.groups[0] >= 0)[:, None]
+    edf = table.members @ estimate.edfs.reshape(layout.columns.count, -1)
+    inverse_df = guard_strength(edf) / jnp.maximum(edf, 1)
+    both = jnp.where(random, jnp.stack([estimate.variance, estimate.variance * inverse_df]), 0)
+    return lax.stop_gradient((table.members.T @ both).reshape(2, -1))
+
+
+def count_clusters(sums: Any) -> Array:
+    """Returns the number of groups of clusters that have rows."""
+    return (sums.group_information[:, 0, 0] != 0).sum()
+
+
+def _column_rows(
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, phi: Array
+) -> Array:
+    """Returns the number of rows behind each working coefficient, which is at least 1.
+
+    A level or a B-spline has its share of all the rows. A slope has fewer, the more of its column's
+    sum of squares lies in the largest entry.
+    """
+    sums, columns, dimension = stats.sums, layout.columns, layout.equation.dimension
+    information, mass = jnp.abs(diagonal(sums.information)), jnp.abs(sums.curvature[0])
+    peaks = stats.whitening.at_peaks().extent[1 - columns.ones :]
+    own = jnp.abs(diagonal(estimate.information(stats)))[::dimension][columns.dense_place]
+    own *= size.effective
+    alike = ratio(own, mass * peaks**2, size.effective)
+    rows = jnp.minimum(alike**_BEYOND_THE_PEAK, size.effective / _KURTOSIS)
+    rows = jnp.where((np.arange(columns.dense) == 0) & columns.ones, size.effective, rows)
+    if not layout.is_plain:
+        whole = mass if sums.presence is None else size.weight
+        present = size.effective * ratio(layout.presence(sums), whole)
+        rows = columns.with_dense(present, rows)
+    rows = jnp.repeat(rows, dimension)
+    if layout.groups:
+        each = jnp.abs(diagonal(sums.group_information))
+        clusters = ratio(1.0, total(ratio(each, information[None]) ** 2, 0))
+        if large := estimate.large:
+            clusters *= jnp.where(
+                large.clusters > 0, large.clusters / count_clusters(sums), jnp.inf
+            )
+        rows = jnp.fmin(rows, _ROWS_FOR_A_CLUSTER * clusters)
+    # A row of great weight passes for many, but its own level leaves it no residual.
+    exact = diagonal(sums.meat) < by_precision(**_FITTED_EXACTLY) * phi * information
+    return jnp.where(exact, 1, jnp.maximum(rows, 1))
