@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from .backend.arrays import is_on_host
+from .backend.floats import real
 from .backend.packing import Packed, pack
 from .backend.programs import is_eager, program, with_user_promotion
 from .backend.trees import is_traced, select
@@ -19,11 +21,20 @@ from .backend.xla.meshes import varying
 from .engine import algebra, counts
 from .engine import update as path
 from .engine.feed import feed
-from .engine.precision import in_state_precision
-from .engine.state import Fit, Model, State, check_alike, check_concrete, check_state, on_host
-from .formulas import growth
+from .engine.hosting import hosted, hosted_for_formulas
+from .engine.state import (
+    Fit,
+    Model,
+    State,
+    check_alike,
+    check_concrete,
+    check_state,
+    model_of,
+)
+from .formulas import crossing, growth
 from .formulas import model as formulas
 from .inference.reading import Reading
+from .regression.terms import Terms
 from .rows.arguments import number
 from .rows.batch import Batch, check_batch
 from .rows.transfer import before_refilling, from_table, padded_table, slabs
@@ -32,20 +43,22 @@ T = TypeVar("T")
 
 
 def _next_state(model: Model, fit: Packed[Fit]) -> State:
-    """Returns a state that shares no buffer with an earlier one, so that either can be donated."""
-    if not jax.tree.leaves(model):
-        return State(model, fit)
+    """Returns a state that shares no buffer of JAX's with an earlier one, so that either can be
+    donated."""
+    if is_on_host() or not jax.tree.leaves(model):
+        return model.close(fit)
     # A formula's notes stay concrete if they can, so that its coefficients can still be named.
     with jax.ensure_compile_time_eval():
-        return State(jax.tree.map(lambda leaf: leaf.copy(), model), fit)
+        model = jax.tree.map(lambda leaf: leaf.copy(), model)
+    return model.close(fit)
 
 
 def _check_rows(model: Model, name: str, batch: Any, axes: int) -> Batch:
     check_batch(name, batch, axes)
-    return model.admit(batch, axes)
+    model.check_batch(batch, axes)
+    return batch
 
 
-@in_state_precision
 def encode(state: State, frame: Any) -> tuple[State, Batch]:
     """Returns a formula's state with room for the frame's levels and ranges, and the frame as a
     `Batch`.
@@ -60,35 +73,42 @@ def encode(state: State, frame: Any) -> tuple[State, Batch]:
     >>> print(np.asarray(fit.value).round(3))
     [2. 3.]
     """
-    model, _ = on_host(state, "encode")
-    if not model.encoder:
+    check_concrete(state, "encode")
+    if not (model := model_of(state)).encoder:
         raise TypeError(
             f"encode is for formulas. A {model.layout.name} model takes a Batch as it is."
         )
-    with jax.core.eval_context():
-        model, fit, batch = growth.encode(*check_state(state), frame)
-        batch = model.encoder.without_padding(batch)
-        return _next_state(model, jax.device_put(jax.tree.map(np.array, fit))), batch
+    return _encode(state, frame, single=real() == np.float32)
 
 
-@in_state_precision
+@hosted
+def _encode(state: State, frame: Any, *, single: bool) -> tuple[State, Batch]:
+    model, fit, batch = growth.encode(*check_state(state), frame)
+    fit = crossing.whiten_for(cast(Terms, model.layout), fit, batch, single=single)
+    return model.close(fit), jax.tree.map(np.array, batch)
+
+
+@hosted_for_formulas
 def update(state: State, batch: Any) -> State:
     """Returns the state after one more batch. The old state stays valid.
 
     A formula's state also takes a data frame, outside a transformation.
 
-    Outside a transformation, the batch is copied and padded to one of a few lengths, so any mix
+    For a model of arrays, a concrete batch is copied and padded to one of a few lengths, so any mix
     of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
     model, fit = check_state(state)
     if model.encoder and not isinstance(batch, Batch):
-        check_concrete(state, "update with a frame")
-        with jax.core.eval_context():
-            model, fit, batch = growth.encode(model, fit, batch)
+        if not is_on_host():
+            check_concrete(state, "update with a frame")
+            return update(*encode(state, batch))
+        model, fit, batch = growth.encode(model, fit, batch)
     else:
         batch = _check_rows(model, "batch", batch, 1)
+    if is_on_host():
+        return model.close(path.update(model.layout, fit, batch))
     if not is_traced(batch):
-        table, shapes = padded_table(batch, complete=model.encoder is not None)
+        table, shapes = padded_table(batch)
         if is_eager():
             return _next_state(model, feed(model.layout, fit, table[None], 1, shapes)())
         batch = from_table(table, shapes)
@@ -97,11 +117,14 @@ def update(state: State, batch: Any) -> State:
     )
 
 
-@in_state_precision
+@hosted_for_formulas
 def replay(state: State, batches: Batch) -> State:
-    """Returns the state after each of `batches` in turn, in one compiled loop."""
+    """Returns the state after each of `batches` in turn. A model of arrays takes them in one compiled
+    loop."""
     model, fit = check_state(state)
     layout, batches = model.layout, _check_rows(model, "batches", batches, 2)
+    if is_on_host():
+        return model.close(path.replay(layout, fit, jax.tree.map(np.asarray, batches), 0))
     if not is_eager():
         fit = before_refilling(lambda rows: path.replay(layout, fit, rows, 0), batches, state)
         return _next_state(model, fit)
@@ -133,29 +156,29 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
 @program(static=("fn",))
 def _trace(model: Model, fit: Packed[Fit], batches: Batch, fn: Any) -> tuple[Packed[Fit], Any]:
     def step(fit: Packed[Fit], batch: Batch) -> tuple[Packed[Fit], Any]:
-        later = path.update(model.layout, fit, model.admit(batch))
-        return later, with_user_promotion(fn)(State(model, fit), batch)
+        later = path.update(model.layout, fit, batch)
+        return later, with_user_promotion(fn)(model.close(fit), batch)
 
     return lax.scan(step, varying(fit), batches)
 
 
-@in_state_precision
+@hosted_for_formulas
 def merge(a: State, b: State, *more: State) -> State:
     """Returns the state of all the states' rows together. They must come from equal constructor
     calls."""
     model, fit = check_state(a)
     for state in (b, *more):
-        other, added = check_state(state)
         rule = "merge needs states made by equal calls"
-        if not is_traced((model, other, fit, added)):
+        if type(model_of(state)) is not type(model):
+            check_alike(model, model_of(state), rule)
+        other, added = check_state(state)
+        if is_on_host():
             check_alike(
                 formulas.with_codebook(model, None), formulas.with_codebook(other, None), rule
             )
-            if model.encoder:
-                with jax.core.eval_context():
-                    model, fit, added = growth.reconcile(model, fit, other, added)
-                    other = model
-        check_alike(model, other, rule)
+            model, fit, added = growth.reconcile(model, fit, other, added)
+        else:
+            check_alike(model, other, rule)
         added = _if_coded_alike(model, other, added)
         fit = (algebra.merge if is_eager() else _merge)(model.layout, fit, added)
     return _next_state(model, fit)
@@ -199,7 +222,7 @@ def merge_across(state: State, axis_name: Hashable) -> State:
     )
 
 
-@in_state_precision
+@hosted_for_formulas
 def forget(state: State, factor: ArrayLike) -> State:
     """Returns the state with every past row's weight multiplied by `factor`, from 0 to 1.
 
@@ -210,7 +233,7 @@ def forget(state: State, factor: ArrayLike) -> State:
     return _next_state(model, algebra.forget(model.layout, fit, factor))
 
 
-@in_state_precision
+@hosted_for_formulas
 def rewind(state: State) -> State:
     """Returns a state with no rows, ready to see the same ones again.
 

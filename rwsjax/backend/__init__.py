@@ -1,4 +1,5 @@
-"""Pytrees, floating point, small solves and Newton's method. Nothing here knows of statistics.
+"""Arrays, loops, small solves and Newton's method, in NumPy and in JAX. Nothing here knows of
+statistics.
 
-Whatever exists only because of how JAX or XLA behaves is in `xla/`.
+Start with `arrays.py`. Whatever exists only because of how JAX or XLA behaves is in `xla/`.
 """

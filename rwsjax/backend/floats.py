@@ -3,21 +3,23 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_ZERO = bytes(8)
+from .arrays import is_on_host, xp
+
+_ZERO, _DOUBLE = bytes(8), np.dtype(np.float64)
 
 
 def real() -> np.dtype:
-    """Returns the working float type: float64 if JAX has 64-bit mode on, and otherwise float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    """Returns the working float type: float64 on the host or in JAX's 64-bit mode, and otherwise
+    float32."""
+    return _DOUBLE if is_on_host() else np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def by_precision(*, single: float, double: float) -> float:
     """Returns `single` or `double`, whichever matches the working precision."""
-    return double if real() == np.float64 else single
+    return double if real() == _DOUBLE else single
 
 
 def negligible() -> float:
@@ -48,4 +50,6 @@ def blank_like(tree: Any) -> Any:
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """Returns top/bottom, or `otherwise` where `bottom` is 0, with no NaN in the gradient there."""
     zero = bottom == 0
-    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+    if is_on_host() and not np.count_nonzero(zero):
+        return np.divide(top, bottom)
+    return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))

@@ -9,15 +9,15 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .arrays import compiled_as, is_on_host, xp
+from .control import rarely, repeat_while
 from .floats import blank, blank_like, by_precision, ratio
-from .linalg import apply, diagonal, dot
+from .linalg import apply, diagonal
 from .programs import program
+from .reductions import dot, every, largest
 from .trees import select
-from .xla.control import rarely, repeat_while
-from .xla.reductions import every, largest
 
 _MAX_PASSES = 80
 """This is enough to cross any distance, since the radius can grow eightfold in a pass."""
@@ -110,29 +110,23 @@ def exact_tolerance() -> float:
 
 def no_root(problem: Problem, like: Array) -> Root:
     """Returns a `Root` of zeros, in the shapes of this problem's, to start a loop with."""
-    sums = blank_like(jax.eval_shape(partial(problem.sums, reuse=True), like))
-    return Root(blank(*like.shape), sums, blank(*like.shape[:-1]))
+    shapes = None if is_on_host() else jax.eval_shape(partial(problem.sums, reuse=True), like)
+    return Root(blank(*like.shape), blank_like(shapes), blank(*like.shape[:-1]))
 
 
-@jax.custom_jvp
-def solve(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root | None) -> Root:
-    """Searches from `start` until it is within `tolerance` standard errors of the root.
-
-    If `held`, it stays at the start. `last` is an earlier root for the same rows; starting there
-    saves a pass. Gradients come from the implicit function theorem, and not from the iterations.
-    """
+def _search(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root | None) -> Root:
     each, vector = blank(*start.shape[:-1]), blank(*start.shape)
     no = blank(*each.shape, dtype=bool)
     balance = Balance(vector, blank(*start.shape, start.shape[-1]), vector)
-    first = _Search(no_root(problem, start), balance, start, vector, each, no, no, no, jnp.int32(0))
+    first = _Search(no_root(problem, start), balance, start, vector, each, no, no, no, xp.int32(0))
     step = _linear_step if problem.linear else _newton_step
-    most = jnp.where(held, 1, _MAX_LINEAR_PASSES if problem.linear else _MAX_PASSES)
+    most = xp.where(held, 1, _MAX_LINEAR_PASSES if problem.linear else _MAX_PASSES)
 
     def advance(search: _Search) -> _Search:
         trial, sum_up = search.trial, partial(problem.sums, search.trial, reuse=True)
         sums = sum_up() if last is None else rarely((trial != last.place).any(), sum_up, last.sums)
         balance = problem.balance(trial, sums)
-        found = Root(trial, sums, jnp.where(held, 0, remaining_error(trial, balance)))
+        found = Root(trial, sums, xp.where(held, 0, remaining_error(trial, balance)))
         return step(problem, search, found, balance, tolerance)._replace(passes=search.passes + 1)
 
     def going(search: _Search) -> Array:
@@ -141,11 +135,24 @@ def solve(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root 
     return repeat_while(going, advance, first).best
 
 
-@solve.defjvp
+_search_with_gradient = jax.custom_jvp(_search)
+
+
+@compiled_as(_search_with_gradient)
+def solve(problem: Problem, start: Array, tolerance: Any, held: Any, last: Root | None) -> Root:
+    """Searches from `start` until it is within `tolerance` standard errors of the root.
+
+    If `held`, it stays at the start. `last` is an earlier root for the same rows; starting there
+    saves a pass. Gradients come from the implicit function theorem, and not from the iterations.
+    """
+    return _search(problem, start, tolerance, held, last)
+
+
+@_search_with_gradient.defjvp
 def _implicit_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Root, Root]:
     root = _solve_later(*primals)
     _, (place, sums) = jax.jvp(lambda p: _follow_root(p, root.place), primals[:1], tangents[:1])
-    return root, Root(place, sums, jnp.zeros_like(root.error))
+    return root, Root(place, sums, xp.zeros_like(root.error))
 
 
 # JAX traces a derivative's rule after the verb has returned, so the rule needs programs of its own.
@@ -156,24 +163,24 @@ _solve_later = program(lambda *arguments: solve(*arguments))
 def _follow_root(problem: Problem, root: Array) -> tuple[Array, Any]:
     """Returns the root and its sums, with the derivative of one Newton step from there."""
     balance = problem.balance(root, problem.sums(root))
-    step = problem.step(balance._replace(slope=lax.stop_gradient(balance.slope)), None)
-    place = root + (step - lax.stop_gradient(step))
+    step = problem.step(balance._replace(slope=xp.stop_gradient(balance.slope)), None)
+    place = root + (step - xp.stop_gradient(step))
     return place, problem.sums(place)
 
 
 def remaining_error(place: Array, balance: Balance) -> Array:
     """Returns how far the equation is from solved: the largest |value| over its standard deviation,
     once what rounding could explain has been taken off."""
-    rounding = jnp.finfo(place.dtype).eps * apply(jnp.abs(balance.slope), jnp.abs(place))
-    excess = jnp.maximum(jnp.abs(balance.value) - _ROUNDINGS * rounding, 0)
-    noise = jnp.sqrt(jnp.abs(balance.variance))
-    return largest(ratio(excess, noise, jnp.where(excess > 0, jnp.inf, 0)))
+    rounding = xp.finfo(place.dtype).eps * apply(xp.abs(balance.slope), xp.abs(place))
+    excess = xp.maximum(xp.abs(balance.value) - _ROUNDINGS * rounding, 0)
+    noise = xp.sqrt(xp.abs(balance.variance))
+    return largest(ratio(excess, noise, xp.where(excess > 0, xp.inf, 0)))
 
 
 def _step_unless(solved: Array, problem: Problem, balance: Balance, radius: Array | None) -> Array:
     """Returns Newton's step, or 0 if every problem is solved, which saves an inversion."""
-    step = lambda: jnp.nan_to_num(problem.step(balance, radius))  # noqa: E731
-    return rarely(largest(~solved.ravel()), step, jnp.zeros_like(balance.value))
+    step = lambda: xp.nan_to_num(problem.step(balance, radius))  # noqa: E731
+    return rarely(largest(~solved.ravel()), step, xp.zeros_like(balance.value))
 
 
 def _linear_step(
@@ -190,10 +197,10 @@ def _newton_step(
     """Accepts or refuses the trial point, and chooses the next."""
     value, slope, variance = balance
     moved, before = found.place - search.best.place, dot(search.probe, search.balance.value)
-    overshoot = -jnp.sign(before) * dot(search.probe, value)
-    way_back = jnp.sign(before) * dot(search.probe, apply(slope, moved)) / 2
-    safe = overshoot <= jnp.clip(way_back, 0, jnp.abs(before))
-    finite = every(jnp.isfinite(value + variance + diagonal(slope)))
+    overshoot = -xp.sign(before) * dot(search.probe, value)
+    way_back = xp.sign(before) * dot(search.probe, apply(slope, moved)) / 2
+    safe = overshoot <= xp.clip(way_back, 0, xp.abs(before))
+    finite = every(xp.isfinite(value + variance + diagonal(slope)))
     accept = finite & (safe | ~search.started) & ~search.done
     first = search.passes == 0
     new, old = (
@@ -203,18 +210,18 @@ def _newton_step(
     best, balance = select(accept | first, new, old)
 
     length = problem.length(moved)
-    growth = jnp.where(-overshoot > _BARELY_BEGUN * jnp.abs(before), _FAST_GROWTH, _GROWTH)
-    radius = jnp.where(accept, jnp.maximum(search.radius, growth * length), length / _SHRINKAGE)
-    radius = jnp.where(search.started, radius, problem.radius)
+    growth = xp.where(-overshoot > _BARELY_BEGUN * xp.abs(before), _FAST_GROWTH, _GROWTH)
+    radius = xp.where(accept, xp.maximum(search.radius, growth * length), length / _SHRINKAGE)
+    radius = xp.where(search.started, radius, problem.radius)
     started = search.started | accept
 
     step = _step_unless(best.error <= tolerance, problem, balance, radius)
-    value, noise = balance.value, jnp.sqrt(jnp.abs(balance.variance))
+    value, noise = balance.value, xp.sqrt(xp.abs(balance.variance))
     probe = step if problem.symmetric else ratio(ratio(value, noise), noise, value)
     wanted = problem.length(step)
-    trial = best.place + step * jnp.where(wanted > radius, radius / wanted, 1)[..., None]
+    trial = best.place + step * xp.where(wanted > radius, radius / wanted, 1)[..., None]
     solved = (best.error <= tolerance) | every(trial == best.place)
-    done = search.done | jnp.where(started, solved, ~first) | (search.passes >= _MAX_PASSES - 2)
+    done = search.done | xp.where(started, solved, ~first) | (search.passes >= _MAX_PASSES - 2)
     trial = select(done, best.place, select(started, trial, problem.fallback))
     best, finished = best._replace(sums=found.sums), done & (accept | first | search.done)
     return _Search(best, balance, trial, probe, radius, started, done, finished, search.passes)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .arrays import is_on_host
 from .trees import is_traced, pytree, static
 
 T = TypeVar("T")
@@ -43,8 +44,20 @@ class Packed(Generic[T]):
         return structure.unflatten(next(large if kind is None else found) for kind in kinds)
 
 
+@pytree
+class Loose(Generic[T]):
+    """A pytree that stands in for a `Packed` one, and is left as it is."""
+
+    tree: T
+
+    def unpack(self) -> T:
+        return self.tree
+
+
 def pack(tree: T) -> Packed[T]:
-    """Packs a tree of floats, 32-bit integers and booleans."""
+    """Packs a tree of floats, 32-bit integers and booleans. NumPy would gain nothing by that."""
+    if is_on_host():
+        return Loose(tree=tree)  # type: ignore[return-value]
     leaves, structure = jax.tree.flatten(tree)
     small = [leaf for leaf in leaves if _is_small(leaf)]
     floats, integers = (_join_traced if is_traced(small) else _join)(small)

@@ -8,9 +8,12 @@ from contextvars import ContextVar
 from typing import Any, TypeVar, overload
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from .arrays import in_jax, is_on_host
+from .floats import afresh
 from .xla.meshes import gather_shards, varying_like
 
 T = TypeVar("T")
@@ -67,17 +70,13 @@ def compiler_options(*, optimise: bool) -> dict[str, Any]:
 
 
 @overload
-def program(
-    fn: F, *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
-) -> F: ...
+def program(fn: F, *, static: tuple[str, ...] = (), light: bool = False) -> F: ...
+
+
 @overload
-def program(
-    *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
-) -> Callable[[F], F]: ...
-def program(
-    fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False, scatters: bool = False
-) -> Any:
-    """Compiles a function of positional arguments.
+def program(*, static: tuple[str, ...] = (), light: bool = False) -> Callable[[F], F]: ...
+def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False) -> Any:
+    """Compiles a function of positional arguments, except on the host, where it just runs.
 
     Its matrix products have full precision, which accelerators would round, and no result is
     weakly typed. Under a transformation it becomes part of the caller's program. Outside one it
@@ -86,11 +85,9 @@ def program(
     Args:
         static: the names of the arguments that are part of the program.
         light: it does little with each number, so on small arguments it is left unoptimised.
-        scatters: it spends its time scattering many rows. It is then worth XLA's defaults, which
-            take longer to compile.
     """
     if fn is None:
-        return functools.partial(program, static=static, light=light, scatters=scatters)
+        return functools.partial(program, static=static, light=light)
 
     @functools.wraps(fn)
     def traced(*args: Any) -> Any:
@@ -106,11 +103,13 @@ def program(
 
     @functools.cache
     def alone(optimise: bool) -> Any:
-        options = {} if scatters else compiler_options(optimise=optimise)
+        options = compiler_options(optimise=optimise)
         return jax.jit(traced, static_argnames=static, compiler_options=options)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
+        if is_on_host():
+            return fn(*args)
         if not is_eager():
             return nested(*args)
         sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) if light else None
@@ -122,3 +121,9 @@ def program(
 def _drop_weak_type(leaf: Any) -> Any:
     weak = isinstance(leaf, jax.Array) and jax.typeof(leaf).weak_type
     return lax.convert_element_type(leaf, leaf.dtype) if weak else leaf
+
+
+def call_jax(fn: Callable[..., T], *args: Any) -> T:
+    """Calls a function that needs JAX from the host, in float64, and returns NumPy arrays."""
+    with in_jax(), jax.enable_x64(True), jax.core.eval_context():
+        return jax.tree.map(np.asarray, fn(*jax.tree.map(afresh, args)))

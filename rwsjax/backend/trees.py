@@ -5,9 +5,9 @@ import inspect
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+from .arrays import is_on_host, xp
 
 T = TypeVar("T")
 
@@ -32,19 +32,31 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(cls)
 
 
+def replace(tree: T, /, **changes: Any) -> T:
+    """Returns a copy of a `pytree` with some fields changed. `dataclasses.replace` would take a
+    third of a small fit's time."""
+    copy = object.__new__(type(tree))
+    fields = copy.__dict__
+    fields.update(tree.__dict__)
+    fields.update(changes)
+    return copy
+
+
 def is_traced(tree: Any) -> bool:
+    if is_on_host():
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def widen(array: Array, ndim: int) -> Array:
     """Appends axes of length 1 until the array has `ndim` axes."""
-    return jnp.reshape(array, jnp.shape(array) + (1,) * (ndim - jnp.ndim(array)))
+    return xp.reshape(array, xp.shape(array) + (1,) * (ndim - xp.ndim(array)))
 
 
 def select(condition: Any, yes: T, no: T) -> T:
     """Applies `where` to each pair of leaves. The condition lines up with the leading axes."""
-    if not (is_traced(condition) or np.ndim(condition)):
+    if not (isinstance(condition, jax.core.Tracer) or getattr(condition, "ndim", 0)):
         return yes if condition else no
     return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(widen(condition, jnp.ndim(a)), a, b), yes, no
+        lambda a, b: a if a is b else xp.where(widen(condition, xp.ndim(a)), a, b), yes, no
     )

@@ -1,18 +1,18 @@
 """Merging two fits, and letting rows go: in part by `forget`, or all of them by `rewind`."""
 
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import rarely
 from ..backend.floats import blank_like
 from ..backend.packing import Packed, pack
 from ..backend.programs import program
-from ..backend.trees import select
-from ..backend.xla.control import rarely
+from ..backend.trees import replace, select
 from . import counts
 from .layout import Layout
+from .pool import for_passes
 from .refit import Refit, gather, refit
 from .state import Fit, kept_shapes
 
@@ -32,7 +32,7 @@ def _choose_lead(first: Packed[Fit], second: Packed[Fit]) -> tuple[Any, Any, Pac
     has any rows. A rewound fit leads, then one that is past its warm-up, and then the larger."""
     a, b = first.unpack(), second.unpack()
     rank_a, rank_b = (2 * (fit.size.expected > 0) + ~fit.warming for fit in (a, b))
-    swap = jnp.where(rank_a == rank_b, b.size.rows > a.size.rows, rank_b > rank_a)
+    swap = xp.where(rank_a == rank_b, b.size.rows > a.size.rows, rank_b > rank_a)
     lead, other = select(swap, (second, first), (first, second))
     alone = replace(lead.unpack(), counts=counts.combine(a.counts, b.counts))
     return lead, other, pack(alone), other.unpack().size.rows > 0
@@ -45,18 +45,18 @@ def _pool_fits(layout: Layout, lead: Packed[Fit], other: Packed[Fit]) -> Refit:
     a, b, pool = lead.unpack(), other.unpack(), None
     fallback = replace(a, counts=counts.combine(a.counts, counts.all_invalid(b.counts)))
     if layout.free_form:
-        a, b = (replace(fit.without_rows(), warming=jnp.asarray(False)) for fit in (a, b))
+        a, b = (replace(fit.without_rows(), warming=xp.asarray(False)) for fit in (a, b))
     else:
         ours, theirs = (fit.sample or Fit.none(replace(layout, warmup=1)).sample for fit in (a, b))
         assert ours is not None and theirs is not None
-        later = theirs.position + jnp.array([counts.low_word(a.counts, "batches"), 0], jnp.int32)
+        later = theirs.position + xp.array([counts.low_word(a.counts, "batches"), 0], xp.int32)
         pool = ours.pool(kept_shapes(layout)).widen(len(theirs))
-        pool = pool.append(theirs.table, later, jnp.arange(len(theirs)) < theirs.filled)
-        settled = jnp.where(a.warming, 0, jnp.where(b.warming, ours.filled, pool.filled))
-        pool = replace(pool, settled=settled, recent=jnp.int32(0))
+        pool = pool.append(theirs.table, later, xp.arange(len(theirs)) < theirs.filled)
+        settled = xp.where(a.warming, 0, xp.where(b.warming, ours.filled, pool.filled))
+        pool = replace(for_passes(pool), settled=settled, recent=xp.int32(0))
     tally, strays = counts.combine(a.counts, b.counts), a.strays + b.strays
     both = replace(a, size=a.size.join(b.size), counts=tally, strays=strays)
-    return gather(layout, [a, b], both, pool, both.is_rewound(), fallback, jnp.asarray(True))
+    return gather(layout, [a, b], both, pool, both.is_rewound(), fallback, xp.asarray(True))
 
 
 @program
@@ -64,10 +64,10 @@ def forget(layout: Layout, fit: Packed[Fit], factor: Array) -> Packed[Fit]:
     """Returns the fit with every row's weight multiplied by the factor."""
     # A traced factor cannot be refused, so one out of range is counted and changes nothing.
     old, allowed = fit.unpack(), (factor >= 0) & (factor <= 1)
-    factor = jnp.where(allowed, factor, 1)
+    factor = xp.where(allowed, factor, 1)
     tally = counts.add(old.counts, counts.of(unconverged=~allowed))
     importance = old.importance and replace(
-        old.importance, threshold=lax.stop_gradient(old.importance.threshold * factor)
+        old.importance, threshold=xp.stop_gradient(old.importance.threshold * factor)
     )
     faded = replace(
         old,
@@ -93,13 +93,13 @@ def rewind(layout: Layout, fit: Packed[Fit], estimate: Any) -> Packed[Fit]:
     if estimate is not None:
         seen = old.size.rows > 0
         stats = select(seen, layout.recentre(stats, old.size, estimate), stats)
-        expected = jnp.maximum(seen * counts.as_float(old.counts, "rows"), expected)
+        expected = xp.maximum(seen * counts.as_float(old.counts, "rows"), expected)
     effects = stats.effects and stats.effects.without_rows()
     waiting = replace(
         empty,
         stats=replace(stats, running=empty.stats.running, audit=empty.stats.audit, effects=effects),
         size=replace(empty.size, expected=expected),
         sample=empty.sample if layout.keep else blank_like(empty.sample),
-        warming=jnp.asarray(False),
+        warming=xp.asarray(False),
     )
     return select(expected > 0, pack(waiting), pack(empty))

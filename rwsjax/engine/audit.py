@@ -5,16 +5,15 @@ error is sampling noise, which differences between halves of the sample imitate.
 rest, it is of second order in how far the centre has moved since they came.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import blank
 from ..backend.linalg import apply, in_basis
-from ..backend.trees import optional, pytree, widen
+from ..backend.trees import optional, pytree, replace, widen
 
 
 @pytree
@@ -36,10 +35,10 @@ class Replicates:
         return Replicates(score=sums.score, information=sums.information, loss=loss)
 
     def __add__(self, other: "Replicates") -> "Replicates":
-        return jax.tree.map(jnp.add, self, other)
+        return jax.tree.map(xp.add, self, other)
 
     def __sub__(self, other: "Replicates") -> "Replicates":
-        return jax.tree.map(jnp.subtract, self, other)
+        return jax.tree.map(xp.subtract, self, other)
 
 
 @pytree
@@ -74,7 +73,7 @@ class Audit:
         )
 
     def __add__(self, other: "Audit") -> "Audit":
-        return jax.tree.map(jnp.add, self, other)
+        return jax.tree.map(xp.add, self, other)
 
     def scale(self, factor: Array) -> "Audit":
         return jax.tree.map(lambda leaf: leaf * factor, self)
@@ -88,7 +87,7 @@ class Audit:
         moved = replace(self, lag=self.lag + pull, travel=travel, motion=motion)
         if (noise := self.replicates) is None:
             return moved
-        information = noise.information * widen(jnp.asarray(shrinkage), noise.information.ndim)
+        information = noise.information * widen(xp.asarray(shrinkage), noise.information.ndim)
         score = noise.score - apply(information, step[..., None, :])
         loss = None if noise.loss is None else noise.loss - (score + noise.score) @ step
         return replace(

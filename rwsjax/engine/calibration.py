@@ -6,22 +6,19 @@ the sums change as the centre moves, and that is closely related to Jᵢ. So wei
 smaller also make that estimate better. This is the regression estimator of survey sampling.
 """
 
-from dataclasses import replace
+from jax import Array
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
+from ..backend.arrays import xp
+from ..backend.control import rarely, repeat
 from ..backend.floats import ratio
 from ..backend.linalg import diagonal
 from ..backend.programs import program
-from ..backend.xla.control import rarely, repeat
-from ..backend.xla.meshes import varying
-from ..backend.xla.reductions import every, largest, total, totals
+from ..backend.reductions import every, largest, total, totals
 from ..rows.rows import Rows
+from .chunks import map_chunks
 from .layout import Layout, Remainder
+from .pool import Pool
 from .remainder import take_out
-from .sample import Pool, map_chunks
 from .sums import SampleSize
 
 _ROWS_FOR_AN_ENTRY = 4
@@ -67,22 +64,17 @@ def _reweight(layout: Layout, rest: Remainder, kept: Pool, since: Array, size: S
     An E that asks for a large change is not sampling noise, but is left from a distant centre. So
     λ is divided by 1 + max(λsᵢ)², which also keeps every weight at 1 or more.
     """
-    layout, rest, fixed, size = lax.stop_gradient((layout, rest, kept, size))
-    error, scale = rest.stats.sums.information, jnp.abs(diagonal(rest.whole.total.information))
+    layout, rest, fixed, size = xp.stop_gradient((layout, rest, kept, size))
+    error, scale = rest.stats.sums.information, xp.abs(diagonal(rest.whole.total.information))
     direction = ratio(ratio(error, scale[..., None]), scale[..., None, :])
 
     def contributions(rows: Rows) -> Array:
-        def weighted_sum(weight: Array) -> Array:
-            sums = layout.sums(rest.stats, replace(rows, weight=weight), size, True)
-            return jnp.vdot(direction, sums.information)
+        return rows.only(rows.weight * layout.information_along(rest.stats, rows, size, direction))
 
-        # The sum is linear in the rows' weights, so its gradient has each row's own term.
-        return jnp.where(rows.live, rows.weight * jax.grad(weighted_sum)(varying(rows.weight)), 0)
-
-    index, copies = jnp.arange(len(kept), dtype=jnp.int32), fixed.column("copies")
-    free = jnp.where((since <= index) & (index < kept.filled) & (copies > 1), 1 - 1 / copies, 0)
+    index, copies = xp.arange(len(kept), dtype=xp.int32), fixed.column("copies")
+    free = xp.where((since <= index) & (index < kept.filled) & (copies > 1), 1 - 1 / copies, 0)
     terms = map_chunks(contributions, fixed, _CHUNK, at_once=0)
-    terms = jnp.where(free > 0, terms - ratio(*totals(free * terms, free)), 0)
+    terms = xp.where(free > 0, terms - ratio(*totals(free * terms, free)), 0)
     change = terms * ratio(total((direction * error).ravel()), total(free * terms**2))
-    change = jnp.nan_to_num(change / (1 + largest(jnp.abs(change)) ** 2))
+    change = xp.nan_to_num(change / (1 + largest(xp.abs(change)) ** 2))
     return kept.with_column("copies", kept.column("copies") * (1 + free * change))

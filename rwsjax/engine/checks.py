@@ -3,15 +3,15 @@
 `audit.py` keeps the sums that this needs. These functions turn them into standard errors.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio, real
-from ..backend.linalg import apply, diagonal, dot, invert, sandwich
-from ..backend.xla.reductions import total
+from ..backend.linalg import apply, diagonal, invert, sandwich
+from ..backend.reductions import dot, total
+from ..backend.trees import replace
 from ..equations.base import Equation
 from .audit import Audit
 from .layout import Statistics
@@ -86,8 +86,8 @@ def curvature_radius(equation: Equation, theta: Array, noise: Array) -> Array:
     say, one row's noise stands in."""
     if equation.scaled:
         return noise
-    radius = equation.trust_radius(theta, jnp.ones(()))
-    return jnp.where(jnp.isinf(radius), noise, radius)
+    radius = equation.trust_radius(theta, xp.ones(()))
+    return xp.where(xp.isinf(radius), noise, radius)
 
 
 def second_order(travel: Array, variance: Array, radius: Array) -> Array:
@@ -97,7 +97,7 @@ def second_order(travel: Array, variance: Array, radius: Array) -> Array:
     J changes by its own size when θ moves by `radius`. So a row that was linearised d away misses
     J·d²/(2·radius) of its score, and `travel` is ΣJ·d².
     """
-    return ratio(jnp.abs(travel), 2 * radius * jnp.sqrt(jnp.abs(variance)))
+    return ratio(xp.abs(travel), 2 * radius * xp.sqrt(xp.abs(variance)))
 
 
 def regression_approximation(
@@ -116,7 +116,7 @@ def regression_approximation(
         peak: the largest size of each coefficient's working column.
     """
     if stats.audit is None:
-        return jnp.zeros(())
+        return xp.zeros(())
     step, (rows, noise, mass, informed) = fit.value - stats.centre, evidence
     audit = with_pending_step(stats.audit, stats.sums.information, step)
     radius = curvature_radius(equation, stats.tuning.start, noise)
@@ -127,35 +127,35 @@ def regression_approximation(
 
     # A rare category is lost in that average, so each coefficient is also judged alone.
     influence, variance = judged @ fit.inverse.matrix, dot(judged @ fit.covariance, judged)
-    deviation = jnp.sqrt(jnp.abs(variance) + event * total((influence * peak.clip(0, 1)) ** 2))
+    deviation = xp.sqrt(xp.abs(variance) + event * total((influence * peak.clip(0, 1)) ** 2))
     travelled = apply(invert(stats.audit.unkept).matrix, stats.audit.lag) + step
     moved = ratio(
-        jnp.abs(travelled) * _lever(peak), jnp.tile(radius, len(peak) // equation.dimension)
+        xp.abs(travelled) * _lever(peak), xp.tile(radius, len(peak) // equation.dimension)
     )
-    shift = ratio(jnp.abs(apply(influence, audit.lag)), deviation)
+    shift = ratio(xp.abs(apply(influence, audit.lag)), deviation)
     own, known = min(len(judged), len(peak)), fit.inverse.identifies(judged)
     single = shift[..., :own] * _missed_share(equation, moved[..., :own])
-    worst = jnp.maximum(overall, jnp.where(known[..., :own], single, 0).max(-1))
+    worst = xp.maximum(overall, xp.where(known[..., :own], single, 0).max(-1))
 
     if audit.replicates is not None:
-        sampling = ratio(jnp.sqrt(total((influence @ audit.replicates.score.mT) ** 2)), deviation)
-        worst = jnp.hypot(worst, worst_of_many(equation) * jnp.where(known, sampling, 0).max(-1))
-    return jnp.where(informed & (rows >= FEW_ROWS), worst, 0).max()
+        sampling = ratio(xp.sqrt(total((influence @ audit.replicates.score.mT) ** 2)), deviation)
+        worst = xp.hypot(worst, worst_of_many(equation) * xp.where(known, sampling, 0).max(-1))
+    return xp.where(informed & (rows >= FEW_ROWS), worst, 0).max()
 
 
 def _missed_share(equation: Equation, distance: Array) -> Array:
     """Returns the share of a move that a linearisation misses, if θ moved `distance` radii."""
     if not equation.saturates:
-        return jnp.minimum(distance / 2, 1)
+        return xp.minimum(distance / 2, 1)
     # Near its bound, a mean grows exponentially.
     distance = distance.clip(1e-2, 20)
-    return jnp.expm1(distance) / distance - 1
+    return xp.expm1(distance) / distance - 1
 
 
 def _lever(peak: Array) -> Array:
     """Returns a column's size at the rows that inform its coefficient. That is a third of its peak
     if it is normal, and the peak itself if it marks a rare category."""
-    return peak * jnp.where(peak > 1, (peak / _RARE_PEAK).clip(1 / PEAK_TO_TYPICAL, 1), 1)
+    return peak * xp.where(peak > 1, (peak / _RARE_PEAK).clip(1 / PEAK_TO_TYPICAL, 1), 1)
 
 
 def find_separated(
@@ -174,19 +174,19 @@ def find_separated(
         peaks: the largest size of each working column, and of each of the user's columns.
         meat: the size of the meat's diagonal, which sets that of the sandwich's rounding errors.
     """
-    own = jnp.abs(to_user @ step)
+    own = xp.abs(to_user @ step)
     # Centring splits a dummy's step between its column and the intercept, so each has half or so.
-    shift = jnp.minimum(own * peaks[1], 2 * jnp.max(jnp.abs(step) * peaks[0]))
+    shift = xp.minimum(own * peaks[1], 2 * xp.max(xp.abs(step) * peaks[0]))
     robust = diagonal(sandwich(to_user, fit.covariance))
     influence = to_user @ fit.inverse.matrix
     plain = mean_weight * dot(influence, to_user)
     # The separated rows add almost nothing to the meat, so the other rows' rounding can hide them.
-    rounding = jnp.finfo(real()).eps * total(influence**2 * jnp.abs(meat).reshape(1, -1))
-    robust -= _MEAT_ROUNDINGS * rounding
+    rounding = xp.finfo(real()).eps * total(influence**2 * xp.abs(meat).reshape(1, -1))
+    robust = robust - _MEAT_ROUNDINGS * rounding
     drifting = (shift > _SHORT_STEP) & (own**2 > _FAR_ABOVE**2 * robust)
     lost = plain * peaks[1] ** 2 > _NO_INFORMATION
     perfect = robust < NO_RESIDUALS * dispersion * plain
-    ordinary = robust > _USUAL_RESIDUALS * jnp.maximum(dispersion, 1) * plain
+    ordinary = robust > _USUAL_RESIDUALS * xp.maximum(dispersion, 1) * plain
     found = ((shift > _LONG_STEP) & ~ordinary) | (perfect & (drifting | lost))
     return found & fit.inverse.identifies(to_user)
 
@@ -201,7 +201,7 @@ def find_imprecise(
     """
     noisy: Any = True
     if whitening is not None and whitening.origin is not None:
-        far = jnp.abs(whitening.origin * diagonal(whitening.matrix)[1:]).max() > _FAR_FROM_ZERO
-        noisy = far | (whitening.noise_floor.max() > _ORDINARY_ROUNDINGS * jnp.finfo(real()).eps)
-    doubtful = (varies & ~fit.inverse.kept).any() | (noisy & (real() == jnp.float32))
+        far = xp.abs(whitening.origin * diagonal(whitening.matrix)[1:]).max() > _FAR_FROM_ZERO
+        noisy = far | (whitening.noise_floor.max() > _ORDINARY_ROUNDINGS * xp.finfo(real()).eps)
+    doubtful = (varies & ~fit.inverse.kept).any() | (noisy & (real() == xp.float32))
     return doubtful & ~fit.inverse.identifies(to_user)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import real
-from ..backend.xla.reductions import stack_few
+from ..backend.reductions import stack_few
 
 NAMES = ("rows", "batches", "missing", "invalid", "outside", "unconverged")
 _BITS = 30
@@ -16,7 +16,7 @@ WORD = 2**_BITS
 
 def of(**amounts: Any) -> Array:
     """Returns an increment to the counts, from amounts by name, which may be negative."""
-    return stack_few([jnp.asarray(amounts.get(name, 0), jnp.int32) for name in NAMES])
+    return stack_few([xp.asarray(amounts.get(name, 0), xp.int32) for name in NAMES])
 
 
 def add(counts: Array, increment: Array) -> Array:
@@ -25,14 +25,14 @@ def add(counts: Array, increment: Array) -> Array:
 
 
 def combine(a: Array, b: Array) -> Array:
-    return add(a.at[0].add(b[0]), b[1])
+    return add(xp.at(a)[0].add(b[0]), b[1])
 
 
 def all_invalid(counts: Array) -> Array:
     """Returns the counts with the rows that were used moved to `invalid`."""
     used, invalid = NAMES.index("rows"), NAMES.index("invalid")
     return combine(
-        counts.at[:, used].set(0), jnp.zeros_like(counts).at[:, invalid].set(counts[:, used])
+        xp.at(counts)[:, used].set(0), xp.at(xp.zeros_like(counts))[:, invalid].set(counts[:, used])
     )
 
 

@@ -1,31 +1,30 @@
 """A design matrix X, and the sums ΣX·U and ΣX·J·Xᵀ over its rows.
 
 X is held by its nonzeros, so that a row costs those and not the columns. A factor gives a row one
-nonzero, and a cubic spline a run of four.
+nonzero, and a cubic spline a run of four. JAX scatters those, and NumPy leaves them to
+`sparse_design.py`.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.arrays import xp
 from ..backend.linalg import diagonal
-from ..backend.xla.control import fold, iterate
-from ..backend.xla.reductions import stack_few, stored, total, totals
+from ..backend.reductions import stack_few, stored, total, totals
+from ..backend.xla.control import fold
 from ..backend.xla.scatter import LARGEST_WINDOW
 from ..rows.rows import Rows
 from .sums import RegressionSums
 
 _INSIDE = "promise_in_bounds"
-
-_FEW_DENSE = 4
-"""Up to this many dense columns are as quick one by one, and then their padding costs nothing."""
 
 
 class Runs(NamedTuple):
@@ -35,8 +34,6 @@ class Runs(NamedTuple):
     """runs × rows: the column of each one's first entry."""
     values: Array
     """runs × rows × width"""
-    used: Array | None = None
-    """If only the first runs are to be used, their number."""
 
     def pick(self, index: Any) -> "Runs":
         """Returns one of the runs."""
@@ -46,12 +43,9 @@ class Runs(NamedTuple):
         )
         return Runs(start, values)
 
-    @property
-    def length(self) -> Any:
-        return len(self.start) if self.used is None else self.used
 
-
-class Design(NamedTuple):
+@dataclass
+class Design:
     """`dense` (rows × width) fills the columns from `first` on, and the runs the others."""
 
     dense: Array
@@ -60,8 +54,6 @@ class Design(NamedTuple):
     columns: int | None = None
     alias: Any = None
     """If the runs count some columns twice, the true column of each that they count."""
-    dense_used: Array | None = None
-    """If the last columns of `dense` are padding, the number of the others."""
 
     @staticmethod
     def of(dense: Array, runs: Iterable[Runs], first: int, columns: int) -> "Design":
@@ -70,7 +62,7 @@ class Design(NamedTuple):
         by_width: dict[int, list[Runs]] = {}
         for run in runs:
             by_width.setdefault(run.values.shape[2], []).append(run)
-        joined = (jax.tree.map(lambda *a: jnp.concatenate(a), *v) for v in by_width.values())
+        joined = (jax.tree.map(lambda *a: xp.concatenate(a), *v) for v in by_width.values())
         return Design(dense, tuple(joined), first, columns)
 
     @property
@@ -84,8 +76,8 @@ class Design(NamedTuple):
     def _unalias(self, sums: Array, axis: int) -> Array:
         if self.alias is None:
             return sums
-        folded = jax.ops.segment_sum(jnp.moveaxis(sums, axis, 0), self.alias, self.width)
-        return jnp.moveaxis(folded, 0, axis)
+        folded = xp.segment_sum(xp.moveaxis(sums, axis, 0), self.alias, self.width)
+        return xp.moveaxis(folded, 0, axis)
 
     @property
     def _own(self) -> slice:
@@ -110,20 +102,20 @@ class Design(NamedTuple):
         """Returns the whole matrix, with its zeros."""
         if not self.runs:
             return self.dense
-        rows = jnp.arange(len(self.dense), dtype=jnp.int32)
-        return self.cross_product(jnp.ones((len(rows), 1)), rows, len(rows))[..., 0]
+        rows = xp.arange(len(self.dense), dtype=xp.int32)
+        return self.cross_product(xp.ones((len(rows), 1)), rows, len(rows))[..., 0]
 
     def cross_product(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
         """Returns ΣX·v over each group's rows, for each column v: groups × columns × k."""
         if group is None and not self.runs:
             return (self.dense.T @ values)[None]
-        ones = Runs(jnp.zeros(len(values), jnp.int32), jnp.ones((len(values), 1)))
-        sums = jnp.zeros((groups * self._span, 1, values.shape[1]))
+        ones = Runs(xp.zeros(len(values), xp.int32), xp.ones((len(values), 1)))
+        sums = xp.zeros((groups * self._span, 1, values.shape[1]))
         for runs in self._every_run(with_dense=group is not None):
             add = partial(_add_products, right=ones, values=values)
             sums = _for_each(add, sums, self._by_group(runs, group))
         if group is None:
-            sums = sums.at[self._own].add((self.dense.T @ values)[:, None])
+            sums = xp.at(sums)[self._own].add((self.dense.T @ values)[:, None])
         return self._unalias(sums.reshape(groups, self._span, -1), 1)
 
     def gram(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
@@ -138,26 +130,23 @@ class Design(NamedTuple):
                 return own
         # Each pair of runs is added once, to either triangle.
         values = stored(values)
-        half = jnp.zeros((groups * self._span, self._span, values.shape[1]))
+        half = xp.zeros((groups * self._span, self._span, values.shape[1]))
         every = self._every_run(with_dense=True)
         for a, b in itertools.combinations_with_replacement(range(len(every)), 2):
             if a < len(self.runs) or own is None:
                 left = self._by_group(every[a], group)
                 half = _add_pairs(half, left, every[b], values, same=a == b)
         half = self._unalias(self._unalias(half.reshape(groups, self._span, self._span, -1), 1), 2)
-        half = jnp.moveaxis(half, 3, 1)
+        half = xp.moveaxis(half, 3, 1)
         whole = half + half.mT
-        return whole if own is None else whole.at[..., self._own, self._own].add(own)
+        return whole if own is None else xp.at(whole)[..., self._own, self._own].add(own)
 
     def _every_run(self, *, with_dense: bool) -> tuple[Runs, ...]:
         """Returns the runs, and if `with_dense` the dense columns as one more set of them."""
         if not (with_dense and self.dense.shape[1]):
             return self.runs
-        start = jnp.full((1, len(self.dense)), self.first, jnp.int32)
-        if self.dense_used is None or self.dense.shape[1] > _FEW_DENSE:
-            return (*self.runs, Runs(start, self.dense[None]))
-        start += np.arange(self.dense.shape[1], dtype=np.int32)[:, None]
-        return (*self.runs, Runs(start, self.dense.T[..., None], self.dense_used))
+        start = xp.full((1, len(self.dense)), self.first, xp.int32)
+        return (*self.runs, Runs(start, self.dense[None]))
 
     def _by_group(self, runs: Runs, group: Array | None) -> Runs:
         """Shifts the runs into a table in which the groups' matrices stand one above another."""
@@ -166,16 +155,14 @@ class Design(NamedTuple):
         return runs._replace(start=runs.start + self._span * group[None])
 
 
-def _loop(step: Callable[[Array, Any], Array], start: Array, times: Any, most: int) -> Array:
-    """Applies `step` for each index below `times`, which may be traced and is at most `most`. It is
-    one loop, so that the kernels do not grow with the terms."""
-    if not isinstance(times, int):
-        return iterate(lambda k, _: k < times, lambda k, carry: step(carry, k), start, most)
+def _loop(step: Callable[[Array, Any], Array], start: Array, times: int) -> Array:
+    """Applies `step` for each index below `times`. It is one loop, so that the kernels do not grow
+    with the terms."""
     return step(start, 0) if times == 1 else fold(step, start, np.arange(times, dtype=np.int32))
 
 
 def _for_each(step: Callable[[Array, Runs], Array], start: Array, runs: Runs) -> Array:
-    return _loop(lambda carry, k: step(carry, runs.pick(k)), start, runs.length, len(runs.start))
+    return _loop(lambda carry, k: step(carry, runs.pick(k)), start, len(runs.start))
 
 
 def _add_pairs(table: Array, left: Runs, right: Runs, values: Array, *, same: bool) -> Array:
@@ -184,16 +171,11 @@ def _add_pairs(table: Array, left: Runs, right: Runs, values: Array, *, same: bo
     triangle = np.array(np.tril_indices(len(left.start)), np.int32)
 
     def add(table: Array, k: Any) -> Array:
-        i, j = jnp.asarray(triangle)[:, k] if same else divmod(k, right.length)
-        share = jnp.where(same & (i == j), 0.5, 1).astype(values.dtype)
+        i, j = xp.asarray(triangle)[:, k] if same else divmod(k, len(right.start))
+        share = xp.where(same & (i == j), 0.5, 1).astype(values.dtype)
         return _add_products(table, left.pick(i), right.pick(j), values * share)
 
-    def pairs(a: Any, b: Any) -> Any:
-        return a * (a + 1) // 2 if same else a * b
-
-    return _loop(
-        add, table, pairs(left.length, right.length), pairs(len(left.start), len(right.start))
-    )
+    return _loop(add, table, triangle.shape[1] if same else len(left.start) * len(right.start))
 
 
 def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array:
@@ -209,7 +191,7 @@ def _add_products(table: Array, left: Runs, right: Runs, values: Array) -> Array
         part = math.gcd(height, 1 << fitting.bit_length() - 1)
         tops = left.start[:, None] + np.arange(0, height, part, dtype=np.int32)
         left = Runs(tops.ravel(), left.values.reshape(-1, part))
-        right = right._replace(start=jnp.repeat(right.start, height // part))
+        right = right._replace(start=xp.repeat(right.start, height // part))
         rows, windows = tops.size, windows.reshape(-1, part, *windows.shape[2:])
     if left.values.shape[1] > 1 and table.shape[1] > 1:
         corners = stack_few([left.start, right.start], 1)
@@ -246,7 +228,7 @@ def sum_vectors(
     sums = design.cross_product(each[:, :varying], group, groups)
     if nuisance:
         constant = _constant(design).cross_product(each[:, varying:], group, groups)
-        sums = jnp.concatenate([sums, _first_of(design.width, constant, 1)], 2)
+        sums = xp.concatenate([sums, _first_of(design.width, constant, 1)], 2)
     return sums.reshape(groups, -1)
 
 
@@ -264,20 +246,20 @@ def sum_matrices(
         # A nuisance's design is 1 in the first column, and its equation has a symmetric J.
         def summed_by(design: Design, part: Array) -> Array:
             found = design.cross_product(part.reshape(rows, -1), group, groups)
-            found = jnp.moveaxis(found.reshape(groups, -1, *part.shape[1:]), 1, 2)
+            found = xp.moveaxis(found.reshape(groups, -1, *part.shape[1:]), 1, 2)
             return _first_of(columns, found[..., None, :], 4)
 
         side = summed_by(design, each[..., :varying, varying:])
         corner = _first_of(columns, summed_by(_constant(design), each[..., varying:, varying:]), 2)
         top, bottom = [sums, side], [side.transpose(0, 1, 4, 5, 2, 3), corner]
-        sums = jnp.concatenate([jnp.concatenate(top, 5), jnp.concatenate(bottom, 5)], 3)
+        sums = xp.concatenate([xp.concatenate(top, 5), xp.concatenate(bottom, 5)], 3)
     return sums.reshape(groups, k, columns * dimension, -1)
 
 
 def _constant(design: Design) -> Design:
-    return Design(jnp.ones((len(design.dense), 1)))
+    return type(design)(xp.ones((len(design.dense), 1)))
 
 
 def _first_of(length: int, values: Array, axis: int) -> Array:
     """Pads an axis of one entry with zeros, to `length` entries."""
-    return jnp.pad(values, [(0, (length - 1) * (k == axis)) for k in range(values.ndim)])
+    return xp.pad(values, [(0, (length - 1) * (k == axis)) for k in range(values.ndim)])

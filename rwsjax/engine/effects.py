@@ -8,15 +8,16 @@ A row's θ is xᵀβ + a, where a is the effect of its level. No row has two lev
 The corner is in the ordinary sums. The first entry of x is 1, so d is the first column of B.
 """
 
-from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import blank, blank_like
-from ..backend.trees import pytree
+from ..backend.trees import pytree, replace, static, widen
+from ..rows.rows import Rows
 from .sums import RegressionSums, Sums, summed
 
 
@@ -40,6 +41,40 @@ class LevelSums(Sums):
     @property
     def diagonal(self) -> Array:
         return self.information[:, 0]
+
+
+@pytree
+class LargeTerm:
+    """The one term of a formula whose levels have no columns in the design."""
+
+    room: int = static()
+    """The number of levels, with the spare ones."""
+    random: bool = static()
+    clustered: bool = static()
+    """Whether the user named a column of clusters. If not, each level is a cluster of its own."""
+    axis: int = static()
+    """The column of x that holds each row's level, or −1 for a level that the fit has not seen."""
+    clusters: Array
+    """The hash of each level's cluster."""
+
+    def codes(self, rows: Rows) -> Array:
+        """Returns each row's level. For a row that is left out, that is any level."""
+        return rows.remember("codes", rows.place, lambda: self._codes(rows.place))
+
+    def _codes(self, x: Array) -> Array:
+        return x[:, self.axis].clip(0, self.room - 1).astype(np.int32)
+
+    def at(self, values: Array, x: Array) -> Array:
+        """Returns the values of each point's level, with zeros for one that has none."""
+        found, code = xp.asarray(values)[self._codes(x)], x[:, self.axis]
+        return xp.where(
+            widen((code >= 0) & (code < self.room), found.ndim), found, xp.zeros_like(found)
+        )
+
+    def sum_by_level(self, values: Array, x: Array) -> Array:
+        """Returns the sum of the points' values for each level. It is the transpose of `at`."""
+        values = xp.where(self.at(xp.ones(self.room, bool), x)[:, None], values, 0)
+        return xp.segment_sum(values, self._codes(x), self.room)
 
 
 @pytree
@@ -77,6 +112,16 @@ class Effects:
         sums, lag, travel = blank_like((self.sums, self.lag, self.travel))
         return replace(self, sums=sums, lag=lag, travel=travel)
 
+    def placed(self, codes: Any, count: int, room: int) -> Self:
+        """Returns the first `count` levels at these codes, in room for this many, on the host."""
+
+        def place(values: Array) -> np.ndarray:
+            placed = np.zeros((room, *values.shape[1:]), values.dtype)
+            placed[codes] = values[:count]
+            return placed
+
+        return replace(self, centre=place(self.centre), sums=jax.tree.map(place, self.sums))
+
     def join(self, other: Self) -> Self:
         """Returns the effects with the rows of both, which must have the same centres."""
         lag, travel = self.lag + other.lag, self.travel + other.travel
@@ -112,7 +157,7 @@ class Effects:
         if sums.least_squares:
             gain = replace(gain, residual_squares=quadratic[None])
         if groups is not None:
-            lost = jax.ops.segment_sum(border * step[:, None], groups, len(sums.group_score))
+            lost = xp.segment_sum(border * step[:, None], groups, len(sums.group_score))
             gain = replace(gain, group_score=-lost)
         moved = self._record_step(pull, each, step @ (2 * own.lag + each))
         return replace(moved, centre=self.centre + step), gain
@@ -128,6 +173,6 @@ class Effects:
         """−1 for a level whose every y is at its lower bound, 1 for one at its upper bound, and 0
         for the others. A fixed effect is infinite in that direction."""
         if self.sums.off_bounds is None:
-            return jnp.zeros_like(self.centre)
+            return xp.zeros_like(self.centre)
         above, below = (self.sums.off_bounds > 0).T
         return above.astype(self.centre.dtype) - below

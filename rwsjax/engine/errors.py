@@ -7,12 +7,11 @@ the sandwich and the model-based variance, and Student's t. Any other keeps the 
 
 from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
-from ..backend.linalg import dot
-from ..backend.xla.reductions import total
+from ..backend.reductions import dot, total
 
 Robust = bool | Literal["HC0"]
 
@@ -79,7 +78,7 @@ class Guard(NamedTuple):
         1/Σ(s²/n), where a column of n rows has the share s of the variance."""
         squares = self.loadings(functionals) ** 2
         shares = ratio(squares, total(squares)[:, None])
-        return jnp.minimum(ratio(1.0, total(shares**2 / self.rows[None]), MANY), self.most)
+        return xp.minimum(ratio(1.0, total(shares**2 / self.rows[None]), MANY), self.most)
 
 
 class Errors(NamedTuple):
@@ -99,18 +98,18 @@ class Errors(NamedTuple):
         """Returns the variance to add to each of the linear functionals, whose own is `variance`,
         and 1/df for its interval."""
         if (guard := self.guard) is None:
-            return jnp.zeros_like(variance), jnp.full(len(variance), self.inverse_df)
+            return xp.zeros_like(variance), xp.full(len(variance), self.inverse_df)
         model = dot(functionals @ guard.covariance, functionals)
-        extra = jnp.maximum(model - variance, 0)
-        guard, functionals, variance, model = lax.stop_gradient(
+        extra = xp.maximum(model - variance, 0)
+        guard, functionals, variance, model = xp.stop_gradient(
             (guard, functionals, variance, model)
         )
         rows = guard.rows_behind(functionals)
-        strength = jnp.where(variance < guard.separated * model, 1, guard_strength(rows))
+        strength = xp.where(variance < guard.separated * model, 1, guard_strength(rows))
         # What the sandwich has beyond the model-based variance rests on these rows alone.
         own = ratio(variance - model, variance).clip(0, 1)
-        inverse_df = (1 - own) ** 2 * guard.inverse_df + own**2 / jnp.maximum(rows - 1, 1)
-        inverse_df = jnp.maximum(
+        inverse_df = (1 - own) ** 2 * guard.inverse_df + own**2 / xp.maximum(rows - 1, 1)
+        inverse_df = xp.maximum(
             strength * inverse_df, guard.inverse_df_between(functionals, variance)
         )
-        return strength * extra, jnp.maximum(inverse_df, self.inverse_df)
+        return strength * extra, xp.maximum(inverse_df, self.inverse_df)

@@ -8,23 +8,22 @@ has moved lately: where it is still unsettled, as at the front of a sorted strea
 need most correction. The 1 keeps some of the rows that matter only later.
 """
 
-from dataclasses import replace
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import repeat
 from ..backend.floats import blank, ratio
-from ..backend.linalg import diagonal, dot
-from ..backend.trees import pytree
-from ..backend.xla.control import repeat
-from ..backend.xla.reductions import total, totals
+from ..backend.linalg import diagonal
+from ..backend.reductions import dot, total, totals
+from ..backend.trees import pytree, replace
 from ..equations.base import row_terms
 from ..rows.rows import Rows
+from .chunks import map_chunks
 from .layout import Layout, Statistics
-from .sample import Pool, map_chunks
+from .pool import Pool
 
 _BINS = 32
 """Leverage in x comes from a histogram, with about one bin for each of a curve's degrees of
@@ -60,22 +59,22 @@ class Importance:
     ) -> tuple["Importance", Array]:
         """Returns the rule that keeps about `wanted` rows of the pool, and each row's chance of
         being kept under that rule."""
-        layout, stats, pool, wanted = lax.stop_gradient((layout, stats, pool, wanted))
+        layout, stats, pool, wanted = xp.stop_gradient((layout, stats, pool, wanted))
         weight, sizes, bins, _ = traits = map_chunks(
             partial(_row_traits, layout, stats), pool, layout.chunk
         )
         share = ratio(weight, total(weight))
-        counted = [jax.ops.segment_sum(share, own, _BINS) for own in bins]
-        histogram = jnp.stack(counted) if counted else jnp.ones((1, 1))
-        typical = jnp.concatenate(totals(*(share[None] * size.T for size in sizes)))
-        rule = Importance(threshold=jnp.zeros(()), typical=typical, histogram=histogram)
+        counted = [xp.segment_sum(share, own, _BINS) for own in bins]
+        histogram = xp.stack(counted) if counted else xp.ones((1, 1))
+        typical = xp.concatenate(totals(*(share[None] * size.T for size in sizes)))
+        rule = Importance(threshold=xp.zeros(()), typical=typical, histogram=histogram)
         importance = rule._evaluate(*traits)
         rule = replace(rule, threshold=_find_threshold(importance, wanted))
         return rule, rule._as_chance(importance, weight)
 
     def chance(self, layout: Layout, stats: Statistics, rows: Rows) -> Array:
         """Returns each row's chance of being kept, which is 0 for a row that is left out."""
-        rule, layout, stats, rows = lax.stop_gradient((self, layout, stats, rows))
+        rule, layout, stats, rows = xp.stop_gradient((self, layout, stats, rows))
 
         def of_rows(rows: Rows) -> Array:
             return rule._as_chance(rule._evaluate(*_row_traits(layout, stats, rows)), rows.weight)
@@ -87,15 +86,15 @@ class Importance:
     ) -> Array:
         """Returns each row's importance, from its `_row_traits`."""
         for shares, own in zip(self.histogram, bins, strict=False):
-            leverage += 1 / (shares[own] + jnp.finfo(shares.dtype).eps)
+            leverage = leverage + 1 / (shares[own] + xp.finfo(shares.dtype).eps)
         components = len(self.typical) // 3
         factors = ratio(np.repeat([1.0, 1.0, _UNSETTLED], components) / components, self.typical)
         terms = map(dot, sizes, factors.reshape(3, 1, components))
         importance = weight * leverage * (1 + sum(terms))
-        return jnp.nan_to_num(importance, posinf=jnp.finfo(importance.dtype).max / 1e8)
+        return xp.nan_to_num(importance, posinf=xp.finfo(importance.dtype).max / 1e8)
 
     def _as_chance(self, importance: Array, weight: Array) -> Array:
-        return jnp.where(weight > 0, jnp.minimum(ratio(importance, self.threshold, 1.0), 1), 0)
+        return xp.where(weight > 0, xp.minimum(ratio(importance, self.threshold, 1.0), 1), 0)
 
 
 def _row_traits(
@@ -106,11 +105,11 @@ def _row_traits(
     theta, width, broad = layout.theta(stats, rows)
     score, slope = row_terms(layout.equation, theta, rows, width, broad)
     leverage, places = layout.leverage(stats, rows)
-    bins = [(_BINS * place).clip(0, _BINS - 1).astype(jnp.int32) for place in places]
-    motion = jnp.zeros_like(stats.centre) if stats.audit is None else stats.audit.motion
-    moved = jnp.broadcast_to(layout.theta(replace(stats, centre=motion), rows)[0], score.shape)
+    bins = [(_BINS * place).clip(0, _BINS - 1).astype(xp.int32) for place in places]
+    motion = xp.zeros_like(stats.centre) if stats.audit is None else stats.audit.motion
+    moved = xp.broadcast_to(layout.theta(replace(stats, centre=motion), rows)[0], score.shape)
     terms = score, diagonal(slope), diagonal(slope) * moved
-    sizes = [jnp.where(rows.live[:, None], jnp.abs(term), 0) for term in terms]
+    sizes = [xp.where(rows.live[:, None], xp.abs(term), 0) for term in terms]
     return rows.weight, sizes, bins, leverage
 
 
@@ -119,7 +118,7 @@ def _find_threshold(importance: Array, wanted: Array) -> Array:
 
     def refill(_: int, level: Array) -> Array:
         certain = importance >= level
-        rest, taken = totals(jnp.where(certain, 0, importance), certain.astype(level.dtype))
-        return jnp.where(rest > 0, ratio(rest, wanted - taken, level), level)
+        rest, taken = totals(xp.where(certain, 0, importance), certain.astype(level.dtype))
+        return xp.where(rest > 0, ratio(rest, wanted - taken, level), level)
 
-    return repeat(refill, jnp.full((), jnp.inf, importance.dtype), _WATER_FILLING_STEPS)
+    return repeat(refill, xp.full((), xp.inf, importance.dtype), _WATER_FILLING_STEPS)

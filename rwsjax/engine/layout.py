@@ -1,27 +1,31 @@
 """What a layout provides. The engine and the verbs know the layouts only through this.
 
 A layout says how θ varies between rows. It has no state: its methods take `Statistics`, which is
-what has been learned. All of them but `empty` and `labels` run inside compiled programs.
+what has been learned. For a model of arrays, all of them but `empty` and `labels` run inside compiled
+programs.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import is_on_host, xp
+from ..backend.control import rarely
 from ..backend.floats import blank_like
 from ..backend.packing import Packed, pack
 from ..backend.programs import program
-from ..backend.trees import optional, pytree, static
-from ..backend.xla.control import rarely
+from ..backend.trees import optional, pytree, replace, static
+from ..backend.xla.meshes import varying
 from ..equations.base import Equation
 from ..rows.rows import Rows
 from .audit import Audit
-from .effects import Effects
-from .sample import LONG, Pool, spread_over, sum_in_chunks
+from .chunks import LONG, sum_in_chunks
+from .effects import Effects, LargeTerm
+from .pool import Pool
 from .solution import Jet
 from .sums import Running, SampleSize
 from .whitening import Whitening, whiten
@@ -86,13 +90,13 @@ class Statistics:
 
     def scale(self, factor: Array) -> Self:
         """Returns the statistics with every row's weight multiplied by the factor."""
-        audit = self.audit and self.audit.scale(lax.stop_gradient(factor))
+        audit = self.audit and self.audit.scale(xp.stop_gradient(factor))
         effects = self.effects and self.effects.scale(factor)
         return replace(self.map_sums(lambda sums: sums.scale(factor)), audit=audit, effects=effects)
 
     def rebase(self, forward: Array, back: Array) -> Self:
         """Returns the statistics of the design X·forward, whose coefficients are back·centre."""
-        audit = self.audit and self.audit.rebase(*lax.stop_gradient((forward, back)))
+        audit = self.audit and self.audit.rebase(*xp.stop_gradient((forward, back)))
         rebased = self.with_sums(self.sums.rebase(forward))
         effects = self.effects and self.effects.rebase(forward)
         return replace(rebased, centre=self.centre @ back.T, audit=audit, effects=effects)
@@ -100,7 +104,7 @@ class Statistics:
     def without_rows(self) -> Self:
         """Returns the statistics with 0 in every sum that depends on the centre, and a blank audit.
         A refit that has all the rows at hand starts from this, and adds them again."""
-        cleared = self.map_sums(lambda sums: blank_like(sums).overwrite(sums.fixed_part()))
+        cleared = self.map_sums(lambda sums: sums.blank().overwrite(sums.fixed_part()))
         effects = self.effects and self.effects.without_rows()
         return replace(cleared, audit=blank_like(self.audit), effects=effects)
 
@@ -148,9 +152,12 @@ class Query(NamedTuple):
     z: Array | None
     points: int
     derivative: int
-    term: int | None
+    term: Any
+    """Which term to read alone, in the layout's own way of naming one, or None for all."""
     automatic: bool
     """False if the reader gave a bandwidth."""
+    band: bool = False
+    """Whether `Curve.length` is wanted."""
 
 
 class Curve(NamedTuple):
@@ -213,8 +220,6 @@ class Layout:
     nuisance: int = static(default=0)
     """How many of θ's last components have one coefficient, the first, for all the rows."""
     chunk: int = static(default=CHUNK)
-    from_frames: bool = static(default=False)
-    """Its batches are cut from data frames, and so are long and of many lengths."""
     free_form: bool = static(default=False)
     """Rows reach the equation in whatever shapes they come."""
     uses_outside: bool = static(default=False)
@@ -227,8 +232,8 @@ class Layout:
     """A refit comes whenever this share of the rows has come since the last."""
     clock: Array | None = None
     """With a half-life, the latest time so far, on the scale of `Batch.time`."""
-    large: Any = None
-    """A formula's `LargeTerm`, whose levels have sums of their own."""
+    large: LargeTerm | None = None
+    """The term whose levels have sums of their own, if there is one."""
 
     replicates: ClassVar[int] = 8
     """How many independent copies of the sampling error the audit follows."""
@@ -326,21 +331,33 @@ class Layout:
         """Marks the rows whose x lies in the domains, or in the domain of one term."""
         one = term is not None and len(self.domains) > 1
         domains = self.domains[term : term + 1] if one else self.domains  # type: ignore[operator]
-        ends = jnp.asarray([domain or (-jnp.inf, jnp.inf) for domain in domains])
+        ends = xp.asarray([domain or (-xp.inf, xp.inf) for domain in domains])
         x = x.reshape(len(x), len(domains))
         return ((x >= ends[None, :, 0]) & (x <= ends[None, :, 1])).all(1)
 
     def leverage(self, stats: Statistics, rows: Rows) -> tuple[Array, list[Array]]:
         """Returns each row's squared length in the whitened design of [1, z], which is about n
         times its leverage there; and for each curve, the row's place in its domain, from 0 to 1."""
-        design = stats.whitening.design(rows.z if self.features else None, len(rows))
+        design = stats.whitening.design_of(rows)
         known = [(j, *domain) for j, domain in enumerate(self.domains) if domain]
         places = [(rows.place.reshape(len(rows), -1)[:, j] - a) / (b - a) for j, a, b in known]
-        return jnp.ones(design.shape[1]) @ design.T**2, places
+        return xp.ones(design.shape[1]) @ design.T**2, places
 
     def fixed_sums(self, stats: Statistics, rows: Rows) -> Any:
         """Returns the sums that depend on the rows alone, which are taken once, as they arrive."""
         return stats.sums.only()
+
+    def information_along(
+        self, stats: Statistics, rows: Rows, size: SampleSize, direction: Array
+    ) -> Array:
+        """Returns each row's term in ⟨direction, information⟩, for a weight of 1."""
+
+        def weighted_sum(weight: Array) -> Array:
+            sums = self.sums(stats, replace(rows, weight=weight), size, True)
+            return xp.vdot(direction, sums.information)
+
+        # The sum is linear in the rows' weights, so its gradient has each row's own term.
+        return jax.grad(weighted_sum)(varying(rows.weight))
 
     def add_to_levels(self, stats: Statistics, rows: Rows) -> Effects | None:
         """Does the part of `add` that falls to a large term, and returns its effects. It comes
@@ -367,7 +384,8 @@ def sum_rows(
     It leaves out the rows before the index `since`.
     """
     # Without the sums, the pass does not depend on them, and a derivative need not follow them.
-    stats = replace(stats, running=blank_like(stats.running), audit=None)
+    if not is_on_host():
+        stats = replace(stats, running=blank_like(stats.running), audit=None)
     add_up = lambda rows: _sum_chunk(layout, stats, rows, size, stored)  # noqa: E731
     return sum_in_chunks(add_up, source, layout.chunk, 0 if since is None else since)
 
@@ -388,12 +406,12 @@ def by_component(matrix: Any, layout: Layout) -> Any:
     """
     if (dimension := layout.equation.dimension) == 1:
         return matrix
-    xp: Any = np if isinstance(matrix, np.ndarray) else jnp
+    library = np if isinstance(matrix, np.ndarray) else xp
     varies = np.diag(np.arange(dimension) < dimension - layout.nuisance).astype(matrix.dtype)
-    spread = xp.kron(matrix, varies)
+    spread = library.kron(matrix, varies)
     if not layout.nuisance:
         return spread
-    return spread + xp.kron(xp.eye(*matrix.shape), np.eye(dimension) - varies)
+    return spread + library.kron(library.eye(*matrix.shape), np.eye(dimension) - varies)
 
 
 def label_components(names: list[str], layout: Layout) -> list[str]:
@@ -413,6 +431,7 @@ def align_whitening(
     intercept: bool = True,
     *,
     spread: bool = False,
+    whitening: Whitening | None = None,
 ) -> list[Statistics]:
     """Does the part of `Layout.align` that all layouts share: it gives the parts one whitening.
 
@@ -422,20 +441,16 @@ def align_whitening(
         intercept: whether z may be centred.
         spread: whether `begin` can do with some evenly spread rows of a long pool. It cannot if it
             takes a range or a bandwidth from them.
+        whitening: the one to give them, if it is not to be chosen here.
     """
     lead, *others = parts
     # A fresh pool has kept under `warmup` rows, so the rest of the room for `keep` is empty.
-    length = len(pool) - max(layout.keep - layout.warmup, 0)
-
-    def rows() -> Rows:
-        if spread and length > LONG:
-            return pool.take(spread_over(pool.filled, LONG))
-        return pool.head(length)
-
-    first = rarely(
-        fresh, lambda: Whitening.first(rows(), layout.features, intercept), lead.whitening
-    )
-    whitening = whiten([first, *(part.whitening for part in others)], weights, pool, intercept)
+    rows = partial(pool.first_rows, max(layout.keep - layout.warmup, 0), LONG if spread else None)
+    if whitening is None:
+        first = rarely(
+            fresh, lambda: Whitening.first(rows(), layout.features, intercept), lead.whitening
+        )
+        whitening = whiten([first, *(part.whitening for part in others)], weights, pool, intercept)
 
     def carry_over(part: Statistics, wanted: Any) -> Statistics:
         def rebase() -> Statistics:

@@ -3,15 +3,15 @@
 A refit is due when the step that this score asks for is too long to take linearly.
 """
 
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
 from ..backend.linalg import apply, diagonal
-from ..backend.xla.reductions import largest
+from ..backend.reductions import largest
+from ..backend.trees import replace
 from ..rows.rows import Rows
 from .layout import Phase, Statistics, sum_rows
 from .renewal import Regression, Renewal
@@ -44,10 +44,10 @@ def refit_ratio(layout: Regression, stats: Statistics, size: SampleSize) -> Arra
     """Returns the largest entry of the pending step divided by its tolerance. It is infinite if a
     sum has overflowed."""
     sums = stats.sums
-    step = jnp.abs(apply(stats.tuning.sensitivity, sums.pending_score))
-    finite = jnp.isfinite(step + diagonal(sums.meat))
-    step = jnp.where(layout.evidence(sums, size).informed[..., None], step, 0)
-    return largest(jnp.where(finite, step, jnp.inf).ravel())
+    step = xp.abs(apply(stats.tuning.sensitivity, sums.pending_score))
+    finite = xp.isfinite(step + diagonal(sums.meat))
+    step = xp.where(layout.evidence(sums, size).informed[..., None], step, 0)
+    return largest(xp.where(finite, step, xp.inf).ravel())
 
 
 def reset_pending(
@@ -59,35 +59,33 @@ def reset_pending(
     `solved_with` to those of `stats`, and is 0 if it has none. The sensitivity turns a pending
     score into its Newton step, divided by the step that calls for a refit.
     """
-    stats = stats.map_sums(lambda sums: replace(sums, pending_score=jnp.zeros_like(sums.score)))
+    stats = stats.map_sums(lambda sums: replace(sums, pending_score=xp.zeros_like(sums.score)))
     if layout.solves_each_batch and solved_with is None:
         return stats
     sums, problem = stats.sums, Renewal(layout=layout, stats=stats, size=size)
     if solved_with is not None:
         each = (stats.with_tuning(penalty=solved_with), stats)
         old, new = (layout.restraint(own, size, sums).penalty for own in each)
-        stats = stats.add(sums.only(pending_score=lax.stop_gradient((old - new) @ stats.centre)))
+        stats = stats.add(sums.only(pending_score=xp.stop_gradient((old - new) @ stats.centre)))
     _, slope, free = problem.restrain(stats.centre, sums.score, sums.information, sums)
     inverse = problem.divide(slope, None)
-    inverse = inverse if free is None else jnp.where(free[None], inverse, 0)
+    inverse = inverse if free is None else xp.where(free[None], inverse, 0)
     (rows, noise, mass, _), extent = layout.evidence(sums, size), problem.extent
     rows = rows[..., None]
     if layout.keep:
         # Kept rows mend a longer step later, so only the rows behind each coefficient count.
-        inflation = jnp.abs(diagonal(inverse) * problem._each(mass)) * extent**2
-        rows /= jnp.maximum(jnp.nan_to_num(inflation), 1)
-    radius = jnp.minimum(noise, problem.trust_radius)
+        inflation = xp.abs(diagonal(inverse) * problem._each(mass)) * extent**2
+        rows = rows / xp.maximum(xp.nan_to_num(inflation), 1)
+    radius = xp.minimum(noise, problem.trust_radius)
     exact = phase.exact & phase.has_room & (not layout.equation.spiky)
     if layout.equation.linked:
         # The error in standard errors goes as step²/(trust radius · noise).
-        radius = jnp.where(
-            exact, jnp.sqrt(noise * problem.trust_radius).clip(max=2 * radius), radius
-        )
-    slack: Any = jnp.where(exact, _SLACK_WHILE_EXACT, _SLACK) * lax.rsqrt(lax.sqrt(rows + 1))
+        radius = xp.where(exact, xp.sqrt(noise * problem.trust_radius).clip(max=2 * radius), radius)
+    slack: Any = xp.where(exact, _SLACK_WHILE_EXACT, _SLACK) * xp.rsqrt(xp.sqrt(rows + 1))
     if layout.equation.linear:
         curve = stats.tuning.penalty is not None or stats.centre.ndim > 1
         slack = _LINEAR_SLACK_OF_A_CURVE if curve else _LINEAR_SLACK
     allowed = slack * problem._each(radius)
-    per_step = ratio(jnp.where(extent > 0, extent, _ANY_STEP), allowed, _ANY_STEP)
-    sensitivity = jnp.nan_to_num(lax.stop_gradient(per_step[..., None] * inverse), nan=_ANY_STEP**2)
+    per_step = ratio(xp.where(extent > 0, extent, _ANY_STEP), allowed, _ANY_STEP)
+    sensitivity = xp.nan_to_num(xp.stop_gradient(per_step[..., None] * inverse), nan=_ANY_STEP**2)
     return stats.with_tuning(sensitivity=sensitivity.clip(-_FINITE, _FINITE))

@@ -10,26 +10,27 @@ Each step is a program. Under a transformation they become one. Outside one, the
 full sample needs are not compiled until it is full.
 """
 
-from dataclasses import replace
-from functools import partial
+import operator
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import is_known, rarely
 from ..backend.floats import blank_like, ratio
 from ..backend.packing import Packed, pack
 from ..backend.programs import program
-from ..backend.trees import select
-from ..backend.xla.control import rarely
-from ..backend.xla.reductions import all_finite, count, largest
+from ..backend.reductions import all_finite, count, largest
+from ..backend.trees import replace, select
 from ..equations.family import GOODNESS
 from . import counts
 from .calibration import calibrate_and_take_out, is_calibrated
 from .importance import Importance
-from .layout import Layout, Phase, Remainder
+from .layout import Layout, Phase, Remainder, Statistics
+from .pool import Pool
 from .remainder import combine_audits, mark_unsampled, move_audit, sampling_noise, take_out
-from .sample import Pool, Sample
+from .sample import Sample
 from .state import Fit
 
 _ROOM = (0.05, 0.3)
@@ -82,35 +83,59 @@ def gather(
     `both` is the first fit with the size and the counts of all. `held` says that the state is
     rewound, so that its centre must not move. `fallback` and `wanted` are as in `Refit`.
     """
-    fresh, stats, strays = fits[0].warming, [fit.stats for fit in fits], None
+    lead, stats, strays = fits[0], [fit.stats for fit in fits], None
     filled = 0 if pool is None else pool.filled
-    complete = jnp.stack([fit.complete for fit in fits]).all() & (both.sample is not None)
-    warming = fresh & complete & (filled < layout.warmup)
-    exact = warming | (complete & bool(layout.keep))
-    first = fresh & ((fits[0].size.rows == 0) | (len(fits) > 1) | ~warming)
-    phase = Phase(fresh, first, exact, warming | (filled <= layout.keep) | (not layout.keep), held)
+    warming = _is_still_warming(layout, fits, filled)
+    phase = Phase(
+        fresh=lead.warming,
+        first=lead.warming & (_is_first_batch_or_merge(fits) | ~warming),
+        exact=warming | (_has_every_row(fits) & bool(layout.keep)),
+        has_room=warming | (filled <= layout.keep) | (not layout.keep),
+        held=held,
+    )
     if pool is not None:
-        weights = [jnp.where(fit.warming, 0, fit.size.weight) for fit in fits]
-        stats, strays = layout.align(stats, weights, pool, both.size, fresh)
-        if (stamp := layout.stamp(stats[0], both.size)) is not None:
-            pool = pool.with_column(
-                "bandwidth", jnp.where(pool.unsettled, stamp, pool.column("bandwidth"))
-            )
-
-    def as_part(fit: Fit, own: Any, start: Array) -> Part:
-        rest = select(fit.complete, own.without_rows(), own if layout.keep else mark_unsampled(own))
-        remainder = Remainder(rest, own.running, jnp.zeros(own.centre.shape[:-1], bool))
-        if fit.sample is None or pool is None or not layout.keep:
-            return Part(remainder, None, jnp.asarray(False), jnp.asarray(False))
-        kept = fit.sample.pool(pool.shapes)
-        thinned = largest((kept.column("copies") > 1) & (jnp.arange(len(kept)) < kept.filled))
-        return Part(remainder, fit.sample, ~fit.complete, thinned, start, start + kept.filled)
-
-    result = replace(both, warming=warming, unchecked=jnp.zeros_like(both.unchecked))
-    starts: Any = jnp.int32(0), fits[0].sample and fits[0].sample.filled
-    parts = list(map(as_part, fits, stats, starts))
-    new_share = 1 - ratio(fits[0].size.rows - fits[0].unchecked, both.size.rows)
+        weights = [xp.where(fit.warming, 0, fit.size.weight) for fit in fits]
+        stats, strays = layout.align(stats, weights, pool, both.size, phase.fresh)
+        pool = _with_bandwidths(pool, layout.stamp(stats[0], both.size))
+    starts = xp.int32(0), lead.sample and lead.sample.filled
+    parts = list(map(partial(_as_part, layout, pool), fits, stats, starts))
+    result = replace(both, warming=warming, unchecked=xp.zeros_like(both.unchecked))
+    new_share = 1 - ratio(lead.size.rows - lead.unchecked, both.size.rows)
     return Refit(parts, pool, strays, phase, result, pack(fallback), wanted, new_share)
+
+
+def _has_every_row(fits: list[Fit]) -> Array:
+    """Tells whether the fits have kept all the rows that their sums hold."""
+    return reduce(operator.and_, [fit.complete for fit in fits]) & (fits[0].sample is not None)
+
+
+def _is_still_warming(layout: Layout, fits: list[Fit], rows: Any) -> Array:
+    """Tells whether the next refit will start from scratch too, since the rows are still few."""
+    return fits[0].warming & _has_every_row(fits) & (rows < layout.warmup)
+
+
+def _is_first_batch_or_merge(fits: list[Fit]) -> Array:
+    return (fits[0].size.rows == 0) | (len(fits) > 1)
+
+
+def _with_bandwidths(pool: Pool, stamp: Array | None) -> Pool:
+    """Returns the pool with its new rows bound to the bandwidth `stamp`, if there is one."""
+    if stamp is None:
+        return pool
+    return pool.with_column("bandwidth", xp.where(pool.unsettled, stamp, pool.column("bandwidth")))
+
+
+def _as_part(layout: Layout, pool: Pool | None, fit: Fit, stats: Statistics, start: Any) -> Part:
+    """Returns a fit as a part of a refit, with its aligned `stats`, and its kept rows from the
+    index `start` of the pool. If those are all its rows, nothing remains of its sums."""
+    rest = stats if layout.keep else mark_unsampled(stats)
+    rest = select(fit.complete, stats.without_rows(), rest)
+    remainder = Remainder(rest, stats.running, xp.zeros(stats.centre.shape[:-1], bool))
+    if fit.sample is None or pool is None or not layout.keep:
+        return Part(remainder, None, xp.asarray(False), xp.asarray(False))
+    kept = fit.sample.pool(pool.shapes)
+    thinned = largest((kept.column("copies") > 1) & (xp.arange(len(kept)) < kept.filled))
+    return Part(remainder, fit.sample, ~fit.complete, thinned, start, start + kept.filled)
 
 
 def refit(layout: Layout, work: Refit) -> Packed[Fit]:
@@ -125,7 +150,7 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
         if is_calibrated(layout, parts[k]):
             without = partial(calibrate_and_take_out, *given)
             parts[k], kept = rarely(part.sampled, without, (parts[k], kept))
-            pool = replace(pool, table=kept.table)
+            pool = replace(kept, filled=pool.filled)
         else:
             parts[k] = rarely(part.sampled, partial(take_out, *given), parts[k])
     fit, shrinkages, audits, thins = _solve(layout, work._replace(pool=pool), parts)
@@ -139,15 +164,10 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
     return fit
 
 
-def solve_alone(layout: Layout, work: Refit) -> Packed[Fit]:
-    """Returns the fit of a refit whose rows are all in its pool, with no audit and no thinning."""
-    return _solve(layout, work, [part.remainder for part in work.parts])[0]
-
-
 def _without(pool: Any, strays: Array | None) -> Any:
     if strays is None:
         return pool
-    return pool.with_column("copies", jnp.where(strays, 0, pool.column("copies")))
+    return pool.with_column("copies", xp.where(strays, 0, pool.column("copies")))
 
 
 @program
@@ -161,7 +181,8 @@ def _solve(
     stats, sample = combine_audits(layout, parts, outcome), fit.sample
     if sample is not None and pool is not None:
         # Strays among the first rows stay for now, since the next refit judges them again.
-        sample = sample.fill_from(select(fit.warming, work.pool or pool, pool))
+        if layout.keep or not is_known(~fit.warming):
+            sample = sample.fill_from(select(fit.warming, work.pool or pool, pool))
         sample = replace(sample, complete=phase.exact & phase.has_room)
         sample = sample if layout.keep else select(fit.warming, sample, blank_like(sample))
 
@@ -173,7 +194,7 @@ def _solve(
     )
     fit = replace(fit, stats=stats, sample=sample, counts=counts.add(fit.counts, tally))
     fit = replace(
-        fit, strays=jnp.where(fit.warming, strays, 0).astype(jnp.int32), failed=~outcome.converged
+        fit, strays=xp.where(fit.warming, strays, 0).astype(xp.int32), failed=~outcome.converged
     ).release()
 
     # If rows overflow the sums only together, they go and the past stays.
@@ -220,7 +241,7 @@ def _thin(
     """
     fit, pool = packed.unpack(), _without(pool, strays)
     assert fit.sample is not None
-    room = _ROOM[1] if layout.equation.scaled else jnp.clip(2 * new_share, *_ROOM)
-    wanted = jnp.floor(layout.keep * (1 - room)).clip(1)
+    room = _ROOM[1] if layout.equation.scaled else xp.clip(2 * new_share, *_ROOM)
+    wanted = xp.floor(layout.keep * (1 - room)).clip(1)
     importance, chance = Importance.choose(layout, fit.stats, pool, wanted)
     return pack(replace(fit, sample=fit.sample.thin(pool, chance), importance=importance))

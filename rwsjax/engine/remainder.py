@@ -9,22 +9,24 @@ with the sum over the sample: the linear move, and what the linear move missed.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import apply_in_turn, map_in_turn
 from ..backend.floats import blank_like
 from ..backend.linalg import diagonal
 from ..backend.programs import program
-from ..backend.xla.reductions import total
+from ..backend.reductions import total
+from ..backend.trees import replace
 from ..rows.tables import Shapes
 from .audit import Audit, Replicates
 from .layout import Layout, Outcome, Remainder, Statistics, sum_rows
-from .sample import Pool, Sample
+from .pool import Pool, for_passes
+from .sample import Sample
 from .sums import Running, SampleSize
 
 _RECALL = 0.8
@@ -48,11 +50,11 @@ def take_out(
 ) -> Remainder:
     """Subtracts the kept rows, from the index `since` on, from the sums of the part they are in."""
     stats = part.stats
-    sums = jax.tree.map(jnp.negative, sum_rows(layout, stats, kept, size, True, since))
+    sums = jax.tree.map(xp.negative, sum_rows(layout, stats, kept, size, True, since))
     rest = part._replace(stats=stats.add(sums.unpack()))
     if stats.audit is None:
         return rest
-    bare, held = (total(jnp.abs(diagonal(m))) for m in (stats.audit.unkept, stats.sums.information))
+    bare, held = (total(xp.abs(diagonal(m))) for m in (stats.audit.unkept, stats.sums.information))
     return rest._replace(noisy=bare <= _NEGLIGIBLE * held)
 
 
@@ -64,9 +66,9 @@ def shrinkage(part: Remainder, distance: Array, scale: Array | None) -> Array:
     """
     change = distance**2
     if scale is not None:
-        logs = jnp.log(scale / part.stats.tuning.scale) ** 2
-        change += logs if logs.shape == change.shape else logs.mean()
-    return lax.stop_gradient(jnp.where(part.noisy, jnp.nan_to_num(1 / (1 + change)), 1))
+        logs = xp.log(scale / part.stats.tuning.scale) ** 2
+        change = change + (logs if logs.shape == change.shape else logs.mean())
+    return xp.stop_gradient(xp.where(part.noisy, xp.nan_to_num(1 / (1 + change)), 1))
 
 
 def combine_remainders(
@@ -90,9 +92,9 @@ def _narrowing(layout: Layout, part: Remainder, stats: Statistics) -> Array | No
     falls, as it does for Huber's U, which the scale bounds. It is None for other equations."""
     if not (layout.keep and layout.equation.scaled) or layout.equation.spiky:
         return None
-    logs = lax.stop_gradient(jnp.log(stats.tuning.scale / part.stats.tuning.scale))
+    logs = xp.stop_gradient(xp.log(stats.tuning.scale / part.stats.tuning.scale))
     logs = logs if logs.shape == part.noisy.shape else logs.mean()
-    return jnp.where(part.noisy, jnp.exp(jnp.minimum(logs, 0)), 1)
+    return xp.where(part.noisy, xp.exp(xp.minimum(logs, 0)), 1)
 
 
 def move_audit(
@@ -116,7 +118,7 @@ def combine_audits(layout: Layout, parts: Sequence[Remainder], outcome: Outcome)
         move_audit(layout, part.stats.audit, part, stats, factor)  # type: ignore[arg-type]
         for part, factor in zip(parts, outcome.shrinkages, strict=True)
     )
-    return replace(stats, audit=lax.stop_gradient(reduce(Audit.__add__, moved)))
+    return replace(stats, audit=xp.stop_gradient(reduce(Audit.__add__, moved)))
 
 
 @program(static=("shapes",))
@@ -128,27 +130,24 @@ def sampling_noise(
     A copy is the difference between the sums of two random groups of rows. A row that stands for c
     rows has the weight √(c(c − 1)) there, so that the copies' squares add up to the variance.
     """
-    layout, each, sample, size = lax.stop_gradient((layout, each, sample, size))
-    noise, kept = each[0].audit.replicates, sample.pool(shapes)  # type: ignore[union-attr]
+    layout, each, sample, size = xp.stop_gradient((layout, each, sample, size))
+    noise, kept = each[0].audit.replicates, for_passes(sample.pool(shapes))  # type: ignore[union-attr]
     assert noise is not None
     bare, groups = blank_like(each[0].running), sample.groups(2 * layout.replicates)
-    nothing: Any = None
-    bare_stats = [replace(stats, running=nothing, audit=None) for stats in each]
-    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *bare_stats)
+    centres = [replace(stats, running=None, audit=None) for stats in each]
 
-    def of_group(stats: Statistics, members: Array) -> Replicates:
+    def of_group(members: Array) -> list[Replicates]:
         rows = kept.take(members)
         assert rows.copies is not None
-        rows = rows.with_copies(jnp.sqrt(rows.copies * jnp.maximum(rows.copies - 1, 0)))
-        return noise.pick_from(
-            sum_rows(layout, replace(stats, running=bare), rows, size, True).unpack()
-        )
+        rows = rows.with_copies(xp.sqrt(rows.copies * xp.maximum(rows.copies - 1, 0)))
 
-    def of_centre(stats: Statistics) -> Replicates:
-        found = lax.map(lambda members: of_group(stats, members), groups)
-        return jax.tree.map(
-            lambda a: jnp.moveaxis(a[::2] - a[1::2], 0, stats.centre.ndim - 1), found
-        )
+        def at_centre(stats: Statistics) -> Replicates:
+            sums = sum_rows(layout, replace(stats, running=bare), rows, size, True)
+            return noise.pick_from(sums.unpack())
 
-    found = lax.map(of_centre, stack)
-    return [jax.tree.map(lambda a, k=k: a[k], found) for k in range(len(each))]
+        return apply_in_turn(at_centre, centres)
+
+    def differences(sums: Array) -> Array:
+        return xp.moveaxis(sums[::2] - sums[1::2], 0, each[0].centre.ndim - 1)
+
+    return jax.tree.map(differences, map_in_turn(of_group, groups))

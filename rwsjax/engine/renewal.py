@@ -4,14 +4,13 @@
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..backend import newton
+from ..backend.arrays import xp
 from ..backend.floats import blank, blank_like, by_precision, ratio
 from ..backend.linalg import (
     add_diagonal,
@@ -23,23 +22,20 @@ from ..backend.linalg import (
     with_ridge,
 )
 from ..backend.packing import Packed, pack
-from ..backend.trees import optional, pytree
-from ..backend.xla.reductions import every, largest, total, weigh
+from ..backend.reductions import every, largest, total, weigh
+from ..backend.trees import optional, pytree, replace, static
 from ..equations.base import row_terms
 from ..equations.scale import first_scale, widths
 from ..rows.rows import Rows
 from .audit import Audit
-from .layout import Statistics, Tuning, by_component, sum_rows
-from .sample import Pool
+from .checks import Evidence
+from .layout import Layout, Statistics, Tuning, by_component, sum_rows
+from .pool import Pool
 from .sums import RegressionSums, Running, SampleSize, Sums
 from .whitening import Whitening
 
 Pull = Callable[[Array], Array]
 
-Regression = Any
-"""A `Layout` that also has `pull`, `literal`, `stores_more`, `complexity`, `ridge_prior`,
-`to_user`, `coordinates`, `evidence` and `restraint`, and `choose_penalty` if its tuning has a
-penalty. `Basis` describes each."""
 
 RIDGE_PRIOR = 0.05
 """The information, in rows, that ties the centre to the start for equations that saturate.
@@ -118,6 +114,55 @@ class Restraint(NamedTuple):
     """If some columns overlap by design, which coefficients the solver may move."""
 
 
+@pytree
+class Regression(Layout):
+    """A layout in which θ is a design times coefficients, and what the rule asks of it."""
+
+    pull: Pull | None = static(default=None)
+
+    @property
+    def literal(self) -> bool:
+        """Whether each batch is solved by the paper's rule exactly as written, with no prior."""
+        return self.solves_each_batch
+
+    @property
+    def stores_more(self) -> bool:
+        """Whether a refit needs one more pass at the root, for sums that Newton's method does not
+        use, such as a quantile's broadened J."""
+        return self.equation.spiky
+
+    @property
+    def ridge_prior(self) -> float:
+        """See `RIDGE_PRIOR`."""
+        return RIDGE_PRIOR
+
+    @property
+    def complexity(self) -> int:
+        """Roughly the number of free coefficients, which sets a quantile's width."""
+        raise NotImplementedError
+
+    def to_user(self, stats: Statistics) -> Array:
+        """Returns the matrix that takes the working columns' coefficients to the user's."""
+        raise NotImplementedError
+
+    def coordinates(self, stats: Statistics) -> Coordinates:
+        """Returns the typical size of each coefficient's column, and the coefficients of the
+        constant θ from which solving starts."""
+        raise NotImplementedError
+
+    def evidence(self, sums: Any, size: SampleSize) -> Evidence:
+        """Returns the effective number of rows, one row's noise in units of θ, and ΣwJ."""
+        raise NotImplementedError
+
+    def restraint(self, stats: Statistics, size: SampleSize, sums: Any) -> Restraint:
+        """Returns what holds the coefficients beside the data."""
+        raise NotImplementedError
+
+    def choose_penalty(self, stats: Statistics, size: SampleSize, roughly: Any = None) -> Array:
+        """Returns the strengths that suit the sums, if the tuning has any."""
+        raise NotImplementedError
+
+
 def blank_statistics(
     layout: Regression,
     columns: int,
@@ -151,16 +196,16 @@ def blank_statistics(
 def first_tuning(layout: Regression, rows: Rows, size: SampleSize) -> RegressionTuning:
     """Returns the tuning that a constant θ gives for the first rows."""
     equation, tuning = layout.equation, layout.empty().tuning
-    start, width = equation.start(rows).reshape(equation.dimension), jnp.ones(())
+    start, width = equation.start(rows).reshape(equation.dimension), xp.ones(())
     if equation.scaled:
         scale = first_scale(start[0], rows)
-        tuning = replace(tuning, scale=jnp.full(tuning.scale.shape, scale))
+        tuning = replace(tuning, scale=xp.full(tuning.scale.shape, scale))
         width = equation.width(scale, size.effective, layout.complexity)
-    score, slope = lax.stop_gradient(row_terms(equation, start, rows, width))
+    score, slope = xp.stop_gradient(row_terms(equation, start, rows, width))
     if tuning.penalty is not None:
-        stiffness = _FIRST_STIFFNESS * jnp.abs(total(diagonal(slope), 0))
-        tuning = replace(tuning, penalty=jnp.broadcast_to(stiffness, tuning.penalty.shape))
-    return replace(tuning, start=start, noise=ratio(weigh(rows.weight, jnp.abs(score)), rows.total))
+        stiffness = _FIRST_STIFFNESS * xp.abs(total(diagonal(slope), 0))
+        tuning = replace(tuning, penalty=xp.broadcast_to(stiffness, tuning.penalty.shape))
+    return replace(tuning, start=start, noise=ratio(weigh(rows.weight, xp.abs(score)), rows.total))
 
 
 @pytree
@@ -186,10 +231,10 @@ class Renewal:
             return sum_rows(self.layout, stats, self.pool, self.size, stored)
         # At the old centre, where Newton's method starts, only the new rows need a pass.
         known = every((point == self.stats.centre).ravel()) & (self.pool.settled > 0)
-        since = jnp.where(known, self.pool.settled, 0)
+        since = xp.where(known, self.pool.settled, 0)
         sums = sum_rows(self.layout, stats, self.pool, self.size, stored, since).unpack()
         settled = self.settled.unpack()
-        return pack(sums.combine(settled, lambda new, old: new + jnp.where(known, old, 0)))
+        return pack(sums.combine(settled, lambda new, old: new + xp.where(known, old, 0)))
 
     def balance(self, point: Array, sums: Any) -> newton.Balance:
         """Returns the value and slope of the renewable rule at `point`, with the penalty and the
@@ -202,7 +247,7 @@ class Renewal:
             slope = past.information @ jacobian + new.information
         value, slope, _ = self.restrain(point, value, slope, past + new)
         if not layout.literal:
-            value = jnp.where(layout.evidence(past + new, self.size).informed[..., None], value, 0)
+            value = xp.where(layout.evidence(past + new, self.size).informed[..., None], value, 0)
         noise = self._each(self.stats.tuning.noise) * self.extent
         least = (_LEAST_NOISE * self.size.mean_weight * noise) ** 2
         return newton.Balance(value, slope, variance + least)
@@ -217,22 +262,22 @@ class Renewal:
         if penalty is not None:
             value, slope = value - penalty @ point, slope + penalty
         if layout.equation.saturates and not layout.literal:
-            rows = share * jnp.where(self.exact, by_precision(**_SLACK_PRIOR), layout.ridge_prior)
-            ridge = rows * self.size.mean_weight * jnp.minimum(self.extent, _WIDEST_COLUMN) ** 2
+            rows = share * xp.where(self.exact, by_precision(**_SLACK_PRIOR), layout.ridge_prior)
+            ridge = rows * self.size.mean_weight * xp.minimum(self.extent, _WIDEST_COLUMN) ** 2
             value, slope = value - ridge * (point - self.fallback), add_diagonal(slope, ridge)
         if free is None:
             return value, slope, None
-        return jnp.where(free, value, 0), held_fixed(slope, free), free
+        return xp.where(free, value, 0), held_fixed(slope, free), free
 
     def pull(self, step: Array) -> tuple[Array, Array | None]:
         """Returns the paper's U₀(step) and its Jacobian. U₀ acts on the user's coefficients."""
         if self.layout.pull is None:
             return step, None
         to_user = by_component(self.layout.to_user(self.stats), self.layout)
-        back, change = jnp.linalg.inv(to_user), step @ to_user.T
+        back, change = xp.linalg.inv(to_user), step @ to_user.T
         each = jax.vmap(self.layout.pull)
-        value, slope = jax.jvp(each, (change.ravel(),), (jnp.ones(change.size),))
-        slope = jnp.einsum("ij,...j,jk->...ik", back, slope.reshape(change.shape), to_user)
+        value, slope = jax.jvp(each, (change.ravel(),), (xp.ones(change.size),))
+        slope = xp.einsum("ij,...j,jk->...ik", back, slope.reshape(change.shape), to_user)
         return value.reshape(change.shape) @ back.T, slope
 
     @property
@@ -246,15 +291,15 @@ class Renewal:
 
     @property
     def fallback(self) -> Array:
-        return jnp.broadcast_to(self.layout.coordinates(self.stats).start, self.stats.centre.shape)
+        return xp.broadcast_to(self.layout.coordinates(self.stats).start, self.stats.centre.shape)
 
     @property
     def extent(self) -> Array:
-        return lax.stop_gradient(self.layout.coordinates(self.stats).extent)
+        return xp.stop_gradient(self.layout.coordinates(self.stats).extent)
 
     def _each(self, values: Array) -> Array:
         """Repeats one value for each component of θ, so that there is one for each coefficient."""
-        return jnp.tile(values, self.stats.centre.shape[-1] // self.layout.equation.dimension)
+        return xp.tile(values, self.stats.centre.shape[-1] // self.layout.equation.dimension)
 
     @property
     def trust_radius(self) -> Array:
@@ -264,8 +309,8 @@ class Renewal:
             by_site = self.stats.centre.ndim > 1
             scale = tuning.scale[..., None] if by_site else tuning.scale.min()[None]
         width, _ = widths(layout.equation, scale, tuning.rows, layout.complexity)
-        radius = jnp.atleast_1d(layout.equation.trust_radius(tuning.start, width))
-        return lax.broadcast_to_rank(radius, self.stats.centre.ndim)
+        radius = xp.atleast_1d(layout.equation.trust_radius(tuning.start, width))
+        return radius[(None,) * (self.stats.centre.ndim - radius.ndim)]
 
     @property
     def radius(self) -> Array:
@@ -274,7 +319,7 @@ class Renewal:
     def length(self, step: Array) -> Array:
         """Returns the largest change in θ that any one coefficient's step makes at a typical
         row."""
-        return largest(jnp.abs(step) * self.extent)
+        return largest(xp.abs(step) * self.extent)
 
     def step(self, balance: newton.Balance, radius: Array | None) -> Array:
         """Returns Newton's step, slope⁻¹·value. For an equation with a scale it is damped toward
@@ -283,7 +328,7 @@ class Renewal:
         if self.layout.equation.scaled and radius is not None:
             # J rests on a few rows, so a ridge holds each coefficient's step to the radius. It
             # vanishes with the equation, so the last steps are Newton's (Levenberg-Marquardt).
-            slope = add_diagonal(slope, jnp.abs(balance.value) * self.extent / radius[..., None])
+            slope = add_diagonal(slope, xp.abs(balance.value) * self.extent / radius[..., None])
         return self.divide(slope, balance.value)
 
     def divide(self, slope: Array, value: Array | None) -> Array:

@@ -2,28 +2,26 @@
 solves again until the tuning settles."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..backend import newton
+from ..backend.arrays import xp
+from ..backend.control import iterate
 from ..backend.floats import ratio
-from ..backend.linalg import apply, diagonal, dot
-from ..backend.trees import select
-from ..backend.xla.control import iterate
-from ..backend.xla.reductions import every, largest
+from ..backend.linalg import apply, diagonal
+from ..backend.reductions import dot, every, largest
+from ..backend.trees import replace, select
 from ..equations.family import with_deviance
 from ..equations.scale import is_settled, least_scale, pooled_scale, widths
 from .layout import Outcome, Phase, Remainder, Statistics, Tuning
 from .pending import refit_ratio, reset_pending
+from .pool import Pool
 from .remainder import combine_remainders, shrinkage
 from .renewal import Regression, Renewal
-from .sample import Pool
 from .sums import SampleSize, Sums
 
 NEAR, _NEAR_WITH_A_SCALE = 0.03, 0.003
@@ -72,75 +70,157 @@ def solve(
     the sampling noise in a remainder's J does harm, so that J is shrunk, which also takes another
     solve.
     """
-    equation, lead = layout.equation, parts[0].stats
-    penalised, sampled = lead.tuning.penalty is not None, layout.keep and not equation.linear
-    # From scratch, a solve at a guessed penalty is wasted. So the first round only tunes.
-    guessed = phase.fresh & (penalised and not equation.scaled)
-    tolerance, slack = _tolerance(layout, phase), phase.exact & (lead.centre.ndim == 1)
-    # Taking the kept rows out has shown their sums, which hold unless the widths change.
-    unchanged = sampled and len(parts) == 1 and not (equation.scaled or layout.stores_more)
-    whole, rest = parts[0].whole.packed, lead.running.packed
-    taken_out = jax.tree.map(jnp.subtract, whole, rest) if unchanged else None
-    renewal = partial(Renewal, layout=layout, size=size, pool=pool, exact=slack, settled=taken_out)
+    rounds = _Rounds(layout, parts, pool, size, phase, _kept_sums(layout, parts))
+    if not (rounds.penalised or _is_sampled(layout) or layout.equation.scaled):
+        return rounds.take(0, rounds.begin()).outcome
+    return iterate(lambda _, last: ~last.settled, rounds.take, rounds.begin(), _MAX_ROUNDS).outcome
 
-    def solve_and_tune(k: Any, last: _Round) -> _Round:
+
+def _is_sampled(layout: Regression) -> bool:
+    """Tells whether the remainders' J can hold sampling noise."""
+    return bool(layout.keep) and not layout.equation.linear
+
+
+def _kept_sums(layout: Regression, parts: Sequence[Remainder]) -> Any:
+    """Returns the kept rows' sums at the old centre, which taking them out has shown, or None if
+    Newton's method cannot use them."""
+    if not _is_sampled(layout) or len(parts) > 1 or layout.equation.scaled or layout.stores_more:
+        return None
+    return jax.tree.map(xp.subtract, parts[0].whole.packed, parts[0].stats.running.packed)
+
+
+class _Rounds(NamedTuple):
+    """What stays the same in all the rounds of one refit, and the rules that they follow."""
+
+    layout: Regression
+    parts: Sequence[Remainder]
+    pool: Pool | None
+    size: SampleSize
+    phase: Phase
+    kept_sums: Any
+
+    @property
+    def lead(self) -> Statistics:
+        return self.parts[0].stats
+
+    @property
+    def penalised(self) -> bool:
+        return self.lead.tuning.penalty is not None
+
+    @property
+    def reuses_sums(self) -> bool:
+        """Whether a round's tuning leaves the rows' sums at its root as they are. A new penalty
+        does, and a new scale does not."""
+        return self.penalised and not self.layout.equation.scaled
+
+    @property
+    def begins_by_tuning(self) -> Array:
+        """Whether the first round only tunes. From scratch, a solve at a guessed penalty is
+        wasted."""
+        return self.phase.fresh & self.reuses_sums
+
+    @property
+    def rounds_needed(self) -> Array:
+        """The least number of rounds. After one that only tunes comes a solve. If that must be
+        exact and the sums are not, so does another, with a penalty that was chosen at a root."""
+        second_solve = self.phase.first & (not self.layout.equation.linear)
+        return xp.where(self.begins_by_tuning, 2 + second_solve, 1)
+
+    def begin(self) -> _Round:
+        """Returns what the first round starts from."""
+        lead, root = self.lead, None
+        ones = [xp.ones(lead.centre.shape[:-1])] * len(self.parts)
+        if self.reuses_sums:
+            root = newton.no_root(self.problem(lead), lead.centre)
+            root = root._replace(place=lead.centre + np.inf)
+        no: Any = np.False_
+        return _Round(Outcome(lead, no, ones), root, lead.centre, lead.tuning, ones, no)
+
+    def take(self, k: Any, last: _Round) -> _Round:
         """Solves with the last round's tuning and shrinkage, and then chooses them again."""
-        past = replace(lead, tuning=last.tuning)
-        if equation.scaled:
+        problem = self.problem(self.past(last))
+        held = self.phase.held | (self.begins_by_tuning & (k == 0))
+        root = newton.solve(problem, last.start, self.tolerance(), held, last.root)
+        stats, own = self.at_root(problem, root)
+        converged = self.has_converged(problem, root, stats)
+        stats, tuning, settled = self.retune(stats, problem.stats.tuning.penalty)
+        outcome = Outcome(stats, every(converged.ravel()), last.shrinkages)
+        settled = settled & (k + 1 >= self.rounds_needed)
+        this = _Round(outcome, last.root and root, root.place, tuning, last.shrinkages, settled)
+        if not _is_sampled(self.layout):
+            return this
+        sound = (converged & _keeps_information(stats.sums, own)) | self.phase.held
+        return self.reshrink(this, last, sound)
+
+    def past(self, last: _Round) -> Statistics:
+        """Returns the remainders as one, with the last round's tuning and shrinkage."""
+        layout, size = self.layout, self.size
+        past = replace(self.lead, tuning=last.tuning)
+        if layout.equation.scaled:
             # Rows that are seen again fade as they did before, so they stay as few in effect.
             reread = layout.clock is not None and size.expected > 0
-            past = past.with_tuning(rows=select(reread, lead.tuning.rows, size.final))
-        past = combine_remainders(layout, parts, past, last.shrinkages)
-        problem = renewal(stats=past)
-        held = phase.held | (guessed & (k == 0))
-        root = newton.solve(problem, last.start, tolerance, held, last.root)
+            past = past.with_tuning(rows=select(reread, self.lead.tuning.rows, size.final))
+        return combine_remainders(layout, self.parts, past, last.shrinkages)
+
+    def problem(self, past: Statistics) -> Renewal:
+        slack = self.phase.exact & (past.centre.ndim == 1)
+        given = {"size": self.size, "pool": self.pool, "exact": slack, "settled": self.kept_sums}
+        return Renewal(layout=self.layout, stats=past, **given)
+
+    def tolerance(self) -> Array:
+        """Returns how near to the root a solve must come, in standard errors."""
+        layout, phase = self.layout, self.phase
+        exactly = (phase.first & (phase.exact | is_sensitive(layout))) | layout.solves_each_batch
+        near = _NEAR_WITH_A_SCALE if layout.equation.scaled else NEAR
+        return xp.where(exactly, newton.exact_tolerance(), near)
+
+    def at_root(self, problem: Renewal, root: newton.Root) -> tuple[Statistics, Sums]:
+        """Returns the statistics of all the rows about the root, and the pool's own sums there."""
+        layout, past = self.layout, problem.stats
         own = (problem.sums(root.place, True) if layout.stores_more else root.sums).unpack()
         shift = past.sums.shift(problem.pull(root.place - past.centre)[0])
-        new = replace(past.add(shift).add(own), centre=root.place)
-        # Reading solves a linear equation exactly, wherever a stiff penalty has left its centre.
-        found = root.error < (jnp.inf if problem.linear else CONVERGED)
-        found |= ~layout.evidence(new.sums, size).informed
-        if equation.scaled and pool is not None:
-            rows = pool.rows()
-            floor = least_scale(layout.theta(new, rows)[0][..., 0], rows, new.tuning.least_scale)
-            new = new.with_tuning(least_scale=floor)
-
-        tuning, settled = tune(layout, new, size, phase.first)
-        tuning, settled = select(phase.held, new.tuning, tuning), settled | phase.held
-        # The sums hold the scale that they were taken at.
-        new = replace(new, tuning=replace(tuning, scale=new.tuning.scale))
-        new = reset_pending(layout, new, past.tuning.penalty, size, phase)
-        if penalised:
-            same = jnp.where(phase.first, _SAME_FIRST_PENALTY, _SAME_PENALTY)
-            moves = refit_ratio(layout, new, size)
-            settled &= (moves <= same) | jnp.isinf(moves)
-        shrinkages, start = last.shrinkages, root.place
-        if sampled:
-            sound = (found & _keeps_information(new.sums, own)) | phase.held
-            shrinkages, changed = _update_shrinkage(
-                layout, parts, shrinkages, new, tuning, sound, size
+        stats = replace(past.add(shift).add(own), centre=root.place)
+        if layout.equation.scaled and self.pool is not None:
+            rows = self.pool.rows()
+            theta = layout.theta(stats, rows)[0][..., 0]
+            stats = stats.with_tuning(
+                least_scale=least_scale(theta, rows, stats.tuning.least_scale)
             )
-            # A solve that failed starts again, and the tuning that it led to is discarded.
-            again = changed & ~sound
-            start = select(again, lead.centre, start)
-            tuning = select(largest(again.ravel()), last.tuning, tuning)
-            settled &= every(~changed.ravel())
-        # Unless the sums are exact, the last solve needs a penalty that was chosen at a root.
-        settled &= ~(guessed & (k < 1 + (phase.first & (not equation.linear))))
-        outcome = Outcome(new, every(found.ravel()), last.shrinkages)
-        return _Round(outcome, last.root and root, start, tuning, shrinkages, settled)
+        return stats, own
 
-    ones = [jnp.ones(lead.centre.shape[:-1])] * len(parts)
-    last = _Round(Outcome(lead, np.False_, ones), None, lead.centre, lead.tuning, ones, np.False_)  # type: ignore[arg-type]
-    if penalised and not equation.scaled:
-        # A new penalty does not change the rows' sums at a root, so the next solve reuses them.
-        root = newton.no_root(renewal(stats=lead), lead.centre)
-        last = last._replace(root=root._replace(place=lead.centre + np.inf))
-    if penalised or sampled or equation.scaled:
-        last = iterate(lambda _, last: ~last.settled, solve_and_tune, last, _MAX_ROUNDS)
-    else:
-        last = solve_and_tune(0, last)
-    return last.outcome
+    def has_converged(self, problem: Renewal, root: newton.Root, stats: Statistics) -> Array:
+        """Tells whether the solve found its root, or had too few rows to need one. Reading solves a
+        linear equation exactly, wherever a stiff penalty has left its centre."""
+        near = root.error < (xp.inf if problem.linear else CONVERGED)
+        return near | ~self.layout.evidence(stats.sums, self.size).informed
+
+    def retune(self, stats: Statistics, solved_with: Any) -> tuple[Statistics, Any, Array]:
+        """Returns the statistics with new penalties, the tuning for another round, and whether that
+        would change so little as to need none."""
+        layout, size, phase = self.layout, self.size, self.phase
+        tuning, settled = tune(layout, stats, size, phase.first)
+        tuning, settled = select(phase.held, stats.tuning, tuning), settled | phase.held
+        # The sums hold the scale that they were taken at.
+        stats = replace(stats, tuning=replace(tuning, scale=stats.tuning.scale))
+        stats = reset_pending(layout, stats, solved_with, size, phase)
+        if self.penalised:
+            same = xp.where(phase.first, _SAME_FIRST_PENALTY, _SAME_PENALTY)
+            moves = refit_ratio(layout, stats, size)
+            settled = settled & ((moves <= same) | xp.isinf(moves))
+        return stats, tuning, settled
+
+    def reshrink(self, this: _Round, last: _Round, sound: Array) -> _Round:
+        """Returns the round with the shrinkage that its move calls for. A solve that was not
+        `sound` starts again, and the tuning that it led to is discarded."""
+        given = self.parts, this.shrinkages, this.outcome.stats, this.tuning, sound, self.size
+        shrinkages, changed = _update_shrinkage(self.layout, *given)
+        again = changed & ~sound
+        return this._replace(
+            start=select(again, self.lead.centre, this.start),
+            tuning=select(largest(again.ravel()), last.tuning, this.tuning),
+            shrinkages=shrinkages,
+            settled=this.settled & every(~changed.ravel()),
+        )
 
 
 def is_sensitive(layout: Regression) -> bool:
@@ -150,24 +230,17 @@ def is_sensitive(layout: Regression) -> bool:
     return bool(family and family.dispersed) or not layout.keep
 
 
-def _tolerance(layout: Regression, phase: Phase) -> Array:
-    """Returns how near to the root a solve must come, in standard errors."""
-    exactly = (phase.first & (phase.exact | is_sensitive(layout))) | layout.solves_each_batch
-    near = _NEAR_WITH_A_SCALE if layout.equation.scaled else NEAR
-    return jnp.where(exactly, newton.exact_tolerance(), near)
-
-
 def tune(
     layout: Regression, stats: Statistics, size: SampleSize, exactly: Any
 ) -> tuple[Any, Array]:
     """Returns the scale and the penalty that suit the sums, and whether that scale is so near the
     old one that another solve would change nothing."""
-    sums, tuning, settled = stats.sums, stats.tuning, jnp.asarray(True)
+    sums, tuning, settled = stats.sums, stats.tuning, xp.asarray(True)
     if layout.equation.scaled:
         weight = sums.log_residual_weight
         scale = pooled_scale(sums.log_residuals, weight, size.mean_weight).clip(tuning.least_scale)
-        rows = jnp.maximum(weight, 0) / size.mean_weight
-        settled = every(jnp.atleast_1d(is_settled(layout.equation, tuning.scale, scale, rows)))
+        rows = xp.maximum(weight, 0) / size.mean_weight
+        settled = every(xp.atleast_1d(is_settled(layout.equation, tuning.scale, scale, rows)))
         tuning = replace(tuning, scale=scale)
     if tuning.penalty is not None:
         tuning = replace(tuning, penalty=layout.choose_penalty(stats, size, ~exactly))
@@ -179,10 +252,10 @@ def _keeps_information(whole: Sums, own: Sums) -> Array:
     `_LEAST_SHARE` of those of the pool's `own` rows. If not, the remainders' noise has cancelled
     them."""
     both, rows = (
-        jnp.concatenate([diagonal(sums.information), diagonal(sums.meat)], -1)
+        xp.concatenate([diagonal(sums.information), diagonal(sums.meat)], -1)
         for sums in (whole, own)
     )
-    return every(both * jnp.sign(rows) >= _LEAST_SHARE * jnp.abs(rows))
+    return every(both * xp.sign(rows) >= _LEAST_SHARE * xp.abs(rows))
 
 
 def _update_shrinkage(
@@ -201,18 +274,18 @@ def _update_shrinkage(
     def factor(part: Remainder) -> Array:
         """Returns the shrinkage that this part's move to the new centre calls for."""
         before, whole, step = part.stats.tuning, part.whole.total, new.centre - part.stats.centre
-        radius = jnp.ravel(layout.equation.trust_radius(before.start, jnp.ones(())))[0]
+        radius = xp.ravel(layout.equation.trust_radius(before.start, xp.ones(())))[0]
         if layout.equation.scaled:
-            scale = before.scale if step.ndim > 1 else jnp.exp(jnp.log(before.scale).mean())
+            scale = before.scale if step.ndim > 1 else xp.exp(xp.log(before.scale).mean())
             width, broad = widths(layout.equation, scale, before.rows, layout.complexity)
             radius = width if broad is None else broad
         # The root mean square change in θ's first component, at the part's own rows.
         moved = dot(step, apply(whole.information, step))
-        distance = jnp.sqrt(jnp.abs(ratio(moved, layout.evidence(whole, size).mass[..., 0])))
-        return shrinkage(part, jnp.where(sound, distance / radius, jnp.inf), tuning.scale)
+        distance = xp.sqrt(xp.abs(ratio(moved, layout.evidence(whole, size).mass[..., 0])))
+        return shrinkage(part, xp.where(sound, distance / radius, xp.inf), tuning.scale)
 
-    lower = [jnp.minimum(own, factor(part)) for part, own in zip(parts, old, strict=True)]
-    return lower, (jnp.stack(old) - jnp.stack(lower)).max(0) > _SAME_SHRINKAGE
+    lower = [xp.minimum(own, factor(part)) for part, own in zip(parts, old, strict=True)]
+    return lower, (xp.stack(old) - xp.stack(lower)).max(0) > _SAME_SHRINKAGE
 
 
 def recentre(
@@ -221,9 +294,9 @@ def recentre(
     """Implements `Layout.recentre`. A step toward a root at infinity is cut short, and one with no
     data behind it is not taken."""
     step = estimate - stats.centre
-    wanted = layout.evidence(stats.sums, size).informed & every(jnp.isfinite(step))
+    wanted = layout.evidence(stats.sums, size).informed & every(xp.isfinite(step))
     if layout.equation.linked:
         problem = Renewal(layout=layout, stats=stats, size=size)
-        step /= jnp.maximum(problem.length(step) / problem.radius, 1)[..., None]
+        step = step / xp.maximum(problem.length(step) / problem.radius, 1)[..., None]
     tuning = tune(layout, stats, size, np.True_)[0]
     return replace(stats, centre=select(wanted, stats.centre + step, stats.centre), tuning=tuning)

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import is_on_host, xp
+from ..backend.control import is_known, rarely
 from ..backend.floats import by_precision, real
+from ..backend.reductions import count
 from ..backend.trees import widen
-from ..backend.xla.control import rarely
-from ..backend.xla.reductions import count
 from ..rows.batch import Batch, given, unchecked
 from ..rows.rows import Rows
 from . import counts
@@ -32,28 +31,20 @@ def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
     weight, frequency = fields.get("weight"), fields.get("frequency")
     if frequency is not None:
         # A negative one of either must leave the product negative.
-        weight = frequency if weight is None else weight * jnp.where(weight < 0, 1, frequency)
-    present = jnp.ones(len(fields["y"]), bool) if weight is None else weight != 0
-    bound = float(np.sqrt(np.finfo(real()).max)) / _HEADROOM
-
-    # One sum tells both faults apart: it is NaN with any NaN, and large with any infinity.
-    magnitude = jnp.zeros(len(present))
-    for name, values in jax.lax.stop_gradient(fields).items():
-        flat = jnp.abs(values).reshape(len(present), -1)
-        summed = flat[:, 0] if flat.shape[1] == 1 else jnp.ones(flat.shape[1]) @ flat.T
-        magnitude += (
-            summed / bound / _ANY_X if name == "x" and layout.x_shape is not None else summed
-        )
-    lacking = jnp.isnan(magnitude)
-    allowed = jax.vmap(layout.equation.allows)(unchecked(jax.lax.stop_gradient(fields)))
-    valid = present & (magnitude <= bound) & allowed & (True if weight is None else weight > 0)
+        weight = frequency if weight is None else weight * xp.where(weight < 0, 1, frequency)
+    present = xp.ones(len(fields["y"]), bool) if weight is None else weight != 0
+    lacking, moderate = _judge_magnitudes(layout, xp.stop_gradient(fields))
+    allowed = layout.equation.allows(unchecked(xp.stop_gradient(fields)))
+    valid = present & moderate & allowed & (True if weight is None else weight > 0)
     inside = present if layout.x_shape is None else layout.inside(fields["x"])
     used = valid & (inside | layout.uses_outside)
 
-    clean = {name: jnp.where(widen(used, a.ndim), a, 1) for name, a in fields.items()}
+    clean, all_live = fields, is_known(used.all())
+    if not all_live:
+        clean = {name: xp.where(widen(used, a.ndim).T, a.T, 1).T for name, a in fields.items()}
     share = used.astype(real())
     if layout.clock is not None:
-        share *= share_left(layout.clock, clean.get("time"))
+        share = share * share_left(layout.clock, clean.get("time"))
         weight = share if weight is None else weight * share
     rows = Rows(
         y=clean["y"],
@@ -61,9 +52,11 @@ def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
         z=clean.get("z"),
         offset=clean.get("offset"),
         frequency=clean.get("frequency"),
-        weight=share if weight is None else jnp.where(used, weight, 0),
+        weight=share if weight is None else xp.where(used, weight, 0),
         share=share,
         plain=weight is None,
+        all_live=all_live,
+        memo={} if is_on_host() else None,
     )
 
     def by_kind() -> Array:
@@ -77,6 +70,21 @@ def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
     return rows, rarely(faults > 0, by_kind, counts.of(rows=rows.count))
 
 
+def _judge_magnitudes(layout: Layout, fields: dict[str, Array]) -> tuple[Array, Array]:
+    """Marks the rows that have a NaN, and those in which no value is so large as to overflow."""
+    bound, rows = float(np.sqrt(np.finfo(real()).max)) / _HEADROOM, len(fields["y"])
+    if is_on_host() and sum(a.size * max(a.max(), -a.min()) for a in fields.values()) <= bound:
+        return xp.zeros(rows, bool), xp.ones(rows, bool)
+    # One sum tells both faults apart: it is NaN with any NaN, and large with any infinity.
+    magnitude = xp.zeros(rows)
+    for name, values in fields.items():
+        flat = xp.abs(values).reshape(rows, -1)
+        summed = flat[:, 0] if flat.shape[1] == 1 else xp.ones(flat.shape[1]) @ flat.T
+        is_place = name == "x" and layout.x_shape is not None
+        magnitude = magnitude + (summed / bound / _ANY_X if is_place else summed)
+    return xp.isnan(magnitude), magnitude <= bound
+
+
 def share_left(clock: Any, time: Any) -> Array:
     """Returns 2^(−age) for rows at these times, which like the clock are in half-lives."""
     if time is None:
@@ -84,12 +92,12 @@ def share_left(clock: Any, time: Any) -> Array:
             "This state has a half-life, and the Batch has no times. Give the frame itself, or the "
             "Batch from rwsjax.encode(state, frame), which jax.tree.map can cut or stack."
         )
-    return jnp.exp2(jnp.clip(time - clock, -by_precision(**_OLDEST), 0))
+    return xp.exp2(xp.clip(time - clock, -by_precision(**_OLDEST), 0))
 
 
 def conform(layout: Layout, batch: Batch) -> dict[str, Array]:
     """Returns the fields that the layout reads, in its shapes and precision."""
-    fields = {name: jnp.asarray(a).astype(real()) for name, a in given(batch).items()}
+    fields = {name: xp.asarray(xp.asarray(a), real()) for name, a in given(batch).items()}
     for name in ("y", "weight", "offset", "frequency")[layout.free_form :]:
         if name in fields:
             fields[name] = _one_column(name, fields[name])
@@ -97,9 +105,7 @@ def conform(layout: Layout, batch: Batch) -> dict[str, Array]:
         return fields
     x, z = fields.pop("x", None), fields.pop("z", None)
     if layout.x_shape is not None:
-        fields["x"] = (
-            conform_x(layout, x, len(layout.domains)) if layout.domains else jnp.asarray(x)
-        )
+        fields["x"] = conform_x(layout, x, len(layout.domains)) if layout.domains else xp.asarray(x)
     if layout.features or (z is not None and z.size):
         fields["z"] = conform_z(layout, z)
     return fields

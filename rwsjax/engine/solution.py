@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
-from ..backend.linalg import Inverse, apply, dot, invert, sandwich
+from ..backend.linalg import Inverse, apply, invert, sandwich
+from ..backend.reductions import dot
 from ..equations.base import Equation
 from .sums import SampleSize, Sums
 
@@ -36,15 +37,17 @@ class Solution(NamedTuple):
         """
         points, _, columns = design.shape
         dimension = self.value.size // columns
-        value = jnp.einsum("mkp,ps->msk", design, self.value.reshape(columns, dimension))
-        own = jnp.einsum(
-            "psqs->spq", self.covariance.reshape(columns, dimension, columns, dimension)
+        flat, blocks = (
+            design.reshape(-1, columns),
+            self.covariance.reshape((columns, dimension) * 2),
         )
-        half = jnp.einsum("mkp,spq->mskq", design, own)
+        value = (flat @ self.value.reshape(columns, dimension)).reshape(points, -1, dimension).mT
+        half = flat @ blocks.diagonal(0, 1, 3).transpose(2, 0, 1)
+        half = half.reshape(dimension, *design.shape).swapaxes(0, 1)
         covariance = dot(half[:, :, :, None], design[:, None, None])
         last = design[:, -1]
         known = self.inverse.identifies(
-            last if dimension == 1 else jnp.kron(last, jnp.eye(dimension))
+            last if dimension == 1 else xp.kron(last, xp.eye(dimension))
         )
         return Jet(value, covariance), known.reshape(points, dimension)
 
@@ -53,7 +56,7 @@ class Solution(NamedTuple):
         row of `design` (points × columns)."""
         columns = design.shape[1]
         blocks = self.covariance.reshape(columns, -1, columns, self.value.size // columns)
-        return jnp.einsum("mp,psqt,mq->mst", design, blocks, design)
+        return xp.einsum("msqt,mq->mst", xp.tensordot(design, blocks, 1), design)
 
     def path_length(self, design: Array) -> Array:
         """Returns the length in the tube formula, for θ's first component along `design` (points ×
@@ -63,9 +66,9 @@ class Solution(NamedTuple):
         """
         dimension = self.value.size // design.shape[1]
         half = design @ self.covariance[::dimension, ::dimension]
-        deviation = jnp.sqrt(jnp.maximum(dot(half, design), 0))
+        deviation = xp.sqrt(xp.maximum(dot(half, design), 0))
         correlation = ratio(dot(half[1:], design[:-1]), deviation[1:] * deviation[:-1], 1.0)
-        return lax.stop_gradient(jnp.arccos(lax.stop_gradient(correlation).clip(-1, 1)).sum())
+        return xp.stop_gradient(xp.arccos(xp.stop_gradient(correlation).clip(-1, 1)).sum())
 
     def transform(self, matrix: Array) -> tuple[Array, Array, Array]:
         """Returns `matrix` times the coefficients, the covariance of that product, and which of its
@@ -99,6 +102,6 @@ def with_pseudo_event(
         return estimate, corrected
     half = (size.mean_weight * inverse) ** 2 / 2
     return (
-        estimate._replace(covariance=estimate.covariance.at[..., 0, 0].max(half)),
-        corrected._replace(covariance=corrected.covariance.at[..., 0, 0].add(half)),
+        estimate._replace(covariance=xp.at(estimate.covariance)[..., 0, 0].max(half)),
+        corrected._replace(covariance=xp.at(corrected.covariance)[..., 0, 0].add(half)),
     )

@@ -5,27 +5,28 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.floats import afresh, blank, blank_like, real
-from ..backend.packing import Packed, pack
-from ..backend.trees import is_traced, pytree, static
-from ..rows.batch import Batch, unchecked
+from ..backend.arrays import is_on_host, xp
+from ..backend.floats import blank, blank_like, real
+from ..backend.packing import Loose, Packed, pack
+from ..backend.trees import is_traced, pytree, replace, static
+from ..rows.batch import Batch
 from ..rows.tables import Shapes
 from . import counts
 from .importance import Importance
 from .layout import Layout, Statistics
+from .pool import FREE_FORM_COLUMNS, table_shapes
 from .remainder import mark_unsampled
-from .sample import FREE_FORM_COLUMNS, KEPT_ROWS, Sample, table_shapes
-from .sums import Running, SampleSize
+from .sample import KEPT_ROWS, Sample
+from .sums import SampleSize
 
 P = ParamSpec("P")
+T = TypeVar("T")
 
 _LIMITS = {
     "features": 1_000,
@@ -48,8 +49,11 @@ class Model:
     layout: Layout
     settings: tuple[tuple[str, Any], ...] = static()
     """The constructor's keyword arguments. `bandwidth` and `penalty` are leaves of the layout."""
-    encoder: Any = None
-    """For a formula, what turns frames into batches."""
+
+    @property
+    def encoder(self) -> Any:
+        """What turns frames into batches, which only a formula has."""
+        return None
 
     @staticmethod
     def of(layout: Layout, **settings: Any) -> "Model":
@@ -65,35 +69,35 @@ class Model:
 
     @property
     def columns(self) -> Any:
-        """The `Columns` of a `Basis`, for the host. A formula's layout has only padded ones."""
-        return self.encoder.columns if self.encoder else self.layout.columns  # type: ignore[attr-defined]
+        """The `Columns` of a `Basis`."""
+        return self.layout.columns  # type: ignore[attr-defined]
 
-    def admit(self, batch: Batch, axes: int = 1) -> Batch:
-        """Returns a user's batch, with this many leading axes, as the layout takes it. A formula's
-        is padded, and refused if it was encoded for another formula."""
-        if not self.encoder:
-            return batch
-        fields, wanted = dict(vars(batch)), [(n,) if n else None for n in self.encoder.widths]
-        if [None if a is None else a.shape[axes:] for a in (batch.x, batch.z)] != wanted:
+    def open(self, fit: Any) -> tuple["Model", Packed["Fit"]]:
+        """Returns the two parts of a state, in the form in which the verbs work on them."""
+        if fit.floats.dtype != real():
             raise ValueError(
-                "This Batch was not made for this formula's state. Give the frame itself, or use "
-                "both results of state, batch = rwsjax.encode(state, frame)."
+                f"state is {fit.floats.dtype} but JAX is set to {real()}. Set jax_enable_x64 once, "
+                "at start-up, before any state is made or loaded."
             )
-        xp: Any = jnp if is_traced(batch) else np
-        for name, room in (("x", self.layout.x_shape), ("z", (self.layout.features,))):
-            if room and room[0]:
-                own = (
-                    xp.zeros((*batch.y.shape[:axes], 0), real())
-                    if fields[name] is None
-                    else fields[name]
-                )
-                fields[name] = xp.pad(own, [(0, 0)] * axes + [(0, room[0] - own.shape[-1])])
-        return unchecked(fields)
+        return self, fit
+
+    def close(self, fit: Packed["Fit"]) -> "State":
+        """Returns the state that has this fit. It undoes `open`."""
+        return State(self, fit)
+
+    def restore(self, fit: "Fit", precision: Any) -> "Fit":
+        """Returns a fit whose numbers have been held in this precision, ready to go on."""
+        return fit
+
+    def check_batch(self, batch: Batch, axes: int = 1) -> None:
+        """Refuses a batch, with this many leading axes, that was encoded for another model."""
+
+    def focus_on(self, term: int | None) -> Any:
+        """Returns the layout's name for the term of this number. See `Query.term`."""
+        return term
 
     def labels(self, names: list[str] | None = None) -> list[str]:
         """Returns a name for each coefficient, given one for each feature."""
-        if self.encoder:
-            return self.encoder.labels(self.layout)
         return self.layout.labels(names or [f"z{j}" for j in range(self.layout.features)])
 
 
@@ -147,7 +151,7 @@ class Fit:
 
     def release(self) -> "Fit":
         """Returns the fit, marked as no longer rewound if all its rows have come again."""
-        expected = jnp.where(self.is_rewound(), self.size.expected, 0)
+        expected = xp.where(self.is_rewound(), self.size.expected, 0)
         return replace(self, size=replace(self.size, expected=expected))
 
     def without_rows(self) -> "Fit":
@@ -177,69 +181,52 @@ class State:
     _fit: Packed[Fit]
 
     @property
-    def _is_formula_in_float64(self) -> bool:
-        """Whether it may be one that `precision.py` keeps on the host."""
-        floats = self._fit.floats
-        on_host = isinstance(floats, np.ndarray) and floats.dtype == np.float64
-        return on_host and self._model.encoder is not None
+    def _stack_shape(self) -> tuple[int, ...]:
+        """The leading axes of a stack of states, such as `vmap` makes."""
+        fit: Any = self._fit
+        return fit.tree.counts.shape[:-2] if isinstance(fit, Loose) else fit.floats.shape[:-1]
 
     def __repr__(self) -> str:
         layout, encoder = self._model.layout, self._model.encoder
         title = f"{layout.name}({f'{encoder.text!r}, ' if encoder else ''}{layout.equation!r})"
         leaves = jax.tree.leaves(self._fit)
-        concrete = all(isinstance(a, jax.Array | np.ndarray) and a.ndim for a in leaves)
+        concrete = all(isinstance(a, jax.Array | np.ndarray | np.generic) for a in leaves)
+        concrete = concrete and any(a.ndim for a in leaves)
         if not leaves or not concrete or is_traced(leaves):
             return f"<rwsjax.State {title}>"
         if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
             return f"<rwsjax.State {layout.name}, donated>"
-        if leaves[0].ndim > 1:
-            return f"<rwsjax.State {title}, a stack of shape {leaves[0].shape[:-1]}>"
+        if stack := self._stack_shape:
+            return f"<rwsjax.State {title}, a stack of shape {stack}>"
         found = counts.by_name(self._fit.unpack().counts).items()
         shown = (f"{n:,} {name}" for name, n in found if n or name == "rows")
         return f"<rwsjax.State {title}: {', '.join(shown)}>"
 
 
 def to_device(fit: Fit) -> Packed[Fit]:
-    """Packs a fit from the host. Each array gets a buffer of its own, so that it can be donated."""
-    return jax.device_put(jax.tree.map(np.array, pack(fit)))
+    """Packs a fit of NumPy arrays. In JAX each gets a buffer of its own, so that it can be
+    donated."""
+    return pack(fit) if is_on_host() else jax.device_put(jax.tree.map(np.array, pack(fit)))
 
 
-def check_state(state: State) -> tuple[Model, Packed[Fit]]:
-    """Returns the two parts of one state in the current precision, and refuses anything else."""
+def model_of(state: State) -> Model:
+    """Returns a state's model, and refuses anything but a state."""
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from a model such as rwsjax.binned(...); got {type(state).__name__}."
         )
-    floats: Any = state._fit.floats
-    if floats.ndim > 1:
+    return state._model
+
+
+def check_state(state: State) -> tuple[Model, Packed[Fit]]:
+    """Returns the two parts of one state in the current precision, and refuses anything else."""
+    model = model_of(state)
+    if state._stack_shape:
         raise ValueError(
             "state is a stack of states. Take one with jax.tree.map(lambda leaf: leaf[0], state), "
             "or wrap a pure verb such as predict in jax.vmap."
         )
-    if state._is_formula_in_float64:
-        with np.errstate(over="ignore"):
-            return jax.tree.map(_cast, (state._model, with_rounding(state._fit)))
-    if floats.dtype != real():
-        raise ValueError(
-            f"state is {floats.dtype} but JAX is set to {real()}. Set jax_enable_x64 once, at "
-            "start-up, before any state is made or loaded."
-        )
-    return state._model, state._fit
-
-
-def _cast(leaf: Any) -> Any:
-    return afresh(leaf.astype(real(), copy=False) if leaf.dtype.kind == "f" else leaf)
-
-
-def with_rounding(packed: Packed[Fit]) -> Packed[Fit]:
-    """Returns a float64 fit in the structure that the working precision expects. In float32 each
-    running sum has an array for its rounding error beside it, and in float64 it has none. The sums
-    do not change."""
-    fit = packed.unpack()
-    if (fit.size.running.rounding is None) == (real() == np.float64):
-        return packed
-    size = replace(fit.size, running=Running.of(fit.size.running.total))
-    return pack(replace(fit, stats=fit.stats.with_sums(fit.stats.sums), size=size))
+    return model.open(state._fit)
 
 
 def open_state(state: State) -> tuple[Model, Fit]:
@@ -254,7 +241,7 @@ def check_concrete(state: State, verb: str) -> None:
         raise TypeError(f"{verb} needs a concrete state. Call it outside jit, vmap and scan.")
 
 
-def on_host(state: State, verb: str) -> tuple[Model, Fit]:
+def open_concrete(state: State, verb: str) -> tuple[Model, Fit]:
     """Opens a state for a verb that cannot run under a transformation."""
     check_concrete(state, verb)
     return open_state(state)
@@ -266,26 +253,26 @@ def constructor(make: Callable[P, Model]) -> Callable[P, State]:
     @functools.wraps(make)
     def empty_state(*args: P.args, **kwargs: P.kwargs) -> State:
         model = check_limits(make(*args, **kwargs))
-        fit = jax.tree.map(np.array, pack(Fit.none(model.layout)))
-        state = State(jax.tree.map(_own_copy, model), fit)
-        # A formula's first rows replace all its arrays, and do so on the host.
-        return state if model.encoder else jax.tree.map(_on_device, state)
+        return own_copy(model).close(to_device(Fit.none(model.layout)))
 
     CONSTRUCTORS[make.__name__] = make
     empty_state.__signature__ = inspect.signature(make).replace(return_annotation=State)  # type: ignore[attr-defined]
     return empty_state
 
 
-def _own_copy(leaf: Any) -> Array:
-    if is_traced(leaf) or np.asarray(leaf).dtype == np.uint8:
-        return leaf.copy()
-    # By way of text, the float32 nearest to 0.8 becomes the float64 nearest to it.
-    leaf = np.asarray(leaf)
-    return np.array(leaf if leaf.ndim else float(str(leaf)), real())  # type: ignore[return-value]
+def own_copy(tree: T) -> T:
+    """Returns a copy of a model or an equation, with its numbers in the working precision."""
 
+    def copy(leaf: Any) -> Any:
+        if is_traced(leaf):
+            return leaf.copy()
+        leaf = np.array(leaf)
+        if leaf.dtype.kind == "f":
+            # By way of text, the float32 nearest to 0.8 becomes the float64 nearest to it.
+            leaf = np.asarray(leaf if leaf.ndim else float(str(leaf)), real())
+        return leaf if is_on_host() else jax.device_put(leaf)
 
-def _on_device(leaf: Any) -> Array:
-    return leaf if is_traced(leaf) else jax.device_put(leaf)
+    return jax.tree.map(copy, tree)
 
 
 def check_limits(model: Model) -> Model:

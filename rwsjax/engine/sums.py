@@ -7,20 +7,19 @@ docs/file-format.md defines each.
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from functools import cache
 from typing import Any, Generic, Self, TypeVar
 
-import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import is_on_host, xp
 from ..backend.floats import blank, blank_like, ratio, real
-from ..backend.linalg import apply, dot, in_basis
+from ..backend.linalg import apply, in_basis
 from ..backend.packing import Packed, pack
-from ..backend.trees import pytree, static, widen
-from ..backend.xla.reductions import stack_few, totals
+from ..backend.reductions import dot, stack_few, totals
+from ..backend.trees import pytree, replace, static, widen
 from ..rows.rows import Rows
 
 S = TypeVar("S", bound="Sums")
@@ -36,8 +35,9 @@ def summed(*, power: int = 1, local: bool = False) -> Any:
     return dataclasses.field(default=None, metadata={"power": power, "local": local})
 
 
-def _fields(sums: Any) -> dict[str, Mapping[str, Any]]:
-    return {f.name: f.metadata for f in dataclasses.fields(sums) if "power" in f.metadata}
+@cache
+def _fields_of(kind: Any) -> dict[str, Mapping[str, Any]]:
+    return {f.name: f.metadata for f in dataclasses.fields(kind) if "power" in f.metadata}
 
 
 @pytree
@@ -53,19 +53,25 @@ class Sums:
 
     def only(self, **fields: Any) -> Self:
         """Returns an increment to these sums that has only the given fields."""
-        nothing: dict[str, Any] = dict.fromkeys(_fields(self))
+        nothing: dict[str, Any] = dict.fromkeys(_fields_of(type(self)))
         return replace(self, **nothing | fields)
+
+    def blank(self) -> Self:
+        """Returns sums of no rows, with the same fields."""
+        given = ((name, getattr(self, name)) for name in _fields_of(type(self)))
+        return replace(self, **{name: blank(*a.shape) for name, a in given if a is not None})
 
     def combine(self, other: Self, operation: Callable[[Array, Array], Array]) -> Self:
         """Applies the operation to the fields that both have, and leaves the rest as they are."""
-        pairs = {k: (getattr(self, k), getattr(other, k)) for k in _fields(self)}
-        pairs = {k: (a, b) for k, (a, b) in pairs.items() if a is not None and b is not None}
-        for pair in pairs.values():
-            chex.assert_equal_shape(pair)
-        return replace(self, **{k: operation(a, b) for k, (a, b) in pairs.items()})
+        ours, theirs, combined = vars(self), vars(other), {}
+        for name in _fields_of(type(self)):
+            if (b := theirs[name]) is not None and (a := ours[name]) is not None:
+                assert a.shape == b.shape, f"The two {name} have different shapes."
+                combined[name] = operation(a, b)
+        return replace(self, **combined)
 
     def __add__(self, other: Self) -> Self:
-        return self.combine(other, jnp.add)
+        return self.combine(other, xp.add)
 
     def overwrite(self, other: Self) -> Self:
         """Returns these sums with the other's value in each field that both have."""
@@ -86,7 +92,9 @@ class Sums:
         return self._multiply(factor, "local")
 
     def _multiply(self, factor: Array, exponent: str) -> Self:
-        own = ((k, getattr(self, k), int(kind[exponent])) for k, kind in _fields(self).items())
+        own = (
+            (k, getattr(self, k), int(kind[exponent])) for k, kind in _fields_of(type(self)).items()
+        )
         return replace(
             self, **{k: v * widen(factor**p, v.ndim) for k, v, p in own if p and v is not None}
         )
@@ -183,14 +191,16 @@ class Running(Generic[S]):
 
     def add(self, more: S) -> Self:
         """Returns these sums plus `more`, whose fields that are None count as 0."""
+        if is_on_host():
+            return replace(self, packed=pack(self.total + more))
         return self.add_packed(pack(blank_like(self.packed).unpack().overwrite(more)))
 
     def add_packed(self, more: Packed[S]) -> Self:
         """Returns these sums plus others that are packed in the same form."""
         if self.rounding is None:
-            return replace(self, packed=jax.tree.map(jnp.add, self.packed, more))
-        more = jax.tree.map(jnp.add, more, self.rounding)
-        total = jax.tree.map(jnp.add, self.packed, more)
+            return replace(self, packed=jax.tree.map(xp.add, self.packed, more))
+        more = jax.tree.map(xp.add, more, self.rounding)
+        total = jax.tree.map(xp.add, self.packed, more)
         lost = jax.tree.map(lambda a, new, old: a - (new - old), more, total, self.packed)
         return replace(self, packed=total, rounding=lost)
 
@@ -233,7 +243,7 @@ class SampleSize:
 
     def join(self, other: Self) -> Self:
         """Returns the size of the rows of both."""
-        expected = jnp.maximum(self.expected, other.expected)
+        expected = xp.maximum(self.expected, other.expected)
         return replace(self, running=self.running.add(other.running.total), expected=expected)
 
     def scale(self, factor: Array) -> Self:
@@ -264,4 +274,4 @@ class SampleSize:
     @property
     def final(self) -> Array:
         """The effective rows, or the number that a rewound state will have in the end."""
-        return jnp.maximum(self.effective, self.expected)
+        return xp.maximum(self.effective, self.expected)

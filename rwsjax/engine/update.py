@@ -4,32 +4,30 @@ rows = screen(batch)
 add their sums at the centre, and offer them to the sample
 if a refit is due: go back, and solve for them with the kept rows instead (`refit.py`)
 
-Outside a transformation, `feed.py` takes these steps, with the branch in Python.
+For a model of arrays outside a transformation, `feed.py` takes these steps, with the branch in
+Python.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.floats import blank
+from ..backend.arrays import compiled_as, xp
+from ..backend.control import is_known, iterate, rarely, when
 from ..backend.packing import Packed, pack
 from ..backend.programs import program
-from ..backend.trees import select
-from ..backend.xla.control import iterate, rarely, when
-from ..backend.xla.reductions import stack_few, total
+from ..backend.reductions import stack_few, total
+from ..backend.trees import replace, select
 from ..rows.batch import Batch
 from ..rows.rows import Rows
 from . import counts
 from .layout import Layout
+from .pool import pool_with, signature
 from .refit import Refit, gather, refit
-from .sample import Pool, as_table, shapes_of, signature
 from .screen import screen
 from .state import Fit
-from .sums import SampleSize
 
 _WHILE_WARMING = 0.5
 """Among the first `warmup` rows, a refit comes when this share of them is new."""
@@ -89,29 +87,34 @@ def add_rows(
     any_rows = rows.count > 0
     size, tally = old.size.add(rows), counts.add(old.counts, arrival.tally)
     if layout.solves_each_batch:
-        return pack(replace(old, counts=jnp.where(any_rows, old.counts, tally))), any_rows
+        return pack(replace(old, counts=xp.where(any_rows, old.counts, tally))), any_rows
 
-    stats, refit_ratio = layout.add(old.stats, rows, size)
-    stats, unchecked = stats.add(arrival.fixed.unpack()), old.unchecked + rows.number
-    new = replace(
-        old, stats=stats, size=size, unchecked=unchecked, counts=tally, failed=jnp.asarray(False)
-    )
-    chance = _chance_of_staying(layout, old, rows)
-    if stats.effects is not None:
+    unchecked = old.unchecked + rows.number
+    new = replace(old, size=size, unchecked=unchecked, counts=tally, failed=xp.asarray(False))
+    if old.stats.effects is not None:
         new = new.release()  # Least squares has nothing to solve for at the end of a pass.
-    due = _is_due(layout, old, new, rows, refit_ratio / (1 if batches == 1 else _CALM), chance)
-    due = (due & any_rows) | refused
+    # NumPy stops as soon as it knows of a refit, and so tries the cheapest rules first.
+    if is_known(due := (_is_due_by_count(layout, old, new, rows) & any_rows) | refused):
+        return fit, due
+    chance = _chance_of_staying(layout, old, rows)
+    if is_known(due := due | (_overflows_sample(layout, old, chance) & any_rows)):
+        return fit, due
+    stats, refit_ratio = layout.add(old.stats, rows, size)
+    new = replace(new, stats=stats.add(arrival.fixed.unpack()))
+    refit_ratio = refit_ratio / (1 if batches == 1 else _CALM)
+    if is_known(due := due | (_is_due_by_step(old, rows, refit_ratio) & any_rows)):
+        return fit, due
 
     if old.sample is not None and chance is not None:
         if (stamp := layout.stamp(old.stats, size)) is not None:
-            rows = replace(rows, bandwidth=jnp.full(len(rows), stamp))
+            rows = replace(rows, bandwidth=xp.full(len(rows), stamp))
         position = _positions(old, len(rows), batches)
-        sample = old.sample.offer(rows, position, jnp.where(due, jnp.zeros_like(chance), chance))
+        sample = old.sample.offer(rows, position, xp.where(due, xp.zeros_like(chance), chance))
         old, new = replace(old, sample=sample), replace(new, sample=sample)
     if old.stats.effects is not None:
-        effects = layout.add_to_levels(old.stats, rows.keep(~due))
+        effects = layout.add_to_levels(old.stats, rows if is_known(~due) else rows.keep(~due))
         old, new = (replace(f, stats=replace(f.stats, effects=effects)) for f in (old, new))
-    old = replace(old, counts=jnp.where(due, old.counts, tally))
+    old = replace(old, counts=xp.where(due, old.counts, tally))
     return select(due | ~any_rows, pack(old), pack(new)), due
 
 
@@ -122,68 +125,70 @@ def _chance_of_staying(layout: Layout, old: Fit, rows: Rows) -> Array | None:
     return rows.live & old.warming if len(rows) <= layout.warmup else None
 
 
-def _is_due(
-    layout: Layout, old: Fit, new: Fit, rows: Rows, refit_ratio: Array, chance: Array | None
-) -> Array:
-    """Tells whether the rows that took the old fit to the new one call for a refit."""
-    share = jnp.where(old.warming, _WHILE_WARMING, layout.refit_share)
-    due = ~(refit_ratio <= 1) | (new.unchecked >= share * new.size.rows)
-    # A rewound state stays where it is until its last row, however long the pending step.
+def _is_due_by_count(layout: Layout, old: Fit, new: Fit, rows: Rows) -> Array:
+    """Tells whether enough rows have come for a refit: a share of all, the last of a rewound
+    state's, or the last of the warm-up."""
+    share = xp.where(old.warming, _WHILE_WARMING, layout.refit_share)
     ended = (new.size.expected > 0) & ~new.is_rewound()
-    due = jnp.where(old.size.expected > 0, ~jnp.isfinite(refit_ratio) | ended, due)
-    due |= old.stats.whitening.hides(rows)
-    if old.sample is None or chance is None:
+    due = xp.where(old.size.expected > 0, ended, new.unchecked >= share * new.size.rows)
+    if old.sample is None or (old.importance is None and len(rows) > layout.warmup):
         return due | old.warming
-    filled = old.sample.filled + (total(chance) if layout.keep else rows.count * old.warming)
-    return due | jnp.where(old.warming, filled >= layout.warmup, filled > layout.keep)
+    return due | (old.warming & (old.sample.filled + rows.count >= layout.warmup))
+
+
+def _overflows_sample(layout: Layout, old: Fit, chance: Array | None) -> Any:
+    """Tells whether more rows would stay than the sample has room for."""
+    if old.sample is None or chance is None or not layout.keep:
+        return False
+    return ~old.warming & (old.sample.filled + total(chance) > layout.keep)
+
+
+def _is_due_by_step(old: Fit, rows: Rows, refit_ratio: Array) -> Array:
+    """Tells whether the rows ask for too long a step, or for another whitening. A rewound state
+    stays where it is, however long the step."""
+    too_long = xp.where(old.size.expected > 0, ~xp.isfinite(refit_ratio), ~(refit_ratio <= 1))
+    return too_long | old.stats.whitening.hides(rows)
 
 
 def _positions(old: Fit, rows: int, batches: int) -> Array:
     """Returns each row's batch and its index there, for rows that make equal batches."""
-    index, size = jnp.arange(rows, dtype=jnp.int32), np.int32(rows // batches)
-    return stack_few(
-        [counts.low_word(old.counts, "batches") + lax.div(index, size), lax.rem(index, size)], 1
-    )
+    batch, index = _divide(xp.arange(rows, dtype=xp.int32), np.int32(rows // batches))
+    return stack_few([counts.low_word(old.counts, "batches") + batch, index], 1)
+
+
+@compiled_as(lambda index, size: (lax.div(index, size), lax.rem(index, size)))
+def _divide(index: Array, size: Any) -> tuple[Array, Array]:
+    """Returns the quotients and the remainders of indices, none of which is negative."""
+    quotient = index // size
+    return quotient, index - quotient * size
 
 
 def begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
     """Returns the `Refit` of a pool that holds the kept rows and then the new ones."""
     old, rows = fit.unpack(), arrival.rows
-    width = None if old.sample is None else old.sample.table.shape[1]
-    table = as_table(rows, jnp.ones(len(rows)), width)
-    if old.sample is None:
-        pool = Pool(table=table[:0], position=blank(0, 2, dtype=np.int32), filled=jnp.int32(0))
-    else:
-        pool = old.sample.pool(())
-    pool = replace(pool, shapes=shapes_of(rows), offsets=rows.offset is not None)
-    pool = pool.widen(len(rows)).append(table, _positions(old, len(rows), 1), rows.live)
-    gain = Gain(old.size.add(rows), arrival.tally, arrival.fixed)
-    return gather_pool(layout, old, pool, gain, signature(rows))
-
-
-class Gain(NamedTuple):
-    """What new rows bring to a fit, whatever its centre: the `size` with them counted, and the
-    `tally` and the `fixed` sums of an `Arrival`."""
-
-    size: SampleSize
-    tally: Array
-    fixed: Packed[Any]
-
-
-def gather_pool(layout: Layout, old: Fit, pool: Pool, gain: Gain, signed: Any) -> Refit:
-    """Returns the `Refit` of a pool that holds the kept rows and then some new ones. `gain` is what
-    the new rows add to the fit whatever its centre, and `signed` is their `signature`."""
-    kept = jnp.int32(0) if old.sample is None else old.sample.filled
-    new, settled = pool.filled - kept, jnp.where(old.warming, 0, kept)
-    recent = settled - jnp.minimum(old.unchecked, settled).astype(jnp.int32)
+    kept = xp.int32(0) if old.sample is None else old.sample.filled
+    pool = pool_with(old.sample and old.sample.pool(()), rows, _positions(old, len(rows), 1))
+    new, settled = pool.filled - kept, xp.where(old.warming, 0, kept)
+    recent = settled - xp.minimum(old.unchecked, settled).astype(xp.int32)
     pool = replace(pool, settled=settled, recent=recent)
-    tally = counts.add(old.counts, gain.tally)
-    both = replace(old, size=gain.size, counts=tally, stats=old.stats.add(gain.fixed.unpack()))
-    both = replace(both, sample=both.sample and replace(both.sample, signature=signed))
+    tally, stats = counts.add(old.counts, arrival.tally), old.stats.add(arrival.fixed.unpack())
+    both = replace(old, size=old.size.add(rows), counts=tally, stats=stats)
+    both = replace(both, sample=both.sample and replace(both.sample, signature=signature(rows)))
     # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
     held = both.is_rewound(0 if layout.keep else new)
     dropped = replace(old, counts=counts.add(tally, counts.of(rows=-new, invalid=new)))
-    return gather(layout, [replace(old, stats=both.stats)], both, pool, held, dropped, new > 0)
+    return gather(layout, [replace(old, stats=stats)], both, pool, held, dropped, new > 0)
+
+
+def _slice_of_batches(batches: Array, first: Any, count: int) -> Array:
+    return lax.collapse(lax.dynamic_slice_in_dim(batches, first, count), 0, 2)
+
+
+@compiled_as(_slice_of_batches)
+def _as_one(batches: Array, first: Any, count: int) -> Array:
+    """Joins `count` stacked batches from the index `first`, or the last ones if fewer are left."""
+    first = min(first, len(batches) - count)
+    return batches[first : first + count].reshape(-1, *batches.shape[2:])
 
 
 @program
@@ -200,9 +205,7 @@ def replay(layout: Layout, fit: Packed[Fit], batches: Batch, skip: Any) -> Packe
     def as_block(k: Array, fit: Packed[Fit]) -> Packed[Fit]:
         # Between refits the centre stands still and the sums only add, so batches can go together.
         first = skip + k * block
-        rows = jax.tree.map(
-            lambda a: lax.collapse(lax.dynamic_slice_in_dim(a, first, block), 0, 2), batches
-        )
+        rows = jax.tree.map(lambda a: _as_one(a, first, block), batches)
         fit, due = add_rows(
             layout, *receive(layout, fit, rows, block), block, first + block > length
         )

@@ -5,21 +5,20 @@ is done again whenever the rows outgrow it. Estimates do not depend on it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.arrays import compiled_as, is_on_host, xp
+from ..backend.control import is_known, rarely, repeat_while
 from ..backend.floats import blank, by_precision, negligible, ratio, real
 from ..backend.linalg import diagonal
-from ..backend.trees import pytree
-from ..backend.xla.control import rarely, repeat_while
-from ..backend.xla.reductions import extremes, largest, total
+from ..backend.reductions import extremes, largest, total
+from ..backend.trees import pytree, replace
 from ..rows.rows import Rows
-from .sample import Pool, fold_chunks
+from .chunks import fold_chunks
+from .pool import Pool
 
 _CHUNK, _MOST_CHUNKS = 512, 128
 """The factorisation takes at least the first number of rows at a time, in at most the second
@@ -85,22 +84,33 @@ class Whitening:
         if not (features and intercept):
             return plain
         assert rows.z is not None
-        z, share = lax.stop_gradient((rows.z, ratio(rows.weight, rows.total)))
+        z, share = xp.stop_gradient((rows.z, ratio(rows.weight, rows.total)))
         # The bounds leave a constant column exactly 0.
         return replace(plain, origin=(share @ z).clip(*extremes(z, rows.live[:, None])))
+
+    @property
+    def is_blank(self) -> Array:
+        """Whether no rows have chosen it yet."""
+        return self.matrix[0, 0] == 0
 
     def design(self, z: Array | None, rows: int) -> Array:
         """Returns the working design of [1, z], as rows × (1 + features)."""
         if z is None or self.origin is None:
-            return jnp.ones((rows, 1))
+            return xp.ones((rows, 1))
         design = self._columns(z)
-        return jnp.where(jnp.abs(design) < self.noise_floor[None], 0, design)
+        if is_known(~self.noise_floor.any()):
+            return design
+        return xp.where(xp.abs(design) < self.noise_floor[None], 0, design)
+
+    def design_of(self, rows: Rows) -> Array:
+        """Returns the working design of some rows."""
+        return rows.remember("whitened", self, lambda: self.design(rows.z, len(rows)))
 
     def hides(self, rows: Rows) -> Array:
         """Tells whether this whitening would lose part of some row: one that varies in a column
         which was constant, or collinear with the others, until now. That calls for a refit."""
-        if self.origin is None:
-            return jnp.asarray(False)
+        if self.origin is None or is_known(~self.noise_floor.any()):
+            return xp.asarray(False)
         shows = (
             (self.design(rows.z, len(rows)) != 0)
             & (self.noise_floor > 0)[None]
@@ -111,65 +121,76 @@ class Whitening:
     def _columns(self, z: Any) -> Array:
         """Returns the working design, before its rounding noise is set to 0."""
         # Built column by column, which is the order in which the sums of products are fastest.
-        matrix, origin = lax.stop_gradient((self.matrix, self.origin))
-        if len(origin) > _FEW_FEATURES:
+        matrix, origin = xp.stop_gradient((self.matrix, self.origin))
+        if len(origin) > _FEW_FEATURES or (is_on_host() and len(origin) > 1):
             return (matrix[1:].T @ (z - origin[None]).T + matrix[:1].T).T
         terms = ((z[:, k] - origin[k])[None] * matrix[1 + k, :, None] for k in range(len(origin)))
         return sum(terms, matrix[:1].T).T
 
     def _peaks(self, rows: Rows) -> Array:
-        return extremes(jnp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)
+        return extremes(xp.abs(self._columns(rows.z)), rows.live[:, None])[1].clip(0)
 
     def stretch(self, rows: Rows) -> "Whitening":
         """Returns the same whitening, with `extent` grown to cover these rows."""
         return self if self.origin is None else self._with_peaks(self._peaks(rows))
 
     def _with_peaks(self, peaks: Array) -> "Whitening":
-        noise_floor = jnp.where(peaks < self.noise_floor, self.noise_floor, 0)
-        extent = jnp.where(noise_floor > 0, 0, jnp.maximum(self.extent, peaks / PEAK_TO_TYPICAL))
+        noise_floor = xp.where(peaks < self.noise_floor, self.noise_floor, 0)
+        extent = xp.where(noise_floor > 0, 0, xp.maximum(self.extent, peaks / PEAK_TO_TYPICAL))
         return replace(
-            self, extent=jnp.where(np.arange(len(extent)) == 0, 1, extent), noise_floor=noise_floor
+            self, extent=xp.where(np.arange(len(extent)) == 0, 1, extent), noise_floor=noise_floor
         )
 
     def at_peaks(self) -> "Whitening":
         """Returns the same whitening, with each working column's largest size as its extent."""
-        return replace(self, extent=(PEAK_TO_TYPICAL * self.extent).at[0].set(1))
+        return replace(self, extent=xp.at(PEAK_TO_TYPICAL * self.extent)[0].set(1))
+
+    def for_float32(self) -> "Whitening":
+        """Returns about the same whitening, on the host, in numbers that float32 holds exactly. The
+        floors of its explained columns are raised to float32's rounding."""
+        origin, matrix = (a.astype(np.float32).astype(float) for a in (self.origin, self.matrix))
+        back = xp.solve_triangular(matrix, np.eye(len(matrix)))
+        spread = self.at_peaks().extent[1:] @ np.abs(back[1:, 1:])
+        rounding = (2 * np.abs(origin) + _ARITHMETIC_ROUNDINGS * spread) @ np.abs(matrix[1:])
+        single = np.finfo(np.float32)
+        floor = np.maximum(self.noise_floor, single.eps * rounding + single.tiny / single.eps)
+        return replace(self, origin=origin, matrix=matrix, noise_floor=floor * (self.extent == 0))
 
     def to_user(self) -> Array:
         """Returns the matrix that takes working coefficients to the intercept and z's slopes."""
         if self.origin is None:
             return self.matrix
-        return self.matrix.at[0].add(-self.origin @ self.matrix[1:])
+        return xp.at(self.matrix)[0].add(-self.origin @ self.matrix[1:])
 
     def change_to(self, other: "Whitening") -> Array:
         """Returns R such that the other's design is this one's times R. It is exactly I if the two
         are the same."""
-        return jnp.where(
-            self.differs_from(other), self._solve_for(other), jnp.eye(len(self.noise_floor))
+        return xp.where(
+            self.differs_from(other), self._solve_for(other), xp.eye(len(self.noise_floor))
         )
 
     def maps_to(self, other: "Whitening") -> tuple[Array, Array]:
         """Returns the maps that take sums, and coefficients, to the other's design."""
-        return jnp.where(other.noise_floor[None] > 0, 0, self._solve_for(other)), other._solve_for(
+        return xp.where(other.noise_floor[None] > 0, 0, self._solve_for(other)), other._solve_for(
             self
         )
 
     def _solve_for(self, other: "Whitening") -> Array:
-        shift = jnp.pad(self.origin - other.origin, (1, 0)) @ other.matrix
+        shift = xp.pad(self.origin - other.origin, (1, 0)) @ other.matrix
         first = np.arange(len(shift))[:, None] == 0
-        return jax.scipy.linalg.solve_triangular(self.matrix, other.matrix + first * shift[None])
+        return xp.solve_triangular(self.matrix, other.matrix + first * shift[None])
 
     def differs_from(self, other: "Whitening") -> Array:
-        return largest(jnp.append(self.matrix != other.matrix, self.origin != other.origin))
+        return largest(xp.append(self.matrix != other.matrix, self.origin != other.origin))
 
     def is_outgrown_by(self, later: "Whitening") -> Array:
         """Tells whether a column has grown so much that the fourth powers in the meat span more
         than the floating-point type, which would lose the earlier rows."""
         if self.origin is None:
-            return jnp.asarray(False)
-        growth = jnp.abs(ratio(diagonal(self.matrix), diagonal(later.matrix)))
+            return xp.asarray(False)
+        growth = xp.abs(ratio(diagonal(self.matrix), diagonal(later.matrix)))
         return largest(
-            (self.noise_floor == 0) & (growth > float(jnp.finfo(growth.dtype).max) ** 0.25)
+            (self.noise_floor == 0) & (growth > float(xp.finfo(growth.dtype).max) ** 0.25)
         )
 
 
@@ -181,7 +202,7 @@ def whiten(
     They must be white over the pool's recent rows together with the earlier rows, which have these
     weights and were white in their own coordinates.
     """
-    earlier, weights, pool = lax.stop_gradient((earlier, weights, pool))
+    earlier, weights, pool = xp.stop_gradient((earlier, weights, pool))
     own = earlier[0]
     if own.origin is None:
         return own
@@ -193,26 +214,26 @@ def whiten(
 
     def stand_ins(k: int) -> Array:
         """Returns a few rows of the first working design that stand for all of a part's rows."""
-        share = jnp.where(earlier[k].extent > 0, _PAST_SHARE * weights[k], 0)
-        change = earlier[k].change_to(own) if k else jnp.eye(side)
-        return change * jnp.sqrt(share)[:, None] * used[None]
+        share = xp.where(earlier[k].extent > 0, _PAST_SHARE * weights[k], 0)
+        change = earlier[k].change_to(own) if k else xp.eye(side)
+        return change * xp.sqrt(share)[:, None] * used[None]
 
-    past = jnp.concatenate([stand_ins(k) for k in range(len(earlier))])
+    past = xp.concatenate([stand_ins(k) for k in range(len(earlier))])
 
     def factorise(spread: Array, per_weight: Array) -> Whitening:
         """Returns the whitening from a QR factorisation of the weighted rows, old and new."""
         # A small ridge gives each explained column a direction of its own to reflect.
-        noise_floor = jnp.where(own.noise_floor > 0, _rounding_in(own, own.matrix, spread), 0)
-        ridge = jnp.diag(jnp.where(np.arange(side) == 0, negligible(), noise_floor) / 4)
+        noise_floor = xp.where(own.noise_floor > 0, _rounding_in(own, own.matrix, spread), 0)
+        ridge = xp.diag(xp.where(np.arange(side) == 0, negligible(), noise_floor) / 4)
 
         def reflect(stack: Array, rows: Rows) -> Array:
             weighted = (
-                own._columns(rows.z) * jnp.sqrt(rows.weight * per_weight)[:, None] * used[None]
+                own._columns(rows.z) * xp.sqrt(rows.weight * per_weight)[:, None] * used[None]
             )
-            factor = jnp.linalg.qr(jnp.concatenate([stack, weighted]), mode="r")
-            return jnp.pad(factor, ((0, len(past)), (0, 0)))
+            factor = xp.linalg.qr(xp.concatenate([stack, weighted]), mode="r")
+            return xp.pad(factor, ((0, len(past)), (0, 0)))
 
-        start = jnp.concatenate([ridge, past * jnp.sqrt(per_weight)])
+        start = xp.concatenate([ridge, past * xp.sqrt(per_weight)])
         return _divide_by_factor(
             own, fold_chunks(reflect, start, pool, chunk)[:side], spread, noise_floor
         )
@@ -226,30 +247,30 @@ def whiten(
 
         def measure(so_far: tuple[Array, Array], rows: Rows) -> tuple[Array, Array]:
             columns = current._columns(rows.z)
-            sizes = jnp.abs(jnp.concatenate([columns, rows.z - own.origin[None]], 1))
+            sizes = xp.abs(xp.concatenate([columns, rows.z - own.origin[None]], 1))
             peaks = extremes(sizes, rows.live[:, None])[1]
-            return so_far[0] + rows.weight @ columns**2, jnp.maximum(so_far[1], peaks)
+            return so_far[0] + rows.weight @ columns**2, xp.maximum(so_far[1], peaks)
 
         # The first column is 1, so its sum of squares is the weight.
-        start = jnp.where(np.arange(side) == 0, _PAST_SHARE * sum(weights), total(past**2, 0))
-        first = jnp.where(rounds == 0, pool.recent, 0)
-        squares, peaks = fold_chunks(measure, (start, jnp.zeros(2 * side - 1)), pool, chunk, first)
-        measured = jnp.pad(peaks[side:], (1, 0)), ratio(1.0, squares[0])
+        start = xp.where(np.arange(side) == 0, _PAST_SHARE * sum(weights), total(past**2, 0))
+        first = xp.where(rounds == 0, pool.recent, 0)
+        squares, peaks = fold_chunks(measure, (start, xp.zeros(2 * side - 1)), pool, chunk, first)
+        measured = xp.pad(peaks[side:], (1, 0)), ratio(1.0, squares[0])
         squares, peaks = ratio(squares, squares[0]), peaks[:side]
         white = (squares >= _WHITE[0]) & (squares <= _WHITE[1])
         # An earlier part may vary where these rows do not.
-        settled = jnp.where(
+        settled = xp.where(
             own.noise_floor > 0, (peaks < own.noise_floor) & (squares <= own.noise_floor**2), white
         )
         again = (rounds == 1) | ((rounds == 0) & largest(~settled[1:]))
-        return current._with_peaks(peaks), measured, again, jnp.where(first > 0, 1, jnp.int32(2))
+        return current._with_peaks(peaks), measured, again, xp.where(first > 0, 1, xp.int32(2))
 
-    start = own, (jnp.zeros(side), jnp.zeros(())), jnp.asarray(True), jnp.int32(0)
+    start = own, (xp.zeros(side), xp.zeros(())), xp.asarray(True), xp.int32(0)
     new = repeat_while(lambda carry: carry[2], survey, start)[0]
     for part, weight in zip(earlier[1:], weights[1:], strict=True):
         # Rows that are not in the pool still count toward each column's largest size.
-        peaks = (part.at_peaks().extent[:, None] * jnp.abs(part.change_to(new))).max(0)
-        new = new._with_peaks(jnp.where((weight > 0) & (new.noise_floor == 0), peaks, 0))
+        peaks = (part.at_peaks().extent[:, None] * xp.abs(part.change_to(new))).max(0)
+        new = new._with_peaks(xp.where((weight > 0) & (new.noise_floor == 0), peaks, 0))
     return new
 
 
@@ -257,11 +278,11 @@ def _rounding_in(own: Whitening, matrix: Array, spread: Array) -> Array:
     """Returns the rounding noise in each working column under `matrix`. It grows with the multiples
     of the other columns that have been subtracted. `spread` is each column's largest |z −
     origin|."""
-    magnitude = jnp.where(spread > 0, spread + jnp.pad(jnp.abs(own.origin), (1, 0)), 0)
+    magnitude = xp.where(spread > 0, spread + xp.pad(xp.abs(own.origin), (1, 0)), 0)
     rounding = by_precision(**_INPUT_ROUNDINGS) * magnitude + _ARITHMETIC_ROUNDINGS * spread
-    carried = own.noise_floor * jnp.abs(diagonal(matrix) / diagonal(own.matrix))
-    eps = jnp.finfo(spread.dtype).eps
-    return jnp.maximum(eps * rounding @ jnp.abs(matrix), carried).clip(negligible())
+    carried = own.noise_floor * xp.abs(diagonal(matrix) / diagonal(own.matrix))
+    eps = xp.finfo(spread.dtype).eps
+    return xp.maximum(eps * rounding @ xp.abs(matrix), carried).clip(negligible())
 
 
 def _divide_by_factor(
@@ -269,22 +290,27 @@ def _divide_by_factor(
 ) -> Whitening:
     """Returns the whitening whose design is the old one times R⁻¹, where R is the QR factor."""
     length = diagonal(factor)
-    explained = (jnp.abs(length) < 2 * noise_floor) | (length == 0)
+    explained = (xp.abs(length) < 2 * noise_floor) | (length == 0)
     # Explained columns keep their own units, and take no part in the later ones.
-    unit = jnp.where(spread > 0, spread * jnp.abs(diagonal(own.matrix)), 1)
-    factor = jnp.where(explained[:, None], jnp.diag(unit), factor * jnp.sign(length)[:, None])
-    factor = jnp.where(np.arange(len(factor))[:, None] == 0, factor / factor[0, 0], factor)
+    unit = xp.where(spread > 0, spread * xp.abs(diagonal(own.matrix)), 1)
+    factor = xp.where(explained[:, None], xp.diag(unit), factor * xp.sign(length)[:, None])
+    factor = xp.where(np.arange(len(factor))[:, None] == 0, factor / factor[0, 0], factor)
     # The old columns' largest sizes are carried along, since their rows may be gone.
-    both = jnp.concatenate([own.matrix, jnp.diag(own.extent)])
-    matrix, extents = jnp.split(lax.linalg.triangular_solve(factor, both), 2)
-    extent = jnp.abs(extents[1:]).max(0).clip(1 / PEAK_TO_TYPICAL)
+    both = xp.concatenate([own.matrix, xp.diag(own.extent)])
+    matrix, extents = xp.split(_divide_from_the_right(factor, both), 2)
+    extent = xp.abs(extents[1:]).max(0).clip(1 / PEAK_TO_TYPICAL)
     noise_floor = _rounding_in(own, matrix, spread)
-    explained |= (own.noise_floor > 0) & (noise_floor > 1)
-    noise_floor = jnp.where(explained & (own.noise_floor > 0), noise_floor, 0)
-    shrink = jnp.where(explained & (spread > 0), spread * jnp.abs(diagonal(matrix)), 1)
+    explained = explained | (own.noise_floor > 0) & (noise_floor > 1)
+    noise_floor = xp.where(explained & (own.noise_floor > 0), noise_floor, 0)
+    shrink = xp.where(explained & (spread > 0), spread * xp.abs(diagonal(matrix)), 1)
     return replace(
         own,
         matrix=matrix / shrink[None],
-        extent=jnp.where(explained, 0, extent),
-        noise_floor=jnp.where(noise_floor > 0, (noise_floor / shrink).clip(negligible()), 0),
+        extent=xp.where(explained, 0, extent),
+        noise_floor=xp.where(noise_floor > 0, (noise_floor / shrink).clip(negligible()), 0),
     )
+
+
+@compiled_as(lax.linalg.triangular_solve)
+def _divide_from_the_right(upper: Array, matrix: Array) -> Array:
+    return xp.solve_triangular(upper, matrix.T, trans=1).T

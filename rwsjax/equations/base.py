@@ -1,20 +1,26 @@
 """The base class of estimating equations, and each row's score U and slope J = −∂U/∂θ."""
 
+from functools import partial
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.trees import pytree, static, widen
-from ..rows.batch import Batch
+from ..backend.arrays import compiled_as, is_on_host, xp
+from ..backend.programs import call_jax, program
+from ..backend.trees import pytree, static
+from ..rows.batch import Batch, given, unchecked
 from ..rows.rows import Rows
 
 CURVE_COMPLEXITY = 20
 """The degrees of freedom of a typical curve. It stands in for the number of coefficients when an
 equation's `width` is needed for a smoother."""
+
+_PIECE = 4096
+"""The number of rows for which a formula compiles an equation that has no closed form."""
 
 
 @pytree
@@ -64,11 +70,27 @@ class Equation:
     elementwise: ClassVar[bool] = True
     """`response` maps each component of θ separately from the others."""
 
+    proportion: ClassVar[bool] = False
+    """y is the share of some trials that were successes."""
+    drifts: ClassVar[bool] = False
+    """`information_growth` is known, so REML can allow for how J changes with the fit."""
+
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         """Returns U(θ; row) for one row. θ is a scalar if `dimension` is 1.
 
         Only a `scaled` equation reads `width`.
         """
+        raise NotImplementedError
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Any, Any] | None:
+        """Returns U and J in closed form, for many rows at once, which lie along the last axis.
+
+        NumPy has no autodiff, so without this a formula compiles `score` and its derivative.
+        """
+        return None
+
+    def information_growth(self, theta: Array) -> tuple[Array, Array]:
+        """Returns the first two derivatives in θ of the log of a row's expected J."""
         raise NotImplementedError
 
     def expected_slope(self, theta: Array) -> Array | None:
@@ -92,8 +114,8 @@ class Equation:
         raise NotImplementedError
 
     def allows(self, row: Batch) -> Array:
-        """Tells whether the row is valid for this equation, such as y ≥ 0 for counts."""
-        return jnp.asarray(True)
+        """Tells whether each row is valid for this equation, such as y ≥ 0 for counts."""
+        return xp.asarray(True)
 
     def start(self, rows: Rows) -> Array:
         """Returns a constant θ near the root, from which to start solving. By default it is the
@@ -104,6 +126,18 @@ class Equation:
         """Applies the inverse link, which maps θ to the scale of y. It is increasing and acts on
         each component separately, unless `elementwise` is false."""
         return theta
+
+    def response_slope(self, theta: Array) -> Array:
+        """Returns the derivative of an `elementwise` response."""
+        if not self.linked:
+            return xp.ones_like(theta)
+        along = (theta,), (xp.ones_like(theta),)
+        slope = partial(jax.jvp, self.response)
+        return (call_jax(slope, *along) if is_on_host() else slope(*along))[1]
+
+    def response_jacobian(self, theta: Array) -> Array:
+        """Returns the derivatives of the response, as rows × its components × those of θ."""
+        return self.response_slope(theta)[..., None] * np.eye(theta.shape[-1], dtype=theta.dtype)
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """Returns the `width` that `score` takes: the size of residual over which U levels off.
@@ -126,7 +160,7 @@ class Equation:
     def crowding(self, rows: Array, coefficients: int) -> Array:
         """Returns the factor by which a `spiky` equation's J at the fit overstates J at the true θ.
         The fit passes through as many rows as it has `coefficients`. The factor is at most 3."""
-        return 1 + jnp.minimum(coefficients / self.rows_beyond(rows), 2)
+        return 1 + xp.minimum(coefficients / self.rows_beyond(rows), 2)
 
     def steadiness(self, rows: Array) -> Array | float:
         """Returns the degrees of freedom that each row of a window contributes to a standard error,
@@ -135,7 +169,7 @@ class Equation:
 
     def trust_radius(self, theta: Array, width: Array) -> Array | float:
         """Returns how far θ can move before a linearisation of U is poor."""
-        return width if self.scaled else jnp.inf
+        return width if self.scaled else xp.inf
 
     @property
     def reported(self) -> int:
@@ -191,9 +225,9 @@ def with_offset(theta: Array, rows: Rows) -> Array:
     evaluate U.
     """
     if rows.offset is not None:
-        first = jnp.arange(theta.shape[-1]) == 0
-        theta = jnp.atleast_2d(theta) + rows.offset[:, None] * first[None]
-    return jnp.where(rows.live[:, None], theta, 1) if theta.ndim == 2 else theta
+        first = xp.arange(theta.shape[-1]) == 0
+        theta = xp.atleast_2d(theta) + rows.offset[:, None] * first[None]
+    return rows.only(theta, 1) if theta.ndim == 2 else theta
 
 
 def row_terms(
@@ -207,7 +241,13 @@ def row_terms(
     if broad is not None:
         score, _ = row_terms(equation, theta, rows, width)
         return score, row_terms(equation, theta, rows, broad)[1]
-    dimension, live, theta = equation.dimension, rows.live, with_offset(theta, rows)
+    score, slope = scores_and_slopes(equation, with_offset(theta, rows), rows.as_batch(), width)
+    return rows.only(score), rows.only(slope)
+
+
+def _by_autodiff(equation: Equation, theta: Array, rows: Batch, width: Any) -> tuple[Array, Array]:
+    """Does the work of `scores_and_slopes` in JAX."""
+    dimension = equation.dimension
 
     def at_row(theta: Array, row: Batch, width: Array) -> tuple[Array, Array]:
         """Returns U and J at one row."""
@@ -218,11 +258,40 @@ def row_terms(
             return value.reshape(dimension)
 
         if dimension == 1:
-            value, slope = jax.jvp(score, (theta,), (jnp.ones_like(theta),))
+            value, slope = jax.jvp(score, (theta,), (xp.ones_like(theta),))
             return value, -slope[None]
         return score(theta), -jax.jacfwd(score)(theta)
 
-    axes = (0 if theta.ndim == 2 else None, 0, 0 if jnp.ndim(width) else None)
-    score, slope = jax.vmap(at_row, axes)(theta, rows.as_batch(), jnp.asarray(width))
-    chex.assert_shape(slope, (len(rows), dimension, dimension))
-    return jnp.where(live[:, None], score, 0), jnp.where(widen(live, 3), slope, 0)
+    axes = (0 if theta.ndim == 2 else None, 0, 0 if xp.ndim(width) else None)
+    return jax.vmap(at_row, axes)(theta, rows, xp.asarray(width))
+
+
+_compiled_autodiff = program(_by_autodiff)
+
+
+@compiled_as(_by_autodiff)
+def scores_and_slopes(equation: Equation, theta: Any, rows: Batch, width: Any) -> tuple[Any, Any]:
+    """Returns U and J as `row_terms` does, at a θ that includes the offset, and for every row."""
+    count, dimension = len(rows.y), equation.dimension
+    theta = theta if theta.ndim == 2 else np.broadcast_to(theta, (count, dimension))
+    found = equation.score_and_slope(theta[:, 0] if dimension == 1 else theta.T, rows, width)
+    if found is None:
+        return _in_compiled_pieces(equation, theta, rows, width)
+    return found[0].reshape(dimension, -1).T, found[1].reshape(dimension, dimension, -1).transpose(
+        2, 0, 1
+    )
+
+
+def _in_compiled_pieces(equation: Equation, theta: Any, rows: Batch, width: Any) -> Any:
+    """Finds U and J from the host by autodiff. The rows go in pieces of one length, and always with
+    the same fields, so that one small program serves."""
+    count = len(theta)
+    fields = {"weight": np.ones(count), "offset": np.zeros(count)} | given(rows)
+    fields = {name: fields.get(name) for name in ("y", "x", "z", "weight", "offset")}
+    whole = theta, unchecked(fields), np.broadcast_to(width, count)
+    pieces = np.minimum(np.arange(-(-count // _PIECE) * _PIECE), count - 1).reshape(-1, _PIECE)
+    found = [
+        call_jax(_compiled_autodiff, equation, *jax.tree.map(itemgetter(index), whole))
+        for index in pieces
+    ]
+    return tuple(np.concatenate(parts)[:count] for parts in zip(*found, strict=True))

@@ -5,16 +5,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import rarely
 from ..backend.floats import ratio, real
-from ..backend.linalg import dot
+from ..backend.reductions import dot, largest
 from ..backend.special import log_rising, softplus
 from ..backend.trees import pytree, static
-from ..backend.xla.control import rarely
-from ..backend.xla.reductions import largest
 from ..rows.arguments import one_of, whole
 from ..rows.batch import Batch
 from ..rows.rows import Rows
@@ -23,13 +22,16 @@ from .family import Family
 
 _MAX_CLASSES = 64
 
+_FAR = 8
+"""Beyond this θ, a chance is as good as 0 or 1."""
+
 _CLOGLOG_CAP = 30.0
 """θ is capped here so that exp θ cannot overflow. The probability is already 1 to rounding."""
 
 
 def _x_log_x(y: Array) -> Array:
     """Returns y·log y, taken as 0 at y = 0."""
-    return y * jnp.log(jnp.where(y > 0, y, 1))
+    return y * xp.log(xp.where(y > 0, y, 1))
 
 
 @pytree
@@ -38,36 +40,52 @@ class Binomial(Family):
 
     name = "binomial"
     scale_name = "log odds"
-    likelihood = saturates = linked = sufficient = discrete = True
+    likelihood = saturates = linked = sufficient = discrete = proportion = drifts = True
     support = (0.0, 1.0)
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return row.y - jax.nn.sigmoid(theta)
+        return row.y - xp.sigmoid(theta)
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        chance = xp.sigmoid(theta)
+        return row.y - chance, chance * (1 - chance)
+
+    def information_growth(self, theta: Array) -> tuple[Array, Array]:
+        near = theta.clip(-_FAR, _FAR)
+        growth, bend = (xp.nan_to_num(a, posinf=0, neginf=0) for a in self._growth(near))
+        return growth, xp.where(near == theta, bend, 0)
+
+    def _growth(self, theta: Array) -> tuple[Array, Array]:
+        """Does the work of `information_growth`, at a θ that is not extreme."""
+        return 1 - 2 * xp.sigmoid(theta), -2 * self.response_slope(theta)
 
     def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        return y, jnp.ones_like(y)
+        return y, xp.ones_like(y)
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        return jnp.ones_like(theta), jax.nn.sigmoid(theta)
+        return xp.ones_like(theta), xp.sigmoid(theta)
 
     def link(self, mean: Array) -> Array:
-        edge = jnp.finfo(mean.dtype).eps
+        edge = xp.finfo(mean.dtype).eps
         return self._quantile(mean.clip(edge, 1 - edge))
 
     def _quantile(self, chance: Array) -> Array:
         """Applies the link function, which maps a probability in (0, 1) to θ."""
-        return jnp.log(chance / (1 - chance))
+        return xp.log(chance / (1 - chance))
 
     def allows(self, row: Batch) -> Array:
         return (row.y >= 0) & (row.y <= 1)
 
     def start(self, rows: Rows) -> Array:
-        share = jnp.clip(rows.average(rows.y), rows.half_a_row, 1 - rows.half_a_row)
+        share = xp.clip(rows.average(rows.y), rows.half_a_row, 1 - rows.half_a_row)
         offset = 0 if rows.offset is None else rows.average(rows.offset)
         return self._quantile(share) - offset
 
     def response(self, theta: Array) -> Array:
-        return jax.nn.sigmoid(theta)
+        return xp.sigmoid(theta)
+
+    def response_slope(self, theta: Array) -> Array:
+        return xp.sigmoid(theta) * xp.sigmoid(-theta)
 
     def trust_radius(self, theta: Array, width: Array) -> float:
         return 1.0
@@ -80,7 +98,7 @@ class Binomial(Family):
     def least_loss(self, y: Array) -> Array:
         """Returns −2·(y·log y + (1 − y)·log(1 − y)), the loss at μ = y. It is 0 for 0/1 data."""
         fractional = largest((y * (1 - y) != 0).ravel())
-        return rarely(fractional, lambda: -2 * (_x_log_x(y) + _x_log_x(1 - y)), jnp.zeros_like(y))
+        return rarely(fractional, lambda: -2 * (_x_log_x(y) + _x_log_x(1 - y)), xp.zeros_like(y))
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
         """Returns the log-likelihood at μ = y of w·y successes in w = `weight` trials, including
@@ -91,10 +109,10 @@ class Binomial(Family):
             ways = factorials[0] - factorials[1] - factorials[2]
             return ways - weight * self.least_loss(y) / 2
 
-        return rarely(largest(y * (1 - y) != 0), with_trials, jnp.zeros_like(y))
+        return rarely(largest(y * (1 - y) != 0), with_trials, xp.zeros_like(y))
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        return jnp.where(y >= 1, 1, 1 - self.response(theta[0]))
+        return xp.where(y >= 1, 1, 1 - self.response(theta[0]))
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
         chance = self.response(theta[0])
@@ -116,12 +134,26 @@ class OtherLink(Binomial):
         raise NotImplementedError
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        event, none = jax.jvp(self.log_chances, (theta,), (jnp.ones_like(theta),))[1]
+        event, none = jax.jvp(self.log_chances, (theta,), (xp.ones_like(theta),))[1]
         return event - none, -none
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        event, none = jax.jvp(self.log_chances, (theta,), (jnp.ones_like(theta),))[1]
+        event, none = jax.jvp(self.log_chances, (theta,), (xp.ones_like(theta),))[1]
         return row.y * event + (1 - row.y) * none
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        (event, event_bend), (none, none_bend), _ = self._derivatives(theta)
+        return row.y * event + (1 - row.y) * none, (row.y - 1) * none_bend - row.y * event_bend
+
+    def _derivatives(self, theta: Array) -> tuple[Any, Any, Any]:
+        """Returns the first two derivatives of log μ, those of log(1 − μ), and the second of the
+        log of ∂μ/∂θ."""
+        raise NotImplementedError
+
+    def _growth(self, theta: Array) -> tuple[Array, Array]:
+        # The expected J is minus the product of the two first derivatives.
+        (event, event_bend), (none, none_bend), bend = self._derivatives(theta)
+        return event_bend / event + none_bend / none, 2 * bend - event_bend - none_bend
 
     def loss(self, theta: Array, y: Array) -> Array:
         event, none = self.log_chances(theta[0])
@@ -138,13 +170,21 @@ class Probit(OtherLink):
     scale_name = "probit"
 
     def log_chances(self, theta: Array) -> tuple[Array, Array]:
-        return jax.scipy.special.log_ndtr(theta), jax.scipy.special.log_ndtr(-theta)
+        return xp.log_ndtr(theta), xp.log_ndtr(-theta)
 
     def response(self, theta: Array) -> Array:
-        return jax.scipy.special.ndtr(theta)
+        return xp.ndtr(theta)
+
+    def response_slope(self, theta: Array) -> Array:
+        return xp.exp(-(theta**2) / 2) / math.sqrt(2 * math.pi)
+
+    def _derivatives(self, theta: Array) -> tuple[Any, Any, Any]:
+        density = -(theta**2 + math.log(2 * math.pi)) / 2
+        event, none = (xp.exp(density - chance) for chance in self.log_chances(theta))
+        return (event, -event * (theta + event)), (-none, none * (theta - none)), -1
 
     def _quantile(self, chance: Array) -> Array:
-        return jax.scipy.special.ndtri(chance)
+        return xp.ndtri(chance)
 
     def trust_radius(self, theta: Array, width: Array) -> float:
         """Returns 1 for the logit, and less for a probit, which is about 0.6 times the matching
@@ -160,16 +200,24 @@ class ComplementaryLogLog(OtherLink):
 
     def log_chances(self, theta: Array) -> tuple[Array, Array]:
         # For a tiny hazard h = exp θ, log μ ≈ θ − h/2, whose derivatives lose no digits.
-        hazard = jnp.exp(jnp.minimum(theta, _CLOGLOG_CAP))
-        small = hazard < jnp.finfo(theta.dtype).eps ** (1 / 3)
-        exact = jnp.log(-jnp.expm1(-jnp.where(small, 1, hazard)))
-        return jnp.where(small, theta - hazard / 2, exact), -hazard
+        hazard = xp.exp(xp.minimum(theta, _CLOGLOG_CAP))
+        small = hazard < xp.finfo(theta.dtype).eps ** (1 / 3)
+        exact = xp.log(-xp.expm1(-xp.where(small, 1, hazard)))
+        return xp.where(small, theta - hazard / 2, exact), -hazard
 
     def response(self, theta: Array) -> Array:
-        return -jnp.expm1(-jnp.exp(jnp.minimum(theta, _CLOGLOG_CAP)))
+        return -xp.expm1(-xp.exp(xp.minimum(theta, _CLOGLOG_CAP)))
+
+    def response_slope(self, theta: Array) -> Array:
+        return xp.exp(theta - xp.exp(xp.minimum(theta, _CLOGLOG_CAP)))
+
+    def _derivatives(self, theta: Array) -> tuple[Any, Any, Any]:
+        hazard = xp.exp(xp.minimum(theta, _CLOGLOG_CAP))
+        event, none = ratio(hazard, xp.expm1(hazard), 1.0), -hazard * (theta < _CLOGLOG_CAP)
+        return (event, event * (1 - hazard - event)), (none, none), none
 
     def _quantile(self, chance: Array) -> Array:
-        return jnp.log(-jnp.log1p(-chance))
+        return xp.log(-xp.log1p(-chance))
 
 
 _LINKS = {"logit": Binomial, "probit": Probit, "cloglog": ComplementaryLogLog}
@@ -216,31 +264,41 @@ class Multinomial(Family):
 
     def _logits(self, theta: Array) -> Array:
         """Returns θ with a 0 put in front for the first class."""
-        return jnp.pad(theta, [(0, 0)] * (theta.ndim - 1) + [(1, 0)])
+        return xp.pad(theta, [(0, 0)] * (theta.ndim - 1) + [(1, 0)])
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return (self._indicators(row.y) - self.response(jnp.atleast_1d(theta)))[1:]
+        return (self._indicators(row.y) - self.response(xp.atleast_1d(theta)))[1:]
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        jacobian = self.response_jacobian(theta := theta.reshape(self.dimension, -1).T)
+        score = self._indicators(row.y) - self.response(theta)
+        return score.T[1:], jacobian.T[:, 1:]
 
     def allows(self, row: Batch) -> Array:
-        return self._indicators(row.y).sum() > 0
+        return self._indicators(row.y).sum(-1) > 0
 
     def start(self, rows: Rows) -> Array:
         shares = ratio(rows.weight @ self._indicators(rows.y), rows.total)
-        logs = jnp.log(jnp.maximum(shares, rows.half_a_row))
+        logs = xp.log(xp.maximum(shares, rows.half_a_row))
         return logs[1:] - logs[0]
 
     def response(self, theta: Array) -> Array:
         """Returns the probability of every class, including the first, along the last axis."""
-        return jax.nn.softmax(self._logits(theta))
+        return xp.softmax(self._logits(theta), axis=-1)
+
+    def response_jacobian(self, theta: Array) -> Array:
+        chance = self.response(theta)
+        own = np.eye(len(self.classes), dtype=real())[:, 1:]
+        return chance[..., None] * (own - chance[..., None, 1:])
 
     def trust_radius(self, theta: Array, width: Array) -> float:
         return 1.0
 
     def loss(self, theta: Array, y: Array) -> Array:
-        return -2 * dot(self._indicators(y), jax.nn.log_softmax(self._logits(theta)))
+        return -2 * dot(self._indicators(y), xp.log_softmax(self._logits(theta.T), axis=-1))
 
     def summands(self, y: Array, offset: Array) -> Array:
-        return self._indicators(y)
+        return self._indicators(y).T
 
     @property
     def summand_count(self) -> int:

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import map_at_once
 from ..backend.floats import ratio, real
 from ..backend.trees import pytree, static
 from ..rows.arguments import whole
 from ..rows.batch import Batch
 from ..rows.numbers import as_floats
 from ..rows.rows import Rows
-from .base import Equation, row_terms
+from .base import Equation, row_terms, scores_and_slopes
 
 RowFunction = Callable[[Array, Batch], Any]
 
@@ -42,7 +43,7 @@ class FromScore(Equation):
     def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
         """Calls `fn` on one row, and checks that it returns `wanted` numbers."""
         try:
-            value = jnp.asarray(self.fn(theta, row))
+            value = xp.asarray(self.fn(theta, row))
         except (TypeError, IndexError, AttributeError) as error:
             error.add_note(
                 f"fn was given theta of shape {theta.shape} (set size= for a vector) and one row, "
@@ -57,32 +58,34 @@ class FromScore(Equation):
         return value.astype(theta.dtype).reshape(() if wanted == 1 else wanted)
 
     def _starting_guesses(self, *levels: Any) -> Array:
-        """Candidates for the starting θ, one in each row: the user's own if there is one, and
-        otherwise vectors filled with 0, 1 and each of `levels`."""
+        """Returns candidates for the starting θ, along the first axis: the user's own if there is
+        one, and otherwise vectors filled with 0, 1 and each of `levels`."""
         if self.first is not None:
             return self.first[None]
-        return jnp.stack([jnp.full(self.dimension, level, real()) for level in (0, 1, *levels)])
+        fills = xp.stack(xp.broadcast_arrays(*(xp.asarray(v, real()) for v in (0, 1, *levels))))
+        return xp.repeat(fills[..., None], self.dimension, -1)
 
     def allows(self, row: Batch) -> Array:
-        """Tells whether U is finite on this row for at least one of the starting guesses."""
-        guesses = self._starting_guesses(0.5, jnp.mean(row.y))
-        scores = jax.vmap(lambda t: self.score(t[0] if self.dimension == 1 else t, row, t[0]))(
-            guesses
-        )
-        return jnp.isfinite(scores).reshape(len(guesses), -1).all(1).any()
+        """Tells whether each row's U is finite for at least one of the starting guesses."""
+
+        def is_finite(theta: Array) -> Array:
+            return xp.isfinite(scores_and_slopes(self, theta, row, 1.0)[0]).all(1)
+
+        level = row.y.reshape(len(row.y), -1).mean(1)
+        return map_at_once(is_finite, self._starting_guesses(0.5, level)).any(0)
 
     def start(self, rows: Rows) -> Array:
         """Returns the guess whose total score is smallest relative to its noise: the one that
         minimises (ΣwU)²/Σ(wU)², summed over the components."""
         level = rows.average(rows.y.reshape(len(rows), -1).mean(1))
-        guesses = self._starting_guesses(0.5, level, jnp.log(jnp.where(level > 0, level, 1)))
+        guesses = self._starting_guesses(0.5, level, xp.log(xp.where(level > 0, level, 1)))
 
         def distance(theta: Array) -> Array:
             score = row_terms(self, theta, rows, 1.0)[0] * rows.weight[:, None]
             return ratio(score.sum(0) ** 2, (score**2).sum(0), len(rows) * (level != theta)).sum()
 
-        distances = jax.vmap(distance)(jax.lax.stop_gradient(guesses))
-        return guesses[jnp.argmin(jnp.where(jnp.isnan(distances), jnp.inf, distances))]
+        distances = map_at_once(distance, xp.stop_gradient(guesses))
+        return guesses[xp.argmin(xp.where(xp.isnan(distances), xp.inf, distances))]
 
 
 @pytree
@@ -105,7 +108,7 @@ def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equ
         start = as_floats("start", start)
         if start.shape not in ((), (size,)):
             raise ValueError(f"start has shape {start.shape}; give one number, or size={size}.")
-        start = jnp.broadcast_to(start.copy(), size).astype(real())
+        start = xp.broadcast_to(start.copy(), size).astype(real())
     return kind(fn=fn, dimension=size, first=start)
 
 
@@ -118,7 +121,7 @@ def from_score(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation
         size: the length of θ.
         start: where Newton begins. By default, the best of a few guesses from y.
 
-    >>> geometric = rws.equations.from_score(lambda theta, row: jnp.log(row.y) - theta)
+    >>> geometric = rws.equations.from_score(lambda theta, row: xp.log(row.y) - theta)
     >>> state = rws.update(rws.parametric(geometric), rws.Batch(y=[1, 10, 100]))
     >>> print(f"{np.exp(rws.coefficients(state).value[0]):.3f}")
     10.000

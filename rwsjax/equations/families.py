@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
-from ..backend.special import digamma, log_rising
+from ..backend.special import digamma, log_rising, trigamma
 from ..backend.trees import is_traced, pytree
 from ..rows.arguments import number
 from ..rows.batch import Batch
@@ -35,14 +34,14 @@ class LogLink(Family):
         raise NotImplementedError
 
     def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        observed, exposure = self.factors(offset + jnp.zeros_like(y))
+        observed, exposure = self.factors(offset + xp.zeros_like(y))
         return y * observed, exposure
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        return tuple(jnp.exp((k - self.variance_power) * theta) for k in (1, 2))  # type: ignore[return-value]
+        return tuple(xp.exp((k - self.variance_power) * theta) for k in (1, 2))  # type: ignore[return-value]
 
     def link(self, mean: Array) -> Array:
-        return jnp.log(jnp.where(mean > 0, mean, jnp.finfo(mean.dtype).eps))
+        return xp.log(xp.where(mean > 0, mean, xp.finfo(mean.dtype).eps))
 
     def allows(self, row: Batch) -> Array:
         return row.y >= 0
@@ -51,25 +50,28 @@ class LogLink(Family):
         """Returns log(mean y / mean exposure), where the exposure is exp(offset). If every y is 0,
         half an event keeps it finite."""
         level = rows.average(rows.y)
-        exposure = 1 if rows.offset is None else rows.average(jnp.exp(rows.offset))
-        return jnp.log(ratio(jnp.where(level > 0, level, rows.half_a_row), exposure, 1.0))
+        exposure = 1 if rows.offset is None else rows.average(xp.exp(rows.offset))
+        return xp.log(ratio(xp.where(level > 0, level, rows.half_a_row), exposure, 1.0))
 
     def response(self, theta: Array) -> Array:
-        return jnp.exp(theta)
+        return xp.exp(theta)
+
+    def response_slope(self, theta: Array) -> Array:
+        return xp.exp(theta)
 
     def trust_radius(self, theta: Array, width: Array) -> float:
         return 1.0
 
     def loss(self, theta: Array, y: Array) -> Array:
         """Returns one row's deviance: 2∫(y − m)/mᵖ dm, from μ to y."""
-        p, seen = self.variance_power, jnp.where(y > 0, y, 1)
-        gap = jnp.log(seen) - theta[0]
+        p, seen = self.variance_power, xp.where(y > 0, y, 1)
+        gap = xp.log(seen) - theta[0]
         first, second = (_exp_integral(k - p, gap) for k in (1, 2))
         a, b = self.factors(theta[0])
-        return 2 * jnp.where(y > 0, y * a * first - b * second, ratio(b, 2 - p))
+        return 2 * xp.where(y > 0, y * a * first - b * second, ratio(b, 2 - p))
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
-        return jnp.exp(theta[0]), phi * jnp.exp(self.variance_power * theta[0])
+        return xp.exp(theta[0]), phi * xp.exp(self.variance_power * theta[0])
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> Any:
         return super().log_likelihood(deviance, saturated, rows, phi) if self.likelihood else None
@@ -79,7 +81,7 @@ def _exp_integral(rate: Array | float, span: Array) -> Array:
     """Returns ∫exp(rate·t) dt from 0 to `span`, which is `span` itself if `rate` is 0."""
     if isinstance(rate, float) and rate == 0:
         return span
-    return ratio(jnp.expm1(rate * span), rate, span)
+    return ratio(xp.expm1(rate * span), rate, span)
 
 
 @pytree
@@ -87,17 +89,24 @@ class Poisson(LogLink):
     """The log-link family with variance μ: U = y − μ."""
 
     name = "poisson"
-    likelihood = discrete = True
+    likelihood = discrete = drifts = True
     variance_power = 1.0
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return row.y - jnp.exp(theta)
+        return row.y - xp.exp(theta)
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        mean = xp.exp(theta)
+        return row.y - mean, mean
+
+    def information_growth(self, theta: Array) -> tuple[Array, Array]:
+        return xp.ones_like(theta), xp.zeros_like(theta)
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
-        return weight * (y * jnp.log(jnp.where(y > 0, y, 1)) - y - log_rising(1.0, y))
+        return weight * (y * xp.log(xp.where(y > 0, y, 1)) - y - log_rising(1.0, y))
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        return jax.scipy.special.gammaincc(y + 1, jnp.exp(theta[0]))
+        return xp.gammaincc(y + 1, xp.exp(theta[0]))
 
 
 def poisson() -> Equation:
@@ -115,13 +124,17 @@ class Gamma(LogLink):
     variance_power = 2.0
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return row.y * jnp.exp(-theta) - 1
+        return row.y * xp.exp(-theta) - 1
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        relative = row.y * xp.exp(-theta)
+        return relative - 1, relative
 
     def allows(self, row: Batch) -> Array:
         return row.y > 0
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
-        return jnp.log(weight) / 2 - jnp.log(y)
+        return xp.log(weight) / 2 - xp.log(y)
 
     def log_likelihood(self, deviance: float, saturated: float, rows: float, phi: float) -> float:
         """Returns the log-likelihood when a row of weight w has the shape w/φ. It is exact for
@@ -131,7 +144,7 @@ class Gamma(LogLink):
         return saturated + rows * each - shape * deviance / 2
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        return jax.scipy.special.gammainc(1 / phi, y * jnp.exp(-theta[0]) / phi)
+        return xp.gammainc(1 / phi, y * xp.exp(-theta[0]) / phi)
 
 
 def gamma() -> Equation:
@@ -157,7 +170,11 @@ class Tweedie(LogLink):
         return self.power
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return row.y * jnp.exp((1 - self.power) * theta) - jnp.exp((2 - self.power) * theta)
+        return row.y * xp.exp((1 - self.power) * theta) - xp.exp((2 - self.power) * theta)
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        observed, expected = self.statistics(row.y, theta)
+        return observed - expected, (self.power - 1) * observed + (2 - self.power) * expected
 
     def allows(self, row: Batch) -> Array:
         return (row.y > 0) | ((row.y == 0) & (self.power < 2))
@@ -169,14 +186,14 @@ class Tweedie(LogLink):
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
         """Returns P(Y ≤ y) for 1 < p < 2, where Y is the sum of a Poisson number of gamma
         amounts."""
-        p, mean = self.power, jnp.exp(theta[0])
+        p, mean, y = self.power, xp.exp(theta[0])[..., None], y[..., None]
         rate, shape = mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1)
-        stride = jnp.ceil(jnp.sqrt(rate) * 2 * _CLAIM_DEVIATIONS / _CLAIM_COUNTS).clip(1)
-        least = jnp.floor(rate - stride * _CLAIM_COUNTS / 2).clip(0)
-        claims = least + stride * jnp.arange(_CLAIM_COUNTS)
-        chance = jax.nn.softmax(claims * jnp.log(rate) - log_rising(1.0, claims))
-        below = jax.scipy.special.gammainc(shape * claims.clip(1), y * rate * shape / mean)
-        return chance @ jnp.where(claims > 0, below, 1)
+        stride = xp.ceil(xp.sqrt(rate) * 2 * _CLAIM_DEVIATIONS / _CLAIM_COUNTS).clip(1)
+        least = xp.floor(rate - stride * _CLAIM_COUNTS / 2).clip(0)
+        claims = least + stride * xp.arange(_CLAIM_COUNTS)
+        chance = xp.softmax(claims * xp.log(rate) - log_rising(1.0, claims), axis=-1)
+        below = xp.gammainc(shape * claims.clip(1), y * rate * shape / mean)
+        return (chance * xp.where(claims > 0, below, 1)).sum(-1)
 
 
 def tweedie(power: ArrayLike) -> Equation:
@@ -204,20 +221,24 @@ class GammaShape(Family):
     has_deviance = False
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return jnp.log(row.y) - self.factors(theta)[1]
+        return xp.log(row.y) - self.factors(theta)[1]
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        slope = xp.where(theta < _LEAST_SHAPE, _LEAST_SHAPE**-2, trigamma(theta))
+        return self.score(theta, row, width), slope
 
     def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        return jnp.log(y), jnp.ones_like(y)
+        return xp.log(y), xp.ones_like(y)
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        below = jnp.minimum(theta - _LEAST_SHAPE, 0)
-        psi = digamma(jnp.maximum(theta, _LEAST_SHAPE)) + below / _LEAST_SHAPE**2
-        return jnp.ones_like(theta), psi
+        below = xp.minimum(theta - _LEAST_SHAPE, 0)
+        psi = digamma(xp.maximum(theta, _LEAST_SHAPE)) + below / _LEAST_SHAPE**2
+        return xp.ones_like(theta), psi
 
     def link(self, mean: Array) -> Array:
         # ψ(θ) is near log(θ − ½) for large θ, and near −1/θ − γ for small.
-        small = -1 / (jnp.minimum(mean, _SMALL_SHAPE_PSI) + np.euler_gamma)
-        return jnp.where(mean > _SMALL_SHAPE_PSI, jnp.exp(mean) + 0.5, small)
+        small = -1 / (xp.minimum(mean, _SMALL_SHAPE_PSI) + np.euler_gamma)
+        return xp.where(mean > _SMALL_SHAPE_PSI, xp.exp(mean) + 0.5, small)
 
     def allows(self, row: Batch) -> Array:
         return row.y > 0
@@ -227,10 +248,10 @@ class GammaShape(Family):
         return shape if rows.offset is None else shape - rows.average(rows.offset)
 
     def trust_radius(self, theta: Array, width: Array) -> Array:
-        return jnp.maximum(jnp.abs(theta), _LEAST_SHAPE) / 2
+        return xp.maximum(xp.abs(theta), _LEAST_SHAPE) / 2
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        return jax.scipy.special.gammainc(theta[0].clip(_LEAST_SHAPE), y)
+        return xp.gammainc(theta[0].clip(_LEAST_SHAPE), y)
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
         return theta[0].clip(_LEAST_SHAPE), theta[0].clip(_LEAST_SHAPE)

@@ -1,26 +1,25 @@
 """Equations that come from a distribution, and the sums behind their deviance and likelihood."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import blank, ratio
-from ..backend.trees import pytree
-from ..backend.xla.reductions import stack_few, total, totals
+from ..backend.reductions import stack_few, total, totals
+from ..backend.trees import pytree, replace
 from ..rows.rows import Rows
-from .base import Equation, with_offset
+from .base import Equation, row_terms, with_offset
 
 
 @pytree
 class Family(Equation):
     """An equation that is the score of a distribution, or of a quasi-likelihood.
 
-    Unless a method says otherwise, θ is a vector and y is one row's.
+    Unless a method says otherwise, θ has its components on the first axis. Any further axes, of θ
+    and of y, run over rows.
     """
 
     has_deviance: ClassVar[bool] = True
@@ -36,17 +35,17 @@ class Family(Equation):
 
     def least_loss(self, y: Array) -> Array:
         """Returns the amount by which the loss exceeds the deviance, for a vector of y."""
-        return jnp.zeros_like(y)
+        return xp.zeros_like(y)
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
         """Returns each row's log-likelihood at a perfect fit, without the terms in φ. It takes all
         the rows at once, and of θ (rows × dimension) it reads only a nuisance."""
-        return jnp.zeros_like(y)
+        return xp.zeros_like(y)
 
     def summands(self, y: Array, offset: Array) -> Array:
         """Returns what must be summed over the rows to fit a constant θ. By default, those are the
         sufficient statistics."""
-        return jnp.stack(self.statistics(y, offset))
+        return xp.stack(self.statistics(y, offset))
 
     @property
     def summand_count(self) -> int:
@@ -71,7 +70,7 @@ class Family(Equation):
 
     def stated_dispersion(self, theta: Array) -> Array:
         """Returns the dispersion that `glance` gives for counts."""
-        return jnp.ones(())
+        return xp.ones(())
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
         """Returns the chance that a new observation is at most y."""
@@ -112,51 +111,69 @@ def blank_goodness(equation: Family) -> dict[str, Array]:
 
 def at_zero(equation: Equation, theta: Array) -> Array:
     """Returns θ with every component but a nuisance set to 0."""
-    return jnp.where(np.arange(equation.dimension) < equation.reported, 0, theta)
+    return xp.where(np.arange(equation.dimension) < equation.reported, 0, theta)
+
+
+_ROUNDINGS = 2e4
+"""A null deviance within this many roundings of the sums that it is the difference of is not given.
+Those sums can be 20 roundings off, which would then be over 0.1% of it."""
+
+
+def null_loss(equation: Family, sums: Any, zero: Array, precision: Any) -> Array:
+    """Returns the loss of the best constant θ, or ∞ if sums of this precision cannot give it."""
+    at_nothing, totals = sums.baselines[0, 0], sums.totals
+    null = at_nothing - equation.null_gain(totals[SUMMANDS], zero)
+    lost = xp.abs(null) < _ROUNDINGS * np.finfo(precision).eps * xp.abs(at_nothing)
+    return xp.where(lost | ((totals[OFFSETS] > 0) & (not equation.null_has_offsets)), xp.inf, null)
 
 
 def fixed_goodness(equation: Family, rows: Rows) -> dict[str, Array]:
     """Returns the sums of `GOODNESS` that do not depend on the fit."""
-    equation, rows = lax.stop_gradient((equation, rows))
-    offset = jnp.zeros_like(rows.y) if rows.offset is None else jnp.where(rows.live, rows.offset, 0)
-    summands = jax.vmap(equation.summands)(rows.y, offset)
+    equation, rows = xp.stop_gradient((equation, rows))
+    offset = xp.zeros_like(rows.y) if rows.offset is None else rows.only(rows.offset)
+    summands = equation.summands(rows.y, offset)
     sums = stack_few(
-        totals(*(rows.weight * v for v in (jnp.ones_like(offset), jnp.abs(offset), *summands.T)))
+        totals(*(rows.weight * v for v in (xp.ones_like(offset), xp.abs(offset), *summands)))
     )
     if equation.nuisance:
         return {"totals": sums}
-    baselines = _baselines(equation, jnp.zeros(equation.dimension), rows)
+    baselines = _baselines(equation, xp.zeros(equation.dimension), rows)
     return {"totals": sums, "baselines": baselines[:, None]}
 
 
 def fitted_goodness(equation: Family, theta: Array, rows: Rows) -> dict[str, Array]:
     """Returns the sums of `GOODNESS` that depend on each row's θ, which excludes the offset."""
-    equation, theta, rows = lax.stop_gradient((equation, theta, rows))
-    theta = jnp.broadcast_to(theta, (len(rows), equation.dimension))
+    equation, theta, rows = xp.stop_gradient((equation, theta, rows))
+    theta = xp.broadcast_to(theta, (len(rows), equation.dimension))
     found = {"loss": _total_loss(equation, with_offset(theta, rows), rows)}
     if not equation.nuisance:
         return found
 
-    def baselines(move: Array) -> Array:
-        last = np.arange(equation.dimension) == equation.reported
-        return _baselines(equation, at_zero(equation, theta[0]) + move * last, rows)
-
-    def derivative(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda move: jax.jvp(fn, (move,), (jnp.ones_like(move),))[1]
-
-    orders = [baselines, derivative(baselines), derivative(derivative(baselines))]
-    return found | {"baselines": stack_few([fn(jnp.zeros(())) for fn in orders], 1)}
+    # The loss is −2ℓ, so its derivatives in the nuisance are −2U and 2J. A perfect fit has
+    # θ = `link(y)`, and a count of 0 then has a likelihood of 1.
+    zero, last = at_zero(equation, theta[0]), equation.reported
+    score, slope = row_terms(equation, zero, rows, 1.0)
+    positive = replace(rows, offset=equation.link(rows.y)).keep(rows.y > 0)
+    best_score, best_slope = row_terms(equation, zero, positive, 1.0)
+    each = (
+        -2 * score[:, last],
+        best_score[:, last],
+        2 * slope[:, last, last],
+        -best_slope[:, last, last],
+    )
+    derivatives = stack_few(totals(*(rows.weight * values for values in each))).reshape(2, 2)
+    return found | {"baselines": stack_few([_baselines(equation, zero, rows), *derivatives], 1)}
 
 
 def _total_loss(equation: Family, theta: Array, rows: Rows) -> Array:
     """Returns the rows' deviance, at one θ for each row or at one for all."""
-    each = jax.vmap(equation.loss, (0 if theta.ndim > 1 else None, 0))(theta, rows.y)
+    each = equation.loss(theta.T, rows.y)
     return total(rows.weight * (each - equation.least_loss(rows.y)))
 
 
 def _baselines(equation: Family, zero: Array, rows: Rows) -> Array:
     """Returns the loss at θ = `zero` plus the offset, and the saturated log-likelihood."""
-    by_row = jnp.broadcast_to(zero, (len(rows), equation.dimension))
-    given = jnp.where(rows.live, ratio(rows.own_weight, rows.share), 1)
+    by_row = xp.broadcast_to(zero, (len(rows), equation.dimension))
+    given = rows.only(ratio(rows.own_weight, rows.share), 1)
     loss = _total_loss(equation, zero if rows.offset is None else with_offset(by_row, rows), rows)
     return stack_few([loss, total(rows.weight / given * equation.saturated(by_row, rows.y, given))])

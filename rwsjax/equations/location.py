@@ -1,15 +1,15 @@
 """Equations for the location of y: means, expectiles, quantiles and Huber's estimate."""
 
 import math
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from ..backend.arrays import xp
+from ..backend.control import rarely
+from ..backend.reductions import largest, stack_few
 from ..backend.trees import pytree
-from ..backend.xla.control import rarely
-from ..backend.xla.reductions import largest, stack_few
 from ..rows.arguments import fraction
 from ..rows.batch import Batch
 from ..rows.rows import Rows
@@ -41,14 +41,17 @@ class Mean(Family):
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return row.y - theta
 
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        return self.score(theta, row, width), xp.ones_like(theta)
+
     def loss(self, theta: Array, y: Array) -> Array:
         return (y - theta[0]) ** 2
 
     def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
-        return rarely(largest(weight != 1), lambda: jnp.log(weight) / 2, jnp.zeros_like(y))
+        return rarely(largest(weight != 1), lambda: xp.log(weight) / 2, xp.zeros_like(y))
 
     def summands(self, y: Array, offset: Array) -> Array:
-        return stack_few([y - offset, jnp.ones_like(y)])
+        return stack_few([y - offset, xp.ones_like(y)])
 
     @property
     def null_has_offsets(self) -> bool:
@@ -61,7 +64,7 @@ class Mean(Family):
         return saturated - rows / 2 * (math.log(2 * math.pi * deviance / rows) + 1)
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        return jax.scipy.special.ndtr((y - theta[0]) * lax.rsqrt(phi))
+        return xp.ndtr((y - theta[0]) * xp.rsqrt(phi))
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
         return theta[0], phi
@@ -82,11 +85,15 @@ class MeanVariance(Equation):
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         residual = row.y - theta[0]
-        return jnp.stack([residual, residual**2 - theta[1]])
+        return xp.stack([residual, residual**2 - theta[1]])
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        score, one = self.score(theta, row, width), xp.ones_like(theta[0])
+        return score, xp.array([[one, 0 * one], [2 * score[0], one]])
 
     def start(self, rows: Rows) -> Array:
         centre = rows.average(net_response(rows))
-        return jnp.stack([centre, rows.average((net_response(rows) - centre) ** 2)])
+        return xp.stack([centre, rows.average((net_response(rows) - centre) ** 2)])
 
 
 def mean_variance() -> Equation:
@@ -110,19 +117,24 @@ class Normal(Family):
     support = (-math.inf, math.inf)
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        precision, residual = jnp.exp(-2 * theta[1]), row.y - theta[0]
-        return jnp.stack([residual * precision, residual**2 * precision - 1])
+        precision, residual = xp.exp(-2 * theta[1]), row.y - theta[0]
+        return xp.stack([residual * precision, residual**2 * precision - 1])
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        score = self.score(theta, row, width)
+        cross = 2 * score[0]
+        return score, xp.array([[xp.exp(-2 * theta[1]), cross], [cross, 2 * (score[1] + 1)]])
 
     def expected_slope(self, theta: Array) -> Array:
-        return jnp.stack([jnp.exp(-2 * theta[:, 1]), jnp.full(len(theta), 2.0)], 1)
+        return xp.stack([xp.exp(-2 * theta[:, 1]), xp.full(len(theta), 2.0)], 1)
 
     def start(self, rows: Rows) -> Array:
         centre, variance = MeanVariance(dimension=2).start(rows)
-        return jnp.stack([centre, jnp.log(jnp.where(variance > 0, variance, 1)) / 2])
+        return xp.stack([centre, xp.log(xp.where(variance > 0, variance, 1)) / 2])
 
     def trust_radius(self, theta: Array, width: Array) -> Array:
-        deviation = jnp.exp(theta[..., 1])
-        return jnp.stack([deviation, jnp.full_like(deviation, _LOG_DEVIATION_RADIUS)], -1)
+        deviation = xp.exp(theta[..., 1])
+        return xp.stack([deviation, xp.full_like(deviation, _LOG_DEVIATION_RADIUS)], -1)
 
     @property
     def component_names(self) -> list[str]:
@@ -131,10 +143,10 @@ class Normal(Family):
     def loss(self, theta: Array, y: Array) -> Array:
         """Returns −2 times the log-likelihood. There is no saturated fit to subtract, because the
         likelihood is unbounded as σ goes to 0."""
-        return ((y - theta[0]) * jnp.exp(-theta[1])) ** 2 + 2 * theta[1] + math.log(2 * math.pi)
+        return ((y - theta[0]) * xp.exp(-theta[1])) ** 2 + 2 * theta[1] + math.log(2 * math.pi)
 
     def summands(self, y: Array, offset: Array) -> Array:
-        return jnp.stack([y - offset, jnp.ones_like(y), (y - offset) ** 2])
+        return xp.stack([y - offset, xp.ones_like(y), (y - offset) ** 2])
 
     @property
     def summand_count(self) -> int:
@@ -146,13 +158,13 @@ class Normal(Family):
 
     def null_gain(self, totals: Array, zero: Array) -> Array:
         first, weight, second = totals
-        return second - weight * (1 + jnp.log(second / weight - (first / weight) ** 2))
+        return second - weight * (1 + xp.log(second / weight - (first / weight) ** 2))
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        return jax.scipy.special.ndtr((y - theta[0]) * jnp.exp(-theta[1]))
+        return xp.ndtr((y - theta[0]) * xp.exp(-theta[1]))
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
-        return theta[0], jnp.exp(2 * theta[1])
+        return theta[0], xp.exp(2 * theta[1])
 
 
 def normal() -> Equation:
@@ -170,7 +182,10 @@ class Expectile(Equation):
     erratic = locates = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return jnp.where(row.y > theta, self.tau, 1 - self.tau) * (row.y - theta)
+        return xp.where(row.y > theta, self.tau, 1 - self.tau) * (row.y - theta)
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        return self.score(theta, row, width), xp.where(row.y > theta, self.tau, 1 - self.tau)
 
 
 def expectile(tau: ArrayLike) -> Equation:
@@ -187,8 +202,8 @@ class Robust(Equation):
 
     def start(self, rows: Rows) -> Array:
         """Returns the unweighted median of y − offset, which outliers do not move."""
-        ordered = jnp.sort(jnp.where(rows.live, net_response(rows), jnp.inf))
-        return jnp.where(rows.count > 0, ordered[rows.count // 2], 0)
+        ordered = xp.sort(xp.where(rows.live, net_response(rows), xp.inf))
+        return xp.where(rows.count > 0, ordered[rows.count // 2], 0)
 
 
 @pytree
@@ -198,7 +213,10 @@ class Huber(Robust):
     name = "huber"
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return jnp.clip(row.y - theta, -width, width)
+        return xp.clip(row.y - theta, -width, width)
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        return self.score(theta, row, width), 1.0 * (xp.abs(row.y - theta) < width)
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         return _HUBER_CORNER * scale / _GEOMETRIC_MEAN_OF_NORMAL
@@ -224,34 +242,38 @@ class Quantile(Robust):
     spiky = True
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return self.tau - jax.scipy.special.ndtr((theta - row.y) / width)
+        return self.tau - xp.ndtr((theta - row.y) / width)
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        density = xp.exp(-(((theta - row.y) / width) ** 2) / 2) / math.sqrt(2 * math.pi)
+        return self.score(theta, row, width), density / width
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """Returns the width h = s·2√(τ(1 − τ))·((p + log n)/n)^0.4, for the `scale` s, n `rows` and
         p `coefficients`. The last factor is at most 1."""
-        rows = jnp.maximum(rows, 2)
-        rate = jnp.minimum((coefficients + jnp.log(rows)) / rows, 1) ** _SCORE_RATE
+        rows = xp.maximum(rows, 2)
+        rate = xp.minimum((coefficients + xp.log(rows)) / rows, 1) ** _SCORE_RATE
         # Residuals about an extreme quantile are larger for the same noise. √(τ(1 − τ)) offsets it.
-        return scale * rate * 2 * jnp.sqrt(self.tau * (1 - self.tau))
+        return scale * rate * 2 * xp.sqrt(self.tau * (1 - self.tau))
 
     def broad_width(self, scale: Array, rows: Array, coefficients: int) -> Array:
         """Returns the width for J, s·√b·((p + log n)/(b·n))^0.2, where b = 4τ(1 − τ) and the rest
         are as in `width`. The last factor is at most 1."""
         # The density estimate rests on the rows beyond the quantile, which number about nτ(1 − τ).
         balance = 4 * self.tau * (1 - self.tau)
-        rows = jnp.maximum(rows, 2)
-        rate = jnp.minimum((coefficients + jnp.log(rows)) / (balance * rows), 1) ** _DENSITY_RATE
-        return scale * rate * jnp.sqrt(balance)
+        rows = xp.maximum(rows, 2)
+        rate = xp.minimum((coefficients + xp.log(rows)) / (balance * rows), 1) ** _DENSITY_RATE
+        return scale * rate * xp.sqrt(balance)
 
     def rows_beyond(self, rows: Array) -> Array:
         """Returns nτ(1 − τ) for n `rows`: about the number on the thin side of the quantile."""
-        return self.tau * (1 - self.tau) * jnp.maximum(rows, 2)
+        return self.tau * (1 - self.tau) * xp.maximum(rows, 2)
 
     def steadiness(self, rows: Array) -> Array:
         """Returns a row's degrees of freedom, 0.4·√(2√(τ(1 − τ))·h), where h is `width` at s = 1
         for a typical curve."""
-        balance = 2 * jnp.sqrt(self.tau * (1 - self.tau))
-        return _DF_PER_ROW * jnp.sqrt(balance * self.width(jnp.ones(()), rows, CURVE_COMPLEXITY))
+        balance = 2 * xp.sqrt(self.tau * (1 - self.tau))
+        return _DF_PER_ROW * xp.sqrt(balance * self.width(xp.ones(()), rows, CURVE_COMPLEXITY))
 
 
 def quantile(tau: ArrayLike) -> Equation:

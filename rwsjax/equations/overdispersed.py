@@ -1,12 +1,14 @@
 """The negative binomial, with its dispersion α given or estimated."""
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
-from ..backend.special import log_rising, log_shortfall
+from ..backend.special import log_rising, log_shortfall, polygamma_gains
 from ..backend.trees import pytree
 from ..rows.arguments import number
 from ..rows.batch import Batch
@@ -29,13 +31,13 @@ the incomplete beta function is slow and imprecise."""
 def _log_kernel(alpha: Array, log_mean: Array, y: Array) -> Array:
     """Returns y·log μ − (y + 1/α)·log(1 + αμ): the terms of the log-probability of y that involve
     μ."""
-    mean = jnp.exp(log_mean)
-    return y * (log_mean - jnp.log1p(alpha * mean)) - mean * (1 + log_shortfall(alpha * mean))
+    mean = xp.exp(log_mean)
+    return y * (log_mean - xp.log1p(alpha * mean)) - mean * (1 + log_shortfall(alpha * mean))
 
 
 def _saturated_log_kernel(alpha: Array, y: Array) -> Array:
     """Returns `_log_kernel` at μ = y, which is 0 at y = 0."""
-    return jnp.where(y > 0, _log_kernel(alpha, jnp.log(jnp.where(y > 0, y, 1)), y), 0)
+    return xp.where(y > 0, _log_kernel(alpha, xp.log(xp.where(y > 0, y, 1)), y), 0)
 
 
 @pytree
@@ -54,7 +56,7 @@ class Overdispersed(LogLink):
         return self.alpha(theta)
 
     def statistics(self, y: Array, offset: Array | float) -> tuple[Array, Array]:
-        return y, jnp.ones_like(y)
+        return y, xp.ones_like(y)
 
     def deviance(self, theta: Array, y: Array) -> Array:
         """Returns one row's deviance, with α held at `alpha(theta)`."""
@@ -71,14 +73,14 @@ class Overdispersed(LogLink):
         )
 
     def moments(self, theta: Array, phi: Array) -> tuple[Array, Array]:
-        mean = jnp.exp(theta[0])
+        mean = xp.exp(theta[0])
         return mean, mean + self.alpha(theta) * mean**2
 
     def cdf(self, theta: Array, y: Array, phi: Array) -> Array:
-        mean = jnp.exp(theta[0])
-        alpha = jnp.maximum(self.alpha(theta), _NEARLY_POISSON / mean)
-        spread = jax.scipy.special.betainc(1 / alpha, y + 1, 1 / (1 + alpha * mean))
-        return jnp.where(alpha > self.alpha(theta), Poisson().cdf(theta, y, phi), spread)
+        mean = xp.exp(theta[0])
+        alpha = xp.maximum(self.alpha(theta), _NEARLY_POISSON / mean)
+        spread = xp.betainc(1 / alpha, y + 1, 1 / (1 + alpha * mean))
+        return xp.where(alpha > self.alpha(theta), Poisson().cdf(theta, y, phi), spread)
 
 
 @pytree
@@ -88,14 +90,18 @@ class NegativeBinomial(Overdispersed):
     dispersion: Array
 
     def alpha(self, theta: Array) -> Array:
-        return jnp.maximum(self.dispersion, _LEAST_DISPERSION)
+        return xp.maximum(self.dispersion, _LEAST_DISPERSION)
 
     def factors(self, theta: Array) -> tuple[Array, Array]:
-        damping = 1 / (1 + self.dispersion * jnp.exp(theta))
-        return damping, damping * jnp.exp(theta)
+        damping = 1 / (1 + self.dispersion * xp.exp(theta))
+        return damping, damping * xp.exp(theta)
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
-        return (row.y - jnp.exp(theta)) / (1 + self.dispersion * jnp.exp(theta))
+        return (row.y - xp.exp(theta)) / (1 + self.dispersion * xp.exp(theta))
+
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        damping, damped = self.factors(theta)
+        return row.y * damping - damped, damping * damped * (1 + self.dispersion * row.y)
 
     def loss(self, theta: Array, y: Array) -> Array:
         return self.deviance(theta, y)
@@ -110,17 +116,32 @@ class FreeNegativeBinomial(Overdispersed):
     nuisance = 1
 
     def alpha(self, theta: Array) -> Array:
-        return jnp.exp(theta[1]) + _LEAST_DISPERSION
+        return xp.exp(theta[1]) + _LEAST_DISPERSION
 
     def score(self, theta: Array, row: Batch, width: Array) -> Array:
         return jax.grad(self._row_log_likelihood)(theta, row.y)
 
+    def score_and_slope(self, theta: Array, row: Batch, width: Any) -> tuple[Array, Array]:
+        y, mean, alpha = row.y, xp.exp(theta[0]), self.alpha(theta)
+        damping, (gain, bend) = 1 / (1 + alpha * mean), polygamma_gains(1 / alpha, y)
+        score = (y - mean) * damping
+        cross = alpha * mean * damping * score
+        # These are the log-likelihood's first two derivatives in log α.
+        rest = xp.log1p(alpha * mean) / alpha - gain / alpha
+        first, second = score + rest, mean * damping - rest - cross + bend / alpha**2
+        share = xp.exp(theta[1]) / alpha
+        slope = [
+            [mean * damping**2 * (1 + alpha * y), share * cross],
+            [share * cross, -share * (share * second + (1 - share) * first)],
+        ]
+        return xp.array([score, share * first]), xp.array(slope)
+
     def expected_slope(self, theta: Array) -> Array:
         """Returns the Fisher information: i = μ/(1 + αμ) for log μ, and about (α·i)²/2 for log α.
         The second has no closed form, so it is approximated by treating the counts as normal."""
-        mean, alpha = jnp.exp(theta[:, 0]), self.alpha(theta.T)
+        mean, alpha = xp.exp(theta[:, 0]), self.alpha(theta.T)
         information = mean / (1 + alpha * mean)
-        return jnp.stack([information, (alpha * information) ** 2 / 2], 1)
+        return xp.stack([information, (alpha * information) ** 2 / 2], 1)
 
     def _row_log_likelihood(self, theta: Array, y: Array) -> Array:
         """Returns one row's log-likelihood, without the constant term −log y!."""
@@ -134,9 +155,9 @@ class FreeNegativeBinomial(Overdispersed):
         """Returns the Poisson start for log μ, and the moment estimate Σw((y − μ)² − μ)/Σwμ² for
         α."""
         level = super().start(rows)
-        mean = jnp.exp(level if rows.offset is None else level + rows.offset)
+        mean = xp.exp(level if rows.offset is None else level + rows.offset)
         excess = ratio(rows.average((rows.y - mean) ** 2 - mean), rows.average(mean**2))
-        return jnp.stack([level, jnp.log(excess.clip(*_START_DISPERSION))])
+        return xp.stack([level, xp.log(excess.clip(*_START_DISPERSION))])
 
     @property
     def component_names(self) -> list[str]:

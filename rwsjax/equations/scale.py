@@ -4,9 +4,9 @@ It is the geometric mean of the absolute residuals. That comes from a sum, so it
 merged, and the sum is of logarithms, so outliers barely move it.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import by_precision, ratio
 from ..rows.rows import Rows
 from .base import Equation, net_response
@@ -33,19 +33,19 @@ _LEAST_RESIDUAL = {"single": 1e-15, "double": 1e-60}
 def log_residuals(theta: Array, rows: Rows, scale: Array | float) -> Array:
     """Returns log |y − offset − θ| for each row. The residual has a floor of about 1% of `scale`,
     so that ties and exact fits leave the geometric mean positive."""
-    rounding = by_precision(**_ROUNDING) * jnp.abs(rows.y)
-    floor = jnp.maximum(_RESIDUAL_FLOOR * scale + rounding, by_precision(**_LEAST_RESIDUAL))
-    residual = jnp.where(rows.live, net_response(rows) - theta, 0)
-    return jnp.log(jnp.maximum(jnp.abs(residual), floor))
+    rounding = by_precision(**_ROUNDING) * xp.abs(rows.y)
+    floor = xp.maximum(_RESIDUAL_FLOOR * scale + rounding, by_precision(**_LEAST_RESIDUAL))
+    residual = rows.only(net_response(rows) - theta)
+    return xp.log(xp.maximum(xp.abs(residual), floor))
 
 
 def first_scale(theta: Array, rows: Rows) -> Array:
     """Returns the starting scale: the geometric mean of the nonzero absolute residuals about
     `theta`."""
-    typical = rows.average(jnp.abs(net_response(rows) - theta))
+    typical = rows.average(xp.abs(net_response(rows) - theta))
     # Rows that tie with the start say nothing of the scale.
     others = rows.keep((net_response(rows) != theta) | (typical == 0))
-    return jnp.exp(others.average(log_residuals(theta, others, _RESIDUAL_FLOOR * typical)))
+    return xp.exp(others.average(log_residuals(theta, others, _RESIDUAL_FLOOR * typical)))
 
 
 def pooled_scale(logs: Array, weight: Array, mean_weight: Array) -> Array:
@@ -54,8 +54,8 @@ def pooled_scale(logs: Array, weight: Array, mean_weight: Array) -> Array:
     `logs` is each site's Σw·log |residual|, `weight` is its Σw, and `mean_weight` is the weight of
     an average row.
     """
-    prior, weight = _PRIOR_ROWS * mean_weight, jnp.maximum(weight, 0)
-    return jnp.exp((logs + prior * ratio(logs.sum(), weight.sum())) / (weight + prior))
+    prior, weight = _PRIOR_ROWS * mean_weight, xp.maximum(weight, 0)
+    return xp.exp((logs + prior * ratio(logs.sum(), weight.sum())) / (weight + prior))
 
 
 def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
@@ -64,23 +64,22 @@ def least_scale(theta: Array, rows: Rows, old: Array) -> Array:
     That happens with zero-inflated data. The floor is 0.15 times the share of the weight at the
     most common y, times the scale of the other rows. With no other rows it stays at `old`.
     """
-    theta, rows = lax.stop_gradient((theta, rows))
+    theta, rows = xp.stop_gradient((theta, rows))
     share = ratio(rows.weight, rows.total)
-    evenly = (jnp.arange(_CANDIDATES) + 0.5) / _CANDIDATES
-    candidates = rows.y[
-        jnp.searchsorted(jnp.cumsum(share), evenly, method="compare_all").clip(0, len(rows) - 1)
-    ]
+    evenly = (xp.arange(_CANDIDATES) + 0.5) / _CANDIDATES
+    before = (xp.cumsum(share)[None] < evenly[:, None]).sum(1)
+    candidates = rows.y[before.clip(0, len(rows) - 1)]
     shares = (candidates[:, None] == rows.y[None]).astype(share.dtype) @ share
-    others = rows.keep(rows.y != candidates[jnp.argmax(shares)])
-    scale = jnp.exp(others.average(log_residuals(theta, others, 0)))
-    return jnp.where(others.count > 0, _TIED_FLOOR * shares.max() * scale, old)
+    others = rows.keep(rows.y != candidates[xp.argmax(shares)])
+    scale = xp.exp(others.average(log_residuals(theta, others, 0)))
+    return xp.where(others.count > 0, _TIED_FLOOR * shares.max() * scale, old)
 
 
 def is_settled(equation: Equation, old: Array, new: Array, rows: Array) -> Array:
     """Tells whether changing the scale from `old` to `new` would barely move the estimate. `rows`
     is the number of rows at each site."""
-    allowed = _QUANTILE_TOLERANCE if equation.spiky else _TOLERANCE * lax.rsqrt(rows + 1)
-    return jnp.abs(jnp.log(new / old)) <= allowed
+    allowed = _QUANTILE_TOLERANCE if equation.spiky else _TOLERANCE * xp.rsqrt(rows + 1)
+    return xp.abs(xp.log(new / old)) <= allowed
 
 
 def widths(
@@ -88,6 +87,6 @@ def widths(
 ) -> tuple[Array, Array | None]:
     """Returns the width for U and, if it differs, the width for the J that is stored."""
     if scale is None:
-        return jnp.ones(()), None
+        return xp.ones(()), None
     broad = equation.broad_width(scale, rows, coefficients) if equation.spiky else None
     return equation.width(scale, rows, coefficients), broad

@@ -13,8 +13,7 @@ from ..backend.trees import is_traced, pytree, static
 from ..engine.layout import Layout, label_components
 from ..equations.base import Equation
 from ..regression.basis import Basis
-from ..regression.columns import Columns
-from ..rows.batch import Batch, unchecked
+from ..rows.batch import Batch
 from .codebook import Codebook
 from .contrasts import Contrasts
 from .encoding import Values, as_batch, columns_of, evaluate, names_to_read
@@ -33,8 +32,6 @@ class Encoder:
     text: str = static()
     roles: tuple[tuple[str, str], ...] = static()
     """The columns for `weight`, `frequency`, `cluster` and `time`, of those that were given."""
-    widths: tuple[int, int] = static(default=(0, 0))
-    """The numbers of columns of x and of z in a user's `Batch`, which is not padded."""
     notes: Any
     """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
     keys: Any = None
@@ -64,10 +61,6 @@ class Encoder:
         rows = np.asarray(self.keys).view(np.int64).reshape(-1, 2)
         count = len(structure.coding(structure.book.large))  # type: ignore[arg-type]
         return structure_of(self.text, notes, KeyTable(rows[:count]))
-
-    @property
-    def columns(self) -> Columns:
-        return structure.layout if (structure := self.structure) else Columns(1)
 
     @property
     def contrasts(self) -> Contrasts | None:
@@ -115,12 +108,6 @@ class Encoder:
     def batch_of(self, values: Values) -> Batch:
         """Encodes some rows, with no room made for them."""
         return as_batch(self.structure, values)
-
-    def without_padding(self, batch: Batch) -> Batch:
-        """Returns a batch of this encoder's as the user is to hold it."""
-        fields = vars(batch)
-        each = zip("xz", self.widths, strict=True)
-        return unchecked(fields | {k: fields[k][:, :width] if width else None for k, width in each})
 
     def remarks(self) -> list[str]:
         """Returns a warning for each part of the formula that has had no effect so far."""

@@ -6,12 +6,8 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from ..backend.floats import real
-from ..backend.programs import program
 from ..equations.base import Equation
 from ..rows.batch import Batch, unchecked
 from .codebook import Codebook, Coding, response_origin
@@ -209,11 +205,9 @@ def learn(
     of the large term.
     """
     usable = values.usable()
-    grown = _extend_codebook(specification, equation, book, values, usable, large)
-    # The equation's own check runs on the device, so it is skipped if the codebook is unchanged.
-    if grown == book or (allowed := _allowed_rows(equation, values.y, usable)) is None:
-        return grown
-    return _extend_codebook(specification, equation, book, values, usable & allowed, large)
+    if not equation.custom:  # The user's own may read x and z, which do not exist yet.
+        usable &= equation.allows(unchecked({"y": values.y}))
+    return _extend_codebook(specification, equation, book, values, usable, large)
 
 
 def _extend_codebook(
@@ -288,29 +282,6 @@ def _first_codings(specification: Specification, values: Values) -> list[Coding]
     return codings
 
 
-_CHECKED_AT_ONCE = 2**14
-
-
-def _allowed_rows(equation: Equation, y: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
-    """Returns which rows have a y that the equation allows, or None if no usable row fails.
-
-    Custom equations are not checked. The rows go in chunks of one length, which compiles once.
-    """
-    if equation.custom or type(equation).allows is Equation.allows:
-        return None
-    with np.errstate(over="ignore"):
-        padded = np.pad(y.astype(real()), (0, -len(y) % _CHECKED_AT_ONCE))
-    with jax.ensure_compile_time_eval():
-        parts = [_allows(equation, part) for part in padded.reshape(-1, _CHECKED_AT_ONCE)]
-    allowed = np.concatenate(parts)[: len(y)]
-    return allowed if (usable & ~allowed).any() else None
-
-
-@program
-def _allows(equation: Equation, y: Array) -> Array:
-    return jax.vmap(equation.allows)(unchecked({"y": y}))
-
-
 def encode_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
     """Encodes variable `v` as level codes for a factor, or else as (value − origin) / unit.
 
@@ -330,7 +301,8 @@ def x_and_z(
     """Assembles a batch's x and z from the `encoded` variables. Any that are absent count as 0.
 
     x has a column for each of `Shape.axes`, and then `cluster` unless it is None. z has a column
-    for each of `Shape.slopes`, which is the product of that slope's variables. Both are padded.
+    for each of `Shape.slopes`, which is the product of that slope's variables. One that has
+    no columns is left out.
     """
     shape = structure.shape
     with np.errstate(over="ignore", invalid="ignore"):
@@ -338,11 +310,10 @@ def x_and_z(
             "x": [encoded.get(v, 0) for v in shape.axes] + ([] if cluster is None else [cluster]),
             "z": [_product([encoded.get(v, 0) for v in slope]) for slope in shape.slopes],
         }
-        widths = structure.widths(clustered=cluster is not None, padded=True)
-        tables = {k: np.zeros((width, rows), real()) for k, width in zip("xz", widths, strict=True)}
-        for name, table in tables.items():
-            for line, part in zip(table, fields[name], strict=False):
-                line[:] = part
+    tables = {name: np.empty((len(parts), rows)) for name, parts in fields.items() if parts}
+    for name, table in tables.items():
+        for line, part in zip(table, fields[name], strict=True):
+            line[:] = part
     return {name: table.T for name, table in tables.items()}
 
 
@@ -373,6 +344,4 @@ def as_batch(structure: Structure | None, values: Values) -> Batch:
         y = y - structure.book.origin
         if values.time is not None and (clock := structure.book.clock):
             fields["time"] = values.time.values - clock.origin
-    with np.errstate(over="ignore"):
-        fields = {k: v.astype(real(), copy=False) for k, v in fields.items() if v is not None}
-        return unchecked(fields | {"y": y.astype(real())})
+    return unchecked(fields | {"y": y})

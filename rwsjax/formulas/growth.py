@@ -10,7 +10,7 @@ from ..backend.floats import real
 from ..backend.packing import Packed, pack
 from ..engine.algebra import forget
 from ..engine.state import Fit, Model
-from ..regression.basis import Basis
+from ..regression.terms import Terms
 from ..rows.batch import Batch
 from ..rows.warning import warn
 from . import large
@@ -23,12 +23,12 @@ from .regrowth import only_fills_room, regrow
 from .transfer import transfer
 
 Deferred = Callable[[], Packed[Fit]]
-"""A function that returns a fit, on which XLA may still be at work. Most new rows can be encoded
-without waiting for it."""
+"""A function that returns a fit, for which some batches may still be waiting. Most new rows can be
+encoded without it."""
 
 
 def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
-    """Returns the model and the fit with room for a frame, and its rows encoded and padded."""
+    """Returns the model and the fit with room for a frame, and its rows encoded."""
     values = model.encoder.read(frame, model.layout.equation)
     model, grown = make_room(model, lambda: fit, Part(values, values))
     return model, grown or fit, model.encoder.batch_of(values)
@@ -68,7 +68,7 @@ def _grow(model: Model, fit: Deferred, book: Codebook | None) -> tuple[Model, Pa
         return new, pack(replace(Fit.none(new.layout), counts=fit().unpack().counts))
     if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
         grown = forget(model.layout, fit(), np.array(share, real()))  # type: ignore[arg-type]
-    before, after = cast(Basis, model.layout), cast(Basis, new.layout)
+    before, after = cast(Terms, model.layout), cast(Terms, new.layout)
     if only_fills_room(old, before, new.encoder.structure, after):
         return new, grown
     return new, regrow(old, before, grown or fit(), new.encoder.structure, after)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.floats import real
 from .columns import Column, name_of
 from .hashes import hash_integers, mix_bits
 from .language.parsing import MAX_COEFFICIENTS
@@ -182,7 +181,7 @@ class Keys:
         """Returns each row's code as a float: −1 for an unseen level, and NaN where missing."""
         if self.named is not None:
             return self.named.codes(column)
-        codes = self.table.find(keys_of(column)).astype(real())
+        codes = self.table.find(keys_of(column)).astype(float)
         return codes if column.labels is None else np.where(column.missing, np.nan, codes)
 
     def extend(self, column: Column, clusters: np.ndarray | None) -> "Keys":

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.floats import real
 from ..rows.warning import warn
 from .columns import Column, as_number, fold, name_of
 from .language.parsing import MAX_COEFFICIENTS
@@ -66,7 +65,7 @@ class Levels:
     def codes(self, column: Column) -> np.ndarray:
         """Returns each row's code as a float: −1 for an unseen level, and NaN where missing."""
         assert column.labels is not None
-        table = np.full(len(column.labels) + 1, np.nan, real())
+        table = np.full(len(column.labels) + 1, np.nan)
         few = len(column.labels) <= len(self) + 1
         for code in range(len(column.labels)) if few else column.present():
             table[code] = self.code(column.labels[code])

@@ -1,30 +1,36 @@
-"""A formula's model: an `Encoder`, and the `Basis` that its codebook implies.
+"""A formula's model: an `Encoder`, and the `Terms` that its codebook implies.
 
 All of this runs on the host. As rows bring new levels and wider ranges, the codebook grows, and the
 layout is made again from it.
 """
 
+import dataclasses
 import json
 import math
-from dataclasses import replace
 from datetime import timedelta
 from typing import Any, cast
 
-import jax
 import numpy as np
 
 from .. import equations
+from ..backend.arrays import is_on_host, xp
 from ..backend.floats import real
+from ..backend.packing import Packed, pack
+from ..backend.trees import pytree, replace
+from ..engine.effects import LargeTerm
+from ..engine.hosting import hosted
 from ..engine.layout import Layout
-from ..engine.precision import in_float64
-from ..engine.state import Model, constructor
+from ..engine.state import Fit, Model, State, constructor, own_copy
 from ..equations.base import Equation
 from ..models import common_fields
-from ..regression.basis import Basis, Encoding, chunk_for
-from ..regression.columns import Columns
-from ..regression.large_term import LargeTerm
-from ..regression.padded import Padded, pad
+from ..regression.absorbed import Absorbed
+from ..regression.basis import chunk_for
+from ..regression.columns import Columns, Focus
+from ..regression.penalties import penalty_table
+from ..regression.terms import Terms
+from ..rows.batch import Batch
 from ..rows.warning import warn
+from . import crossing
 from .codebook import Codebook
 from .encoder import Encoder, contrasts_of, structure_of
 from .fading import Fading
@@ -41,6 +47,51 @@ _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 """The room for the codebook's text. It doubles as it is needed."""
 
 
+@pytree
+class FormulaModel(Model):
+    """A model that learns from frames. Its state stays on the host, unless it is traced."""
+
+    formula: Encoder
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.formula
+
+    def open(self, fit: Any) -> tuple[Model, Packed[Fit]]:
+        held = fit.unpack()
+        model, working = self, crossing.to_working_form(held)
+        if not is_on_host():
+            return crossing.in_working_precision(model), working
+        if crossing.is_float64_numpy(held) and type(self.encoder.notes) is np.ndarray:
+            return model, working
+        # The layout's arrays are made again from the codebook, which lost no digits.
+        layout = replace(self.layout, equation=own_copy(self.layout.equation))
+        again = with_codebook(replace(self, layout=layout), self.encoder.book)
+        return again, pack(again.restore(working.unpack(), held.stats.sums.score.dtype))
+
+    def close(self, fit: Packed[Fit]) -> State:
+        return State(self, crossing.to_state_form(fit))
+
+    def restore(self, fit: Fit, precision: Any) -> Fit:
+        single = np.dtype(precision) == np.float32
+        return crossing.after_float32(cast(Terms, self.layout), fit) if single else fit
+
+    def check_batch(self, batch: Batch, axes: int = 1) -> None:
+        wanted = [self.layout.x_shape, (self.layout.features,) if self.layout.features else None]
+        if [None if a is None else a.shape[axes:] for a in (batch.x, batch.z)] != wanted:
+            raise ValueError(
+                "This Batch was not made for this formula's state. Give the frame itself, or use "
+                "both results of state, batch = rwsjax.encode(state, frame)."
+            )
+
+    def focus_on(self, term: int | None) -> Focus | None:
+        structure: Any = self.encoder.structure if term is not None else None
+        return structure and (structure.focus_on(term) or Focus())
+
+    def labels(self, names: list[str] | None = None) -> list[str]:
+        return self.encoder.labels(self.layout)
+
+
 def codebook_of(model: Model) -> Codebook | None:
     """Returns the codebook of a formula that has seen rows, and None for any other model."""
     return model.encoder and model.encoder.book
@@ -54,8 +105,8 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     if not (encoder := model.encoder):
         return model
     if book is None:
-        blank = replace(encoder, widths=(0, 0), notes=np.zeros(1, np.uint8), keys=None)
-        return replace(model, layout=_lay_out(model, None), encoder=blank)
+        blank = replace(encoder, notes=np.zeros(1, np.uint8), keys=None)
+        return replace(model, layout=_lay_out(model, None), formula=blank)
     structure, equation = Structure(parse(encoder.text, book.grammar), book), model.layout.equation
     structure.check_size(equation.reported)
     table = None if book.large is None else structure.coding(book.large).table
@@ -75,10 +126,12 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     layout = model.layout if same else _lay_out(model, structure)
     if clock := book.clock:
         layout = replace(layout, clock=np.array(clock.latest - clock.origin, real()))  # type: ignore[arg-type]
-    widths = structure.widths(clustered=encoder.clustered, padded=False)
-    keys = table and pad(table.rows, layout.large.room, 2).ravel().view(np.uint8)
-    encoder = replace(encoder, widths=widths, notes=notes, keys=keys)
-    return replace(model, layout=layout, encoder=encoder)
+    keys = table and _with_room(table.rows, structure.level_room).ravel().view(np.uint8)
+    return replace(model, layout=layout, formula=replace(encoder, notes=notes, keys=keys))
+
+
+def _with_room(rows: np.ndarray, room: int) -> np.ndarray:
+    return xp.pad(rows, [(0, room - len(rows))] + [(0, 0)] * (rows.ndim - 1))
 
 
 def _essence(structure: Structure) -> Any:
@@ -87,72 +140,54 @@ def _essence(structure: Structure) -> Any:
     codings = [
         (c.origin, c.unit, structure.knots(v)) if isinstance(c, Range) else c for v, c in each
     ]
-    return replace(structure.book, codings=(), outcomes=None, unmatched=(), clock=None), codings
+    return dataclasses.replace(
+        structure.book, codings=(), outcomes=None, unmatched=(), clock=None
+    ), codings
 
 
-def _lay_out(model: Model, structure: Structure | None) -> Basis:
-    """Makes the `Basis` of a structure. With none, a constant stands in for the terms."""
-    columns: Any = Columns(1)
-    like, term = model.layout, None
-    intercept, width, dimension = True, 0, like.equation.dimension
-    encoding: Any = np.ones((1, 1)), np.ones((2, 1)), np.zeros(()), None
-    if structure is not None:
-        shape, book, clustered = structure.shape, structure.book, model.encoder.clustered
-        room, grouped = (
-            structure.widths(clustered=clustered, padded=True),
-            clustered or book.large is not None,
-        )
-        kinds = {"clustered": clustered, "large": book.large is not None}
-        columns = Padded.of(structure.layout, structure.lattices, room, dimension, **kinds)
-        intercept, width = frozenset() in shape.components, room[0]
-        contrasts, count = contrasts_of(structure), columns.count
-        encoding = (
-            pad(contrasts.matrix(), count, count),
-            pad(contrasts.peaks(), 2, count),
-            np.array(book.origin, float),
-            _cluster_table(book) if grouped else None,
-            pad(contrasts.constant(), 1, count) if shape.fixed_terms else None,
-        )
-        if (v := book.large) is not None:
-            levels = structure.level_room(count)
-            term = LargeTerm(
-                room=levels,
-                random=structure.specification.variables[v].use == "random",
-                clustered=clustered,
-                axis=np.array(shape.axes[v], np.int32),  # type: ignore[arg-type]
-                clusters=pad(structure.coding(v).table.clusters.astype(np.int32), levels),  # type: ignore[arg-type]
-            )
-    columns, encoding = jax.tree.map(
-        lambda a: a.astype(real()) if a.dtype.kind == "f" else a, (columns, Encoding(*encoding))
-    )
-    groups = 0 if encoding.clusters is None else encoding.clusters.shape[1]
-    keep = 0 if term else dict(model.settings)["keep"]
+def _lay_out(model: Model, structure: Structure | None) -> Terms:
+    """Makes the layout of a structure. With none, a constant stands in for the terms."""
+    like, columns = model.layout, structure.layout if structure else Columns(1)
+    large = structure and _large_term(structure, clustered=model.encoder.clustered)
+    keep = 0 if large else dict(model.settings)["keep"]
     fields = common_fields("formula", like.equation, columns.dense - 1, like.warmup, keep)
-    if term:
-        fields |= {"solves_each_batch": not like.equation.linear, "refit_share": math.inf}
-    return Basis(
-        **fields,
-        x_shape=(width,) if width else None,
-        nuisance=like.equation.nuisance,
-        chunk=max(chunk_for(columns.count * dimension, groups), _LEAST_CHUNK),
-        from_frames=True,
-        columns=columns,
-        intercept=intercept,
-        encoding=encoding,
-        large=term,
+    fields |= {"columns": columns, "nuisance": like.equation.nuisance}
+    if structure is None:
+        ones = {"contrasts": np.ones((1, 1)), "peaks": np.ones((2, 1)), "origin": np.zeros(())}
+        return Terms(**fields | ones, lattices=(), penalties=penalty_table(columns))
+    shape, book, contrasts = structure.shape, structure.book, contrasts_of(structure)
+    width, grouped = len(shape.axes) + model.encoder.clustered, model.encoder.clustered or large
+    chunk = chunk_for(columns.count * like.equation.dimension, book.groups if grouped else 0)
+    fields |= {
+        "x_shape": (width,) if width else None,
+        "chunk": max(chunk, _LEAST_CHUNK),
+        "intercept": frozenset() in shape.components,
+        "lattices": structure.lattices,
+        "penalties": penalty_table(columns, [int(own.used) for own in structure.lattices]),
+        "contrasts": contrasts.matrix(),
+        "peaks": contrasts.peaks(),
+        "origin": np.array(book.origin, float),
+        "clusters": _cluster_table(book) if grouped else None,
+        "constant": contrasts.constant() if shape.fixed_terms else None,
+    }
+    if not large:
+        return Terms(**fields)
+    fields |= {"solves_each_batch": not like.equation.linear, "refit_share": math.inf}
+    return Absorbed(**fields, large=large)
+
+
+def _large_term(structure: Structure, *, clustered: bool) -> LargeTerm | None:
+    if (v := structure.book.large) is None:
+        return None
+    clusters: Any = _with_room(
+        structure.coding(v).table.clusters.astype(np.int32), structure.level_room
     )
-
-
-def unpadded_layout(model: Model) -> Layout:
-    """Returns a layout whose arrays have their true sizes, as they do in a file."""
-    if not (model.encoder and model.encoder.structure):
-        return model.layout
-    axes, slopes = model.encoder.widths
-    layout, book = cast(Basis, model.layout), model.encoder.book
-    if layout.large:
-        layout = replace(layout, large=replace(layout.large, room=len(book.codings[book.large])))
-    return replace(
-        layout, columns=model.columns, features=slopes, x_shape=(axes,) if axes else None
+    return LargeTerm(
+        room=structure.level_room,
+        random=structure.specification.variables[v].use == "random",
+        clustered=clustered,
+        axis=structure.shape.axes[v],
+        clusters=clusters,
     )
 
 
@@ -164,7 +199,7 @@ def _cluster_table(book: Codebook) -> np.ndarray:
     return np.stack([hashes[order], order])
 
 
-@in_float64
+@hosted
 @constructor
 def formula(
     text: str,
@@ -242,5 +277,5 @@ def blank_model(
     settings = {"text": text, **given, "keep": like.keep, "half_life": fading and fading.half_life}
     encoder = Encoder(text=text, roles=roles, notes=None, fading=fading)
     return with_codebook(
-        Model(layout=like, settings=tuple(settings.items()), encoder=encoder), None
+        FormulaModel(layout=like, settings=tuple(settings.items()), formula=encoder), None
     )

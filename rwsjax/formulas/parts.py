@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.feed import FRAME_LENGTHS
-from ..engine.precision import as_caller
+from ..engine.hosting import as_caller
 from ..engine.state import Model
 from ..rows.batch import Batch, unchecked
 from .columns import Column, name_of
@@ -21,9 +20,6 @@ _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
 """A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
 batches need fewer refits, and one that holds the whole frame needs no second pass."""
 
-_SHORTEST_PADDED = 1 / 64
-"""After a long batch, one of at least this share of its length is padded to match."""
-
 
 class Part(NamedTuple):
     """Some rows of a slab, which go into a state as one batch."""
@@ -31,8 +27,6 @@ class Part(NamedTuple):
     values: Values
     slab: Values
     """These rows, and all the later ones of their slab."""
-    length: int = 0
-    """The length to pad to, so that a stream's short last batch compiles nothing."""
     foreseen: bool = False
     """Whether an earlier part has made room for the levels and ranges of `slab`."""
 
@@ -44,11 +38,11 @@ class Part(NamedTuple):
         """Returns the first `rows` rows, and the rest."""
         rest = slice(rows, None)
         head = self._replace(values=self.values.take(slice(rows)))
-        return head, Part(self.values.take(rest), self.slab.take(rest), self.length)
+        return head, Part(self.values.take(rest), self.slab.take(rest))
 
 
 def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:
-    """Yields `frame_slabs`. The source is the user's code, so it runs in the user's precision."""
+    """Yields `frame_slabs`. The source is the user's code, so it runs with their settings."""
     slabs = frame_slabs(source, wanted)
     try:
         while True:
@@ -64,7 +58,7 @@ def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:
 
 def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | Batch]:
     """Reads a source one batch at a time. `current` gives the model as it then stands."""
-    encoder, equation, length = current().encoder, current().layout.equation, 0
+    encoder, equation = current().encoder, current().layout.equation
     numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
     most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
     with encoder.locate_mistakes(), contextlib.closing(read_slabs(source, encoder.wanted)) as slabs:
@@ -73,12 +67,9 @@ def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | 
                 yield slab
                 continue
             values = current().encoder.read(slab, equation)
-            if (rows := len(values.y)) > _BATCH_ROWS[0]:
-                length = max(length, next(n for n in FRAME_LENGTHS if n >= min(rows, most)))
-            padded = length if rows > _SHORTEST_PADDED * length else 0
-            for first in range(0, max(rows, 1), most):
+            for first in range(0, max(len(values.y), 1), most):
                 rest = values.take(slice(first, None))
-                yield Part(rest.take(slice(most)), rest, padded, foreseen=first > 0)
+                yield Part(rest.take(slice(most)), rest, foreseen=first > 0)
 
 
 def identify(item: Part | Batch) -> Batch:

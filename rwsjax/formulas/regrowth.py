@@ -6,28 +6,25 @@ has no rows yet, a coarser B-spline is a sum of finer ones, and a new origin is 
 
 import itertools
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..backend.floats import real
+from ..backend.arrays import xp
 from ..backend.linalg import kronecker
 from ..backend.packing import Packed, pack
-from ..backend.programs import program
+from ..backend.trees import replace
 from ..engine.layout import Statistics, by_component, sum_rows
+from ..engine.pool import for_passes
 from ..engine.remainder import sampling_noise
 from ..engine.sample import Sample
-from ..engine.state import Fit, kept_shapes, to_device
+from ..engine.state import Fit, kept_shapes
 from ..engine.sums import SampleSize
 from ..engine.whitening import Whitening
-from ..regression.basis import Basis, rarity_of
 from ..regression.columns import DEGREE
-from ..regression.padded import pad
+from ..regression.terms import Terms, rarity_of
 from ..rows.tables import Shapes, split_table
-from ..rows.transfer import aligned_zeros
 from .codebook import Codebook
 from .keys import Keys
 from .levels import Levels
@@ -116,11 +113,9 @@ def _number_map(structure: Structure, old: Codebook, new: Codebook) -> np.ndarra
     return matrix
 
 
-def _change_between(
-    old: Structure, new: Structure, padded: tuple[int, int], layout: Basis
-) -> tuple[Change, np.ndarray]:
+def _change_between(old: Structure, new: Structure, layout: Terms) -> tuple[Change, np.ndarray]:
     """Returns the change of the blocks' columns, and the map of [1, z], which the whitening
-    takes. `padded` has the old and the new number of columns, with their padding."""
+    takes."""
     sizes, dense = (old.layout.count, new.layout.count), old.layout.dense
     placing, back = np.zeros(sizes), np.zeros(sizes[::-1])
     for (variables, before, _), (_, after, _) in zip(old.working, new.working, strict=True):
@@ -136,27 +131,25 @@ def _change_between(
     forward = placing
     if not np.array_equal(there, np.eye(len(there))):
         forward, back = placing @ there, here @ back
-    forward, placing, back = pad(forward, *padded), pad(placing, *padded), pad(back, *padded[::-1])
     groups = None
     if layout.groups:
         index = new_groups(old.book, new.book)
-        groups = np.zeros((new.book.groups, old.book.groups), real())
+        groups = np.zeros((new.book.groups, old.book.groups))
         groups[index, np.arange(len(index))] = 1
-    forward, back = (by_component(m, layout).astype(real()) for m in (forward, back))
-    shift = np.asarray(old.book.origin - new.book.origin, real())
-    return Change(forward, back, placing.astype(real()), groups, shift), slopes
+    forward, back = (by_component(m, layout) for m in (forward, back))
+    shift = np.asarray(old.book.origin - new.book.origin)
+    return Change(forward, back, placing, groups, shift), slopes
 
 
 def regrow(
-    old: Structure, before: Basis, packed: Packed[Fit], new: Structure, after: Basis
+    old: Structure, before: Terms, packed: Packed[Fit], new: Structure, after: Terms
 ) -> Packed[Fit]:
     """Carries a fit from the old structure and its layout to the new ones."""
     if before.large and after.large:
         packed = _place_levels(old, new, packed, before.large.room, after.large.room)
     if _same_columns(old, new):
         return packed
-    counts = before.columns.count, after.columns.count
-    fit, (change, slopes) = packed.unpack(), _change_between(old, new, counts, after)
+    fit, (change, slopes) = packed.unpack(), _change_between(old, new, after)
     stats, sample = (
         fit.stats,
         fit.sample and _recode(fit.sample, old, new, kept_shapes(before), slopes),
@@ -174,7 +167,7 @@ def regrow(
     stats = _carry_over(after, replace(stats, whitening=_rewhiten(stats.whitening, slopes)), change)
     if moves:
         stats = _add_sample(after, stats, sample, fit.size, 1.0)
-    return to_device(replace(fit, stats=stats, sample=sample))
+    return pack(replace(fit, stats=stats, sample=sample))
 
 
 def _place_levels(
@@ -188,20 +181,13 @@ def _place_levels(
     fit, count = packed.unpack(), len(old.coding(v))
     codes = slice(count) if same else _new_codes(old, new, v)
 
-    def place(values: Any) -> np.ndarray:
-        placed = aligned_zeros((after, *values.shape[1:]), values.dtype)
-        placed[codes] = np.asarray(values)[:count]
-        return placed
-
     effects: Any = fit.stats.effects
-    centre, sums = jax.tree.map(place, (effects.centre, effects.sums))
-    stats = replace(fit.stats, effects=replace(effects, centre=centre, sums=sums))
+    stats = replace(fit.stats, effects=effects.placed(codes, count, after))
     return pack(replace(fit, stats=stats))
 
 
-@program
 def _add_sample(
-    layout: Basis, stats: Statistics, sample: Any, size: SampleSize, sign: Any
+    layout: Terms, stats: Statistics, sample: Any, size: SampleSize, sign: Any
 ) -> Statistics:
     """Adds the kept rows to the sums and to the audit or, with a sign of −1, takes them out."""
     shapes, audit = kept_shapes(layout), stats.audit
@@ -211,12 +197,12 @@ def _add_sample(
             audit, replicates=audit.replicates + jax.tree.map(lambda a: sign * a, noise)
         )
     sums = jax.tree.map(
-        lambda a: sign * a, sum_rows(layout, stats, sample.pool(shapes), size, True)
+        lambda a: sign * a, sum_rows(layout, stats, for_passes(sample.pool(shapes)), size, True)
     )
     return replace(stats.add(sums.unpack()), audit=audit)
 
 
-def only_fills_room(old: Structure, before: Basis, new: Structure, after: Basis) -> bool:
+def only_fills_room(old: Structure, before: Terms, new: Structure, after: Terms) -> bool:
     """Tells whether a fit of the old structure and its layout suits the new ones as it is."""
     return getattr(before.large, "room", 0) == getattr(after.large, "room", 0) and _same_columns(
         old, new
@@ -242,8 +228,7 @@ def _same_columns(old: Structure, new: Structure) -> bool:
     )
 
 
-@program(light=True)
-def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
+def _carry_over(layout: Terms, stats: Statistics, change: Change) -> Statistics:
     """Returns the statistics in the new layout's columns. The next rows will call for a refit."""
     forward, back, placing, groups, shift = change
     centre = back @ stats.centre
@@ -253,21 +238,22 @@ def _carry_over(layout: Basis, stats: Statistics, change: Change) -> Statistics:
         stats = replace(stats.move_to(forward @ centre), audit=audit)
     stats = stats.rebase(forward, back)
     sums, tuning = replace(stats.sums, presence=stats.sums.presence @ placing), stats.tuning
-    sums = replace(sums, pending_score=jnp.zeros_like(sums.score))
+    sums = replace(sums, pending_score=np.zeros_like(sums.score))
     if groups is not None:
-        information = jnp.tensordot(groups, sums.group_information, 1)
+        information = np.tensordot(groups, sums.group_information, 1)
         sums = replace(sums, group_score=groups @ sums.group_score, group_information=information)
     if sums.baselines is not None:
         # The loss at θ = 0 was for another origin of y.
-        sums = replace(sums, baselines=sums.baselines.at[0].add(jnp.where(shift == 0, 0, jnp.inf)))
+        sums = replace(
+            sums, baselines=xp.at(sums.baselines)[0].add(np.where(shift == 0, 0, np.inf))
+        )
     tuning = replace(
         tuning,
-        start=tuning.start.at[0].add(shift),
-        rarity=rarity_of(layout.columns, sums.presence),
-        sensitivity=AT_ONCE
-        * jnp.diag(jnp.repeat(layout.columns.roles.real, layout.equation.dimension)),
+        start=xp.at(tuning.start)[0].add(shift),
+        rarity=rarity_of(sums.presence),
+        sensitivity=AT_ONCE * np.eye(len(centre)),
     )
-    return replace(stats.with_sums(sums), centre=centre.at[0].add(shift), tuning=tuning)
+    return replace(stats.with_sums(sums), centre=xp.at(centre)[0].add(shift), tuning=tuning)
 
 
 def _rewhiten(whitening: Whitening, slopes: np.ndarray) -> Whitening:
@@ -278,7 +264,7 @@ def _rewhiten(whitening: Whitening, slopes: np.ndarray) -> Whitening:
     origin, matrix = (np.array(a, float) for a in (whitening.origin, whitening.matrix))
     matrix[1:] = np.linalg.solve(slopes[1:, 1:], matrix[1:])
     origin = slopes[0, 1:] + origin @ slopes[1:, 1:]
-    return replace(whitening, origin=origin.astype(real()), matrix=matrix.astype(real()))  # type: ignore[arg-type]
+    return replace(whitening, origin=origin, matrix=matrix)  # type: ignore[arg-type]
 
 
 def _recode(
@@ -297,4 +283,4 @@ def _recode(
         else:
             shift, factor = _rescaling(old.coding(v), new.coding(v))
             x[:] = shift + factor * x
-    return replace(sample, table=table.astype(real()))  # type: ignore[arg-type]
+    return replace(sample, table=table)  # type: ignore[arg-type]

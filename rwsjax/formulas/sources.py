@@ -21,7 +21,7 @@ _EAGER_SLAB, _LAZY_SLAB = 2**22, 2**18
 """The rows in a slab of an in-memory frame, and of a lazy source.
 
 The model makes room for all of a slab's levels before its first batch, so a frame that fits in one
-slab compiles for only one shape.
+slab never has its sums carried to a wider design.
 """
 
 

@@ -13,11 +13,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..regression.columns import Axis, Block, Columns, Focus, Kind
-from ..regression.padded import Lattices, row_room, size_class
+from ..regression.nonzeros import Lattice
 from .codebook import MOST_GROUPS, Codebook
 from .keys import MAX_LEVELS, Keys
 from .language.parsing import MAX_COEFFICIENTS, Specification, Term
@@ -47,11 +46,9 @@ work of listing the components. A model past it has far too many coefficients an
 _FEW_LEVELS = 10
 """A factor with fewer levels is not blamed for the size of a model."""
 
-_MOST_BORDER, _SMALL_BORDER = 2**27, 2**23
-"""A large term's levels times the design's columns may be at most the first number. Up to the
-second, its room is a power of 4, which compiles less often as the levels come."""
+_MOST_BORDER = 2**27
+"""The most that a large term's levels times the design's columns may be."""
 
-_LEAST_LEVELS = 1024
 
 Component = frozenset[int]
 
@@ -282,13 +279,6 @@ class Structure:
         )
         return roomy if roomy.count <= _WIDE else tight
 
-    def widths(self, *, clustered: bool, padded: bool) -> tuple[int, int]:
-        """Returns the numbers of columns of x and of z."""
-        true = len(self.shape.axes) + clustered, len(self.shape.slopes)
-        axes, slopes = row_room(*true) if padded else true
-        # Fixed effects beside slopes alone have a size class of their own in any case.
-        return true[0] if len(self.shape.axes) == len(self.shape.fixed_terms) == 1 else axes, slopes
-
     def _term(self, term: int) -> Term:
         """Returns the term of this number, counted without the intercept."""
         return [own for own in self.shape.terms if own.variables][term]
@@ -306,20 +296,17 @@ class Structure:
         if not (own.penalised or own in shape.fixed_terms):
             return None
         if own == shape.large_term:
-            nothing = jax.tree.map(np.zeros_like, self.layout.focus_on(None))
-            focus = nothing._replace(axes=np.array(list(shape.axes)) == shape.large)
+            focus = Focus(axes=(shape.axes[own.variables[0]],))
         else:
             focus = self.layout.focus_on(self.block_of(term))
-        return focus._replace(constant=np.array([own] == shape.fixed_terms[:1]))
+        return focus._replace(constant=[own] == shape.fixed_terms[:1])
 
-    def level_room(self, columns: int) -> int:
-        """Returns the number of levels that the large term has room for, beside this many
-        columns."""
-        levels = max(len(self.coding(self.shape.large)), _LEAST_LEVELS)  # type: ignore[arg-type]
-        roomy = 4 ** math.ceil((levels - 1).bit_length() / 2)
-        return (
-            roomy if roomy * columns <= _SMALL_BORDER else 1024 * size_class(-(-levels // 1024), 1)
-        )
+    @property
+    def level_room(self) -> int:
+        """The number of levels that the large term has room for. It grows as a wide design's does."""
+        levels = len(self.coding(self.shape.large))  # type: ignore[arg-type]
+        grain = max(int(power_of_two(levels)) // (1 if levels <= _WIDE else _FINER), 1)
+        return math.ceil(levels / grain) * grain
 
     def size(self, piece: Piece) -> int:
         """Returns the number of the piece's columns in the user's design."""
@@ -364,7 +351,7 @@ class Structure:
         return self.coding(v).knots(self.specification.variables[v])
 
     @cached_property
-    def lattices(self) -> Lattices:
+    def lattices(self) -> tuple[Lattice, ...]:
         """For each column of x, a smooth's knots in encoded units or a factor's level count."""
         rows = []
         for v in self.shape.axes:
@@ -378,7 +365,7 @@ class Structure:
                     if isinstance(coding, Levels | Keys)
                     else (0, 1, 1, coding.unit)
                 )
-        return Lattices(*np.array(rows, float).reshape(-1, 4).T)
+        return tuple(Lattice(*np.array(row, float)) for row in rows)
 
     @cached_property
     def working(self) -> list[tuple[tuple[int, ...], slice, Block | None]]:

@@ -11,16 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..backend.floats import blank_like, real
-from ..backend.packing import Packed
-from ..backend.programs import program
+from ..backend.floats import blank_like
+from ..backend.packing import Packed, pack
 from ..engine.effects import Effects
 from ..engine.layout import Statistics
 from ..engine.remainder import mark_unsampled
-from ..engine.state import Fit, Model, to_device
+from ..engine.state import Fit, Model
 from ..engine.sums import SampleSize
 from ..regression.basis import Basis
-from ..regression.padded import pad
 from .codebook import Codebook
 from .keys import Keys
 from .regrowth import AT_ONCE, new_groups
@@ -29,7 +27,7 @@ from .structure import Structure
 
 def _sources(old: Structure, new: Structure, columns: list[int]) -> np.ndarray:
     """Returns the old index of each new coefficient, or −1 for a spare one. In both designs the
-    large term's levels follow the padded `columns`."""
+    large term's levels follow the `columns`."""
 
     def indices(structure: Structure, first: int) -> dict[Any, np.ndarray]:
         found = {
@@ -51,10 +49,16 @@ def _sources(old: Structure, new: Structure, columns: list[int]) -> np.ndarray:
     return sources
 
 
-@program
 def _dispersion(layout: Basis, stats: Statistics, size: SampleSize) -> Any:
     estimate = layout.estimate(stats, size, 0, None)
     return layout.describe(stats, size, estimate)["dispersion"] * size.fade
+
+
+def _lengthen(array: np.ndarray, *shape: int) -> np.ndarray:
+    """Returns an array with zeros after the end of each axis, up to this shape."""
+    longer = np.zeros(shape, array.dtype)
+    longer[tuple(map(slice, array.shape))] = array
+    return longer
 
 
 class _Arrow(NamedTuple):
@@ -105,24 +109,26 @@ def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
         rows, border = presence[count:] / mean_weight, {k: a[count:] for k, a in parts.items()}
         border |= {"rows": rows, "rows_squared": fade * rows, "off_bounds": np.outer(rows, [1, 1])}
         blanks = {k: a for k in border if (a := getattr(effects.sums, k)) is not None}
-        levels = replace(effects.sums, **{k: pad(border[k], *a.shape) for k, a in blanks.items()})
-        effects = replace(effects, centre=pad(centre[count:], after.large.room), sums=levels)
+        levels = replace(
+            effects.sums, **{k: _lengthen(border[k], *a.shape) for k, a in blanks.items()}
+        )
+        effects = replace(effects, centre=_lengthen(centre[count:], after.large.room), sums=levels)
     tuning = replace(
         empty.stats.tuning,
         start=stats.tuning.start,
         noise=stats.tuning.noise,
-        sensitivity=AT_ONCE * np.diag(after.columns.roles.real),
+        sensitivity=AT_ONCE * np.eye(count),
         penalty=jax.tree.map(np.ones_like, empty.stats.tuning.penalty),
     )
     moved = replace(empty.stats, centre=centre[:count], whitening=stats.whitening, effects=effects)
-    sums = _in_precision(replace(sums, pending_score=np.zeros(count)))
+    sums = replace(sums, pending_score=np.zeros(count))
     stats, sample = replace(moved, tuning=tuning).with_sums(sums), blank_like(empty.sample)
     if fit.warming:
         first = jax.tree.map(lambda a: a[: fit.sample.filled] if a.ndim else a, fit.sample)
-        sample = jax.tree.map(lambda a, like: pad(a, *like.shape), first, sample)
+        sample = jax.tree.map(lambda a, like: _lengthen(a, *like.shape), first, sample)
     stats = stats if fit.warming else mark_unsampled(stats)
     fit = replace(fit, stats=stats, sample=sample, importance=empty.importance)
-    return to_device(_in_precision(fit))
+    return pack(fit)
 
 
 def _regroup(
@@ -137,10 +143,6 @@ def _regroup(
         border = levels.information * (own == k)[:, None]
         informations[group] += arrow.matrix(sums.group_information[k], border)[:count]
     return scores, informations
-
-
-def _in_precision(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a.astype(real()) if a.dtype.kind == "f" else a, tree)
 
 
 def _share_out(

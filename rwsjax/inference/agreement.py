@@ -8,28 +8,29 @@ U is taken along some *directions*, which are functions of x and z. For a regres
 columns of its design. For a local fit they are a few stretches of x, and the features.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import is_on_host, xp
 from ..backend.floats import by_precision, ratio
-from ..backend.linalg import diagonal, dot, in_basis, sandwich
+from ..backend.linalg import diagonal, eigh, in_basis, sandwich
 from ..backend.programs import program
-from ..backend.trees import is_traced
+from ..backend.reductions import dot
+from ..backend.trees import is_traced, replace
+from ..engine.chunks import sum_in_chunks
 from ..engine.errors import FEW
+from ..engine.hosting import hosted_for_formulas
 from ..engine.layout import Curve, Layout, Query, Statistics, by_component
-from ..engine.precision import in_state_precision
-from ..engine.sample import sum_in_chunks
 from ..engine.screen import screen
 from ..engine.state import State
 from ..engine.sums import SampleSize
 from ..equations.base import row_terms
-from ..regression.basis import Basis, Estimate
-from ..regression.standard_errors import count_clusters, standard_errors
+from ..regression.basis import Basis
+from ..regression.estimate import Estimate
+from ..regression.standard_errors import count_clusters, with_errors
 from ..rows.batch import Batch, check_batch
 from ..rows.rows import Rows
 from ..rows.transfer import before_refilling, from_table, padded_table
@@ -79,7 +80,7 @@ class _Sums(NamedTuple):
     rows: Array
 
 
-@in_state_precision
+@hosted_for_formulas
 def score_test(state: State, batch: Any) -> ScoreTest:
     """Tests whether rows that the state has not seen agree with it, and returns `statistic`, `df`
     and `p_value`.
@@ -109,12 +110,14 @@ def score_test(state: State, batch: Any) -> ScoreTest:
         batch = encoder.batch_of(values)
     else:
         check_batch("batch", batch, 1)
-        batch = reading.model.admit(batch)
-    if not is_traced(batch):
+        reading.model.check_batch(batch)
+    if not (is_on_host() or is_traced(batch)):
         batch = from_table(*padded_table(batch))
     if not len(batch.y):
-        return ScoreTest(*jnp.full(3, jnp.nan))
-    found = before_refilling(lambda rows: _score_test(*reading.arguments, rows), batch, state)
+        return ScoreTest(*xp.full(3, xp.nan))
+    found = before_refilling(
+        lambda rows: _score_test(*reading.arguments_with(True), rows), batch, state
+    )
     if not is_traced(found):
         warn_reader(reading, {}, np.zeros(0))
     return found
@@ -125,13 +128,13 @@ def _score_test(
     layout: Layout, stats: Statistics, size: SampleSize, estimate: Any, batch: Batch
 ) -> ScoreTest:
     """Does the work of `score_test`, for a batch in the layout's shapes."""
-    layout, stats, size, estimate, batch = lax.stop_gradient((layout, stats, size, estimate, batch))
+    layout, stats, size, estimate, batch = xp.stop_gradient((layout, stats, size, estimate, batch))
     rows, _ = screen(replace(layout, clock=None, uses_outside=False), batch)
     along: Any = _along_columns if isinstance(layout, Basis) else _along_stretches
     statistic, df, units = along(layout, stats, size, estimate, rows)
     told = (df > 0) & (units >= _LEAST_ROWS + _ROWS_FOR_A_DF * df)
-    p_value = jax.scipy.special.gammaincc(jnp.maximum(df, 1) / 2, statistic / 2)
-    return ScoreTest(*(jnp.where(told, value, jnp.nan) for value in (statistic, df, p_value)))
+    p_value = xp.gammaincc(xp.maximum(df, 1) / 2, statistic / 2)
+    return ScoreTest(*(xp.where(told, value, xp.nan) for value in (statistic, df, p_value)))
 
 
 def _along_columns(
@@ -139,17 +142,17 @@ def _along_columns(
 ) -> tuple[Array, Array, Array]:
     """Returns a regression's statistic, its df, and the number of independent units behind it."""
     fit, own = estimate.solution, stats.sums
-    estimate = estimate.with_errors(errors := standard_errors(layout, stats, size, estimate, True))
+    errors = (estimate := with_errors(layout, stats, size, estimate, True)).errors
     inverse, at_fit = fit.inverse.matrix, replace(stats, centre=fit.value)
     meat, information = sandwich(inverse, own.meat), sandwich(inverse, own.information)
 
     def add_up(rows: Rows) -> tuple[_Sums, Array | None]:
-        design = jax.jacfwd(lambda c: layout.theta(replace(stats, centre=c), rows)[0])(fit.value)
+        design = layout.by_row_and_component(layout.design(stats.whitening, rows).full())
         curve, first = _predict(layout, stats, size, estimate, rows), design[:, 0]
         behind = errors.guard.rows_behind(first) if errors.guard else size.effective
         known = curve.known.all(1) & (curve.between_groups == 0) & (behind >= _LEAST_ROWS)
         if layout.equation.saturates:
-            known &= curve.estimate.covariance[..., 0, 0].max(1) < 1 / _LEAST_EVENTS
+            known = known & (curve.estimate.covariance[..., 0, 0].max(1) < 1 / _LEAST_EVENTS)
         rows = rows.keep(known)
         # The state's sandwich over its model-based variance is its dispersion at each row.
         phi = ratio(dot(first @ meat, first), dot(first @ information, first) * size.fade)
@@ -165,12 +168,12 @@ def _along_columns(
         past = own.move(fit.value - stats.centre).group_score @ (sums.information @ inverse).T
         observed = (groups - past).T @ (groups - past) + error - past.T @ past
         expected = sums.expected
-        units = jnp.where(count_clusters(own) < FEW, 0, groups.any(1).sum())
-    directions = jnp.diag(diagonal(inverse) != 0).astype(inverse.dtype)
+        units = xp.where(count_clusters(own) < FEW, 0, groups.any(1).sum())
+    directions = xp.diag(diagonal(inverse) != 0).astype(inverse.dtype)
     if estimate.penalty is not None and estimate.penalty.size:
         root = _whiten(inverse)[1]
-        shares, axes = jnp.linalg.eigh(in_basis(own.information, root))
-        directions = root @ jnp.where(jnp.abs(shares)[None] >= _LEFT_TO_THE_DATA, axes, 0)
+        shares, axes = eigh(in_basis(own.information, root))
+        directions = root @ xp.where(xp.abs(shares)[None] >= _LEFT_TO_THE_DATA, axes, 0)
     variances = in_basis(observed, directions), in_basis(expected, directions)
     return *_quadratic_form(sums.score @ directions, *variances), units
 
@@ -185,12 +188,12 @@ def _along_stretches(
     """
     sites = getattr(estimate, "sums", stats.sums)
     share = ratio(sites.weight, sites.weight.sum())
-    stretches = (_STRETCHES * (jnp.cumsum(share) - share / 2)).astype(jnp.int32)
+    stretches = (_STRETCHES * (xp.cumsum(share) - share / 2)).astype(xp.int32)
     stretches = jax.nn.one_hot(stretches.clip(0, _STRETCHES - 1), _STRETCHES)
 
     def stretch_of(rows: Rows) -> Array:
         site = len(share) * layout.leverage(stats, rows)[1][0]
-        return stretches[site.clip(0, len(share) - 1).astype(jnp.int32)]
+        return stretches[site.clip(0, len(share) - 1).astype(xp.int32)]
 
     new = (rows.share * rows.multiplicity) @ stretch_of(rows)
     inflation = 1 + ratio(new, size.effective * share @ stretches)
@@ -200,7 +203,7 @@ def _along_stretches(
     def add_up(rows: Rows) -> _Sums:
         curve = _predict(layout, stats, size, estimate, rows)
         rows, marks = rows.keep(curve.known.all(1) & (curve.df >= _LEAST_ROWS)), stretch_of(rows)
-        columns = jnp.concatenate([marks, stats.whitening.design(rows.z, len(rows))[:, 1:]], 1)
+        columns = xp.concatenate([marks, stats.whitening.design(rows.z, len(rows))[:, 1:]], 1)
         design = by_component(columns, layout).reshape(len(rows), layout.equation.dimension, -1)
         theta = curve.corrected.value[..., 0]
         return _sum_rows(layout, stats, rows, design, theta, marks @ phi, marks @ inflation)
@@ -232,19 +235,21 @@ def _sum_rows(
     """
     equation, (at_centre, width, broad) = layout.equation, layout.theta(stats, rows)
     score, slope = row_terms(equation, at_centre if theta is None else theta, rows, width, broad)
-    expected = jnp.abs(phi)[:, None, None] * (slope if equation.dimension > 1 else jnp.abs(slope))
+    expected = xp.abs(phi)[:, None, None] * (slope if equation.dimension > 1 else xp.abs(slope))
     if equation.spiky:
-        expected = jnp.full_like(slope, equation.rows_beyond(rows.number) / rows.number.clip(2))
+        expected = xp.full_like(slope, equation.rows_beyond(rows.number) / rows.number.clip(2))
     # Only for counts and classes does one dispersion serve several components.
     shown = np.arange(equation.dimension) < equation.reported
-    expected *= np.outer(shown, shown)[None] * (equation.dimension == 1 or equation.saturates)
+    expected = expected * (
+        np.outer(shown, shown)[None] * (equation.dimension == 1 or equation.saturates)
+    )
 
     def gram(weight: Array, each: Array) -> Array:
-        return jnp.einsum("nap,nab,nbq->pq", design, weight[:, None, None] * each, design)
+        return xp.tensordot(design, (weight[:, None, None] * each) @ design, ((0, 1), (0, 1)))
 
     weight, spread = rows.weight, rows.weight * inflation
     return _Sums(
-        score=jnp.einsum("nap,na->p", design, weight[:, None] * score),
+        score=xp.einsum("nap,na->p", design, weight[:, None] * score),
         information=gram(weight, slope),
         meat=gram(spread * rows.own_weight, score[:, :, None] * score[:, None]),
         expected=gram(spread * ratio(rows.total, rows.number), expected),
@@ -255,10 +260,10 @@ def _sum_rows(
 def _whiten(matrix: Array) -> tuple[Array, Array]:
     """Returns W and R such that Wᵀ·matrix·W is the identity and RRᵀ is the matrix, for a matrix
     that is definite. If it is singular, both have columns of 0 for its null space."""
-    scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
-    values, axes = jnp.linalg.eigh(ratio(matrix, jnp.outer(scale, scale)))
-    root = jnp.sqrt(jnp.where(jnp.abs(values) > by_precision(**_SINGULAR), jnp.abs(values), 0))
-    return ratio(axes, jnp.outer(scale, root)), axes * jnp.outer(scale, root)
+    scale = xp.sqrt(xp.abs(diagonal(matrix)))
+    values, axes = eigh(ratio(matrix, xp.outer(scale, scale)))
+    root = xp.sqrt(xp.where(xp.abs(values) > by_precision(**_SINGULAR), xp.abs(values), 0))
+    return ratio(axes, xp.outer(scale, root)), axes * xp.outer(scale, root)
 
 
 def _quadratic_form(score: Array, observed: Array, expected: Array) -> tuple[Array, Array]:
@@ -266,6 +271,6 @@ def _quadratic_form(score: Array, observed: Array, expected: Array) -> tuple[Arr
     where the observed one is too small to believe."""
     white = _whiten(observed + expected)[0]
     # Along these axes the two variances are uncorrelated, and add up to 1.
-    own, axes = jnp.linalg.eigh(in_basis(observed, white))
-    variance = jnp.where(own < _TOO_QUIET * (1 - own), 1 - own, own)
+    own, axes = eigh(in_basis(observed, white))
+    variance = xp.where(own < _TOO_QUIET * (1 - own), 1 - own, own)
     return ((score @ white @ axes) ** 2 / variance).sum(), white.any(0).sum().astype(score.dtype)

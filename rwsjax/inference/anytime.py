@@ -12,10 +12,10 @@ far as the estimate is normal. As in `student.py`, `inverse_df` is 1/ν.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.programs import program
 from ..backend.trees import is_traced
 from ..engine.errors import FEW
@@ -75,20 +75,23 @@ class Anytime(NamedTuple):
 
         It is infinite if no distance gives that much, or if the rows have not yet varied at all.
         """
-        inverse_df = jnp.maximum(lax.stop_gradient(inverse_df), _LEAST_INVERSE_DF)
-        fall = -jnp.expm1(jnp.log(self.share * miss**2) * inverse_df / (1 + inverse_df))
+        inverse_df = xp.maximum(xp.stop_gradient(inverse_df), _LEAST_INVERSE_DF)
+        fall = -xp.expm1(xp.log(self.share * miss**2) * inverse_df / (1 + inverse_df))
         room = 1 - self.share - fall
-        radius = jnp.sqrt(fall / inverse_df / jnp.where(room <= 0, 1, room))
-        infinite = ((room <= 0) | (stderr == 0)) & ~jnp.isnan(radius * stderr)
-        return jnp.where(infinite, jnp.inf, radius * stderr)
+        radius = xp.sqrt(fall / inverse_df / xp.where(room <= 0, 1, room))
+        infinite = ((room <= 0) | (stderr == 0)) & ~xp.isnan(radius * stderr)
+        return xp.where(infinite, xp.inf, radius * stderr)
 
-    def p_value(self, statistic: Any, df: Any, inverse_df: Any, xp: Any = np) -> Any:
+    def p_value(self, statistic: Any, df: Any, inverse_df: Any, library: Any = np) -> Any:
         """Returns min(1, 1/evidence) for a Wald statistic, and 1 if that is infinite because the
-        rows have not varied. `xp` is NumPy or JAX's."""
-        share, inverse_df = xp.asarray(self.share), xp.maximum(inverse_df, _LEAST_INVERSE_DF)
-        scaled = inverse_df * xp.where(xp.isinf(statistic), 0, statistic)
-        gain = (xp.log1p(scaled) - xp.log1p(share * scaled)) * (1 / inverse_df + df)
-        return xp.exp(-xp.maximum(df * xp.log(share) + gain, 0) / 2)
+        rows have not varied. `library` is NumPy or JAX's."""
+        share, inverse_df = (
+            library.asarray(self.share),
+            library.maximum(inverse_df, _LEAST_INVERSE_DF),
+        )
+        scaled = inverse_df * library.where(library.isinf(statistic), 0, statistic)
+        gain = (library.log1p(scaled) - library.log1p(share * scaled)) * (1 / inverse_df + df)
+        return library.exp(-library.maximum(df * library.log(share) + gain, 0) / 2)
 
 
 @program(light=True)
@@ -101,10 +104,10 @@ def _prior_share(
     """
     clusters = count_clusters(stats.sums) if isinstance(layout, Basis) and layout.groups else None
     few = (size.rows if clusters is None else clusters) < FEW
-    share = jnp.where(few, 1, planned / (planned + _ROWS_FOR_A_PRIOR_ROW * size.rows))
+    share = xp.where(few, 1, planned / (planned + _ROWS_FOR_A_PRIOR_ROW * size.rows))
     forgotten = size.fade < _UNFADED
-    share = jnp.where(forgotten | ~(planned >= 1), jnp.nan, share)
-    return lax.stop_gradient(share), forgotten, clusters
+    share = xp.where(forgotten | ~(planned >= 1), xp.nan, share)
+    return xp.stop_gradient(share), forgotten, clusters
 
 
 def _not_shown_for(reading: Reading, curves: bool) -> str:

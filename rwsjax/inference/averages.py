@@ -7,29 +7,31 @@ Both are sums over the rows, which can therefore come a piece at a time.
 import contextlib
 import operator
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from ..backend.arrays import xp
 from ..backend.floats import real
-from ..backend.linalg import dot
 from ..backend.programs import program
+from ..backend.reductions import dot
 from ..backend.trees import is_traced, widen
 from ..engine.errors import Robust, check_robust
+from ..engine.hosting import hosted_for_formulas
 from ..engine.layout import Query, Statistics
-from ..engine.precision import in_state_precision
 from ..engine.state import Model, State
 from ..engine.sums import SampleSize
 from ..formulas.encoding import names_to_read
 from ..formulas.parts import read_slabs
 from ..formulas.sources import IfPresent, frame_slabs, read_frame
-from ..regression.basis import Basis, Estimate
+from ..regression.basis import Basis
+from ..regression.estimate import Estimate
 from ..regression.large_estimate import effect_variance
-from ..regression.standard_errors import standard_errors
+from ..regression.standard_errors import with_errors
+from ..regression.terms import WithLargeTerm
 from ..rows.batch import Batch, check_batch, given
 from ..rows.warning import warn
 from .alerts import warn_reader
@@ -57,7 +59,7 @@ class _Totals(NamedTuple):
     """The gradient in the effects of a large term."""
 
 
-@in_state_precision
+@hosted_for_formulas
 def contrast(
     state: State,
     a: Any,
@@ -93,7 +95,7 @@ def contrast(
         )
     checked = Level.of(level, Anytime.of(reading, anytime, curves=True))
     sides = [_add_up(reading, "a", a), *([] if b is None else [_add_up(reading, "b", b)])]
-    found = _contrast(*reading.arguments, sides, checked, robust)
+    found = _contrast(*reading.arguments_with(robust), sides, checked, robust)
     if not is_traced(found):
         warn_reader(reading, {}, np.zeros(0))
         for message in () if reading.is_empty else _remarks(sides):
@@ -112,7 +114,7 @@ def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
         for points in each:
             left = len(points["offset"])
             for piece in [points] if is_traced(points) else in_pieces(points, whole=False):
-                part = _sum_piece(*reading.arguments, piece, np.int32(left))
+                part = _sum_piece(*reading.arguments_with("HC0"), piece, np.int32(left))
                 part = part if is_traced(part) else jax.device_get(part)
                 whole, left = jax.tree.map(operator.add, whole, part), left - len(piece["offset"])
             if not is_traced(whole) and whole.unknown:
@@ -159,11 +161,11 @@ def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, An
 
 def _batch_points(model: Model, batch: Batch) -> dict[str, Any]:
     """Returns a batch's x, z, offset and weight."""
-    xp: Any = jnp if is_traced(batch) else np
+    library = xp if is_traced(batch) else np
     rows, weight = len(batch.y), np.ones(len(batch.y), real())
     for factor in (batch.weight, batch.frequency):
         if factor is not None:
-            weight = weight * xp.asarray(factor, real()).reshape(rows)
+            weight = weight * library.asarray(factor, real()).reshape(rows)
     if model.encoder:
         return formula_points(model, batch, None)[0] | {"weight": weight}
     fields = {name: values for name, values in given(batch).items() if name in ("x", "z", "offset")}
@@ -183,30 +185,28 @@ def _sum_piece(
 ) -> _Totals:
     """Returns the totals of the first `count` points. The rest are padding."""
     length, equation = len(points["offset"]), layout.equation
-    present = (jnp.arange(length) < count) & (points["weight"] != 0)
-    table = jnp.concatenate([values.reshape(length, -1) for values in points.values()], 1)
-    missing = present & jnp.isnan(table).any(1)
-    usable = present & jnp.isfinite(table).all(1) & (points["weight"] > 0)
-    usable &= layout.inside(points["x"]) if layout.domains else True
-    points = {name: jnp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
+    present = (xp.arange(length) < count) & (points["weight"] != 0)
+    table = xp.concatenate([values.reshape(length, -1) for values in points.values()], 1)
+    missing = present & xp.isnan(table).any(1)
+    usable = present & xp.isfinite(table).all(1) & (points["weight"] > 0)
+    usable = usable & (layout.inside(points["x"]) if layout.domains else True)
+    points = {name: xp.where(widen(usable, v.ndim), v, 0) for name, v in points.items()}
     query = Query(points.get("x"), points.get("z"), length, 0, None, True)
-    estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, "HC0"))
-
-    def total(coefficients: Array, intercepts: Any) -> tuple[Array, tuple[Array, Array]]:
-        moved = estimate._replace(solution=estimate.solution._replace(value=coefficients))
-        moved = moved._replace(large=moved.large and moved.large._replace(intercepts=intercepts))
-        curve = layout.predict(stats, size, moved, query)
-        known = usable & curve.known[:, : equation.reported].all(1)
-        theta = curve.estimate.value[:, : equation.reported, 0].at[:, 0].add(points["offset"])
-        response = points["weight"] @ equation.response(jnp.where(known[:, None], theta, 0))
-        return response, (response, known)
-
-    point = estimate.solution.value, estimate.large and estimate.large.intercepts
-    (gradient, by_level), (response, known) = jax.jacrev(total, (0, 1), has_aux=True)(*point)
-    unknown = present & ~missing & ~known
-    return _Totals(
-        response, gradient, points["weight"].sum(), missing.sum(), unknown.sum(), by_level
+    estimate = with_errors(layout, stats, size, estimate, "HC0")
+    curve = layout.predict(stats, size, estimate, query)
+    known = usable & curve.known[:, : equation.reported].all(1)
+    theta = xp.at(curve.estimate.value[:, : equation.reported, 0])[:, 0].add(points["offset"])
+    theta, weight = xp.where(known[:, None], theta, 0), points["weight"]
+    # By the chain rule, the gradient is the sum of ∂response/∂θ times each point's design.
+    slopes = (weight * known)[:, None, None] * equation.response_jacobian(theta)
+    design, by_level = layout.design_of_points(stats, estimate, query), None
+    gradient = xp.tensordot(
+        slopes, layout.by_row_and_component(design)[:, : equation.reported], ((0, 2), (0, 1))
     )
+    if large := layout.large:
+        by_level = large.sum_by_level(slopes[:, :, 0], points["x"]).T
+    counts = missing.sum(), (present & ~missing & ~known).sum()
+    return _Totals(weight @ equation.response(theta), gradient, weight.sum(), *counts, by_level)
 
 
 @program(static=("robust",), light=True)
@@ -227,21 +227,21 @@ def _contrast(
         )
 
     means = list(map(mean, sides))
-    value, gradient, by_level = means[0] if len(means) == 1 else jax.tree.map(jnp.subtract, *means)
-    errors = standard_errors(layout, stats, size, estimate, robust)
+    value, gradient, by_level = means[0] if len(means) == 1 else jax.tree.map(xp.subtract, *means)
+    errors = (estimate := with_errors(layout, stats, size, estimate, robust)).errors
     variance = dot(gradient @ errors.covariance, gradient)
     extra, inverse_df = errors.allowance(gradient, variance)
     if by_level is not None:
-        extra += by_level**2 @ effect_variance(
-            layout, stats, estimate.with_errors(errors), lambda a: a
+        extra = extra + by_level**2 @ effect_variance(
+            cast(WithLargeTerm, layout), stats, estimate, lambda a: a
         )
     stderr = safe_root(variance + extra)
     if level.anytime:
         margin = level.anytime.margin(level.miss, stderr, inverse_df)
     else:
-        margin = level.student(lax.stop_gradient(inverse_df)) * stderr
+        margin = level.student(xp.stop_gradient(inverse_df)) * stderr
     known = (size.rows > 0) & (sum(side.unknown for side in sides) == 0)
-    answer = jnp.where(known, jnp.stack([value, stderr, value - margin, value + margin]), jnp.nan)
+    answer = xp.where(known, xp.stack([value, stderr, value - margin, value + margin]), xp.nan)
     return Prediction(*(answer if len(value) == 1 else answer[:, None]))
 
 

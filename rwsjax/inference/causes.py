@@ -9,12 +9,10 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from ..backend.floats import real
 from ..engine import counts
 from ..equations.families import LogLink, Poisson
 from ..equations.family import OFFSETS, SUMMANDS, WEIGHT
 from ..regression.columns import DEGREE, Block
-from ..regression.penalties import random_penalties
 from ..regression.reml import weakest
 from .reading import Reading
 
@@ -87,13 +85,10 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
             if reading.model.columns.curves(block):
                 yield from _smooth_warnings(reading, block, own)
             elif block.label and _is_at_the_floor(reading, block, own):
-                cure = "Make it a plain factor"
-                if real() == np.float32:
-                    cure += ', or call jax.config.update("jax_enable_x64", True) at start-up'
                 yield (
                     f"The groups of {block.label} differ by so much more than their own errors "
-                    f"that {real()} cannot hold the ratio. So their spread, and the errors of "
-                    f"what is constant within them, are too small. {cure}."
+                    f"that float64 cannot hold the ratio. So their spread, and the errors of "
+                    f"what is constant within them, are too small. Make it a plain factor."
                 )
 
 
@@ -131,9 +126,7 @@ def _is_at_the_floor(reading: Reading, block: Block, own: slice) -> bool:
     """Tells whether a random intercept's penalty is the weakest that the precision allows."""
     layout, sums = reading.layout, reading.sums
     information = np.diag(sums.information)[:: layout.equation.dimension][own]
-    penalty = np.asarray(reading.estimate.penalty)[
-        random_penalties(reading.model.columns)[block], 0
-    ]
+    penalty = np.asarray(reading.estimate.penalty)[reading.model.columns.random_penalties[block], 0]
     least = weakest(information.sum() / max(np.count_nonzero(information), 1))
     return bool(0 < penalty * reading.sizes.weight / reading.sizes.rows < 1.01 * least)
 
@@ -187,11 +180,13 @@ def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str
     presence = presence.reshape(columns.shape(block)) / max(presence.sum(), np.finfo(float).tiny)
     for k, a in enumerate(block.axes):
         # A spline's information stands in for its rows only if every row has as much.
-        if columns.axes[a].kind == "curve" and (layout.encoding or not layout.equation.saturates):
+        if columns.axes[a].kind == "curve" and (
+            sums.presence is not None or not layout.equation.saturates
+        ):
             margin = presence.sum(tuple(set(range(presence.ndim)) - {k}))
             if _is_crowded(margin):
                 x = _variable_name(reading, a)
-                cure = f"s(log({x}))" if layout.encoding else "log(x)"
+                cure = f"s(log({x}))" if reading.model.encoder else "log(x)"
                 yield (
                     f"In {block.label}, most rows lie between a few of the knots of {x}, so the "
                     f"curve cannot follow them. Smooth a column that is spread more evenly, such "
@@ -210,7 +205,7 @@ def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str
         if room > 1 and edf[k].sum() > _NEARLY_FREE * (room - 1):
             place = slice(k * present.size, (k + 1) * present.size)
             if _is_rough(value[k], present, covariance[place, place]):
-                cure = "a larger k" if layout.encoding else "more knots"
+                cure = "a larger k" if reading.model.encoder else "more knots"
                 yield (
                     f"{block.label} uses {edf[k].sum():.3g} of its {room} degrees of freedom, so "
                     f"it may be too stiff to follow the data. Give it {cure}."

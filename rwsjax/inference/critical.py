@@ -4,15 +4,15 @@ from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from scipy.special import stdtrit
 
+from ..backend.arrays import is_on_host, xp
+from ..backend.control import repeat
 from ..backend.floats import real
 from ..backend.programs import program
 from ..backend.trees import is_traced
-from ..backend.xla.control import repeat
 from ..engine.layout import Curve
 from ..rows.arguments import fraction
 from .anytime import Anytime
@@ -47,6 +47,8 @@ class Level(NamedTuple):
 
     def student(self, inverse_df: Array) -> Array:
         """Returns the two-sided quantile of Student's t on 1/`inverse_df` degrees of freedom."""
+        if is_on_host():
+            return -stdtrit(1 / inverse_df, self.miss / 2)
         return self.normal * quantile_ratio(self.series, inverse_df)
 
 
@@ -59,12 +61,12 @@ def _host_level(miss: float) -> Level:
 @program
 def _traced_level(miss: Array) -> Level:
     normal = _two_sided_quantile(miss)
-    return Level(miss, normal, quantile_series(miss, normal, jnp))
+    return Level(miss, normal, quantile_series(miss, normal, xp))
 
 
 def _two_sided_quantile(miss: Array) -> Array:
     """Returns the z at which P(|Z| > z) = `miss`, for a standard normal Z."""
-    return -jax.scipy.special.ndtri(miss / 2)
+    return -xp.ndtri(miss / 2)
 
 
 def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: bool) -> Array:
@@ -75,20 +77,20 @@ def critical_value(curve: Curve, level: Level, simultaneous: bool, *, local: boo
     Bonferroni's bound over the known values. A `local` fit takes each variance from its own window.
     """
     if not (local or simultaneous):
-        return level.student(1 / lax.stop_gradient(curve.df))
+        return level.student(1 / xp.stop_gradient(curve.df))
     normal = level.normal
     if simultaneous and not (local and curve.length is not None):
-        normal = _two_sided_quantile(level.miss / jnp.maximum(curve.known.sum(), 1))
+        normal = _two_sided_quantile(level.miss / xp.maximum(curve.known.sum(), 1))
     if simultaneous and curve.length is not None:
         # The tube formula: P(max |Z| > c) ≈ (length/π)·exp(−c²/2) + 2Φ(−c), for each component.
-        length, miss = lax.stop_gradient(curve.length), level.miss / curve.known.shape[1]
+        length, miss = xp.stop_gradient(curve.length), level.miss / curve.known.shape[1]
 
         def refine(_: int, c: Array) -> Array:
-            ends = lax.erfc(c / 2**0.5) * jnp.exp(c * c / 2)
-            return jnp.sqrt(2 * jnp.log((length.clip(0) / jnp.pi + ends) / miss))
+            ends = xp.erfc(c / 2**0.5) * xp.exp(c * c / 2)
+            return xp.sqrt(2 * xp.log((length.clip(0) / xp.pi + ends) / miss))
 
-        normal = jnp.where(length < 0, normal, repeat(refine, level.normal, _TUBE_STEPS))
+        normal = xp.where(length < 0, normal, repeat(refine, level.normal, _TUBE_STEPS))
     # Wallace's approximation to Student's t, times √((df + 2)/df) because a local fit shrinks
     # the residuals. Both matter only where few rows are near.
-    df = lax.stop_gradient(curve.df).clip(1, _INFINITE_DF)
-    return jnp.sqrt((df + 2 * local) * jnp.expm1(normal**2 / (df - 0.5)))
+    df = xp.stop_gradient(curve.df).clip(1, _INFINITE_DF)
+    return xp.sqrt((df + 2 * local) * xp.expm1(normal**2 / (df - 0.5)))

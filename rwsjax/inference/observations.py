@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..backend.xla.control import repeat
+from ..backend.arrays import xp
+from ..backend.control import repeat
 from ..engine.solution import Jet
 from ..equations.base import Equation
 from ..equations.family import Family
@@ -45,52 +44,42 @@ def observation_interval(
     freedom. For counts, it is the narrowest interval that leaves at most `level.miss`/2 in each
     tail.
     """
-    theta, variance = lax.stop_gradient((jet.value[..., 0], jet.covariance[:, 0, 0, 0]))
-    phi, miss = lax.stop_gradient(phi), level.miss
+    theta, variance = xp.stop_gradient((jet.value[..., 0], jet.covariance[:, 0, 0, 0]))
+    phi, miss = xp.stop_gradient(phi), level.miss
     if equation.linear:
-        critical = level.student(1 / jnp.maximum(lax.stop_gradient(spare), 1))
-        margin = critical * jnp.sqrt(phi + jet.covariance[:, 0, 0, 0])
-        return jnp.stack([jet.value[:, 0, 0] - margin, jet.value[:, 0, 0] + margin])
-    weights = jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), theta.dtype)
+        critical = level.student(1 / xp.maximum(xp.stop_gradient(spare), 1))
+        margin = critical * xp.sqrt(phi + jet.covariance[:, 0, 0, 0])
+        return xp.stack([jet.value[:, 0, 0] - margin, jet.value[:, 0, 0] + margin])
+    # The axes are θ's components, the two ends, the points, and the nodes of the rule.
+    weights, share = (
+        xp.asarray(_WEIGHTS / _WEIGHTS.sum(), theta.dtype),
+        xp.stack([miss / 2, 1 - miss / 2]),
+    )
+    spread = xp.sqrt(xp.nan_to_num(variance).clip(0))[:, None] * _NODES.astype(theta.dtype)
+    first = np.arange(theta.shape[1]) == 0
+    nodes = theta.T[:, None, :, None] + xp.where(first[:, None, None, None], spread, 0)
     least, most = equation.support
 
-    def quantile(theta: Array, variance: Array, share: Array) -> Array:
-        """Returns the `share` quantile of a new y at one point, by bisection. For a positive
-        continuous y, the bisection is on the log scale."""
-        nodes = jnp.tile(theta[None], (len(_NODES), 1))
-        nodes = nodes.at[:, 0].add(
-            jnp.sqrt(jnp.nan_to_num(variance).clip(0)) * _NODES.astype(theta.dtype)
-        )
+    # By Chebyshev's inequality, each quantile lies within this bracket.
+    means, variances = equation.moments(nodes, phi)
+    mean = means @ weights
+    reach = xp.sqrt((variances + (means - mean[..., None]) ** 2) @ weights * 2 / miss)
+    low, high = xp.maximum(mean - reach, least), xp.minimum(mean + reach, most)
+    if equation.discrete:
+        low, high = xp.floor(low) - 1, xp.ceil(high)
+    elif least == 0:
+        low = xp.maximum(low, _LEAST_SHARE * high)
 
-        def reaches_share(y: Array) -> Array:
-            return weights @ jax.vmap(equation.cdf, (0, None, None))(nodes, y, phi) >= share
-
-        # By Chebyshev's inequality, the quantile lies within this bracket.
-        means, variances = jax.vmap(equation.moments, (0, None))(nodes, phi)
-        mean = weights @ means
-        reach = jnp.sqrt(weights @ (variances + (means - mean) ** 2) * 2 / miss)
-        low, high = jnp.maximum(mean - reach, least), jnp.minimum(mean + reach, most)
+    def bisect(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Halves the brackets. For a positive continuous y, that is on the log scale."""
+        middle = (ends[0] + ends[1]) / 2
         if equation.discrete:
-            low, high = jnp.floor(low) - 1, jnp.ceil(high)
+            middle = xp.ceil(middle)
         elif least == 0:
-            low = jnp.maximum(low, _LEAST_SHARE * high)
+            middle = xp.sqrt(ends[0]) * xp.sqrt(ends[1])
+        there = equation.cdf(nodes, middle[..., None], phi) @ weights >= share[:, None]
+        return xp.where(there, ends[0], middle), xp.where(there, middle, ends[1])
 
-        def bisect(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            if equation.discrete:
-                middle = jnp.ceil(middle)
-            elif least == 0:
-                middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-            there = reaches_share(middle)
-            return jnp.where(there, ends[0], middle), jnp.where(there, middle, ends[1])
-
-        below, found = repeat(bisect, (low, high), _BISECTIONS)
-        at_zero = not equation.discrete and least == 0
-        return jnp.where(
-            at_zero & (below <= _LEAST_SHARE * high), 0, jnp.abs(found) if least == 0 else found
-        )
-
-    at_points = jax.vmap(quantile, (0, 0, None))
-    return jax.vmap(at_points, (None, None, 0))(
-        theta, variance, jnp.stack([miss / 2, 1 - miss / 2])
-    )
+    below, found = repeat(bisect, (xp.tile(low, (2, 1)), xp.tile(high, (2, 1))), _BISECTIONS)
+    at_zero = (not equation.discrete and least == 0) & (below <= _LEAST_SHARE * high)
+    return xp.where(at_zero, 0, xp.abs(found) if least == 0 else found)

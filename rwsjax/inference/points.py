@@ -1,20 +1,17 @@
 """The points at which a state is read."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import is_on_host
 from ..backend.floats import real
 from ..backend.trees import is_traced
 from ..engine.layout import Layout
 from ..engine.screen import conform_x, conform_z
 from ..engine.state import Model
 from ..formulas.points import points_of
-from ..regression.columns import Columns
-from ..regression.curves import check_derivative
-from ..regression.padded import pad
 from ..rows.batch import Batch
 from ..rows.transfer import padded_length
 
@@ -32,30 +29,14 @@ def formula_points(model: Model, data: Any, term: Any) -> tuple[dict[str, Any], 
         with model.encoder.locate_mistakes():
             points, term = points_of(model.encoder, data, term)
         with np.errstate(over="ignore"):
-            return {name: values.astype(real()) for name, values in points.items()}, term
+            return {k: v.astype(real(), copy=False) for k, v in points.items()}, term
     if term is not None:
         raise ValueError("term needs a frame, not an encoded Batch.")
-    data = model.admit(data)
+    model.check_batch(data)
     offset = np.zeros(len(data.y), real()) if data.offset is None else data.offset
     points = {"x": data.x, "z": data.z, "offset": offset}
     xp: Any = jnp if is_traced(points) else np
     return {name: xp.array(v, real()) for name, v in points.items() if v is not None}, None
-
-
-def focus_formula(
-    model: Model, points: dict[str, Any], term: int | None, derivative: int
-) -> tuple[Layout, dict[str, Any], int | None]:
-    """Returns a formula's layout and points with its term as values, and 0 in the term's place. So
-    one program reads any term."""
-    layout: Any = model.layout
-    if term is None:
-        check_derivative(layout, Columns(1), None, derivative, None)
-        return layout, points, None
-    focus = model.encoder.structure.focus_on(term)
-    check_derivative(layout, model.columns, focus, derivative, term)
-    if focus is None:
-        return layout, points | {"z": pad(points["z"], len(points["z"]), layout.columns.count)}, 0
-    return replace(layout, columns=layout.columns.with_focus(focus)), points, 0
 
 
 def shape_points(layout: Layout, points: dict[str, Any], term: int | None) -> dict[str, Any]:
@@ -94,8 +75,13 @@ def shape_points(layout: Layout, points: dict[str, Any], term: int | None) -> di
 
 
 def in_pieces(points: dict[str, Any], *, whole: bool) -> list[dict[str, Any]]:
-    """Cuts host points into padded pieces of a few lengths, so that few compilations serve all."""
+    """Cuts concrete points into pieces, to bound the memory. For JAX they are padded to a few
+    lengths, so that few compilations serve all."""
     count = len(points["offset"])
+    if is_on_host():
+        length = max(count, 1) if whole else _LONGEST
+        firsts = range(0, count, length)
+        return [{name: a[k : k + length] for name, a in points.items()} for k in firsts]
     length = _PIECE if count <= _PIECE or (count <= _FEW and not whole) else padded_length(count)
     length = length if whole else min(length, _LONGEST)
     # Repeats of the last point give no NaN of their own for `jax_debug_nans` to find.

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend.floats import real
-from ..backend.programs import is_eager, program
-from ..backend.trees import is_traced
+from ..backend.arrays import is_on_host
+from ..backend.programs import program
 from ..engine import counts
+from ..engine.errors import Robust
 from ..engine.layout import Check, Layout, Statistics
 from ..engine.state import Fit, Model, State, check_concrete, open_state
 from ..engine.sums import SampleSize
 from ..local.cells import Cells
 from ..regression.basis import Basis
+from ..regression.standard_errors import with_errors
 
 
 @dataclass
@@ -38,16 +39,25 @@ class Reading:
         """What `Layout.estimate` returns."""
         light = isinstance(self.layout, Basis) and not self.layout.penalised
         given = self.layout, self.fit.stats, self.fit.size, self.derivative, self.bandwidth
-        found = (_estimate_lightly if light else _estimate)(*given)
-        # Outside a transformation, only a formula that has aliases compiles the search for them.
-        if self.model.encoder and (is_traced(found.aliased) or found.aliased):
-            return found._replace(aliases=_aliases(self.layout, self.fit.stats, found))
-        return found
+        return (_estimate_lightly if light else _estimate)(*given)
 
     @property
     def arguments(self) -> tuple[Any, Statistics, SampleSize, Any]:
         """The first arguments of the programs that read the estimate."""
         return self.layout, self.fit.stats, self.fit.size, self.estimate
+
+    def arguments_with(self, robust: Robust) -> tuple[Any, Statistics, SampleSize, Any]:
+        """Returns `arguments` for a reader who wants these errors. On the host, the estimate has
+        them already. A program finds them as a part of its own work."""
+        if not is_on_host():
+            return self.arguments
+        if robust not in self._with_errors:
+            self._with_errors[robust] = with_errors(*self.arguments, robust)
+        return *self.arguments[:3], self._with_errors[robust]
+
+    @cached_property
+    def _with_errors(self) -> dict[Robust, Any]:
+        return {}
 
     # The rest are for a concrete state.
 
@@ -114,7 +124,13 @@ class Reading:
         return np.zeros(0, bool) if self.is_empty else self._check("imprecise")
 
     def _check(self, field: str) -> np.ndarray:
+        if is_on_host():
+            return np.asarray(getattr(self._checks, field))
         return np.asarray(_one_check(*self.arguments, field))
+
+    @cached_property
+    def _checks(self) -> Check:
+        return _all_checks(*self.arguments)
 
     @property
     def _is_exact(self) -> bool:
@@ -134,18 +150,17 @@ class Reading:
         return bool((fit.sample.complete or alone) and not fit.unchecked and not fit.failed)
 
 
-_readings: WeakKeyDictionary[State, dict[np.dtype, Reading]] = WeakKeyDictionary()
+_readings: WeakKeyDictionary[State, Reading] = WeakKeyDictionary()
 
 
 def reading_of(state: State) -> Reading:
-    """Returns a reading of the state. That of a formula is kept for as long as the state lives, so
+    """Returns a reading of the state. On the host it is kept for as long as the state lives, so
     that a service chooses the penalties once and not for each prediction."""
-    if not (isinstance(state, State) and state._model.encoder and is_eager()):
+    if not is_on_host():
         return Reading(*open_state(state))
-    known = _readings.setdefault(state, {})
-    if real() not in known:
-        known[real()] = Reading(*open_state(state))
-    return known[real()]
+    if state not in _readings:
+        _readings[state] = Reading(*open_state(state))
+    return _readings[state]
 
 
 def concrete_reading(state: State, verb: str) -> Reading:
@@ -162,11 +177,6 @@ def _read_estimate(
 
 _estimate = program(_read_estimate, static=("derivative",))
 _estimate_lightly = program(_read_estimate, static=("derivative",), light=True)
-
-
-@program(light=True)
-def _aliases(layout: Basis, stats: Statistics, estimate: Any) -> Any:
-    return layout.find_aliases(stats, estimate)
 
 
 @program

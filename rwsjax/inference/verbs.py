@@ -2,29 +2,29 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from ..backend.arrays import xp
 from ..backend.linalg import diagonal
 from ..backend.programs import program
 from ..backend.trees import is_traced
 from ..engine.errors import Robust, check_robust
+from ..engine.hosting import as_answer, hosted_for_formulas
 from ..engine.layout import Layout, Statistics
-from ..engine.precision import as_answer, in_state_precision
 from ..engine.state import State
 from ..engine.sums import SampleSize
 from ..local.cells import Cells
 from ..regression.basis import Basis
-from ..regression.standard_errors import has_many_rows, standard_errors
+from ..regression.standard_errors import has_many_rows, with_errors
 from ..rows.arguments import one_of, positive, whole
 from ..rows.numbers import as_floats
 from .alerts import warn_reader
 from .anytime import Anytime
 from .critical import Level
 from .observations import check_observable
-from .points import focus_formula, formula_points, in_pieces, shape_points
+from .points import formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
 from .responses import guard_covariance, predict_lightly, predict_optimised, safe_root
 from .student import two_sided_p
@@ -50,7 +50,7 @@ class Coefficients(NamedTuple):
     covariance: Array
 
 
-@in_state_precision
+@hosted_for_formulas
 def predict(
     state: State,
     x: Any = None,
@@ -120,7 +120,7 @@ def predict(
     if not count:
         classes = linked and index is None and not layout.equation.elementwise
         width = layout.equation.reported + classes
-        return Prediction(*[jnp.zeros((0,) if width == 1 else (0, width))] * 4)
+        return Prediction(*[xp.zeros((0,) if width == 1 else (0, width))] * 4)
     if derivative or bandwidth is not None:
         reading = Reading(model, reading.fit, derivative, bandwidth)
     looks = Anytime.of(reading, anytime, curves=True)
@@ -153,19 +153,25 @@ def predict_at(
     """Does the work of `predict`, at points in the layout's shapes. Its arrays may be NumPy's."""
     count, automatic = len(points["offset"]), reading.bandwidth is None
     linked, robust = linked and term is None, _simplify_robust(reading, robust)
-    layout, stats, size, estimate = reading.arguments
-    if reading.model.encoder:
-        layout, points, term = focus_formula(reading.model, points, term, reading.derivative)
-    options = reading.derivative, simultaneous, term, automatic, observed, linked, robust
-    costly = isinstance(layout, Cells) or observed or reading.model.encoder
+    layout, stats, size, estimate = reading.arguments_with(robust)
+    options = (
+        reading.derivative,
+        simultaneous,
+        reading.model.focus_on(term),
+        automatic,
+        observed,
+        linked,
+        robust,
+    )
+    costly = isinstance(layout, Cells) or observed
     read = predict_optimised if costly else predict_lightly
     parts = [
         read(layout, stats, size, estimate, part, count, level, *options)
         for part in ([points] if is_traced(points) else in_pieces(points, whole=simultaneous))
     ]
     # Cut on the host, where a new length compiles nothing.
-    xp: Any = jnp if is_traced(parts) else np
-    answer = xp.concatenate([xp.asarray(part[0]) for part in parts], 1)[:, :count]
+    library = xp if is_traced(parts) else np
+    answer = library.concatenate([library.asarray(part[0]) for part in parts], 1)[:, :count]
     warn_reader(reading, parts[0][1], answer[0])
     return Prediction(*answer)
 
@@ -190,7 +196,7 @@ def _simplify_robust(reading: Reading, robust: Any) -> Robust:
     return robust
 
 
-@in_state_precision
+@hosted_for_formulas
 def coefficients(
     state: State,
     *,
@@ -236,11 +242,13 @@ def read_coefficients(
             f"This {layout.name} model has no parametric part. Read its curve with predict."
         )
     robust = _simplify_robust(reading, robust)
-    answer, inverse_df, concerns = _coefficients(*reading.arguments, Level.of(level, looks), robust)
+    answer, inverse_df, concerns = _coefficients(
+        *reading.arguments_with(robust), Level.of(level, looks), robust
+    )
     if len(answer.value) > len(named):
         # A formula's spare room is cut off; on the host, where a new length compiles nothing.
-        xp: Any = jnp if is_traced(answer) else np
-        answer = Coefficients(*(xp.asarray(a)[(slice(len(named)),) * a.ndim] for a in answer))
+        library = xp if is_traced(answer) else np
+        answer = Coefficients(*(library.asarray(a)[(slice(len(named)),) * a.ndim] for a in answer))
     warn_reader(reading, concerns, answer.value, labels or named)
     return answer, inverse_df
 
@@ -251,24 +259,24 @@ def _coefficients(
 ) -> tuple[Coefficients, Array, dict[str, Array]]:
     """Returns the coefficients, 1/df for each one's t, and the concerns to warn of."""
     if isinstance(layout, Basis):
-        estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
+        estimate = with_errors(layout, stats, size, estimate, robust)
     part = layout.coefficients(stats, size, estimate, bool(robust))
-    covariance, inverse_df = part.covariance, jnp.zeros_like(part.value)
+    covariance, inverse_df = part.covariance, xp.zeros_like(part.value)
     normal = robust == "HC0" or not isinstance(layout, Basis)
     if isinstance(layout, Basis) and not normal:
         functionals = layout.functionals(stats, estimate)
         covariance, inverse_df = guard_covariance(estimate.errors, functionals, covariance)
     known = part.known & (size.rows > 0)
-    value = jnp.where(known, part.value, jnp.nan)
-    covariance = jnp.where(known[:, None] & known[None], covariance, jnp.nan)
+    value = xp.where(known, part.value, xp.nan)
+    covariance = xp.where(known[:, None] & known[None], covariance, xp.nan)
     stderr = safe_root(diagonal(covariance))
     if level.anytime:
         margin = level.anytime.margin(level.miss, stderr, inverse_df)
         pvalue = level.anytime.p_value(
-            jnp.where(value == 0, 0, (value / stderr) ** 2), 1, inverse_df, jnp
+            xp.where(value == 0, 0, (value / stderr) ** 2), 1, inverse_df, xp
         )
     elif normal:
-        margin, pvalue = level.normal * stderr, lax.erfc(jnp.abs(value) / stderr / 2**0.5)
+        margin, pvalue = level.normal * stderr, xp.erfc(xp.abs(value) / stderr / 2**0.5)
     else:
         margin, pvalue = level.student(inverse_df) * stderr, two_sided_p(value / stderr, inverse_df)
     answer = Coefficients(value, stderr, value - margin, value + margin, pvalue, covariance)

@@ -6,15 +6,23 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from ..backend.arrays import in_jax, is_on_host
 from ..backend.floats import real
-from ..engine.precision import in_state_precision, run_in_float64
-from ..engine.sample import BOOKKEEPING
-from ..engine.state import Fit, Model, State, on_host, open_state, to_device
+from ..engine.hosting import hosted, hosted_for_formulas
+from ..engine.pool import BOOKKEEPING
+from ..engine.state import Fit, Model, State, model_of, open_concrete, open_state, to_device
 from ..formulas.keys import MAX_LEVELS
-from ..formulas.model import unpadded_layout
 from . import format_1, format_2
 from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
-from .records import describe, from_arrays, key_bytes, rebuild, resize, to_arrays
+from .records import (
+    describe,
+    from_arrays,
+    key_bytes,
+    rebuild,
+    stored_layout,
+    to_arrays,
+    with_level_room,
+)
 
 FORMAT = "rwsjax state"
 VERSION = 4
@@ -41,10 +49,10 @@ class Stored(NamedTuple):
 
     def state(self) -> State:
         fit = self.fit.without_rows() if self.held == "positions" else self.fit
-        return State(self.model, to_device(fit))
+        return self.model.close(to_device(fit))
 
 
-@in_state_precision
+@hosted_for_formulas
 def save(state: State, path: PathLike, *, rows: bool = False) -> None:
     """Writes the state to one file, atomically: a reader finds the old file or the new one.
 
@@ -68,13 +76,17 @@ def load(path: PathLike, *, like: State | None = None) -> State:
     """
     with open_archive(path) as archive:
         header = _parse_header(archive.text("header", _MAX_HEADER))
-        double = header["precision"] == "float64" and header["model"]["name"] == "formula"
-    return run_in_float64(lambda: read(path, like).state()) if double else read(path, like).state()
+        is_formula = header["model"]["name"] == "formula"
+    return (hosted(_load) if is_formula else _load)(path, like)
+
+
+def _load(path: PathLike, like: State | None) -> State:
+    return read(path, like).state()
 
 
 def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> None:
     """Writes a state with what `held` says of its kept rows, and with `notes` in its header."""
-    model, fit = jax.device_get(on_host(state, "save"))
+    model, fit = jax.device_get(open_concrete(state, "save"))
     if fit.warming:
         held = "rows"
     elif not model.layout.keep:
@@ -86,7 +98,7 @@ def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> No
     text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
     if len(text) > _MAX_HEADER:
         raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
-    arrays = _trim(resize(to_arrays(fit), model.layout, unpadded_layout(model)), held)
+    arrays = _trim(to_arrays(with_level_room(model, fit, spare=False)), held)
     arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
     if keys := key_bytes(model):
         arrays["keys"] = np.frombuffer(keys, np.uint8)
@@ -109,7 +121,7 @@ def _trim(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
 
 def read(path: PathLike, like: State | None) -> Stored:
     """Reads a file of any format, and converts it to the current one."""
-    template = None if like is None else open_state(like)[0]
+    template = None if like is None else _template(like)
     with open_archive(path) as archive:
         header = _parse_header(archive.text("header", _MAX_HEADER))
         if header["precision"] == "float64" and real() != np.float64:
@@ -119,8 +131,8 @@ def read(path: PathLike, like: State | None) -> Stored:
             )
         keys = archive.text("keys", _KEY_BYTES * MAX_LEVELS + 256) if "keys" in archive else b""
         model, held = rebuild(header, template, keys), header.get("holds", "rows")
-        with jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(stored := unpadded_layout(model)))
+        with in_jax(), jax.enable_x64(header["precision"] == "float64"):
+            blanks = to_arrays(Fit.none(stored := stored_layout(model)))
         earlier = format_2.expected_arrays(blanks)
         if header["version"] == 1:
             arrays = archive.arrays(format_1.expected_arrays(model, earlier))
@@ -133,10 +145,16 @@ def read(path: PathLike, like: State | None) -> Stored:
             spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
             arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
         _check_counts(arrays)
-        with jax.enable_x64(header["precision"] == "float64"):
-            arrays = resize(arrays, stored, model.layout)
-        fit = from_arrays(model.layout, arrays)
+        fit = with_level_room(model, from_arrays(stored, arrays), spare=True)
+        fit = model.restore(fit, header["precision"])
         return Stored(model, fit, held, header)
+
+
+def _template(like: State) -> Model:
+    """Returns the model of a state that a file must match. One of another kind is left unopened,
+    since its array library is not the file's, and it will be refused."""
+    model = model_of(like)
+    return open_state(like)[0] if bool(model.encoder) == is_on_host() else model
 
 
 def _parse_header(text: bytes) -> dict[str, Any]:

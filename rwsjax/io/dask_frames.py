@@ -4,12 +4,10 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
-import numpy as np
 
-from ..backend.floats import real
 from ..engine import algebra
-from ..engine.precision import in_state_precision
-from ..engine.state import Model, State, check_state, on_host
+from ..engine.hosting import as_answer, as_caller, hosted_for_formulas
+from ..engine.state import State, check_state, open_concrete
 from ..extras import require
 from ..formulas.model import codebook_of, with_codebook
 from ..formulas.sources import find_names
@@ -20,7 +18,7 @@ from .streaming import stream
 _Columns = Hashable | Iterable[Hashable]
 
 
-@in_state_precision
+@hosted_for_formulas
 def fit(
     state: State,
     frame: Any,
@@ -46,7 +44,7 @@ def fit(
             A formula names its own columns, and takes none of these.
     """
     dask = require("dask", "dask")
-    model, _ = on_host(state, "fit")
+    model, _ = open_concrete(state, "fit")
     if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
         raise TypeError(f"frame must be a Dask DataFrame; got {type(frame).__name__}. See update.")
     named = {"y": y, "x": x, "z": z, "weight": weight, "offset": offset, "frequency": frequency}
@@ -67,27 +65,30 @@ def fit(
                 )
             needed.append(name)
 
-    double = real() == np.float64
+    double = bool(jax.enable_x64.value)
     # Opaque to Dask, which would otherwise take the dataclasses apart to look for tasks.
-    start = State(model, algebra.rewind(model.layout, check_state(state)[1], None))
+    start = model.close(algebra.rewind(model.layout, check_state(state)[1], None))
     worker = _Worker(jax.device_get(start), columns, double)
     task = dask.delayed(worker, traverse=False)
     parts = [task.fit(part) for part in frame[list(dict.fromkeys(needed))].to_delayed()]
     while len(parts) > 1:
         parts = [task.merge(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
-    return merge(state, _receive(model, parts[0].compute()))
+    with as_caller():
+        whole = parts[0].compute()
+    return merge(state, _receive(state, whole))
 
 
-def _receive(model: Model, part: "_Sent") -> State:
-    return State(with_codebook(model, part.book), jax.device_put(part.fit))
+@hosted_for_formulas
+def _receive(like: State, part: "_Sent") -> State:
+    """Returns a part as a state of the same model as another."""
+    return State(with_codebook(check_state(like)[0], part.book), as_answer(part.fit))
 
 
 class _Sent:
     """A state without its equation, whose functions would not be the same ones once unpickled."""
 
     def __init__(self, state: State) -> None:
-        model, fit = check_state(state)
-        self.book, self.fit = codebook_of(model), jax.device_get(fit)
+        self.book, self.fit = codebook_of(state._model), jax.device_get(state._fit)
 
 
 def _as_names(columns: _Columns) -> Any:
@@ -113,5 +114,4 @@ class _Worker:
         if len(parts) == 1:
             return parts[0]
         with jax.enable_x64(self.double):
-            model = on_host(self.start, "fit")[0]
-            return _Sent(merge(*(_receive(model, part) for part in parts)))
+            return _Sent(merge(*(_receive(self.start, part) for part in parts)))

@@ -5,13 +5,13 @@ from datetime import timedelta
 from typing import Any
 
 from ..engine import counts
-from ..engine.precision import in_float64
+from ..engine.hosting import hosted
 from ..engine.state import State, check_state, open_state
 from ..equations.base import Equation
 from ..formulas.model import formula
 from ..formulas.parts import Part
 from ..formulas.sources import can_repeat, in_memory
-from ..inference.reading import Reading
+from ..inference.reading import reading_of
 from ..rows.arguments import one_of, whole
 from ..rows.warning import warn
 from ..verbs import rewind
@@ -33,7 +33,7 @@ _MOST_PASSES, _WITH_A_LARGE_TERM = 6, 12
 the effects of levels with few rows."""
 
 
-@in_float64
+@hosted
 def fit(
     text: str,
     data: Any,
@@ -135,7 +135,7 @@ def _cause(item: Any = None) -> str:
 
 def _error(state: State) -> float:
     """Returns the fit's error divided by the error that calls for another pass."""
-    reading = Reading(*open_state(state))
+    reading = reading_of(state)
     if reading.fit.stats.effects is not None and reading.fit.size.rows > 0:
         # Clusters that each have a group of their own have exact errors after one pass.
         grouped = (

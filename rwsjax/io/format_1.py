@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..backend.floats import negligible
-from ..engine.sample import BOOKKEEPING, FREE_FORM_COLUMNS
+from ..engine.pool import BOOKKEEPING, FREE_FORM_COLUMNS
 from ..engine.state import Model
 
 Arrays = dict[str, np.ndarray]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..engine.sample import SCALARS
+from ..engine.pool import SCALARS
 from ..equations.family import GOODNESS
 
 Arrays = dict[str, np.ndarray]

@@ -11,18 +11,16 @@ from ..backend.floats import real
 from ..backend.packing import pack
 from ..engine import counts
 from ..engine.layout import Layout
-from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits, kept_shapes
+from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits
 from ..engine.sums import Running
-from ..engine.whitening import Whitening
 from ..equations.family import GOODNESS
 from ..formulas.codebook import Codebook
 from ..formulas.keys import KeyTable
 from ..formulas.language.parsing import parse
 from ..formulas.language.syntax import GRAMMAR
-from ..formulas.model import blank_model, codebook_of, unpadded_layout, with_codebook
+from ..formulas.model import blank_model, codebook_of, with_codebook
 from ..local.schedules import Power
 from ..regression.large_term import can_absorb
-from ..rows.tables import split_table
 from .archive import Corrupt, Refused
 
 _PREFIXES = {
@@ -177,35 +175,30 @@ def _name(place: Any) -> str:
 
 def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
     """Returns the centre and the sums on which the estimate depends, as a file has them."""
-    named = resize(to_arrays(fit), model.layout, unpadded_layout(model)).items()
+    named = to_arrays(with_level_room(model, fit, spare=False)).items()
     sums = ((name, leaf) for name, leaf in named if name.startswith(("centre", "sums/")))
     return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in GOODNESS}
 
 
-def resize(arrays: dict[str, np.ndarray], old: Layout, new: Layout) -> dict[str, np.ndarray]:
-    """Adds a formula's padding to the arrays of a file, or takes it off."""
-    if old is new:
-        return arrays
+def with_level_room(model: Model, fit: Fit, *, spare: bool) -> Fit:
+    """Returns the fit with the `spare` room for its large term's levels, or as in a file without."""
+    if (effects := fit.stats.effects) is None or not (large := model.layout.large):
+        return fit
+    count = level_count(model)
+    effects = effects.placed(slice(count), count, large.room if spare else count)
+    return replace(fit, stats=replace(fit.stats, effects=effects))
 
-    def copy_into(target: np.ndarray, source: np.ndarray) -> np.ndarray:
-        common = tuple(map(slice, map(min, target.shape, source.shape)))
-        target[common] = source[common]
-        return target
 
-    # To the whitening, a padded column of z is one that has not varied.
-    empty = Fit.none(new)
-    stats = replace(empty.stats, whitening=Whitening.unvaried(new.features))
-    blanks = to_arrays(replace(empty, stats=stats))
-    resized = {k: copy_into(np.array(v), arrays.get(k, v)) for k, v in blanks.items()}
-    if "kept/table" in arrays:
-        resized["kept/table"] = table = np.zeros_like(resized["kept/table"])
-        given, fields = (
-            split_table(*pair)
-            for pair in ((arrays["kept/table"], kept_shapes(old)), (table, kept_shapes(new)))
-        )
-        for name in given.keys() & fields.keys():
-            copy_into(fields[name], given[name])
-    return resized
+def level_count(model: Model) -> int:
+    book = model.encoder.book
+    return len(book.codings[book.large])
+
+
+def stored_layout(model: Model) -> Layout:
+    """Returns a layout whose arrays have the sizes that they have in a file."""
+    if not (large := model.layout.large):
+        return model.layout
+    return replace(model.layout, large=replace(large, room=level_count(model)))
 
 
 def to_arrays(fit: Fit) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend.floats import real
 from ..engine import counts
-from ..engine.sample import BOOKKEEPING
+from ..engine.pool import BOOKKEEPING
 from ..engine.screen import share_left
 from ..engine.state import Fit, Model, State, open_state
 from ..formulas.hashes import hash_integers
@@ -200,11 +200,7 @@ class Recovery:
         entries, model = self._wanted.get(number, []), self._stored.model
         index = self._position[entries, 1] if entries else None
         if entries:
-            batch = (
-                model.admit(batch)
-                if isinstance(batch, Batch)
-                else model.encoder.batch_of(batch.values)
-            )
+            batch = batch if isinstance(batch, Batch) else model.encoder.batch_of(batch.values)
         if index is None or index.max() >= len(batch.y):
             return
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}

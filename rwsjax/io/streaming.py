@@ -3,113 +3,26 @@
 import contextlib
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
-from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import jax
-import numpy as np
+from typing import Any
 
 from ..backend.floats import real
-from ..backend.packing import Packed
 from ..engine import counts
-from ..engine.feed import feed, group_size, stack_tables
-from ..engine.precision import in_state_precision
-from ..engine.state import Fit, Model, State, check_state, on_host, open_state
+from ..engine.hosting import hosted_for_formulas
+from ..engine.state import State, open_concrete, open_state
 from ..extras import require
-from ..formulas.growth import make_room
 from ..formulas.model import codebook_of
-from ..formulas.parts import Part, identify, split_source
+from ..formulas.parts import split_source
 from ..formulas.sources import can_repeat, row_count
 from ..rows.batch import Batch, check_batch
-from ..rows.tables import Shapes
-from ..rows.transfer import padded_table
 from ..rows.warning import warn
 from .archive import PathLike, remove_drafts
 from .checkpoint import Stored, read, write
 from .resuming import Match, Record, Recovery, Trail, fingerprint
+from .runs import Run
 
 
-class _Form(NamedTuple):
-    """The fields and the shape of a padded batch, and how many such go into the state together."""
-
-    shapes: Shapes
-    shape: tuple[int, ...]
-    group: int
-
-
-class _Run(NamedTuple):
-    """A state's two parts, the batches that wait to go into it together, and a record of them all.
-
-    It changes by one assignment, so that an interrupt cannot part the state from its record.
-    """
-
-    model: Model
-    fit: Packed[Fit]
-    record: Record | None
-    waiting: tuple[np.ndarray, ...] = ()
-    form: _Form | None = None
-    finish: Callable[[], Any] | None = None
-    """If earlier batches are on their way into the state, what returns its fit with them."""
-
-    @staticmethod
-    def of(state: State, record: Record | None = None) -> "_Run":
-        return _Run(*check_state(state), record)
-
-    @property
-    def state(self) -> State:
-        return State(self.model, self.fit)
-
-    def add(self, item: Any) -> "_Run":
-        """Returns the run with a batch, or with a part of a formula's source."""
-        record, encoded = self.record, isinstance(item, Batch)
-        record = record and record._replace(trail=record.trail.after(item, identify(item)))
-        earlier = self if encoded else self._with_room(item)
-        model = earlier.model
-        batch = model.admit(item) if encoded else model.encoder.batch_of(item.values)
-        least = 0 if encoded else item.length
-        table, shapes = padded_table(batch, least, complete=model.encoder is not None)
-        group = group_size(model.layout, earlier.fit, table, small=encoded)
-        form = _Form(shapes, table.shape, group)
-        known = form == earlier.form
-        earlier = earlier if known else earlier.flush()
-        run = earlier._replace(record=record, waiting=(*earlier.waiting, table), form=form)
-        if not known:  # It goes in at once, so that a wrong one raises before it is recorded.
-            return run.flush()
-        return run if len(run.waiting) < form.group else run._start()
-
-    def _with_room(self, part: Part) -> "_Run":
-        """Returns the run with room for a part. It waits for the fit only if it needs that."""
-        flushed = cache(self.flush)
-        model, grown = make_room(self.model, lambda: flushed().fit, part)
-        if grown:
-            return _Run(model, grown, self.record)
-        # New levels change what a refit makes of waiting rows. Beside a large term there is none.
-        waits = not self.waiting or model.layout.large
-        run = self if waits and not flushed.cache_info().currsize else flushed()
-        return run._replace(model=model)
-
-    def _start(self) -> "_Run":
-        """Returns the run with its waiting batches on their way. Only one call waits in JAX's
-        queue, so that a fast source cannot fill the memory."""
-        if not (self.waiting and self.form):
-            return self
-        stack, fit = stack_tables(self.waiting, self.form.group), self._settle().fit
-        finish = feed(self.model.layout, fit, stack, len(self.waiting), self.form.shapes)
-        return self._replace(fit=fit, waiting=(), finish=finish)
-
-    def _settle(self) -> "_Run":
-        """Returns the run once the batches that were on their way are in its state."""
-        if self.finish is None:
-            return self
-        return self._replace(fit=jax.block_until_ready(self.finish()), finish=None)
-
-    def flush(self) -> "_Run":
-        """Returns the run with all its batches in its state."""
-        return self._start()._settle()
-
-
-@in_state_precision
+@hosted_for_formulas
 def stream(
     state: State,
     source: Any,
@@ -156,7 +69,7 @@ def fold(
     watch: Callable[[Any], None] | None = None,
 ) -> State:
     """Does the work of `stream`, and shows `watch` each item of the source, skipped or not."""
-    model, fit = on_host(state, "stream")
+    model, fit = open_concrete(state, "stream")
     frames = model.encoder is not None
     if isinstance(source, Batch) or not (frames or isinstance(source, Iterable)):
         raise TypeError("source must be an iterable of Batch. For rwsjax.batches(...), use replay.")
@@ -165,13 +78,13 @@ def fold(
     if resume not in (None, True, False):
         raise ValueError(f"resume must be True, False or None; got {resume!r}.")
 
-    def store(run: _Run) -> _Run:
+    def store(run: Run) -> Run:
         run = run.flush()
         if checkpoint is not None and run.record is not None:
             write(run.state, checkpoint, "rows" if rows else "positions", run.record.notes())
         return run
 
-    now = _Run.of(state)
+    now = Run.of(state)
     if frames:
         items = split_source(source, lambda: now.model)
         total, listed = row_count(source), can_repeat(source)
@@ -184,10 +97,10 @@ def fold(
             restart = _Restart(state, checkpoint, resume, listed)
             if codebook_of(restart.stored.model):
                 # Its codebook says how to read the frames.
-                now = _Run.of(restart.stored.state())
+                now = Run.of(restart.stored.state())
             now, batches = restart.run(batches, store)
         elif checkpoint is not None:
-            now = _Run.of(state, Record(Trail(real().name), (fingerprint(model, fit),)))
+            now = Run.of(state, Record(Trail(real().name), (fingerprint(model, fit),)))
 
         # A path that cannot be written should fail now, not after hours.
         now, saved = store(now), time.monotonic()
@@ -245,14 +158,12 @@ class _Restart:
             raise self._refusal("the run began from another state")
         self.starts = self.record.starts or (own,)
 
-    def run(
-        self, items: Iterator[Any], store: Callable[[_Run], _Run]
-    ) -> tuple[_Run, Iterator[Any]]:
+    def run(self, items: Iterator[Any], store: Callable[[Run], Run]) -> tuple[Run, Iterator[Any]]:
         """Reads until it is clear whether the source repeats. Returns the run to go on with, and
         the items that it has yet to take. No new row is left out of both."""
         base = self.state if self.is_stored or self.is_later else self.stored.state()
         starts = (self.starts[0], fingerprint(*open_state(base)))
-        anew = _Run.of(base, Record(Trail(real().name), starts))
+        anew = Run.of(base, Record(Trail(real().name), starts))
         if self.resume is False or not self.record.trail.batches:
             return anew, items
 
@@ -273,13 +184,13 @@ class _Restart:
             raise
 
         if not (any_rows or match.is_over):
-            return _Run.of(base), items  # The source had no rows. The file stays as it is.
+            return Run.of(base), items  # The source had no rows. The file stays as it is.
         # A queue's batch may begin like the checkpoint's last by chance.
         rerun = not self.is_stored and (self.listed or not match.seen.cuts)
         if match.is_whole and (repeats or rerun):
             found = match.recovery.state()
             own = self.is_stored and _count_kept(self.state) > _count_kept(found)
-            run = _Run.of(self.state if own else found, Record(match.seen, self.starts))
+            run = Run.of(self.state if own else found, Record(match.seen, self.starts))
             return run, match.rest(items)
         if repeats or (self.listed and not self.is_stored):
             batches = match.seen.batches

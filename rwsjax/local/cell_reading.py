@@ -21,6 +21,7 @@ from ..engine.layout import Check, Curve, Linear, Query, Statistics, by_componen
 from ..engine.renewal import RIDGE_PRIOR
 from ..engine.solution import Jet, with_pseudo_event
 from ..engine.sums import SampleSize
+from .cell_layout import CellLayout
 from .cell_sums import CellSums
 from .likelihood import at_the_local_fit, exact_sums, overall_level
 from .local import Cells, nodes_near
@@ -30,9 +31,6 @@ from .schedules import evaluate
 from .selection import risk, search, trim_tails
 from .widening import in_a_gap, widen_bandwidths
 from .windows import MAX_DEGREE, derivative_units, is_supported, roughness
-
-Layout = Any
-"""The layout `Cells`, which is defined in `cells.py`."""
 
 _GAMMA = 1.4
 """GCV's γ. Cross-validation now and then undersmooths badly; where it does not, this costs 1%."""
@@ -84,13 +82,13 @@ class Estimate(NamedTuple):
     profile: Profile
 
 
-def linearise(layout: Layout, sums: CellSums, centre: Array) -> CellSums:
+def linearise(layout: CellLayout, sums: CellSums, centre: Array) -> CellSums:
     """Returns `sums` plus the score, information and meat that each cell's sufficient statistics
     give at its `centre`. If the layout keeps no such statistics, `sums` comes back unchanged."""
     return sums + exact_sums(layout.equation, sums, centre[:, 0]) if layout.sufficient else sums
 
 
-def cap_information(layout: Layout, sums: CellSums, stats: Statistics) -> CellSums:
+def cap_information(layout: CellLayout, sums: CellSums, stats: Statistics) -> CellSums:
     """Gives less weight to cells whose J is far above what the residuals' mean scale implies.
 
     Rows that tie have a huge J, and a linear fit would follow them from far away, as a true
@@ -109,7 +107,7 @@ def cap_information(layout: Layout, sums: CellSums, stats: Statistics) -> CellSu
 
 
 def choose_bandwidth(
-    layout: Layout,
+    layout: CellLayout,
     sums: CellSums,
     stats: Statistics,
     size: SampleSize,
@@ -134,7 +132,7 @@ def choose_bandwidth(
     return search(risks, cells, floor, rough=rough)
 
 
-def _degree_for(layout: Layout, derivative: int, automatic: bool) -> int:
+def _degree_for(layout: CellLayout, derivative: int, automatic: bool) -> int:
     if derivative > MAX_DEGREE:
         raise ValueError(
             f"derivative must be at most {MAX_DEGREE} for a {layout.name} model; got {derivative}."
@@ -142,13 +140,13 @@ def _degree_for(layout: Layout, derivative: int, automatic: bool) -> int:
     return max(layout.degree, derivative + (automatic and derivative > 0))
 
 
-def _local_equations(layout: Layout, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
+def _local_equations(layout: CellLayout, sums: CellSums, centre: Array) -> tuple[Cells, Array]:
     cells, level = layout.partition.cells(sums, centre)
     return cells._replace(sufficient=sums.sufficient), level
 
 
 def estimate(
-    layout: Layout, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
+    layout: CellLayout, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any
 ) -> Estimate:
     """Implements `Layout.estimate`."""
     equation, automatic = layout.equation, layout.schedule is None and bandwidth is None
@@ -196,7 +194,7 @@ def estimate(
     return Estimate(near, sums, used, rarely(linearised, lambda: smooth(sums, centre, used), there))
 
 
-def predict(layout: Layout, size: SampleSize, estimate: Estimate, query: Query) -> Curve:
+def predict(layout: CellLayout, size: SampleSize, estimate: Estimate, query: Query) -> Curve:
     """Implements `Layout.predict`. The interval is that of a polynomial two degrees higher."""
     (stats, sums, bandwidth, fit), order, equation = estimate, query.derivative, layout.equation
     automatic, tuning = layout.schedule is None and query.automatic, lax.stop_gradient(stats.tuning)
@@ -268,20 +266,20 @@ def _concerns(stats: Statistics, bandwidth: Array) -> dict[str, Array]:
     }
 
 
-def _to_user(layout: Layout, stats: Statistics) -> Array:
+def _to_user(layout: CellLayout, stats: Statistics) -> Array:
     """Returns the matrix that takes the common working coefficients to the user's."""
     common = layout.partition.common
     return by_component(stats.whitening.to_user(), layout)[np.ix_(common, common)]
 
 
-def coefficients(layout: Layout, stats: Statistics, estimate: Estimate) -> Linear:
+def coefficients(layout: CellLayout, stats: Statistics, estimate: Estimate) -> Linear:
     """Implements `Layout.coefficients`."""
     assert estimate.profile.common is not None
     found = estimate.profile.common.transform(_to_user(layout, stats))
     return Linear(*found, _concerns(stats, estimate.bandwidth))
 
 
-def check(layout: Layout, stats: Statistics, size: SampleSize, estimate: Estimate) -> Check:
+def check(layout: CellLayout, stats: Statistics, size: SampleSize, estimate: Estimate) -> Check:
     """Implements `Layout.check`."""
     distance = (
         jnp.zeros(()) if stats.audit is None else _approximation(layout, stats, size, estimate)
@@ -303,7 +301,7 @@ def check(layout: Layout, stats: Statistics, size: SampleSize, estimate: Estimat
 
 
 def _approximation(
-    layout: Layout, stats: Statistics, size: SampleSize, estimate: Estimate
+    layout: CellLayout, stats: Statistics, size: SampleSize, estimate: Estimate
 ) -> Array:
     """Estimates the largest distance from the full-data fit over windows of x, in standard
     errors."""

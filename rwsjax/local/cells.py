@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..backend.floats import blank, ratio
 from ..backend.linalg import add_diagonal, diagonal
-from ..backend.trees import optional, pytree, static
+from ..backend.trees import optional, pytree
 from ..backend.xla.control import rarely
 from ..backend.xla.reductions import largest, stack_few, total
 from ..engine.audit import Audit
@@ -23,7 +23,6 @@ from ..engine.checks import FEW_ROWS
 from ..engine.layout import (
     Check,
     Curve,
-    Layout,
     Linear,
     Outcome,
     Phase,
@@ -35,24 +34,21 @@ from ..engine.layout import (
     label_components,
     sum_rows,
 )
+from ..engine.pool import Pool
 from ..engine.remainder import combine_remainders
-from ..engine.sample import Pool
 from ..engine.sums import Running, SampleSize
 from ..engine.whitening import Whitening
-from ..equations.base import CURVE_COMPLEXITY, row_terms, with_offset
-from ..equations.scale import first_scale, log_residuals, widths
+from ..equations.base import row_terms, with_offset
+from ..equations.scale import first_scale, log_residuals
 from ..rows.rows import Rows
 from . import cell_reading
+from .cell_layout import STRETCHES, CellLayout
 from .cell_reading import Estimate
 from .cell_sums import CellSums
 from .lattice import Span
 from .local import fill_between
 from .local_scoring import local_scoring
-from .profile import Partition
-from .schedules import Schedule, as_argument
-
-_STRETCHES = 16
-"""The pending step is judged over this many equal parts of the range."""
+from .schedules import as_argument
 
 _TOLERATED = 0.25
 """A refit is due when reading would err by this many standard errors in some stretch of x."""
@@ -91,30 +87,10 @@ class CellTuning(Tuning):
 
 
 @pytree
-class Cells(Layout):
-    cells: int = static()
-    degree: int = static()
-    partition: Partition = static()
-    """Which of a cell's coefficients vary with x. The others are common to all the cells."""
-    schedule: Schedule | None
-    """The bandwidth as a function of the rows seen. None stands for "auto"."""
+class Cells(CellLayout):
+    """The layout of `binned` and of the profile method."""
 
     replicates = 2  # A window adds up many cells' squares.
-
-    @property
-    def columns(self) -> int:
-        return self.partition.columns
-
-    @property
-    def linear_cells(self) -> bool:
-        """Whether the linearised sums are the same about any reference curve."""
-        return self.equation.linear and self.columns == 1
-
-    @property
-    def sufficient(self) -> bool:
-        """Whether each cell keeps sufficient statistics. Rows with an offset that those cannot
-        carry still go into the linearised sums."""
-        return self.equation.sufficient and self.columns == 1
 
     def empty(self) -> Statistics:
         """Returns the statistics of no rows, with only the sums that this equation needs."""
@@ -130,7 +106,7 @@ class Cells(Layout):
             sums = replace(sums, log_residuals=each)
             tuning = replace(tuning, scale=each, rows=one, least_scale=one)
         if not self.linear_cells:
-            settled = blank(_STRETCHES, columns)
+            settled = blank(STRETCHES, columns)
             tuning = replace(tuning, allowance=each, bandwidth=one, settled_score=settled)
         audit = Audit.none(
             (cells,), columns, self.equation.dimension, self.replicates * bool(self.keep)
@@ -145,15 +121,6 @@ class Cells(Layout):
 
     def leaf_arguments(self) -> dict[str, Any]:
         return {"bandwidth": as_argument(self.schedule)}
-
-    def cell_of(self, stats: Statistics, rows: Rows) -> tuple[Array, Array]:
-        """Returns each row's cell, and its place there from 0 to 1."""
-        place = jnp.where(rows.live, stats.tuning.locate(rows.place), 0)
-        cell = jnp.floor(place).clip(0, self.cells - 1)
-        return cell.astype(jnp.int32), place - cell
-
-    def widths(self, stats: Statistics, scale: Array | None) -> tuple[Array, Array | None]:
-        return widths(self.equation, scale, stats.tuning.rows, CURVE_COMPLEXITY + self.features)
 
     def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
         """Returns each row's θ at its cell's centre, and its widths there."""
@@ -246,11 +213,6 @@ class Cells(Layout):
             stats = stats.with_tuning(**span._asdict())
             urgent |= ~((tuning.locate(span.low) >= 0) & (tuning.locate(span.high) < self.cells))
         return stats, jnp.where(urgent, jnp.inf, pending)
-
-    def by_stretch(self, values: Array) -> Array:
-        """Adds up the cells' vectors over a few equal stretches of x."""
-        padded = jnp.pad(values, ((0, -self.cells % _STRETCHES), (0, 0)))
-        return padded.reshape(_STRETCHES, -1, values.shape[1]).sum(1)
 
     def _pending_error(self, sums: CellSums, settled: Array, size: SampleSize) -> Array:
         """Returns the largest error, in standard errors, that reading's linear step would leave in

@@ -17,7 +17,6 @@ from ..engine import checks, pending, renewal, rounds
 from ..engine.layout import (
     Check,
     Curve,
-    Layout,
     Outcome,
     Phase,
     Query,
@@ -25,8 +24,8 @@ from ..engine.layout import (
     Statistics,
     align_whitening,
 )
-from ..engine.renewal import Coordinates, Pull, RegressionTuning, Restraint
-from ..engine.sample import Pool
+from ..engine.pool import Pool
+from ..engine.renewal import Coordinates, RegressionTuning, Restraint
 from ..engine.solution import Jet, Solution, solve_sums, with_pseudo_event
 from ..engine.sums import SampleSize
 from ..engine.whitening import Whitening
@@ -82,7 +81,7 @@ class Estimate(NamedTuple):
 
 
 @pytree
-class Grid(Layout):
+class Grid(renewal.Regression):
     """Each grid point has coefficients for (distance/unit)ᵏ·[1, z], where the unit is the first
     bandwidth. A row weighs K(distance/h)·unit/h there, so that unequal bandwidths mix as in
     (3.2)."""
@@ -92,9 +91,6 @@ class Grid(Layout):
     points: int = static()
     schedule: Schedule | None
     """The bandwidth as a function of the rows seen. None stands for "auto"."""
-    pull: Pull | None = static(default=None)
-
-    ridge_prior = renewal.RIDGE_PRIOR
 
     @property
     def domain(self) -> Any:
@@ -112,14 +108,6 @@ class Grid(Layout):
     @property
     def complexity(self) -> int:
         return CURVE_COMPLEXITY * self.side
-
-    @property
-    def literal(self) -> bool:
-        return self.solves_each_batch
-
-    @property
-    def stores_more(self) -> bool:
-        return self.equation.spiky
 
     def bandwidth(self, stats: Statistics, size: SampleSize) -> Array:
         """Returns the bandwidth for a row that arrives now."""

@@ -14,8 +14,8 @@ from ..backend.trees import pytree
 from ..backend.xla import reductions
 from ..backend.xla.control import rarely
 from ..backend.xla.reductions import stack_few, totals
+from ..engine.chunks import sum_in_chunks
 from ..engine.layout import Statistics
-from ..engine.sample import sum_in_chunks
 from ..engine.sums import RegressionSums, SampleSize, summed
 from ..equations.base import net_response, row_terms
 from ..equations.scale import log_residuals, widths

@@ -19,14 +19,15 @@ from ..backend.linalg import diagonal
 from ..backend.xla.control import iterate, rarely
 from ..backend.xla.reductions import largest, total, weigh
 from ..engine.layout import Outcome, Phase, Remainder, Statistics, sum_rows
+from ..engine.pool import Pool
 from ..engine.remainder import combine_remainders, shrinkage
 from ..engine.renewal import RIDGE_PRIOR
-from ..engine.sample import Pool
 from ..engine.sums import SampleSize
 from ..equations.base import CURVE_COMPLEXITY, Equation
 from ..equations.scale import least_scale
 from ..rows.batch import unchecked
-from .cell_reading import Layout, cap_information, choose_bandwidth, linearise
+from .cell_layout import CellLayout
+from .cell_reading import cap_information, choose_bandwidth, linearise
 from .cell_sums import CellSums
 from .local import fill_between
 from .pooling import scales
@@ -85,7 +86,7 @@ class _Units(NamedTuple):
 
 
 def local_scoring(
-    layout: Layout, parts: Sequence[Remainder], pool: Pool, size: SampleSize, phase: Phase
+    layout: CellLayout, parts: Sequence[Remainder], pool: Pool, size: SampleSize, phase: Phase
 ) -> Outcome:
     """Returns the sums of the remainders and the pool about a reference curve that has settled."""
     equation, lead, rows = layout.equation, parts[0].stats, pool.rows()
@@ -160,7 +161,7 @@ def local_scoring(
 
 
 def _move_to_curve(
-    layout: Layout, parts: Sequence[Remainder], last: _Round, size: SampleSize
+    layout: CellLayout, parts: Sequence[Remainder], last: _Round, size: SampleSize
 ) -> tuple[Statistics, list[Array]]:
     """Returns the first part with the round's curve and scale, and each part's shrinkage there."""
     equation, stats = layout.equation, replace(parts[0].stats, centre=last.centre)
@@ -186,7 +187,7 @@ def _move_to_curve(
 
 
 def _take_step(
-    layout: Layout, last: _Round, fit: Profile, units: _Units, mass: Array, size: SampleSize
+    layout: CellLayout, last: _Round, fit: Profile, units: _Units, mass: Array, size: SampleSize
 ) -> _Round:
     """Moves the curve toward the fit, as far as is safe, and sets the bounds for the next round."""
     (stats, held, shrinkages), free = last.outcome, np.array(layout.partition.free)
@@ -220,7 +221,7 @@ def _take_step(
     )
 
 
-def _units_of_scale(layout: Layout, sums: CellSums, stats: Statistics, scale: Array) -> _Units:
+def _units_of_scale(layout: CellLayout, sums: CellSums, stats: Statistics, scale: Array) -> _Units:
     """Returns the units from each cell's own scale, which ties can make vary a thousandfold."""
     layout, meat, stats, scale = lax.stop_gradient((layout, sums.meat, stats, scale))
     noise, (width, _) = _NOISE_IN_SCALES * scale, layout.widths(stats, scale)

@@ -20,6 +20,7 @@ from ..backend.trees import pytree, static
 from ..backend.xla.control import rarely
 from ..engine import renewal, rounds
 from ..engine.audit import Audit
+from ..engine.chunks import sum_in_chunks
 from ..engine.design import Design, design_sums
 from ..engine.layout import (
     CHUNK,
@@ -33,7 +34,7 @@ from ..engine.layout import (
     by_component,
     label_components,
 )
-from ..engine.sample import Pool, sum_in_chunks
+from ..engine.pool import Pool
 from ..engine.solution import Jet, Solution, solve_sums
 from ..engine.sums import RegressionSums, SampleSize, Sums
 from ..engine.whitening import Whitening

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.floats import ratio
-from ..backend.linalg import dot
+from ..backend.reductions import dot
 from ..backend.xla.control import iterate
 from ..backend.xla.reductions import accumulate, largest, totals
 from .local import Cells

@@ -7,14 +7,14 @@ coefficients at 0. A smooth is made orthogonal, over the rows, to what it shares
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import repeat_while
 from ..backend.floats import by_precision, ratio, real
 from ..backend.linalg import diagonal, sandwich
-from ..backend.xla.control import repeat_while
-from ..backend.xla.reductions import largest
+from ..backend.reductions import largest
 from .columns import Roles
 
 UNMOVED = {"single": 2e-3, "double": 1e-6}
@@ -37,12 +37,12 @@ class Aliases(NamedTuple):
 def curve_products(roles: Roles, information: Array, means: Array) -> tuple[Array, Array]:
     """Returns the inner products over the rows of each curve's centred B-splines, and which pairs
     of coefficients belong to one curve. `means` has each B-spline's mean."""
-    dimension, mean = len(information) // len(means), jnp.where(roles.centred, means, 0)
-    same = jnp.kron(jnp.asarray(roles.same_curve, real()), jnp.eye(dimension))
-    centring = jnp.eye(len(same)) - same * jnp.repeat(mean, dimension)[:, None]
+    dimension, mean = len(information) // len(means), xp.where(roles.centred, means, 0)
+    same = xp.kron(roles.over_curves(np.eye(len(means), dtype=real())), xp.eye(dimension))
+    centring = xp.eye(len(same)) - same * xp.repeat(mean, dimension)[:, None]
     products = sandwich(centring, same * information)
     # A B-spline that is constant over its curve's rows has only rounding left.
-    varies = jnp.abs(diagonal(products)) > by_precision(**UNMOVED) * jnp.abs(diagonal(information))
+    varies = xp.abs(diagonal(products)) > by_precision(**UNMOVED) * xp.abs(diagonal(information))
     return products * varies[:, None], same
 
 
@@ -51,30 +51,30 @@ def set_aside(to_user: Array, products: Array, same: Array, null: Array) -> Alia
 
     `to_user` gives the user's coefficients, and the next two are from `curve_products`.
     """
-    to_user, products, null = lax.stop_gradient((to_user, products, null))
-    candidates = jnp.concatenate([to_user, products])
-    candidates = ratio(candidates, largest(jnp.abs(candidates))[:, None])
-    null = ratio(null, largest(jnp.abs(null.T))[None])
+    to_user, products, null = xp.stop_gradient((to_user, products, null))
+    candidates = xp.concatenate([to_user, products])
+    candidates = ratio(candidates, largest(xp.abs(candidates))[:, None])
+    null = ratio(null, largest(xp.abs(null.T))[None])
     index, tolerance = np.arange(len(candidates), dtype=np.int32), by_precision(**UNMOVED)
 
     def eliminate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         moves, null, (projection, chosen, directions) = carry
-        row = jnp.where(largest(jnp.abs(moves)) > tolerance, index, 0).max()
-        column = jnp.abs(moves[row]).argmax()
+        row = xp.where(largest(xp.abs(moves)) > tolerance, index, 0).max()
+        column = xp.abs(moves[row]).argmax()
         direction = null[:, column]
-        shared = same[row - len(to_user)] * (direction @ products)
-        held = jnp.where(row < len(to_user), candidates[row], shared)
-        held /= held @ direction
+        shared = same[xp.maximum(row - len(to_user), 0)] * (direction @ products)
+        held = xp.where(row < len(to_user), candidates[row], shared)
+        held = held / (held @ direction)
         found = Aliases(
-            projection - jnp.outer(direction, held @ projection),
+            projection - xp.outer(direction, held @ projection),
             chosen | (index == row),
-            directions.at[row].set(direction),
+            xp.at(directions)[row].set(direction),
         )
         along = held @ null
-        return moves - jnp.outer(moves[:, column], along), null - jnp.outer(direction, along), found
+        return moves - xp.outer(moves[:, column], along), null - xp.outer(direction, along), found
 
     def going(carry: tuple[Any, ...]) -> Array:
-        return jnp.abs(carry[0]).max() > tolerance
+        return xp.abs(carry[0]).max() > tolerance
 
-    none = Aliases(jnp.eye(len(null)), jnp.zeros(len(index), bool), jnp.zeros_like(candidates))
+    none = Aliases(xp.eye(len(null)), xp.zeros(len(index), bool), xp.zeros_like(candidates))
     return repeat_while(going, eliminate, (candidates @ null, null, none))[2]

@@ -7,30 +7,51 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.xla.reductions import stored
+from ..backend.arrays import compiled_as, is_on_host, xp
+from ..backend.reductions import stored
 
 _FEW = 128
 """For this few rows, finding their places again costs less than a kernel to store them."""
 
 
-def evaluate_pieces(table: Any, t: Array) -> Array:
-    """Returns the B-splines that are alive on each row's piece, at its place t there.
+def evaluate_pieces(table: Any, t: Array, derivative: int = 0) -> Array:
+    """Returns the B-splines that are alive on each row's piece, or a derivative of them in t, at
+    its place t there.
 
     `table` is rows (or 1) × B-splines × the coefficients of tᵏ(1 − t)ᵈ⁻ᵏ. Beyond 0 ≤ t ≤ 1, each
     B-spline goes on along its tangent.
     """
     # With the rows on the last axis, the arithmetic is vectorised.
     degree, table, t = table.shape[-1] - 1, table.T, (stored(t) if len(t) > _FEW else t)[None]
-    within = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
-    value = sum(table[k] * within**k * (1 - within) ** (degree - k) for k in range(degree + 1))
-    if degree:
+    inside = is_on_host() and t.min() >= 0 and t.max() <= 1
+    within = t if inside else xp.where(t < 0, 0, xp.where(t > 1, 1, t))
+    if derivative:
+        for d in range(degree, degree - derivative, -1):
+            table = [(k + 1) * table[k + 1] - (d - k) * table[k] for k in range(d)]
+        return (_bernstein(table, within) * ((within == t) | (derivative == 1))).T
+    value = _bernstein(table, within)
+    if degree and not inside:
         first, last = table[1] - degree * table[0], degree * table[-1] - table[-2]
-        value += jnp.where(t < 0, first, last) * (t - within)
-    return stored(jnp.asarray(value)).T
+        value = value + xp.where(t < 0, first, last) * (t - within)
+    return stored(xp.asarray(value)).T
+
+
+def _bernstein_by_terms(table: Any, t: Array) -> Any:
+    degree = len(table) - 1
+    return sum(table[k] * t**k * (1 - t) ** (degree - k) for k in range(degree + 1))
+
+
+@compiled_as(_bernstein_by_terms)
+def _bernstein(table: Any, t: Array) -> Any:
+    """Returns Σ tableₖ·tᵏ(1 − t)ᵈ⁻ᵏ, as B-splines × rows."""
+    terms, table, rest = np.ones((len(table), t.size)), np.asarray(table), 1 - t
+    for k in range(1, len(table)):
+        terms[k:] *= t
+        terms[:k] *= rest
+    return table[..., 0].T @ terms if table.shape[-1] == 1 else (table * terms[:, None]).sum(0)
 
 
 @dataclass(frozen=True)
@@ -98,18 +119,23 @@ class BSplines:
         low, high = self.domain
         unit = (x - low) / (high - low)
         if isinstance(self.knots, int):
-            piece = jnp.floor(unit * self.pieces).clip(0, self.pieces - 1)
-            return piece.astype(jnp.int32), unit * self.pieces - piece
-        breaks = jnp.asarray(self._sequence[self.degree : self.degree + self.pieces + 1])
-        piece = jnp.searchsorted(breaks[1:-1], unit, side="right")
+            piece = xp.floor(unit * self.pieces).clip(0, self.pieces - 1)
+            return piece.astype(xp.int32), unit * self.pieces - piece
+        breaks = xp.asarray(self._sequence[self.degree : self.degree + self.pieces + 1])
+        piece = xp.searchsorted(breaks[1:-1], unit, side="right")
         return piece, (unit - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
 
-    def nonzeros(self, x: Array) -> tuple[Array, Array]:
-        """Returns the first B-spline that is alive at each x, and the values of those that are."""
+    def nonzeros(self, x: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """Returns the first B-spline that is alive at each x, and the values of those that are, or
+        a derivative of them."""
         piece, t = self.locate(x)
         table: Any = self.table.astype(x.dtype)
-        table = table[:1] if isinstance(self.knots, int) else jnp.asarray(table)[piece]
-        return piece.astype(jnp.int32), evaluate_pieces(table, t)
+        table = table[:1] if isinstance(self.knots, int) else xp.asarray(table)[piece]
+        values = evaluate_pieces(table, t, derivative)
+        if derivative:
+            lengths = np.diff(self._sequence)[self.degree :] * (self.domain[1] - self.domain[0])
+            values = values / xp.asarray(lengths, x.dtype)[piece, None] ** derivative
+        return piece.astype(xp.int32), values
 
     @property
     def areas(self) -> np.ndarray:

@@ -7,16 +7,17 @@ only when the fit is read.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import real
 from ..engine.design import Design, Runs
 from ..equations.base import CURVE_COMPLEXITY
@@ -36,7 +37,7 @@ class Axis(NamedTuple):
     """The number of its columns: levels or B-splines, some of them spare. A number has 1."""
     functions: Any = None
     """For a curve that never changes, its basis functions, such as `BSplines`. They have a
-    `domain`, a `size` and `nonzeros(x)`. A formula places its other axes by `Lattices`."""
+    `domain`, a `size` and `nonzeros(x)`. A formula places its other axes by a `Lattice`."""
 
     @property
     def smooth(self) -> bool:
@@ -58,39 +59,40 @@ class Block(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """The part that each column plays. A set of columns goes by the index of its first, and −1
-    stands for none."""
+    """The part that each column plays."""
 
-    curve: Any
-    """The curve that it belongs to."""
-    rivals: Any
-    """Its set, if one of that must be pinned: the levels of a factor, or a centred curve."""
-    levels: Any
-    """It is pinned if any of these columns is. They are its level of each of its factors, or else
+    curves: np.ndarray
+    """curves × columns: 1 for the columns of each curve."""
+    rivals: np.ndarray
+    """sets × columns: marks each set of which one column must be pinned. Those are the levels of a
+    factor, and a centred curve."""
+    levels: np.ndarray
+    """A column is pinned if any of these is. They are its level of each of its factors, or else
     itself, as factors × columns."""
-    centred: Any
-    real: Any
-    """False for padding."""
-    largest: Any
+    centred: np.ndarray
+    largest: np.ndarray
     """Whether it is in the largest penalised block."""
 
-    @property
-    def same_curve(self) -> Any:
-        """Marks the pairs of columns that belong to one curve."""
-        return (self.curve[:, None] == self.curve[None]) & (self.curve[None] >= 0)
+    def over_curves(self, values: Any) -> Any:
+        """Returns, for each column, the sum of the values over its curve, or 0 if it has none."""
+        members = self.curves.astype(values.dtype)
+        return values @ members.T @ members
 
 
 class Focus(NamedTuple):
-    """The part of the design that a prediction reads, as marks on its columns and its axes."""
+    """The part of the design that a prediction reads."""
 
-    columns: Any
-    axes: Any
-    along: Any
-    """Marks its first curve's axis."""
-    alone: Any
-    """Whether that is its only axis, so that its points lie on one path."""
-    constant: Any = np.zeros((), bool)
+    columns: range = range(0)
+    axes: tuple[int, ...] = ()
+    curves: tuple[int, ...] = ()
+    """Those of its axes that are curves."""
+    constant: bool = False
     """Whether it is a term of fixed effects that holds the intercept."""
+
+    @property
+    def alone(self) -> bool:
+        """Whether one curve is its only axis, so that its points lie on one path."""
+        return len(self.axes) == len(self.curves) == 1
 
 
 @jax.tree_util.register_static
@@ -113,7 +115,7 @@ class Columns:
         ends = list(accumulate(sizes, initial=self.dense * self.ones))
         return tuple(map(slice, ends, ends[1:]))
 
-    @property
+    @cached_property
     def count(self) -> int:
         return self.dense + sum(own.stop - own.start for own in self.places)
 
@@ -152,7 +154,17 @@ class Columns:
     def penalty_count(self) -> int:
         return len(self.penalised)
 
-    @property
+    @cached_property
+    def random_penalties(self) -> dict[Block, int]:
+        """Each random term's place among the penalties."""
+        return {block: k for k, block in enumerate(self.penalised) if not self.curves(block)}
+
+    @cached_property
+    def is_random(self) -> np.ndarray:
+        """Marks the penalties of the random terms."""
+        return np.array([not self.curves(block) for block in self.penalised], bool)
+
+    @cached_property
     def complexity(self) -> int:
         """Roughly the number of free coefficients, which sets a quantile's width."""
         count = self.dense + (not (self.ones or self.blocks))
@@ -186,27 +198,25 @@ class Columns:
                         levels[k, own] = plain[frozenset(block.axes) - factors | {a}] + code.ravel()
         if penalised := [own for block, own in blocks if block.label]:
             largest[max(penalised, key=lambda own: own.stop - own.start)] = True
-        return Roles(curve, rivals, levels, centred, np.ones(self.count, bool), largest)
+        curves, sets = (np.unique(own[own >= 0])[:, None] == own for own in (curve, rivals))
+        return Roles(curves, sets, levels, centred, largest)
 
     def focus_on(self, block: int | None) -> Focus:
         """Returns the focus on the block with this index, or with None on the whole design."""
-        index, columns = np.arange(len(self.axes)), np.zeros(self.count, bool)
-        axes = range(len(index)) if block is None else self.blocks[block].axes
-        columns[slice(None) if block is None else self.places[block]] = True
-        curves = [a for a in axes if self.axes[a].smooth]
-        alone = np.array(len(axes) == len(curves) == 1)
-        return Focus(columns, np.isin(index, axes), np.isin(index, curves[:1]), alone)
+        axes = tuple(range(len(self.axes))) if block is None else self.blocks[block].axes
+        columns = range(self.count)[slice(None) if block is None else self.places[block]]
+        return Focus(columns, axes, tuple(a for a in axes if self.axes[a].smooth))
 
     def with_dense(self, values: Array, dense: Array) -> Array:
         """Returns a vector or a matrix over all the columns, with the part for [1, z] replaced."""
-        return values.at[(self.dense_place,) * dense.ndim].set(dense)
+        return xp.at(values)[(self.dense_place,) * dense.ndim].set(dense)
 
     @cached_property
     def unwrapped(self) -> tuple[list[int], np.ndarray | None]:
         """Describes the design in which each cyclic smooth's first B-splines are repeated after its
         last, so that a row's nonzeros are adjacent.
 
-        It holds the column at which each block starts there, and the true column of each of its
+        It holds the column at which each block starts there, and then the end; and the true column of each of its
         columns, or None if no smooth is cyclic.
         """
         parts = [np.arange(self.dense * self.ones)]
@@ -222,20 +232,25 @@ class Columns:
     def design(self, dense: Array, x: Any) -> Design:
         """Returns the design of some rows, if every axis has `functions`."""
         found = [nonzeros_at(axis.functions, x[:, a]) for a, axis in enumerate(self.axes)]
+        return Design.of(dense, self.runs(found), self.dense_place.start, self.count)
+
+    def runs(self, found: Sequence[tuple[Array, Array]]) -> list[Runs]:
+        """Returns each block's nonzeros. `found` has, for each axis, each row's first nonzero
+        column and the values from there on."""
         runs = []
-        for block, place in zip(self.blocks, self.places, strict=True):
+        for block, first in zip(self.blocks, self.unwrapped[0], strict=False):
             start, values = found[block.axes[0]]
-            start, values = start[None], values[None]
+            start, values, rows = start[None], values[None], len(start)
             for a in block.axes[1:]:
                 own, factor = found[a]
                 entries = start[:, None] + np.arange(values.shape[2], dtype=np.int32)[:, None]
-                start = entries.reshape(-1, len(x)) * self.axes[a].room + own[None]
-                values = values.mT.reshape(-1, len(x), 1) * factor[None]
-            runs.append(Runs(place.start + start, values))
-        return Design.of(dense, runs, self.dense_place.start, self.count)
+                start = entries.reshape(-1, rows) * self.axes[a].span + own[None]
+                values = (values.mT.reshape(-1, 1, rows) * factor.T[None]).mT
+            runs.append(Runs(first + start, values))
+        return runs
 
 
-def nonzeros_at(functions: Any, x: Array) -> tuple[Array, Array]:
+def nonzeros_at(functions: Any, x: Array, *derivative: int) -> tuple[Array, Array]:
     """Returns `functions.nonzeros`. Rows that are left out have any x, and must stay finite."""
     low, high = functions.domain
-    return functions.nonzeros(jnp.where((x < low) | (x > high), low, x))
+    return functions.nonzeros(xp.where((x < low) | (x > high), low, x), *derivative)

@@ -3,27 +3,20 @@
 Weights are relative, so each of these grows with them.
 """
 
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
 from ..backend.linalg import diagonal
-from ..backend.xla.reductions import total
+from ..backend.reductions import total
 from ..engine.effects import Effects
 from ..engine.sums import SampleSize
 from ..equations.base import Equation
-from ..equations.classes import Binomial
-from ..equations.families import Poisson
 from ..equations.family import WEIGHT
-from .padded import Padded
-
-_FAR = 8
-"""Beyond this θ, a chance is as good as 0 or 1."""
+from .columns import Columns
 
 _LEAST_SHARE = 0.25
 """The mean deviance of proportions counts as at least this share of Pearson's dispersion."""
@@ -32,27 +25,6 @@ _LEAST_SHARE = 0.25
 def is_counted(equation: Equation) -> bool:
     """Tells whether y is a count, a proportion or a class."""
     return equation.likelihood and equation.saturates
-
-
-def information_growth(equation: Equation, theta: Array) -> Array:
-    """Returns ∂log J/∂θ at each θ, for the expected J of a binomial or a Poisson row."""
-    if not isinstance(equation, Binomial):
-        return jnp.ones_like(theta)
-
-    def log_information(theta: Array) -> Array:
-        """Returns the log of the expected J, which is a·μ′ where U is a(θ)·(y − μ)."""
-        slope = jax.jvp(equation.response, (theta,), (jnp.ones_like(theta),))[1]
-        return jnp.log(equation.factors(theta)[0] * slope)
-
-    theta = theta.clip(-_FAR, _FAR)
-    return jnp.nan_to_num(
-        jax.jvp(log_information, (theta,), (jnp.ones_like(theta),))[1], posinf=0, neginf=0
-    )
-
-
-def has_drift(equation: Equation) -> bool:
-    """Tells whether `laplace_drift` applies to a formula with this equation."""
-    return isinstance(equation, Binomial | Poisson)
 
 
 def laplace_drift(
@@ -80,8 +52,8 @@ def laplace_drift(
     penalty, theta = total(each, 0), ratio(weighted, own)
     leverage = ratio(own - penalty + penalty**2 * variance, own).clip(0, 1)
     moves = ratio(-each * (change + value[None]), own[None])
-    growth, bend = jax.jvp(partial(information_growth, equation), (theta,), (jnp.ones_like(theta),))
-    members, bend = (each > 0).astype(own.dtype), jnp.nan_to_num(bend, posinf=0, neginf=0)
+    growth, bend = equation.information_growth(theta)
+    members = (each > 0).astype(own.dtype)
     within = (along - moves @ weighted) * ratio(members @ (leverage * bend), members @ own)
     return moves @ (leverage * growth) + within
 
@@ -93,18 +65,18 @@ def unit_dispersion(level: Any, sums: Any, size: SampleSize) -> Array:
     """
     step = len(sums.curvature)
     found = ratio(level @ sums.meat[::step, ::step] @ level, sums.residual_squares[0])
-    return jnp.where(found > 0, found, size.mean_weight * size.fade)
+    return xp.where(found > 0, found, size.mean_weight * size.fade)
 
 
 def is_binary(equation: Equation, sums: Any) -> Array:
     """Tells whether every y is 0 or 1, so that its variance follows from its mean. The saturated
     log-likelihood is then 0."""
-    if not isinstance(equation, Binomial):
-        return jnp.asarray(False)
-    return (jnp.abs(sums.baselines[1, 0]) < 1e-6 * sums.totals[WEIGHT]) & (sums.totals[WEIGHT] > 0)
+    if not equation.proportion:
+        return xp.asarray(False)
+    return (xp.abs(sums.baselines[1, 0]) < 1e-6 * sums.totals[WEIGHT]) & (sums.totals[WEIGHT] > 0)
 
 
-def pearson_dispersion(columns: Padded, sums: Any, effects: Effects | None = None) -> Array:
+def pearson_dispersion(columns: Columns, sums: Any, effects: Effects | None = None) -> Array:
     """Returns about the mean of wU²/J over the rows, for a formula with a penalised or large term.
 
     The sums hold no such ratio for each row. They hold one for each level or B-spline of the
@@ -118,8 +90,8 @@ def pearson_dispersion(columns: Padded, sums: Any, effects: Effects | None = Non
     else:
         first = slice(None, None, len(sums.curvature))  # θ's first component
         meat, information = diagonal(sums.meat)[first], diagonal(sums.information)[first]
-        weight = jnp.where(columns.roles.largest, sums.presence.clip(0), 0)
-    each = jnp.where(weight > 0, jnp.abs(ratio(meat, information)), 0)
+        weight = xp.where(columns.roles.largest, sums.presence.clip(0), 0)
+    each = xp.where(weight > 0, xp.abs(ratio(meat, information)), 0)
     return ratio(weight @ each, weight.sum())
 
 
@@ -135,11 +107,11 @@ def penalty_dispersions(
     level = (np.arange(len(sums.score) // equation.dimension) == 0).astype(sums.score.dtype)
     unit = unit_dispersion(level, sums, size)
     if equation.dimension > 1:
-        return jnp.full(len(random) * equation.dimension, unit)
+        return xp.full(len(random) * equation.dimension, unit)
     pearson = pearson / spare
     # A file of an early format has the deviance of only some of its rows.
     deviance = ratio(sums.loss * size.mean_weight, sums.totals[WEIGHT]) * size.fade / spare
     # The deviance of small counts is far under their dispersion.
-    least = _LEAST_SHARE * pearson if isinstance(equation, Binomial) else jnp.minimum(pearson, unit)
-    quasi = jnp.where(random, jnp.maximum(deviance, least), pearson)
-    return jnp.where(is_binary(equation, sums), unit, quasi)
+    least = _LEAST_SHARE * pearson if equation.proportion else xp.minimum(pearson, unit)
+    quasi = xp.where(random, xp.maximum(deviance, least), pearson)
+    return xp.where(is_binary(equation, sums), unit, quasi)

@@ -5,23 +5,23 @@ Given β, level g has the effect (u − bᵀβ)/(d + λ), where u is its score a
 the Schur complement. The work is levels × columns², and nothing has levels × levels entries.
 """
 
-from dataclasses import replace
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import repeat_while
 from ..backend.floats import negligible, ratio
-from ..backend.linalg import dot
-from ..backend.xla.control import repeat_while
+from ..backend.reductions import dot
+from ..backend.trees import replace
 from ..engine.sums import SampleSize
-from .dispersion import has_drift, laplace_drift, pearson_dispersion
-from .penalised_fit import Eliminated, PenalisedFit
+from .dispersion import laplace_drift, pearson_dispersion
+from .penalised_fit import Eliminated
 from .reml import STRONGEST, next_strength, weakest
-
-Basis = Any
-"""This is defined in `basis.py`."""
+from .terms import WithLargeTerm
+from .terms_fit import TermsFit
 
 _FIRST = 0.3
 """The search for λ starts at this share of a level's mean information."""
@@ -37,7 +37,7 @@ Fellner-Schall step."""
 
 def reciprocal(pivots: Array) -> Array:
     """Returns 1/pivots, and 0 for a level with no information."""
-    return ratio(1.0, jnp.where(pivots > negligible(), pivots, 0))
+    return ratio(1.0, xp.where(pivots > negligible(), pivots, 0))
 
 
 def schur_part(border: Array, weight: Array) -> Array:
@@ -74,8 +74,8 @@ class _Search(NamedTuple):
 
 
 def eliminate(
-    layout: Basis, stats: Any, size: SampleSize, choice: Choice
-) -> tuple[Any, PenalisedFit, Array]:
+    layout: WithLargeTerm, stats: Any, size: SampleSize, choice: Choice
+) -> tuple[Any, TermsFit, Array]:
     """Returns the statistics at the chosen centre, with the effects that suit it; the fit that is
     left for β, which has no meat; and 1/(d + λ) for each level."""
     stats = stats.move_to(choice.centre)
@@ -88,15 +88,15 @@ def eliminate(
     left = replace(
         sums,
         information=sums.information - schur_part(border, inverse),
-        meat=jnp.zeros_like(sums.meat),
+        meat=xp.zeros_like(sums.meat),
         group_score=None,
         group_information=None,
     )
-    fit = layout.penalised_fit(stats.with_sums(left), size)
+    fit: Any = layout.penalised_fit(stats.with_sums(left), size)
     # Fixed effects hold the constant.
     free = (np.arange(len(sums.score)) > 0) | layout.large.random
     unpinned = fit.unpinned[0] & free, fit.unpinned[1] & free
-    return stats, replace(fit, unpinned=unpinned, eliminated=gone), inverse
+    return stats, dataclasses.replace(fit, unpinned=unpinned, eliminated=gone), inverse
 
 
 def _weighted_theta(stats: Any) -> tuple[Array, Array]:
@@ -106,14 +106,16 @@ def _weighted_theta(stats: Any) -> tuple[Array, Array]:
     return weighted, levels.information @ stats.centre + levels.diagonal * effects
 
 
-def choose_penalties(layout: Basis, stats: Any, size: SampleSize, *, roughly: bool) -> Choice:
+def choose_penalties(
+    layout: WithLargeTerm, stats: Any, size: SampleSize, *, roughly: bool
+) -> Choice:
     """Returns the penalties that REML chooses. If `roughly`, it starts from the state's own."""
-    layout, stats, size = lax.stop_gradient((layout, stats, size))
-    levels, strengths = stats.effects.sums, jnp.zeros(0)
+    layout, stats, size = xp.stop_gradient((layout, stats, size))
+    levels, strengths = stats.effects.sums, xp.zeros(0)
     if layout.chooses:
         strengths = stats.tuning.penalty.ravel() * size.mean_weight
     counted = relative_fade(levels, size) * (stats.effects.infinite == 0)
-    first = Choice(strengths, jnp.zeros(()), counted.sum(), stats.centre)
+    first = Choice(strengths, xp.zeros(()), counted.sum(), stats.centre)
     if not layout.large.random:
         if not layout.chooses:
             return first
@@ -123,35 +125,35 @@ def choose_penalties(layout: Basis, stats: Any, size: SampleSize, *, roughly: bo
     typical = ratio(levels.diagonal.sum(), (levels.rows > 0).sum(), 1.0)
     low, high = weakest(typical), STRONGEST * typical
     ridge = stats.effects.penalty * size.mean_weight
-    ridge = jnp.where(roughly & (ridge > 0), ridge, _FIRST * typical)
+    ridge = xp.where(roughly & (ridge > 0), ridge, _FIRST * typical)
     edf = counted @ ratio(levels.diagonal, levels.diagonal + ridge)
 
     def improve(last: _Search) -> _Search:
         """Takes one Fellner-Schall step for λ, lengthened by the secant rule."""
-        old, rough = last.choice.ridge, roughly | ~(jnp.abs(last.step) < _NEARLY)
+        old, rough = last.choice.ridge, roughly | ~(xp.abs(last.step) < _NEARLY)
         later, wanted = _round(layout, stats, size, last.choice, rough)
-        asked = jnp.log(wanted.clip(low, high) / old)
-        acceleration = jnp.where(last.rounds > 0, ratio(last.step, last.asked - asked, 1.0), 1)
-        acceleration = jnp.where(acceleration > 0, acceleration, _MOST_ACCELERATION).clip(
+        asked = xp.log(wanted.clip(low, high) / old)
+        acceleration = xp.where(last.rounds > 0, ratio(last.step, last.asked - asked, 1.0), 1)
+        acceleration = xp.where(acceleration > 0, acceleration, _MOST_ACCELERATION).clip(
             max=_MOST_ACCELERATION
         )
-        new = old * jnp.exp((acceleration * asked).clip(-_LONGEST_STEP, _LONGEST_STEP))
+        new = old * xp.exp((acceleration * asked).clip(-_LONGEST_STEP, _LONGEST_STEP))
         # A term with no degrees of freedom left has nothing more to lose.
-        step = jnp.log(new.clip(low, high) / old) * jnp.minimum(later.edf, 1)
-        going = jnp.abs(step) > (_ROUGHLY_SAME if roughly else _SAME)
-        going |= rough & (layout.chooses and not roughly)
+        step = xp.log(new.clip(low, high) / old) * xp.minimum(later.edf, 1)
+        going = xp.abs(step) > (_ROUGHLY_SAME if roughly else _SAME)
+        going = going | rough & (layout.chooses and (not roughly))
         choice = later._replace(ridge=new.clip(low, high))
         return _Search(
             choice, asked, step, going & (last.rounds + 1 < _MAX_ROUNDS), last.rounds + 1
         )
 
     first = first._replace(ridge=ridge, edf=edf)
-    start = _Search(first, jnp.zeros(()), jnp.ones(()), jnp.asarray(True), jnp.int32(0))
+    start = _Search(first, xp.zeros(()), xp.ones(()), xp.asarray(True), xp.int32(0))
     return repeat_while(lambda last: last.going, improve, start).choice
 
 
 def _round(
-    layout: Basis, stats: Any, size: SampleSize, choice: Choice, roughly: Any
+    layout: WithLargeTerm, stats: Any, size: SampleSize, choice: Choice, roughly: Any
 ) -> tuple[Choice, Array]:
     """Fits the model at the chosen λ. Returns that fit, and the λ that it asks for next."""
     (stats, fit, inverse), ridge = eliminate(layout, stats, size, choice), choice.ridge
@@ -162,13 +164,13 @@ def _round(
     stats = stats.move_to(stats.centre + step).move_effects(-means @ step)
     effects, through_beta = stats.effects.centre, dot(means @ covariance, means)
     each = inverse * levels.diagonal - ridge * through_beta
-    drift = jnp.zeros(())
-    if has_drift(layout.equation):
+    drift = xp.zeros(())
+    if layout.equation.drifts:
         # How the fit changes with log λ.
         change = covariance @ ((ridge * effects) @ means)
         own = -ridge * effects * inverse - means @ change
         weighted, by_level = _weighted_theta(stats)
-        given = jnp.full((1, len(own)), ridge), effects, own[None], inverse + through_beta
+        given = xp.full((1, len(own)), ridge), effects, own[None], inverse + through_beta
         along = change @ weighted + own @ by_level
         drift = laplace_drift(layout.equation, levels.diagonal, *given, by_level, along)[0]
     edf = relative_fade(levels, size) @ each

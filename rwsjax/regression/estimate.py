@@ -1,26 +1,16 @@
-"""What solving the sums of a `Basis` gives, and the checks of it."""
+"""What solving the sums of a `Basis` gives."""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..backend.floats import by_precision, ratio
-from ..backend.linalg import diagonal, sandwich
-from ..engine import checks
+from ..backend.arrays import xp
+from ..backend.floats import by_precision
+from ..backend.linalg import sandwich
 from ..engine.errors import Errors
-from ..engine.layout import Check, Statistics
+from ..engine.layout import Statistics
 from ..engine.solution import Solution
-from ..engine.sums import SampleSize
 from .aliases import UNMOVED, Aliases
-
-Basis = Any
-"""This is defined in `basis.py`."""
-
-_OF_THE_CURVE = 0.25
-"""A curve counts as separated if this share of its coefficients is. The penalty holds fewer."""
 
 
 class Estimate(NamedTuple):
@@ -32,8 +22,6 @@ class Estimate(NamedTuple):
     """The variance of the prior that each penalty stands for."""
     edfs: Any = None
     """Each coefficient's part in the edf."""
-    aliased: Any = False
-    """Whether a formula's columns may be aliased, so that `aliases` are needed."""
     aliases: Aliases | None = None
     errors: Any = None
     """The `Errors` that the reader asked for. `predict` and `coefficients` need them."""
@@ -60,8 +48,8 @@ class Estimate(NamedTuple):
         onto, (value, covariance, inverse) = self.aliases.projection, self.solution
         null = onto @ inverse.null
         # What is left of a closed direction is rounding.
-        least = by_precision(**UNMOVED) * jnp.abs(inverse.null).max(0)
-        inverse = inverse._replace(null=jnp.where(jnp.abs(null).max(0) > least, null, 0))
+        least = by_precision(**UNMOVED) * xp.abs(inverse.null).max(0)
+        inverse = inverse._replace(null=xp.where(xp.abs(null).max(0) > least, null, 0))
         if guard := self.errors.guard:
             hat = onto if guard.hat is None else onto @ guard.hat
             guard = guard._replace(covariance=sandwich(onto, guard.covariance), hat=hat)
@@ -69,48 +57,3 @@ class Estimate(NamedTuple):
             solution=Solution(onto @ value, sandwich(onto, covariance), inverse),
             errors=self.errors._replace(guard=guard),
         )
-
-
-def may_be_aliased(layout: Basis, stats: Statistics, estimate: Estimate) -> Array:
-    """Tells whether some of the formula's columns may be collinear in the data. The columns that
-    are only room for future levels or knots do not count."""
-    # A spare column is open alone, and no coefficient of the user's reads it. A spare level's
-    # curve is open too, and has no rows.
-    roles, present = layout.columns.roles, stats.sums.presence != 0
-    used = (roles.curve < 0) | (roles.same_curve & present[None]).any(1)
-    used = jnp.repeat(used, layout.equation.dimension)
-    opened = (estimate.solution.inverse.null != 0) & used[:, None]
-    read = layout.functionals(stats, estimate) != 0
-    return (opened.sum(0) + (diagonal(opened) & read.any(0))).max() > 1
-
-
-def check(layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate) -> Check:
-    """Implements `Layout.check`."""
-    # Outside a formula, the coefficients of a curve have no names.
-    visible = np.full(layout.columns.count, layout.encoding is not None)
-    visible[layout.columns.dense_place] = True
-    fit, sums, shown = estimate.solution, stats.sums, layout.equation.dimension - layout.nuisance
-    to_user, peak = layout.to_user(stats), layout.extent(stats.whitening.at_peaks())
-    if layout.encoding:
-        user_peak = layout.encoding.peaks[1]
-    else:
-        to_working = jax.scipy.linalg.solve_triangular(to_user, jnp.eye(len(peak)))
-        user_peak = (jnp.abs(to_working) * peak[:, None]).sum(0)
-    to_user = layout.functionals(stats, estimate) if layout.encoding else layout.reported(to_user)
-    named = np.repeat(visible, shown)
-    peaks = jnp.repeat(peak, layout.equation.dimension), jnp.repeat(user_peak, shown)
-
-    working = jnp.diag(layout.reported(jnp.ones((1, layout.columns.count))).sum(0))
-    judged, evidence = jnp.concatenate([working, to_user[named]]), layout.evidence(sums, size)
-    distance = checks.regression_approximation(
-        layout.equation, stats, size, fit, evidence, judged, peaks[0]
-    )
-    distance = estimate.large.approximation if estimate.large else distance
-    dispersion, step = ratio(sums.residual_squares, sums.curvature)[0], fit.value - stats.centre
-    noise = dispersion, size.mean_weight, diagonal(sums.meat)
-    separated = checks.find_separated(fit, step, to_user, peaks, *noise)
-    if not named.all():
-        separated = jnp.append(separated[named], separated[~named].mean() > _OF_THE_CURVE)
-    varies = (peaks[0] > 0) & np.repeat(visible, layout.equation.dimension)
-    imprecise = checks.find_imprecise(fit, to_user, varies, stats.whitening)
-    return Check(distance, separated, imprecise[named])

@@ -8,9 +8,9 @@ pass gives. A cluster's score is linear in the effects, so one pass gives that.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio
 from ..backend.linalg import sandwich
 from ..engine.checks import curvature_radius, second_order
@@ -18,9 +18,7 @@ from ..engine.errors import guard_strength
 from ..engine.sums import SampleSize
 from .elimination import choose_penalties, eliminate, reciprocal, relative_fade
 from .estimate import Estimate
-
-Basis = Any
-"""This is defined in `basis.py`."""
+from .terms import WithLargeTerm
 
 _STALE = 0.01
 """A meat is current while the moves of θ since its rows came explain under this share of it."""
@@ -58,7 +56,7 @@ class LargeFit(NamedTuple):
     approximation: Array
 
 
-def estimate(layout: Basis, stats: Any, size: SampleSize) -> Estimate:
+def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
     """Implements `Layout.estimate`, but for the aliases."""
     choice = choose_penalties(layout, stats, size, roughly=False)
     solved, fit, inverse = eliminate(layout, stats, size, choice)
@@ -74,18 +72,18 @@ def estimate(layout: Basis, stats: Any, size: SampleSize) -> Estimate:
     meat, clusters = _cluster_meat(stats.sums.group_score, stats.sums.group_information[:, 0, 0])
     if layout.large.clustered:
         finer, count = _cluster_meat(*_by_cluster(layout.large.clusters, levels))
-        inflation = jnp.ones(())
+        inflation = xp.ones(())
     else:
         inflation = _inflation(layout, levels, size, known, edfs.sum() + choice.edf)
-        finer, count = _row_meat(stats, inverse, inflation, phi * choice.ridge), jnp.zeros(())
-    units = jnp.where(count > 0, count, size.effective)
-    staleness = lax.stop_gradient(ratio(jnp.abs(effects.travel), _STALE * phi * units))
-    staleness = jnp.where(effects.reread, staleness, jnp.inf)
+        finer, count = _row_meat(stats, inverse, inflation, phi * choice.ridge), xp.zeros(())
+    units = xp.where(count > 0, count, size.effective)
+    staleness = xp.stop_gradient(ratio(xp.abs(effects.travel), _STALE * phi * units))
+    staleness = xp.where(effects.reread, staleness, xp.inf)
     current = (staleness <= 1) & (count != clusters)
-    meat, clusters = jnp.where(current, finer, meat), jnp.where(current, count, clusters)
+    meat, clusters = xp.where(current, finer, meat), xp.where(current, count, clusters)
     # Effects that lie within the clusters take none of their degrees of freedom.
-    meat *= jnp.where(clusters > 0, ratio(size.effective - 1, size.effective - edfs.sum()), 1)
-    meat = jnp.where(clusters == 1, jnp.nan, meat)
+    meat = meat * xp.where(clusters > 0, ratio(size.effective - 1, size.effective - edfs.sum()), 1)
+    meat = xp.where(clusters == 1, xp.nan, meat)
     covariance = solution.covariance + sandwich(solution.inverse.matrix, meat)
 
     large = LargeFit(
@@ -101,21 +99,23 @@ def estimate(layout: Basis, stats: Any, size: SampleSize) -> Estimate:
         information=fit.sums.information,
         staleness=staleness,
         clusters=clusters,
-        inflation=jnp.where(current & (not layout.large.random), inflation, 1),
-        approximation=_approximation(layout, stats, size, jnp.where(known, inverse, 0)),
+        inflation=xp.where(current & (not layout.large.random), inflation, 1),
+        approximation=_approximation(layout, stats, size, xp.where(known, inverse, 0)),
     )
     penalty = choice.strengths[:, None] / size.mean_weight
     found = solution._replace(covariance=covariance), edfs.sum() + choice.edf
     return Estimate(*found, penalty, variance[:, None], edfs, large=large)
 
 
-def _inflation(layout: Basis, levels: Any, size: SampleSize, known: Array, edf: Array) -> Array:
+def _inflation(
+    layout: WithLargeTerm, levels: Any, size: SampleSize, known: Array, edf: Array
+) -> Array:
     """Returns n/(n − edf), without the levels that are set aside or that a fixed effect fits
     exactly."""
-    rows = size.effective - jnp.where(known, 0, levels.rows).sum() / size.fade
+    rows = size.effective - xp.where(known, 0, levels.rows).sum() / size.fade
     alone = known & (levels.rows**2 < _ALONE * levels.rows_squared) & (not layout.large.random)
-    counted = rows - jnp.where(alone, levels.rows, 0).sum() / size.fade
-    return lax.stop_gradient(ratio(counted, rows - edf).clip(1))
+    counted = rows - xp.where(alone, levels.rows, 0).sum() / size.fade
+    return xp.stop_gradient(ratio(counted, rows - edf).clip(1))
 
 
 def _row_meat(stats: Any, inverse: Array, inflation: Array, prior: Array) -> Array:
@@ -140,27 +140,27 @@ def _by_cluster(hashes: Array, levels: Any) -> tuple[Array, Array]:
     """
     moved = (levels.score - levels.scores[:, 0]) * reciprocal(levels.diagonal)
     scores = levels.scores + moved[:, None] * levels.information
-    cluster = jnp.searchsorted(jnp.sort(hashes), hashes)
+    cluster = xp.searchsorted(xp.sort(hashes), hashes)
     return jax.tree.map(
-        lambda each: jax.ops.segment_sum(each, cluster, len(hashes)), (scores, levels.diagonal)
+        lambda each: xp.segment_sum(each, cluster, len(hashes)), (scores, levels.diagonal)
     )
 
 
-def _approximation(layout: Basis, stats: Any, size: SampleSize, inverse: Array) -> Array:
+def _approximation(layout: WithLargeTerm, stats: Any, size: SampleSize, inverse: Array) -> Array:
     """Returns the error that linearising has left, in standard errors: in all the rows together, or
     in the worst level. `inverse` is 0 for the levels that are not to be judged."""
     if layout.equation.linear:
-        return jnp.zeros(())
+        return xp.zeros(())
     sums, levels, noise = stats.sums, stats.effects.sums, layout.evidence(stats.sums, size).noise
-    radius = jnp.ravel(curvature_radius(layout.equation, stats.tuning.start, noise))[0]
+    radius = xp.ravel(curvature_radius(layout.equation, stats.tuning.start, noise))[0]
     variance = (sums.residual_squares[0] + size.mean_weight) * size.mean_weight * size.fade
     overall = second_order(stats.effects.travel, variance, radius)
     own = ratio(variance, sums.curvature[0] * inverse)
     each = second_order(levels.lag**2 * reciprocal(levels.diagonal), own, radius)
-    return lax.stop_gradient(jnp.maximum(overall, each.max()))
+    return xp.stop_gradient(xp.maximum(overall, each.max()))
 
 
-def effect_variance(layout: Basis, stats: Any, estimate: Estimate, pick: Any) -> Array:
+def effect_variance(layout: WithLargeTerm, stats: Any, estimate: Estimate, pick: Any) -> Array:
     """Returns the variance that the effects would have if β were known. `pick` takes the entries
     that are wanted from an array over the levels.
 
@@ -172,5 +172,5 @@ def effect_variance(layout: Basis, stats: Any, estimate: Estimate, pick: Any) ->
         return model
     sandwich = (pick(levels.meat)[:, 0] + large.spread * large.ridge**2) * pick(large.inverse) ** 2
     few = guard_strength(ratio(pick(levels.rows) ** 2, pick(levels.rows_squared)))
-    guarded = sandwich + few * jnp.maximum(model - sandwich, 0)
-    return jnp.where(errors.robust & (large.clusters == 0), guarded, model)
+    guarded = sandwich + few * xp.maximum(model - sandwich, 0)
+    return xp.where(errors.robust & (large.clusters == 0), guarded, model)

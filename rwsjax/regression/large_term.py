@@ -5,30 +5,30 @@ up. Any other equation solves the renewable rule for each batch.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend import host
+from ..backend.arrays import compiled_as, xp
+from ..backend.control import repeat_while
 from ..backend.floats import by_precision, ratio
-from ..backend.trees import pytree, select, static
-from ..backend.xla.control import repeat_while
+from ..backend.reductions import stack_few
+from ..backend.trees import replace, select
 from ..engine.checks import second_order
+from ..engine.chunks import fold_chunks
 from ..engine.effects import Effects, LevelSums
 from ..engine.layout import Outcome, Phase, Remainder, Statistics, sum_rows
+from ..engine.pool import Pool
 from ..engine.renewal import Renewal
-from ..engine.sample import Pool, fold_chunks
 from ..engine.sums import SampleSize
 from ..equations.base import Equation, row_terms
 from ..equations.family import with_deviance
 from ..rows.rows import Rows
 from .elimination import choose_penalties, reciprocal, schur_part
-
-Basis = Any
-"""This is defined in `basis.py`."""
+from .terms import WithLargeTerm
 
 _CHUNK_NUMBERS, _LEAST_CHUNK = 2**15, 1024
 """Rows are added to their levels with their zeros, this many numbers or rows at a time."""
@@ -51,38 +51,18 @@ _MAX_PASSES, _GROWTH = 60, 4
 after a failure."""
 
 
-@pytree
-class LargeTerm:
-    """The one term of a formula whose levels have no columns in the design."""
-
-    room: int = static()
-    """The number of levels, with the spare ones."""
-    random: bool = static()
-    clustered: bool = static()
-    """Whether the user named a column of clusters. If not, each level is a cluster of its own."""
-    axis: Array
-    """The column of x that holds each row's level."""
-    clusters: Array
-    """The hash of each level's cluster."""
-
-    def codes(self, x: Array) -> Array:
-        """Returns each row's level, or an index beyond them all if it has none."""
-        code = lax.dynamic_index_in_dim(x, self.axis, 1, False)
-        return jnp.where(code >= 0, code, self.room).astype(jnp.int32)
-
-    def at(self, values: Array, x: Array) -> Array:
-        """Returns the values of each row's level, with zeros for a row that has none."""
-        return jnp.asarray(values).at[self.codes(x)].get(mode="fill", fill_value=0)
-
-
 def can_absorb(equation: Equation) -> bool:
     """Tells whether a model with this equation can have a large term."""
     return equation.dimension == 1 and with_deviance(equation) is not None
 
 
-def add_to_levels(layout: Basis, stats: Statistics, source: Pool | Rows) -> Effects:
-    """Returns the effects with the rows added to the sums of their levels, at the centre."""
-    effects, equation = stats.effects, layout.equation
+def add_to_levels(
+    layout: WithLargeTerm, stats: Statistics, source: Pool | Rows, *, in_place: bool = False
+) -> Effects:
+    """Returns the effects with the rows added to the sums of their levels, at the centre.
+    `in_place` lets NumPy overwrite those sums."""
+    effects = stats.effects
+    equation: Any = layout.equation
     assert effects is not None
 
     def add(sums: LevelSums, rows: Rows) -> LevelSums:
@@ -91,25 +71,32 @@ def add_to_levels(layout: Basis, stats: Statistics, source: Pool | Rows) -> Effe
         x, weight, each = design.full(), rows.weight, rows.share * rows.multiplicity
         low, high = equation.support
         gains = {
-            "score": weight * score,
-            "information": (weight * slope)[:, None] * x,
-            "meat": (weight * rows.own_weight * score**2)[:, None] * x,
-            "scores": (weight * score)[:, None] * x,
-            "rows": each,
-            "rows_squared": each * rows.share,
-            "off_bounds": weight[:, None] * jnp.stack([rows.y > low, rows.y < high], 1),
+            "score": lambda: weight * score,
+            "information": lambda: (weight * slope)[:, None] * x,
+            "meat": lambda: (weight * rows.own_weight * score**2)[:, None] * x,
+            "scores": lambda: (weight * score)[:, None] * x,
+            "rows": lambda: each,
+            "rows_squared": lambda: each * rows.share,
+            "off_bounds": lambda: weight[:, None] * stack_few([rows.y > low, rows.y < high], 1),
         }
-        codes = jnp.where(rows.live, layout.large.codes(rows.x), layout.large.room)
+        codes = layout.large.codes(rows)
         tables = {k: table for k in gains if (table := getattr(sums, k)) is not None}
-        added = {k: table.at[codes].add(gains[k], mode="drop") for k, table in tables.items()}
-        return replace(sums, **added)
+        return replace(
+            sums, **{k: _add_at(table, codes, gains[k]()) for k, table in tables.items()}
+        )
 
     chunk = max(_CHUNK_NUMBERS // layout.columns.count, _LEAST_CHUNK)
-    sums = fold_chunks(add, jax.tree.map(jnp.asarray, effects.sums), source, chunk)
-    return replace(effects, sums=sums)
+    start = effects.sums if in_place else jax.tree.map(xp.array, effects.sums)
+    return replace(effects, sums=fold_chunks(add, start, source, chunk))
 
 
-def _move(layout: Basis, stats: Statistics, centre: Array, effects: Array) -> Any:
+@compiled_as(lambda table, codes, rows: table.at[codes].add(rows, mode="promise_in_bounds"))
+def _add_at(table: Any, codes: Any, rows: Any) -> Any:
+    """Adds each row to the table's row at its code. NumPy does so in place."""
+    return host.add_rows(table, codes, rows)
+
+
+def _move(layout: WithLargeTerm, stats: Statistics, centre: Array, effects: Array) -> Any:
     """Returns the statistics about these coefficients and effects."""
     assert stats.effects is not None
     groups = layout.group_of(layout.large.clusters)
@@ -117,7 +104,7 @@ def _move(layout: Basis, stats: Statistics, centre: Array, effects: Array) -> An
 
 
 def _with_rows(
-    layout: Basis, stats: Statistics, pool: Pool, size: SampleSize, *, stored: bool
+    layout: WithLargeTerm, stats: Statistics, pool: Pool, size: SampleSize, *, stored: bool
 ) -> Any:
     """Returns the statistics with the pool's rows added at their centre."""
     more = sum_rows(layout, stats, pool, size, stored).unpack()
@@ -125,32 +112,30 @@ def _with_rows(
 
 
 def solve(
-    layout: Basis, parts: Sequence[Remainder], pool: Pool, size: SampleSize, phase: Phase
+    layout: WithLargeTerm, parts: Sequence[Remainder], pool: Pool, size: SampleSize, phase: Phase
 ) -> Outcome:
     """Implements `Layout.solve`."""
     each: list[Any] = [part.stats for part in parts]
-    past, found = reduce(lambda a, b: _join(layout, a, b), each), jnp.asarray(True)
+    past, found = reduce(lambda a, b: _join(layout, a, b), each), xp.asarray(True)
     if not layout.equation.linear:
-        search = _search(*lax.stop_gradient((layout, past, pool, size)), phase)
+        search = _search(*xp.stop_gradient((layout, past, pool, size)), phase)
         found, past = search.done, _move(layout, past, *search.point)
         # Rows that came while their level's effect was infinite have left nothing in the sums.
-        revived = jnp.abs(search.point[1]) < _FAR
-        lost = sum(
-            (jnp.abs(s.effects.centre) == _FAR) * revived @ s.effects.sums.rows for s in each
-        )
+        revived = xp.abs(search.point[1]) < _FAR
+        lost = sum((xp.abs(s.effects.centre) == _FAR) * revived @ s.effects.sums.rows for s in each)
         travel = past.effects.travel + lost * size.mean_weight
         effects = replace(past.effects, centre=search.point[1], travel=travel, penalty=search.ridge)
         past = replace(past, tuning=search.tuning, effects=effects)
     stats = _with_rows(layout, past, pool, size, stored=True)
-    stats = stats.with_tuning(sensitivity=jnp.zeros_like(stats.tuning.sensitivity))
-    return Outcome(stats, found, [jnp.ones(())] * len(parts))
+    stats = stats.with_tuning(sensitivity=xp.zeros_like(stats.tuning.sensitivity))
+    return Outcome(stats, found, [xp.ones(())] * len(parts))
 
 
-def _join(layout: Basis, a: Any, b: Any) -> Any:
+def _join(layout: WithLargeTerm, a: Any, b: Any) -> Any:
     """Returns the statistics of the rows of both. A level takes the centre that knows more."""
     theirs = b.effects.sums.diagonal > a.effects.sums.diagonal
-    theirs |= (a.effects.sums.rows == 0) & (b.effects.sums.rows > 0)
-    centre = jnp.where(theirs, b.effects.centre, a.effects.centre)
+    theirs = theirs | (a.effects.sums.rows == 0) & (b.effects.sums.rows > 0)
+    centre = xp.where(theirs, b.effects.centre, a.effects.centre)
     a, b = (_move(layout, part, a.centre, centre) for part in (a, b))
     return replace(a.add(b.sums), effects=replace(a.effects.join(b.effects), centre=centre))
 
@@ -170,16 +155,18 @@ class _Search(NamedTuple):
     passes: Array
 
 
-def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase) -> _Search:
+def _search(
+    layout: WithLargeTerm, past: Any, pool: Pool, size: SampleSize, phase: Phase
+) -> _Search:
     """Solves the past rows' linearised equation together with the pool's own, by Newton's method.
 
     As in `newton.py`, a step that overshoots is kept only if the way back is short.
     """
     start, frozen, prior = _prepare_levels(layout, past, pool, size, phase)
     first = Renewal(layout=layout, stats=past, size=size)
-    tolerance = jnp.where(phase.fresh, by_precision(**_EXACT), _NEAR)
+    tolerance = xp.where(phase.fresh, by_precision(**_EXACT), _NEAR)
     if layout.chooses or layout.large.random:
-        tolerance = jnp.maximum(tolerance, _EXACT["single"])
+        tolerance = xp.maximum(tolerance, _EXACT["single"])
 
     def equations(stats: Any, tuning: Any, ridge: Array) -> Any:
         """Returns the restrained equations and slopes of β and of the effects, and what is free."""
@@ -187,7 +174,7 @@ def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
         problem = replace(first, stats=replace(stats, tuning=tuning))
         value, slope, free = problem.restrain(stats.centre, sums.score, sums.information, sums)
         held = ridge * size.mean_weight + prior + by_precision(**_SLACK) * levels.diagonal
-        own = jnp.where(frozen, 0, levels.score - held * stats.effects.centre)
+        own = xp.where(frozen, 0, levels.score - held * stats.effects.centre)
         return (value, own), (slope, levels.diagonal + held), free
 
     def go_on(last: _Search, stats: Any) -> _Search:
@@ -200,15 +187,15 @@ def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
             tuning = replace(tuning, penalty=chosen.strengths[:, None] / size.mean_weight)
         values, (slope, pivots), free = equations(stats, tuning, ridge)
         # This damping holds each effect's step to the radius, and vanishes with its equation.
-        inverse = jnp.where(frozen, 0, reciprocal(pivots + jnp.abs(values[1]) / first.radius))
-        slope -= jnp.where(free[:, None] & free[None], schur_part(border, inverse), 0)
-        step = first.divide(slope, jnp.where(free, values[0] - (inverse * values[1]) @ border, 0))
+        inverse = xp.where(frozen, 0, reciprocal(pivots + xp.abs(values[1]) / first.radius))
+        slope = slope - xp.where(free[:, None] & free[None], schur_part(border, inverse), 0)
+        step = first.divide(slope, xp.where(free, values[0] - (inverse * values[1]) @ border, 0))
         whole = step, inverse * (values[1] - border @ step)
-        share = jnp.minimum(ratio(last.radius, first.length(step), 1.0), 1)
+        share = xp.minimum(ratio(last.radius, first.length(step), 1.0), 1)
         taken = jax.tree.map(lambda a: share * a, whole)
         noise = (stats.sums.residual_squares[0] + size.mean_weight) * size.mean_weight
         return last._replace(
-            point=jax.tree.map(jnp.add, last.point, taken),
+            point=jax.tree.map(xp.add, last.point, taken),
             step=taken,
             expected=_inner(taken, values),
             radius=_GROWTH * last.radius,
@@ -224,7 +211,7 @@ def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
             point=jax.tree.map(lambda a, old, new: a - old + new, last.point, last.step, shorter),
             step=shorter,
             expected=last.expected / _GROWTH,
-            radius=jnp.maximum(first.length(shorter[0]), first.radius / _GROWTH**2),
+            radius=xp.maximum(first.length(shorter[0]), first.radius / _GROWTH**2),
         )
 
     def advance(last: _Search) -> _Search:
@@ -235,13 +222,13 @@ def _search(layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
         values, (slope, pivots), _ = equations(stats, last.tuning, last.ridge)
         bend = step @ slope @ step + own_step @ (2 * border @ step + pivots * own_step)
         overshoot, ahead = -_inner(last.step, values), go_on(last, stats)
-        safe = overshoot <= jnp.minimum(bend / 2, last.expected)
-        accept = safe & jnp.isfinite(bend + ahead.expected)
+        safe = overshoot <= xp.minimum(bend / 2, last.expected)
+        accept = safe & xp.isfinite(bend + ahead.expected)
         return select(accept, ahead, go_back(last))._replace(passes=last.passes + 1)
 
     point, penalties = (past.centre, start), (past.tuning, past.effects.penalty)
-    still = jax.tree.map(jnp.zeros_like, point), jnp.zeros(())
-    search = _Search(point, *still, first.radius, *penalties, phase.held, jnp.int32(0))
+    still = jax.tree.map(xp.zeros_like, point), xp.zeros(())
+    search = _Search(point, *still, first.radius, *penalties, phase.held, xp.int32(0))
     return repeat_while(lambda last: ~last.done & (last.passes < _MAX_PASSES), advance, search)
 
 
@@ -250,7 +237,7 @@ def _inner(a: Any, b: Any) -> Array:
 
 
 def _prepare_levels(
-    layout: Basis, past: Any, pool: Pool, size: SampleSize, phase: Phase
+    layout: WithLargeTerm, past: Any, pool: Pool, size: SampleSize, phase: Phase
 ) -> tuple[Array, Array, Any]:
     """Returns where the effects start, which of them stay there, and the prior of each.
 
@@ -258,16 +245,16 @@ def _prepare_levels(
     """
     centre, before = past.effects.centre, past.effects.sums
     if layout.large.random:
-        return centre, jnp.zeros(len(centre), bool), 0
+        return centre, xp.zeros(len(centre), bool), 0
     after = add_to_levels(layout, past, pool)
     touched, infinite = after.sums.rows > before.rows, after.infinite
-    aside = (infinite != 0) & (phase.fresh | ((jnp.abs(centre) == _FAR) & ~touched))
-    start = jnp.where(aside, _FAR * infinite, jnp.where(jnp.abs(centre) == _FAR, 0, centre))
+    aside = (infinite != 0) & (phase.fresh | ((xp.abs(centre) == _FAR) & ~touched))
+    start = xp.where(aside, _FAR * infinite, xp.where(xp.abs(centre) == _FAR, 0, centre))
     prior = _PRIOR * size.mean_weight * (touched & ~phase.fresh)
-    return jnp.where(phase.held, centre, start), aside, prior
+    return xp.where(phase.held, centre, start), aside, prior
 
 
-def recentre(layout: Basis, stats: Any, size: SampleSize, estimate: Any) -> Statistics:
+def recentre(layout: WithLargeTerm, stats: Any, size: SampleSize, estimate: Any) -> Statistics:
     """Implements `Layout.recentre`. Long steps are cut short, and infinite effects set aside."""
     effects, found = stats.effects, estimate.large
     step, own = estimate.solution.value - stats.centre, found.value - effects.centre
@@ -276,9 +263,9 @@ def recentre(layout: Basis, stats: Any, size: SampleSize, estimate: Any) -> Stat
         # The mean θ of each level's rows is what must not move far.
         means = effects.sums.information * reciprocal(effects.sums.diagonal)[:, None]
         mean = (own + means @ step).clip(-problem.radius, problem.radius)
-        step /= jnp.maximum(problem.length(step) / problem.radius, 1)
+        step = step / xp.maximum(problem.length(step) / problem.radius, 1)
         own = mean - means @ step
-    centre = jnp.where(effects.infinite == 0, effects.centre + own, _FAR * effects.infinite)
+    centre = xp.where(effects.infinite == 0, effects.centre + own, _FAR * effects.infinite)
     moved = replace(stats, centre=stats.centre + step, effects=replace(effects, centre=centre))
-    moved = select(jnp.isfinite(step.sum() + centre.sum()), moved, stats)
-    return replace(moved, effects=replace(moved.effects, reread=jnp.asarray(True)))
+    moved = select(xp.isfinite(step.sum() + centre.sum()), moved, stats)
+    return replace(moved, effects=replace(moved.effects, reread=xp.asarray(True)))

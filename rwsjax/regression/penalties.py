@@ -4,15 +4,15 @@ import copy
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import ratio, real
 from ..backend.linalg import add_diagonal, diagonal, kronecker
 from ..backend.trees import is_traced
 from ..engine.layout import Layout, by_component
-from .columns import DEGREE, Axis, Block, Columns, Roles
+from .columns import DEGREE, Axis, Columns, Roles
 from .reml import stiffest
 
 
@@ -56,17 +56,14 @@ class PenaltyTable(NamedTuple):
     """penalties × columns: each one's diagonal."""
     members: Any
     """penalties × columns: 1 for the columns that each bears on."""
-    rotations: tuple[tuple[Any, Any], ...]
-    """Some columns, as a slice or as indices or None for all, and their modes."""
-    groups: Any
-    """For each penalty of a random term, the axis of its groups; and in a second row, that of the
-    number which multiplies it. −1 stands for none. This is None if there can be no such term."""
+    rotations: tuple[Any, ...]
+    """The modes of each penalised block that has curves."""
 
 
 def penalty_table(columns: Columns, used: Any = None) -> PenaltyTable:
     """Builds the penalties on the host. `used` has a formula's pieces or levels on each axis."""
     roughness, members = [np.zeros((0, columns.count))], [np.zeros((0, columns.count))]
-    rotations, groups = [], np.full((2, columns.penalty_count), -1, np.int32)
+    rotations = []
     for block, own in zip(columns.blocks, columns.places, strict=True):
         if not block.label:
             continue
@@ -79,56 +76,48 @@ def penalty_table(columns: Columns, used: Any = None) -> PenaltyTable:
                 found.append(np.zeros((len(levels), columns.count)))
                 found[-1][:, own] = kronecker([levels, *(part[None] for part in parts.values())])
         if curves:
-            rotations.append((own, kronecker([levels, *(modes[a].vectors for a in curves)])))
-    for block, k in random_penalties(columns).items():
-        groups[: len(block.axes), k] = block.axes[::-1]
+            rotations.append(kronecker([levels, *(modes[a].vectors for a in curves)]))
     rows = np.concatenate(roughness), np.concatenate(members)
-    return PenaltyTable(*rows, tuple(rotations), None if used is None else groups)
-
-
-def random_penalties(columns: Columns) -> dict[Block, int]:
-    """Returns each random intercept's place among the penalties."""
-    return {block: k for k, block in enumerate(columns.penalised) if not columns.curves(block)}
+    return PenaltyTable(*rows, tuple(rotations))
 
 
 def free_columns(roles: Roles, presence: Array, *, modes: bool) -> Any:
-    """Marks the columns whose coefficients are free. The rest are held at 0: the padding, and one
-    column of each set that overlaps another term by design.
+    """Marks the columns whose coefficients are free. One column is held at 0 in each set that
+    overlaps another term by design.
 
     A factor gives up its commonest level, which loses the fewest digits. A centred curve gives up
     its commonest B-spline; or, in the coordinates of its `modes`, the constant.
     """
-    if not is_traced(roles) and (roles.rivals < 0).all():
-        return roles.real
-    weight = jnp.where(roles.centred & modes, 0, presence)
-    among = jnp.where(roles.rivals[:, None] == roles.rivals[None], weight[None], -jnp.inf)
-    commonest = (roles.rivals >= 0) & (among.argmax(1) == np.arange(len(weight)))
-    return roles.real & ~commonest.at[roles.levels].get(mode="promise_in_bounds").any(0)
+    if not len(roles.rivals):
+        return np.ones(len(presence), bool)
+    weight = xp.where(roles.centred & modes, 0, presence)
+    commonest = xp.where(roles.rivals, weight[None], -xp.inf).argmax(1)
+    return ~(commonest[:, None, None] == roles.levels[None]).any((0, 1))
 
 
 class Penalties:
     """The penalties over all the coefficients, ordered by term and then by component of θ."""
 
-    def __init__(self, layout: Layout, table: PenaltyTable) -> None:
+    def __init__(self, layout: Layout, columns: Columns, table: PenaltyTable) -> None:
         dimension, nuisance = layout.equation.dimension, layout.nuisance
-        varies = np.diag(np.arange(dimension) < dimension - nuisance).astype(real())
-
-        def coefficients(columns: Any) -> Any:
-            if columns is None:
-                return slice(None)
-            if isinstance(columns, slice):
-                return slice(columns.start * dimension, columns.stop * dimension)
-            return (columns[:, None] * dimension + np.arange(dimension)).ravel()
 
         def spread(rows: Any) -> Array:
-            return jnp.asarray((jnp if is_traced(rows) else np).kron(rows, varies), real())
+            if dimension > 1:
+                varies = np.diag(np.arange(dimension) < dimension - nuisance).astype(real())
+                rows = (xp if is_traced(rows) else np).kron(rows, varies)
+            return xp.asarray(rows, real())
 
         self.roughness, self._members = spread(table.roughness), spread(table.members)
         self.rotated: Any = np.ones(self.roughness.shape[1], bool)
         self._in_full = self
-        self._rotations: list[tuple[Any, Array]] = [
-            (coefficients(own), by_component(rotation, layout).astype(real()))
-            for own, rotation in table.rotations
+        blocks = zip(columns.blocks, columns.places, strict=True)
+        places = (own for block, own in blocks if block.label and columns.curves(block))
+        self._rotations: list[tuple[slice, Array]] = [
+            (
+                slice(own.start * dimension, own.stop * dimension),
+                by_component(rotation, layout).astype(real()),
+            )
+            for own, rotation in zip(places, table.rotations, strict=True)
         ]
 
     def typical(self, information: Array) -> Array:
@@ -142,10 +131,10 @@ class Penalties:
         rounding would put more information there than a weak penalty does.
         """
         safe = copy.copy(self)
-        strong = strengths > jnp.abs(self.typical(information))
+        strong = strengths > xp.abs(self.typical(information))
         safe.rotated = strong.astype(real()) @ self._members > 0
         safe._rotations = [
-            (own, jnp.where(safe.rotated[own][:, None], rotation, jnp.eye(len(rotation))))
+            (own, xp.where(safe.rotated[own][:, None], rotation, xp.eye(len(rotation))))
             for own, rotation in self._rotations
         ]
         return safe
@@ -153,14 +142,18 @@ class Penalties:
     def total(self, strengths: Array) -> Array:
         """Returns the sum of the penalties with these strengths, in these coordinates."""
         each = strengths @ self.roughness
-        unrotated = self._in_full.both_sides(jnp.diag(jnp.where(self.rotated, 0, each)), back=True)
-        return add_diagonal(unrotated, jnp.where(self.rotated, each, 0))
+        if self._in_full is self:
+            return xp.diag(each)
+        unrotated = self._in_full.both_sides(xp.diag(xp.where(self.rotated, 0, each)), back=True)
+        return add_diagonal(unrotated, xp.where(self.rotated, each, 0))
 
     def to_modes(self, values: Array, *, back: bool = False) -> Array:
         """Rotates the last axis into the modes, or `back` out of them."""
         for own, rotation in self._rotations:
             rotated = values[..., own] @ (rotation.T if back else rotation)
-            values = rotated if rotated.shape == values.shape else values.at[..., own].set(rotated)
+            values = (
+                rotated if rotated.shape == values.shape else xp.at(values)[..., own].set(rotated)
+            )
         return values
 
     def both_sides(self, matrix: Array, *, back: bool = False) -> Array:
@@ -169,15 +162,15 @@ class Penalties:
         matrix = self.to_modes(matrix, back=back)
         for own, rotation in self._rotations:
             rotated = (rotation if back else rotation.T) @ matrix[own]
-            matrix = rotated if rotated.shape == matrix.shape else matrix.at[own].set(rotated)
+            matrix = rotated if rotated.shape == matrix.shape else xp.at(matrix)[own].set(rotated)
         return matrix
 
     def matrix(self, strengths: Array, information: Array) -> Array:
         """Returns ΣλS, the sum of the penalties with these strengths, over the design's columns.
         Each λ is capped, so that adding the result to the information does not round that away."""
         typical = self.typical(information)
-        strengths = jnp.minimum(strengths, stiffest(typical)) * jnp.sign(typical)
-        return self.both_sides(jnp.diag(strengths @ self.roughness), back=True)
+        strengths = xp.minimum(strengths, stiffest(typical)) * xp.sign(typical)
+        return self.both_sides(xp.diag(strengths @ self.roughness), back=True)
 
 
 def _active(axis: Axis, index: int, used: Any) -> np.ndarray:

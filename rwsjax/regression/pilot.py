@@ -1,6 +1,6 @@
 """A start for Newton's method on a formula's long first batch, which it finds on the host.
 
-1. Fit a weighted subsample, with the program that will solve the whole batch.
+1. Fit a weighted subsample, as the whole batch will be solved.
 2. Take Newton steps with the score of all the rows, and the information of the subsample.
 
 A pass for the score costs about a quarter of one for the matrices. The refit then begins so near
@@ -9,30 +9,29 @@ depend on the start; only the number of passes does.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from ..backend.newton import remaining_error
 from ..backend.packing import pack
-from ..backend.programs import program
+from ..backend.trees import replace
+from ..engine import rounds
+from ..engine.chunks import map_chunks, sum_in_chunks
 from ..engine.design import sum_vectors
-from ..engine.layout import Statistics
-from ..engine.refit import Refit, solve_alone
+from ..engine.layout import Phase, Remainder, Statistics
+from ..engine.pool import HostPool, Pool
 from ..engine.renewal import Renewal
 from ..engine.rounds import NEAR, is_sensitive
-from ..engine.sample import Pool, sum_in_chunks
 from ..engine.sums import SampleSize
 from ..equations.base import row_terms
 from ..rows.rows import Rows
-from ..rows.tables import split_columns
+from .basis import Basis
 
 _LEAST_ROWS, _SUBSAMPLE = 100_000, 15_500
-"""A batch of at least the first number of rows begins with about the second, which fit in whole
-chunks."""
+"""A batch of at least the first number of rows begins with about the second."""
 
 _SEED = 7_340_291_856
 """No user is likely to simulate with this seed. Data that were drawn with the same random numbers
@@ -42,75 +41,61 @@ _MOST_STEPS = 6
 """Each step should cut the error about tenfold. If these are too few, the refit does the rest."""
 
 
-def with_pilot_start(layout: Any, work: Refit) -> Refit:
-    """Returns the refit with a centre near its root, and with penalties to suit."""
-    pool: Any = work.pool
-    phase, (part,) = work.phase, work.parts
-    if layout.large or not (phase.fresh and layout.equation.linked and pool.filled >= _LEAST_ROWS):
-        return work
-    pilot = _fit_subsample(layout, work)
-    pilot = _retune(layout, work, pilot) if pilot and layout.chooses else pilot
-    if pilot is None or (centre := _approach_root(layout, pilot, pool, work.fit.size)) is None:
-        return work
-    stats = replace(part.remainder.stats.with_tuning(penalty=pilot.tuning.penalty), centre=centre)
+def with_pilot_start(
+    layout: Basis,
+    parts: Sequence[Remainder],
+    pool: Any,
+    size: SampleSize,
+    phase: Phase,
+    leverage: Callable[[Rows], Array],
+) -> tuple[Sequence[Remainder], Phase]:
+    """Returns the parts and the phase with which to solve: from a centre near the root, and with
+    penalties to suit. `leverage` gives about each row's."""
+    if len(parts) > 1 or not (
+        phase.fresh and layout.equation.linked and pool.filled >= _LEAST_ROWS
+    ):
+        return parts, phase
+    part, no = parts[0], np.False_
+    pilot = _solve(layout, part, _subsample(layout, pool, leverage), size, phase._replace(first=no))
+    if pilot and layout.chooses:
+        # The subsample's penalties are too weak, since REML takes its noise for signal.
+        past = pilot.with_sums(replace(pilot.sums, score=_score(layout, pilot, pool)))
+        later = phase._replace(fresh=no, first=no)
+        pilot = _solve(layout, part._replace(stats=past), None, size, later)
+    if pilot is None or (centre := _approach_root(layout, pilot, pool, size)) is None:
+        return parts, phase
+    stats = replace(part.stats.with_tuning(penalty=pilot.tuning.penalty), centre=centre)
     # Unless the solve must be exact, it goes on from this start as it would from an earlier batch.
-    return _starting_from(work, stats, phase.first & (phase.has_room | is_sensitive(layout)))
+    exactly = phase.first & (phase.has_room | is_sensitive(layout))
+    return [part._replace(stats=stats)], phase._replace(fresh=exactly, first=exactly)
 
 
-def _starting_from(work: Refit, stats: Statistics, exactly: Any) -> Refit:
-    """Returns the refit with these statistics for the rows before its pool."""
-    (part,), phase = work.parts, work.phase._replace(fresh=exactly, first=exactly)
-    part = part._replace(remainder=part.remainder._replace(stats=stats))
-    return work._replace(parts=[part], phase=phase)
+def _solve(
+    layout: Basis, part: Remainder, pool: Pool | None, size: SampleSize, phase: Phase
+) -> Statistics | None:
+    """Returns the statistics at the root, or None if there is none."""
+    outcome = rounds.solve(layout, [part], pool, size, phase)
+    return outcome.stats if outcome.converged and np.isfinite(outcome.stats.centre).all() else None
 
 
-def _solve_head(layout: Any, work: Refit, rows: int) -> Statistics | None:
-    """Returns the statistics at the root for the pool's first `rows`, or None if it has none."""
-    work = work._replace(pool=replace(work.pool, filled=np.int32(rows)))  # type: ignore[type-var]
-    found = jax.block_until_ready(solve_alone(layout, work)).unpack()
-    # Sums that overflow are dropped, and the size is then the earlier one.
-    return None if found.failed or found.size.rows != work.fit.size.rows else found.stats
+def _subsample(layout: Basis, pool: HostPool, leverage: Callable[[Rows], Array]) -> Pool:
+    """Returns some rows that are weighted to stand for the whole pool.
 
-
-def _fit_subsample(layout: Any, work: Refit) -> Statistics | None:
-    """Returns the statistics of some rows that are weighted to stand for the whole pool."""
-    pool: Any = work.pool
-    importance = _importance(layout, split_columns(pool.table[:, : pool.filled], pool.shapes))
-    chance = (importance * (_SUBSAMPLE / importance.sum())).clip(max=1)
+    A row's chance goes as weight × leverage × (|y − ȳ| + its mean), so that rare levels, the thin
+    ends of a curve and rare events all get their share.
+    """
+    rows = pool.rows()
+    residual = np.abs(rows.y - rows.y.mean())
+    importance = map_chunks(leverage, pool, layout.chunk) * rows.weight
+    importance *= residual + (residual.mean() or 1)
+    chance = np.minimum(importance * (_SUBSAMPLE / importance.sum()), 1)
     index = np.flatnonzero(np.random.default_rng(_SEED).random(len(chance)) < chance)
-    # They borrow the head of the pool's table, since memory for a second one is slow to get.
-    head = pool.table[:, : len(index)]
-    own, head[:] = head.copy(), pool.table.take(index, 1)
-    split_columns(head, pool.shapes)["copies"] /= chance[index]
-    roughly = work.phase._replace(first=np.False_)  # type: ignore[arg-type]
-    found = _solve_head(layout, work._replace(phase=roughly), len(index))
-    head[:] = own
-    return found
+    fields = {k: a if a is None else a.T[..., index].T for k, a in pool.table.items()}
+    chosen = HostPool.of(fields | {"copies": 1 / chance[index]}, pool.position[index], pool.shapes)
+    return replace(chosen, settled=np.int32(0))
 
 
-def _retune(layout: Any, work: Refit, pilot: Statistics) -> Statistics | None:
-    """Returns the pilot solved again with the score of all the rows, for the sake of its penalties.
-    Those of the subsample are too weak, since REML takes its noise for signal."""
-    score = np.asarray(_newton_step(layout, pilot, work.pool, work.fit.size)[0])
-    past = pilot.with_sums(replace(pilot.sums, score=score))
-    return _solve_head(layout, _starting_from(work, past, np.False_), 0)
-
-
-def _importance(layout: Any, fields: dict[str, np.ndarray]) -> np.ndarray:
-    """Returns weight × leverage × (|y − ȳ| + its mean) for each row, so that rare levels, the thin
-    ends of a curve and rare events all get their share of the subsample. The leverage adds up one
-    over the number of rows in each of the row's levels and pieces."""
-    y, columns = fields["y"], layout.columns
-    leverage = np.full(len(y), 1 / len(y))
-    start, spacing, used, _ = map(np.asarray, columns.lattices)
-    for a in np.flatnonzero(np.asarray(columns.kinds)[1:].any(0)):
-        cell = ((fields["x"][:, a] - start[a]) / spacing[a]).clip(0, used[a]).astype(np.intp)
-        leverage += (1 / np.bincount(cell).clip(1))[cell]
-    residual = np.abs(y - y.mean())
-    return fields["weight"] * fields["frequency"] * leverage * (residual + (residual.mean() or 1))
-
-
-def _approach_root(layout: Any, pilot: Statistics, pool: Pool, size: SampleSize) -> Any:
+def _approach_root(layout: Basis, pilot: Statistics, pool: Pool, size: SampleSize) -> Any:
     """Returns a centre that should be within `NEAR` of the root, or else the best that it found.
 
     It returns None unless it comes within one standard error. A subsample that is separated, or
@@ -123,8 +108,7 @@ def _approach_root(layout: Any, pilot: Statistics, pool: Pool, size: SampleSize)
     centre: Any = np.asarray(pilot.centre)
     best, least = None, math.inf
     for _ in range(_MOST_STEPS):
-        found = _newton_step(layout, replace(pilot, centre=centre), pool, size)
-        _, value, step, error = map(np.asarray, found)
+        value, step, error = _newton_step(layout, replace(pilot, centre=centre), pool, size)
         if error < NEAR:
             return centre
         if not (error < least and 0 < value @ step < math.inf):
@@ -140,18 +124,21 @@ def _approach_root(layout: Any, pilot: Statistics, pool: Pool, size: SampleSize)
     return best
 
 
-@program
-def _newton_step(layout: Any, pilot: Statistics, pool: Any, size: SampleSize) -> tuple[Array, ...]:
-    """Returns the score of all the pool's rows at the pilot's centre; the equation's value, which
-    adds the penalty; Newton's step, from the pilot's information; and the error of that centre."""
+def _score(layout: Basis, stats: Statistics, pool: Pool) -> Array:
+    """Returns the score of all the pool's rows at the centre."""
 
-    def score(rows: Rows) -> Array:
-        design, theta, _ = layout.evaluate(pilot, rows)
+    def add_up(rows: Rows) -> Array:
+        design, theta, _ = layout.evaluate(stats, rows)
         each = rows.weight[:, None] * row_terms(layout.equation, theta, rows, 1.0)[0]
         return sum_vectors(design, each, layout.nuisance)[0]
 
-    sums = replace(pilot.sums, score=sum_in_chunks(score, pool, layout.chunk))
+    return sum_in_chunks(add_up, pool, layout.chunk)
+
+
+def _newton_step(layout: Basis, pilot: Statistics, pool: Pool, size: SampleSize) -> tuple[Any, ...]:
+    """Returns the equation's value for all the pool's rows at the pilot's centre; Newton's step,
+    from the pilot's information; and the error of that centre."""
+    sums = replace(pilot.sums, score=_score(layout, pilot, pool))
     problem = Renewal(layout=layout, stats=pilot.without_rows(), size=size)
     balance = problem.balance(pilot.centre, pack(sums))
-    step, error = problem.step(balance, None), remaining_error(pilot.centre, balance)
-    return sums.score, balance.value, step, error
+    return balance.value, problem.step(balance, None), remaining_error(pilot.centre, balance)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from ..backend.arrays import xp
+from ..backend.control import repeat_while
 from ..backend.floats import by_precision, ratio
-from ..backend.linalg import add_diagonal, dot, invert_positive, with_ridge
-from ..backend.xla.control import repeat_while
-from ..backend.xla.reductions import total
+from ..backend.linalg import add_diagonal, inverse_of, invert_positive, with_ridge
+from ..backend.reductions import dot, total
 
 _MAX_STEPS = 60
 """REML needs this many steps only where the likelihood is flat, and the choice matters little."""
@@ -68,7 +68,7 @@ class Diagonalised(NamedTuple):
 
     def penalty(self, strengths: Array) -> Array:
         """Returns the diagonal of the sum of the penalties, with the sign of J."""
-        return (strengths * jnp.where(self.typical < 0, -1, 1)) @ self.roughness
+        return (strengths * xp.where(self.typical < 0, -1, 1)) @ self.roughness
 
     def shares(self, strengths: Array) -> Array:
         """Returns, as penalties × coefficients, each penalty's part in all that bear on a
@@ -94,7 +94,7 @@ def weakest(typical: Any) -> Any:
 def stiffest(typical: Array) -> Array:
     """Returns the strengths up to which a penalty can be added to the information in any
     coordinates."""
-    return jnp.abs(typical) * by_precision(**_ADDABLE)
+    return xp.abs(typical) * by_precision(**_ADDABLE)
 
 
 def next_strength(strength: Array, phi: Array, df: Array, drift: Any, roughness: Array) -> Array:
@@ -102,9 +102,9 @@ def next_strength(strength: Array, phi: Array, df: Array, drift: Any, roughness:
 
     λ ← φ · (the degrees of freedom that this penalty has left − drift) / βᵀSβ
     """
-    left = jnp.maximum(df - drift, jnp.maximum(_LEAST_LEFT * df, _LEAST_DF))
-    new = ratio(phi * left, roughness, jnp.inf)
-    return jnp.where(jnp.isnan(new), 10 * strength, new)
+    left = xp.maximum(df - drift, xp.maximum(_LEAST_LEFT * df, _LEAST_DF))
+    new = ratio(phi * left, roughness, xp.inf)
+    return xp.where(xp.isnan(new), 10 * strength, new)
 
 
 def reml(
@@ -120,33 +120,31 @@ def reml(
 
     If `roughly`, it starts near the `last` strengths and stops early, which is enough for a centre.
     """
-    typical, fixed = jnp.abs(fit.typical), with_ridge(fit.information, by_precision(**_RIDGES))
-    smoothest = jnp.where(fit.roughness > 0, fit.roughness, 1).min(1).clip(max=1)
+    typical, fixed = xp.abs(fit.typical), with_ridge(fit.information, by_precision(**_RIDGES))
+    smoothest = xp.where(fit.roughness > 0, fit.roughness, 1).min(1).clip(max=1)
     low = weakest(typical)
-    high = typical * jnp.maximum(_STRAIGHT / smoothest, STRONGEST)
+    high = typical * xp.maximum(_STRAIGHT / smoothest, STRONGEST)
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Takes one step. Returns the new strengths, their largest change, and the steps so far."""
         strengths, _, steps = carry
         penalty, shares = fit.penalty(strengths), fit.shares(strengths)
         whole = add_diagonal(fixed, penalty)
-        inverse = (
-            invert_positive(whole, most_swept=_MOST_SWEPT) if symmetric else jnp.linalg.inv(whole)
-        )
+        inverse = invert_positive(whole, most_swept=_MOST_SWEPT) if symmetric else inverse_of(whole)
         step = inverse @ (fit.score - penalty * fit.centre)
         free = shares @ dot(inverse, fixed.T)
         lost = 0 if drift is None else drift(inverse, step, strengths)
         roughness = fit.roughness @ (fit.centre + step) ** 2
         phi = dispersion(inverse, step, shares)
         new = next_strength(strengths, phi, free, lost, roughness).clip(low, high)
-        change = jnp.abs(jnp.log(ratio(new, strengths, 1.0))) * jnp.clip(free, _FEW_DF, 1)
+        change = xp.abs(xp.log(ratio(new, strengths, 1.0))) * xp.clip(free, _FEW_DF, 1)
         return new, change.max(), steps + 1
 
     first, same = _FIRST * typical, _SAME_STRENGTH
     if last is not None:
-        most = typical * jnp.maximum(_STILL_BENT / smoothest, _STIFFEST_START)
-        first = jnp.where(roughly, last.clip(low, most), first)
-        same = jnp.where(roughly, _ROUGHLY_SAME, same)  # type: ignore[assignment]
-    start = (first, jnp.ones((), typical.dtype), jnp.asarray(0))
+        most = typical * xp.maximum(_STILL_BENT / smoothest, _STIFFEST_START)
+        first = xp.where(roughly, last.clip(low, most), first)
+        same = xp.where(roughly, _ROUGHLY_SAME, same)  # type: ignore[assignment]
+    start = (first, xp.ones((), typical.dtype), xp.asarray(0))
     going = lambda last: (last[1] > same) & (last[2] < _MAX_STEPS)  # noqa: E731
     return repeat_while(going, improve, start)[0]

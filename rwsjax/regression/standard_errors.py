@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.floats import by_precision, ratio
 from ..backend.linalg import diagonal, invert, sandwich
-from ..backend.xla.reductions import total
+from ..backend.reductions import total
 from ..engine.checks import NO_RESIDUALS
 from ..engine.errors import MANY, Errors, Guard, Robust, guard_strength
 from ..engine.layout import Statistics
@@ -46,12 +46,12 @@ def standard_errors(
     The covariance is NaN if no row is left to measure the noise by.
     """
     equation, fit, sums = layout.equation, estimate.solution, stats.sums
-    spare = lax.stop_gradient(size.effective - estimate.edf / equation.reported)
+    spare = xp.stop_gradient(size.effective - estimate.edf / equation.reported)
     measured = spare > SPARE_ROWS
-    plain = Errors(jnp.where(measured, fit.covariance, jnp.nan), jnp.zeros(()))
+    plain = Errors(xp.where(measured, fit.covariance, xp.nan), xp.zeros(()))
     if large := estimate.large:
         phi = _dispersion(layout, stats, size, estimate, spare, bool(robust))[0]
-        plain = plain._replace(dispersion=jnp.where(measured, phi, jnp.nan), robust=bool(robust))
+        plain = plain._replace(dispersion=xp.where(measured, phi, xp.nan), robust=bool(robust))
     if robust == "HC0":
         return plain._replace(covariance=plain.covariance / large.inflation) if large else plain
     if equation.dimension > 1 and not equation.minimises:
@@ -65,28 +65,35 @@ def standard_errors(
         plain = _with_steady_density(layout, sums, size, estimate, measured)
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
     phi, inverse_df = _dispersion(layout, stats, size, estimate, spare, bool(robust))
-    model = jnp.where(measured, phi * inverse, jnp.nan)
+    model = xp.where(measured, phi * inverse, xp.nan)
     if not robust:
-        return plain._replace(
-            covariance=model, inverse_df=jnp.maximum(inverse_df, plain.inverse_df)
-        )
+        return plain._replace(covariance=model, inverse_df=xp.maximum(inverse_df, plain.inverse_df))
     # The sandwich has allowed for a large term's degrees of freedom.
     edf = estimate.edf - large.edf if large else estimate.edf
     guard = Guard(
         covariance=model,
         inverse_df=inverse_df,
-        rows=lax.stop_gradient(_column_rows(layout, stats, size, estimate, phi)),
-        information=jnp.abs(diagonal(sums.information)),
+        rows=xp.stop_gradient(_column_rows(layout, stats, size, estimate, phi)),
+        information=xp.abs(diagonal(sums.information)),
         hat=inverse @ estimate.information(stats) if layout.columns.penalty_count else None,
-        between=_between_groups(layout, estimate),
+        between=layout.between_groups(estimate),
         most=_KURTOSIS * ratio(size.effective * equation.reported, edf),
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
     )
     if not layout.groups:
         return plain._replace(guard=guard)
     clusters = large.clusters if large else count_clusters(sums).astype(inverse_df.dtype)
-    inverse_df = (clusters > 0) * guard_strength(clusters) / jnp.maximum(clusters - 1, 1)
-    return plain._replace(inverse_df=jnp.maximum(inverse_df, plain.inverse_df), guard=guard)
+    inverse_df = (clusters > 0) * guard_strength(clusters) / xp.maximum(clusters - 1, 1)
+    return plain._replace(inverse_df=xp.maximum(inverse_df, plain.inverse_df), guard=guard)
+
+
+def with_errors(
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, robust: Robust
+) -> Estimate:
+    """Returns the estimate with its `standard_errors`, unless it has some already."""
+    if estimate.errors is not None:
+        return estimate
+    return estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
 
 
 def _dispersion(
@@ -99,16 +106,15 @@ def _dispersion(
 ) -> tuple[Array, Array]:
     """Returns the φ of the model-based errors, and 1/df for its estimate. If they are to guard a
     `robust` sandwich, counts may be overdispersed."""
-    equation, sums, inverse_df = layout.equation, stats.sums, 1 / jnp.maximum(spare, 1)
+    equation, sums, inverse_df = layout.equation, stats.sums, 1 / xp.maximum(spare, 1)
     unit = unit_dispersion(layout.columns.level, sums, size)
-    # The penalty of a formula for counts is a prior only in units of the dispersion.
-    quasi = layout.penalised and layout.encoding is not None and is_counted(equation)
+    quasi = layout.quasi_likelihood
     if not robust and equation.likelihood and not quasi:
-        return size.fade, jnp.zeros(())
+        return size.fade, xp.zeros(())
     if equation.dimension > 1 and equation.likelihood:
         return unit, inverse_df * (not is_counted(equation))
     if equation.dimension > 1:
-        scale = jnp.sum(estimate.solution.inverse.matrix * sums.meat) * size.effective
+        scale = xp.sum(estimate.solution.inverse.matrix * sums.meat) * size.effective
         return ratio(scale, estimate.edf * spare), inverse_df
     if quasi:
         phi = pearson_dispersion(layout.columns, sums, stats.effects) * size.effective * inverse_df
@@ -117,7 +123,7 @@ def _dispersion(
     if not equation.likelihood:
         return phi, inverse_df
     binary = is_binary(equation, sums)
-    return jnp.where(binary, unit, phi), jnp.where(binary, 0, inverse_df)
+    return xp.where(binary, unit, phi), xp.where(binary, 0, inverse_df)
 
 
 def _with_steady_density(
@@ -138,10 +144,10 @@ def _with_steady_density(
         sums.curvature[0],
         sums.residual_squares[0] * unit_dispersion(layout.columns.level, sums, size),
     )
-    change = (1 - share) * jnp.eye(len(covariance)) + share * even * inverse.matrix @ sums.meat
+    change = (1 - share) * xp.eye(len(covariance)) + share * even * inverse.matrix @ sums.meat
     covariance = sandwich(invert(change, tolerance=0).matrix, covariance)
-    inverse_df = jnp.minimum(_ROWS_FOR_A_DF / beyond, 1 / 2)
-    return Errors(jnp.where(measured, covariance, jnp.nan), lax.stop_gradient(inverse_df))
+    inverse_df = xp.minimum(_ROWS_FOR_A_DF / beyond, 1 / 2)
+    return Errors(xp.where(measured, covariance, xp.nan), xp.stop_gradient(inverse_df))
 
 
 def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
@@ -162,18 +168,6 @@ def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
     )
 
 
-def _between_groups(layout: Basis, estimate: Estimate) -> Array | None:
-    """Returns `Guard.between`. A spread has its term's edf for degrees of freedom."""
-    if not (layout.encoding and layout.chooses):
-        return None
-    table = layout.columns.penalties
-    random = (table.groups[0] >= 0)[:, None]
-    edf = table.members @ estimate.edfs.reshape(layout.columns.count, -1)
-    inverse_df = guard_strength(edf) / jnp.maximum(edf, 1)
-    both = jnp.where(random, jnp.stack([estimate.variance, estimate.variance * inverse_df]), 0)
-    return lax.stop_gradient((table.members.T @ both).reshape(2, -1))
-
-
 def count_clusters(sums: Any) -> Array:
     """Returns the number of groups of clusters that have rows."""
     return (sums.group_information[:, 0, 0] != 0).sum()
@@ -188,26 +182,26 @@ def _column_rows(
     sum of squares lies in the largest entry.
     """
     sums, columns, dimension = stats.sums, layout.columns, layout.equation.dimension
-    information, mass = jnp.abs(diagonal(sums.information)), jnp.abs(sums.curvature[0])
+    information, mass = xp.abs(diagonal(sums.information)), xp.abs(sums.curvature[0])
     peaks = stats.whitening.at_peaks().extent[1 - columns.ones :]
-    own = jnp.abs(diagonal(estimate.information(stats)))[::dimension][columns.dense_place]
-    own *= size.effective
+    own = xp.abs(diagonal(estimate.information(stats)))[::dimension][columns.dense_place]
+    own = own * size.effective
     alike = ratio(own, mass * peaks**2, size.effective)
-    rows = jnp.minimum(alike**_BEYOND_THE_PEAK, size.effective / _KURTOSIS)
-    rows = jnp.where((np.arange(columns.dense) == 0) & columns.ones, size.effective, rows)
+    rows = xp.minimum(alike**_BEYOND_THE_PEAK, size.effective / _KURTOSIS)
+    rows = xp.where((np.arange(columns.dense) == 0) & columns.ones, size.effective, rows)
     if not layout.is_plain:
         whole = mass if sums.presence is None else size.weight
         present = size.effective * ratio(layout.presence(sums), whole)
         rows = columns.with_dense(present, rows)
-    rows = jnp.repeat(rows, dimension)
+    rows = xp.repeat(rows, dimension)
     if layout.groups:
-        each = jnp.abs(diagonal(sums.group_information))
+        each = xp.abs(diagonal(sums.group_information))
         clusters = ratio(1.0, total(ratio(each, information[None]) ** 2, 0))
         if large := estimate.large:
-            clusters *= jnp.where(
-                large.clusters > 0, large.clusters / count_clusters(sums), jnp.inf
+            clusters = clusters * xp.where(
+                large.clusters > 0, large.clusters / count_clusters(sums), xp.inf
             )
-        rows = jnp.fmin(rows, _ROWS_FOR_A_CLUSTER * clusters)
+        rows = xp.fmin(rows, _ROWS_FOR_A_CLUSTER * clusters)
     # A row of great weight passes for many, but its own level leaves it no residual.
     exact = diagonal(sums.meat) < by_precision(**_FITTED_EXACTLY) * phi * information
-    return jnp.where(exact, 1, jnp.maximum(rows, 1))
+    return xp.where(exact, 1, xp.maximum(rows, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..engine.errors import Robust, check_robust
-from ..engine.precision import in_state_precision
+from ..engine.hosting import hosted_for_formulas
 from ..engine.state import State
 from ..inference.alerts import warn_reader
 from ..inference.anytime import Anytime
@@ -26,7 +26,7 @@ _SAME_ROWS = 1e-3
 """Fits to the same rows have null deviances within this share of one another."""
 
 
-@in_state_precision
+@hosted_for_formulas
 def anova(
     state: State, *larger: State, robust: Robust = True, anytime: float | None = None
 ) -> dict[str, Any]:

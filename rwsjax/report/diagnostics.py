@@ -7,8 +7,8 @@ import numpy as np
 
 from ..backend.programs import program
 from ..engine import counts
+from ..engine.hosting import hosted_for_formulas
 from ..engine.layout import Layout, Statistics
-from ..engine.precision import in_state_precision
 from ..engine.state import State
 from ..engine.sums import SampleSize
 from ..inference.reading import Reading, concrete_reading
@@ -60,7 +60,7 @@ def _smoothing(
     return {k: v for k, v in layout.describe(stats, size, estimate).items() if k != "dispersion"}
 
 
-@in_state_precision
+@hosted_for_formulas
 def diagnostics(state: State) -> Diagnostics:
     """Returns the counts of rows and batches, and the smoothing in use."""
     return read_diagnostics(concrete_reading(state, "diagnostics"))

@@ -3,17 +3,17 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..backend.floats import ratio
+from ..backend.arrays import xp
+from ..backend.floats import ratio, real
 from ..backend.programs import program
 from ..engine import counts
+from ..engine.hosting import hosted_for_formulas
 from ..engine.layout import Layout, Statistics
-from ..engine.precision import in_state_precision
 from ..engine.state import State
 from ..engine.sums import SampleSize
-from ..equations.family import OFFSETS, SUMMANDS, WEIGHT, Family, at_zero, with_deviance
+from ..equations.family import WEIGHT, Family, at_zero, null_loss, with_deviance
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading, concrete_reading
 from ..regression.basis import Basis
@@ -21,12 +21,8 @@ from ..regression.basis import Basis
 _SAME_WEIGHT = 1e-4
 """The deviance is of all the rows if their weight is within this share of the state's."""
 
-_ROUNDINGS = 2e4
-"""A null deviance within this many roundings of the sums that it is the difference of is not given.
-Those sums can be 20 roundings off, which would then be over 0.1% of it."""
 
-
-@in_state_precision
+@hosted_for_formulas
 def glance(state: State) -> dict[str, Any]:
     """Returns one fit's statistics as a dict of numbers, with None where one has no meaning.
 
@@ -77,7 +73,7 @@ def _measures(layout: Layout, stats: Statistics, size: SampleSize, estimate: Any
     if isinstance(equation, Family) and equation.dispersed:
         found["dispersion"] = layout.describe(stats, size, estimate)["dispersion"]
     elif isinstance(equation, Family) and equation.discrete and not equation.nuisance:
-        found["dispersion"] = equation.stated_dispersion(jnp.zeros(1))
+        found["dispersion"] = equation.stated_dispersion(xp.zeros(1))
     if not isinstance(layout, Basis):
         return found
     value = estimate.solution.value
@@ -85,10 +81,11 @@ def _measures(layout: Layout, stats: Statistics, size: SampleSize, estimate: Any
     if not (family := with_deviance(equation)):
         return found
     sums, zero = estimate.sums_at_fit(stats), at_zero(family, value[: family.dimension])
-    (at_nothing, saturated), totals = sums.baselines[:, 0], sums.totals
-    null = at_nothing - family.null_gain(totals[SUMMANDS], zero)
-    lost = jnp.abs(null) < _ROUNDINGS * jnp.finfo(null.dtype).eps * jnp.abs(at_nothing)
-    null = jnp.where(lost | ((totals[OFFSETS] > 0) & (not family.null_has_offsets)), jnp.inf, null)
+    saturated, totals, null = (
+        sums.baselines[1, 0],
+        sums.totals,
+        null_loss(family, sums, zero, real()),
+    )
     if layout.nuisance:
         found["dispersion"] = family.stated_dispersion(zero)
     excess = 2 * saturated if layout.nuisance else 0

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..backend.floats import real
@@ -58,7 +56,7 @@ class Residuals(NamedTuple):
 @program(light=True)
 def mean_and_slope(equation: Any, theta: Any) -> tuple[Any, Any]:
     """Returns the mean at each θ, and its derivative in θ."""
-    return jax.jvp(equation.response, (theta,), (jnp.ones_like(theta),))
+    return equation.response(theta), equation.response_slope(theta)
 
 
 def first_component(reading: Reading, points: dict[str, Any], term: int | None) -> np.ndarray:
@@ -75,7 +73,7 @@ def read_residuals(reading: Reading, data: Any) -> Residuals:
     if model.encoder:
         values = model.encoder.read(data, equation)
         batch, variables = model.encoder.batch_of(values), values.variables
-        points, y = formula_points(model, model.encoder.without_padding(batch), None)[0], values.y
+        points, y = formula_points(model, batch, None)[0], values.y
     elif isinstance(data, Batch):
         given = {k: v for k in ("x", "z", "offset") if (v := getattr(data, k)) is not None}
         batch, points, y = data, shape_points(model.layout, given, None), np.array(data.y, float)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.errors import Robust
-from ..engine.precision import in_state_precision
+from ..engine.hosting import hosted_for_formulas
 from ..engine.state import State
 from ..extras import require
 from ..inference.reading import concrete_reading
@@ -57,7 +57,7 @@ class _AxesArray(np.ndarray):
         return getattr(self.flat[0], name)
 
 
-@in_state_precision
+@hosted_for_formulas
 def plot(
     state: State,
     data: Any = None,

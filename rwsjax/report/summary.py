@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine.errors import Robust
-from ..engine.precision import in_state_precision
+from ..engine.hosting import hosted_for_formulas
 from ..engine.state import Model, State
 from ..equations.base import Equation
 from ..inference.alerts import warn_reader
@@ -17,7 +17,6 @@ from ..inference.points import shape_points
 from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import honour_robust, predict_at, read_coefficients
 from ..regression.basis import Basis
-from ..regression.penalties import random_penalties
 from ..rows.arguments import fraction
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
@@ -48,7 +47,7 @@ class _Summary(str):
         return self.html
 
 
-@in_state_precision
+@hosted_for_formulas
 def summary(
     state: State, names: Iterable[str] | None = None, *, robust: Robust = True, level: float = 0.95
 ) -> str:
@@ -196,9 +195,9 @@ def _spreads(reading: Reading) -> list[str]:
     """Returns a line for the standard deviation of each random intercept, and for the levels of a
     large term."""
     model, lines = reading.model, []
-    for block, k in random_penalties(model.columns).items() if model.encoder else ():
+    for block, k in model.columns.random_penalties.items() if model.encoder else ():
         spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.layout.equation.reported])
-        spread = spread / float(model.encoder.structure.lattices.unit[block.axes[0]])
+        spread = spread / float(model.encoder.structure.lattices[block.axes[0]].unit)
         lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
     if large := reading.large:
         shape, levels = model.encoder.structure.shape, np.count_nonzero(large.known)

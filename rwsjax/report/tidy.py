@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import stdtr
 
 from ..engine.errors import Robust
-from ..engine.precision import in_state_precision
+from ..engine.hosting import hosted_for_formulas
 from ..engine.state import Model, State
 from ..inference.anytime import Anytime
 from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import Coefficients, read_coefficients
 
 
-@in_state_precision
+@hosted_for_formulas
 def tidy(
     state: State,
     *,

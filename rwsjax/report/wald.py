@@ -20,9 +20,10 @@ from ..inference.alerts import warn_reader
 from ..inference.reading import Reading
 from ..inference.verbs import honour_robust, read_coefficients
 from ..regression.aliases import UNMOVED
-from ..regression.basis import Basis, Estimate
+from ..regression.basis import Basis
 from ..regression.columns import Block
-from ..regression.standard_errors import standard_errors
+from ..regression.estimate import Estimate
+from ..regression.standard_errors import with_errors
 from ..rows.warning import warn
 from .tidy import coefficient_labels
 
@@ -58,7 +59,7 @@ def _posterior(
     layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, robust: Robust
 ) -> Posterior:
     """Returns the estimate, its errors and its hat matrix, which the tests of terms share."""
-    fit, errors = estimate.solution, standard_errors(layout, stats, size, estimate, robust)
+    fit, errors = estimate.solution, with_errors(layout, stats, size, estimate, robust).errors
     to_user = layout.functionals(stats, estimate._replace(aliases=None))
     hat = fit.inverse.matrix @ estimate.information(stats)
     return Posterior(fit.value, errors, hat, to_user, estimate.aliases)
@@ -66,8 +67,9 @@ def _posterior(
 
 def read_posterior(reading: Reading, robust: Robust) -> Posterior:
     """Returns the `Posterior` of a `Basis`, in float64 NumPy arrays."""
-    found = _posterior(*reading.arguments, honour_robust(reading.layout, robust))
-    return jax.tree.map(lambda leaf: np.array(leaf, float), found)
+    robust = honour_robust(reading.layout, robust)
+    found = _posterior(*reading.arguments_with(robust), robust)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
 
 
 def upper_tail(statistic: float, df: float, inverse_df: float) -> float:

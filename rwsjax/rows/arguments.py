@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import is_on_host
 from ..backend.floats import real
 from ..backend.trees import is_traced
 
@@ -29,7 +30,8 @@ def number(name: str, value: Any, wanted: str, allowed: Callable[[float], bool])
         return jnp.asarray(value).astype(real())
     if not (math.isfinite(value) and allowed(float(value))):
         raise ValueError(f"{name} must be {wanted}; got {value}.")
-    return jax.device_put(np.array(value, real()))
+    value = np.array(value, real())
+    return value if is_on_host() else jax.device_put(value)
 
 
 def positive(name: str, value: Any) -> Array:

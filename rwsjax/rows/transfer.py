@@ -39,21 +39,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def padded_table(
-    batch: Batch, least: int = 0, *, complete: bool = False
-) -> tuple[np.ndarray, Shapes]:
-    """Copies a concrete batch into one padded array of columns × rows, which is one transfer.
-
-    If `complete`, it has an offset and a frequency in any case, so that those compile nothing.
-    """
-    rows, dtype = len(batch.y), real()
-    length = max(padded_length(rows), least)
+def padded_table(batch: Batch) -> tuple[np.ndarray, Shapes]:
+    """Copies a concrete batch into one padded array of columns × rows, which is one transfer."""
+    rows = len(batch.y)
     fields = {name: np.asarray(values) for name, values in given(batch).items()}
-    for name, default in {"weight": 1, "offset": 0, "frequency": 1}.items():
-        if complete or name == "weight":
-            fields[name] = fields.pop(name) if name in fields else np.full(rows, default, np.int8)
+    fields["weight"] = fields.pop("weight") if "weight" in fields else np.ones(rows, np.int8)
     columns = [a.reshape(rows, math.prod(a.shape[1:])).T for a in fields.values()]
-    table = aligned_zeros((sum(map(len, columns)), length), dtype)
+    table = aligned_zeros((sum(map(len, columns)), padded_length(rows)), real())
     np.concatenate(columns, out=table[:, :rows], casting="unsafe")
     return table, shapes_in(fields)
 

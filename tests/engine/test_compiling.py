@@ -83,7 +83,7 @@ def test_a_new_batch_length_compiles_only_its_one_pass(rng):
 
 @pytest.mark.parametrize("model", ["parametric", "spline", "kernel", "binned"])
 def test_a_linear_equation_traces_no_line_search_and_no_audit(rng, monkeypatch, model):
-    for name in ("numerics.newton._newton_step", "engine.refit.sampling_noise"):
+    for name in ("backend.newton._newton_step", "engine.refit.sampling_noise"):
         monkeypatch.setattr(f"rwsjax.{name}", lambda *_, name=name: pytest.fail(name))
     empty, batch = make(model, "mean", warmup=55), rws.Batch(**draw(rng, model, "mean", 60))
     assert jax.tree.structure(jax.eval_shape(rws.update, empty, batch)) == jax.tree.structure(empty)

@@ -46,13 +46,11 @@ def test_a_glm_on_sorted_rows_is_near_in_one_pass_and_there_after_more():
     assert distance(rws.fit(LOGISTIC, by_y, BINOMIAL), full) < 0.1
 
 
-def test_long_frames_are_cut_and_short_ones_padded_to_one_length(monkeypatch):
+def test_long_frames_are_cut(monkeypatch):
     monkeypatch.setattr("rwsjax.formulas.parts._BATCH_ROWS", (1024, 8192))
     d, model = frame(20_000), rws.formula(LINEAR)._model
     parts = split_source([d[:100], d[:3000], d, d[:200], d[:10]], lambda: model)
-    rows, lengths = zip(*((len(part.y), part.length) for part in parts), strict=True)
-    assert rows == (100, 3000, 8192, 8192, 3616, 200, 10)
-    assert lengths == (0, 8192, 8192, 8192, 8192, 8192, 0)
+    assert [len(part.y) for part in parts] == [100, 3000, 8192, 8192, 3616, 200, 10]
     assert distance(rws.fit(LINEAR, d), smf.ols(LINEAR, d).fit()) < 1e-6
 
 
@@ -347,4 +345,4 @@ def test_a_null_deviance_that_float32_would_blur_is_not_given():
     counties, text = data("wooldridge", "countymurders"), "murders ~ offset(log(popul))"
     found = rws.glance(state := rws.fit(text, counties, rws.equations.poisson()))
     assert found["null_deviance"] == pytest.approx(found["deviance"])
-    assert rws.glance(jax.device_put(state))["null_deviance"] is None  # now in float32
+    assert rws.glance(jax.device_put(state))["null_deviance"] is None  # It has been in float32.

@@ -51,9 +51,7 @@ def test_labels_and_contrasts_are_those_of_formulaic():
         design = working_design(state, batch)
         beta = np.random.default_rng(1).normal(size=design.shape[1])
         beta[0] *= model.layout.intercept
-        user = (np.asarray(model.layout.encoding.contrasts)[:, : len(beta)] @ beta)[
-            : theirs.shape[1]
-        ]
+        user = (np.asarray(model.layout.contrasts)[:, : len(beta)] @ beta)[: theirs.shape[1]]
         np.testing.assert_allclose(
             theirs.to_numpy() @ user, design @ beta, atol=1e-6, err_msg=terms
         )

@@ -1,7 +1,7 @@
 """With JAX's flag off, a formula is fitted in float64, and the user's code still sees float32."""
 
+import itertools
 import re
-from concurrent.futures import ThreadPoolExecutor
 
 import dask.dataframe as dd
 import jax
@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from tables import LINEAR, chunks, distance, frame, table
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rwsjax as rws
 import rwsjax.distributed
-from rwsjax.io import streaming
 
 
 @pytest.mark.slow
@@ -33,31 +33,27 @@ def test_every_verb_keeps_digits_that_float32_has_not(tmp_path):
     }
     for name, state in states.items():
         assert distance(state, full) < 1e-6, name
-    for array in (*rws.predict(whole, d[:3]), *rws.coefficients(whole)):
-        assert isinstance(array, jax.Array) and array.dtype == np.float32
+    answers = rws.predict(whole, d[:3]), rws.coefficients(whole), rws.contrast(whole, d[:3])
+    for array in itertools.chain(*answers, rws.score_test(whole, d)):
+        assert isinstance(array, np.ndarray | np.generic) and array.dtype == np.float64
 
 
-def test_the_users_flag_holds_in_their_source_in_other_threads_and_after_an_error(monkeypatch):
-    seen, feed = {}, streaming.feed
-
-    def precision():
-        return jnp.asarray(np.zeros(1)).dtype
-
-    def watched(*given):
-        with ThreadPoolExecutor(1) as threads:
-            seen.update(inside=precision(), thread=threads.submit(precision).result())
-        return feed(*given)
+def test_the_users_settings_hold_in_their_source_and_after_an_error():
+    def settings():
+        threads = [blas["num_threads"] for blas in threadpool_info() if blas["user_api"] == "blas"]
+        batch = rws.Batch(y=[1, 2])
+        return jnp.asarray(np.zeros(1)).dtype, batch.y.dtype, np.geterr(), threads
 
     def source():
         yield frame()
-        seen["source"] = precision()
+        seen.append(settings())
         raise OSError
 
-    monkeypatch.setattr(streaming, "feed", watched)
-    with pytest.raises(OSError):
-        rws.fit(LINEAR, source())
-    assert seen == {"inside": np.float64, "thread": np.float32, "source": np.float32}
-    assert precision() == np.float32
+    with threadpool_limits(2), np.errstate(over="raise"):
+        before, seen = settings(), []
+        with pytest.raises(OSError):
+            rws.fit(LINEAR, source())
+        assert seen == [before] == [settings()] and before[:2] == (np.float32, np.float32)
 
 
 @pytest.mark.slow
@@ -67,8 +63,8 @@ def test_a_spread_is_right_or_a_warning_says_that_the_precision_caps_it(rng):
     state = rws.fit("y ~ re(g)", {"g": g, "y": 100 * means[g] + noise})
     shown = re.search(r"standard deviation (\S+)", str(rws.summary(state)))[1]
     assert float(shown) == pytest.approx(100 * means.std(ddof=1), rel=2e-3)
-    with pytest.warns(RuntimeWarning, match="float32 cannot hold the ratio.*jax_enable_x64"):
-        rws.tidy(jax.device_put(state))
+    again = re.search(r"standard deviation (\S+)", str(rws.summary(jax.device_put(state))))[1]
+    assert float(again) == pytest.approx(float(shown), rel=2e-3)
     with pytest.warns(RuntimeWarning, match="float64 cannot hold the ratio.*plain factor\\.$"):
         rws.tidy(rws.fit("y ~ re(g)", {"g": g, "y": 1e4 * means[g] + noise}))
 

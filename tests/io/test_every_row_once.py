@@ -139,7 +139,7 @@ def test_a_source_keeps_its_own_precision_while_the_state_has_float64(tmp_path):
     assert_same(rws.load(tmp_path / "state"), state)
     parted = rws.distributed.fit(rws.formula(LINEAR), dd.from_pandas(ROWS, 3))
     for found in (state, parted):
-        assert found._fit.floats.dtype == np.float64
+        assert found._fit.unpack().stats.centre.dtype == np.float64
         assert_holds_each_row_once(found)
 
 

@@ -1,9 +1,10 @@
 """Branches and loops that work under `vmap`, `grad` and `shard_map` alike.
 
-Use them in place of `lax.cond`, `lax.scan` and `lax.while_loop`.
+They stand in for `lax.cond`, `lax.scan` and `lax.while_loop`. Code that NumPy runs too calls them
+through `backend/control.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -172,3 +173,9 @@ def _in_this_lane(condition: Array) -> Array:
 @_in_this_lane.def_vmap
 def _by_lane(lanes: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return condition, batched[0]
+
+
+def apply_in_turn(fn: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Returns `fn` of each of some pytrees that have the same shapes. It is compiled once."""
+    found = lax.map(fn, jax.tree.map(lambda *leaves: jnp.stack(leaves), *items))
+    return [jax.tree.map(lambda a, k=k: a[k], found) for k in range(len(items))]

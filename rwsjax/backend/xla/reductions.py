@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..trees import widen
 from .meshes import varying
@@ -68,6 +69,11 @@ def total(array: Array, axis: int = -1) -> Array:
     return (
         totals(jnp.moveaxis(array, axis, -1))[0] if _is_middling(array, axis) else array.sum(axis)
     )
+
+
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
+    """Returns the inner product along the last axis, broadcast over the others."""
+    return total(jnp.multiply(a, b))
 
 
 def weigh(weight: Array, values: Array) -> Array:

@@ -1,0 +1,61 @@
+"""The penalised fit of a formula, which follows mgcv and lme4 in its choice of dispersions."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from ..backend.arrays import xp
+from ..backend.floats import ratio, real
+from ..backend.linalg import diagonal
+from ..backend.trees import replace
+from ..engine.sums import RegressionSums
+from .dispersion import is_counted, laplace_drift, pearson_dispersion, penalty_dispersions
+from .penalised_fit import PenalisedFit
+from .reml import LEAST_SPARE, Drift
+
+
+class TermsFit(PenalisedFit):
+    """Least squares takes weights for inverse variances, and counts have the dispersions of
+    `penalty_dispersions`."""
+
+    def _drift(self) -> Drift | None:
+        return self.drift if self.equation.drifts and self.columns.random_penalties else None
+
+    def drift(self, inverse: Array, step: Array, strengths: Array) -> Array:
+        """Returns `laplace_drift` for each random intercept, and 0 for the other penalties."""
+        fit, random = self.diagonalised, self.columns.is_random
+        value, each = fit.centre + step, (strengths * random)[:, None] * fit.roughness
+        weighted = within = self.sums.information @ self.penalties.to_modes(value, back=True)
+        if self.eliminated:
+            weighted, within = self.eliminated.weighted, self.eliminated.weighted_within
+        own, change = diagonal(self.whole.information), -(each * value[None]) @ inverse
+        given = diagonal(inverse), weighted, change @ self.penalties.to_modes(within)
+        return laplace_drift(self.equation, own, each, value, change, *given)
+
+    def _independent_dispersions(self, at_fit: Any, spare: Array, random: Any) -> Array:
+        if not is_counted(self.equation):
+            return super()._independent_dispersions(at_fit, spare, random)
+        at_fit, spare = replace(at_fit, meat=self.whole.meat), xp.maximum(spare, LEAST_SPARE)
+        return penalty_dispersions(self.equation, at_fit, self.size, spare, self._pearson, random)
+
+    @cached_property
+    def _pearson(self) -> Array:
+        gone = self.eliminated
+        return gone.pearson if gone else pearson_dispersion(self.columns, self.sums)
+
+    def _score_variance(self, at_fit: Any) -> Array:
+        if not self.equation.linear:
+            return super()._score_variance(at_fit)
+        return at_fit.residual_squares.clip(0) * self.size.mean_weight * self.size.fade
+
+    def spread_dispersion(self, at_fit: RegressionSums, inverse: Array, edf: Array) -> Array:
+        """Returns φ for a large term with these degrees of freedom. `inverse` is the penalised
+        inverse, in the design's coordinates."""
+        spare = 1 - ratio(xp.sum(inverse * self.sums.information) + edf, self.size.effective)
+        return self._independent_dispersions(at_fit, spare, np.ones(1, bool))[0]
+
+    def _for_solving(self, strengths: Array) -> Self:
+        # Among the modes, a straight line that two terms share is found reliably.
+        return self if real() == np.float64 else super()._for_solving(strengths)
