@@ -34,6 +34,8 @@ def apply(matrix: Array, vector: Array) -> Array:
     """Returns the matrix-vector product, broadcast over leading axes."""
     if matrix.ndim == 2 and vector.ndim == 1:
         return matrix @ vector
+    if is_on_host():
+        return (matrix @ vector[..., None])[..., 0]
     return total(matrix * vector[..., None, :])
 
 
@@ -123,13 +125,13 @@ class Inverse(NamedTuple):
     def identifies(self, functionals: Array) -> Array:
         """Tells whether each row of `functionals` (..., m, d) is an estimable combination of the
         unknowns, that is, orthogonal to the null space."""
-        if is_on_host() and not self.null.any():
+        functionals, null = xp.stop_gradient(functionals), self.null
+        if is_on_host() and not (null := null[:, null.any(0)]).size:
             return xp.ones(functionals.shape[:-1], bool)
-        functionals = xp.stop_gradient(functionals)
         own = largest(xp.abs(functionals * self.scale[..., None, :]))[..., None]
-        reach = largest(xp.abs(self.null / self.scale[..., None]).mT)[..., None, :]
+        reach = largest(xp.abs(null / self.scale[..., None]).mT)[..., None, :]
         tolerance = by_precision(**_ORTHOGONAL)
-        return every(xp.abs(functionals @ self.null) <= tolerance * own * reach)
+        return every(xp.abs(functionals @ null) <= tolerance * own * reach)
 
 
 def invert(

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..backend.arrays import xp
 from ..backend.floats import ratio, real
-from ..backend.linalg import apply, diagonal, invert, sandwich
+from ..backend.linalg import apply, diagonal, invert
 from ..backend.reductions import dot, total
 from ..backend.trees import replace
 from ..equations.base import Equation
@@ -177,7 +177,7 @@ def find_separated(
     own = xp.abs(to_user @ step)
     # Centring splits a dummy's step between its column and the intercept, so each has half or so.
     shift = xp.minimum(own * peaks[1], 2 * xp.max(xp.abs(step) * peaks[0]))
-    robust = diagonal(sandwich(to_user, fit.covariance))
+    robust = dot(to_user @ fit.covariance, to_user)
     influence = to_user @ fit.inverse.matrix
     plain = mean_weight * dot(influence, to_user)
     # The separated rows add almost nothing to the meat, so the other rows' rounding can hide them.

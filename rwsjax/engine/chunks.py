@@ -25,7 +25,7 @@ T = TypeVar("T")
 LONG = 2**15
 """More rows than this are never all worked on at once, since fresh memory is slow to touch."""
 
-_HOST_CHUNK = 2**15
+_HOST_CHUNK = 3 * 2**14
 """NumPy takes at least this many rows at a time, which outweigh the cost of its calls."""
 
 

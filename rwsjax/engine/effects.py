@@ -59,7 +59,7 @@ class LargeTerm:
 
     def codes(self, rows: Rows) -> Array:
         """Returns each row's level. For a row that is left out, that is any level."""
-        return rows.remember("codes", rows.place, lambda: self._codes(rows.place))
+        return rows.remember("codes", (), lambda: self._codes(rows.place))
 
     def _codes(self, x: Array) -> Array:
         return x[:, self.axis].clip(0, self.room - 1).astype(np.int32)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
-from ..backend.control import repeat
+from ..backend.control import iterate
 from ..backend.floats import blank, ratio
 from ..backend.linalg import diagonal
 from ..backend.reductions import dot, total, totals
@@ -109,16 +109,18 @@ def _row_traits(
     motion = xp.zeros_like(stats.centre) if stats.audit is None else stats.audit.motion
     moved = xp.broadcast_to(layout.theta(replace(stats, centre=motion), rows)[0], score.shape)
     terms = score, diagonal(slope), diagonal(slope) * moved
-    sizes = [xp.where(rows.live[:, None], xp.abs(term), 0) for term in terms]
+    sizes = [rows.only(xp.abs(term)) for term in terms]
     return rows.weight, sizes, bins, leverage
 
 
 def _find_threshold(importance: Array, wanted: Array) -> Array:
     """Returns the t at which the chances min(importance/t, 1) add up to `wanted`, or just under."""
 
-    def refill(_: int, level: Array) -> Array:
+    def refill(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = last[0]
         certain = importance >= level
         rest, taken = totals(xp.where(certain, 0, importance), certain.astype(level.dtype))
-        return xp.where(rest > 0, ratio(rest, wanted - taken, level), level)
+        return xp.where(rest > 0, ratio(rest, wanted - taken, level), level), level
 
-    return repeat(refill, xp.full((), xp.inf, importance.dtype), _WATER_FILLING_STEPS)
+    start = xp.full((), xp.inf, importance.dtype), xp.zeros((), importance.dtype)
+    return iterate(lambda _, last: last[0] != last[1], refill, start, _WATER_FILLING_STEPS)[0]

@@ -62,15 +62,16 @@ def solve(
     pool: Pool | None,
     size: SampleSize,
     phase: Phase,
+    near: float = NEAR,
 ) -> Outcome:
     """Implements `Layout.solve`. Returns the statistics at the root of the remainders and the pool
     together, whether the solve converged, and the factor that multiplied each remainder's J.
 
     It solves, chooses the scale and the penalty, and repeats until they settle. After a long step
     the sampling noise in a remainder's J does harm, so that J is shrunk, which also takes another
-    solve.
+    solve. One that need not be exact ends this `near` to the root.
     """
-    rounds = _Rounds(layout, parts, pool, size, phase, _kept_sums(layout, parts))
+    rounds = _Rounds(layout, parts, pool, size, phase, near, _kept_sums(layout, parts))
     if not (rounds.penalised or _is_sampled(layout) or layout.equation.scaled):
         return rounds.take(0, rounds.begin()).outcome
     return iterate(lambda _, last: ~last.settled, rounds.take, rounds.begin(), _MAX_ROUNDS).outcome
@@ -97,6 +98,7 @@ class _Rounds(NamedTuple):
     pool: Pool | None
     size: SampleSize
     phase: Phase
+    near: float
     kept_sums: Any
 
     @property
@@ -171,7 +173,7 @@ class _Rounds(NamedTuple):
         """Returns how near to the root a solve must come, in standard errors."""
         layout, phase = self.layout, self.phase
         exactly = (phase.first & (phase.exact | is_sensitive(layout))) | layout.solves_each_batch
-        near = _NEAR_WITH_A_SCALE if layout.equation.scaled else NEAR
+        near = _NEAR_WITH_A_SCALE if layout.equation.scaled else self.near
         return xp.where(exactly, newton.exact_tolerance(), near)
 
     def at_root(self, problem: Renewal, root: newton.Root) -> tuple[Statistics, Sums]:
@@ -191,7 +193,7 @@ class _Rounds(NamedTuple):
     def has_converged(self, problem: Renewal, root: newton.Root, stats: Statistics) -> Array:
         """Tells whether the solve found its root, or had too few rows to need one. Reading solves a
         linear equation exactly, wherever a stiff penalty has left its centre."""
-        near = root.error < (xp.inf if problem.linear else CONVERGED)
+        near = root.error < (xp.inf if problem.linear else max(CONVERGED, self.near))
         return near | ~self.layout.evidence(stats.sums, self.size).informed
 
     def retune(self, stats: Statistics, solved_with: Any) -> tuple[Statistics, Any, Array]:

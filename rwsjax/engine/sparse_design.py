@@ -50,19 +50,12 @@ class Nonzeros:
             blocks.append(_Block(slice(first, end), slots, shape[1]))
         return Nonzeros(columns, values, blocks)
 
-    def after(self, dense: np.ndarray) -> "Nonzeros":
-        """Returns these nonzeros with the dense columns before them, as one more block."""
+    @staticmethod
+    def of_dense(dense: np.ndarray) -> "Nonzeros":
+        """Returns the first columns of a design as one block, with its zeros."""
         width = dense.shape[1]
-        columns = np.broadcast_to(np.arange(width, dtype=np.int32)[:, None], dense.T.shape)
-        later = (
-            b._replace(slots=slice(width + b.slots.start, width + b.slots.stop))
-            for b in self.blocks
-        )
-        return Nonzeros(
-            np.concatenate([columns, self.columns]),
-            np.concatenate([dense.T, self.values]),
-            [_Block(slice(0, width), slice(0, width), width), *later],
-        )
+        run = Runs(np.zeros((1, 1), np.int32), dense[None])  # type: ignore[arg-type]
+        return Nonzeros.of([run], [0, width], len(dense))
 
     @cached_property
     def span(self) -> int:
@@ -71,27 +64,33 @@ class Nonzeros:
     @cached_property
     def matrix(self) -> coo_array:
         """The blocks' part of X."""
-        return self.transposed.T
+        return _as_sparse(self.values, self.columns, self.span, by_row=True)
 
     @cached_property
     def transposed(self) -> coo_array:
         return _as_sparse(self.values, self.columns, self.span)
 
-    def sum_by(self, slot: int, cell: np.ndarray, cells: int, values: np.ndarray) -> np.ndarray:
-        """Returns ΣX·v over the rows of each cell, as cells × columns × k. X has the nonzeros from
-        this slot on, which begins a block, and the columns from that block's on."""
-        first = next(block.columns.start for block in self.blocks if block.slots.start == slot)
-        span = self.span - first
-        index = self.columns[slot:] + (cell * np.int32(span) - np.int32(first))
-        return (_as_sparse(self.values[slot:], index, cells * span) @ values).reshape(
-            cells, span, -1
+    def sum_by(self, cell: Any, cells: int, values: np.ndarray, last: _Block | None = None) -> Any:
+        """Returns ΣX·v over the rows of each cell, as cells × columns × k. X has the blocks up to
+        the `last`, or all."""
+        last = last or self.blocks[-1]
+        own, span = slice(last.slots.stop), last.columns.stop
+        matrix = _as_sparse(
+            self.values[own], self.columns[own] + cell * np.int32(span), cells * span
         )
+        return (matrix @ values).reshape(cells, span, -1)
 
 
-def _as_sparse(values: np.ndarray, index: np.ndarray, height: int) -> coo_array:
-    """Returns the matrix whose column i has the `values` of row i at that row's `index`."""
-    rows = _row_of_each(*values.shape)
-    return coo_array((values.ravel(), (index.ravel(), rows)), shape=(height, values.shape[1]))
+def _as_sparse(
+    values: np.ndarray, index: np.ndarray, height: int, *, by_row: bool = False
+) -> coo_array:
+    """Returns the matrix whose column i has the `values` of row i at that row's `index`, or with
+    `by_row` its transpose."""
+    order = slice(None, None, -1 if by_row else 1)
+    # The constructor would search the indices for their range, which takes as long as a product.
+    matrix = coo_array((height, values.shape[1])[order])
+    matrix.data, matrix.coords = values.ravel(), (index.ravel(), _row_of_each(*values.shape))[order]
+    return matrix
 
 
 @lru_cache(16)
@@ -118,8 +117,17 @@ class SparseDesign(Design):
         return self.nonzeros is None or len(self.dense) * self.width**2 <= _SMALL
 
     @cached_property
-    def _all_nonzeros(self) -> Nonzeros:
-        return (self.nonzeros or Nonzeros.of((), (), len(self.dense))).after(self.dense)
+    def _dense_nonzeros(self) -> Nonzeros:
+        return Nonzeros.of_dense(self.dense)
+
+    def _sum_by(self, cell: Any, cells: int, values: Any, last: _Block | None = None) -> Any:
+        """Does as `Nonzeros.sum_by`, with the dense columns too."""
+        dense = self._dense_nonzeros.sum_by(cell, cells, values)
+        if self.nonzeros is None or (last and last.columns == self._own):
+            return dense
+        sums = self.nonzeros.sum_by(cell, cells, values, last)
+        sums[:, self._own] = dense
+        return sums
 
     @cached_property
     def _whole(self) -> Any:
@@ -142,7 +150,7 @@ class SparseDesign(Design):
 
     def cross_product(self, values: Any, group: Any = None, groups: int = 1) -> Any:
         if group is not None:
-            return self._unalias(self._all_nonzeros.sum_by(0, group, groups, values), 1)
+            return self._unalias(self._sum_by(group, groups, values), 1)
         if self.nonzeros is None or self._is_small:
             return (self._whole.T @ values)[None]
         sums = np.array([self.nonzeros.transposed @ own for own in values.T]).T
@@ -152,37 +160,31 @@ class SparseDesign(Design):
     def gram(self, values: Any, group: Any = None, groups: int = 1) -> Any:
         if group is None and self._is_small:
             return _dense_gram(self._whole, values)[None]
-        span, k, own = self._span, values.shape[1], self._own
-        nonzeros = self._all_nonzeros if group is not None or not self.nonzeros else self.nonzeros
-        # Each block is multiplied by itself and by the later ones. The rest is the transpose.
-        sums = np.zeros((groups, k, span, span))
-        for block in nonzeros.blocks:
-            _add_products(sums, nonzeros, block, values, group)
+        sums = np.zeros((groups, values.shape[1], self._span, self._span))
         if group is None:
-            cross = nonzeros.transposed @ _outer(self.dense.T, values)
-            sums[0, :, own] = cross.reshape(span, -1, k).T
-            sums[0, :, own, own] = _dense_gram(self.dense, values)
-        for columns in (own, *(block.columns for block in nonzeros.blocks)):
-            sums[..., columns.stop :, columns] = sums[..., columns, columns.stop :].mT
+            sums[0, :, self._own, self._own] = _dense_gram(self.dense, values)
+        for nonzeros in filter(None, [group is not None and self._dense_nonzeros, self.nonzeros]):
+            for block in nonzeros.blocks:
+                self._add_products(sums, nonzeros, block, values, group)
         return self._unalias(self._unalias(sums, 2), 3)
+
+    def _add_products(
+        self, sums: np.ndarray, nonzeros: Nonzeros, block: _Block, values: Any, group: Any
+    ) -> None:
+        """Adds a block's products with itself and with the earlier columns to the `sums`, which are
+        groups × k × columns × columns."""
+        first, end, width = block.columns.start, block.columns.stop, block.width
+        places = end - first - width + 1
+        for slot in range(block.slots.start, block.slots.stop, width):
+            cell = nonzeros.columns[slot] - np.int32(first)
+            cell = cell if group is None else cell + group * np.int32(places)
+            weighted = _outer(nonzeros.values[slot : slot + width], values)
+            found = self._sum_by(cell, len(sums) * places, weighted, block)
+            found = found.reshape(len(sums), places, end, width, -1)
+            for j, part in enumerate(found.transpose(3, 0, 4, 1, 2)):
+                sums[..., first + j : first + j + places, :end] += part
+        sums[..., :first, first:end] = sums[..., first:end, :first].mT
 
 
 def _dense_gram(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.array([(design.T * own) @ design for own in values.T])
-
-
-def _add_products(
-    sums: np.ndarray, nonzeros: Nonzeros, block: _Block, values: np.ndarray, group: Any
-) -> None:
-    """Adds a block's products with itself and with the later ones to its rows of the `sums`, which
-    are groups × k × columns × columns."""
-    first, width = block.columns.start, block.width
-    places = block.columns.stop - first - width + 1
-    for slot in range(block.slots.start, block.slots.stop, width):
-        cell = nonzeros.columns[slot] - np.int32(first)
-        cell = cell if group is None else cell + group * np.int32(places)
-        weighted = _outer(nonzeros.values[slot : slot + width], values)
-        found = nonzeros.sum_by(block.slots.start, cell, len(sums) * places, weighted)
-        found = found.reshape(len(sums), places, -1, width, values.shape[1])
-        for j, part in enumerate(found.transpose(3, 0, 4, 1, 2)):
-            sums[..., first + j : first + j + places, first:] += part

@@ -104,7 +104,7 @@ class Whitening:
 
     def design_of(self, rows: Rows) -> Array:
         """Returns the working design of some rows."""
-        return rows.remember("whitened", self, lambda: self.design(rows.z, len(rows)))
+        return rows.remember("whitened", (self,), lambda: self.design(rows.z, len(rows)))
 
     def hides(self, rows: Rows) -> Array:
         """Tells whether this whitening would lose part of some row: one that varies in a column

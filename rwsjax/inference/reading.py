@@ -11,6 +11,7 @@ from jax import Array
 
 from ..backend.arrays import is_on_host
 from ..backend.programs import program
+from ..backend.trees import replace
 from ..engine import counts
 from ..engine.errors import Robust
 from ..engine.layout import Check, Layout, Statistics
@@ -130,7 +131,9 @@ class Reading:
 
     @cached_property
     def _checks(self) -> Check:
-        return _all_checks(*self.arguments)
+        """All the checks at once, for NumPy. An exact fit has no need of its audit."""
+        layout, stats, size, estimate = self.arguments
+        return layout.check(replace(stats, audit=None) if self._is_exact else stats, size, estimate)
 
     @property
     def _is_exact(self) -> bool:

@@ -205,7 +205,8 @@ class Basis(Regression):
         """Returns the rows' working design, their θ at the centre, and their residuals' scale."""
         design = self.design(stats.whitening, rows)
         coefficients, scale = stats.centre.reshape(-1, self.equation.dimension), stats.tuning.scale
-        theta = design.times(coefficients[:, : self.equation.dimension - self.nuisance])
+        varying = coefficients[:, : self.equation.dimension - self.nuisance]
+        theta = rows.remember("theta", (design, stats.centre), partial(design.times, varying))
         if self.nuisance:
             constant = xp.tile(coefficients[:1, -self.nuisance :], (len(rows), 1))
             theta = xp.concatenate([theta, constant], 1)
@@ -480,6 +481,8 @@ class Basis(Regression):
         self, stats: Statistics, size: SampleSize, estimate: Estimate, named: Array, peak: Array
     ) -> Array:
         """Returns the distance from the full-data fit, of the working and `named` coefficients."""
+        if stats.audit is None:
+            return xp.zeros(())
         working = xp.diag(self.reported(xp.ones((1, self.columns.count))).sum(0))
         given = estimate.solution, self.evidence(stats.sums, size), xp.concatenate([working, named])
         return checks.regression_approximation(self.equation, stats, size, *given, peak)

@@ -37,6 +37,9 @@ _SEED = 7_340_291_856
 """No user is likely to simulate with this seed. Data that were drawn with the same random numbers
 as the subsample would decide which rows it takes."""
 
+_ROUGHLY = 1.0
+"""The subsample's own root is several standard errors off, so it is found only within this many."""
+
 _MOST_STEPS = 6
 """Each step should cut the error about tenfold. If these are too few, the refit does the rest."""
 
@@ -74,7 +77,7 @@ def _solve(
     layout: Basis, part: Remainder, pool: Pool | None, size: SampleSize, phase: Phase
 ) -> Statistics | None:
     """Returns the statistics at the root, or None if there is none."""
-    outcome = rounds.solve(layout, [part], pool, size, phase)
+    outcome = rounds.solve(layout, [part], pool, size, phase, _ROUGHLY)
     return outcome.stats if outcome.converged and np.isfinite(outcome.stats.centre).all() else None
 
 
@@ -84,14 +87,19 @@ def _subsample(layout: Basis, pool: HostPool, leverage: Callable[[Rows], Array])
     A row's chance goes as weight × leverage × (|y − ȳ| + its mean), so that rare levels, the thin
     ends of a curve and rare events all get their share.
     """
-    rows = pool.rows()
-    residual = np.abs(rows.y - rows.y.mean())
-    importance = map_chunks(leverage, pool, layout.chunk) * rows.weight
-    importance *= residual + (residual.mean() or 1)
-    chance = np.minimum(importance * (_SUBSAMPLE / importance.sum()), 1)
+    y = pool.rows().y
+    spread = np.abs(y - (mean := y.mean())).mean() or 1
+
+    def importance(rows: Rows) -> Array:
+        return rows.weight * leverage(rows) * (np.abs(rows.y - mean) + spread)
+
+    chance: Any = map_chunks(importance, pool, layout.chunk)
+    chance *= _SUBSAMPLE / chance.sum()
     index = np.flatnonzero(np.random.default_rng(_SEED).random(len(chance)) < chance)
     fields = {k: a if a is None else a.T[..., index].T for k, a in pool.table.items()}
-    chosen = HostPool.of(fields | {"copies": 1 / chance[index]}, pool.position[index], pool.shapes)
+    chosen = HostPool.of(
+        fields | {"copies": 1 / chance[index].clip(max=1)}, pool.position[index], pool.shapes
+    )
     return replace(chosen, settled=np.int32(0))
 
 

@@ -130,7 +130,7 @@ class Terms(Basis):
             found = partial(self._on_axes, rows.x)
             return _design(self.columns, whitening.design_of(rows), found, remember)
 
-        return rows.remember("design", whitening, build)
+        return rows.remember("design", (whitening,), build)
 
     def _places(self, rows: Rows) -> Design:
         """Returns a design that marks where each row lies, among the levels and the B-splines. Its
@@ -207,7 +207,9 @@ class Terms(Basis):
 
     def rarity_at(self, rows: Rows, rarity: Array) -> Array:
         """Returns the sum, for each row, of the rarities of its levels and B-splines."""
-        return self._places(rows).times(rarity[:, None])[:, 0]
+        return rows.remember(
+            "rarity", (rarity,), lambda: self._places(rows).times(rarity[:, None])[:, 0]
+        )
 
     def information_along(
         self, stats: Statistics, rows: Rows, size: SampleSize, direction: Array

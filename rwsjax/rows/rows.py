@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -111,12 +112,13 @@ class Rows:
         """Cuts the rows from the index `since` on into pieces of at most `chunk`, on the host."""
         return [self.section(first, length) for first, length in even_cuts(since, len(self), chunk)]
 
-    def remember(self, name: str, source: Any, derive: Callable[[], T]) -> T:
-        """Returns `derive()`, which on the host is kept for as long as its `source` is the same."""
+    def remember(self, name: str, sources: tuple[Any, ...], derive: Callable[[], T]) -> T:
+        """Returns `derive()`, which on the host is kept while its `sources` are the same objects."""
         if self.memo is None:
             return derive()
-        if (known := self.memo.get(name)) is None or known[0] is not source:
-            known = self.memo[name] = source, derive()
+        known = self.memo.get(name)
+        if known is None or any(map(operator.is_not, known[0], sources)):
+            known = self.memo[name] = sources, derive()
         return known[1]
 
     def only(self, values: Array, otherwise: float = 0) -> Array:
@@ -147,7 +149,8 @@ class Rows:
 
 
 def even_cuts(start: int, end: int, most: int) -> list[tuple[int, int]]:
-    """Returns the first index and the length of about equal stretches of at most `most` rows."""
-    count = -(-(end - start) // most)
+    """Returns the first index and the length of about equal stretches of at most `most` rows. Rows
+    that would fill a quarter of one are cut in two at least, for the sake of a second core."""
+    count = max(-(-(end - start) // most), 2 * (4 * (end - start) > most))
     ends = [int(start + (end - start) * k // max(count, 1)) for k in range(count + 1)]
     return [(first, last - first) for first, last in itertools.pairwise(ends)]
