@@ -4,9 +4,7 @@ import gc
 import os
 import shutil
 import tempfile
-import time
 from importlib.metadata import version
-from pathlib import Path
 
 # Compiling is nearly all of the suite's time, so trade run time for it. Subprocesses inherit this.
 FLAGS = [
@@ -39,8 +37,6 @@ gc.set_threshold(100_000, 50, 100)
 FILES = {f"test_{name}": name for name in ("binned", "kernel", "spline")}
 FILES |= {"test_semiparametric": "profile", "test_paper": "kernel", "test_docs": "docs"}
 
-_counted = time.monotonic()
-
 
 def pytest_unconfigure():
     if OWN_CACHE:
@@ -56,18 +52,6 @@ def _precision(request):
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(np=np, jnp=jax.numpy, rws=rwsjax)
-
-
-@pytest.fixture(autouse=True)
-def _bounded_mappings():
-    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530. Counting
-    them is slow, so it waits until there has been time to compile many."""
-    global _counted
-    yield
-    if time.monotonic() - _counted > 5 and os.path.exists("/proc/self/maps"):
-        _counted = time.monotonic()
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > 45_000:
-            jax.clear_caches()
 
 
 @pytest.fixture

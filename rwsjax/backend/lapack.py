@@ -1,5 +1,7 @@
 """Inverses in NumPy, by LAPACK. Only the columns near a collinear one are looked at alone."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
@@ -7,13 +9,13 @@ _ASYMMETRY = 1e-9
 """A matrix with a unit diagonal is symmetric but for rounding if it is within this of that."""
 
 
-def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+def cholesky(matrix: Any) -> np.ndarray | None:
     """Returns the Cholesky factor of a symmetric matrix, or None unless it is positive definite."""
     factor, failed = dpotrf(matrix.T)
     return None if failed or not np.isfinite(factor[-1, -1]) else factor
 
 
-def divide(factor: np.ndarray, vector: np.ndarray | None = None) -> np.ndarray:
+def divide(factor: np.ndarray, vector: Any = None) -> Any:
     """Returns the inverse of the matrix that has this Cholesky factor, times the vector if any."""
     if vector is not None:
         return dpotrs(factor, vector)[0]

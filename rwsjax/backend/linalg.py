@@ -275,8 +275,8 @@ def invert_positive(
         return inverse if vector is None else apply(inverse, vector)
 
     if is_on_host():
-        found = lapack.cholesky(matrix)
-        return by_sweeps() if found is None else lapack.divide(found, vector)
+        upper = lapack.cholesky(matrix)
+        return by_sweeps() if upper is None else lapack.divide(upper, vector)
     if matrix.ndim > 2 or len(matrix) <= most_swept:
         return by_sweeps()
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)

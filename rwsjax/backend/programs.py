@@ -10,7 +10,7 @@ from typing import Any, TypeVar, overload
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
 from .arrays import in_jax, is_on_host
 from .floats import afresh
@@ -21,6 +21,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _FEW_NUMBERS = 2**19
 """On arguments with at most this many numbers, a light program is not worth optimising."""
+
+_OPERATIONS = (50_000, 240_000)
+"""The programs that are kept have at most the first number of operations. That grows toward the
+second as dropped ones are needed again. One model has about 9,000, which take 60 MB and 1,100 memory
+mappings."""
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -69,6 +74,46 @@ def compiler_options(*, optimise: bool) -> dict[str, Any]:
     return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
 
 
+class _Kept:
+    """Bounds the compiled code that a process keeps.
+
+    Each kernel holds memory mappings until its program is dropped, and Linux kills a process that
+    has 65,530. JAX can drop only all of a function's programs, and every model shares those
+    functions. So when the programs have too many operations between them, they all go.
+    """
+
+    def __init__(self) -> None:
+        self.functions: list[Any] = []
+        self.operations, self.most = 0, _OPERATIONS[0]
+        self._seen: set[int] = set()
+        self._dropped: set[int] = set()
+
+    def count(self, function: Any, args: Any) -> None:
+        """Counts the program that `function` has just traced for these arguments."""
+        jaxpr = function.trace(*args).jaxpr
+        size = _count_operations(jaxpr.jaxpr, {})
+        identity = hash((function, jax.tree.structure(args), *jaxpr.in_avals, size))
+        if identity in self._dropped:
+            self.most = min(self.most + size, _OPERATIONS[1])
+        if self.operations + size > self.most:
+            for each in self.functions:
+                each.clear_cache()
+            self.operations, self._dropped = 0, self._seen | {identity}
+        else:
+            self.operations += size
+        self._seen.add(identity)
+
+
+def _count_operations(jaxpr: Any, known: dict[int, int]) -> int:
+    if id(jaxpr) not in known:
+        inner = (own for op in jaxpr.eqns for own in jaxprs_in_params(op.params))
+        known[id(jaxpr)] = len(jaxpr.eqns) + sum(_count_operations(own, known) for own in inner)
+    return known[id(jaxpr)]
+
+
+_kept = _Kept()
+
+
 @overload
 def program(fn: F, *, static: tuple[str, ...] = (), light: bool = False) -> F: ...
 
@@ -89,8 +134,12 @@ def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False
     if fn is None:
         return functools.partial(program, static=static, light=light)
 
+    traces = 0
+
     @functools.wraps(fn)
     def traced(*args: Any) -> Any:
+        nonlocal traces
+        traces += 1
         checks = jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value
         token = _user_promotion.set(checks)
         try:
@@ -99,21 +148,25 @@ def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False
         finally:
             _user_promotion.reset(token)
 
-    nested = jax.jit(traced, static_argnames=static)
-
     @functools.cache
-    def alone(optimise: bool) -> Any:
-        options = compiler_options(optimise=optimise)
-        return jax.jit(traced, static_argnames=static, compiler_options=options)
+    def compiled(optimise: bool | None) -> Any:
+        """Returns the function for the top level, or with None for use in a transformation."""
+        options = None if optimise is None else compiler_options(optimise=optimise)
+        _kept.functions.append(jax.jit(traced, static_argnames=static, compiler_options=options))
+        return _kept.functions[-1]
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         if is_on_host():
             return fn(*args)
-        if not is_eager():
-            return nested(*args)
+        if _user_promotion.get(None):  # It is a part of another program.
+            return compiled(None)(*args)
         sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) if light else None
-        return alone(sizes is None or sum(sizes) > _FEW_NUMBERS)(*args)
+        optimise = (sizes is None or sum(sizes) > _FEW_NUMBERS) if is_eager() else None
+        before, result = traces, compiled(optimise)(*args)
+        if traces != before:
+            _kept.count(compiled(optimise), args)
+        return result
 
     return call
 

@@ -55,7 +55,7 @@ def widen(array: Array, ndim: int) -> Array:
 
 def select(condition: Any, yes: T, no: T) -> T:
     """Applies `where` to each pair of leaves. The condition lines up with the leading axes."""
-    if not (isinstance(condition, jax.core.Tracer) or getattr(condition, "ndim", 0)):
+    if not (isinstance(condition, jax.core.Tracer) or getattr(condition, "shape", None)):
         return yes if condition else no
     return jax.tree.map(
         lambda a, b: a if a is b else xp.where(widen(condition, xp.ndim(a)), a, b), yes, no

@@ -73,7 +73,7 @@ class Design:
     def _span(self) -> int:
         return self.width if self.alias is None else len(self.alias)
 
-    def _unalias(self, sums: Array, axis: int) -> Array:
+    def _unalias(self, sums: Any, axis: int) -> Array:
         if self.alias is None:
             return sums
         folded = xp.segment_sum(xp.moveaxis(sums, axis, 0), self.alias, self.width)

@@ -66,6 +66,7 @@ def reset_pending(
     if solved_with is not None:
         each = (stats.with_tuning(penalty=solved_with), stats)
         old, new = (layout.restraint(own, size, sums).penalty for own in each)
+        assert old is not None and new is not None
         stats = stats.add(sums.only(pending_score=xp.stop_gradient((old - new) @ stats.centre)))
     _, slope, free = problem.restrain(stats.centre, sums.score, sums.information, sums)
     inverse = problem.divide(slope, None)

@@ -171,7 +171,8 @@ def _as_rows(fields: dict[str, Any], used: Array) -> Rows:
         # Like screened rows, unused ones are all ones, at which every equation is finite.
         each = ((name, a) for name, a in fields.items() if a is not None)
         fields = fields | {k: xp.where(widen(used, a.ndim).T, a.T, 1).T for k, a in each}
-    rows = Rows(**{"x": None, "z": None} | fields, all_live=every_row)
+    fields = {"x": None, "z": None} | fields
+    rows = Rows(**fields, all_live=every_row)
     if rows.copies is not None or rows.frequency is not None:
         rows = replace(rows, weight=rows.weight * rows.multiplicity)
     return rows if every_row else rows.keep(used)
@@ -209,7 +210,7 @@ def _append_in_a_table(kept: Pool | None, rows: Rows, position: Array) -> Pool:
 
 
 @compiled_as(_append_in_a_table)
-def pool_with(kept: Pool | None, rows: Rows, position: Array) -> Pool:
+def pool_with(kept: Pool | None, rows: Rows, position: Any) -> Pool:
     """Returns a pool of the kept rows, and then of those of the new ones that are not left out."""
     if not rows.all_live:
         rows, position = rows.take(index := np.flatnonzero(rows.live)), position[index]

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
+from ..backend.arrays import xp
 from .design import Design, Runs
 
 _SMALL = 2**20
@@ -51,10 +52,10 @@ class Nonzeros:
         return Nonzeros(columns, values, blocks)
 
     @staticmethod
-    def of_dense(dense: np.ndarray) -> "Nonzeros":
+    def of_dense(dense: Any) -> "Nonzeros":
         """Returns the first columns of a design as one block, with its zeros."""
         width = dense.shape[1]
-        run = Runs(np.zeros((1, 1), np.int32), dense[None])  # type: ignore[arg-type]
+        run = Runs(xp.zeros((1, 1), np.int32), dense[None])
         return Nonzeros.of([run], [0, width], len(dense))
 
     @cached_property
@@ -163,7 +164,9 @@ class SparseDesign(Design):
         sums = np.zeros((groups, values.shape[1], self._span, self._span))
         if group is None:
             sums[0, :, self._own, self._own] = _dense_gram(self.dense, values)
-        for nonzeros in filter(None, [group is not None and self._dense_nonzeros, self.nonzeros]):
+        for nonzeros in filter(
+            None, [None if group is None else self._dense_nonzeros, self.nonzeros]
+        ):
             for block in nonzeros.blocks:
                 self._add_products(sums, nonzeros, block, values, group)
         return self._unalias(self._unalias(sums, 2), 3)
@@ -186,5 +189,5 @@ class SparseDesign(Design):
         sums[..., :first, first:end] = sums[..., first:end, :first].mT
 
 
-def _dense_gram(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _dense_gram(design: Any, values: np.ndarray) -> np.ndarray:
     return np.array([(design.T * own) @ design for own in values.T])

@@ -40,6 +40,10 @@ def _fields_of(kind: Any) -> dict[str, Mapping[str, Any]]:
     return {f.name: f.metadata for f in dataclasses.fields(kind) if "power" in f.metadata}
 
 
+def _fields(sums: Any) -> dict[str, Mapping[str, Any]]:
+    return _fields_of(sums.__class__)
+
+
 @pytree
 class Sums:
     """ΣwU, ΣwJ and Σw²UUᵀ at the centre, and whatever a subclass adds.
@@ -53,18 +57,18 @@ class Sums:
 
     def only(self, **fields: Any) -> Self:
         """Returns an increment to these sums that has only the given fields."""
-        nothing: dict[str, Any] = dict.fromkeys(_fields_of(type(self)))
+        nothing: dict[str, Any] = dict.fromkeys(_fields(self))
         return replace(self, **nothing | fields)
 
     def blank(self) -> Self:
         """Returns sums of no rows, with the same fields."""
-        given = ((name, getattr(self, name)) for name in _fields_of(type(self)))
+        given = ((name, getattr(self, name)) for name in _fields(self))
         return replace(self, **{name: blank(*a.shape) for name, a in given if a is not None})
 
     def combine(self, other: Self, operation: Callable[[Array, Array], Array]) -> Self:
         """Applies the operation to the fields that both have, and leaves the rest as they are."""
         ours, theirs, combined = vars(self), vars(other), {}
-        for name in _fields_of(type(self)):
+        for name in _fields(self):
             if (b := theirs[name]) is not None and (a := ours[name]) is not None:
                 assert a.shape == b.shape, f"The two {name} have different shapes."
                 combined[name] = operation(a, b)
@@ -92,9 +96,7 @@ class Sums:
         return self._multiply(factor, "local")
 
     def _multiply(self, factor: Array, exponent: str) -> Self:
-        own = (
-            (k, getattr(self, k), int(kind[exponent])) for k, kind in _fields_of(type(self)).items()
-        )
+        own = ((k, getattr(self, k), int(kind[exponent])) for k, kind in _fields(self).items())
         return replace(
             self, **{k: v * widen(factor**p, v.ndim) for k, v, p in own if p and v is not None}
         )

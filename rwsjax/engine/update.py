@@ -167,7 +167,9 @@ def begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
     """Returns the `Refit` of a pool that holds the kept rows and then the new ones."""
     old, rows = fit.unpack(), arrival.rows
     kept = xp.int32(0) if old.sample is None else old.sample.filled
-    pool = pool_with(old.sample and old.sample.pool(()), rows, _positions(old, len(rows), 1))
+    pool = pool_with(
+        None if old.sample is None else old.sample.pool(()), rows, _positions(old, len(rows), 1)
+    )
     new, settled = pool.filled - kept, xp.where(old.warming, 0, kept)
     recent = settled - xp.minimum(old.unchecked, settled).astype(xp.int32)
     pool = replace(pool, settled=settled, recent=recent)

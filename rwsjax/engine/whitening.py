@@ -41,6 +41,10 @@ _INPUT_ROUNDINGS = {"single": 1, "double": 100}
 """The roundings that a column may have lost before it came. One computed in float64 has lost
 more."""
 
+_ROUND_ORIGIN, _ROUND_CONSTANT = 2.0**-20, 1 / 8
+"""For float32, an origin is a multiple of about the first share of its feature's size, and a working
+column's constant is a multiple of the second number."""
+
 PEAK_TO_TYPICAL = 3
 """A column's largest size divided by its typical size."""
 
@@ -146,15 +150,34 @@ class Whitening:
         return replace(self, extent=xp.at(PEAK_TO_TYPICAL * self.extent)[0].set(1))
 
     def for_float32(self) -> "Whitening":
-        """Returns about the same whitening, on the host, in numbers that float32 holds exactly. The
-        floors of its explained columns are raised to float32's rounding."""
-        origin, matrix = (a.astype(np.float32).astype(float) for a in (self.origin, self.matrix))
-        back = xp.solve_triangular(matrix, np.eye(len(matrix)))
-        spread = self.at_peaks().extent[1:] @ np.abs(back[1:, 1:])
-        rounding = (2 * np.abs(origin) + _ARITHMETIC_ROUNDINGS * spread) @ np.abs(matrix[1:])
-        single = np.finfo(np.float32)
-        floor = np.maximum(self.noise_floor, single.eps * rounding + single.tiny / single.eps)
-        return replace(self, origin=origin, matrix=matrix, noise_floor=floor * (self.extent == 0))
+        """Returns about the same whitening, on the host, in numbers that float32 holds exactly.
+
+        Its constants are made round too. Adding a finer one to large terms would round every row
+        the same way, which no number of rows averages out.
+        """
+        grain = _ROUND_ORIGIN * 2 ** np.ceil(np.log2(np.abs(self.origin) + self._spread()))
+        origin = np.where(grain > 0, np.round(self.origin / grain) * grain, 0)
+        first = self.matrix[0] + (origin - self.origin) @ self.matrix[1:]
+        first = np.where(
+            self.extent > 0, np.round(first / _ROUND_CONSTANT) * _ROUND_CONSTANT, first
+        )
+        matrix = np.vstack([first, self.matrix[1:]]).astype(np.float32).astype(float)
+        return replace(self, origin=origin, matrix=matrix).with_float32_floors()
+
+    def with_float32_floors(self) -> "Whitening":
+        """Returns the whitening with the floors of its explained columns raised to float32's
+        rounding, on the host."""
+        size, single = (
+            2 * np.abs(self.origin) + _ARITHMETIC_ROUNDINGS * self._spread(),
+            np.finfo("f"),
+        )
+        floor = single.eps * size @ np.abs(self.matrix[1:]) + single.tiny / single.eps
+        return replace(self, noise_floor=np.maximum(self.noise_floor, floor) * (self.extent == 0))
+
+    def _spread(self) -> Array:
+        """Returns about each feature's largest distance from the origin."""
+        back = xp.solve_triangular(self.matrix, np.eye(len(self.matrix)))
+        return self.at_peaks().extent[1:] @ xp.abs(back[1:, 1:])
 
     def to_user(self) -> Array:
         """Returns the matrix that takes working coefficients to the intercept and z's slopes."""

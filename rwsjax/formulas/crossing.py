@@ -106,7 +106,7 @@ def after_float32(layout: Terms, fit: Fit) -> Fit:
     """Returns a fit that has been in float32, without what float64 would wrongly take for real."""
     stats, sums = fit.stats, fit.stats.sums
     if layout.features and not stats.whitening.is_blank:
-        stats = replace(stats, whitening=stats.whitening.for_float32())
+        stats = replace(stats, whitening=stats.whitening.with_float32_floors())
     sums = replace(sums, information=_with_exact_aliases(layout, stats))
     if (family := with_deviance(layout.equation)) and fit.size.rows > 0:
         zero = at_zero(family, stats.centre[: family.dimension])

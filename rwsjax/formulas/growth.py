@@ -1,6 +1,5 @@
 """Making room in a formula's model for new rows, or for those of another state."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -19,59 +18,51 @@ from .encoder import READ_OTHERWISE, change_of_grammar
 from .encoding import learn
 from .model import codebook_of, with_codebook
 from .parts import Part
-from .regrowth import only_fills_room, regrow
+from .regrowth import regrow
 from .transfer import transfer
-
-Deferred = Callable[[], Packed[Fit]]
-"""A function that returns a fit, for which some batches may still be waiting. Most new rows can be
-encoded without it."""
 
 
 def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
     """Returns the model and the fit with room for a frame, and its rows encoded."""
     values = model.encoder.read(frame, model.layout.equation)
-    model, grown = make_room(model, lambda: fit, Part(values, values))
-    return model, grown or fit, model.encoder.batch_of(values)
+    model, fit = make_room(model, fit, Part(values, values))
+    return model, fit, model.encoder.batch_of(values)
 
 
-def make_room(model: Model, fit: Deferred, part: Part) -> tuple[Model, Packed[Fit] | None]:
-    """Returns the model with room for a part's slab, and the fit to match, or None if the fit need
-    not change."""
+def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed[Fit]]:
+    """Returns the model with room for a part's slab, and the fit to match."""
     if part.foreseen:
-        return model, None
+        return model, fit
     encoder, slab = model.encoder, part.slab
     chosen = large.choose_large(model, fit, large.rows_of(slab))
-    model, moved = _make_large(model, fit, chosen)
+    model, fit = _make_large(model, fit, chosen)
     old = codebook_of(model)
     book = learn(encoder.specification, model.layout.equation, old, slab, chosen)
     if encoder.fading and book and slab.time is not None:
         encoder.fading.check_rows(old and old.clock, book.clock, slab.time.values[slab.usable()])
-    model, grown = _grow(model, lambda: moved or fit(), book)
-    return model, grown or moved
+    return _grow(model, fit, book)
 
 
-def _make_large(model: Model, fit: Deferred, v: int | None) -> tuple[Model, Packed[Fit] | None]:
+def _make_large(model: Model, fit: Packed[Fit], v: int | None) -> tuple[Model, Packed[Fit]]:
     """Does the same as `make_room`, to make this variable, or none, that of the large term."""
     if (book := codebook_of(model)) is None or book.large == v:
-        return model, None
+        return model, fit
     new = with_codebook(model, large.with_large(model, fit, v))
-    return new, transfer(model, fit(), new)
+    return new, transfer(model, fit, new)
 
 
-def _grow(model: Model, fit: Deferred, book: Codebook | None) -> tuple[Model, Packed[Fit] | None]:
+def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model, Packed[Fit]]:
     """Does the same as `make_room`, for everything in the codebook, and at its time."""
     old = model.encoder.structure
     if book is None or (old and old.book == book):
-        return model, None
-    new, grown = with_codebook(model, book, old), None
+        return model, fit
+    new = with_codebook(model, book, old)
     if old is None:
-        return new, pack(replace(Fit.none(new.layout), counts=fit().unpack().counts))
+        return new, pack(replace(Fit.none(new.layout), counts=fit.unpack().counts))
     if old.book.clock and book.clock and (share := old.book.clock.share_at(book.clock)) < 1:
-        grown = forget(model.layout, fit(), np.array(share, real()))  # type: ignore[arg-type]
+        fit = forget(model.layout, fit, np.array(share, real()))  # type: ignore[arg-type]
     before, after = cast(Terms, model.layout), cast(Terms, new.layout)
-    if only_fills_room(old, before, new.encoder.structure, after):
-        return new, grown
-    return new, regrow(old, before, grown or fit(), new.encoder.structure, after)
+    return new, regrow(old, before, fit, new.encoder.structure, after)
 
 
 def reconcile(
@@ -79,22 +70,18 @@ def reconcile(
 ) -> tuple[Model, Packed[Fit], Packed[Fit]]:
     """Returns one model that has room for the rows of two, and both their fits as its own."""
 
-    def apply(change: Any, model: Model, fit: Packed[Fit], to: Any) -> tuple[Model, Packed[Fit]]:
-        model, changed = change(model, lambda: fit, to)
-        return model, changed or fit
-
     ours, theirs = codebook_of(model), codebook_of(other)
     book = ours or theirs
     if ours and theirs and ours != theirs:
         _check_grammars(ours, theirs, model.encoder.text)
-        chosen = large.choose_large(model, lambda: fit, large.levels_of(other, lambda: added))
-        model, fit = apply(_make_large, model, fit, chosen)
-        other, added = apply(_make_large, other, added, chosen)
+        chosen = large.choose_large(model, fit, large.levels_of(other, added))
+        model, fit = _make_large(model, fit, chosen)
+        other, added = _make_large(other, added, chosen)
         book = model.encoder.book.join(other.encoder.book, model.encoder.specification)
         if model.encoder.fading:
             model.encoder.fading.check_merge(ours.clock, theirs.clock)
-    model, fit = apply(_grow, model, fit, book)
-    return model, fit, apply(_grow, other, added, codebook_of(model))[1]
+    model, fit = _grow(model, fit, book)
+    return model, fit, _grow(other, added, codebook_of(model))[1]
 
 
 def _check_grammars(ours: Codebook, theirs: Codebook, text: str) -> None:

@@ -55,7 +55,7 @@ def rows_of(values: Values) -> Callable[[int], Incoming]:
     return incoming
 
 
-def levels_of(model: Model, fit: Callable[[], Packed[Fit]]) -> Callable[[int], Incoming]:
+def levels_of(model: Model, fit: Packed[Fit]) -> Callable[[int], Incoming]:
     """Returns what a merge with this state brings to each variable."""
 
     def read(v: int) -> Any:
@@ -64,7 +64,7 @@ def levels_of(model: Model, fit: Callable[[], Packed[Fit]]) -> Callable[[int], I
     return lambda v: Incoming(len(model.encoder.book.codings[v]), lambda: read(v))
 
 
-def table_of(model: Model, fit: Callable[[], Packed[Fit]], v: int) -> KeyTable | None:
+def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
     """Returns the levels that a variable has so far, or None if they are not known to lie within
     the clusters."""
     if (structure := model.encoder.structure) is None:
@@ -78,7 +78,7 @@ def table_of(model: Model, fit: Callable[[], Packed[Fit]], v: int) -> KeyTable |
         names = Column("", "text", np.arange(len(coding)), coding.names)
         return KeyTable().extend(keys, cluster_hashes(names))
     own = next(place for variables, place, _ in structure.working if variables == (v,))
-    information = np.asarray(fit().unpack().stats.sums.group_information)
+    information = np.asarray(fit.unpack().stats.sums.group_information)
     inside = np.diagonal(information, 0, 1, 2)[:, own][:, : len(coding)] != 0
     if (inside.sum(0) != 1).any():
         return None
@@ -100,9 +100,7 @@ def _count_if_nested(table: KeyTable | None, given: Any, clustered: bool) -> int
     return len(table) if ((known == hashes) | grouped).all() else None
 
 
-def choose_large(
-    model: Model, fit: Callable[[], Packed[Fit]], incoming: Callable[[int], Incoming]
-) -> int | None:
+def choose_large(model: Model, fit: Packed[Fit], incoming: Callable[[int], Incoming]) -> int | None:
     """Returns the variable of the term that is to be the large one, with the incoming levels."""
     encoder, book = model.encoder, model.encoder.book
     variables, now = encoder.specification.variables, book and book.large
@@ -145,7 +143,7 @@ def crossed_error(model: Model, v: int) -> ValueError:
     )
 
 
-def with_large(model: Model, fit: Callable[[], Packed[Fit]], large: int | None) -> Codebook:
+def with_large(model: Model, fit: Packed[Fit], large: int | None) -> Codebook:
     """Returns the codebook with the same levels, and another variable as the large one."""
     book, codings = model.encoder.book, list(model.encoder.book.codings)
     if book.large is not None:

@@ -27,14 +27,13 @@ from ..regression.absorbed import Absorbed
 from ..regression.basis import chunk_for
 from ..regression.columns import Columns, Focus
 from ..regression.penalties import penalty_table
-from ..regression.terms import Terms
+from ..regression.terms import NO_CLUSTER, Terms
 from ..rows.batch import Batch
 from ..rows.warning import warn
 from . import crossing
 from .codebook import Codebook
 from .encoder import Encoder, contrasts_of, structure_of
 from .fading import Fading
-from .hashes import HASHES
 from .language.parsing import parse
 from .ranges import Range, power_of_two
 from .responses import is_binary
@@ -153,8 +152,8 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
     fields = common_fields("formula", like.equation, columns.dense - 1, like.warmup, keep)
     fields |= {"columns": columns, "nuisance": like.equation.nuisance}
     if structure is None:
-        ones = {"contrasts": np.ones((1, 1)), "peaks": np.ones((2, 1)), "origin": np.zeros(())}
-        return Terms(**fields | ones, lattices=(), penalties=penalty_table(columns))
+        fields |= {"contrasts": np.ones((1, 1)), "peaks": np.ones((2, 1)), "origin": np.zeros(())}
+        return Terms(**fields, lattices=(), penalties=penalty_table(columns))
     shape, book, contrasts = structure.shape, structure.book, contrasts_of(structure)
     width, grouped = len(shape.axes) + model.encoder.clustered, model.encoder.clustered or large
     chunk = chunk_for(columns.count * like.equation.dimension, book.groups if grouped else 0)
@@ -193,7 +192,7 @@ def _large_term(structure: Structure, *, clustered: bool) -> LargeTerm | None:
 
 def _cluster_table(book: Codebook) -> np.ndarray:
     """Returns the array that `Encoding.clusters` describes."""
-    hashes = np.full(book.groups, 2.0 * HASHES)
+    hashes = np.full(book.groups, NO_CLUSTER)
     hashes[: len(book.clusters or ())] = book.clusters or ()
     order = np.argsort(hashes)
     return np.stack([hashes[order], order])

@@ -202,13 +202,6 @@ def _add_sample(
     return replace(stats.add(sums.unpack()), audit=audit)
 
 
-def only_fills_room(old: Structure, before: Terms, new: Structure, after: Terms) -> bool:
-    """Tells whether a fit of the old structure and its layout suits the new ones as it is."""
-    return getattr(before.large, "room", 0) == getattr(after.large, "room", 0) and _same_columns(
-        old, new
-    )
-
-
 def _same_columns(old: Structure, new: Structure) -> bool:
     """Tells whether every column and level of the old structure keeps its place and meaning."""
 

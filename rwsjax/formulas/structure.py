@@ -303,9 +303,10 @@ class Structure:
 
     @property
     def level_room(self) -> int:
-        """The number of levels that the large term has room for. It grows as a wide design's does."""
+        """The number of levels that the large term has room for. It doubles while they are few, and
+        then grows by a third or a half."""
         levels = len(self.coding(self.shape.large))  # type: ignore[arg-type]
-        grain = max(int(power_of_two(levels)) // (1 if levels <= _WIDE else _FINER), 1)
+        grain = max(int(power_of_two(levels)) // (1 if levels <= _WIDE else 4), 1)
         return math.ceil(levels / grain) * grain
 
     def size(self, piece: Piece) -> int:

@@ -1,17 +1,15 @@
-"""A state while `stream` feeds it, with the batches that wait to go into it together."""
+"""A state while `stream` feeds it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-from ..backend.packing import Packed, pack
+from ..backend.packing import Packed
 from ..backend.trees import replace
 from ..engine.feed import feed, group_size, stack_tables
-from ..engine.screen import screen
 from ..engine.state import Fit, Model, State, check_state
 from ..engine.update import update
 from ..formulas.growth import make_room
@@ -21,12 +19,10 @@ from ..rows.tables import Shapes
 from ..rows.transfer import padded_table
 from .resuming import Record
 
-_MOST_WAITING = 32
-
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A state's two parts, the batches that wait, and a record of them all.
+    """A state's two parts, and for a checkpoint a record of its batches.
 
     It changes by one assignment, so that an interrupt cannot part the state from its record.
     """
@@ -34,12 +30,13 @@ class Run:
     model: Model
     fit: Packed[Fit]
     record: Record | None
-    waiting: tuple[Any, ...] = ()
 
     @staticmethod
     def of(state: State, record: Record | None = None) -> "Run":
         model, fit = check_state(state)
-        return (_FormulaRun if model.encoder else _CompiledRun)(model, fit, record)
+        if model.encoder:
+            return _FormulaRun(model, jax.tree.map(_read_only, fit), record)
+        return _CompiledRun(model, fit, record)
 
     @property
     def state(self) -> State:
@@ -56,7 +53,7 @@ class Run:
 
     def flush(self) -> Self:
         """Returns the run with all its batches in its state."""
-        raise NotImplementedError
+        return self
 
 
 class _Form(NamedTuple):
@@ -71,6 +68,7 @@ class _Form(NamedTuple):
 class _CompiledRun(Run):
     """Small batches wait, since calling compiled code costs more than their arithmetic."""
 
+    waiting: tuple[np.ndarray, ...] = ()
     form: _Form | None = None
     finish: Callable[[], Any] | None = None
     """If earlier batches are on their way into the state, what returns its fit with them."""
@@ -105,49 +103,22 @@ class _CompiledRun(Run):
 
 
 class _FormulaRun(Run):
-    """Batches wait only beside a large term whose sums just add up, since a copy of those can cost
-    more than a batch. The sums are then copied once for them all."""
+    """With no checkpoint, nobody sees the states between the batches, even after an interrupt. So
+    a large term's sums change in place, since a copy of them can cost more than a batch."""
 
     def _take(self, item: Part | Batch) -> Self:
-        run = self
+        model, fit = self.model, self.fit
         if isinstance(item, Part):
-            run = self._with_room(item)
-            item = run.model.encoder.batch_of(item.values)
-        run.model.check_batch(item)
-        layout, effects = run.model.layout, run.fit.unpack().stats.effects
-        if effects is None or layout.solves_each_batch or _bytes(item) > _bytes(effects):
-            return replace(run := run.flush(), fit=update(layout, run.fit, item))
-        if len(item.y):
-            screen(layout, jax.tree.map(lambda a: a[:1], item))  # A wrong batch raises now.
-        # The source may fill its arrays again.
-        run = replace(
-            run, waiting=(*run.waiting, jax.tree.map(lambda a: np.array(a, order="K"), item))
-        )
-        return (
-            run
-            if _bytes(run.waiting) < _bytes(effects) and len(run.waiting) < _MOST_WAITING
-            else run.flush()
-        )
-
-    def _with_room(self, part: Part) -> Self:
-        """Returns the run with room for a part. Its batches go in first only if the sums move."""
-        flushed = cache(self.flush)
-        model, grown = make_room(self.model, lambda: flushed().fit, part)
-        if grown:
-            return replace(self, model=model, fit=grown, waiting=())
-        return replace(flushed() if flushed.cache_info().currsize else self, model=model)
-
-    def flush(self) -> Self:
-        if not self.waiting:
-            return self
-        old, layout = self.fit.unpack(), replace(self.model.layout, in_place=True)
-        effects: Any = old.stats.effects
-        effects = replace(effects, sums=jax.tree.map(np.array, effects.sums))
-        fit = pack(replace(old, stats=replace(old.stats, effects=effects)))
-        for batch in self.waiting:
-            fit = update(layout, fit, batch)
-        return replace(self, fit=fit, waiting=())
+            model, fit = make_room(model, fit, item)
+            item = model.encoder.batch_of(item.values)
+        model.check_batch(item)
+        layout = model.layout
+        layout = replace(layout, in_place=True) if layout.large and not self.record else layout
+        return replace(self, model=model, fit=update(layout, fit, item))
 
 
-def _bytes(tree: Any) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+def _read_only(leaf: Any) -> np.ndarray:
+    """Returns a view of one of the caller's arrays, which must not change."""
+    view = np.asarray(leaf).view()
+    view.flags.writeable = False
+    return view

@@ -30,7 +30,7 @@ class Absorbed(WithLargeTerm):
     """It keeps no rows, and has no audit, since its `Effects` check themselves."""
 
     in_place: bool = static(default=False)
-    """Whether the caller owns the levels' sums, so that adding rows may overwrite them."""
+    """Whether adding rows may overwrite those of the levels' sums that are not read-only."""
 
     def empty(self) -> Statistics:
         large, bounded = self.large, self.equation.saturates and not self.large.random

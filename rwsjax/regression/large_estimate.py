@@ -16,7 +16,7 @@ from ..backend.linalg import sandwich
 from ..engine.checks import curvature_radius, second_order
 from ..engine.errors import guard_strength
 from ..engine.sums import SampleSize
-from .elimination import choose_penalties, eliminate, reciprocal, relative_fade
+from .elimination import choose_penalties, eliminate, reciprocal, relative_fade, schur_part
 from .estimate import Estimate
 from .terms import WithLargeTerm
 
@@ -121,9 +121,10 @@ def _inflation(
 def _row_meat(stats: Any, inverse: Array, inflation: Array, prior: Array) -> Array:
     """Returns inflation·Σ(x − m)(x − m)ᵀU² over the rows, plus prior·Σmmᵀ over the levels."""
     levels = stats.effects.sums
-    means, own = levels.information * inverse[:, None], inflation * levels.meat
-    half = means.T @ (own - (own[:, :1] + prior) * means / 2)
-    return inflation * stats.sums.meat - half - half.T
+    means = levels.information * inverse[:, None]
+    cross = inflation * (means.T @ levels.meat)
+    within = schur_part(means, inflation * levels.meat[:, 0] + prior)
+    return inflation * stats.sums.meat - cross - cross.T + within
 
 
 def _cluster_meat(scores: Array, information: Array) -> tuple[Array, Array]:

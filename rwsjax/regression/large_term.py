@@ -60,7 +60,7 @@ def add_to_levels(
     layout: WithLargeTerm, stats: Statistics, source: Pool | Rows, *, in_place: bool = False
 ) -> Effects:
     """Returns the effects with the rows added to the sums of their levels, at the centre.
-    `in_place` lets NumPy overwrite those sums."""
+    `in_place` lets NumPy overwrite those that are not read-only."""
     effects = stats.effects
     equation: Any = layout.equation
     assert effects is not None
@@ -86,7 +86,9 @@ def add_to_levels(
         )
 
     chunk = max(_CHUNK_NUMBERS // layout.columns.count, _LEAST_CHUNK)
-    start = effects.sums if in_place else jax.tree.map(xp.array, effects.sums)
+    start = jax.tree.map(
+        lambda a: a if in_place and a.flags.writeable else xp.array(a), effects.sums
+    )
     return replace(effects, sums=fold_chunks(add, start, source, chunk))
 
 
@@ -118,7 +120,7 @@ def solve(
     each: list[Any] = [part.stats for part in parts]
     past, found = reduce(lambda a, b: _join(layout, a, b), each), xp.asarray(True)
     if not layout.equation.linear:
-        search = _search(*xp.stop_gradient((layout, past, pool, size)), phase)
+        search = _search(*xp.stop_gradient((layout, past, pool, size, phase)))
         found, past = search.done, _move(layout, past, *search.point)
         # Rows that came while their level's effect was infinite have left nothing in the sums.
         revived = xp.abs(search.point[1]) < _FAR

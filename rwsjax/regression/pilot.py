@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..backend.arrays import xp
 from ..backend.newton import remaining_error
 from ..backend.packing import pack
 from ..backend.trees import replace
@@ -58,7 +59,7 @@ def with_pilot_start(
         phase.fresh and layout.equation.linked and pool.filled >= _LEAST_ROWS
     ):
         return parts, phase
-    part, no = parts[0], np.False_
+    part, no = parts[0], xp.asarray(False)
     pilot = _solve(layout, part, _subsample(layout, pool, leverage), size, phase._replace(first=no))
     if pilot and layout.chooses:
         # The subsample's penalties are too weak, since REML takes its noise for signal.

@@ -45,6 +45,9 @@ _UNSEEN = 1e9
 _PATH_PIECES = 96
 """A band's path is measured as for at least this many pieces, since their number is a leaf."""
 
+NO_CLUSTER = 2.0**25
+"""In `Terms.clusters`, this marks a group that no one cluster owns. It is beyond any hash."""
+
 
 def rarity_of(presence: Array) -> Array:
     """Returns the weight of all the rows divided by that of each column's own."""
@@ -97,8 +100,11 @@ class Terms(Basis):
     def group_of(self, hashes: Array) -> Array:
         """Returns the group of each of the clusters with these hashes."""
         known, own = xp.asarray(self.clusters)
+        shared = hashes.astype(np.int32)
+        shared = shared - shared // self.groups * self.groups  # NumPy's % takes five times as long.
+        if is_known(known[0] == NO_CLUSTER):
+            return shared
         index = xp.searchsorted(known, hashes).clip(0, self.groups - 1)
-        shared = hashes.astype(np.int32) % self.groups
         return xp.where(known[index] == hashes, own[index], shared).astype(np.int32)
 
     def _groups_of_rows(self, rows: Rows) -> Array:
@@ -232,7 +238,7 @@ class Terms(Basis):
         """Solves, and notes how rare each column is, by which the rows to keep are chosen."""
         # A rare level often has no event yet. If rows are about to go, it must keep its prior.
         phase = phase._replace(exact=phase.exact & phase.has_room)
-        rarity = rarity_of(sum(part.stats.sums.presence for part in parts))
+        rarity = rarity_of(reduce(operator.add, [part.stats.sums.presence for part in parts]))
         if is_on_host() and pool is not None:
             leverage = partial(self.rarity_at, rarity=rarity)
             parts, phase = with_pilot_start(self, parts, pool, size, phase, leverage)
