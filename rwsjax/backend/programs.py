@@ -23,7 +23,7 @@ _FEW_NUMBERS = 2**19
 """On arguments with at most this many numbers, a light program is not worth optimising."""
 
 _OPERATIONS = (50_000, 240_000)
-"""The programs that are kept have at most the first number of operations. That grows toward the
+"""The programs that are kept have about the first number of operations at most. That grows toward the
 second as dropped ones are needed again. One model has about 9,000, which take 60 MB and 1,100 memory
 mappings."""
 
@@ -79,12 +79,13 @@ class _Kept:
 
     Each kernel holds memory mappings until its program is dropped, and Linux kills a process that
     has 65,530. JAX can drop only all of a function's programs, and every model shares those
-    functions. So when the programs have too many operations between them, they all go.
+    functions. So when the older programs have too many operations between them, they all go.
     """
 
     def __init__(self) -> None:
-        self.functions: list[Any] = []
-        self.operations, self.most = 0, _OPERATIONS[0]
+        self.operations: dict[Any, int] = {}
+        """The operations in each function's programs."""
+        self._most = _OPERATIONS[0]
         self._seen: set[int] = set()
         self._dropped: set[int] = set()
 
@@ -94,14 +95,16 @@ class _Kept:
         size = _count_operations(jaxpr.jaxpr, {})
         identity = hash((function, jax.tree.structure(args), *jaxpr.in_avals, size))
         if identity in self._dropped:
-            self.most = min(self.most + size, _OPERATIONS[1])
-        if self.operations + size > self.most:
-            for each in self.functions:
-                each.clear_cache()
-            self.operations, self._dropped = 0, self._seen | {identity}
-        else:
-            self.operations += size
+            self._most = min(self._most + size, _OPERATIONS[1])
         self._seen.add(identity)
+        if sum(self.operations.values()) > self._most:
+            # The new program stays if it can, since it is likely to be called again.
+            spared = function if 2 * self.operations[function] < self._most else None
+            for each in self.operations.keys() - {spared}:
+                each.clear_cache()
+                self.operations[each] = 0
+            self._dropped = set(self._seen)
+        self.operations[function] += size
 
 
 def _count_operations(jaxpr: Any, known: dict[int, int]) -> int:
@@ -152,8 +155,9 @@ def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False
     def compiled(optimise: bool | None) -> Any:
         """Returns the function for the top level, or with None for use in a transformation."""
         options = None if optimise is None else compiler_options(optimise=optimise)
-        _kept.functions.append(jax.jit(traced, static_argnames=static, compiler_options=options))
-        return _kept.functions[-1]
+        function = jax.jit(traced, static_argnames=static, compiler_options=options)
+        _kept.operations[function] = 0
+        return function
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:

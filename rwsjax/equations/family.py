@@ -9,9 +9,9 @@ from jax import Array
 from ..backend.arrays import xp
 from ..backend.floats import blank, ratio
 from ..backend.reductions import stack_few, total, totals
-from ..backend.trees import pytree, replace
+from ..backend.trees import pytree
 from ..rows.rows import Rows
-from .base import Equation, row_terms, with_offset
+from .base import Equation, with_offset
 
 
 @pytree
@@ -149,20 +149,22 @@ def fitted_goodness(equation: Family, theta: Array, rows: Rows) -> dict[str, Arr
     if not equation.nuisance:
         return found
 
-    # The loss is −2ℓ, so its derivatives in the nuisance are −2U and 2J. A perfect fit has
-    # θ = `link(y)`, and a count of 0 then has a likelihood of 1.
-    zero, last = at_zero(equation, theta[0]), equation.reported
-    score, slope = row_terms(equation, zero, rows, 1.0)
-    positive = replace(rows, offset=equation.link(rows.y)).keep(rows.y > 0)
-    best_score, best_slope = row_terms(equation, zero, positive, 1.0)
-    each = (
-        -2 * score[:, last],
-        best_score[:, last],
-        2 * slope[:, last, last],
-        -best_slope[:, last, last],
-    )
-    derivatives = stack_few(totals(*(rows.weight * values for values in each))).reshape(2, 2)
-    return found | {"baselines": stack_few([_baselines(equation, zero, rows), *derivatives], 1)}
+    zero = at_zero(equation, theta[0])
+    at_nothing = xp.broadcast_to(with_offset(zero, rows), theta.shape)
+    perfect = xp.at(at_nothing)[:, 0].set(equation.link(rows.y))
+    # The loss is −2ℓ. A count of 0 that is fitted perfectly has a likelihood of 1.
+    loss = -2 * _nuisance_derivatives(equation, at_nothing, rows)
+    saturated = _nuisance_derivatives(equation, perfect, rows.keep(rows.y > 0))
+    values = _baselines(equation, zero, rows)[:, None]
+    return found | {"baselines": xp.concatenate([values, stack_few([loss, saturated])], 1)}
+
+
+def _nuisance_derivatives(equation: Family, theta: Array, rows: Rows) -> Array:
+    """Returns the first two derivatives of the log-likelihood in the nuisance: ΣwU and −ΣwJ."""
+    found, last = equation.score_and_slope(theta.T, rows.as_batch(), 1.0), equation.reported
+    assert found is not None, "An equation with a nuisance needs a closed form."
+    each = found[0][last], -found[1][last, last]
+    return stack_few(totals(*(rows.weight * rows.only(values) for values in each)))
 
 
 def _total_loss(equation: Family, theta: Array, rows: Rows) -> Array:

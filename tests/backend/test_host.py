@@ -94,4 +94,4 @@ def test_a_process_keeps_a_bounded_amount_of_compiled_code(monkeypatch):
     assert retraced(range(1, 6)) == 5 and retraced(range(1, 6)) == 0
     assert retraced(range(6, 16)) == 10 and retraced([1]) == 1, "the early ones were dropped"
     assert [retraced(range(1, 16)) for _ in range(4)][-1] == 0, "room is made for those in use"
-    assert retraced(range(100, 140)) == 40 and programs._kept.operations <= 60
+    assert retraced(range(100, 140)) == 40 and sum(programs._kept.operations.values()) < 65
