@@ -65,12 +65,9 @@ def write_data(folder: Path, millions: int, *, raw: bool = False) -> list[str]:
     return files
 
 
-def measured(*command: str, cache: Path | None = None) -> tuple[float, float]:
+def measured(*command: str) -> tuple[float, float]:
     """The seconds, and the peak memory in MiB."""
     settings = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
-    if cache:
-        settings["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     start = time.perf_counter()
     peak = subprocess.check_output([sys.executable, "-c", _LAUNCH, *command], env=settings)
     return time.perf_counter() - start, float(peak)
@@ -88,33 +85,21 @@ def _by_peer(text: str, files: list[str], folder: Path) -> tuple[float, float] |
     return measured("Rscript", "-e", script) if has_r("mgcv") else None
 
 
-def _break_even(leads: list[float]) -> str:
-    """From the seconds by which rwsjax leads at each size, along a straight line."""
-    if leads[0] > 0 or leads[1] <= leads[0]:
-        return "from under a million rows" if leads[0] > 0 else "at no size"
-    slope = (leads[1] - leads[0]) / (_MILLIONS[1] - _MILLIONS[0])
-    return f"from about {_MILLIONS[0] - leads[0] / slope:.1f} million rows"
-
-
 def cold() -> None:
-    head = ("model", "rows", "to read", "rwsjax", "with JAX's cache", "peer", "peer's")
+    head = ("model", "rows", "to read", "rwsjax", "peer", "peer's")
     table("A whole script: time and peak memory", *head)
-    python, leads = (sys.executable, "-c"), {}
+    python = sys.executable, "-c"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         every = write_data(folder, max(_MILLIONS), raw=True)
         for model, text, peer in (("factors", LINEAR, "glum"), ("smooths", SMOOTH, "`bam`")):
             for millions in _MILLIONS:
-                files, cache = every[:millions], folder / f"cache-{model}-{millions}"
+                files = every[:millions]
                 script, theirs = OURS.format(files=files, text=text), _by_peer(text, files, folder)
-                first, again = (measured(*python, script, cache=cache) for _ in range(2))
+                ours = measured(*python, script)
                 read = measured(*python, READ.format(files=files))[0]
-                cells = f"{read:.1f} s", _cell(first), _cell(again), peer, _cell(theirs)
+                cells = f"{read:.1f} s", _cell(ours), peer, _cell(theirs)
                 row(model, f"{millions * _FILE_ROWS:,}", *cells)
-                if theirs:
-                    leads.setdefault(peer, []).append(theirs[0] - first[0])
-    for peer, own in leads.items():
-        print(f"\nWith no cache, rwsjax is faster than {peer} {_break_even(own)}.")
 
 
 def memory() -> None:

@@ -62,6 +62,7 @@ def hard_case(rng, case):
     return "binomial", take(by(data, data["y"]), slice(0, n, 3)) if case == "sorted by y" else data
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(
     ("case", "limit"),
@@ -87,6 +88,7 @@ def test_kept_rows_bring_a_glm_near_and_rewinding_makes_it_exact(rng, case, limi
     assert tally(again) == tally(state)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("family", FAMILIES)
 def test_calibrated_weights_bring_rows_sorted_by_y_near_for_every_seed(family):
@@ -207,6 +209,7 @@ def test_a_stream_that_fits_in_the_sample_is_near_and_one_batch_is_exact(rng, fa
     assert_allclose(whole.stderr, full.bse, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mean_and_a_log_deviation_go_on_past_the_kept_rows(rng):
     data, empty = draw(rng, "parametric", "normal", 20_000), make("parametric", "normal")
     full = sm.OLS(data["y"], sm.add_constant(data["z"])).fit()
@@ -334,6 +337,7 @@ def test_a_skewed_x_gives_one_sensible_curve():
     assert value[250:].min() > 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [None, 0])
 @pytest.mark.parametrize("n", [300, 60_000])
 @pytest.mark.parametrize(("kind", "named"), [("dummy", "dose"), ("sum", "age, dose")])
@@ -347,6 +351,7 @@ def test_separation_is_named(rng, kind, named, n, keep):
         rws.summary(state, ["age", "dose"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.05, 0.3, 0.5, 0.7, 0.95])
 def test_a_separated_dummy_is_named_however_common_it_is(rng, share):
     """In float32, the meat of so many rows is rounding noise in the direction of the dummy."""

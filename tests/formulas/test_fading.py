@@ -131,7 +131,6 @@ def test_a_glm_its_further_passes_and_its_checkpoint(rng, tmp_path):
     np.testing.assert_allclose(*(rws.tidy(s)["estimate"] for s in (resumed, unbroken)), atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_further_pass_leaves_a_quantile_as_smooth_as_its_effective_rows_ask(rng):
     frame, options = drifting(rng), {"equation": eq.quantile(0.8), "time": "t", "half_life": 3}
     once, again = (rws.tidy(rws.fit(TEXT, frame, passes=k, **options)) for k in (1, 3))

@@ -54,7 +54,6 @@ def test_long_frames_are_cut(monkeypatch):
     assert distance(rws.fit(LINEAR, d), smf.ols(LINEAR, d).fit()) < 1e-6
 
 
-@pytest.mark.slow
 def test_a_new_penalty_costs_no_second_pass_at_one_point(monkeypatch):
     points, sums = [], Basis.sums
 
@@ -68,7 +67,6 @@ def test_a_new_penalty_costs_no_second_pass_at_one_point(monkeypatch):
     assert 2 <= len(points) == len(set(points))
 
 
-@pytest.mark.slow
 def test_parts_with_other_levels_and_origins_merge_exactly():
     d, text = frame(), "y ~ year * g + w + offset(x / 10)"
     parts = [part for _, part in d.groupby([d.year > 1985, d.g > "b"])]
@@ -213,7 +211,6 @@ SMOOTH = "wave ~ s(x) + re(g)"
 
 
 @pytest.mark.float64
-@pytest.mark.slow
 def test_a_smooth_whose_range_grew_is_the_penalised_least_squares_fit_that_reml_chooses():
     d = frame().sort_values("x")
     state = rws.fit(SMOOTH, chunks(d, 200))
@@ -304,7 +301,6 @@ def test_a_slope_that_a_factor_nearly_spans_raises_no_alarm(rng):
         rws.tidy(rws.fit("y ~ x + g", chunks(d.assign(y=d.y * (g != 7)), 4000), BINOMIAL))
 
 
-@pytest.mark.slow
 def test_reml_where_a_surface_has_empty_corners():
     text = "log(Sale_Price) ~ te(Longitude, Latitude) + re(Neighborhood)"
     state = rws.fit(text, data("modeldata", "ames"))
@@ -313,7 +309,6 @@ def test_reml_where_a_surface_has_empty_corners():
     np.testing.assert_allclose([edf[1], deviance], [23.8, 176.3], rtol=0.04)
 
 
-@pytest.mark.slow
 def test_float32_has_the_errors_of_float64_where_a_rough_curve_runs_out_of_rows():
     """No kindergarten teacher has over 27 years, though the range goes to 42."""
     empty, star = rws.formula("math ~ s(exp, by=gr) + re(sch)"), data("mlmRev", "star")
@@ -328,7 +323,6 @@ def test_float32_has_the_errors_of_float64_where_a_rough_curve_runs_out_of_rows(
         np.testing.assert_allclose(found, right, rtol=0.03)
 
 
-@pytest.mark.slow
 def test_a_random_intercept_has_the_spread_of_a_mixed_model_and_a_new_group_shares_it():
     star = data("mlmRev", "star").dropna(subset="math")
     full = smf.mixedlm("math ~ gr", star, groups="sch").fit()
@@ -340,7 +334,6 @@ def test_a_random_intercept_has_the_spread_of_a_mixed_model_and_a_new_group_shar
     np.testing.assert_allclose(variance, [full.scale, full.scale + between], rtol=2e-3)
 
 
-@pytest.mark.slow
 def test_a_null_deviance_that_float32_would_blur_is_not_given():
     counties, text = data("wooldridge", "countymurders"), "murders ~ offset(log(popul))"
     found = rws.glance(state := rws.fit(text, counties, rws.equations.poisson()))

@@ -290,7 +290,6 @@ def test_successes_and_failures_are_counted_rows():
         rws.formula("k + f ~ x", BINOMIAL)
 
 
-@pytest.mark.slow
 def test_cbind_and_a_text_response_give_the_fit_of_the_0_1_rows():
     d = frame().assign(x=lambda d: d.x.round())
     full = smf.glm("event ~ x + g + h", d, family=sm.families.Binomial()).fit(cov_type="HC0")
@@ -302,7 +301,6 @@ def test_cbind_and_a_text_response_give_the_fit_of_the_0_1_rows():
     assert "bought is 'Yes'" in rws.summary(words)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*degrees of freedom")  # The curve is made to need them all.
 def test_a_smooth_lies_on_the_knots_that_were_given(rng):
     knots, x = [1001, 1002, 1005], np.append(rng.uniform(1000, 1010, 2000), [1000, 1010])
@@ -315,7 +313,6 @@ def test_a_smooth_lies_on_the_knots_that_were_given(rng):
     assert_allclose(slope, curve.derivative()(grid), atol=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The MLE may be on the boundary")
 def test_nested_intercepts_and_random_slopes_agree_with_statsmodels(rng):
     cell = np.repeat(np.arange(48), 10)

@@ -163,7 +163,6 @@ def test_a_file_holds_the_levels(fitted, tmp_path, rows):
     assert rws.summary(rws.update(loaded, more)) == rws.summary(rws.update(fitted, more))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", released.MODELS)
 @pytest.mark.filterwarnings("ignore:This fit may be")
 def test_released_files_open_and_learn(name):
@@ -188,7 +187,6 @@ def within(frame, columns):
     return frame[columns] - frame.groupby("g")[columns].transform("mean")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [lambda g: g * 2**40 - 7, lambda g: g.map("user {}".format)])
 def test_thousands_of_levels_arrive_merge_and_resume(name, tmp_path):
     frame = panel(3000, 9000).sort_values("g").assign(g=lambda d: name(d.g))
@@ -225,7 +223,6 @@ def test_a_table_of_keys_is_a_dictionary(rng):
         assert_array_equal(keys.find(new), expected)
 
 
-@pytest.mark.slow
 def test_poisson_sets_aside_the_levels_with_no_events():
     finite = DATA[DATA.groupby("g")["count"].transform("sum") > 0]
     model = smf.glm("count ~ x + w + k + C(g)", finite, family=sm.families.Poisson())
@@ -269,7 +266,6 @@ def reml(frame, columns):
     return at(minimize_scalar(lambda t: at(t)[0], bounds=(-10, 15)).x)[1]
 
 
-@pytest.mark.slow
 def test_random_effects_are_reml_however_the_levels_come():
     text, (beta, errors, deviation, effects) = "y ~ x + v + re(g)", reml(MANY, ["x", "v"])
     whole, growing = rws.fit(text, MANY), stream(text, [MANY[MANY.g < 60], MANY[MANY.g >= 60]])
@@ -303,7 +299,6 @@ def test_a_large_logistic_term_is_the_same_model_as_a_small_one(monkeypatch):
     assert_allclose(*(rws.diagnostics(each).penalty[2] for each in (state, small)), rtol=0.05)
 
 
-@pytest.mark.slow
 def test_the_term_with_more_levels_takes_over(monkeypatch):
     monkeypatch.setattr(large, "MANY_LEVELS", 50)
     frame = DATA.assign(day=np.arange(len(DATA)) % 40).sort_values("g")
@@ -317,7 +312,6 @@ def test_the_term_with_more_levels_takes_over(monkeypatch):
     assert_allclose(terms, fit.fittedvalues, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_random_term_that_spans_clusters_goes_back_into_the_design(monkeypatch):
     text, frame = "y ~ x + re(g)", DATA[DATA.g < 30]
     frames = [frame[frame.g < 20], frame[frame.g >= 20], frame[:5].assign(town=7)]
@@ -343,7 +337,6 @@ def test_a_large_term_works_under_a_transformation():
     assert_allclose(predicted, fit.fittedvalues, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_dask_fits_and_reads_again(fitted):
     frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=3)
     state = rws.distributed.fit(rws.formula(TEXT), frame)
@@ -352,7 +345,6 @@ def test_dask_fits_and_reads_again(fitted):
     assert_allclose(table(again), table(fitted), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_fixed_effects_of_another_equation_stay_in_the_design():
     frame, median = DATA[DATA.g < 10], rws.equations.huber()
     expected = table(rws.fit("y ~ x + C(g)", frame, median)).loc[["x"]]
@@ -382,7 +374,6 @@ def test_too_many_levels_are_refused_with_a_cure():
         rws.fit("y ~ C(h) + fe(g)", {"y": many[::9], "g": many[::9], "h": many[::9] % 1001})
 
 
-@pytest.mark.slow
 def test_rows_from_before_a_term_was_large_have_their_share_of_the_errors(monkeypatch):
     monkeypatch.setattr(large, "MANY_LEVELS", 100)
     frame = DATA[DATA.g < 110].assign(y=lambda d: d.x + d.v + np.sin(d.index**2))

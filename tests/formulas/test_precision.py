@@ -16,7 +16,6 @@ import rwsjax as rws
 import rwsjax.distributed
 
 
-@pytest.mark.slow
 def test_every_verb_keeps_digits_that_float32_has_not(tmp_path):
     """The groups differ by a million times the noise."""
     d = frame().assign(y=lambda d: d.y + 1e6 * (d.h == "v"))
@@ -56,7 +55,6 @@ def test_the_users_settings_hold_in_their_source_and_after_an_error():
         assert seen == [before] == [settings()] and before[:2] == (np.float32, np.float32)
 
 
-@pytest.mark.slow
 def test_a_spread_is_right_or_a_warning_says_that_the_precision_caps_it(rng):
     g = np.repeat(np.arange(4), 500)
     means, noise = np.array([-3, -1, 0, 4.0]), rng.normal(size=len(g))

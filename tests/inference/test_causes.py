@@ -37,7 +37,6 @@ def test_an_empty_cell_is_named_and_the_rest_is_tested(rng, a, b, aliased):
     assert np.isnan(rws.predict(state, {"a": a, "b": b}).value).all()
 
 
-@pytest.mark.slow
 def test_nested_factors_are_tested_for_what_each_adds(rng):
     d = pd.DataFrame({"b": rng.choice(list("stuvwx"), 600), "y": rng.normal(size=600)})
     d["a"] = d.b.map(dict(zip("stuvwx", "ppqqrr", strict=True)))
@@ -61,7 +60,6 @@ def test_a_slope_beside_its_own_smooth_is_the_straight_part(rng, smooth):
     assert_allclose(parts + found.estimate["Intercept"], rws.predict(state, d).value, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_common_smooth_beside_smooths_by_level(rng):
     d = pd.DataFrame({"x": rng.uniform(-2, 2, 2000), "a": rng.choice(list("pqr"), 2000)})
     d["y"] = rng.normal(np.cos(2 * d.x) + (d.a == "q"), 0.3)
@@ -112,7 +110,6 @@ def test_frequencies_that_sum_to_one(rng):
         assert rws.glance(state)["dispersion"] is None
 
 
-@pytest.mark.slow
 def test_an_offset_that_was_not_logged(rng):
     def read(y, t):
         return rws.tidy(rws.fit("y ~ offset(t)", {"y": y, "t": t}, rws.equations.poisson()))

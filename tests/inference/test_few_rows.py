@@ -121,14 +121,12 @@ def test_the_guard_is_pure(rng):
     assert_allclose(by_level, (upper(y, 0.901) - upper(y, 0.899)) / 0.002, rtol=0.01)
 
 
-@pytest.mark.slow
 def test_a_level_with_no_event_is_not_significant(rng):
     d = groups(rng, 300, 300, 300).assign(y=lambda d: 1 * ((d.y > 2.2) & (d.g != 1)))
     with pytest.warns(RuntimeWarning, match="separated"):
         assert rws.anova(rws.fit(GROUPS, d, rws.equations.binomial()))["p_value"][0] > 0.05
 
 
-@pytest.mark.slow
 def test_few_clusters_have_students_t_and_two_or_three_a_warning(rng):
     d = pd.DataFrame({"c": np.arange(1200) % 12, "x": rng.normal(size=1200)})
     d["y"] = rng.normal(rng.normal(size=12)[d.c])
@@ -138,7 +136,6 @@ def test_few_clusters_have_students_t_and_two_or_three_a_warning(rng):
         rws.tidy(rws.fit("y ~ x", d[d.c < 3], cluster="c"))
 
 
-@pytest.mark.slow
 def test_quantile_errors_are_near_those_of_quantreg_or_warn(rng):
     engel = data("quantreg", "engel")
     # These are summary(rq(...), se="nid").
@@ -151,7 +148,6 @@ def test_quantile_errors_are_near_those_of_quantreg_or_warn(rng):
         rws.tidy(rws.fit(GROUPS, d.assign(y=d.y * 100 ** (d.g == 1)), rws.equations.quantile(0.02)))
 
 
-@pytest.mark.slow
 def test_a_treatment_of_six_groups_has_the_t_test_of_their_means(rng):
     d = groups(rng, *[200] * 6).assign(x=lambda d: d.g % 2)
     d.y += rng.normal(size=6)[d.g] + 2 * d.x

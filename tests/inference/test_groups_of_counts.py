@@ -27,7 +27,6 @@ def test_counts_have_the_errors_and_the_spread_of_quasipoisson():
     assert spread(state) == pytest.approx(0.483, rel=0.03)
 
 
-@pytest.mark.slow
 def test_counted_trials_are_binomial_and_weighted_proportions_are_quasibinomial():
     d = data("lme4", "cbpp").assign(p=lambda d: d.incidence / d["size"])
     counted = rws.fit("cbind(incidence, size - incidence)" + HERDS, d, BINOMIAL)
@@ -49,7 +48,6 @@ def test_counted_trials_are_binomial_and_weighted_proportions_are_quasibinomial(
     assert_allclose(table(scaled), table(weighted), rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_rare_counts_find_no_spread_that_is_not_there(rng):
     """Their mean deviance is about a quarter of their dispersion."""
     g = rng.integers(50, size=20_000)

@@ -42,7 +42,6 @@ def test_least_squares_has_the_statistics_and_the_tests_of_statsmodels():
     np.testing.assert_allclose(interval[2:], new[["obs_ci_lower", "obs_ci_upper"]].T, atol=5e-4)
 
 
-@pytest.mark.slow
 def test_a_gamma_fit_of_one_long_batch_has_the_aic_of_statsmodels():
     d, text = data("AER", "CPS1988"), "wage ~ experience + I(experience ** 2) + education * region"
     full = smf.glm(text, d, family=sm.families.Gamma(sm.families.links.Log())).fit(tol=1e-12)
@@ -61,7 +60,6 @@ def test_fit_reads_again_for_the_deviance_alone(rng):
     assert_glance(state, 0.001, deviance=full.deviance)
 
 
-@pytest.mark.slow
 def test_the_negative_binomial_converges_on_counts_with_too_little_variance(rng):
     d = frame().assign(visits=rng.binomial(4, 0.4, 3000))
     with jax.enable_x64(False):
@@ -148,7 +146,6 @@ def test_other_links(rng, link):
     assert_glance(state, deviance=full.deviance, null_deviance=full.null_deviance, aic=full.aic)
 
 
-@pytest.mark.slow
 def test_the_negative_binomial_finds_its_dispersion():
     d, text = frame(12_000), "visits ~ x + g + h"
     state = rws.fit(text, chunks(d, 1000), eq.negative_binomial(), passes=1)
@@ -167,7 +164,6 @@ def test_the_negative_binomial_finds_its_dispersion():
 
 
 @pytest.mark.float64
-@pytest.mark.slow
 def test_the_multinomial_takes_text():
     d = frame().assign(kind=lambda d: np.array(["low", "mid", "high"])[np.digitize(d.y, [0, 1])])
     state = rws.fit("kind ~ x + g", d, eq.multinomial(["low", "mid", "high"]))
@@ -228,7 +224,6 @@ def test_frequencies_in_every_model(rng, model):
     np.testing.assert_allclose(read(counted, model)[:2], read(repeated, model)[:2], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_clustered_errors_in_any_order_through_merge_and_save(tmp_path):
     d = frame()
     full = smf.ols(LINEAR, d).fit(cov_type="cluster", cov_kwds={"groups": d.c})
@@ -241,7 +236,6 @@ def test_clustered_errors_in_any_order_through_merge_and_save(tmp_path):
     assert "clustered by c (40 clusters)" in rws.summary(state)
 
 
-@pytest.mark.slow
 def test_many_clusters_are_hashed_alike_in_any_order():
     d = frame().assign(c=lambda d: d.index // 3, y=lambda d: d.y[d.index // 3 * 3].to_numpy())
     shuffled = d.sample(frac=1, random_state=0)
@@ -254,7 +248,6 @@ def test_many_clusters_are_hashed_alike_in_any_order():
     np.testing.assert_allclose(table(first).std_error, full.bse[table(first).index], rtol=0.15)
 
 
-@pytest.mark.slow
 def test_a_smooth_does_not_trace_its_clusters_noise(rng):
     day = rng.integers(100, size=4000)
     d = {"day": day, "y": day / 50 + rng.normal(size=100)[day] + rng.normal(size=4000)}

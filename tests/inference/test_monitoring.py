@@ -132,7 +132,6 @@ def test_anytime_warns_for_a_curve(rng, model):
     ).all()
 
 
-@pytest.mark.slow
 def test_anytime_warns_for_random_effects_under_jit_too(rng):
     state = rws.fit("y ~ x + re(g)", table(rng, 500))
     read = lambda state: rws.coefficients(state, anytime=500)  # noqa: E731

@@ -35,6 +35,7 @@ def test_a_saved_state_goes_on_bit_for_bit(rng, tmp_path, model):
     assert os.listdir(tmp_path) == ["state"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "folder", "name"),
     [
@@ -53,7 +54,6 @@ def test_files_of_every_format_still_open_and_learn(model, folder, name):
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.slow
 @pytest.mark.float64
 def test_saved_formulas_still_open_and_learn(name):
     expected = json.loads((HERE / "format_3" / "expected.json").read_text())[name]

@@ -143,7 +143,6 @@ def test_a_source_keeps_its_own_precision_while_the_state_has_float64(tmp_path):
         assert_holds_each_row_once(found)
 
 
-@pytest.mark.slow
 def test_a_formula_resumes_bit_for_bit(tmp_path):
     def source(fails_at=None):
         for k, part in enumerate(chunks(ROWS)):

@@ -21,7 +21,6 @@ from rwsjax.formulas.language.parsing import parse
 RELEASED = Path(__file__).parents[1] / "format_3" / "grammar"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dates", "misread"])
 @pytest.mark.filterwarnings("ignore:.*(none of its rows|in every row)")
 def test_a_released_file_keeps_the_meaning_that_it_was_fitted_with(name, tmp_path):
@@ -46,7 +45,6 @@ def test_a_released_file_encodes_rows_as_its_release_did():
     assert codings[1].names == ("False",) and len(codings[3]) == (d.a / d.b).nunique()
 
 
-@pytest.mark.slow
 def test_a_released_checkpoint_resumes_and_merges(tmp_path):
     expected = json.loads((RELEASED / "expected.json").read_text())["stream"]["continued"]
     path, text = shutil.copy(RELEASED / "stream.rws", tmp_path), FORMULAS["stream"]
@@ -60,7 +58,6 @@ def test_a_released_checkpoint_resumes_and_merges(tmp_path):
         rws.merge(rws.load(RELEASED / "dates.rws"), rws.fit(FORMULAS["dates"], frame(1)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", current.FORMULAS)
 def test_files_of_format_4_open_resume_and_learn(name, tmp_path):
     folder = Path(current.__file__).parent

@@ -27,6 +27,7 @@ import rwsjax as rws
 
 SMOOTH = ["binned", "kernel", "spline", "profile"]
 PAIRS = [(SMOOTH[k % 4], name) for k, name in enumerate(EQUATIONS)]
+PAIRS[4:] = [slow(*pair) for pair in PAIRS[4:]]  # The quick run fits each equation as a formula.
 PAIRS += [(model, "mean") for model in MODELS if model not in SMOOTH]
 TRANSFORMED = [
     (model, "poisson") if model in EACH_MODEL else slow(model, "poisson") for model in MODELS

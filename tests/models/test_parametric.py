@@ -54,6 +54,7 @@ def test_badly_scaled_nearly_collinear_columns_keep_eight_digits(rng):
     assert_allclose(fit.value, system[:, 3].astype(float), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.float64
 def test_glms_agree_with_statsmodels(rng, family):
@@ -72,6 +73,7 @@ def test_glms_agree_with_statsmodels(rng, family):
 HARD = ["rare", "one class first", "thousands", "unscaled", "heavy tails"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "size"),
     [
@@ -121,6 +123,7 @@ def test_recovers_from_a_warmup_of_one_class(rng):
     assert gap(fit.value, full.params, full.bse) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])

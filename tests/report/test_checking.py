@@ -45,7 +45,6 @@ def test_nested_least_squares_has_the_f_tests_of_statsmodels():
         rws.anova(states[0], rws.fit(LINEAR, chunks(d.assign(y=d.wave))))
 
 
-@pytest.mark.slow
 def test_nested_glms_have_the_likelihood_ratio_and_predict_the_link():
     d, texts = frame(), ("event ~ x", LOGISTIC)
     states = [rws.fit(text, d, rws.equations.binomial()) for text in texts]
@@ -77,7 +76,6 @@ def test_partial_residuals_are_the_term_plus_the_residual():
     assert len(x) == 60 and np.std(y - full.params["x"] * (x - d.x.mean())) < 0.2
 
 
-@pytest.mark.slow
 def test_slopes_share_a_panel_unless_each_has_axes():
     d, text = frame(), "y ~ x + g + w"
     state, full = rws.fit(text, d), smf.ols(text, d).fit()
