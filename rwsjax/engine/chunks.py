@@ -4,7 +4,7 @@ JAX loops over chunks of one length. NumPy hands longer ones to all the cores.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -91,6 +91,11 @@ def _pieces(source: Any, chunk: int, since: Any = 0) -> list[Rows]:
     return pieces or [source.section(0, 1).keep(np.False_)]
 
 
+def _each(fn: Callable[[Rows], T], pieces: list[Rows]) -> Iterator[T]:
+    """Yields `fn` of each piece, on all the cores if the rows are worth starting threads for."""
+    return (in_parallel if 4 * sum(map(len, pieces)) > _HOST_CHUNK else map)(fn, pieces)
+
+
 @compiled_as(_fold_compiled)
 def fold_chunks(
     step: Callable[[T, Rows], T], start: T, source: Pool | Rows, chunk: int, since: Any = 0
@@ -107,7 +112,7 @@ def sum_in_chunks(
     add_up: Callable[[Rows], T], source: Pool | Rows, chunk: int, since: Any = 0
 ) -> T:
     """Returns `add_up(rows)` for the rows from the index `since` on, as a sum over their chunks."""
-    parts = in_parallel(add_up, _pieces(source, chunk, since))
+    parts = _each(add_up, _pieces(source, chunk, since))
     return reduce(partial(jax.tree.map, operator.add), parts)
 
 
@@ -122,4 +127,4 @@ def map_chunks(
         rest = len(source) - sum(map(len, parts))
         return np.concatenate([*parts, np.zeros((rest, *parts[0].shape[1:]), parts[0].dtype)])
 
-    return jax.tree.map(join, *in_parallel(of_rows, _pieces(source, chunk)))
+    return jax.tree.map(join, *_each(of_rows, _pieces(source, chunk)))

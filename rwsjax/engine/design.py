@@ -118,6 +118,11 @@ class Design:
             sums = xp.at(sums)[self._own].add((self.dense.T @ values)[:, None])
         return self._unalias(sums.reshape(groups, self._span, -1), 1)
 
+    def add_by_group(self, table: Array, values: Array, group: Array) -> Array:
+        """Returns a table of groups × columns with each row's X·v added to its group's row. NumPy
+        adds them in place."""
+        return table.at[group].add(values[:, None] * self.full(), mode=_INSIDE)
+
     def gram(self, values: Array, group: Array | None = None, groups: int = 1) -> Array:
         """Returns Σv·XXᵀ over each group's rows, for each of the k columns v of `values`, as
         groups × k × columns × columns."""

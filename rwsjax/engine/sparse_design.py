@@ -4,6 +4,7 @@ Those release Python's lock, so chunks of rows run side by side. They add each o
 straight into its table, and take about as long as XLA's scatter, with nothing to compile.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
+from ..backend import host
 from ..backend.arrays import xp
 from .design import Design, Runs
 
@@ -89,9 +91,12 @@ def _as_sparse(
     `by_row` its transpose."""
     order = slice(None, None, -1 if by_row else 1)
     # The constructor would search the indices for their range, which takes as long as a product.
-    matrix = coo_array((height, values.shape[1])[order])
+    matrix = copy.copy(_empty((height, values.shape[1])[order]))
     matrix.data, matrix.coords = values.ravel(), (index.ravel(), _row_of_each(*values.shape))[order]
     return matrix
+
+
+_empty = lru_cache(256)(coo_array)
 
 
 @lru_cache(16)
@@ -101,10 +106,7 @@ def _row_of_each(nonzeros: int, rows: int) -> np.ndarray:
 
 def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Returns each row's outer product, as rows × (a·k), from a × rows and rows × k."""
-    product = np.empty((len(right), len(left), right.shape[1]))
-    for j, factor in enumerate(right.T):
-        np.multiply(left, factor, out=product[..., j].T)
-    return product.reshape(len(right), -1)
+    return np.ascontiguousarray((left[:, None] * right.T).reshape(-1, len(right)).T)
 
 
 @dataclass
@@ -157,6 +159,16 @@ class SparseDesign(Design):
         sums = np.array([self.nonzeros.transposed @ own for own in values.T]).T
         sums[self._own] = self.dense.T @ values
         return self._unalias(sums, 0)[None]
+
+    def add_by_group(self, table: Any, values: Any, group: Any) -> Any:
+        host.add_rows(table[:, self._own], group, values[:, None] * self.dense)
+        if self.nonzeros is not None:
+            columns = (
+                self.nonzeros.columns if self.alias is None else self.alias[self.nonzeros.columns]
+            )
+            index = (columns + group * np.intp(table.shape[1])).ravel()
+            np.add.at(table.reshape(-1, copy=False), index, (self.nonzeros.values * values).ravel())
+        return table
 
     def gram(self, values: Any, group: Any = None, groups: int = 1) -> Any:
         if group is None and self._is_small:

@@ -68,26 +68,25 @@ def add_to_levels(
     def add(sums: LevelSums, rows: Rows) -> LevelSums:
         design, theta, _ = layout.evaluate(stats, rows)
         score, slope = (a.ravel() for a in row_terms(equation, theta, rows, 1.0))
-        x, weight, each = design.full(), rows.weight, rows.share * rows.multiplicity
-        low, high = equation.support
-        gains = {
-            "score": lambda: weight * score,
-            "information": lambda: (weight * slope)[:, None] * x,
-            "meat": lambda: (weight * rows.own_weight * score**2)[:, None] * x,
-            "scores": lambda: (weight * score)[:, None] * x,
-            "rows": lambda: each,
-            "rows_squared": lambda: each * rows.share,
-            "off_bounds": lambda: weight[:, None] * stack_few([rows.y > low, rows.y < high], 1),
-        }
-        codes = layout.large.codes(rows)
-        tables = {k: table for k in gains if (table := getattr(sums, k)) is not None}
+        weight, each, codes = rows.weight, rows.share * rows.multiplicity, layout.large.codes(rows)
+        gains = {"score": weight * score, "rows": each, "rows_squared": each * rows.share}
+        if sums.off_bounds is not None:
+            low, high = equation.support
+            gains["off_bounds"] = weight[:, None] * stack_few([rows.y > low, rows.y < high], 1)
+        borders = {"information": weight * slope}
+        if sums.meat is None:
+            borders["scores"] = gains["score"]
+        else:
+            borders["meat"] = weight * rows.own_weight * score**2
         return replace(
-            sums, **{k: _add_at(table, codes, gains[k]()) for k, table in tables.items()}
+            sums,
+            **{k: _add_at(getattr(sums, k), codes, v) for k, v in gains.items()},
+            **{k: design.add_by_group(getattr(sums, k), v, codes) for k, v in borders.items()},
         )
 
     chunk = max(_CHUNK_NUMBERS // layout.columns.count, _LEAST_CHUNK)
     start = jax.tree.map(
-        lambda a: a if in_place and a.flags.writeable else xp.array(a), effects.sums
+        lambda a: a if in_place and a.flags.writeable else xp.asarray(a).copy(), effects.sums
     )
     return replace(effects, sums=fold_chunks(add, start, source, chunk))
 
