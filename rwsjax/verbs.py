@@ -119,8 +119,8 @@ def update(state: State, batch: Any) -> State:
 
 @hosted_for_formulas
 def replay(state: State, batches: Batch) -> State:
-    """Returns the state after each of `batches` in turn. A model of arrays takes them in one compiled
-    loop."""
+    """Returns the state after each of `batches` in turn. A model of arrays takes them in one
+    compiled loop."""
     model, fit = check_state(state)
     layout, batches = model.layout, _check_rows(model, "batches", batches, 2)
     if is_on_host():

@@ -1,4 +1,4 @@
-"""A frame, and a few formulas, that the tests share so that they share compiled code."""
+"""A frame, and a few formulas, that the tests share."""
 
 from functools import cache
 
@@ -52,7 +52,7 @@ def distance(state, full):
 
 
 def encoded(text, *frames, **options):
-    """The state after `encode` alone, which compiles no solver, and the last batch."""
+    """The state after `encode` alone, and the last batch."""
     state = rws.formula(text, **options)
     for part in frames:
         state, batch = rws.encode(state, part)

@@ -99,7 +99,6 @@ def run() -> None:
 
 
 def edits() -> None:
-    """It must come first in a process, so that nothing is compiled yet."""
     wages = data("AER", "CPS1988")
 
     def summarise(text: str) -> str:

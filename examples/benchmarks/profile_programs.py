@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-from formulas import LINEAR, SMOOTH, ours, shuffled_flights
 from jobs import BANDWIDTH, BINOMIAL, DOMAIN, MEAN, MODELS, fit, row, sine, table
 from peers import SIZE
 
@@ -27,7 +26,7 @@ def profile(job: Callable) -> tuple[Counter, Counter]:
             starts.append(time.perf_counter())
         elif event == "return":
             jax.block_until_ready(result)
-            name = frame.f_locals["nested"].__name__
+            name = frame.f_locals["fn"].__name__
             seconds[name] += time.perf_counter() - starts.pop()
             calls[name] += 1
 
@@ -41,10 +40,10 @@ def profile(job: Callable) -> tuple[Counter, Counter]:
 
 
 def run() -> None:
-    frame, curve = shuffled_flights(), sine()
+    curve = sine()
     events = curve | {"y": 1.0 * (curve["y"] > 0.5)}
     fixed = rws.binned(MEAN, domain=DOMAIN, bandwidth=BANDWIDTH)
-    jobs = {f"`{text}`": partial(ours, text, frame) for text in (LINEAR, SMOOTH)} | {
+    jobs = {
         "`binned`, fixed": partial(fit, fixed, curve, SIZE),
         "`binned`, automatic": partial(fit, MODELS["binned"](), curve, SIZE),
         "`binned(binomial())`": partial(fit, rws.binned(BINOMIAL), events, SIZE),

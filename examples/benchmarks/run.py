@@ -22,6 +22,7 @@ import scripts  # noqa: E402
 import variants  # noqa: E402
 
 PARTS = {
+    "first-fits": scripts.first_fits,
     "edits": formulas.edits,
     "formulas": formulas.run,
     "profile": profile_programs.run,

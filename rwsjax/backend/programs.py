@@ -23,9 +23,9 @@ _FEW_NUMBERS = 2**19
 """On arguments with at most this many numbers, a light program is not worth optimising."""
 
 _OPERATIONS = (50_000, 240_000)
-"""The programs that are kept have about the first number of operations at most. That grows toward the
-second as dropped ones are needed again. One model has about 9,000, which take 60 MB and 1,100 memory
-mappings."""
+"""The programs that are kept have about the first number of operations at most. That grows toward
+the second as dropped ones are needed again. One model has about 9,000, which take 60 MB and 1,100
+memory mappings."""
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()

@@ -1,8 +1,8 @@
 """What a layout provides. The engine and the verbs know the layouts only through this.
 
 A layout says how θ varies between rows. It has no state: its methods take `Statistics`, which is
-what has been learned. For a model of arrays, all of them but `empty` and `labels` run inside compiled
-programs.
+what has been learned. For a model of arrays, all of them but `empty` and `labels` run inside
+compiled programs.
 """
 
 from collections.abc import Callable, Sequence

@@ -42,8 +42,8 @@ _INPUT_ROUNDINGS = {"single": 1, "double": 100}
 more."""
 
 _ROUND_ORIGIN, _ROUND_CONSTANT = 2.0**-20, 1 / 8
-"""For float32, an origin is a multiple of about the first share of its feature's size, and a working
-column's constant is a multiple of the second number."""
+"""For float32, an origin is a multiple of about the first share of its feature's size, and a
+working column's constant is a multiple of the second number."""
 
 PEAK_TO_TYPICAL = 3
 """A column's largest size divided by its typical size."""

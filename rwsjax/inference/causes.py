@@ -104,8 +104,8 @@ def describe_infinite_effects(reading: Reading) -> str:
     bound = "0" if np.isinf(reading.layout.equation.support[1]) else "0, or always 1"
     return (
         f"{label} sets aside {infinite.sum():,} of its levels, with "
-        f"{effects.sums.rows[infinite].sum():,.0f} rows, whose effect is infinite since y is always "
-        f"{bound}"
+        f"{effects.sums.rows[infinite].sum():,.0f} rows, whose effect is infinite since y is "
+        f"always {bound}"
     )
 
 

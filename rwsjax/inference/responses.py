@@ -136,7 +136,8 @@ def guard_covariance(errors: Errors, functionals: Array, covariance: Array) -> t
 
 
 def _on_response_scale(link: Equation | None, jet: Jet) -> tuple[Array, Array]:
-    """Returns the highest derivative in x of the response, and its standard error by the delta method."""
+    """Returns the highest derivative in x of the response, and its standard error by the delta
+    method."""
     if link is None:
         return jet.value[..., -1], safe_root(jet.covariance[..., -1, -1])
     if jet.value.shape[-1] == 1:

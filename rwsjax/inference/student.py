@@ -1,6 +1,7 @@
 """Student's t, in forms that compile quickly.
 
-The functions take `inverse_df`, which is 1/df. The normal distribution is then the case `inverse_df` = 0.
+The functions take `inverse_df`, which is 1/df. The normal distribution is then the case
+`inverse_df` = 0.
 """
 
 from typing import Any
@@ -58,8 +59,9 @@ def two_sided_p(t: Array, inverse_df: Array) -> Array:
 
 
 def quantile_series(miss: Any, normal: Any, library: Any) -> Any:
-    """Returns the Chebyshev series in `inverse_df` of log(t/`normal`)/`inverse_df`, where P(|T| > t) is
-    `miss`. `normal` is the same quantile of the normal distribution, and `library` is NumPy or JAX's."""
+    """Returns the Chebyshev series in `inverse_df` of log(t/`normal`)/`inverse_df`, where
+    P(|T| > t) is `miss`. `normal` is the same quantile of the normal distribution, and `library` is
+    NumPy or JAX's."""
     dtype = library.asarray(normal).dtype
     inverse_dfs = library.asarray(_INVERSE_DFS.astype(dtype))
     excess = library.zeros_like(inverse_dfs)

@@ -181,7 +181,8 @@ def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
 
 
 def with_level_room(model: Model, fit: Fit, *, spare: bool) -> Fit:
-    """Returns the fit with the `spare` room for its large term's levels, or as in a file without."""
+    """Returns the fit with the `spare` room for its large term's levels, or as in a file
+    without."""
     if (effects := fit.stats.effects) is None or not (large := model.layout.large):
         return fit
     count = level_count(model)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ from ..rows.rows import Rows
 from . import spreading
 from .windows import CUTOFF, GAUSSIAN, WINDOWS, powers
 
-Grid = Any
-"""The layout, which is defined in `grid.py`."""
+if TYPE_CHECKING:
+    from .grid import Grid
 
 _CHUNK, _NODE_CHUNK = 256, 2048
 """The rows whose products with the grid, and with the nodes, fit in the processor's cache."""
@@ -53,7 +53,7 @@ def unit_of(stats: Statistics) -> Array:
 
 
 def sum_at_grid(
-    grid: Grid, stats: Statistics, rows: Rows, size: SampleSize, stored: bool
+    grid: "Grid", stats: Statistics, rows: Rows, size: SampleSize, stored: bool
 ) -> GridSums:
     """Implements `Layout.sums`."""
     bandwidth, stamped = grid.bandwidth(stats, size), grid.stamp(stats, size) is not None
@@ -71,11 +71,13 @@ def sum_at_grid(
     )
 
 
-def _sites(grid: Grid) -> Array:
+def _sites(grid: "Grid") -> Array:
     return jnp.asarray(np.arange(grid.points) * grid.spacing)
 
 
-def _by_row(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array, stored: bool) -> GridSums:
+def _by_row(
+    grid: "Grid", stats: Statistics, rows: Rows, bandwidth: Array, stored: bool
+) -> GridSums:
     """Returns the sums from every row's terms at every grid point."""
     like, unit = stats.sums, unit_of(stats)
     order, dimension, side = grid.degree + 1, grid.equation.dimension, grid.side
@@ -137,7 +139,7 @@ def _by_row(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array, stored:
     return jax.vmap(at_site)(_sites(grid), stats.centre, stats.tuning.scale)
 
 
-def _by_node(grid: Grid, stats: Statistics, rows: Rows, bandwidth: Array) -> GridSums:
+def _by_node(grid: "Grid", stats: Statistics, rows: Rows, bandwidth: Array) -> GridSums:
     """Returns the same sums for the mean, whose U is a polynomial in x at every grid point."""
     point, unit = stats.centre, unit_of(stats)
     order, width = grid.degree + 1, spreading.WIDTH * lax.stop_gradient(bandwidth)

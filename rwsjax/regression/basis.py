@@ -1,6 +1,7 @@
 """θ as a sum of slopes and curves: one design matrix for all the rows.
 
-`parametric` and `spline` are this layout, with different `Columns`. `terms.py` extends it to formulas.
+`parametric` and `spline` are this layout, with different `Columns`. `terms.py` extends it to
+formulas.
 """
 
 from collections.abc import Callable, Sequence

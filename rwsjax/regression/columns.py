@@ -216,8 +216,8 @@ class Columns:
         """Describes the design in which each cyclic smooth's first B-splines are repeated after its
         last, so that a row's nonzeros are adjacent.
 
-        It holds the column at which each block starts there, and then the end; and the true column of each of its
-        columns, or None if no smooth is cyclic.
+        It holds the column at which each block starts there, and then the end; and the true column
+        of each of its columns, or None if no smooth is cyclic.
         """
         parts = [np.arange(self.dense * self.ones)]
         for block, own in zip(self.blocks, self.places, strict=True):

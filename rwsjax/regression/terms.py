@@ -1,4 +1,4 @@
-"""The layout of a formula: slopes, factors, smooths and random terms, whose levels and knots grow."""
+"""A formula's layout: slopes, factors, smooths and random terms, whose levels and knots grow."""
 
 import math
 import operator

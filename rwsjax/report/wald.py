@@ -148,7 +148,8 @@ def _estimable(fit: Posterior, index: np.ndarray, known: np.ndarray) -> tuple[An
 def _joint_test(
     term: str, value: np.ndarray, functionals: np.ndarray, errors: Errors, clustered: bool
 ) -> tuple[float, float]:
-    """Returns the Wald statistic and its `inverse_df` for linear functionals, whose estimate is `value`.
+    """Returns the Wald statistic and its `inverse_df` for linear functionals, whose estimate is
+    `value`.
 
     With a guard, the statistic is the smaller of the sandwich's and one in which the model-based
     covariance stands in for the directions that rest on few rows.

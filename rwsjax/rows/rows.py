@@ -113,7 +113,8 @@ class Rows:
         return [self.section(first, length) for first, length in even_cuts(since, len(self), chunk)]
 
     def remember(self, name: str, sources: tuple[Any, ...], derive: Callable[[], T]) -> T:
-        """Returns `derive()`, which on the host is kept while its `sources` are the same objects."""
+        """Returns `derive()`, which on the host is kept while its `sources` are the same
+        objects."""
         if self.memo is None:
             return derive()
         known = self.memo.get(name)
