@@ -272,7 +272,7 @@ def _recode(
     for a, v in enumerate(old.shape.axes):
         x = fields["x"][:, a]
         if isinstance(old.coding(v), Levels | Keys):
-            x[:] = np.append(_new_codes(old, new, v), -1)[x.astype(int)]
+            x[:] = np.append(_new_codes(old, new, v), [-1])[x.astype(int)]
         else:
             shift, factor = _rescaling(old.coding(v), new.coding(v))
             x[:] = shift + factor * x

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..backend.floats import blank, by_precision, ratio
 from ..backend.linalg import diagonal
-from ..backend.trees import pytree, static, widen
+from ..backend.trees import pytree, widen
 from ..backend.xla.reductions import accumulate, extremes, largest, totals
 from ..engine import checks, pending, renewal, rounds
 from ..engine.layout import (
@@ -29,11 +29,11 @@ from ..engine.renewal import Coordinates, RegressionTuning, Restraint
 from ..engine.solution import Jet, Solution, solve_sums, with_pseudo_event
 from ..engine.sums import SampleSize
 from ..engine.whitening import Whitening
-from ..equations.base import CURVE_COMPLEXITY
 from ..equations.scale import widths
 from ..rows.rows import Rows
+from .grid_layout import GridLayout
 from .grid_sums import GridSums, sum_at_grid, unit_of
-from .schedules import Fixed, Power, Schedule, as_argument, evaluate
+from .schedules import Fixed, Power, as_argument
 from .selection import cross_validate_rows
 from .twicing import twicing
 from .windows import VISIBLE, WINDOWS, derivative_units, is_supported, powers
@@ -81,37 +81,10 @@ class Estimate(NamedTuple):
 
 
 @pytree
-class Grid(renewal.Regression):
+class Grid(GridLayout):
     """Each grid point has coefficients for (distance/unit)ᵏ·[1, z], where the unit is the first
     bandwidth. A row weighs K(distance/h)·unit/h there, so that unequal bandwidths mix as in
     (3.2)."""
-
-    degree: int = static()
-    window: str = static()
-    points: int = static()
-    schedule: Schedule | None
-    """The bandwidth as a function of the rows seen. None stands for "auto"."""
-
-    @property
-    def domain(self) -> Any:
-        return self.domains[0]
-
-    @property
-    def spacing(self) -> float:
-        return (self.domain[1] - self.domain[0]) / (self.points - 1)
-
-    @property
-    def side(self) -> int:
-        """The length of [1, z]."""
-        return 1 + self.features
-
-    @property
-    def complexity(self) -> int:
-        return CURVE_COMPLEXITY * self.side
-
-    def bandwidth(self, stats: Statistics, size: SampleSize) -> Array:
-        """Returns the bandwidth for a row that arrives now."""
-        return evaluate(self.schedule or Power(constant=stats.tuning.constant), size.final)
 
     def neighbours(self, x: Array) -> tuple[Array, Array]:
         """Returns the grid points on each side of x, and the weight of the second."""

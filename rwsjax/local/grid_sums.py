@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +20,8 @@ from ..equations.base import net_response, row_terms
 from ..equations.scale import log_residuals, widths
 from ..rows.rows import Rows
 from . import spreading
+from .grid_layout import GridLayout
 from .windows import CUTOFF, GAUSSIAN, WINDOWS, powers
-
-if TYPE_CHECKING:
-    from .grid import Grid
 
 _CHUNK, _NODE_CHUNK = 256, 2048
 """The rows whose products with the grid, and with the nodes, fit in the processor's cache."""
@@ -53,7 +50,7 @@ def unit_of(stats: Statistics) -> Array:
 
 
 def sum_at_grid(
-    grid: "Grid", stats: Statistics, rows: Rows, size: SampleSize, stored: bool
+    grid: GridLayout, stats: Statistics, rows: Rows, size: SampleSize, stored: bool
 ) -> GridSums:
     """Implements `Layout.sums`."""
     bandwidth, stamped = grid.bandwidth(stats, size), grid.stamp(stats, size) is not None
@@ -71,12 +68,12 @@ def sum_at_grid(
     )
 
 
-def _sites(grid: "Grid") -> Array:
+def _sites(grid: GridLayout) -> Array:
     return jnp.asarray(np.arange(grid.points) * grid.spacing)
 
 
 def _by_row(
-    grid: "Grid", stats: Statistics, rows: Rows, bandwidth: Array, stored: bool
+    grid: GridLayout, stats: Statistics, rows: Rows, bandwidth: Array, stored: bool
 ) -> GridSums:
     """Returns the sums from every row's terms at every grid point."""
     like, unit = stats.sums, unit_of(stats)
@@ -139,7 +136,7 @@ def _by_row(
     return jax.vmap(at_site)(_sites(grid), stats.centre, stats.tuning.scale)
 
 
-def _by_node(grid: "Grid", stats: Statistics, rows: Rows, bandwidth: Array) -> GridSums:
+def _by_node(grid: GridLayout, stats: Statistics, rows: Rows, bandwidth: Array) -> GridSums:
     """Returns the same sums for the mean, whose U is a polynomial in x at every grid point."""
     point, unit = stats.centre, unit_of(stats)
     order, width = grid.degree + 1, spreading.WIDTH * lax.stop_gradient(bandwidth)
