@@ -17,6 +17,7 @@ from .report.glance import glance
 from .report.plots import plot
 from .report.summary import summary
 from .report.tidy import tidy
+from .report.variances import variances
 from .rows.batch import Batch, batches
 from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
@@ -61,4 +62,5 @@ __all__ = [
     "tidy",
     "trace",
     "update",
+    "variances",
 ]

@@ -53,3 +53,11 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     if is_on_host() and not np.count_nonzero(zero):
         return np.divide(top, bottom)
     return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
+
+
+def safe_root(variance: Array) -> Array:
+    """Returns a square root whose gradient is finite at 0. A variance that rounding has left
+    negative gives NaN."""
+    flat = variance <= 0
+    root = xp.sqrt(xp.where(flat, 1, variance))
+    return xp.where(flat, xp.where(variance < 0, xp.nan, 0), root)

@@ -44,6 +44,7 @@ def _pool_fits(layout: Layout, lead: Packed[Fit], other: Packed[Fit]) -> Refit:
     only in `update`."""
     a, b, pool = lead.unpack(), other.unpack(), None
     fallback = replace(a, counts=counts.combine(a.counts, counts.all_invalid(b.counts)))
+    a = replace(a, stats=a.stats.reviewed_if(False))
     if layout.free_form:
         a, b = (replace(fit.without_rows(), warming=xp.asarray(False)) for fit in (a, b))
     else:
@@ -94,7 +95,7 @@ def rewind(layout: Layout, fit: Packed[Fit], estimate: Any) -> Packed[Fit]:
         seen = old.size.rows > 0
         stats = select(seen, layout.recentre(stats, old.size, estimate), stats)
         expected = xp.maximum(seen * counts.as_float(old.counts, "rows"), expected)
-    effects = stats.effects and stats.effects.without_rows()
+    effects, stats = stats.effects and stats.effects.without_rows(), stats.reviewed_if(False)
     waiting = replace(
         empty,
         stats=replace(stats, running=empty.stats.running, audit=empty.stats.audit, effects=effects),

@@ -26,6 +26,7 @@ from .audit import Audit
 from .chunks import LONG, sum_in_chunks
 from .effects import Effects, LargeTerm
 from .pool import Pool
+from .review import Review
 from .solution import Jet
 from .sums import Running, SampleSize
 from .whitening import Whitening, whiten
@@ -44,6 +45,10 @@ class Tuning:
     rows: Array = optional()
     """The number of rows that U's width follows, as it stood at the last refit."""
 
+    def rebase(self, back: Array) -> Self:
+        """Returns the tuning for a design whose coefficients are `back` times these."""
+        return self
+
 
 @pytree
 class Statistics:
@@ -58,6 +63,8 @@ class Statistics:
     themselves."""
     effects: Effects | None = None
     """Those of a formula's large term."""
+    review: Review | None = None
+    """What a formula's last pass has found."""
 
     @property
     def sums(self) -> Any:
@@ -88,16 +95,23 @@ class Statistics:
     def map_sums(self, linear: Callable[[Any], Any]) -> Self:
         return replace(self, running=self.running.map(linear))
 
+    def reviewed_if(self, unchanged: Any) -> Self:
+        """Returns the statistics, whose review stays current only if their rows are `unchanged`."""
+        return replace(self, review=self.review.only_if(unchanged)) if self.review else self
+
     def scale(self, factor: Array) -> Self:
         """Returns the statistics with every row's weight multiplied by the factor."""
         audit = self.audit and self.audit.scale(xp.stop_gradient(factor))
         effects = self.effects and self.effects.scale(factor)
-        return replace(self.map_sums(lambda sums: sums.scale(factor)), audit=audit, effects=effects)
+        scaled = self.map_sums(lambda sums: sums.scale(factor)).reviewed_if(factor == 1)
+        return replace(scaled, audit=audit, effects=effects)
 
     def rebase(self, forward: Array, back: Array) -> Self:
         """Returns the statistics of the design X·forward, whose coefficients are back·centre."""
         audit = self.audit and self.audit.rebase(*xp.stop_gradient((forward, back)))
-        rebased = self.with_sums(self.sums.rebase(forward))
+        review = self.review and self.review.rebase(forward)
+        tuning = self.tuning.rebase(back)
+        rebased = replace(self.with_sums(self.sums.rebase(forward)), review=review, tuning=tuning)
         effects = self.effects and self.effects.rebase(forward)
         return replace(rebased, centre=self.centre @ back.T, audit=audit, effects=effects)
 

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 from jax import Array
@@ -87,12 +87,17 @@ class RegressionTuning(Tuning):
     """penalties × components, for rows of weight 1, as REML last chose them."""
     rarity: Array = optional()
     """Σw divided by `presence`, as of the last refit."""
+    log_spread: Array = optional()
+    """For a formula's quantile, the coefficients that give the log of each row's scale over `scale`."""
     unit: Array = optional()
     """A grid's first bandwidth."""
     constant: Array = optional()
     """The c of a grid's automatic bandwidth, c·n^(−1/5)."""
     beta: Array = optional()
     """The two-step method's coefficients."""
+
+    def rebase(self, back: Array) -> Self:
+        return self if self.log_spread is None else replace(self, log_spread=back @ self.log_spread)
 
 
 class Coordinates(NamedTuple):
@@ -154,6 +159,10 @@ class Regression(Layout):
         """Returns the effective number of rows, one row's noise in units of θ, and ΣwJ."""
         raise NotImplementedError
 
+    def residual_squares(self, sums: Any) -> Array:
+        """Returns ΣwU² for least squares, at each site."""
+        return sums.residual_squares[..., 0]
+
     def restraint(self, stats: Statistics, size: SampleSize, sums: Any) -> Restraint:
         """Returns what holds the coefficients beside the data."""
         raise NotImplementedError
@@ -180,6 +189,8 @@ def blank_statistics(
     vector, matrix = blank(*sites, length), blank(*sites, length, length)
     sums = replace(sums, score=vector, information=matrix, meat=matrix, pending_score=vector)
     tuning = replace(tuning, start=each, noise=each, sensitivity=matrix)
+    if equation.linear:
+        sums = replace(sums, moved_squares=blank(*sites))
     if equation.scaled:
         sums = replace(sums, log_residuals=blank(*scales), log_residual_weight=blank(*scales))
         tuning = replace(tuning, scale=blank(*scales), rows=blank(), least_scale=blank())
@@ -259,6 +270,8 @@ class Renewal:
         coefficients still. The third result marks the free ones, if any is pinned."""
         layout = self.layout
         share, penalty, free = layout.restraint(self.stats, self.size, sums)
+        if sums.tilt is not None:
+            value = value + sums.tilt
         if penalty is not None:
             value, slope = value - penalty @ point, slope + penalty
         if layout.equation.saturates and not layout.literal:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..backend import newton
-from ..backend.arrays import xp
+from ..backend.arrays import is_on_host, xp
 from ..backend.control import iterate
 from ..backend.floats import ratio
 from ..backend.linalg import apply, diagonal
@@ -17,6 +17,7 @@ from ..backend.reductions import dot, every, largest
 from ..backend.trees import replace, select
 from ..equations.family import with_deviance
 from ..equations.scale import is_settled, least_scale, pooled_scale, widths
+from . import meat
 from .layout import Outcome, Phase, Remainder, Statistics, Tuning
 from .pending import refit_ratio, reset_pending
 from .pool import Pool
@@ -72,9 +73,26 @@ def solve(
     solve. One that need not be exact ends this `near` to the root.
     """
     rounds = _Rounds(layout, parts, pool, size, phase, near, _kept_sums(layout, parts))
-    if not (rounds.penalised or _is_sampled(layout) or layout.equation.scaled):
-        return rounds.take(0, rounds.begin()).outcome
-    return iterate(lambda _, last: ~last.settled, rounds.take, rounds.begin(), _MAX_ROUNDS).outcome
+    if rounds.penalised or _is_sampled(layout) or layout.equation.scaled:
+        last = iterate(lambda _, last: ~last.settled, rounds.take, rounds.begin(), _MAX_ROUNDS)
+    else:
+        last = rounds.take(0, rounds.begin())
+    return last.outcome._replace(stats=_with_meat_moved(layout, parts, last.outcome.stats))
+
+
+def _with_meat_moved(
+    layout: Regression, parts: Sequence[Remainder], stats: Statistics
+) -> Statistics:
+    """Returns the statistics with what the parts' meats have gained by moving to their centre. Only
+    least squares with no kept rows needs that."""
+    if not layout.equation.linear or layout.keep:
+        return stats
+    level = layout.coordinates(stats.with_tuning(start=xp.ones(1))).start
+    for part in parts:
+        sums, step = part.stats.sums, stats.centre - part.stats.centre
+        if not (is_on_host() and not sums.information.any()):
+            stats = stats.add(meat.follow(sums, step, level, layout.residual_squares(sums)))
+    return stats
 
 
 def _is_sampled(layout: Regression) -> bool:

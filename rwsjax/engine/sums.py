@@ -140,6 +140,13 @@ class RegressionSums(Sums):
     """See `family.WEIGHT`."""
     presence: Array = summed()
     """ΣwX with every number taken as 1: how much data each level and each B-spline has."""
+    fading: Array = summed(power=2)
+    """The same with each row times its share once more. Over `presence`, it is a column's own
+    `SampleSize.fade`."""
+    tilt: Array = summed()
+    """What `regression/laplace.py` has added to the score."""
+    moved_squares: Array = summed()
+    """For least squares, how much moves of the centre have changed ΣwU²."""
     group_score: Array = summed()
     """The score of each group of clusters."""
     group_information: Array = summed(local=True)
@@ -147,7 +154,8 @@ class RegressionSums(Sums):
     def fixed_part(self) -> Self:
         moves = self.baselines is not None and self.baselines.shape[1] > 1
         baselines = None if moves else self.baselines
-        return self.only(baselines=baselines, totals=self.totals, presence=self.presence)
+        fixed = {name: getattr(self, name) for name in ("totals", "presence", "fading", "tilt")}
+        return self.only(baselines=baselines, **fixed)
 
     def shift(self, step: Array) -> Self:
         """Returns what the sums gain when their centre moves by `step`, to first order in the
@@ -168,6 +176,8 @@ class RegressionSums(Sums):
 
     def rebase(self, change: Array) -> Self:
         sums = super().rebase(change)
+        if self.tilt is not None:
+            sums = replace(sums, tilt=self.tilt @ change)
         if self.group_score is None:
             return sums
         information = in_basis(self.group_information, change)

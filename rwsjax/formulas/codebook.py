@@ -25,8 +25,14 @@ Each cluster has its own group until the clusters outnumber the groups. After th
 groups according to their hashes.
 """
 
+NEVER_SHARED = 64
+"""Up to this many clusters have a group each, however wide the design is."""
+
 _ORIGIN_STEP_BITS = 8
 """y's origin is a multiple of about 2 to this power times its standard deviation."""
+
+_NOT_FIELDS = ("kind", "pressure", "rows")
+"""The keys of a coding's data that it does not hold. Up to format 4, a range had the last two."""
 
 
 @dataclass(frozen=True)
@@ -78,14 +84,19 @@ class Codebook:
         """Returns the codebook with the times of other rows taken in."""
         return replace(self, clock=self.clock.join(clock) if self.clock and clock else clock)
 
-    def with_clusters(self, hashes: Iterable[int] | None, groups: int) -> "Codebook":
+    def with_clusters(
+        self, hashes: Iterable[int] | None, groups: int, spared: int = NEVER_SHARED
+    ) -> "Codebook":
         """Returns the codebook with the clusters `hashes` added and at most `groups` groups.
 
-        `hashes` is None if those clusters are already too many to list.
+        `hashes` is None if those clusters are already too many to list. Up to `spared` clusters
+        get a group each in any case.
         """
         groups, clusters = min(groups, self.groups), None
         if self.clusters is not None and hashes is not None:
             clusters = tuple(dict.fromkeys([*self.clusters, *hashes]))
+        if clusters is not None and len(clusters) <= spared:
+            groups = max(groups, int(power_of_two(len(clusters) or 1)))
         fits = clusters is not None and len(clusters) <= groups
         return replace(self, groups=groups, clusters=clusters if fits else None)
 
@@ -143,7 +154,7 @@ class Codebook:
 
         kinds = {kind.__name__.lower(): kind for kind in (Levels, Keys, Scale, Range)}
         codings = [
-            restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k != "kind"})
+            restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k not in _NOT_FIELDS})
             for entry in data["codings"]
         ]
         book = restore(Codebook, {"grammar": 1, "room": 4, **data, "codings": codings})
@@ -164,6 +175,8 @@ class Codebook:
                 or not coding.is_valid()
             ):
                 raise ValueError(f"its coding of {variable.label} is impossible")
+            if isinstance(coding, Range) and not coding.has_valid_knots(variable):
+                raise ValueError(f"its knots of {variable.label} are impossible")
             # Grammar 1 had no such limit.
             if self.grammar > 1 and any(
                 len(n) > LONGEST_NAME for n in getattr(coding, "names", ())

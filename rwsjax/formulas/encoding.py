@@ -108,6 +108,8 @@ def evaluate(
         (response.numeric().values, None) if failures else response_of(response, equation, outcomes)
     )
     codings = book.codings if book else [None] * len(specification.variables)
+    if not book:
+        _check_random_slopes(specification, columns)
     sought = (
         pair for pair in (book.unmatched if book else specification.texts) if pair[0] in columns
     )
@@ -129,6 +131,19 @@ def evaluate(
         ),
     )
     return _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
+
+
+def _check_random_slopes(specification: Specification, columns: Mapping[str, Column]) -> None:
+    """Raises if a random slope is of a factor, even one whose labels are numbers."""
+    for term in specification.terms:
+        own = [specification.variables[v] for v in term.variables]
+        if len(own) == 2 and own[1].use == "random":
+            column = own[0].expression.evaluate(columns)
+            if column.kind != "boolean" and is_factor(column) and not column.missing.all():
+                raise ValueError(
+                    f"{own[0].label} is a factor, and a random slope needs a number. For an effect "
+                    f"of each of its levels in each group, write re({own[1].label}:{own[0].label})."
+                )
 
 
 def _as_trials(values: Values, failures: np.ndarray) -> Values:
@@ -204,10 +219,16 @@ def learn(
     Both `book` and the result are None until there has been a usable row. `large` is the variable
     of the large term.
     """
+    usable = usable_rows(equation, values)
+    return _extend_codebook(specification, equation, book, values, usable, large)
+
+
+def usable_rows(equation: Equation, values: Values) -> np.ndarray:
+    """Marks the rows that are complete, and whose y the equation allows."""
     usable = values.usable()
     if not equation.custom:  # The user's own may read x and z, which do not exist yet.
         usable &= equation.allows(unchecked({"y": values.y}))
-    return _extend_codebook(specification, equation, book, values, usable, large)
+    return usable
 
 
 def _extend_codebook(
@@ -232,8 +253,8 @@ def _extend_codebook(
         codings[large] = Keys(named=Levels())
     for v, variable in enumerate(variables):
         if isinstance(codings[v], Range):
-            codings[v], strays = codings[v].admit(variable, values.variables[v].values)
-            values = values if strays is None else values.take(~strays)
+            codings[v], beyond = codings[v].admit(variable, values.variables[v].values)
+            values = values if beyond is None else values.take(~beyond)
             if not len(values.y):
                 return book and replace(book, codings=tuple(codings))
     for v, (variable, column) in enumerate(zip(variables, values.variables, strict=True)):
@@ -285,7 +306,7 @@ def _first_codings(specification: Specification, values: Values) -> list[Coding]
 def encode_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
     """Encodes variable `v` as level codes for a factor, or else as (value − origin) / unit.
 
-    `reading` is true for predictions, which may lie a little beyond a smooth's learned range.
+    `reading` is true for predictions, which may lie beyond a smooth's learned range.
     """
     coding = structure.coding(v)
     if isinstance(coding, Range):

@@ -15,9 +15,11 @@ from ..rows.warning import warn
 from . import large
 from .codebook import Codebook
 from .encoder import READ_OTHERWISE, change_of_grammar
-from .encoding import learn
+from .encoding import learn, usable_rows
+from .knots import Listed
 from .model import codebook_of, with_codebook
 from .parts import Part
+from .placing import summed_rows, with_knots
 from .regrowth import regrow
 from .transfer import transfer
 
@@ -40,6 +42,15 @@ def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed
     book = learn(encoder.specification, model.layout.equation, old, slab, chosen)
     if encoder.fading and book and slab.time is not None:
         encoder.fading.check_rows(old and old.clock, book.clock, slab.time.values[slab.usable()])
+    if book and book != old:
+        codings: Any = book.codings
+
+        def rows_of(v: int) -> list[Any]:
+            x = slab.variables[v].values[usable_rows(model.layout.equation, slab)]
+            new = Listed(x[(codings[v].low <= x) & (x <= codings[v].high)])
+            return [*summed_rows(model, fit.unpack(), v), new]
+
+        book = with_knots(encoder.specification, book, rows_of, [encoder.structure] * bool(old))
     return _grow(model, fit, book)
 
 
@@ -78,6 +89,13 @@ def reconcile(
         model, fit = _make_large(model, fit, chosen)
         other, added = _make_large(other, added, chosen)
         book = model.encoder.book.join(other.encoder.book, model.encoder.specification)
+        both = (model, fit.unpack()), (other, added.unpack())
+        book = with_knots(
+            model.encoder.specification,
+            book,
+            lambda v: [rows for part in both for rows in summed_rows(*part, v)],
+            [own.encoder.structure for own, _ in both],
+        )
         if model.encoder.fading:
             model.encoder.fading.check_merge(ours.clock, theirs.clock)
     model, fit = _grow(model, fit, book)

@@ -113,7 +113,7 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
         book = book.with_clusters((), structure.groups(equation.dimension))
     elif table is not None:
         hashes = table.clusters.tolist() if len(table) <= book.groups else None
-        book = book.with_clusters(hashes, structure.groups(equation.dimension))
+        book = book.with_clusters(hashes, structure.groups(equation.dimension), spared=0)
     text = json.dumps(book.as_data()).encode()
     structure = cast(Structure, structure_of(encoder.text, text, table))
     room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * structure.layout.count))
@@ -167,12 +167,17 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
         "peaks": contrasts.peaks(),
         "origin": np.array(book.origin, float),
         "clusters": _cluster_table(book) if grouped else None,
+        "paired": _is_paired(model.encoder, structure) and not grouped,
         "constant": contrasts.constant() if shape.fixed_terms else None,
     }
     if not large:
         return Terms(**fields)
     fields |= {"solves_each_batch": not like.equation.linear, "refit_share": math.inf}
     return Absorbed(**fields, large=large)
+
+
+def _is_paired(encoder: Encoder, structure: Structure) -> bool:
+    return bool(structure.specification.failures) and "frequency" not in dict(encoder.roles)
 
 
 def _large_term(structure: Structure, *, clustered: bool) -> LargeTerm | None:

@@ -15,9 +15,12 @@ from .keys import Keys
 from .language.mistakes import nearest
 from .language.parsing import parse
 from .levels import Levels
-from .ranges import OUTSIDE, Range
+from .ranges import Range
 from .sources import is_frame, row_count
 from .structure import Structure
+
+_NEAR = 0.1
+"""An x within this share of a smooth's range beyond an end has no warning."""
 
 
 def term_index(structure: Structure, term: Any) -> int:
@@ -104,7 +107,7 @@ def points_at(
 def _warn_of_unseen_values(
     structure: Structure, v: int, column: Column, encoded: np.ndarray
 ) -> None:
-    """Warns of predictions that will be NaN for an unseen level or an x far out of range."""
+    """Warns of predictions for an unseen level, or for an x far out of range."""
     variable, coding = structure.specification.variables[v], structure.coding(v)
     if (
         isinstance(coding, Levels | Keys)
@@ -118,10 +121,14 @@ def _warn_of_unseen_values(
             f"{', '.join(f'{label!r:.60}' for label in labels)}, "
             f"so {new.sum():,} of the predictions will be NaN."
         )
-    elif isinstance(coding, Range) and (far := encoded == OUTSIDE).any():
+    elif isinstance(coding, Range) and not variable.period:
+        far = coding.lies_beyond(variable, column.values, 0 if variable.domain else _NEAR).sum()
+        if not far:
+            return
         ends = np.array(coding.ends(variable))
         low, high = as_dates(ends) if coding.time else (f"{end:.6g}" for end in ends)
+        result = "will be NaN" if variable.domain else "take the smooth to go on straight"
         warn(
-            f"{variable.label} lies too far beyond the range of the fit, from {low} to {high}, "
-            f"so {far.sum():,} of the predictions will be NaN."
+            f"{variable.label} lies far beyond the range of the fit, from {low} to {high}, so "
+            f"{far:,} of the predictions {result}."
         )

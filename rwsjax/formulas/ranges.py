@@ -6,13 +6,12 @@ so that float32 can hold raw years and timestamps.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..local.lattice import GROWTHS, ROWS_FOR_A_STRAY, Span
 from ..regression.bsplines import BSplines
 from ..regression.columns import DEGREE
+from .knots import MOST_HALVINGS, Knots
 from .language.parsing import Variable
 
 _FIRST_ROWS = 1024
@@ -31,11 +30,6 @@ _ROOM = 1.7
 _FINEST = 2.0**-48
 """The least spacing of knots, as a share of the size of x."""
 
-_FEW_ROWS = 20
-"""With fewer rows, there is no telling which are strays."""
-
-_REACH = 0.1
-"""A smooth is continued straight for this share of its range, beyond each end."""
 
 OUTSIDE = 1e20
 """An encoded x that no lattice reaches."""
@@ -85,12 +79,6 @@ class Scale:
         return (values - self.origin) / self.unit
 
 
-class Knots(NamedTuple):
-    start: float
-    spacing: float
-    pieces: int
-
-
 @dataclass(frozen=True)
 class Range:
     """The coding of a number that enters a smooth, and the range that it has covered."""
@@ -100,67 +88,67 @@ class Range:
     time: bool
     low: float = math.inf
     high: float = -math.inf
-    pressure: float = 0.0
-    """See `Span.pressure`."""
-    rows: int = 0
-    """The number of rows so far, which stops counting once they are no longer few."""
+    added: tuple[float, ...] = ()
+    """The knots that follow crowded rows, beside the even ones."""
 
     def is_valid(self) -> bool:
         """Tells whether the fields, which may come from a file, are ones that rows could have
         given."""
-        finite = are_finite(self.origin, self.unit, self.low, self.high, self.pressure, self.rows)
-        return finite and self.unit > 0 and self.low <= self.high
+        finite = are_finite(self.origin, self.unit, self.low, self.high, *self.added)
+        return (
+            finite and self.unit > 0 and self.low <= self.high and len(self.added) <= MOST_HALVINGS
+        )
+
+    def has_valid_knots(self, variable: Variable) -> bool:
+        """Tells whether the added knots, which may come from a file, lie between the even ones."""
+        knots = self.knots(variable)
+        if not self.added or variable.period or variable.domain:
+            return not self.added
+        inside = (
+            knots.start < min(self.added)
+            and max(self.added) < knots.start + knots.spacing * knots.pieces
+        )
+        return inside and len(knots.breaks) == knots.count + 1
 
     def admit(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
-        """Returns the range with these rows, and which of them are strays or beyond the domain."""
+        """Returns the range with these rows, and which of them are beyond a given domain."""
         if variable.period:
             return self, None
-        low, high = variable.domain or (self.low, self.high)
-        rows = min(self.rows + len(x), _FEW_ROWS)
-        if not variable.domain and rows < _FEW_ROWS:
-            low, high = min(low, x.min()), max(high, x.max())
-        elif not variable.domain and self.rows < _FEW_ROWS:
-            trim = min(1 + len(x) // ROWS_FOR_A_STRAY, (len(x) - 1) // 2)
-            # Two partitions take a fifth of the time of one with two places.
-            first, last = (np.partition(x, k)[k] for k in (trim, -1 - trim))
-            low, high = min(low, first), max(high, last)
-        beyond = x[(x < low) | (x > high)]
-        span = Span(low, high, self.pressure)
-        for _ in range(GROWTHS if len(beyond) and not variable.domain else 0):
-            span = span.extend(beyond, True, len(x))
-        beyond = beyond[(beyond < span.low) | (beyond > span.high)]
-        low, high, pressure = span.count_strays(0 if variable.domain else len(beyond), len(x))
-        grown = replace(self, low=float(low), high=float(high), pressure=float(pressure), rows=rows)
-        return grown, (x < low) | (x > high) if len(beyond) else None
+        if not variable.domain:
+            return replace(
+                self, low=float(min(self.low, x.min())), high=float(max(self.high, x.max()))
+            ), None
+        low, high = map(float, variable.domain)
+        beyond = (x < low) | (x > high)
+        return replace(self, low=low, high=high), beyond if beyond.any() else None
 
     def join(self, other: "Range") -> "Range":
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        return replace(self, low=low, high=high, rows=min(self.rows + other.rows, _FEW_ROWS))
+        return replace(self, low=min(self.low, other.low), high=max(self.high, other.high))
 
     def knots(self, variable: Variable) -> Knots:
-        """Returns the knots. Those of a learned range are at the multiples of a power of two.
+        """Returns the knots. The even ones of a learned range depend on its ends alone.
 
-        So they depend on its ends alone, and any coarser spline is a sum of the finer ones. For
-        knots that the formula lists, these are as many even ones.
+        For knots that the formula lists, these are as many even ones.
         """
         if variable.period:
             return Knots(0.0, variable.period / variable.k, variable.k)
         if variable.domain:
             (low, high), pieces = variable.domain, variable.k - DEGREE
             return Knots(low, (high - low) / pieces, pieces)
-        most = room_for(variable) - DEGREE
+        most = _most_pieces(variable)
         finest = _FINEST * max(abs(self.low), abs(self.high), _FINEST * self.unit)
         spacing = power_of_two(max(self.high / most - self.low / most, finest))
         while True:
             first = math.floor(self.low / spacing)
             pieces = max(math.ceil(self.high / spacing) - first, 1)
             if pieces <= most:
-                return Knots(first * spacing, spacing, pieces)
+                return Knots(first * spacing, spacing, pieces, self.added)
             spacing *= 2
 
     def functions(self, variable: Variable) -> BSplines | None:
-        """Returns the B-splines on the domain and knots that the formula gives, as functions of
-        (x − origin) / unit. Returns None unless the formula gives both."""
+        """Returns the B-splines as functions of (x − origin) / unit, or None if the knots are even."""
+        if self.added:
+            return self.knots(variable).splines(self.origin, self.unit)
         if not (variable.knots and variable.domain):
             return None
         low, high, *knots = (
@@ -180,10 +168,27 @@ class Range:
             with np.errstate(invalid="ignore"):
                 place = np.where(np.isinf(values), np.inf, values % variable.period)
             return (place - self.origin) / self.unit
+        encoded = (values - self.origin) / self.unit
+        if reading and not variable.domain:
+            return encoded
+        return np.where(self.lies_beyond(variable, values), OUTSIDE, encoded)
+
+    def lies_beyond(self, variable: Variable, values: np.ndarray, reach: float = 0.0) -> np.ndarray:
+        """Marks the finite values that lie beyond an end, by over this share of the range."""
         low, high = self.ends(variable)
-        reach = _REACH * (high - low) * (reading and not variable.domain)
-        beyond = ((values < low - reach) | (values > high + reach)) & np.isfinite(values)
-        return np.where(beyond, OUTSIDE, (values - self.origin) / self.unit)
+        margin = reach * (high - low)
+        return ((values < low - margin) | (values > high + margin)) & np.isfinite(values)
+
+    def room(self, variable: Variable) -> int:
+        """Returns the number of columns that the smooth has room for."""
+        if variable.period or variable.domain:
+            return variable.k
+        return DEGREE + (self.knots(variable).count if self.added else _most_pieces(variable))
+
+
+def _most_pieces(variable: Variable) -> int:
+    """Returns the most even pieces that a learned range may have."""
+    return 1 + math.ceil(_ROOM * (variable.k - DEGREE))
 
 
 def first_range(variable: Variable, values: np.ndarray, time: bool) -> Range:
@@ -191,10 +196,3 @@ def first_range(variable: Variable, values: np.ndarray, time: bool) -> Range:
         first = math.floor(values.min() / variable.period) * variable.period
         return Range(0.0, variable.period, time, low=first, high=first)
     return Range(*origin_and_unit(np.array(variable.domain) if variable.domain else values), time)
-
-
-def room_for(variable: Variable) -> int:
-    """Returns the number of columns that a smooth has room for."""
-    if variable.period or variable.domain:
-        return variable.k
-    return DEGREE + 1 + math.ceil(_ROOM * (variable.k - DEGREE))

@@ -22,13 +22,13 @@ from ..engine.sample import Sample
 from ..engine.state import Fit, kept_shapes
 from ..engine.sums import SampleSize
 from ..engine.whitening import Whitening
-from ..regression.columns import DEGREE
 from ..regression.terms import Terms, rarity_of
 from ..rows.tables import Shapes, split_table
 from .codebook import Codebook
 from .keys import Keys
+from .knots import Knots, refinement
 from .levels import Levels
-from .ranges import Knots, Range, Scale
+from .ranges import Range, Scale
 from .structure import Structure
 
 _STIFF, _SLACK = 1e-2, 1e-10
@@ -51,18 +51,6 @@ class Change(NamedTuple):
     """What θ gains, if y's origin has moved."""
 
 
-def _refinement(old: Knots, new: Knots) -> np.ndarray:
-    """Returns each new B-spline's coefficients in the old ones.
-
-    For a cubic f on knots h apart, the B-spline centred at t has the coefficient f − h²f″/6 there.
-    """
-    step = old.spacing / new.spacing
-    centres = (old.start - new.start) / new.spacing + step * (np.arange(old.pieces + DEGREE) - 1)
-    distance = np.abs(centres[:, None] - (np.arange(new.pieces + DEGREE) - 1))
-    outer, inner = (2 - distance).clip(0), (1 - distance).clip(0)
-    return (outer**3 - 4 * inner**3 - step**2 * (outer - 4 * inner)) / 6
-
-
 def _axis_maps(old: Structure, new: Structure, v: int) -> tuple[np.ndarray, np.ndarray]:
     """Returns `forward` and `back` for one factor or curve."""
     forward, back = np.zeros((old.room(v), new.room(v))), np.zeros((new.room(v), old.room(v)))
@@ -71,12 +59,17 @@ def _axis_maps(old: Structure, new: Structure, v: int) -> tuple[np.ndarray, np.n
         return forward, forward.T
     if (before := old.knots(v)) == (after := new.knots(v)):
         return np.eye(old.room(v)), np.eye(old.room(v))
-    part = _refinement(before, after)
+    part = refinement(before, after)
     steps = np.diff(np.eye(part.shape[1]), axis=0)
-    flat = (_SLACK if before.spacing == after.spacing else _STIFF) * steps.T @ steps
+    flat = (_STIFF if _thins(before, after) else _SLACK) * steps.T @ steps
     forward[: len(part), : part.shape[1]] = part
     back[: part.shape[1], : len(part)] = np.linalg.solve(part.T @ part + flat, part.T)
     return forward, back
+
+
+def _thins(before: Knots, after: Knots) -> bool:
+    """Tells whether some knots are dropped."""
+    return not np.isin(before.breaks, after.breaks).all()
 
 
 def _new_codes(old: Structure, new: Structure, v: int) -> np.ndarray:
@@ -155,7 +148,7 @@ def regrow(
         fit.sample and _recode(fit.sample, old, new, kept_shapes(before), slopes),
     )
     curves = [v for v in old.shape.axes if isinstance(old.coding(v), Range)]
-    coarser = any(old.knots(v).spacing != new.knots(v).spacing for v in curves)
+    coarser = any(_thins(old.knots(v), new.knots(v)) for v in curves)
     # With fewer knots the centre has to move, and with more columns a quantile's width changes.
     # Either way, the kept rows come out of the sums and go back in.
     moves = coarser or (before.equation.scaled and before.complexity != after.complexity)
@@ -229,8 +222,9 @@ def _carry_over(layout: Terms, stats: Statistics, change: Change) -> Statistics:
         # Fewer knots cannot hold the old curve, so the sums first move to one that they can.
         audit = stats.audit and stats.audit.move(forward @ centre - stats.centre)
         stats = replace(stats.move_to(forward @ centre), audit=audit)
-    stats = stats.rebase(forward, back)
-    sums, tuning = replace(stats.sums, presence=stats.sums.presence @ placing), stats.tuning
+    stats = replace(replace(stats, review=None).rebase(forward, back), review=layout.empty().review)
+    sums, tuning = stats.sums, stats.tuning
+    sums = replace(sums, presence=sums.presence @ placing, fading=sums.fading @ placing)
     sums = replace(sums, pending_score=np.zeros_like(sums.score))
     if groups is not None:
         information = np.tensordot(groups, sums.group_information, 1)

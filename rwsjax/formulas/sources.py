@@ -180,7 +180,8 @@ def frame_slabs(source: Any, wanted: Sequence[str], most: int | None = None) -> 
         reader: Any = _library(source) == "pandas" and hasattr(source, "__exit__") and source
         with reader or contextlib.nullcontext():
             for part in source:
-                if not (isinstance(part, Batch) or is_frame(part) or _is_lazy(part)):
+                is_table = is_frame(part) or _is_lazy(part) or hasattr(part, "read_next_batch")
+                if not (isinstance(part, Batch) or is_table):
                     raise TypeError(
                         f"Each item of the source must be a frame; got {type(part).__name__}."
                     )

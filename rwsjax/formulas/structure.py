@@ -19,9 +19,10 @@ from ..regression.columns import Axis, Block, Columns, Focus, Kind
 from ..regression.nonzeros import Lattice
 from .codebook import MOST_GROUPS, Codebook
 from .keys import MAX_LEVELS, Keys
+from .knots import Knots
 from .language.parsing import MAX_COEFFICIENTS, Specification, Term
 from .levels import Levels, not_large, too_many
-from .ranges import Knots, Range, Scale, power_of_two, room_for
+from .ranges import Range, Scale, power_of_two
 
 _WIDE = 640
 """The widest design in which each factor's room is rounded up to a power of two of levels.
@@ -254,7 +255,7 @@ class Structure:
             return Axis("number", 1)
         if isinstance(coding, Range):
             kind: Kind = "cycle" if variable.period else "curve"
-            return Axis(kind, room_for(variable), coding.functions(variable))
+            return Axis(kind, coding.room(variable), coding.functions(variable))
         grain = max(power_of_two(len(coding)) / steps, 1 if steps > 1 else self.book.room)
         room = int(math.ceil(len(coding) / grain) * grain)
         return Axis(
@@ -358,8 +359,13 @@ class Structure:
         for v in self.shape.axes:
             coding = self.coding(v)
             if isinstance(coding, Range):
-                (start, spacing, pieces), unit = self.knots(v), coding.unit
-                rows.append(((start - coding.origin) / unit, spacing / unit, pieces, unit))
+                knots, unit = self.knots(v), coding.unit
+                spacing = (
+                    knots.spacing * knots.pieces / knots.count if knots.added else knots.spacing
+                )
+                rows.append(
+                    ((knots.start - coding.origin) / unit, spacing / unit, knots.count, unit)
+                )
             else:
                 rows.append(
                     (0, 1, len(coding), 1)

@@ -121,7 +121,8 @@ def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
         penalty=jax.tree.map(np.ones_like, empty.stats.tuning.penalty),
     )
     moved = replace(empty.stats, centre=centre[:count], whitening=stats.whitening, effects=effects)
-    sums = replace(sums, pending_score=np.zeros(count))
+    cleared = {k: getattr(empty.stats.sums, k) for k in ("pending_score", "tilt", "moved_squares")}
+    sums = replace(sums, **cleared, fading=sums.presence * fit.size.fade)
     stats, sample = replace(moved, tuning=tuning).with_sums(sums), blank_like(empty.sample)
     if fit.warming:
         first = jax.tree.map(lambda a: a[: fit.sample.filled] if a.ndim else a, fit.sample)

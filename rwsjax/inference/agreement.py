@@ -43,7 +43,8 @@ _LEAST_ROWS, _ROWS_FOR_A_DF = 10, 2
 row is tested only if the state's estimate there rests on the first number too."""
 
 _LEAST_EVENTS = 5
-"""A log rate or log odds has a variance of about 1/events. With fewer, it is far from normal."""
+"""A log rate or log odds has a variance of about 1/events. With fewer, it is far from normal, and
+is judged at the rate of the new rows if that is higher."""
 
 _STRETCHES = 8
 """A local fit is tested in this many stretches of x, which hold equal shares of its rows."""
@@ -146,22 +147,32 @@ def _along_columns(
     inverse, at_fit = fit.inverse.matrix, replace(stats, centre=fit.value)
     meat, information = sandwich(inverse, own.meat), sandwich(inverse, own.information)
 
-    def add_up(rows: Rows) -> tuple[_Sums, Array | None]:
+    def add_up(rows: Rows) -> tuple[_Sums, _Sums | None, Array | None]:
         design = layout.by_row_and_component(layout.design(stats.whitening, rows).full())
         curve, first = _predict(layout, stats, size, estimate, rows), design[:, 0]
         behind = errors.guard.rows_behind(first) if errors.guard else size.effective
         known = curve.known.all(1) & (curve.between_groups == 0) & (behind >= _LEAST_ROWS)
-        if layout.equation.saturates:
-            known = known & (curve.estimate.covariance[..., 0, 0].max(1) < 1 / _LEAST_EVENTS)
         rows = rows.keep(known)
         # The state's sandwich over its model-based variance is its dispersion at each row.
         phi = ratio(dot(first @ meat, first), dot(first @ information, first) * size.fade)
         sums = _sum_rows(layout, at_fit, rows, design, None, phi / size.mean_weight, 1)
-        return sums, layout.sums(at_fit, rows, size, True).group_score if layout.groups else None
+        rare = None
+        if layout.equation.saturates:
+            few = ~(curve.estimate.covariance[..., 0, 0].max(1) < 1 / _LEAST_EVENTS)
+            rare = _sum_rows(layout, at_fit, rows.keep(few), design, None, xp.ones(len(rows)), 1)
+        return (
+            sums,
+            rare,
+            layout.sums(at_fit, rows, size, True).group_score if layout.groups else None,
+        )
 
-    sums, groups = sum_in_chunks(add_up, rows, _CHUNK)
-    error = sandwich(sums.information, errors.covariance)
-    error = guard_covariance(errors, sums.information, error)[0]
+    sums, rare, groups = sum_in_chunks(add_up, rows, _CHUNK)
+    reach = sums.information
+    if rare is not None:
+        # As in a comparison of two counts, JVJᵀ grows with the ratio of the new rate to the old.
+        excess = ratio(diagonal(rare.meat), diagonal(rare.expected)).max().clip(1)
+        reach = reach + (xp.sqrt(excess) - 1) * rare.information
+    error = guard_covariance(errors, reach, sandwich(reach, errors.covariance))[0]
     observed, expected, units = sums.meat + error, sums.expected + error, sums.rows
     if groups is not None:
         # A cluster with rows in both the state and the batch errs in the same way in each.

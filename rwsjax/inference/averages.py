@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..backend.arrays import xp
-from ..backend.floats import real
+from ..backend.floats import real, safe_root
 from ..backend.programs import program
 from ..backend.reductions import dot
 from ..backend.trees import is_traced, widen
@@ -30,6 +30,7 @@ from ..formulas.sources import IfPresent, frame_slabs, read_frame
 from ..regression.basis import Basis
 from ..regression.estimate import Estimate
 from ..regression.large_estimate import effect_variance
+from ..regression.large_term import FAR
 from ..regression.standard_errors import with_errors
 from ..regression.terms import WithLargeTerm
 from ..rows.batch import Batch, check_batch, given
@@ -39,7 +40,6 @@ from .anytime import Anytime
 from .critical import Level
 from .points import formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
-from .responses import safe_root
 from .verbs import Prediction
 
 _PIECE = 2**16
@@ -77,7 +77,7 @@ def contrast(
 
     Args:
         a, b: for a formula, frames or sources of any length, in which a row counts as often as its
-            frequency says, if they have that column. Otherwise each is a `Batch`, whose y is
+            frequency and its trials say, if they have those columns. Otherwise each is a `Batch`, whose y is
             ignored and whose weights weigh the mean, or a list or an iterator of them.
         level, robust, anytime: as for `coefficients`.
 
@@ -145,7 +145,10 @@ def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, An
     parts = [*(v.expression for v in specification.variables), *specification.offsets]
     names = dict.fromkeys(column for part in parts for column in part.columns)
     wanted = names_to_read(specification, model.encoder.book, names)
-    wanted += [IfPresent(frequency)] if frequency and frequency not in wanted else []
+    counts = [specification.response, specification.failures] if specification.failures else []
+    counted = [column for part in counts for column in part.columns]
+    optional = dict.fromkeys([*counted, *filter(None, [frequency])])
+    wanted += [IfPresent(column) for column in optional if column not in wanted]
     for slab in read_slabs(source, wanted):
         if isinstance(slab, Batch):
             yield from _points(model, name, slab)
@@ -155,6 +158,9 @@ def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, An
             weight = np.ones(len(points["offset"]), real())
             if frequency and frequency in frame:
                 weight *= read_frame(frame, [frequency])[frequency].numeric().values
+            if counts and all(column in frame for column in counted):
+                columns = read_frame(frame, counted, broadcast=True)
+                weight *= sum(part.evaluate(columns).numeric().values for part in counts)
             if len(weight):
                 yield points | {"weight": weight}
 
@@ -197,6 +203,10 @@ def _sum_piece(
     known = usable & curve.known[:, : equation.reported].all(1)
     theta = xp.at(curve.estimate.value[:, : equation.reported, 0])[:, 0].add(points["offset"])
     theta, weight = xp.where(known[:, None], theta, 0), points["weight"]
+    if layout.large and stats.effects:
+        # A level whose effect is infinite has its mean at the bound, whatever the other terms are.
+        side = layout.large.at(stats.effects.infinite, points["x"]) * usable
+        theta, known = xp.where(side[:, None] != 0, FAR * side[:, None], theta), known | (side != 0)
     # By the chain rule, the gradient is the sum of ∂response/∂θ times each point's design.
     slopes = (weight * known)[:, None, None] * equation.response_jacobian(theta)
     design, by_level = layout.design_of_points(stats, estimate, query), None

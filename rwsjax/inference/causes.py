@@ -72,11 +72,12 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
             "The offset looks like an exposure, but it is added to the log of the mean. Give its "
             "logarithm, as in offset(log(t))."
         )
-    if layout.equation.spiky and not layout.domains and _has_uneven_spread(reading):
+    one_width = layout.equation.spiky and not (layout.domains or reading.model.encoder)
+    if one_width and _has_uneven_spread(reading):
         yield (
             "The spread of y differs greatly between groups of rows, or some have very few near "
             "the quantile. One smoothing width serves them all, so the estimates and errors may be "
-            "off. Fit the groups apart, or fit the quantile of log(y)."
+            "off. Use a formula, or fit the quantile of log(y)."
         )
     if layout.chooses:
         for block, own in zip(
@@ -180,7 +181,7 @@ def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str
     presence = presence.reshape(columns.shape(block)) / max(presence.sum(), np.finfo(float).tiny)
     for k, a in enumerate(block.axes):
         # A spline's information stands in for its rows only if every row has as much.
-        if columns.axes[a].kind == "curve" and (
+        if _has_given_knots(reading, a) and (
             sums.presence is not None or not layout.equation.saturates
         ):
             margin = presence.sum(tuple(set(range(presence.ndim)) - {k}))
@@ -213,10 +214,17 @@ def _smooth_warnings(reading: Reading, block: Block, own: slice) -> Iterator[str
                 return
 
 
+def _has_given_knots(reading: Reading, axis: int) -> bool:
+    """Tells whether an axis is a curve whose knots do not follow the rows."""
+    if reading.model.columns.axes[axis].kind != "curve" or not (encoder := reading.model.encoder):
+        return reading.model.columns.axes[axis].kind == "curve"
+    return bool(encoder.specification.variables[[*encoder.structure.shape.axes][axis]].domain)
+
+
 def _variable_name(reading: Reading, axis: int) -> str:
     if not (encoder := reading.model.encoder):
         return "x" if len(reading.layout.domains) == 1 else f"x[{axis}]"
-    return str(encoder.specification.variables[encoder.structure.shape.axes[axis]].label)
+    return str(encoder.specification.variables[[*encoder.structure.shape.axes][axis]].label)
 
 
 def _is_crowded(shares: np.ndarray) -> bool:

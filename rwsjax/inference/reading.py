@@ -12,14 +12,14 @@ from jax import Array
 from ..backend.arrays import is_on_host
 from ..backend.programs import program
 from ..backend.trees import replace
-from ..engine import counts
+from ..engine import counts, meat
 from ..engine.errors import Robust
 from ..engine.layout import Check, Layout, Statistics
 from ..engine.state import Fit, Model, State, check_concrete, open_state
 from ..engine.sums import SampleSize
 from ..local.cells import Cells
 from ..regression.basis import Basis
-from ..regression.standard_errors import with_errors
+from ..regression.standard_errors import clusters_behind, with_errors
 
 
 @dataclass
@@ -84,9 +84,19 @@ class Reading:
     @cached_property
     def approximation(self) -> float:
         """The estimated largest distance from the full-data fit, in standard errors."""
-        if self.is_empty or self._is_exact:
+        if self.is_empty:
             return 0.0
-        return float(np.nan_to_num(self._check("approximation"), nan=np.inf, posinf=np.inf))
+        found = 0 if self._is_exact else self._check("approximation")
+        own = float(np.nan_to_num(found, nan=np.inf, posinf=np.inf))
+        return max(own, meat.approximation(self.moved_share or 0))
+
+    @cached_property
+    def moved_share(self) -> float | None:
+        """See `meat.moved_share`. It is None unless the errors rest on a meat of least squares."""
+        sums = self.fit.stats.sums
+        if getattr(sums, "moved_squares", None) is None or sums.group_score is not None:
+            return None
+        return meat.moved_share(self.sums, self.layout.residual_squares(self.sums))
 
     @property
     def deviance_error(self) -> float:
@@ -103,11 +113,9 @@ class Reading:
     def clusters(self) -> int:
         """The number of clusters, or of groups of them, on which the sandwich rests. It is 0 if the
         rows count as independent."""
-        if self.large:
-            return int(self.large.clusters)
         if not getattr(self.layout, "groups", 0):
             return 0
-        return int(np.count_nonzero(self.sums.group_information[:, 0, 0]))
+        return int(clusters_behind(self.fit.stats, self.estimate))
 
     @cached_property
     def separated(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
-from ..backend.floats import ratio
+from ..backend.floats import ratio, safe_root
 from ..backend.linalg import add_diagonal, diagonal, sandwich
 from ..backend.programs import program
 from ..backend.reductions import every, stack_few
@@ -114,14 +114,6 @@ def _predict(
 _OPTIONS = ("derivative", "simultaneous", "term", "automatic", "observed", "linked", "robust")
 predict_optimised = program(_predict, static=_OPTIONS)
 predict_lightly = program(_predict, static=_OPTIONS, light=True)
-
-
-def safe_root(variance: Array) -> Array:
-    """Returns a square root whose gradient is finite at 0. A variance that rounding has left
-    negative gives NaN."""
-    flat = variance <= 0
-    root = xp.sqrt(xp.where(flat, 1, variance))
-    return xp.where(flat, xp.where(variance < 0, xp.nan, 0), root)
 
 
 def guard_covariance(errors: Errors, functionals: Array, covariance: Array) -> tuple[Array, Array]:

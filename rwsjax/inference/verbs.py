@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..backend.arrays import xp
+from ..backend.floats import safe_root
 from ..backend.linalg import diagonal
 from ..backend.programs import program
 from ..backend.trees import is_traced
@@ -26,7 +27,7 @@ from .critical import Level
 from .observations import check_observable
 from .points import formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
-from .responses import guard_covariance, predict_lightly, predict_optimised, safe_root
+from .responses import guard_covariance, predict_lightly, predict_optimised
 from .student import two_sided_p
 
 

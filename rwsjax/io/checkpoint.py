@@ -12,8 +12,8 @@ from ..engine.hosting import hosted, hosted_for_formulas
 from ..engine.pool import BOOKKEEPING
 from ..engine.state import Fit, Model, State, model_of, open_concrete, open_state, to_device
 from ..formulas.keys import MAX_LEVELS
-from . import format_1, format_2
-from .archive import Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
+from . import format_1, format_2, format_4
+from .archive import Archive, Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
 from .records import (
     describe,
     from_arrays,
@@ -25,7 +25,7 @@ from .records import (
 )
 
 FORMAT = "rwsjax state"
-VERSION = 4
+VERSION = 5
 
 _MAX_HEADER = 2**22
 """The longest header, in bytes. Nearly all of a long one is the names of a formula's levels."""
@@ -133,14 +133,7 @@ def read(path: PathLike, like: State | None) -> Stored:
         model, held = rebuild(header, template, keys), header.get("holds", "rows")
         with in_jax(), jax.enable_x64(header["precision"] == "float64"):
             blanks = to_arrays(Fit.none(stored := stored_layout(model)))
-        earlier = format_2.expected_arrays(blanks)
-        if header["version"] == 1:
-            arrays = archive.arrays(format_1.expected_arrays(model, earlier))
-            arrays = format_2.migrate(format_1.migrate(arrays, earlier), blanks)
-        elif header["version"] == 2:
-            arrays = format_2.migrate(archive.arrays(_trim(earlier, held)), blanks)
-        else:
-            arrays = blanks | archive.arrays(_trim(blanks, held))
+        arrays = _read_arrays(archive, header["version"], model, blanks, held)
         if held == "positions":
             spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
             arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
@@ -148,6 +141,21 @@ def read(path: PathLike, like: State | None) -> Stored:
         fit = with_level_room(model, from_arrays(stored, arrays), spare=True)
         fit = model.restore(fit, header["precision"])
         return Stored(model, fit, held, header)
+
+
+def _read_arrays(
+    archive: Archive, version: int, model: Model, blanks: format_2.Arrays, held: Held
+) -> format_2.Arrays:
+    """Returns a file's arrays in today's format, whose `blanks` are given."""
+    if version == VERSION:
+        return blanks | archive.arrays(_trim(blanks, held))
+    fourth = format_4.expected_arrays(blanks)
+    second = format_2.expected_arrays(fourth)
+    if version == 1:
+        arrays = format_1.migrate(archive.arrays(format_1.expected_arrays(model, second)), second)
+    else:
+        arrays = archive.arrays(_trim(second if version == 2 else fourth, held))
+    return format_4.migrate(format_2.migrate(arrays, fourth) if version <= 2 else arrays, blanks)
 
 
 def _template(like: State) -> Model:

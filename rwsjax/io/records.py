@@ -21,6 +21,7 @@ from ..formulas.language.syntax import GRAMMAR
 from ..formulas.model import blank_model, codebook_of, with_codebook
 from ..local.schedules import Power
 from ..regression.large_term import can_absorb
+from . import format_4
 from .archive import Corrupt, Refused
 
 _PREFIXES = {
@@ -33,6 +34,7 @@ _PREFIXES = {
     "stats.audit.": "audit/",
     "stats.effects.sums.": "levels/sums/",
     "stats.effects.": "levels/",
+    "stats.review.": "review/",
     "size.expected": "size/expected",
     "size.running.total.": "size/",
     "size.running.rounding.": "rounding/size/",
@@ -177,7 +179,8 @@ def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
     """Returns the centre and the sums on which the estimate depends, as a file has them."""
     named = to_arrays(with_level_room(model, fit, spare=False)).items()
     sums = ((name, leaf) for name, leaf in named if name.startswith(("centre", "sums/")))
-    return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in GOODNESS}
+    left_out = (*GOODNESS, *format_4.LATER_SUMS)
+    return {name: leaf for name, leaf in sums if name.removeprefix("sums/") not in left_out}
 
 
 def with_level_room(model: Model, fit: Fit, *, spare: bool) -> Fit:

@@ -124,6 +124,17 @@ def fold(
     return now.state
 
 
+def fold_items(state: State, items: Iterator[Any], progress: bool | None, rows: int) -> State:
+    """Returns a formula's state after some parts of a source, which have so many rows in all."""
+    run, bar = Run.of(state), _progress_bar(progress, rows, 0, "row")
+    with contextlib.nullcontext() if bar is None else bar:
+        for item in items:
+            run = run.add(item)
+            if bar is not None:
+                bar.update(len(item.y))
+    return run.state
+
+
 def _watch_each(items: Iterator[Any], watch: Callable[[Any], None]) -> Iterator[Any]:
     for item in items:
         watch(item)

@@ -211,6 +211,10 @@ class Grid(GridLayout):
         noise = ratio(jnp.sqrt(jnp.abs(meat * rows[:, None])), jnp.abs(mass))
         return checks.Evidence(rows, noise, mass, sums.weight > VISIBLE * size.mean_weight)
 
+    def residual_squares(self, sums: Any) -> Array:
+        squared = sums.weight_squared
+        return sums.meat[:, 0, 0] * sums.weight / (squared + (squared == 0))
+
     def restraint(self, stats: Statistics, size: SampleSize, sums: Any) -> Restraint:
         return Restraint()
 

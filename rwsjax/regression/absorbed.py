@@ -37,7 +37,9 @@ class Absorbed(WithLargeTerm):
         effects = Effects.none(
             large.room, self.columns.count, clustered=large.clustered, bounded=bounded
         )
-        return replace(super().empty(), audit=None, effects=effects)
+        stats = super().empty()
+        sums = replace(stats.sums, moved_squares=None)
+        return replace(stats.with_sums(sums), audit=None, effects=effects)
 
     def add_to_levels(self, stats: Statistics, rows: Rows) -> Effects:
         return large_term.add_to_levels(self, stats, rows, in_place=self.in_place)

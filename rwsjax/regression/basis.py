@@ -213,7 +213,13 @@ class Basis(Regression):
             theta = xp.concatenate([theta, constant], 1)
         if scale is not None and (along := self._scale_design(rows)) is not None:
             scale = xp.exp(xp.where(rows.live, along.times(xp.log(scale)[:, None])[:, 0], 0))
+        if (relative := self._log_spread(stats, design)) is not None:
+            scale = scale * xp.exp(relative)
         return design, theta, scale
+
+    def _log_spread(self, stats: Statistics, design: Design) -> Array | None:
+        """Returns the log of each row's scale over that of the tuning, if it has one of its own."""
+        return None
 
     def theta(self, stats: Statistics, rows: Rows) -> tuple[Array, Array, Array | None]:
         _, theta, scale = self.evaluate(stats, rows)
@@ -233,6 +239,8 @@ class Basis(Regression):
             sums = replace(sums, **fitted_goodness(family, theta, rows))  # type: ignore[arg-type]
         if scale is not None:
             logs = log_residuals(theta[:, 0], rows, scale)
+            if (relative := self._log_spread(stats, design)) is not None:
+                logs = logs - relative
             both, along = xp.stack([rows.weight * logs, rows.weight], 1), self._scale_design(rows)
             logs, weight = total(both, 0) if along is None else along.cross_product(both)[0].T
             sums = replace(sums, log_residuals=logs, log_residual_weight=weight)
@@ -309,7 +317,7 @@ class Basis(Regression):
         sums, penalty = xp.stop_gradient(sums), None
         if self.columns.penalty_count:
             strengths = stats.tuning.penalty if self.chooses else self._given_strengths()
-            penalty = self._penalties().matrix(
+            penalty = self.all_penalties().matrix(
                 strengths.ravel() * size.mean_weight, sums.information
             )
         free = self.free(sums, modes=False) if self._pins_columns else None
@@ -336,7 +344,7 @@ class Basis(Regression):
         given = xp.where(self.strength >= 0, self.strength, xp.nan)
         return xp.tile(given[:, None], (1, self.equation.dimension))
 
-    def _penalties(self) -> Penalties:
+    def all_penalties(self) -> Penalties:
         return Penalties(self, self.columns, penalty_table(self.columns))
 
     def free(self, sums: Any, *, modes: bool) -> Array:
@@ -350,10 +358,10 @@ class Basis(Regression):
 
     def penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
         """Returns the stored sums as a `PenalisedFit`, which chooses the penalties and solves."""
-        sums, penalties = stats.sums, self._penalties()
+        sums, penalties = stats.sums, self.all_penalties()
         free = self.free(sums, modes=True), self.free(sums, modes=False)
         return self._fit_type(
-            self.equation, penalties, stats.centre, sums, size, free, self.columns
+            self.equation, penalties, stats.centre, sums, size, free, self.columns, stats.review
         )
 
     # Reading.
@@ -443,6 +451,8 @@ class Basis(Regression):
         per_row = (
             ratio(xp.maximum(sums.residual_squares[0], 0), sums.curvature[0]) * size.mean_weight
         )
+        if review := stats.review:
+            per_row = xp.where(review.has_pearson, ratio(review.pearson, size.rows), per_row)
         spare = size.effective - estimate.edf
         dispersion = ratio(per_row * size.effective, spare)
         found = {"dispersion": xp.where(spare > SPARE_ROWS, dispersion, xp.nan)}

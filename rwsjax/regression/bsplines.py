@@ -103,14 +103,18 @@ class BSplines:
             table = higher
         return table
 
+    @property
+    def sites(self) -> np.ndarray:
+        """The Greville points, for a domain of [0, 1]: the coefficients of a straight line."""
+        return np.convolve(self._sequence[1:-1], np.ones(self.degree) / self.degree, "valid")
+
     @cached_property
     def differences(self) -> np.ndarray:
         """The matrix of second differences of the coefficients, spaced so that a straight line has
         none."""
         if self.degree == 0:
             return np.diff(np.eye(self.size), axis=0)
-        sites = np.convolve(self._sequence[1:-1], np.ones(self.degree) / self.degree, "valid")
-        gaps = np.diff(sites) * self.pieces
+        gaps = np.diff(self.sites) * self.pieces
         slopes = np.diff(np.eye(self.size), axis=0) / gaps[:, None]
         return np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
 

@@ -5,18 +5,20 @@ mean of x, shrunk as its effect is. The meat needs each U at the final effects, 
 pass gives. A cluster's score is linear in the effects, so one pass gives that.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from ..backend.arrays import xp
+from ..backend.control import rarely
 from ..backend.floats import ratio
 from ..backend.linalg import sandwich
 from ..engine.checks import curvature_radius, second_order
 from ..engine.errors import guard_strength
 from ..engine.sums import SampleSize
-from .elimination import choose_penalties, eliminate, reciprocal, relative_fade, schur_part
+from .elimination import Choice, choose_penalties, eliminate, reciprocal, relative_fade, schur_part
 from .estimate import Estimate
 from .terms import WithLargeTerm
 
@@ -58,7 +60,9 @@ class LargeFit(NamedTuple):
 
 def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
     """Implements `Layout.estimate`, but for the aliases."""
-    choice = choose_penalties(layout, stats, size, roughly=False)
+    review, choose = stats.review, partial(choose_penalties, layout, stats, size, roughly=False)
+    reviewed = Choice(review.strengths, review.ridge, review.edf, stats.centre)
+    choice = rarely(~review.has_spreads, choose, reviewed) if layout.equation.drifts else choose()
     solved, fit, inverse = eliminate(layout, stats, size, choice)
     solution, edfs, variance = fit.solve(choice.strengths)
     border, groups = stats.effects.sums.information, layout.group_of(layout.large.clusters)

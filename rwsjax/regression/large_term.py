@@ -33,7 +33,7 @@ from .terms import WithLargeTerm
 _CHUNK_NUMBERS, _LEAST_CHUNK = 2**15, 1024
 """Rows are added to their levels with their zeros, this many numbers or rows at a time."""
 
-_FAR = 30
+FAR = 30
 """The centre of an infinite effect. Its rows then add nothing to the sums."""
 
 _PRIOR = 0.5
@@ -122,8 +122,8 @@ def solve(
         search = _search(*xp.stop_gradient((layout, past, pool, size, phase)))
         found, past = search.done, _move(layout, past, *search.point)
         # Rows that came while their level's effect was infinite have left nothing in the sums.
-        revived = xp.abs(search.point[1]) < _FAR
-        lost = sum((xp.abs(s.effects.centre) == _FAR) * revived @ s.effects.sums.rows for s in each)
+        revived = xp.abs(search.point[1]) < FAR
+        lost = sum((xp.abs(s.effects.centre) == FAR) * revived @ s.effects.sums.rows for s in each)
         travel = past.effects.travel + lost * size.mean_weight
         effects = replace(past.effects, centre=search.point[1], travel=travel, penalty=search.ridge)
         past = replace(past, tuning=search.tuning, effects=effects)
@@ -249,8 +249,8 @@ def _prepare_levels(
         return centre, xp.zeros(len(centre), bool), 0
     after = add_to_levels(layout, past, pool)
     touched, infinite = after.sums.rows > before.rows, after.infinite
-    aside = (infinite != 0) & (phase.fresh | ((xp.abs(centre) == _FAR) & ~touched))
-    start = xp.where(aside, _FAR * infinite, xp.where(xp.abs(centre) == _FAR, 0, centre))
+    aside = (infinite != 0) & (phase.fresh | ((xp.abs(centre) == FAR) & ~touched))
+    start = xp.where(aside, FAR * infinite, xp.where(xp.abs(centre) == FAR, 0, centre))
     prior = _PRIOR * size.mean_weight * (touched & ~phase.fresh)
     return xp.where(phase.held, centre, start), aside, prior
 
@@ -266,7 +266,7 @@ def recentre(layout: WithLargeTerm, stats: Any, size: SampleSize, estimate: Any)
         mean = (own + means @ step).clip(-problem.radius, problem.radius)
         step = step / xp.maximum(problem.length(step) / problem.radius, 1)
         own = mean - means @ step
-    centre = xp.where(effects.infinite == 0, effects.centre + own, _FAR * effects.infinite)
+    centre = xp.where(effects.infinite == 0, effects.centre + own, FAR * effects.infinite)
     moved = replace(stats, centre=stats.centre + step, effects=replace(effects, centre=centre))
     moved = select(xp.isfinite(step.sum() + centre.sum()), moved, stats)
     return replace(moved, effects=replace(moved.effects, reread=xp.asarray(True)))

@@ -11,6 +11,9 @@ from .columns import DEGREE, Axis, nonzeros_at
 
 _UNIFORM = BSplines((0, 1), 0, DEGREE).table
 
+FARTHEST = 1e12
+"""A curve goes on straight for this many pieces beyond its ends."""
+
 
 class Lattice(NamedTuple):
     """Where one axis of a formula stands now. These are leaves, so that a new level or a wider
@@ -41,7 +44,7 @@ def nonzeros_on(axis: Axis, lattice: Lattice, x: Array, derivative: int = 0) -> 
     if axis.functions is not None:
         (first, values), unit = nonzeros_at(axis.functions, x, derivative), lattice.unit
     else:
-        place = lattice.place(x).clip(-axis.room, 2 * axis.room)
+        place = lattice.place(x).clip(-FARTHEST, FARTHEST)
         piece, unit = xp.floor(place).clip(0, lattice.used - 1), lattice.spacing * lattice.unit
         values = evaluate_pieces(_UNIFORM.astype(x.dtype), place - piece, derivative)
         first = piece.astype(np.int32)

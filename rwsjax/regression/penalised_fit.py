@@ -22,6 +22,7 @@ from ..backend.linalg import (
     sandwich,
 )
 from ..backend.reductions import dot, total
+from ..engine.review import Review
 from ..engine.solution import SPARE_ROWS, Solution
 from ..engine.sums import RegressionSums, SampleSize
 from ..equations.base import Equation
@@ -67,6 +68,7 @@ class PenalisedFit:
     unpinned: tuple[Array, Array]
     """Which coefficients are free among the modes, and among the design's own columns."""
     columns: Columns
+    review: Review | None
     eliminated: Eliminated | None = None
 
     @property
@@ -86,9 +88,10 @@ class PenalisedFit:
     @cached_property
     def diagonalised(self) -> Diagonalised:
         """The sums in the coordinates of the modes, with the pinned coefficients held at rest."""
+        score = self.sums.score if self.sums.tilt is None else self.sums.score + self.sums.tilt
         return Diagonalised(
             centre=self.penalties.to_modes(self.centre),
-            score=xp.where(self.free, self.penalties.to_modes(self.sums.score), 0),
+            score=xp.where(self.free, self.penalties.to_modes(score), 0),
             information=held_fixed(self.information, self.free),
             roughness=self.penalties.roughness,
             typical=self.penalties.typical(self.whole.information),
@@ -127,6 +130,10 @@ class PenalisedFit:
         rotated = self.penalties.rotate_strong(strengths, self.whole.information)
         return dataclasses.replace(self, penalties=rotated)
 
+    def _reviewed(self, meat: Array, noise: Array, inverse: Array) -> tuple[Array, Array]:
+        """Returns the meat and each penalty's φ, or in their place those of a last pass."""
+        return meat, noise
+
     def dispersions(self, inverse: Array, step: Array, shares: Array) -> Array:
         """Returns, for each penalty, the variance of the score over its information."""
         sums, random = self.sums, self.columns.is_random
@@ -146,13 +153,16 @@ class PenalisedFit:
         scores = rotate(sums.move(rotate(step, back=True)).group_score)
         scores = xp.where(self.free[None], scores, 0)
         if not len(self.penalties.roughness):
-            groups, rows = self.groups, self.size.effective
-            factor = ratio(groups * (rows - 1), (groups - 1) * rows * self.spare(inverse))
-            return scores * xp.sqrt(xp.abs(factor))
+            return scores * xp.sqrt(self.cluster_factor(self.groups, inverse))
         influence = scores @ inverse.T
         own = rotate(influence, back=True)
         leverage = ratio(dot(own, apply(sums.group_information, own)), dot(influence, scores))
         return scores * xp.rsqrt(1 - leverage.clip(0, _MOST_LEVERAGE))[:, None]
+
+    def cluster_factor(self, clusters: Array, inverse: Array) -> Array:
+        """Returns G/(G − 1)·(n − 1)/(n − edf), by which the meat of G clusters is scaled up."""
+        rows = self.size.effective
+        return xp.abs(ratio(clusters * (rows - 1), (clusters - 1) * rows * self.spare(inverse)))
 
     @property
     def groups(self) -> Array:
@@ -177,6 +187,7 @@ class PenalisedFit:
                 # A term's share of the clusters' noise is told by its modes.
                 in_modes, step_in_modes = self._step(strengths)
                 noise = self.dispersions(in_modes.matrix, step_in_modes, shares)
+        meat, noise = safe._reviewed(meat, noise, inverse)
         meat = meat + penalties.total(strengths * noise)
         covariance = xp.where(measured, back(sandwich(inverse, meat)), xp.nan)
 

@@ -11,7 +11,7 @@ from ..backend.floats import by_precision, ratio
 from ..backend.linalg import diagonal, invert, sandwich
 from ..backend.reductions import total
 from ..engine.checks import NO_RESIDUALS
-from ..engine.errors import MANY, Errors, Guard, Robust, guard_strength
+from ..engine.errors import MANY, Errors, Guard, Robust
 from ..engine.layout import Statistics
 from ..engine.solution import SPARE_ROWS
 from ..engine.sums import SampleSize
@@ -28,11 +28,18 @@ _BEYOND_THE_PEAK = 4 / 3
 if it has one long tail. The sums cannot tell which, so it counts as having m to this power."""
 
 _ROWS_FOR_A_CLUSTER = 6
-"""A column counts as having at most this many rows for each cluster that it is in."""
+"""A column counts as having this many rows for each cluster that it is in, so that the guard ends
+at ten clusters."""
+
+_TRACE = 1e-9
+"""A group with under this share of a column's information has none, but for rounding."""
 
 _PRIOR_ROWS, _ROWS_FOR_A_DF = 0.75, 4
 """Of the rows beyond a quantile, the first number for each coefficient weigh as much as an even
 density does, and the second number give its intervals a degree of freedom."""
+
+_UNEVEN = 3
+"""That weight falls by a factor of e to this power for each unit of the log scales' deviation."""
 
 _FITTED_EXACTLY = {"single": 1e-8, "double": 1e-12}
 """A column whose rows have under this share of the usual squared residual has none at all."""
@@ -62,7 +69,7 @@ def standard_errors(
             "Use the sandwich errors (robust=True)."
         )
     if equation.spiky and not layout.columns.penalty_count:
-        plain = _with_steady_density(layout, sums, size, estimate, measured)
+        plain = _with_steady_density(layout, stats, size, estimate, measured)
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
     phi, inverse_df = _dispersion(layout, stats, size, estimate, spare, bool(robust))
     model = xp.where(measured, phi * inverse, xp.nan)
@@ -70,20 +77,27 @@ def standard_errors(
         return plain._replace(covariance=model, inverse_df=xp.maximum(inverse_df, plain.inverse_df))
     # The sandwich has allowed for a large term's degrees of freedom.
     edf = estimate.edf - large.edf if large else estimate.edf
+    rows = _column_rows(layout, stats, size, estimate, phi)
+    most = _KURTOSIS * ratio(size.effective * equation.reported, edf)
+    if layout.groups and (layout.large is None or layout.large.clustered):
+        most = xp.full_like(most, MANY)
+    elif (review := stats.review) and review.meat is not None:
+        share = xp.where(review.has_meat, ratio(review.units, size.rows), 1)
+        rows, most = xp.maximum(share * rows, 1), share * most
     guard = Guard(
         covariance=model,
         inverse_df=inverse_df,
-        rows=xp.stop_gradient(_column_rows(layout, stats, size, estimate, phi)),
+        rows=xp.stop_gradient(rows),
         information=xp.abs(diagonal(sums.information)),
         hat=inverse @ estimate.information(stats) if layout.columns.penalty_count else None,
         between=layout.between_groups(estimate),
-        most=_KURTOSIS * ratio(size.effective * equation.reported, edf),
+        most=most,
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
     )
     if not layout.groups:
         return plain._replace(guard=guard)
-    clusters = large.clusters if large else count_clusters(sums).astype(inverse_df.dtype)
-    inverse_df = (clusters > 0) * guard_strength(clusters) / xp.maximum(clusters - 1, 1)
+    clusters = clusters_behind(stats, estimate)
+    inverse_df = (clusters > 0) / xp.maximum(clusters - 1, 1)
     return plain._replace(inverse_df=xp.maximum(inverse_df, plain.inverse_df), guard=guard)
 
 
@@ -123,11 +137,17 @@ def _dispersion(
     if not equation.likelihood:
         return phi, inverse_df
     binary = is_binary(equation, sums)
+    if not robust and (review := stats.review) and layout.columns.is_random.all():
+        # Laplace's estimates are those of the plain family.
+        unit, binary = (
+            xp.where(review.has_spreads, review.dispersion, unit),
+            binary | review.has_spreads,
+        )
     return xp.where(binary, unit, phi), xp.where(binary, 0, inverse_df)
 
 
 def _with_steady_density(
-    layout: Basis, sums: Any, size: SampleSize, estimate: Estimate, measured: Array
+    layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, measured: Array
 ) -> Errors:
     """Returns a quantile's sandwich. Its J is the density of y at the fit, which rests on few rows.
 
@@ -139,7 +159,12 @@ def _with_steady_density(
         layout.equation.rows_beyond(size.effective),
     )
     prior = _PRIOR_ROWS * estimate.edf
-    share = prior / (prior + beyond)
+    sums, share = stats.sums, prior / (prior + beyond)
+    if (spread := stats.tuning.log_spread) is not None:
+        # A density that is known to be uneven is not drawn toward an even one.
+        share = share * xp.exp(
+            -_UNEVEN * xp.sqrt(xp.abs(ratio(spread @ sums.meat @ spread, sums.meat[0, 0])))
+        )
     even = ratio(
         sums.curvature[0],
         sums.residual_squares[0] * unit_dispersion(layout.columns.level, sums, size),
@@ -173,6 +198,32 @@ def count_clusters(sums: Any) -> Array:
     return (sums.group_information[:, 0, 0] != 0).sum()
 
 
+def clusters_behind(stats: Statistics, estimate: Estimate) -> Array:
+    """Returns the number of clusters, or of groups of them, on which the sandwich rests."""
+    if estimate.large:
+        return estimate.large.clusters
+    review: Any = stats.review
+    return xp.where(review.has_meat, review.units, count_clusters(stats.sums))
+
+
+def _column_clusters(layout: Basis, stats: Statistics, estimate: Estimate) -> Array:
+    """Returns the number of clusters that each working coefficient rests on.
+
+    A level or a B-spline has those in which it has rows. A slope has all, unless a few clusters hold
+    nearly all of its column's squares, as when only they are treated.
+    """
+    each, dimension = xp.abs(diagonal(stats.sums.group_information)), layout.equation.dimension
+    squares = ratio(each, each[:, :1])
+    lying = (each > _TRACE * each.max(0)[None]).sum(0)
+    carrying = _KURTOSIS * ratio(total(squares, 0) ** 2, total(squares**2, 0))
+    slope = np.repeat(np.arange(layout.columns.count) < layout.columns.dense, dimension)
+    groups, used = xp.where(slope, xp.minimum(carrying, lying), lying), count_clusters(stats.sums)
+    # Where k clusters share g groups, they fill about g·(1 − exp(−k/g)) of them.
+    clusters = clusters_behind(stats, estimate)
+    shared = -used * xp.log1p(-ratio(groups, used + 0.5))
+    return xp.where(clusters > used, shared, groups)
+
+
 def _column_rows(
     layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, phi: Array
 ) -> Array:
@@ -192,16 +243,15 @@ def _column_rows(
     if not layout.is_plain:
         whole = mass if sums.presence is None else size.weight
         present = size.effective * ratio(layout.presence(sums), whole)
+        if sums.presence is not None:
+            present = present * size.fade * ratio(sums.presence, sums.fading)
         rows = columns.with_dense(present, rows)
     rows = xp.repeat(rows, dimension)
     if layout.groups:
-        each = xp.abs(diagonal(sums.group_information))
-        clusters = ratio(1.0, total(ratio(each, information[None]) ** 2, 0))
-        if large := estimate.large:
-            clusters = clusters * xp.where(
-                large.clusters > 0, large.clusters / count_clusters(sums), xp.inf
-            )
-        rows = xp.fmin(rows, _ROWS_FOR_A_CLUSTER * clusters)
+        by_clusters = _ROWS_FOR_A_CLUSTER * _column_clusters(layout, stats, estimate)
+        if layout.large and not layout.large.clustered:  # The user named no clusters.
+            by_clusters = xp.where(estimate.large.clusters > 0, xp.fmin(rows, by_clusters), rows)
+        rows = by_clusters
     # A row of great weight passes for many, but its own level leaves it no residual.
     exact = diagonal(sums.meat) < by_precision(**_FITTED_EXACTLY) * phi * information
     return xp.where(exact, 1, xp.maximum(rows, 1))

@@ -13,13 +13,14 @@ from ..backend.arrays import compiled_as, is_on_host, xp
 from ..backend.control import is_known, rarely
 from ..backend.floats import blank, ratio
 from ..backend.linalg import diagonal
-from ..backend.trees import pytree, replace, widen
+from ..backend.trees import pytree, replace, static, widen
 from ..engine.chunks import sum_in_chunks
 from ..engine.design import Design, sum_matrices, sum_vectors
 from ..engine.effects import LargeTerm
 from ..engine.errors import guard_strength
 from ..engine.layout import Curve, Linear, Outcome, Phase, Query, Remainder, Statistics
 from ..engine.pool import Pool
+from ..engine.review import Review
 from ..engine.sparse_design import Nonzeros, SparseDesign
 from ..engine.sums import SampleSize
 from ..engine.whitening import Whitening
@@ -31,9 +32,10 @@ from .columns import Columns, Focus
 from .curves import PATH_POINTS, check_derivative, curve_at, term_alone
 from .dispersion import is_counted
 from .estimate import Estimate
-from .nonzeros import Lattice, lies_on, nonzeros_on
+from .nonzeros import FARTHEST, Lattice, lies_on, nonzeros_on
 from .penalties import Penalties, PenaltyTable
 from .pilot import with_pilot_start
+from .spread import WIDEST, follow_the_spread
 from .terms_fit import TermsFit
 
 _ROUNDING = 0.01
@@ -91,6 +93,9 @@ class Terms(Basis):
     constant: Array | None = None
     """If fixed effects have taken the intercept's place in the tables, its row of `contrasts`."""
 
+    paired: bool = static(default=False)
+    """Whether each two adjacent rows, of successes and failures, are one unit of the sandwich."""
+
     _fit_type = TermsFit
 
     @property
@@ -107,8 +112,9 @@ class Terms(Basis):
         index = xp.searchsorted(known, hashes).clip(0, self.groups - 1)
         return xp.where(known[index] == hashes, own[index], shared).astype(np.int32)
 
-    def _groups_of_rows(self, rows: Rows) -> Array:
-        return self.group_of(rows.place[:, len(self.columns.axes)])
+    def cluster_of(self, rows: Rows) -> Array:
+        """Returns the hash of each row's cluster."""
+        return rows.place[:, len(self.columns.axes)]
 
     @property
     def stores_more(self) -> bool:
@@ -160,6 +166,11 @@ class Terms(Basis):
     def extent(self, whitening: Whitening) -> Array:
         return self.columns.with_dense(self.peaks[0], whitening.extent)
 
+    def _log_spread(self, stats: Statistics, design: Design) -> Array | None:
+        if (coefficients := stats.tuning.log_spread) is None:
+            return None
+        return design.times(coefficients[:, None])[:, 0].clip(-WIDEST, WIDEST)
+
     def to_user(self, stats: Statistics, contrasts: Array | None = None) -> Array:
         """Returns the map to the user's coefficients, by these `contrasts` or else by its own."""
         columns, dense = self.columns, self.columns.dense
@@ -174,11 +185,17 @@ class Terms(Basis):
 
     def empty(self) -> Statistics:
         stats, count = super().empty(), self.columns.count
-        sums, length = replace(stats.sums, presence=blank(count)), len(stats.centre)
+        length = len(stats.centre)
+        tilt = blank(length) if self.equation.drifts else None
+        sums = replace(stats.sums, presence=blank(count), fading=blank(count), tilt=tilt)
+        has_units = self.paired or (self.groups and not self.large)
+        penalties = self.columns.penalty_count * self.equation.dimension
+        stats = replace(stats, review=Review.none(length if has_units else None, penalties))
         if self.groups:
             score, information = blank(self.groups, length), blank(self.groups, length, length)
             sums = replace(sums, group_score=score, group_information=information)
         stats = stats.with_sums(sums).with_tuning(rarity=blank(count))
+        stats = stats.with_tuning(log_spread=blank(count)) if self.equation.spiky else stats
         if sums.loss is None or not (stats.audit and stats.audit.replicates):
             return stats
         # `fit` reads the data again if the deviance is in doubt, so its error is followed too.
@@ -190,7 +207,7 @@ class Terms(Basis):
     ) -> Any:
         if not self.groups:
             return sums
-        given = self.nuisance, self._groups_of_rows(rows), self.groups
+        given = self.nuisance, self.group_of(self.cluster_of(rows)), self.groups
         score, slope = (widen(rows.weight, values.ndim) * values for values in (score, slope))
         information = sum_matrices(design, slope[:, None], *given)[:, 0]
         return replace(
@@ -201,9 +218,11 @@ class Terms(Basis):
         """Returns the sums behind the null deviance, and each column's weight."""
 
         def add_up(rows: Rows) -> Any:
-            presence = self._places(rows).cross_product(rows.weight[:, None])[0, :, 0]
-            presence = xp.pad(presence, (0, self.columns.count - len(presence)))
-            return replace(super(Terms, self).fixed_sums(stats, rows), presence=presence)
+            weights = [rows.weight] + [rows.weight * rows.share] * (self.clock is not None)
+            found = self._places(rows).cross_product(xp.stack(weights, 1))[0]
+            found = xp.pad(found, [(0, self.columns.count - len(found)), (0, 0)])
+            sums = super(Terms, self).fixed_sums(stats, rows)
+            return replace(sums, presence=found[:, 0], fading=found[:, -1])
 
         return sum_in_chunks(add_up, rows, self.chunk)
 
@@ -243,6 +262,9 @@ class Terms(Basis):
             leverage = partial(self.rarity_at, rarity=rarity)
             parts, phase = with_pilot_start(self, parts, pool, size, phase, leverage)
         outcome = super().solve(parts, pool, size, phase)
+        if self.equation.spiky and is_on_host() and pool is not None and not phase.held:
+            again = partial(super().solve, pool=pool, size=size, phase=phase)
+            outcome = follow_the_spread(self, parts, pool.rows(), outcome, again)
         return (
             outcome._replace(stats=outcome.stats.with_tuning(rarity=rarity))
             if self.keep
@@ -263,8 +285,15 @@ class Terms(Basis):
         typical = ratio(own, xp.abs(sums.information[index, index % self.equation.dimension]))
         return typical.clip(0, 1) ** 2 / (1 + ratio(own, xp.stop_gradient(size.mean_weight)))
 
-    def _penalties(self) -> Penalties:
+    def all_penalties(self) -> Penalties:
         return Penalties(self, self.columns, self.penalties)
+
+    def choose_penalty(self, stats: Statistics, size: SampleSize, roughly: Any = None) -> Array:
+        """Returns the strengths of the review, if that has any, and else those of REML."""
+        review, choose = stats.review, partial(super().choose_penalty, stats, size, roughly)
+        if review is None or not self.equation.drifts or roughly is not None:
+            return choose()
+        return rarely(~review.has_spreads, choose, review.strengths[:, None] / size.mean_weight)
 
     # Reading.
 
@@ -365,7 +394,7 @@ class Terms(Basis):
             *by, group = block.axes
             spread = estimate.variance[k, 0] * math.prod(x[:, a] ** 2 for a in by)
             unseen = unseen + xp.where(x[:, group] < 0, spread, 0)
-        known = curve.known & self._lies_on(x, focus.axes, self.columns.count)[:, None]
+        known = curve.known & self._lies_on(x, focus.axes, FARTHEST)[:, None]
         return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)
 
     def _curve(
@@ -409,5 +438,5 @@ class WithLargeTerm(Terms):
         assert stats.effects is not None
         return design, theta + xp.asarray(stats.effects.centre)[self.large.codes(rows), None], scale
 
-    def _groups_of_rows(self, rows: Rows) -> Array:
-        return self.group_of(xp.asarray(self.large.clusters)[self.large.codes(rows)])
+    def cluster_of(self, rows: Rows) -> Array:
+        return xp.asarray(self.large.clusters)[self.large.codes(rows)]

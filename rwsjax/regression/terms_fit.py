@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
+from ..backend.control import is_known
 from ..backend.floats import ratio, real
 from ..backend.linalg import diagonal
 from ..backend.trees import replace
+from ..engine.review import Review
 from ..engine.sums import RegressionSums
 from .dispersion import is_counted, laplace_drift, pearson_dispersion, penalty_dispersions
 from .penalised_fit import PenalisedFit
@@ -19,6 +21,8 @@ from .reml import LEAST_SPARE, Drift
 class TermsFit(PenalisedFit):
     """Least squares takes weights for inverse variances, and counts have the dispersions of
     `penalty_dispersions`."""
+
+    review: Review
 
     def _drift(self) -> Drift | None:
         return self.drift if self.equation.drifts and self.columns.random_penalties else None
@@ -54,7 +58,19 @@ class TermsFit(PenalisedFit):
         """Returns φ for a large term with these degrees of freedom. `inverse` is the penalised
         inverse, in the design's coordinates."""
         spare = 1 - ratio(xp.sum(inverse * self.sums.information) + edf, self.size.effective)
-        return self._independent_dispersions(at_fit, spare, np.ones(1, bool))[0]
+        own = self._independent_dispersions(at_fit, spare, np.ones(1, bool))[0]
+        return xp.where(self.review.has_spreads, self.review.dispersion, own)
+
+    def _reviewed(self, meat: Array, noise: Array, inverse: Array) -> tuple[Array, Array]:
+        review = self.review
+        if self.equation.drifts:
+            noise = xp.where(review.has_spreads & self.columns.is_random, review.dispersion, noise)
+        if review.meat is None or is_known(~review.has_meat):
+            return meat, noise
+        exact = self.penalties.both_sides(review.meat)
+        if self.sums.group_score is not None:
+            exact = exact * self.cluster_factor(review.units, inverse)
+        return xp.where(review.has_meat, exact, meat), noise
 
     def _for_solving(self, strengths: Array) -> Self:
         # Among the modes, a straight line that two terms share is found reliably.

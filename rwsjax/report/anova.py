@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from ..backend.floats import by_precision
 from ..engine.errors import Robust, check_robust
 from ..engine.hosting import hosted_for_formulas
 from ..engine.state import State
+from ..equations.family import SUMMANDS, WEIGHT
+from ..formulas.nesting import term_not_held
 from ..inference.alerts import warn_reader
 from ..inference.anytime import Anytime
 from ..inference.reading import Reading, concrete_reading
 from ..regression.basis import Basis
 from ..regression.dispersion import is_binary
+from ..regression.random_terms import has_random_terms
 from ..rows.warning import warn
 from .glance import fit_statistics
+from .variances import spreads
 from .wald import Test, linear_tests, read_posterior, smooth_tests, upper_tail
 
 _OVERDISPERSED = 1.5
@@ -24,6 +29,12 @@ _OVERDISPERSED = 1.5
 
 _SAME_ROWS = 1e-3
 """Fits to the same rows have null deviances within this share of one another."""
+
+_SAME_TOTALS = {"single": 1e-4, "double": 1e-6}
+"""And their totals of y and of the offsets agree to this share."""
+
+_NO_GAIN = 1e-2
+"""A smaller likelihood ratio comes of a variance of 0."""
 
 
 @hosted_for_formulas
@@ -39,7 +50,8 @@ def anova(
     Args:
         larger: fits to the same rows, each of which holds the one before it. There is then a row
             for each fit, with its `edf` and `deviance`, and the test of the step to it: F if the
-            family has a dispersion, and otherwise the likelihood ratio.
+            family has a dispersion, and otherwise the likelihood ratio. With random terms it is
+            the ratio of the marginal likelihoods.
         robust: as for `coefficients`. With False, a plain term's statistic is F if a dispersion
             is estimated. Otherwise it is on the scale of χ².
         anytime: as for `coefficients`. It is for the terms of one fit.
@@ -82,6 +94,51 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
         if k:
             _check_nested(names[k - 1 : k + 1], (readings[k - 1], reading), (found[k - 1], own))
     edf, deviance = (np.array([own[key] for own in found]) for key in ("edf", "deviance"))
+    first = {"term": names, "edf": edf, "deviance": deviance}
+    if robust and any(r.model.encoder and r.model.encoder.clustered for r in readings):
+        warn("Deviances take no account of clusters. Test the terms with anova(state).")
+    mixed = any(r.model.encoder and has_random_terms(r.layout) for r in readings)
+    if mixed and all(own["aic"] is not None for own in found):
+        steps = _marginal_steps(readings, found)
+        if robust:
+            _warn_if_overdispersed(readings[-1], found[-1])
+    else:
+        steps = _deviance_steps(readings, found, robust)
+    return first | {name: np.append(np.nan, values) for name, values in steps.items()}
+
+
+def _warn_if_overdispersed(reading: Reading, found: dict[str, Any]) -> None:
+    equation, spare = reading.layout.equation, found["rows"] - found["edf"]
+    if not (equation.discrete and equation.dimension == 1 and spare > 0):
+        return
+    mean, binary = found["deviance"] / spare, is_binary(equation, reading.fit.stats.sums)
+    if not binary and mean > _OVERDISPERSED and chdtrc(spare, mean * spare) < 0.01:
+        warn(
+            f"The deviance is {mean:.2g} times its degrees of freedom, so the counts are "
+            "overdispersed and the likelihood ratio's p-values are too small. Test the "
+            "largest fit's terms with anova(state), or use equations.negative_binomial."
+        )
+
+
+def _marginal_steps(readings: list[Reading], found: list[Any]) -> dict[str, Any]:
+    """Returns the tests of the ratios of marginal likelihoods. A variance cannot be negative, so if
+    a step adds one, its ratio is as likely to have one degree of freedom fewer."""
+    loss, aic = (np.array([own[key] for own in found]) for key in ("log_likelihood", "aic"))
+    variances = np.array([len(spreads(reading)) for reading in readings])
+    # A fit with no random term does not count its dispersion.
+    uncounted = [r.layout.equation.dispersed and not has_random_terms(r.layout) for r in readings]
+    df = np.diff(aic / 2 + loss + uncounted).round(6)
+    ratio, rank = 2 * np.diff(loss).clip(0), np.maximum(df, 1)
+    p_value = chdtrc(rank, ratio)
+    fewer = np.where(rank > 1, chdtrc(np.maximum(rank - 1, 1), ratio), ratio < _NO_GAIN)
+    p_value = np.where(np.diff(variances) > 0, (p_value + fewer) / 2, p_value)
+    tests = {"statistic": ratio, "p_value": p_value}
+    return {"df": df} | {name: np.where(df == 0, np.nan, own) for name, own in tests.items()}
+
+
+def _deviance_steps(readings: list[Reading], found: list[Any], robust: Robust) -> dict[str, Any]:
+    """Returns the F tests or the likelihood ratio tests of the changes in the deviance."""
+    edf, deviance = (np.array([own[key] for own in found]) for key in ("edf", "deviance"))
     last, equation = readings[-1], readings[-1].layout.equation
     # With its own α, each negative binomial has its own saturated fit.
     loss = (
@@ -94,14 +151,8 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
         binary, mean = is_binary(equation, last.fit.stats.sums), deviance[-1] / spare
         if last.layout.penalised and not binary:
             phi, inverse_df = max(mean, 1), (mean > 1) / max(spare, 1)
-        elif robust and not binary and mean > _OVERDISPERSED and chdtrc(spare, mean * spare) < 0.01:
-            warn(
-                f"The deviance is {mean:.2g} times its degrees of freedom, so the counts are "
-                "overdispersed and the likelihood ratio's p-values are too small. Test the "
-                "largest fit's terms with anova(state), or use equations.negative_binomial."
-            )
-    if robust and any(r.model.encoder and r.model.encoder.clustered for r in readings):
-        warn("Deviances take no account of clusters. Test the terms with anova(state).")
+        elif robust:
+            _warn_if_overdispersed(last, found[-1])
     # A penalty shrinks the edf, and 2F − F² undoes that to first order.
     unshrunk = edf.copy()
     for k, reading in enumerate(readings):
@@ -111,15 +162,13 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
     df, ratio = np.diff(edf), (-np.diff(loss)).clip(0) / phi
     rank = np.maximum(np.diff(unshrunk), 1)
     empty = (df == 0) & (np.diff(unshrunk) == 0)
-    steps = {
+    return {
         "df": df,
         "statistic": np.where(empty, np.nan, ratio / rank if inverse_df else ratio),
         "p_value": np.where(
             empty, np.nan, [*map(upper_tail, ratio, rank, itertools.repeat(inverse_df))]
         ),
     }
-    first = {"term": names, "edf": edf, "deviance": deviance}
-    return first | {name: np.append(np.nan, values) for name, values in steps.items()}
 
 
 def _check_nested(names: list[str], readings: tuple[Reading, ...], found: tuple[Any, ...]) -> None:
@@ -137,24 +186,34 @@ def _check_nested(names: list[str], readings: tuple[Reading, ...], found: tuple[
     weights = [float(reading.fit.size.weight) for reading in readings]
     nulls = [own["null_deviance"] for own in found]
     comparable = None not in nulls and not readings[0].layout.nuisance
-    comparable &= not any(e and e.specification.offsets for e in encoders)
     if (
         len(responses) > 1
         or not math.isclose(*weights, rel_tol=_SAME_ROWS)
         or (comparable and not math.isclose(*nulls, rel_tol=_SAME_ROWS))
+        or not _have_the_same_totals(*readings)
     ):
-        raise ValueError(f"{pair} differ in their response or their weights.")
-    penalised = any(reading.layout.penalised for reading in readings)
-    if large["edf"] < small["edf"] - penalised * max(1, small["edf"] / 10):
+        raise ValueError(f"{pair} differ in their response, their weights or their offsets.")
+    if all(encoders):
+        shapes = [encoder.structure.shape for encoder in encoders]
+        if not (lacking := term_not_held(*shapes)):
+            return
+        if term_not_held(*shapes[::-1]):
+            raise ValueError(
+                f"{names[1]} does not hold the term {lacking} of {names[0]}, and the test is only "
+                "for nested fits. If its other terms imply that one, add it to the formula. "
+                "Otherwise compare the fits by the AIC of glance."
+            )
+    slack = any(reading.layout.penalised for reading in readings) * max(1, small["edf"] / 10)
+    if all(encoders) or large["edf"] < small["edf"] - slack:
         raise ValueError(f"{names[1]} is smaller than {names[0]}. Give the smallest fit first.")
-    if all(encoders) and not penalised:
-        gained = small["deviance"] - large["deviance"]
-        worse = gained < -_SAME_ROWS * small["deviance"] and not readings[0].layout.nuisance
-    else:
-        worse = False
-    columns = [set(e.specification.columns) if e else set() for e in encoders]
-    if worse or (all(encoders) and not columns[0] <= columns[1]):
-        warn(
-            f"{names[1]} does not seem to hold {names[0]}, and the test is only for nested fits. "
-            "Compare others by the AIC of glance."
-        )
+
+
+def _have_the_same_totals(a: Reading, b: Reading) -> bool:
+    """Tells whether two fits agree in the sums that depend only on y, the weights and the offsets.
+    Those of y are left out if it has been moved to different origins."""
+    origins = [float(getattr(reading.layout, "origin", 0)) for reading in (a, b)]
+    own = slice(None if origins[0] == origins[1] else SUMMANDS.start)
+    ours, theirs = a.sums.totals[own], b.sums.totals[own]
+    spread = math.sqrt(abs(float(ours[WEIGHT] * a.sums.residual_squares[0])))
+    tolerance = by_precision(**_SAME_TOTALS)
+    return np.allclose(ours, theirs, tolerance, tolerance * spread)

@@ -229,17 +229,20 @@ class FormulaPanels:
         variable, room, knots = self._variable(v), self._structure.room(v), self._knots(v)
         low, high = self._structure.coding(v).ends(variable)
         grid = np.linspace(low, high, points)
+        if self._structure.knots(v).added:  # Each piece gets as many points.
+            first, last = np.interp(np.array([low, high]), knots, np.arange(len(knots)))
+            grid = np.interp(np.linspace(first, last, points), np.arange(len(knots)), knots)
         distance = np.interp(grid, knots, np.arange(len(knots)))[:, None] - (np.arange(room) - 1)
         distance = np.abs((distance + room / 2) % room - room / 2 if variable.period else distance)
         return grid, self._shown(v, grid), (1 - distance).clip(0)
 
     def _knots(self, v: int) -> np.ndarray:
         """Returns a smooth's knots, with both ends, in the user's units."""
-        variable, (start, spacing, pieces) = self._variable(v), self._structure.knots(v)
+        variable, knots = self._variable(v), self._structure.knots(v)
         low, high = self._structure.coding(v).ends(variable)
         if variable.knots:
             return np.array([low, *variable.knots, high])
-        return (low if variable.period else start) + spacing * np.arange(pieces + 1)
+        return knots.breaks + (low if variable.period else 0)
 
     def _places(self, v: int) -> np.ndarray | None:
         """Returns a smooth's variable in each row, if the data were given or are all kept."""

@@ -1,6 +1,7 @@
 """The statistics of a whole fit."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from ..equations.family import WEIGHT, Family, at_zero, null_loss, with_deviance
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading, concrete_reading
 from ..regression.basis import Basis
+from ..regression.marginal import marginal
+from ..regression.random_terms import has_random_terms
 
 _SAME_WEIGHT = 1e-4
 """The deviance is of all the rows if their weight is within this share of the state's."""
@@ -57,12 +60,30 @@ def fit_statistics(reading: Reading) -> dict[str, Any]:
         # The loss of `normal` is a likelihood, with no perfect fit to be measured from.
         if 0 < found["null_deviance"] < math.inf and (equation.dispersed or equation.saturates):
             found["r_squared"] = 1 - found["deviance"] / found["null_deviance"]
-        given = found["deviance"], found.pop("saturated"), rows, found.get("dispersion", 1.0)
-        if (likelihood := equation.log_likelihood(*given)) is not None:
-            free = found["edf"] + layout.nuisance
+        likelihood, free = _likelihood(reading, found, found.pop("saturated"))
+        if likelihood is not None:
             found["log_likelihood"] = likelihood
             found["aic"], found["bic"] = (k * free - 2 * likelihood for k in (2, math.log(rows)))
     return result | {name: value for name, value in found.items() if math.isfinite(value)}
+
+
+def _likelihood(reading: Reading, found: dict[str, float], saturated: float) -> tuple[Any, float]:
+    """Returns the log-likelihood, or None, and its number of parameters. With random terms those
+    are the marginal ones, and as in lme4 a dispersion is counted too."""
+    layout, family, phi = reading.layout, reading.layout.equation, found.get("dispersion", 1.0)
+    of_deviance = partial(
+        family.log_likelihood, saturated=saturated, rows=reading.sizes.rows, phi=phi
+    )
+    if not (reading.model.encoder and has_random_terms(layout)):
+        return of_deviance(found["deviance"]), found["edf"] + layout.nuisance
+    if of_deviance(found["deviance"]) in (None, math.inf) or not math.isfinite(phi):
+        return None, math.nan
+    part = marginal(*reading.arguments)
+    if family.linear:
+        whole = of_deviance(found["deviance"] + part.gain)
+    else:
+        whole = of_deviance(found["deviance"]) - part.gain / (phi if family.dispersed else 1) / 2
+    return whole - part.log_determinant / 2, part.fixed_df + part.variances + family.dispersed
 
 
 @program(light=True)

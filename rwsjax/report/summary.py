@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend.programs import program
+from ..backend.reductions import dot
 from ..engine.errors import Robust
 from ..engine.hosting import hosted_for_formulas
 from ..engine.state import Model, State
@@ -17,10 +19,13 @@ from ..inference.points import shape_points
 from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import honour_robust, predict_at, read_coefficients
 from ..regression.basis import Basis
+from ..regression.random_terms import has_random_terms
+from ..regression.standard_errors import has_many_rows, with_errors
 from ..rows.arguments import fraction
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
 from .tidy import coefficient_labels, tabulate
+from .variances import spreads
 from .wald import smooth_tests
 
 _LEAST_P = 1e-16
@@ -28,6 +33,12 @@ _LEAST_P = 1e-16
 
 _POINTS = 5
 """The number of points at which a single curve is shown."""
+
+_MARK = "†"
+"""This marks a coefficient whose error the guard has made larger."""
+
+_RAISED = 1e-3
+"""A variance that has gained under this share is not marked."""
 
 
 class _Table(NamedTuple):
@@ -80,16 +91,26 @@ def summary(
             ]
             for label, value, stderr, z, p, low, high in zip(*table.values(), strict=True)
         ]
-        sections.append(_Table(["", "estimate", "std err", name, "p", *ends], rows))
+        guarded = _guarded(reading, robust)[: len(rows)] & np.isfinite(table["std_error"])
+        marks = [[_MARK * int(mark)] if guarded.any() else [] for mark in guarded]
+        head = ["", "estimate", "std err", name, "p", *ends, *[""] * len(marks[0])]
+        sections.append(_Table(head, [row + mark for row, mark in zip(rows, marks, strict=True)]))
+        if guarded.any():
+            units = "clusters" if reading.clusters else "rows"
+            sections.append(
+                [f"{_MARK} rests on few {units}, so its error is at least partly model-based"]
+            )
     elif len(model.layout.domains) != 1:
         warn_reader(reading, {}, np.zeros(0))
     if found.effective_rows and (tests := smooth_tests(reading, robust)):
-        rows = [[t.term, f"{t.df:.2f}", f"{t.statistic:.5g}", _p(t.p_value)] for t in tests]
-        sections.append(_Table(["smooth", "edf", "χ²", "p"], rows))
+        for kind, random in (("smooth", False), ("random term", True)):
+            own = (t for t in tests if t.term.startswith("re(") == random)
+            if rows := [[t.term, f"{t.df:.2f}", f"{t.statistic:.5g}", _p(t.p_value)] for t in own]:
+                sections.append(_Table([kind, "edf", "χ²", "p"], rows))
     if len(model.layout.domains) == 1 and found.effective_rows:
         sections.append(_curve(reading, found.domain, level, ends, robust))
     sections += [
-        lines for lines in (_spreads(reading), _statistics(reading), _caveats(model)) if any(lines)
+        lines for lines in (_groups(reading), _statistics(reading), _caveats(model)) if any(lines)
     ]
     text = _Summary("\n\n".join(map(_as_text, sections)))
     text.html = f"<div>{''.join(map(_as_html, sections))}</div>"
@@ -135,13 +156,31 @@ def _heading(reading: Reading, found: Diagnostics, robust: Robust) -> list[str]:
     ]
 
 
+def _guarded(reading: Reading, robust: Robust) -> np.ndarray:
+    """Marks the coefficients whose errors the guard has made larger."""
+    layout, stats = reading.layout, reading.fit.stats
+    guards = robust is True and isinstance(layout, Basis) and not reading.is_empty
+    if not guards or has_many_rows(layout, stats, reading.effective_rows):
+        return np.zeros(len(reading.model.labels()), bool)
+    return np.asarray(_is_raised(*reading.arguments_with(True)))
+
+
+@program(light=True)
+def _is_raised(layout: Basis, stats: Any, size: Any, estimate: Any) -> Any:
+    errors = with_errors(layout, stats, size, estimate, True).errors
+    functionals = layout.functionals(stats, estimate)
+    variance = dot(functionals @ errors.covariance, functionals)
+    return errors.allowance(functionals, variance)[0] > _RAISED * variance
+
+
 def _clustering(reading: Reading) -> str:
     """Says by what the errors are clustered."""
     encoder = reading.model.encoder
     book, cluster = encoder.book, dict(encoder.roles).get("cluster")
+    review = reading.fit.stats.review
     if book.clusters is not None:
         count = f"{len(book.clusters)} clusters"
-    elif reading.large and reading.large.staleness <= 1:
+    elif reading.large.staleness <= 1 if reading.large else review and review.has_meat:
         count = f"{reading.clusters:,} clusters"
     else:
         count = f"hashed to {book.groups} groups"
@@ -191,23 +230,24 @@ def response_names(equation: Equation, *, alone: bool) -> list[str]:
     return [str(name) for name in equation.arguments()["classes"]]
 
 
-def _spreads(reading: Reading) -> list[str]:
-    """Returns a line for the standard deviation of each random intercept, and for the levels of a
-    large term."""
-    model, lines = reading.model, []
-    for block, k in model.columns.random_penalties.items() if model.encoder else ():
-        spread = np.sqrt(np.asarray(reading.estimate.variance)[k, : model.layout.equation.reported])
-        spread = spread / float(model.encoder.structure.lattices[block.axes[0]].unit)
-        lines.append(f"{block.label}: standard deviation {', '.join(f'{v:.4g}' for v in spread)}")
-    if large := reading.large:
-        shape, levels = model.encoder.structure.shape, np.count_nonzero(large.known)
-        spread = (
-            f"standard deviation {float(large.spread) ** 0.5:.4g}, of "
-            * reading.layout.large.random
+def _groups(reading: Reading) -> list[str]:
+    """Returns the lines for the spreads of the random terms, and for the levels of a large term."""
+    model, large, lines = reading.model, reading.large, []
+    if not model.encoder or reading.is_empty:
+        return []
+    shape = model.encoder.structure.shape
+    levels = {shape.large_term.label: f"{np.count_nonzero(large.known):,} levels"} if large else {}
+    if has_random_terms(model.layout):
+        lines.append("random effects")
+        for label, spread in spreads(reading).items():
+            count = f", of {levels.pop(label)}" if label in levels else ""
+            lines.append(f"{label}: standard deviation {spread:.4g}{count}")
+    for label, count in levels.items():
+        corrected = model.layout.equation.proportion and reading.sums.tilt.any()
+        lines.append(
+            f"{label}: {count}" + "; the coefficients are corrected for their bias" * int(corrected)
         )
-        lines.append(f"{shape.large_term.label}: {spread}{levels:,} levels")
-        lines += filter(None, [describe_infinite_effects(reading)])
-    return lines
+    return [*lines, *filter(None, [describe_infinite_effects(reading)])]
 
 
 def _statistics(reading: Reading) -> list[str]:
@@ -239,11 +279,12 @@ def _as_text(section: Any) -> str:
         return "\n".join(map(printable, section))
     rows = [[printable(cell) for cell in row] for row in (section.head, *section.rows)]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
+    lines = (
         row[0].ljust(first)
         + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths, strict=True))
         for row in rows
     )
+    return "\n".join(map(str.rstrip, lines))
 
 
 def printable(text: str) -> str:

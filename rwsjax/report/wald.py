@@ -30,6 +30,9 @@ from .tidy import coefficient_labels
 _SINGULAR = {"single": 1e-5, "double": 1e-10}
 """A variance under this share of the largest is rounding."""
 
+_LEAST_DF = 1e-3
+"""A spread counts as resting on at least this many degrees of freedom."""
+
 
 Tail = Callable[[float, float, float], float]
 """A function with the arguments of `upper_tail`, which gives a p-value."""
@@ -257,7 +260,8 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
         if not block.label:
             continue
         given = tail, reading.model, block, place, value, hat, information
-        test = _smooth_test(*given, covariances[0], float(errors.inverse_df))
+        of_others = _inverse_df_of_other_spreads(reading, block, hat, information, covariances[0])
+        test = _smooth_test(*given, covariances[0], max(float(errors.inverse_df), of_others))
         if guard and test.df > 0:
             own = slice(place.start * dimension, place.stop * dimension)
             # A column's part in the edf is taken from its own rows.
@@ -267,7 +271,9 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
             )
             if strength := float(guard_strength(np.array(rows / max(test.df**0.5 / 2, 1)))):
                 other = _smooth_test(
-                    *given, covariances[1], float(max(guard.inverse_df, errors.inverse_df))
+                    *given,
+                    covariances[1],
+                    max(float(guard.inverse_df), float(errors.inverse_df), of_others),
                 )
                 if not other.p_value <= test.p_value:
                     ours, theirs = np.array([test[2:], other[2:]])
@@ -275,6 +281,27 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
                     test = Test(*test[:2], *blend)
         tests.append(test)
     return tests
+
+
+def _inverse_df_of_other_spreads(
+    reading: Reading, term: Block, hat: Any, information: Any, covariance: Any
+) -> float:
+    """Returns 1/df for the test of a random term, whose null variance comes in part of the estimated
+    spreads of the others, as when groups are nested in it. It is by Satterthwaite's rule."""
+    columns, step = reading.model.columns, reading.layout.equation.dimension
+    if term not in columns.random_penalties:
+        return 0.0
+    blocks = zip(columns.blocks, columns.places, strict=True)
+    places = {block: slice(own.start * step, own.stop * step, step) for block, own in blocks}
+    own, variance = places[term], np.asarray(reading.estimate.variance)[:, 0]
+    gram = np.abs(np.diag(information)[own])
+    null = gram @ np.sum(hat[own, own] * covariance[own, own].T, 1)
+    return sum(
+        (variance[k] * gram @ np.sum(hat[own, places[other]] ** 2, 1) / null) ** 2
+        / max(np.sum(hat[places[other], places[other]] ** 2), _LEAST_DF)
+        for other, k in columns.random_penalties.items()
+        if other != term and null > 0
+    )
 
 
 def _smooth_test(

@@ -14,9 +14,8 @@ from support import assert_same
 from tables import LINEAR, LOGISTIC, chunks, distance, encoded, frame, table
 
 import rwsjax as rws
+from rwsjax.formulas.knots import Knots, refinement
 from rwsjax.formulas.parts import split_source
-from rwsjax.formulas.ranges import Knots
-from rwsjax.formulas.regrowth import _refinement
 from rwsjax.regression.basis import Basis
 
 BINOMIAL = rws.equations.binomial()
@@ -203,7 +202,7 @@ def test_coarser_b_splines_are_sums_of_finer_ones(rng):
         old, new = Knots(-3.0, 1.0, 9), Knots(-3.0 * ratio, 1.0 * ratio, 9)
         x = rng.uniform(-3, 6, 50)
         np.testing.assert_allclose(
-            bsplines(old, x) @ _refinement(old, new), bsplines(new, x), atol=1e-12
+            bsplines(old, x) @ refinement(old, new), bsplines(new, x), atol=1e-12
         )
 
 
@@ -245,18 +244,18 @@ def test_a_smooth_whose_range_grew_is_the_penalised_least_squares_fit_that_reml_
     np.testing.assert_allclose(
         rws.predict(state, grid, term=0, derivative=1).value, np.cos(grid) + 0.1, atol=0.2
     )
-    with pytest.warns(RuntimeWarning, match="x lies too far .* so 1 of the predictions"):
-        assert np.isnan(rws.predict(state, [10.5, 12], term="s(x)").value).tolist() == [False, True]
+    with pytest.warns(RuntimeWarning, match="x lies far .* so 1 of the predictions"):
+        assert np.isfinite(rws.predict(state, [10.5, 12], term="s(x)").value).all()
 
 
-def test_a_stray_is_counted_and_a_moved_stream_is_followed():
+def test_far_rows_are_used_and_a_moved_stream_is_followed():
     d = frame()[:1000].copy()
+    clean = rws.predict(rws.fit(SMOOTH, d), d[10:200])
     d.loc[[3, 700], "x"] = -9999, 1e9
     state = rws.fit(SMOOTH, chunks(d, 200))
-    assert rws.diagnostics(state).outside == 2
-    assert state._model.encoder.structure.coding(0).high < 10
+    assert np.mean(np.abs(rws.predict(state, d[10:200]).value - clean.value) / clean.stderr) < 1
     state = rws.update(state, d[10:200].assign(x=lambda p: p.x + 1000))
-    assert rws.diagnostics(state).outside == 2
+    assert rws.diagnostics(state).rows == 1190
 
 
 @pytest.mark.slow

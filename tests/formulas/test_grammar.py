@@ -293,11 +293,13 @@ def test_successes_and_failures_are_counted_rows():
 def test_cbind_and_a_text_response_give_the_fit_of_the_0_1_rows():
     d = frame().assign(x=lambda d: d.x.round())
     full = smf.glm("event ~ x + g + h", d, family=sm.families.Binomial()).fit(cov_type="HC0")
+    plain = full.model.fit().bse
     counted = d.groupby(["x", "g", "h"]).event.agg(k="sum", m="size").reset_index()
     words = rws.fit("bought ~ x + g + h", d.assign(bought=np.where(d.event, "Yes", "No")), BINOMIAL)
     for state in (words, rws.fit("cbind(k, m - k) ~ x + g + h", chunks(counted, 50), BINOMIAL)):
         assert distance(state, full) < 1e-2
-        assert_allclose(table(state).std_error[full.bse.index], full.bse, rtol=1e-2)
+        assert_allclose(table(state, robust=False).std_error[full.bse.index], plain, rtol=1e-2)
+    assert_allclose(table(words).std_error[full.bse.index], full.bse, rtol=1e-2)
     assert "bought is 'Yes'" in rws.summary(words)
 
 
@@ -327,6 +329,8 @@ def test_nested_intercepts_and_random_slopes_agree_with_statsmodels(rng):
     assert_allclose(rws.predict(state, d).value, full.fittedvalues, atol=5e-3)
     assert_allclose(rws.glance(state)["dispersion"], full.scale, rtol=1e-2)
     shown = [line for line in rws.summary(state).splitlines() if "standard deviation" in line]
-    assert_allclose([float(line.split()[-1]) for line in shown], full.vcomp**0.5, rtol=2e-2)
+    spreads = np.append(full.vcomp, full.scale) ** 0.5
+    assert_allclose([float(line.split()[-1]) for line in shown], spreads, rtol=2e-2)
+    assert_allclose(rws.variances(state)["std_dev"], spreads, rtol=2e-2)
     slopes = rws.predict(state, {"a": [1, 2], "x": 1}, term="(0 + x | a)").value
     assert_allclose(slopes, [full.random_effects[a].iloc[-1] for a in (1, 2)], atol=1e-3)

@@ -339,8 +339,9 @@ def test_a_large_term_works_under_a_transformation():
 
 def test_dask_fits_and_reads_again(fitted):
     frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=3)
-    state = rws.distributed.fit(rws.formula(TEXT), frame)
+    state = rws.distributed.fit(rws.formula(TEXT), frame, passes=1)
     assert_allclose(table(state).std_error, clustered(DATA, "g"), rtol=1e-8)
+    assert_allclose(table(rws.distributed.fit(rws.formula(TEXT), frame)), table(fitted), rtol=1e-6)
     again = rws.distributed.fit(rws.rewind(state), frame)
     assert_allclose(table(again), table(fitted), rtol=1e-6)
 

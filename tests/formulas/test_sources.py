@@ -114,8 +114,7 @@ def test_data_that_cannot_be_read_again_keep_their_first_pass():
 
     with pytest.warns(RuntimeWarning, match="3,000 rows, but 0 when read again"):
         assert rws.diagnostics(rws.fit(LINEAR, Queue(), passes=2)).rows == 3000
-    with pytest.raises(ValueError, match="read again"):
-        rws.fit(LINEAR, iter(chunks(frame())), passes=2)
+    assert rws.diagnostics(rws.fit(LINEAR, iter(chunks(frame())), passes=2)).rows == 3000
 
 
 def test_chunks_that_disagree_on_types_give_the_clean_result():

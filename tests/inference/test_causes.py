@@ -82,14 +82,15 @@ def test_precision_is_blamed_only_where_it_is_the_cause(rng):
 
 
 def test_a_smooth_says_when_it_cannot_follow(rng):
-    def read(x, curve):
-        return rws.predict(rws.fit("y ~ s(x)", {"x": x, "y": rng.normal(curve, 0.3)}), {"x": 0.5})
+    def read(x, curve, text="y ~ s(x)"):
+        return rws.predict(rws.fit(text, {"x": x, "y": rng.normal(curve, 0.3)}), {"x": 0.5})
 
     even, skewed = rng.random(2000), rng.choice([0, 1, 5, 20, 100, 500.0], 2000)
     read(even, np.sin(6 * even))
     read(normal := rng.normal(size=2000), np.sin(normal))
+    read(skewed, skewed / (skewed + 3))
     with pytest.warns(RuntimeWarning, match=r"between a few of the knots.*s\(log\(x\)\)"):
-        read(skewed, skewed / (skewed + 3))
+        read(skewed, skewed / (skewed + 3), "y ~ s(x, domain=(0, 500))")
     with pytest.warns(RuntimeWarning, match="too stiff.*a larger k"):
         read(even, np.sin(45 * even))
 

@@ -1,4 +1,5 @@
-"""Random intercepts for counts and proportions. The peers' numbers are from mgcv's gam, by REML."""
+"""Random intercepts for counts and proportions. The peers' numbers are from mgcv's gam, by REML,
+which a single pass follows. test_mixed.py has those of `fit`."""
 
 import re
 
@@ -19,7 +20,7 @@ def spread(state):
 
 def test_counts_have_the_errors_and_the_spread_of_quasipoisson():
     text = "y ~ lbase + trt + lage + V4 + re(subject)"
-    state = rws.fit(text, data("MASS", "epil"), rws.equations.poisson())
+    state = rws.fit(text, data("MASS", "epil"), rws.equations.poisson(), passes=1)
     for robust in (True, False):
         found = table(state, robust=robust).loc["trt[T.progabide]"]
         assert found.estimate == pytest.approx(-0.267, abs=0.01)
@@ -29,19 +30,20 @@ def test_counts_have_the_errors_and_the_spread_of_quasipoisson():
 
 def test_counted_trials_are_binomial_and_weighted_proportions_are_quasibinomial():
     d = data("lme4", "cbpp").assign(p=lambda d: d.incidence / d["size"])
-    counted = rws.fit("cbind(incidence, size - incidence)" + HERDS, d, BINOMIAL)
+    counted = rws.fit("cbind(incidence, size - incidence)" + HERDS, d, BINOMIAL, passes=1)
     each = d.loc[d.index.repeat(d["size"])]
     each = each.assign(y=1 * (each.groupby(level=0).cumcount() < each.incidence))
     for robust in (True, False):
         found = table(counted, robust=robust)
         assert_allclose(
-            found, table(rws.fit("y" + HERDS, each, BINOMIAL), robust=robust), rtol=0.02
+            found, table(rws.fit("y" + HERDS, each, BINOMIAL, passes=1), robust=robust), rtol=0.02
         )
         assert_allclose(found.std_error[:3], [0.236, 0.304, 0.324], rtol=0.1)
     assert spread(counted) == pytest.approx(0.682, rel=0.05)
 
     weighted, scaled = (
-        rws.fit("p" + HERDS, d.assign(w=d["size"] * k), BINOMIAL, weight="w") for k in (1, 1e-3)
+        rws.fit("p" + HERDS, d.assign(w=d["size"] * k), BINOMIAL, weight="w", passes=1)
+        for k in (1, 1e-3)
     )
     assert spread(weighted) == pytest.approx(0.549, rel=0.08)
     assert_allclose(table(weighted, robust=False).std_error[:3], [0.239, 0.388, 0.415], rtol=0.1)

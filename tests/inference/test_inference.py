@@ -239,7 +239,7 @@ def test_clustered_errors_in_any_order_through_merge_and_save(tmp_path):
 def test_many_clusters_are_hashed_alike_in_any_order():
     d = frame().assign(c=lambda d: d.index // 3, y=lambda d: d.y[d.index // 3 * 3].to_numpy())
     shuffled = d.sample(frac=1, random_state=0)
-    first = rws.fit(LINEAR, chunks(d), cluster="c")
+    first = rws.fit(LINEAR, chunks(d), cluster="c", passes=1)
     second = rws.merge(
         *(rws.fit(LINEAR, chunks(p), cluster="c") for p in (shuffled[:200], shuffled[200:]))
     )

@@ -102,8 +102,7 @@ def test_a_second_pass_is_kept_only_if_it_has_the_same_rows():
     for source in (Source([ROWS], [ROWS.assign(y=ROWS.y.to_numpy()[::-1])]), *once):
         with pytest.warns(RuntimeWarning, match="read again.*the fit before that pass"):
             assert_holds_each_row_once(rws.fit(LINEAR, source, passes=2))
-    with pytest.raises(ValueError, match="can be read again"):
-        rws.fit(LINEAR, [table.to_reader()], passes=2)
+    assert_holds_each_row_once(rws.fit(LINEAR, [table.to_reader()], passes=2))
 
 
 def test_a_reader_is_closed_when_its_rows_are_refused(monkeypatch):

@@ -11,6 +11,7 @@ import pytest
 from format_3.dispersion import make as dispersion
 from format_3.grammar.make import FORMULAS, answers, frame
 from format_4 import make as current
+from format_5 import make as fifth
 from numpy.testing import assert_allclose, assert_array_equal
 from support import tally
 from tables import encoded
@@ -70,6 +71,16 @@ def test_files_of_format_4_open_resume_and_learn(name, tmp_path):
     assert_allclose(current.answers(later), expected["continued"], atol=2e-3)
 
 
+@pytest.mark.parametrize("name", fifth.MODELS)
+def test_files_of_format_5_open_and_learn(name):
+    folder = Path(fifth.__file__).parent
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    state = rws.load(folder / f"{name}.rws")
+    assert_allclose(fifth.answers(state), expected["saved"], atol=1e-4)
+    later = rws.update(state, fifth.frame(1))
+    assert_allclose(fifth.answers(later), expected["continued"], atol=2e-3)
+
+
 def rewrite(path, state, change):
     """Saves the state with its header altered by `change`."""
     rws.save(state, path)
@@ -94,7 +105,8 @@ def test_a_codebook_is_checked_when_it_is_loaded(tmp_path):
         *((0, c) for c in ({"unit": np.nan}, {"unit": 0}, {"origin": "1"}, {"peak": -1})),
         *((1, {"names": names}) for names in (["a", "a"], [1, 2], ["a"], ["a", "b" * 10_001])),
         (1, {"ranks": [0.5, None]}),
-        *((2, c) for c in ({"low": 9.0}, {"high": np.inf}, {"pressure": np.nan})),
+        *((2, c) for c in ({"low": 9.0}, {"high": np.inf}, {"added": [np.nan]})),
+        *((2, {"added": added}) for added in ([1e9], [0.3, 0.3], "a")),
     ]
     books = [{"origin": np.inf}, {"clusters": [1, 1]}, {"clusters": [-1]}, {"grammar": 3}]
     books += [{"codings": []}, {"outcomes": ["a"]}, {"constants": ["x"]}, {"groups": 0}]

@@ -1,0 +1,64 @@
+"""What only a last pass over all the rows can tell, once the estimate is known.
+
+`fit` makes that pass for a formula. Its findings hold until the state's rows change, and reading
+then falls back on the sums.
+"""
+
+from typing import Self
+
+from jax import Array
+
+from ..backend.floats import blank
+from ..backend.linalg import in_basis
+from ..backend.trees import pytree, replace
+
+
+@pytree
+class Review:
+    """The findings of a last pass. Each is 0 if the pass had no need to seek it."""
+
+    current: Array
+    """Whether the state still has just the rows that were reviewed."""
+    pearson: Array
+    """Σw(y − μ)²/V(μ)"""
+    units: Array
+    """The number of independent units: clusters, or rows of counted trials."""
+    meat: Array | None
+    """Σssᵀ over the units' scores s. It is None if every row is a unit."""
+    dispersion: Array
+    """The φ under which Laplace's approximation chose the last three."""
+    strengths: Array
+    """The λ of each penalty."""
+    ridge: Array
+    edf: Array
+    """The λ and the degrees of freedom of a large term."""
+
+    @staticmethod
+    def none(coefficients: int | None, penalties: int) -> "Review":
+        """Returns no findings. With None for the `coefficients`, there is no room for a meat."""
+        return Review(
+            current=blank(dtype=bool),
+            meat=None if coefficients is None else blank(coefficients, coefficients),
+            strengths=blank(penalties),
+            **dict.fromkeys(("pearson", "units", "dispersion", "ridge", "edf"), blank()),
+        )
+
+    @property
+    def has_pearson(self) -> Array:
+        return self.current & (self.pearson > 0)
+
+    @property
+    def has_meat(self) -> Array:
+        return self.current & (self.units > 0)
+
+    @property
+    def has_spreads(self) -> Array:
+        return self.current & (self.dispersion > 0)
+
+    def only_if(self, unchanged: Array | bool) -> Self:
+        """Returns the review, which stays current only if the rows are `unchanged`."""
+        return replace(self, current=self.current & unchanged)
+
+    def rebase(self, change: Array) -> Self:
+        """Returns the review of the design X·change."""
+        return self if self.meat is None else replace(self, meat=in_basis(self.meat, change))

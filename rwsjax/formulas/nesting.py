@@ -1,0 +1,55 @@
+"""Whether one formula holds another, as their terms show."""
+
+from collections.abc import Iterator
+
+from .structure import Shape
+
+_NUMBER, _RANDOM, _SMOOTH, _FACTOR = range(4)
+
+_HOLDS = {
+    _NUMBER: {_NUMBER},
+    _RANDOM: {_RANDOM},
+    _SMOOTH: {_NUMBER, _SMOOTH},
+    _FACTOR: {_NUMBER, _RANDOM, _SMOOTH, _FACTOR},
+}
+"""The uses of a variable that each use can stand in for."""
+
+_Use = tuple[int, str, frozenset[str]]
+"""How a variable is used, its text, and the columns that it reads."""
+
+
+def _uses(shape: Shape) -> Iterator[tuple[str, list[_Use]]]:
+    """Yields the label of each term, and the uses of its variables."""
+
+    def use_of(v: int) -> _Use:
+        variable = shape.specification.variables[v]
+        plain = _FACTOR if v in shape.factors else _NUMBER
+        use = {"random": _RANDOM, "smooth": _SMOOTH}.get(variable.use, plain)
+        return use, variable.expression.text, frozenset(variable.expression.columns)
+
+    for term in shape.terms:
+        yield term.label, [use_of(v) for v in term.variables]
+
+
+def _stands_in(large: _Use, small: _Use) -> bool:
+    """Tells whether a variable gives all that another does. A smooth or a factor of a column also
+    gives any function of it."""
+    plain = large[0] != _NUMBER and large[2] == {large[1]}
+    return small[0] in _HOLDS[large[0]] and (
+        large[1] == small[1] or (plain and large[2] == small[2])
+    )
+
+
+def _holds(large: list[_Use], small: list[_Use]) -> bool:
+    """Tells whether a term holds another: it has all that one's variables, and its others are
+    factors or smooths, which hold a constant."""
+    needed = all(any(_stands_in(a, b) for a in large) for b in small)
+    others = (a for a in large if not any(_stands_in(a, b) for b in small))
+    return needed and all(use in (_SMOOTH, _FACTOR) for use, *_ in others)
+
+
+def term_not_held(small: Shape, large: Shape) -> str:
+    """Returns the label of a term of `small` that no term of `large` holds, or "" if none."""
+    terms = [uses for _, uses in _uses(large)]
+    lacking = (label for label, own in _uses(small) if not any(_holds(t, own) for t in terms))
+    return next(lacking, "")

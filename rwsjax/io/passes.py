@@ -1,0 +1,217 @@
+"""The passes after the first, which take a fit to that of all its rows.
+
+1. If a smooth's rows are crowded, place its knots for all of them, and start again.
+2. While the sums are too far from those at the estimate, rewind the state and learn the rows again.
+   With counts or 0/1 rows in groups, solve for Laplace's estimate instead.
+3. Review the rows at the estimate, for what no sum holds.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..backend.floats import ratio
+from ..backend.packing import pack
+from ..backend.trees import replace
+from ..engine import counts
+from ..engine.state import Fit, State, open_state
+from ..formulas import placing
+from ..formulas.hashes import HASHES
+from ..formulas.model import with_codebook
+from ..inference.reading import Reading, reading_of
+from ..regression import laplace, last_pass
+from ..rows.arguments import one_of, whole
+from ..rows.rows import Rows
+from ..rows.warning import warn
+from ..verbs import rewind
+
+_NEAR_ENOUGH = 0.005
+"""The approximation, in standard errors, at which no further pass is made."""
+
+_SAME_DEVIANCE = 0.03
+"""Nor is one made for a deviance with this standard deviation."""
+
+_SAME_VARIANCE = 0.01
+"""Nor for variances that may be off by this share."""
+
+_ROWS_OF_A_MOVE = 20
+"""The meat of a column of n rows that came in several batches may be off by this number over n."""
+
+_STILL = 1e-9
+"""Moves that change the squared residuals by under this share are rounding."""
+
+_STALLED = 0.05
+"""A pass that changes the error by under this share is the last."""
+
+_MOST_PASSES, _WITH_A_LARGE_TERM = 8, 14
+"""Each one is a Newton step, so more are needed only where the root is at infinity, or to reach
+the effects of levels with few rows."""
+
+
+class Rereadable(Protocol):
+    """Rows that can be read again. Both methods raise `Changed` if they cannot after all."""
+
+    def learn(self, start: State) -> State:
+        """Returns a rewound state with all the rows added."""
+
+    def add_up(self, state: State, fn: Callable[[Rows], Any]) -> Any:
+        """Returns the sum of `fn` over the batches, which are encoded and screened for a state."""
+
+
+class Changed(Exception):
+    """A source did not give the same rows again. The message is a sentence that says so."""
+
+
+def check_passes(passes: int | str) -> int | None:
+    """Returns the argument `passes` as a number, or None for "auto"."""
+    if isinstance(passes, str):
+        one_of("passes", passes, ["auto"])
+        return None
+    return whole("passes", passes, 1)
+
+
+def rows_read(state: State) -> int:
+    tally = counts.by_name(open_state(state)[1].counts)
+    return int(sum(tally[name] for name in ("rows", "missing", "invalid", "outside")))
+
+
+def complete(state: State, source: Rereadable, passes: int | None) -> State:
+    """Returns the fit after its further passes: `passes` in all, or with None those that it needs.
+    If a pass fails, it warns and returns the fit before that one."""
+    model, fit = open_state(state)
+    most = passes or (_MOST_PASSES if fit.stats.effects is None else _WITH_A_LARGE_TERM)
+    automatic, last = passes is None, math.nan
+    if not fit.size.rows > 0:
+        return state
+    try:
+        if automatic and model.encoder:
+            state = _with_knots_of_all_rows(state, source)
+        tilted = automatic and _has_a_tilt(state, source)
+        for _ in range(0 if tilted else most - 1):
+            if automatic:
+                error = _error(reading_of(state))
+                if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
+                    break
+                last = error
+            state = _learn_again(state, source, rewind(state))
+        if tilted:
+            state = _by_laplace(state, source)
+        if automatic and model.encoder:
+            state = _review(state, source)
+    except Changed as error:
+        warn(f"{error} This is the fit before that pass. Pass passes=1 to read them only once.")
+    return state
+
+
+def _learn_again(state: State, source: Rereadable, start: State) -> State:
+    again = source.learn(start)
+    if (found := rows_read(again)) != rows_read(state):
+        raise Changed(f"The data had {rows_read(state):,} rows, but {found:,} when read again.")
+    return again
+
+
+def _with_knots_of_all_rows(state: State, source: Rereadable) -> State:
+    """Returns the fit on the knots that its rows would have had as one batch."""
+    model, fit = open_state(state)
+    if counts.by_name(fit.counts)["batches"] == 1 or not placing.may_be_misplaced(model, fit):
+        return state
+    structure = model.encoder.structure
+    values = source.add_up(state, partial(placing.values_of, structure))
+    book = placing.with_knots(structure.specification, structure.book, lambda v: [values[v]])
+    if book == structure.book:
+        return state
+    model = with_codebook(model, book)
+    return _learn_again(state, source, model.close(pack(Fit.none(model.layout))))
+
+
+def _error(reading: Reading) -> float:
+    """Returns the fit's error divided by the error that calls for another pass."""
+    layout, stats, encoder = reading.layout, reading.fit.stats, reading.model.encoder
+    grouped = encoder and encoder.clustered and encoder.book.clusters is not None
+    if stats.effects is not None:
+        # Clusters that each have a group of their own have exact errors after one pass.
+        if not (grouped or stats.effects.reread):
+            return math.inf
+        staleness = 0 if grouped else float(reading.large.staleness)
+        return max(reading.approximation / _NEAR_ENOUGH, 2 * staleness)
+    if reading.moved_share is not None:
+        return _error_of_meat(reading) / _SAME_VARIANCE
+    if layout.equation.linear:
+        return 0.0
+    error = max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)
+    if encoder and layout.equation.linked and not reading.separated.any():
+        error = max(error, _last_step(reading) / _SAME_VARIANCE)
+    return error
+
+
+def _error_of_meat(reading: Reading) -> float:
+    """Returns the share by which the sandwich of least squares may be off."""
+    sums, stats = reading.sums, reading.fit.stats
+    moved = reading.moved_share or 0.0
+    if not reading.model.encoder or not (moved or sums.pending_score.any()):
+        return moved
+    at_fit = reading.estimate.sums_at_fit(stats).residual_squares[0]
+    moved += abs(float(1 - ratio(at_fit, sums.residual_squares[0], 1.0)))
+    if moved < _STILL:
+        return 0.0
+    plain = (sums.presence > 0) & ~reading.layout.penalties.members.any(0)
+    return moved + _ROWS_OF_A_MOVE / reading.arguments_with(True)[3].errors.guard.rows[plain].min()
+
+
+def _last_step(reading: Reading) -> float:
+    """Returns the largest change in θ that the step from the centre to the estimate makes through a
+    column with no penalty. J and the meat are stale by about that share."""
+    layout, stats = reading.layout, reading.fit.stats
+    step = (reading.estimate.solution.value - stats.centre) * layout.coordinates(stats).extent
+    plain = np.repeat(~layout.penalties.members.any(0), layout.equation.dimension)
+    return float(np.abs(np.nan_to_num(step[plain])).max())
+
+
+def _has_a_tilt(state: State, source: Rereadable) -> bool:
+    reading = reading_of(state)
+    add_up = partial(source.add_up, state)
+    return bool(reading.model.encoder) and laplace.applies(reading.layout, reading.sums, add_up)
+
+
+def _by_laplace(state: State, source: Rereadable) -> State:
+    reading = reading_of(state)
+    stats, converged = laplace.solve(*reading.arguments, partial(source.add_up, state))
+    fit = replace(
+        reading.fit, stats=stats, unchecked=np.zeros(()), failed=np.asarray(not converged)
+    )
+    return reading.model.close(pack(fit))
+
+
+def _review(state: State, source: Rereadable) -> State:
+    """Returns a formula's state with what it needs of a last pass."""
+    model, fit = open_state(state)
+    layout, encoder = model.layout, model.encoder
+    jobs: dict[str, Any] = {}
+    if getattr(layout.equation, "dispersed", False) and not layout.equation.linear:
+        jobs["pearson"] = last_pass.pearson
+    if encoder.clustered and encoder.book.clusters is None and not layout.large:
+        jobs["clusters"] = partial(last_pass.cluster_scores, hashes=HASHES)
+    if getattr(layout, "paired", False):
+        jobs["trials"] = last_pass.trial_meat
+    if not jobs:
+        return state
+    estimate, stats = reading_of(state).estimate, fit.stats
+    effects = stats.effects and replace(stats.effects, centre=estimate.large.value)
+    at_fit = replace(stats, centre=estimate.solution.value, effects=effects)
+    found = source.add_up(state, partial(_do_each, jobs, layout, at_fit))
+
+    findings = {"current": np.asarray(True), "pearson": np.asarray(found.get("pearson", 0.0))}
+    units = (
+        last_pass.cluster_meat(found["clusters"]) if "clusters" in found else found.get("trials")
+    )
+    if units:
+        findings |= {"meat": units[0], "units": np.asarray(units[1], float)}
+    stats = replace(stats, review=replace(stats.review, **findings))
+    return model.close(pack(replace(fit, stats=stats)))
+
+
+def _do_each(jobs: dict[str, Any], layout: Any, stats: Any, rows: Rows) -> dict[str, Any]:
+    return {name: job(layout, stats, rows=rows) for name, job in jobs.items()}

@@ -1,0 +1,182 @@
+"""Laplace's estimates for counts and 0/1 rows with random terms, and the correction of logistic
+fixed effects. Both need each row's leverage at the fit, and so further passes over the rows.
+
+The joint mode of β and the effects leaves out a term of the marginal likelihood, −½·log|H|. Its
+gradient in β is the *tilt*, which is added to β's score. The same gradient for fixed effects is the
+leading term of their bias, so there it is taken off.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend.acceleration import Anderson
+from ..backend.floats import ratio
+from ..backend.trees import replace
+from ..engine.chunks import sum_in_chunks
+from ..engine.layout import Statistics, sum_rows
+from ..engine.sums import SampleSize
+from ..equations.base import row_terms, with_offset
+from ..rows.rows import Rows
+from .dispersion import is_binary, unit_dispersion
+from .estimate import Estimate
+from .random_terms import Integrated, MixedModel, Point, Quadratic, has_random_terms
+from .reml import next_strength
+from .terms import Terms
+
+AddUp = Callable[[Callable[[Rows], Any]], Any]
+"""Makes a pass over the rows, and returns the sum of a function of each batch."""
+
+_MOST_ROUNDS, _SAME = 60, 1e-3
+"""The search ends with a step under the second number of standard errors."""
+
+_LONGEST_STEP = 1.5
+"""A round changes no coefficient, effect or log λ by more than this."""
+
+_WHOLE = 1e-3
+"""A count may be this far from a whole number, as in R."""
+
+
+def applies(layout: Terms, sums: Any, add_up: AddUp) -> bool:
+    """Tells whether the model has a tilt. That needs a likelihood, and so whole counts, which take
+    a pass to see."""
+    equation = layout.equation
+    if not (equation.drifts and (has_random_terms(layout) or _has_biased_levels(layout))):
+        return False
+    return bool(is_binary(equation, sums)) or not add_up(
+        partial(_count_fractions, equation.proportion)
+    )
+
+
+def _count_fractions(proportion: bool, rows: Rows) -> int:
+    """Returns how many of the rows' counts are not whole. A `proportion` has two: its weight, which
+    is its trials, and its successes."""
+    trials = ratio(rows.own_weight, rows.share)
+    counts = np.stack([trials, trials * rows.y]) if proportion else np.asarray(rows.y)
+    return int(np.count_nonzero(np.abs(counts - counts.round()) > _WHOLE))
+
+
+def _has_biased_levels(layout: Terms) -> bool:
+    """Poisson's fixed effects have no such bias."""
+    return bool(layout.large and not layout.large.random and layout.equation.proportion)
+
+
+def solve(
+    layout: Terms, stats: Statistics, size: SampleSize, estimate: Estimate, add_up: AddUp
+) -> tuple[Statistics, bool]:
+    """Returns the statistics of all the rows about Laplace's estimate, with its tilt and its
+    spreads, and whether the search converged."""
+    model, search = MixedModel(layout, stats, size, estimate), Anderson()
+    trials = layout.equation.proportion and not is_binary(layout.equation, stats.sums)
+    phi = size.fade if trials else unit_dispersion(layout.columns.level, stats.sums, size)
+    stats = layout.recentre(stats, size, estimate).without_rows()
+    effects = np.zeros(0) if stats.effects is None else stats.effects.centre
+    point, strengths = Point(stats.centre, effects), model.strengths
+    ends = np.cumsum([len(stats.centre), len(effects)])
+
+    for _ in range(_MOST_ROUNDS):
+        here, used = _at(stats, point), strengths
+        sums = add_up(partial(_linearise, layout, here))
+        integrated = model.integrated(sums, strengths)
+        tilt, shift = _tilt(layout, here, integrated, add_up)
+        if _has_biased_levels(layout):
+            tilt = tilt - _tilt(layout, here, model.fixed_levels(sums), add_up)[0]
+        step = model.step(sums, point, strengths, tilt)
+
+        # The spreads take a Fellner-Schall step, which allows for H's changing with the effects.
+        df = model.degrees_of_freedom(integrated, strengths)
+        drift = -strengths * model.by_term(Point(*map(np.multiply, shift, point)))
+        squares = model.squares(Point(*map(np.add, point, step)))
+        asked = np.log(next_strength(strengths, phi, df, drift, squares) / strengths)
+
+        plain = _shorten(np.concatenate([*step, asked.clip(-_LONGEST_STEP, _LONGEST_STEP)]))
+        scale = np.concatenate([sums.information.diagonal() / phi, sums.border[:, 0] / phi])
+        scale = np.concatenate([np.sqrt(scale), df / np.sqrt(1 + df)])
+        if converged := bool(np.abs(plain * scale).max() < _SAME):
+            break
+        now = np.concatenate([*point, np.log(strengths)])
+        coefficients, effects, logs = np.split(now + _shorten(search.step(now, plain, scale)), ends)
+        point, strengths = Point(coefficients, effects), np.exp(logs)
+
+    stats = _with_all_rows(layout, here, size, add_up)
+    every = model.all_strengths.copy()
+    every[model.is_random] = used[: len(model.members)]
+    spreads = {"strengths": every, "ridge": model.ridge(used), "dispersion": phi}
+    spreads["edf"] = df[-1] if model.has_random_levels else estimate.large and estimate.large.edf
+    found = {name: np.asarray(0 if v is None else v, float) for name, v in spreads.items()}
+    stats = stats.with_sums(replace(stats.sums, tilt=tilt))
+    return replace(
+        stats, review=replace(stats.review, current=np.asarray(True), **found)
+    ), converged
+
+
+def _shorten(step: Any) -> Any:
+    return step / max(np.abs(step).max() / _LONGEST_STEP, 1)
+
+
+def _at(stats: Any, point: Point) -> Statistics:
+    """Returns statistics of no rows, with their centre at the point."""
+    effects = stats.effects and replace(stats.effects, centre=point.effects)
+    return replace(stats, centre=point.coefficients, effects=effects)
+
+
+def _by_column_and_level(layout: Terms, design: Any, rows: Rows, values: Any) -> Point:
+    """Returns Σv·x, and Σv over the rows of each level."""
+    large = layout.large
+    levels = np.bincount(large.codes(rows), values, large.room) if large else np.zeros(0)
+    return Point(design.cross_product(values[:, None])[0, :, 0], levels)
+
+
+def _linearise(layout: Terms, stats: Statistics, rows: Rows) -> Quadratic:
+    """Returns the rows' score and information at the centre."""
+    design, theta, _ = layout.evaluate(stats, rows)
+    score, slope = (rows.weight * a.ravel() for a in row_terms(layout.equation, theta, rows, 1.0))
+    border: Any = np.zeros((layout.large.room if layout.large else 0, len(stats.centre)))
+    if layout.large:
+        border = design.add_by_group(border, slope, layout.large.codes(rows))
+    information: Any = design.gram(slope[:, None])[0, 0]
+    return Quadratic(_by_column_and_level(layout, design, rows, score), information, border)
+
+
+def _tilt(
+    layout: Terms, stats: Statistics, integrated: Integrated, add_up: AddUp
+) -> tuple[Any, Point]:
+    """Returns the gradient of −½·log|H| in the other coefficients, as the effects follow them; and
+    H⁻¹ times the gradient of log|H| in the effects."""
+    if not (len(integrated.columns) or integrated.inverse.any()):
+        nothing = Point(*map(np.zeros_like, integrated.sums.score))
+        return nothing.coefficients, nothing
+    gradient = add_up(partial(_log_determinant_gradient, layout, stats, integrated))
+    shift = integrated.solve(gradient)
+    tilt = (integrated.sums.times(shift).coefficients - gradient.coefficients) / 2
+    tilt[integrated.columns] = 0
+    return tilt, shift
+
+
+def _log_determinant_gradient(
+    layout: Terms, stats: Statistics, integrated: Integrated, rows: Rows
+) -> Point:
+    """Returns the sum over the rows of leverage × ∂J/∂θ × their design."""
+
+    def of_chunk(rows: Rows) -> Point:
+        design, theta, _ = layout.evaluate(stats, rows)
+        slope = rows.weight * row_terms(layout.equation, theta, rows, 1.0)[1].ravel()
+        growth = layout.equation.information_growth(with_offset(theta, rows)[:, 0])[0]
+        leverage = integrated.leverages(design, layout.large and layout.large.codes(rows))
+        return _by_column_and_level(layout, design, rows, slope * growth * leverage)
+
+    return sum_in_chunks(of_chunk, rows, layout.chunk)
+
+
+def _with_all_rows(layout: Terms, stats: Any, size: SampleSize, add_up: AddUp) -> Statistics:
+    """Returns statistics of no rows with all the rows added at their centre."""
+    sums, levels = add_up(partial(_all_sums, layout, stats, size))
+    effects = stats.effects and replace(stats.effects, sums=levels)
+    return replace(stats.add(sums), effects=effects)
+
+
+def _all_sums(layout: Terms, stats: Statistics, size: SampleSize, rows: Rows) -> tuple[Any, Any]:
+    effects = layout.add_to_levels(stats, rows)
+    return sum_rows(layout, stats, rows, size, True).unpack(), effects and effects.sums

@@ -1,0 +1,53 @@
+"""The spreads of a formula's random terms."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..engine.hosting import hosted_for_formulas
+from ..engine.state import State
+from ..inference.alerts import warn_reader
+from ..inference.reading import Reading, concrete_reading
+
+
+@hosted_for_formulas
+def variances(state: State) -> dict[str, Any]:
+    """Returns the standard deviation of each random term, as a dict of columns.
+
+    The columns are `term`, `std_dev` and `correlation`, which is NaN since the terms are
+    independent. If the family has a dispersion, its square root comes last, as "Residual".
+
+    >>> data = {"g": [1, 1, 2, 2, 3, 3], "y": [0, 2, 4, 6, 8, 10]}
+    >>> table = rws.variances(rws.fit("y ~ re(g)", data))
+    >>> print(table["term"], (table["std_dev"] ** 2).round(1))
+    ['re(g)', 'Residual'] [15.  2.]
+    """
+    reading = concrete_reading(state, "variances")
+    warn_reader(reading, {}, np.zeros(0))
+    found = spreads(reading)
+    deviations = np.array(list(found.values()), float)
+    return {"term": list(found), "std_dev": deviations, "correlation": deviations * np.nan}
+
+
+def spreads(reading: Reading) -> dict[str, float]:
+    """Returns the standard deviation of each random term, in the formula's order, and then that of
+    the residuals if there is one."""
+    model, equation, found = reading.model, reading.layout.equation, {}
+    if reading.is_empty:
+        return {}
+    if structure := model.encoder and model.encoder.structure:
+        variance = {
+            block.label: reading.estimate.variance[k, : equation.reported]
+            / structure.lattices[block.axes[0]].unit ** 2
+            for block, k in model.columns.random_penalties.items()
+        }
+        if reading.large and reading.layout.large.random:
+            variance[structure.shape.large_term.label] = [reading.large.spread]
+        for term in structure.shape.terms:
+            own = variance.get(term.label, ())
+            for part, value in zip(equation.component_names, own, strict=False):
+                found[term.label + f"[{part}]" * (len(own) > 1)] = math.sqrt(value)
+    if getattr(equation, "dispersed", False):
+        found["Residual"] = math.sqrt(reading.layout.describe(*reading.arguments[1:])["dispersion"])
+    return found
