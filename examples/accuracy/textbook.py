@@ -126,7 +126,7 @@ def curve_in_r(case, frame, state=None):
         structure, knots, sizes = state._model.encoder.structure, [], {}
         for v, variable in enumerate(structure.specification.variables):
             if variable.use == "smooth":
-                start, spacing, pieces = structure.knots(v)
+                start, spacing, pieces, _ = structure.knots(v)
                 frame = frame.assign(**{f"x{v}": frame.eval(variable.label)})
                 knots.append(f"x{v}={start} + {spacing} * (-3:{pieces + 3})")
                 sizes[variable.label] = f"x{v}", pieces + 3
@@ -152,7 +152,8 @@ def compare(case):
     frame = frame.query(case.rows) if case.rows else frame
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        state = rws.fit(case.text, frame, case.equation, weight=case.weight)
+        passes = 1 if case in GROUPED else "auto"  # mixed.py sets `fit` beside lme4.
+        state = rws.fit(case.text, frame, case.equation, weight=case.weight, passes=passes)
         if case in SMOOTH:
             read = [rws.predict(state, frame, scale="link", robust=r)[:2] for r in (True, False)]
         else:
@@ -168,6 +169,8 @@ def compare(case):
     cells += [furthest(model / stderr), furthest(default / stderr)]
     if "te(" in case.text:
         cells += ["more coefficients than mgcv takes"]
+    elif case in SMOOTH and any(getattr(c, "added", ()) for c in state._model.encoder.book.codings):
+        cells += ["uneven knots"]
     elif case in SMOOTH:
         theirs, stderr = curve_in_r(case, frame, state)
         cells += [f"{np.abs((value - theirs) / stderr).max():.2f}, {furthest(model / stderr)}"]

@@ -88,7 +88,7 @@ class RegressionTuning(Tuning):
     rarity: Array = optional()
     """Σw divided by `presence`, as of the last refit."""
     log_spread: Array = optional()
-    """For a formula's quantile, the coefficients that give the log of each row's scale over `scale`."""
+    """For a formula's quantile, the coefficients that give log(a row's scale / `scale`)."""
     unit: Array = optional()
     """A grid's first bandwidth."""
     constant: Array = optional()

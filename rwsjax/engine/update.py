@@ -66,7 +66,8 @@ def receive(
     layout: Layout, fit: Packed[Fit], batch: Batch, batches: int
 ) -> tuple[Packed[Fit], Arrival]:
     """Screens the rows of one batch, or of several `batches` that are to be added as one. Returns
-    the fit and the screened rows. The fit loses its review, and its kept rows if free-form rows come in a new shape."""
+    the fit and the screened rows. The fit loses its review, and its kept rows if free-form rows
+    come in a new shape."""
     old, (rows, tally) = fit.unpack(), screen(layout, batch)
     if layout.free_form and old.sample is not None:
         # Rows of other shapes cannot share the table, so the old ones go.

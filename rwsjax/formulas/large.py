@@ -6,7 +6,7 @@ several, it is the one with the most. Its levels must lie within the clusters, i
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -28,6 +28,9 @@ MANY_LEVELS = 500
 _LEAD, _CRAMPED = 1.25, 0.75
 """A term takes over once it has the first number times the levels of the large one. Beyond the
 second number's share of the coefficients that a model may have, any lead will do."""
+
+_BY_CHANCE = 1e-4
+"""Of true hashes, a smaller share than this are as small as the number of a group."""
 
 
 class Incoming(NamedTuple):
@@ -156,4 +159,31 @@ def with_large(model: Model, fit: Packed[Fit], large: int | None) -> Codebook:
         codings[large] = Keys.of(table, codings[large])
     if not model.encoder.clustered:
         book = replace(book, groups=MOST_GROUPS, clusters=())
+    return replace(book, codings=tuple(codings))
+
+
+def has_groups_for_clusters(model: Model) -> bool:
+    """Tells whether some levels of the large term are known only by their clusters' groups, since
+    it became the large one in mid-stream."""
+    book = model.encoder.book
+    if book.large is None or not model.encoder.clustered or book.clusters is not None:
+        return False
+    table = book.codings[book.large].table
+    return (table.clusters < MOST_GROUPS).mean() > _BY_CHANCE
+
+
+def sum_hashes(layout: Any, rows: Any) -> np.ndarray:
+    """Returns each level's number of rows, and the sum of their clusters' hashes."""
+    codes, hashes = layout.large.codes(rows), rows.place[:, len(layout.columns.axes)]
+    return np.stack([np.bincount(codes, rows.live * own, layout.large.room) for own in (1, hashes)])
+
+
+def with_clusters(book: Codebook, sums: np.ndarray) -> Codebook:
+    """Returns the codebook with each level's cluster as `sum_hashes` has found it."""
+    codings: list[Any] = list(book.codings)
+    keys = codings[v := cast(int, book.large)]
+    rows, hashes = sums[:, : len(keys)]
+    clusters = np.where(rows > 0, np.round(hashes / rows.clip(1)), keys.table.clusters)
+    table = KeyTable(np.stack([keys.table.keys, clusters.astype(np.int64)], 1))
+    codings[v] = Keys.of(table, keys.named)
     return replace(book, codings=tuple(codings))

@@ -146,7 +146,8 @@ class Range:
             spacing *= 2
 
     def functions(self, variable: Variable) -> BSplines | None:
-        """Returns the B-splines as functions of (x − origin) / unit, or None if the knots are even."""
+        """Returns the B-splines as functions of (x − origin) / unit, or None if the knots are
+        even."""
         if self.added:
             return self.knots(variable).splines(self.origin, self.unit)
         if not (variable.knots and variable.domain):

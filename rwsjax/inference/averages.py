@@ -77,8 +77,8 @@ def contrast(
 
     Args:
         a, b: for a formula, frames or sources of any length, in which a row counts as often as its
-            frequency and its trials say, if they have those columns. Otherwise each is a `Batch`, whose y is
-            ignored and whose weights weigh the mean, or a list or an iterator of them.
+            frequency and its trials say, if they have those columns. Otherwise each is a `Batch`,
+            whose y is ignored and whose weights weigh the mean, or a list or an iterator of them.
         level, robust, anytime: as for `coefficients`.
 
     >>> data = {"arm": ["a", "b"] * 100, "bought": [0, 1, 0, 0, 1, 1, 0, 1] * 25}

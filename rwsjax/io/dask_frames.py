@@ -160,7 +160,8 @@ def _merge(start: State, a: _Sent, b: _Sent) -> _Sent:
 
 @hosted
 def _add_up(state: State, fn: Callable[[Rows], Any], partition: Any) -> Any:
-    """Returns the sum of `fn` over a partition's batches, with their weight; or None for no rows."""
+    """Returns the sum of `fn` over a partition's batches, with their weight; or None for no
+    rows."""
     model = open_state(state)[0]
     batches = screened(model, split_source(partition, lambda: model))
     return sum_over(batches, lambda rows: (fn(rows), rows.total))

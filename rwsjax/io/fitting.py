@@ -56,14 +56,13 @@ def fit(
     with contextlib.closing(Source(data, most, progress)) as source:
         state = fold(state, data, progress, checkpoint, every, watch=source.watch)
         if not open_state(state)[1].size.rows > 0:
+            cause = _cause(source.latest)
+            warn(f"None of the data's {rows_read(state):,} rows could be used. {cause}")
+        if source.spool and (cause := source.spool.dropped):
             warn(
-                f"None of the data's {rows_read(state):,} rows could be used. {_cause(source.latest)}"
-            )
-        if source.spool and source.spool.dropped:
-            warn(
-                f"The data cannot be read again, and no copy could be kept: {source.spool.dropped}. "
-                "So this is the fit of one pass. Give a source that can be read again, or set "
-                "TMPDIR to a larger disk."
+                f"The data cannot be read again, and no copy could be kept: {cause}. So this is "
+                "the fit of one pass. Give a source that can be read again, or set TMPDIR to a "
+                "larger disk."
             )
             return state
         return state if most == 1 else complete(state, source, most)

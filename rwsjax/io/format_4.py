@@ -1,4 +1,4 @@
-"""Files of formats 3 and 4, which have no review and no spread for a quantile, and lack three sums."""
+"""Files of formats 3 and 4, which lack the review, a quantile's spread and three sums."""
 
 from .format_2 import Arrays
 

@@ -1,6 +1,6 @@
 """The passes after the first, which take a fit to that of all its rows.
 
-1. If a smooth's rows are crowded, place its knots for all of them, and start again.
+1. If the codebook is not what all the rows together would give, mend it and start again.
 2. While the sums are too far from those at the estimate, rewind the state and learn the rows again.
    With counts or 0/1 rows in groups, solve for Laplace's estimate instead.
 3. Review the rows at the estimate, for what no sum holds.
@@ -18,7 +18,7 @@ from ..backend.packing import pack
 from ..backend.trees import replace
 from ..engine import counts
 from ..engine.state import Fit, State, open_state
-from ..formulas import placing
+from ..formulas import large, placing
 from ..formulas.hashes import HASHES
 from ..formulas.model import with_codebook
 from ..inference.reading import Reading, reading_of
@@ -88,7 +88,7 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
         return state
     try:
         if automatic and model.encoder:
-            state = _with_knots_of_all_rows(state, source)
+            state = _with_codebook_of_all_rows(state, source)
         tilted = automatic and _has_a_tilt(state, source)
         for _ in range(0 if tilted else most - 1):
             if automatic:
@@ -113,14 +113,20 @@ def _learn_again(state: State, source: Rereadable, start: State) -> State:
     return again
 
 
-def _with_knots_of_all_rows(state: State, source: Rereadable) -> State:
-    """Returns the fit on the knots that its rows would have had as one batch."""
+def _with_codebook_of_all_rows(state: State, source: Rereadable) -> State:
+    """Returns the fit with the knots that its rows would have had as one batch, and with the true
+    cluster of each level of a large term."""
     model, fit = open_state(state)
-    if counts.by_name(fit.counts)["batches"] == 1 or not placing.may_be_misplaced(model, fit):
+    if counts.by_name(fit.counts)["batches"] == 1:
         return state
-    structure = model.encoder.structure
-    values = source.add_up(state, partial(placing.values_of, structure))
-    book = placing.with_knots(structure.specification, structure.book, lambda v: [values[v]])
+    book = (structure := model.encoder.structure).book
+    if placing.may_be_misplaced(model, fit):
+        values = source.add_up(state, partial(placing.values_of, structure))
+        book = placing.with_knots(structure.specification, book, lambda v: [values[v]])
+    if large.has_groups_for_clusters(model):
+        book = large.with_clusters(
+            book, source.add_up(state, partial(large.sum_hashes, model.layout))
+        )
     if book == structure.book:
         return state
     model = with_codebook(model, book)
@@ -158,7 +164,12 @@ def _error_of_meat(reading: Reading) -> float:
     if moved < _STILL:
         return 0.0
     plain = (sums.presence > 0) & ~reading.layout.penalties.members.any(0)
-    return moved + _ROWS_OF_A_MOVE / reading.arguments_with(True)[3].errors.guard.rows[plain].min()
+    # Where the model misfits, the meat also changes with the first power of a move.
+    return (
+        moved
+        + math.sqrt(moved) / 3
+        + _ROWS_OF_A_MOVE / reading.arguments_with(True)[3].errors.guard.rows[plain].min()
+    )
 
 
 def _last_step(reading: Reading) -> float:

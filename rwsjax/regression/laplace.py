@@ -20,7 +20,7 @@ from ..engine.layout import Statistics, sum_rows
 from ..engine.sums import SampleSize
 from ..equations.base import row_terms, with_offset
 from ..rows.rows import Rows
-from .dispersion import is_binary, unit_dispersion
+from .dispersion import is_binary
 from .estimate import Estimate
 from .random_terms import Integrated, MixedModel, Point, Quadratic, has_random_terms
 from .reml import next_strength
@@ -70,7 +70,7 @@ def solve(
     spreads, and whether the search converged."""
     model, search = MixedModel(layout, stats, size, estimate), Anderson()
     trials = layout.equation.proportion and not is_binary(layout.equation, stats.sums)
-    phi = size.fade if trials else unit_dispersion(layout.columns.level, stats.sums, size)
+    phi = size.fade * (1 if trials else size.mean_weight)  # Other weights are relative.
     stats = layout.recentre(stats, size, estimate).without_rows()
     effects = np.zeros(0) if stats.effects is None else stats.effects.centre
     point, strengths = Point(stats.centre, effects), model.strengths

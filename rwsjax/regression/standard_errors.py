@@ -209,8 +209,8 @@ def clusters_behind(stats: Statistics, estimate: Estimate) -> Array:
 def _column_clusters(layout: Basis, stats: Statistics, estimate: Estimate) -> Array:
     """Returns the number of clusters that each working coefficient rests on.
 
-    A level or a B-spline has those in which it has rows. A slope has all, unless a few clusters hold
-    nearly all of its column's squares, as when only they are treated.
+    A level or a B-spline has those in which it has rows. A slope has all, unless a few clusters
+    hold nearly all of its column's squares, as when only they are treated.
     """
     each, dimension = xp.abs(diagonal(stats.sums.group_information)), layout.equation.dimension
     squares = ratio(each, each[:, :1])

@@ -286,8 +286,9 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
 def _inverse_df_of_other_spreads(
     reading: Reading, term: Block, hat: Any, information: Any, covariance: Any
 ) -> float:
-    """Returns 1/df for the test of a random term, whose null variance comes in part of the estimated
-    spreads of the others, as when groups are nested in it. It is by Satterthwaite's rule."""
+    """Returns 1/df for the test of a random term, whose null variance comes in part of the
+    estimated spreads of the others, as when groups are nested in it. It is by Satterthwaite's
+    rule."""
     columns, step = reading.model.columns, reading.layout.equation.dimension
     if term not in columns.random_penalties:
         return 0.0

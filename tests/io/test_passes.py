@@ -70,6 +70,12 @@ def test_exact_clustered_errors_last_until_the_rows_change(rng, tmp_path):
         assert_allclose(table(change(state)), table(change(hashed)), rtol=1e-6)
 
 
+def test_a_term_that_becomes_large_in_mid_stream_has_exact_clustered_errors(rng):
+    d = line(rng, 4000).assign(k=lambda d: d.c // 2)
+    whole, parts = (rws.fit("y ~ x + re(c)", own, cluster="k") for own in (d, chunks(d, 500)))
+    assert_allclose(table(parts).std_error, table(whole).std_error, rtol=2e-3)
+
+
 def test_fifty_clusters_have_t_on_49_degrees_of_freedom_and_no_guard():
     """The figures are pyfixest's."""
     c = data("causaldata", "castle")
