@@ -8,7 +8,7 @@ from jax import Array
 
 from ..backend.arrays import xp
 from ..backend.floats import by_precision, ratio
-from ..backend.linalg import diagonal, invert, sandwich
+from ..backend.linalg import add_diagonal, diagonal, invert, sandwich
 from ..backend.reductions import total
 from ..engine.checks import NO_RESIDUALS
 from ..engine.errors import MANY, Errors, Guard, Robust
@@ -40,6 +40,10 @@ density does, and the second number give its intervals a degree of freedom."""
 
 _UNEVEN = 3
 """That weight falls by a factor of e to this power for each unit of the log scales' deviation."""
+
+_TIED_WIDTHS = 1.25
+"""A coefficient's error is at least this many times the least width that ties in y allow. Without
+ties that width is all but 0."""
 
 _FITTED_EXACTLY = {"single": 1e-8, "double": 1e-12}
 """A column whose rows have under this share of the usual squared residual has none at all."""
@@ -171,6 +175,10 @@ def _with_steady_density(
     )
     change = (1 - share) * xp.eye(len(covariance)) + share * even * inverse.matrix @ sums.meat
     covariance = sandwich(invert(change, tolerance=0).matrix, covariance)
+    # Smoothing moves a quantile off a value that many rows share, by about its width.
+    tuning = stats.tuning
+    width = _TIED_WIDTHS * layout.equation.width(tuning.least_scale, tuning.rows, layout.complexity)
+    covariance = add_diagonal(covariance, xp.stop_gradient(width**2) * inverse.kept)
     inverse_df = xp.minimum(_ROWS_FOR_A_DF / beyond, 1 / 2)
     return Errors(xp.where(measured, covariance, xp.nan), xp.stop_gradient(inverse_df))
 

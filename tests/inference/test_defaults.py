@@ -52,6 +52,14 @@ def test_a_quiet_group_has_its_own_quantile_beside_a_noisy_one(rng):
     assert list(found.std_error) == pytest.approx([0.067, 6.7], rel=0.25)
 
 
+@pytest.mark.parametrize("tau", [0.3, 0.5, 0.65])
+def test_the_interval_of_a_quantile_among_zeros_holds_zero(rng, tau):
+    y = np.where(rng.random(20_000) < 0.7, 0, rng.lognormal(6, 1, 20_000))
+    found = table(rws.fit("y ~ g", {"y": y, "g": np.arange(20_000) % 2 > 0}, E.quantile(tau)))
+    assert ((found.conf_low <= 0) & (found.conf_high >= 0)).all()
+    assert (found.conf_high - found.conf_low < 0.05 * np.exp(6)).all()
+
+
 @pytest.mark.slow
 def test_quantile_intervals_cover_with_spreads_a_hundred_times_apart(rng):
     truth, covered = np.log(10) * np.array([1, 99]), []
