@@ -109,7 +109,7 @@ class Statistics:
     def rebase(self, forward: Array, back: Array) -> Self:
         """Returns the statistics of the design X·forward, whose coefficients are back·centre."""
         audit = self.audit and self.audit.rebase(*xp.stop_gradient((forward, back)))
-        review = self.review and self.review.rebase(forward)
+        review = self.review and self.review.rebase(forward, back)
         tuning = self.tuning.rebase(back)
         rebased = replace(self.with_sums(self.sums.rebase(forward)), review=review, tuning=tuning)
         effects = self.effects and self.effects.rebase(forward)

@@ -26,19 +26,22 @@ class Review:
     meat: Array | None
     """Σssᵀ over the units' scores s. It is None if every row is a unit."""
     dispersion: Array
-    """The φ under which Laplace's approximation chose the last three."""
+    """The φ under which Laplace's approximation chose the λ below."""
     strengths: Array
     """The λ of each penalty."""
     ridge: Array
     edf: Array
     """The λ and the degrees of freedom of a large term."""
+    from_spreads: Array
+    """A matrix S, such that the error of those λ adds SSᵀ to the coefficients' covariance."""
 
     @staticmethod
-    def none(coefficients: int | None, penalties: int) -> "Review":
-        """Returns no findings. With None for the `coefficients`, there is no room for a meat."""
+    def none(coefficients: int, penalties: int, *, has_units: bool) -> "Review":
+        """Returns no findings. There is room for a meat only if the model `has_units`."""
         return Review(
             current=blank(dtype=bool),
-            meat=None if coefficients is None else blank(coefficients, coefficients),
+            meat=blank(coefficients, coefficients) if has_units else None,
+            from_spreads=blank(coefficients, penalties + 1),
             strengths=blank(penalties),
             **dict.fromkeys(("pearson", "units", "dispersion", "ridge", "edf"), blank()),
         )
@@ -59,6 +62,7 @@ class Review:
         """Returns the review, which stays current only if the rows are `unchanged`."""
         return replace(self, current=self.current & unchanged)
 
-    def rebase(self, change: Array) -> Self:
-        """Returns the review of the design X·change."""
-        return self if self.meat is None else replace(self, meat=in_basis(self.meat, change))
+    def rebase(self, forward: Array, back: Array) -> Self:
+        """Returns the review of the design X·forward, whose coefficients are `back` times these."""
+        meat = None if self.meat is None else in_basis(self.meat, forward)
+        return replace(self, meat=meat, from_spreads=back @ self.from_spreads)

@@ -8,7 +8,7 @@ leading term of their bias, so there it is taken off.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..backend.floats import ratio
 from ..backend.trees import replace
 from ..engine.chunks import sum_in_chunks
 from ..engine.layout import Statistics, sum_rows
+from ..engine.review import Review
 from ..engine.sums import SampleSize
 from ..equations.base import row_terms, with_offset
 from ..rows.rows import Rows
@@ -37,6 +38,10 @@ _LONGEST_STEP = 1.5
 
 _WHOLE = 1e-3
 """A count may be this far from a whole number, as in R."""
+
+_NUDGE, _LEAST_DF, _LEAST_CURVATURE = 0.1, 0.5, 0.1
+"""Derivatives in a log λ are taken over the first number, for a term with over the second number of
+degrees of freedom. Its variance counts as at most one over the third."""
 
 
 def applies(layout: Terms, sums: Any, add_up: AddUp) -> bool:
@@ -68,16 +73,59 @@ def solve(
 ) -> tuple[Statistics, bool]:
     """Returns the statistics of all the rows about Laplace's estimate, with its tilt and its
     spreads, and whether the search converged."""
-    model, search = MixedModel(layout, stats, size, estimate), Anderson()
+    model = MixedModel(layout, stats, size, estimate)
     trials = layout.equation.proportion and not is_binary(layout.equation, stats.sums)
     phi = size.fade * (1 if trials else size.mean_weight)  # Other weights are relative.
     stats = layout.recentre(stats, size, estimate).without_rows()
-    effects = np.zeros(0) if stats.effects is None else stats.effects.centre
-    point, strengths = Point(stats.centre, effects), model.strengths
-    ends = np.cumsum([len(stats.centre), len(effects)])
+    start = Point(stats.centre, np.zeros(0) if stats.effects is None else stats.effects.centre)
+    problem = _Problem(layout, stats, model, phi, add_up)
+    root = problem.search(start, model.strengths, choose=True)
 
-    for _ in range(_MOST_ROUNDS):
-        here, used = _at(stats, point), strengths
+    strengths, review = model.all_strengths.copy(), cast(Review, stats.review)
+    strengths[model.is_random] = root.strengths[: len(model.members)]
+    edf = root.df[-1] if model.has_random_levels else estimate.large.edf if layout.large else 0
+    errors = problem.errors_from_spreads(root)
+    found = {
+        "strengths": strengths,
+        "ridge": model.ridge(root.strengths),
+        "edf": edf,
+        "dispersion": phi,
+        "from_spreads": np.pad(errors, [(0, 0), (0, len(strengths) + 1 - errors.shape[1])]),
+    }
+    found = {name: np.asarray(value, float) for name, value in found.items()}
+    stats = _with_all_rows(layout, _at(stats, root.point), size, add_up)
+    stats = stats.with_sums(replace(stats.sums, tilt=root.tilt))
+    return replace(stats, review=replace(review, current=np.asarray(True), **found)), root.converged
+
+
+class _Trial(NamedTuple):
+    """What the rows give at one point, with one λ for each random term."""
+
+    point: Point
+    strengths: Any
+    tilt: Any
+    df: Any
+    gradient: Any
+    """That of the marginal log-likelihood in each log λ."""
+    step: Any
+    """The step that is asked for, in the coefficients, the effects and each log λ."""
+    scale: Any
+    """About one over the standard error of each of those."""
+    converged: bool = False
+
+
+class _Problem(NamedTuple):
+    """Laplace's equations for some rows. `stats` has none of them."""
+
+    layout: Terms
+    stats: Statistics
+    model: MixedModel
+    phi: Any
+    add_up: AddUp
+
+    def evaluate(self, point: Point, strengths: Any) -> _Trial:
+        layout, stats, model, phi, add_up = self
+        here = _at(stats, point)
         sums = add_up(partial(_linearise, layout, here))
         integrated = model.integrated(sums, strengths)
         tilt, shift = _tilt(layout, here, integrated, add_up)
@@ -90,26 +138,38 @@ def solve(
         drift = -strengths * model.by_term(Point(*map(np.multiply, shift, point)))
         squares = model.squares(Point(*map(np.add, point, step)))
         asked = np.log(next_strength(strengths, phi, df, drift, squares) / strengths)
+        steps = np.concatenate([*step, asked.clip(-_LONGEST_STEP, _LONGEST_STEP)])
+        information = np.concatenate([sums.information.diagonal(), sums.border[:, 0]])
+        scale = np.concatenate([np.sqrt(information / phi), df / np.sqrt(1 + df)])
+        gradient = (df - drift - strengths * squares / phi) / 2
+        return _Trial(point, strengths, tilt, df, gradient, steps, scale)
 
-        plain = _shorten(np.concatenate([*step, asked.clip(-_LONGEST_STEP, _LONGEST_STEP)]))
-        scale = np.concatenate([sums.information.diagonal() / phi, sums.border[:, 0] / phi])
-        scale = np.concatenate([np.sqrt(scale), df / np.sqrt(1 + df)])
-        if converged := bool(np.abs(plain * scale).max() < _SAME):
-            break
-        now = np.concatenate([*point, np.log(strengths)])
-        coefficients, effects, logs = np.split(now + _shorten(search.step(now, plain, scale)), ends)
-        point, strengths = Point(coefficients, effects), np.exp(logs)
+    def search(self, point: Point, strengths: Any, *, choose: bool) -> _Trial:
+        """Returns the root that is found from a start. The spreads move only if `choose`."""
+        search, ends = Anderson(), np.cumsum([len(own) for own in point])
+        for _ in range(_MOST_ROUNDS):
+            trial = self.evaluate(point, strengths)
+            plain = _shorten(trial.step * (choose | (np.arange(len(trial.step)) < ends[1])))
+            if np.abs(plain * trial.scale).max() < _SAME:
+                return trial._replace(converged=True)
+            now = np.concatenate([*point, np.log(strengths)])
+            *later, logs = np.split(now + _shorten(search.step(now, plain, trial.scale)), ends)
+            point, strengths = Point(*later), np.exp(logs)
+        return trial
 
-    stats = _with_all_rows(layout, here, size, add_up)
-    every = model.all_strengths.copy()
-    every[model.is_random] = used[: len(model.members)]
-    spreads = {"strengths": every, "ridge": model.ridge(used), "dispersion": phi}
-    spreads["edf"] = df[-1] if model.has_random_levels else estimate.large and estimate.large.edf
-    found = {name: np.asarray(0 if v is None else v, float) for name, v in spreads.items()}
-    stats = stats.with_sums(replace(stats.sums, tilt=tilt))
-    return replace(
-        stats, review=replace(stats.review, current=np.asarray(True), **found)
-    ), converged
+    def errors_from_spreads(self, root: _Trial) -> Any:
+        """Returns a matrix S such that SSᵀ is what the error of the spreads adds to the covariance
+        of the other coefficients. It solves again with each λ a little larger."""
+        varied = np.flatnonzero((root.df > _LEAST_DF) & root.converged)
+        if not len(varied):
+            return np.zeros((len(root.tilt), 0))
+        nudges = np.exp(_NUDGE * np.eye(len(root.strengths))[varied])
+        trials = [self.search(root.point, root.strengths * own, choose=False) for own in nudges]
+        moves = np.array([own.point.coefficients - root.point.coefficients for own in trials]).T
+        moves[self.model.columns] = 0
+        bends = np.array([(root.gradient - own.gradient)[varied] for own in trials]) / _NUDGE
+        curvatures, axes = np.linalg.eigh((bends + bends.T) / 2)
+        return moves / _NUDGE @ axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
 
 
 def _shorten(step: Any) -> Any:

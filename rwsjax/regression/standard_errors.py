@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
+from ..backend.control import is_known
 from ..backend.floats import by_precision, ratio
 from ..backend.linalg import add_diagonal, diagonal, invert, sandwich
 from ..backend.reductions import total
@@ -59,7 +60,10 @@ def standard_errors(
     equation, fit, sums = layout.equation, estimate.solution, stats.sums
     spare = xp.stop_gradient(size.effective - estimate.edf / equation.reported)
     measured = spare > SPARE_ROWS
-    plain = Errors(xp.where(measured, fit.covariance, xp.nan), xp.zeros(()))
+    of_spreads: Any = 0
+    if (review := stats.review) and equation.drifts and not is_known(~review.has_spreads):
+        of_spreads = review.has_spreads * (review.from_spreads @ review.from_spreads.T)
+    plain = Errors(xp.where(measured, fit.covariance + of_spreads, xp.nan), xp.zeros(()))
     if large := estimate.large:
         phi = _dispersion(layout, stats, size, estimate, spare, bool(robust))[0]
         plain = plain._replace(dispersion=xp.where(measured, phi, xp.nan), robust=bool(robust))
@@ -76,7 +80,7 @@ def standard_errors(
         plain = _with_steady_density(layout, stats, size, estimate, measured)
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
     phi, inverse_df = _dispersion(layout, stats, size, estimate, spare, bool(robust))
-    model = xp.where(measured, phi * inverse, xp.nan)
+    model = xp.where(measured, phi * inverse + of_spreads, xp.nan)
     if not robust:
         return plain._replace(covariance=model, inverse_df=xp.maximum(inverse_df, plain.inverse_df))
     # The sandwich has allowed for a large term's degrees of freedom.
@@ -85,7 +89,7 @@ def standard_errors(
     most = _KURTOSIS * ratio(size.effective * equation.reported, edf)
     if layout.groups and (layout.large is None or layout.large.clustered):
         most = xp.full_like(most, MANY)
-    elif (review := stats.review) and review.meat is not None:
+    elif review and review.meat is not None:
         share = xp.where(review.has_meat, ratio(review.units, size.rows), 1)
         rows, most = xp.maximum(share * rows, 1), share * most
     guard = Guard(

@@ -190,7 +190,7 @@ class Terms(Basis):
         sums = replace(stats.sums, presence=blank(count), fading=blank(count), tilt=tilt)
         has_units = self.paired or (self.groups and not self.large)
         penalties = self.columns.penalty_count * self.equation.dimension
-        stats = replace(stats, review=Review.none(length if has_units else None, penalties))
+        stats = replace(stats, review=Review.none(length, penalties, has_units=bool(has_units)))
         if self.groups:
             score, information = blank(self.groups, length), blank(self.groups, length, length)
             sums = replace(sums, group_score=score, group_information=information)

@@ -144,8 +144,13 @@ def test_quantile_errors_are_near_those_of_quantreg_or_warn(rng):
         assert (np.abs(np.log(found["std_error"] / theirs)) < np.log(1.5)).all()
     d = groups(rng, 1000, 1000, 1000)
     rws.tidy(rws.fit(GROUPS, d, rws.equations.quantile(0.02)))
+    d = d.assign(y=d.y * 100 ** (d.g == 1))
+    found = rws.tidy(rws.fit(GROUPS, d, rws.equations.quantile(0.02)))
+    # A normal's 0.02 quantile has the error √(0.02·0.98/n)/0.0484.
+    assert (np.abs(np.log(found["std_error"] / [0.0915, 9.15, 0.129])) < np.log(1.5)).all()
+    arrays = rws.parametric(rws.equations.quantile(0.02), features=1)
     with pytest.warns(RuntimeWarning, match="spread of y differs greatly"):
-        rws.tidy(rws.fit(GROUPS, d.assign(y=d.y * 100 ** (d.g == 1)), rws.equations.quantile(0.02)))
+        rws.tidy(rws.update(arrays, rws.Batch(z=d.g == 1, y=d.y)))
 
 
 def test_a_treatment_of_six_groups_has_the_t_test_of_their_means(rng):

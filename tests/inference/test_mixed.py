@@ -31,10 +31,12 @@ def panel():
     )
 
 
-def test_three_rows_a_level_give_the_slope_of_glmer():
+def test_three_rows_a_level_give_the_slope_and_the_error_of_glmer():
     d = panel()
     state = rws.fit("y ~ x + re(g)", iter(chunks(d, 1000)), BINOMIAL)
     assert table(state).estimate["x"] == pytest.approx(0.978, abs=2e-3)
+    for robust in (True, False):
+        assert table(state, robust=robust).std_error["x"] == pytest.approx(0.036, rel=0.06)
     later, mode = rws.update(state, d[:10]), rws.fit("y ~ x + re(g)", d, BINOMIAL, passes=1)
     assert abs(table(later).estimate["x"] - 0.978) < abs(table(mode).estimate["x"] - 0.978)
     dask = pytest.importorskip("dask.dataframe")
