@@ -148,9 +148,9 @@ def _error(reading: Reading) -> float:
     if layout.equation.linear:
         return 0.0
     error = max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)
-    if encoder and layout.equation.linked and not reading.separated.any():
-        error = max(error, _last_step(reading) / _SAME_VARIANCE)
-    return error
+    step = _last_step(reading) / _SAME_VARIANCE if encoder and layout.equation.linked else 0
+    # Toward a root at infinity the steps never shorten.
+    return step if step > max(error, 1) and not reading.separated.any() else error
 
 
 def _error_of_meat(reading: Reading) -> float:
