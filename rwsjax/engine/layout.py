@@ -7,7 +7,7 @@ compiled programs.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -91,6 +91,12 @@ class Statistics:
         assert self.effects is not None
         effects, gain = self.effects.move(step, self.sums, groups)
         return replace(self.add(gain), effects=effects)
+
+    def centred_at(self, centre: Array, effects: Array | None) -> Self:
+        """Returns the statistics with another centre, and other effects if there is a large term,
+        at which rows can be evaluated. Unlike `move_to`, it leaves the sums as they are."""
+        own = self.effects and replace(self.effects, centre=cast(Array, effects))
+        return replace(self, centre=centre, effects=own)
 
     def map_sums(self, linear: Callable[[Any], Any]) -> Self:
         return replace(self, running=self.running.map(linear))

@@ -1,6 +1,7 @@
 """Making room in a formula's model for new rows, or for those of another state."""
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -44,9 +45,10 @@ def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed
         encoder.fading.check_rows(old and old.clock, book.clock, slab.time.values[slab.usable()])
     if book and book != old:
         codings: Any = book.codings
+        usable = cache(partial(usable_rows, model.layout.equation, slab))
 
         def rows_of(v: int) -> list[Any]:
-            x = slab.variables[v].values[usable_rows(model.layout.equation, slab)]
+            x = slab.variables[v].values[usable()]
             new = Listed(x[(codings[v].low <= x) & (x <= codings[v].high)])
             return [*summed_rows(model, fit.unpack(), v), new]
 

@@ -178,7 +178,7 @@ def sum_hashes(layout: Any, rows: Any) -> np.ndarray:
     return np.stack([np.bincount(codes, rows.live * own, layout.large.room) for own in (1, hashes)])
 
 
-def with_clusters(book: Codebook, sums: np.ndarray) -> Codebook:
+def with_true_clusters(book: Codebook, sums: np.ndarray) -> Codebook:
     """Returns the codebook with each level's cluster as `sum_hashes` has found it."""
     codings: list[Any] = list(book.codings)
     keys = codings[v := cast(int, book.large)]

@@ -124,7 +124,7 @@ def _with_codebook_of_all_rows(state: State, source: Rereadable) -> State:
         values = source.add_up(state, partial(placing.values_of, structure))
         book = placing.with_knots(structure.specification, book, lambda v: [values[v]])
     if large.has_groups_for_clusters(model):
-        book = large.with_clusters(
+        book = large.with_true_clusters(
             book, source.add_up(state, partial(large.sum_hashes, model.layout))
         )
     if book == structure.book:
@@ -210,8 +210,7 @@ def _review(state: State, source: Rereadable) -> State:
     if not jobs:
         return state
     estimate, stats = reading_of(state).estimate, fit.stats
-    effects = stats.effects and replace(stats.effects, centre=estimate.large.value)
-    at_fit = replace(stats, centre=estimate.solution.value, effects=effects)
+    at_fit = stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
     found = source.add_up(state, partial(_do_each, jobs, layout, at_fit))
 
     findings = {"current": np.asarray(True), "pearson": np.asarray(found.get("pearson", 0.0))}

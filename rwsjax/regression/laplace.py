@@ -93,7 +93,7 @@ def solve(
         "from_spreads": np.pad(errors, [(0, 0), (0, len(strengths) + 1 - errors.shape[1])]),
     }
     found = {name: np.asarray(value, float) for name, value in found.items()}
-    stats = _with_all_rows(layout, _at(stats, root.point), size, add_up)
+    stats = _with_all_rows(layout, stats.centred_at(*root.point), size, add_up)
     stats = stats.with_sums(replace(stats.sums, tilt=root.tilt))
     return replace(stats, review=replace(review, current=np.asarray(True), **found)), root.converged
 
@@ -125,7 +125,7 @@ class _Problem(NamedTuple):
 
     def evaluate(self, point: Point, strengths: Any) -> _Trial:
         layout, stats, model, phi, add_up = self
-        here = _at(stats, point)
+        here = stats.centred_at(*point)
         sums = add_up(partial(_linearise, layout, here))
         integrated = model.integrated(sums, strengths)
         tilt, shift = _tilt(layout, here, integrated, add_up)
@@ -174,12 +174,6 @@ class _Problem(NamedTuple):
 
 def _shorten(step: Any) -> Any:
     return step / max(np.abs(step).max() / _LONGEST_STEP, 1)
-
-
-def _at(stats: Any, point: Point) -> Statistics:
-    """Returns statistics of no rows, with their centre at the point."""
-    effects = stats.effects and replace(stats.effects, centre=point.effects)
-    return replace(stats, centre=point.coefficients, effects=effects)
 
 
 def _by_column_and_level(layout: Terms, design: Any, rows: Rows, values: Any) -> Point:
