@@ -134,10 +134,10 @@ class Effects:
 
     def rebase(self, change: Array) -> Self:
         """Returns the effects beside the design X·change, whose first column is still 1."""
-        sums = jax.tree.map(lambda border: border @ change, self._borders())
+        sums = jax.tree.map(lambda border: border @ change, self.borders())
         return replace(self, sums=replace(self.sums, **sums), lag=self.lag @ change)
 
-    def _borders(self) -> dict[str, Array]:
+    def borders(self) -> dict[str, Array]:
         return {name: getattr(self.sums, name) for name in ("information", "meat", "scores")}
 
     def follow(self, step: Array, corner: Array) -> Self:

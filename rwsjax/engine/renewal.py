@@ -93,6 +93,8 @@ class RegressionTuning(Tuning):
     """A grid's first bandwidth."""
     constant: Array = optional()
     """The c of a grid's automatic bandwidth, c·n^(−1/5)."""
+    latest: Array = optional()
+    """A grid's bandwidth for its latest batch. A merge averages those of its parts."""
     beta: Array = optional()
     """The two-step method's coefficients."""
 

@@ -136,9 +136,10 @@ class Whitening:
 
     def stretch(self, rows: Rows) -> "Whitening":
         """Returns the same whitening, with `extent` grown to cover these rows."""
-        return self if self.origin is None else self._with_peaks(self._peaks(rows))
+        return self if self.origin is None else self.with_peaks(self._peaks(rows))
 
-    def _with_peaks(self, peaks: Array) -> "Whitening":
+    def with_peaks(self, peaks: Array) -> "Whitening":
+        """Returns the same whitening, for working columns that reach these sizes too."""
         noise_floor = xp.where(peaks < self.noise_floor, self.noise_floor, 0)
         extent = xp.where(noise_floor > 0, 0, xp.maximum(self.extent, peaks / PEAK_TO_TYPICAL))
         return replace(
@@ -286,14 +287,14 @@ def whiten(
             own.noise_floor > 0, (peaks < own.noise_floor) & (squares <= own.noise_floor**2), white
         )
         again = (rounds == 1) | ((rounds == 0) & largest(~settled[1:]))
-        return current._with_peaks(peaks), measured, again, xp.where(first > 0, 1, xp.int32(2))
+        return current.with_peaks(peaks), measured, again, xp.where(first > 0, 1, xp.int32(2))
 
     start = own, (xp.zeros(side), xp.zeros(())), xp.asarray(True), xp.int32(0)
     new = repeat_while(lambda carry: carry[2], survey, start)[0]
     for part, weight in zip(earlier[1:], weights[1:], strict=True):
         # Rows that are not in the pool still count toward each column's largest size.
         peaks = (part.at_peaks().extent[:, None] * xp.abs(part.change_to(new))).max(0)
-        new = new._with_peaks(xp.where((weight > 0) & (new.noise_floor == 0), peaks, 0))
+        new = new.with_peaks(xp.where((weight > 0) & (new.noise_floor == 0), peaks, 0))
     return new
 
 

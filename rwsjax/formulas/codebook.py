@@ -64,6 +64,11 @@ class Codebook:
         """The variable of the large term, if there is one."""
         return next((v for v, own in enumerate(self.codings) if isinstance(own, Keys)), None)
 
+    @property
+    def anchored(self) -> tuple[int, ...]:
+        """The variables that are counted from an anchor in each level of the large term."""
+        return next((own.anchored for own in self.codings if isinstance(own, Keys)), ())
+
     def with_table(self, table: KeyTable) -> "Codebook":
         """Returns an equal codebook whose large term has this table of keys."""
         each = (replace(c, table=table) if isinstance(c, Keys) else c for c in self.codings)
@@ -185,6 +190,7 @@ class Codebook:
         hashes, outcomes = self.clusters or (), self.outcomes or ("no", "yes")
         checks = {
             "origin": are_finite(self.origin),
+            "anchored": all(isinstance(self.codings[v], Scale) for v in self.anchored),
             "room": type(self.room) is int and self.room in (2, 4),
             "groups": type(self.groups) is int and 0 < self.groups <= MOST_GROUPS,
             "clusters": all(type(value) is int and 0 <= value < HASHES for value in hashes)

@@ -58,7 +58,7 @@ class Encoder:
         structure = structure_of(self.text, notes)
         if structure is None or self.keys is None:
             return structure
-        rows = np.asarray(self.keys).view(np.int64).reshape(-1, 2)
+        rows = np.asarray(self.keys).view(np.int64).reshape(-1, 2 + len(structure.book.anchored))
         count = len(structure.coding(structure.book.large))  # type: ignore[arg-type]
         return structure_of(self.text, notes, KeyTable(rows[:count]))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..equations.base import Equation
 from ..rows.batch import Batch, unchecked
+from .anchors import from_anchors, with_first_anchors
 from .codebook import Codebook, Coding, response_origin
 from .columns import Column, as_dates
 from .factors import check_factor, is_factor
@@ -251,17 +252,24 @@ def _extend_codebook(
     codings: list[Any] = list(book.codings) if book else _first_codings(specification, values)
     if large is not None and not book:
         codings[large] = Keys(named=Levels())
+        factors = frozenset(v for v, own in enumerate(codings) if isinstance(own, Levels | Keys))
+        shape = shape_of(specification, factors, large)
+        codings = with_first_anchors(shape, codings, values.variables)
     for v, variable in enumerate(variables):
         if isinstance(codings[v], Range):
             codings[v], beyond = codings[v].admit(variable, values.variables[v].values)
             values = values if beyond is None else values.take(~beyond)
             if not len(values.y):
                 return book and replace(book, codings=tuple(codings))
-    for v, (variable, column) in enumerate(zip(variables, values.variables, strict=True)):
+    columns = values.variables
+    if large is not None:
+        numbers = [columns[v].values for v in codings[large].anchored]
+        anchors = np.stack(numbers, 1) if numbers else None
+        keys = codings[large] = codings[large].extend(columns[large], values.cluster, anchors)
+        columns = from_anchors(keys, keys.codes(columns[large]), columns) if numbers else columns
+    for v, (variable, column) in enumerate(zip(variables, columns, strict=True)):
         if isinstance(codings[v], Scale):
             codings[v] = codings[v].include(column.values)
-        elif isinstance(codings[v], Keys):
-            codings[v] = codings[v].extend(column, values.cluster)
         elif isinstance(codings[v], Levels):
             grouping = variable.use in ("random", "fixed")
             before, codings[v] = codings[v], codings[v].extend(column, grouping=grouping)
@@ -303,17 +311,29 @@ def _first_codings(specification: Specification, values: Values) -> list[Coding]
     return codings
 
 
-def encode_variable(structure: Structure, v: int, column: Column, *, reading: bool) -> np.ndarray:
-    """Encodes variable `v` as level codes for a factor, or else as (value − origin) / unit.
+def encode_variables(
+    structure: Structure, columns: Mapping[int, Column], *, reading: bool
+) -> dict[int, np.ndarray]:
+    """Encodes some variables, each as level codes for a factor, or else as (value − origin) / unit.
 
     `reading` is true for predictions, which may lie beyond a smooth's learned range.
     """
-    coding = structure.coding(v)
-    if isinstance(coding, Range):
-        return coding.encode(structure.specification.variables[v], column.values, reading=reading)
-    return (
-        coding.codes(column) if isinstance(coding, Levels | Keys) else coding.encode(column.values)
-    )
+
+    def encode(v: int, column: Column) -> np.ndarray:
+        coding = structure.coding(v)
+        if isinstance(coding, Range):
+            return coding.encode(
+                structure.specification.variables[v], column.values, reading=reading
+            )
+        is_factor = isinstance(coding, Levels | Keys)
+        return coding.codes(column) if is_factor else coding.encode(column.values)
+
+    encoded = {v: encode(v, column) for v, column in columns.items()}
+    if (large := structure.book.large) in encoded and structure.book.anchored:
+        every = [columns.get(v) for v in range(len(structure.book.codings))]
+        counted = from_anchors(structure.coding(large), encoded[large], every)
+        encoded |= {v: encode(v, counted[v]) for v in structure.book.anchored if v in columns}
+    return encoded
 
 
 def x_and_z(
@@ -359,8 +379,7 @@ def as_batch(structure: Structure | None, values: Values) -> Batch:
         missing |= False if values.cluster is None else np.isnan(values.cluster)
         y = np.where(missing, np.nan, np.inf)
     else:
-        columns = enumerate(values.variables)
-        encoded = {v: encode_variable(structure, v, column, reading=False) for v, column in columns}
+        encoded = encode_variables(structure, dict(enumerate(values.variables)), reading=False)
         fields |= x_and_z(structure, encoded, rows, values.cluster)
         y = y - structure.book.origin
         if values.time is not None and (clock := structure.book.clock):

@@ -21,6 +21,7 @@ from .knots import Listed
 from .model import codebook_of, with_codebook
 from .parts import Part
 from .placing import summed_rows, with_knots
+from .reanchoring import anchored_like, with_anchored, without_anchors
 from .regrowth import regrow
 from .transfer import transfer
 
@@ -60,6 +61,7 @@ def _make_large(model: Model, fit: Packed[Fit], v: int | None) -> tuple[Model, P
     """Does the same as `make_room`, to make this variable, or none, that of the large term."""
     if (book := codebook_of(model)) is None or book.large == v:
         return model, fit
+    model, fit = without_anchors(model, fit)
     new = with_codebook(model, large.with_large(model, fit, v))
     return new, transfer(model, fit, new)
 
@@ -90,7 +92,14 @@ def reconcile(
         chosen = large.choose_large(model, fit, large.levels_of(other, added))
         model, fit = _make_large(model, fit, chosen)
         other, added = _make_large(other, added, chosen)
+        anchored = tuple(sorted({*model.encoder.book.anchored, *other.encoder.book.anchored}))
+        model, other = with_anchored(model, anchored), with_anchored(other, anchored)
         book = model.encoder.book.join(other.encoder.book, model.encoder.specification)
+        if anchored:
+            other, added = anchored_like(other, added, book)
+            book = book.join(
+                other.encoder.book, model.encoder.specification
+            )  # It may reach further.
         both = (model, fit.unpack()), (other, added.unpack())
         book = with_knots(
             model.encoder.specification,

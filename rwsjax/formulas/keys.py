@@ -63,7 +63,8 @@ def keys_of(column: Column) -> np.ndarray:
 
 
 class KeyTable:
-    """Distinct keys in the order of their codes, each with the hash of its cluster.
+    """Distinct keys in the order of their codes, each with the hash of its cluster and the bits of
+    its anchors, which `anchors.py` describes.
 
     A hash table finds them by linear probing, for all the rows of a batch at once.
     """
@@ -83,6 +84,10 @@ class KeyTable:
     @property
     def clusters(self) -> np.ndarray:
         return self.rows[:, 1]
+
+    @property
+    def anchors(self) -> np.ndarray:
+        return self.rows[:, 2:].view(np.float64)
 
     @cached_property
     def _slots(self) -> np.ndarray:
@@ -118,14 +123,19 @@ class KeyTable:
             left = left[(self.keys[found] != keys[left]) & (found >= 0)]
         return codes
 
-    def extend(self, keys: np.ndarray, clusters: np.ndarray | None) -> "KeyTable":
+    def extend(
+        self, keys: np.ndarray, clusters: np.ndarray | None, anchors: Any = None
+    ) -> "KeyTable":
         """Returns the table with any new keys at its end. `clusters` has the hash that goes with
-        each key. With None, a level is its own cluster."""
+        each key. With None, a level is its own cluster. `anchors` has a row for each key too."""
         codes, grown = self.find(keys), self
         if len(new := np.flatnonzero(codes < 0)):
             first = new[np.sort(np.unique(keys[new], return_index=True)[1])]
             hashes = hash_integers(keys[first]) if clusters is None else clusters[first]
-            added = np.stack([keys[first], hashes.astype(np.int64)], 1)
+            added = np.zeros((len(first), self.rows.shape[1]), np.int64)
+            added[:, 0], added[:, 1] = keys[first], hashes
+            if anchors is not None:
+                added[:, 2:] = anchors[first].view(np.int64)
             grown = KeyTable(np.concatenate([self.rows, added]))
             if len(self) and _SLOTS_FOR_A_KEY * len(grown) < len(self._slots):
                 grown._slots = grown._fill_slots(self._slots.copy(), len(self))
@@ -147,20 +157,26 @@ class Keys:
     """The CRC-32 of the table's rows."""
     named: Levels | None = None
     """The same levels by name, while they are few enough to go back into the design."""
+    anchored: tuple[int, ...] = ()
+    """The variables that have an anchor for each level."""
     table: KeyTable = field(default_factory=KeyTable, compare=False)
 
     def __len__(self) -> int:
         return self.count
 
     @staticmethod
-    def of(table: KeyTable, named: Levels | None) -> "Keys":
-        return Keys()._with_table(table, named)
+    def of(table: KeyTable, named: Levels | None, anchored: tuple[int, ...] = ()) -> "Keys":
+        return Keys(anchored=anchored)._with_table(table, named)
+
+    def with_anchors(self, anchored: tuple[int, ...], anchors: np.ndarray) -> "Keys":
+        rows = np.concatenate([self.table.rows[:, :2], anchors.view(np.int64)], 1)
+        return Keys.of(KeyTable(rows), self.named, anchored)
 
     def _with_table(self, table: KeyTable, named: Levels | None) -> "Keys":
         """Returns the coding of a table that begins with this one's."""
         checksum = zlib.crc32(table.rows[self.count :].astype("<i8").tobytes(), self.checksum)
         few = len(table) <= MAX_COEFFICIENTS
-        return Keys(len(table), checksum, named if few else None, table)
+        return Keys(len(table), checksum, named if few else None, self.anchored, table)
 
     def is_valid(self) -> bool:
         """Tells whether the fields, which may come from a file, are ones that rows could have
@@ -168,7 +184,8 @@ class Keys:
         table, named = self.table, self.named
         return (
             0 < len(table) <= MAX_LEVELS
-            and self == Keys.of(table, named)
+            and self == Keys.of(table, named, self.anchored)
+            and bool(np.isfinite(table.anchors).all())
             and len(np.unique(table.keys)) == len(table)
             and bool((table.clusters >> 24 == 0).all())
             and (
@@ -184,29 +201,31 @@ class Keys:
         codes = self.table.find(keys_of(column)).astype(float)
         return codes if column.labels is None else np.where(column.missing, np.nan, codes)
 
-    def extend(self, column: Column, clusters: np.ndarray | None) -> "Keys":
+    def extend(self, column: Column, clusters: np.ndarray | None, anchors: Any) -> "Keys":
         """Returns these levels followed by any new ones in `column`, which has no missing value.
-        `clusters` is as for `KeyTable.extend`."""
+        The others are as for `KeyTable.extend`."""
         if self.named is None or len(column.present()) > MAX_COEFFICIENTS:
-            return self._with_table(self.table.extend(keys_of(column), clusters), None)
+            return self._with_table(self.table.extend(keys_of(column), clusters, anchors), None)
         named = self.named.extend(column)
         codes = named.codes(column).astype(int)
-        return self._with_names(named, codes, clusters)
+        return self._with_names(named, codes, clusters, anchors)
 
     def merge(self, other: "Keys", name: str) -> "Keys":
         """Returns these levels followed by any new ones in `other`. `name` is for warnings."""
+        given = other.table.clusters, other.table.anchors
         if self.named is None or other.named is None:
-            return self._with_table(self.table.extend(*other.table.rows.T), None)
+            return self._with_table(self.table.extend(other.table.keys, *given), None)
         named = self.named.merge(other.named, name)
         codes = np.array([named.code(level) for level in other.named.names])
-        return self._with_names(named, codes, other.table.clusters)
+        return self._with_names(named, codes, *given)
 
-    def _with_names(self, named: Levels, codes: np.ndarray, clusters: Any) -> "Keys":
-        """Returns the coding of more names. Each new one occurs in `codes`, beside its cluster."""
+    def _with_names(self, named: Levels, codes: np.ndarray, *given: Any) -> "Keys":
+        """Returns the coding of more names. Each new one occurs in `codes`, beside its
+        `given` cluster and anchors."""
         distinct, first = np.unique(codes, return_index=True)
-        clusters = None if clusters is None else clusters[first[distinct >= self.count]]
+        new = (None if own is None else own[first[distinct >= self.count]] for own in given)
         keys = keys_of_labels(named.names[self.count :])
-        return self._with_table(self.table.extend(keys, clusters), named)
+        return self._with_table(self.table.extend(keys, *new), named)
 
     def begins_with(self, old: "Keys") -> bool:
         """Tells whether every level of an earlier coding has the same code here."""

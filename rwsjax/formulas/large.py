@@ -62,7 +62,7 @@ def levels_of(model: Model, fit: Packed[Fit]) -> Callable[[int], Incoming]:
     """Returns what a merge with this state brings to each variable."""
 
     def read(v: int) -> Any:
-        return None if (table := table_of(model, fit, v)) is None else table.rows.T
+        return None if (table := table_of(model, fit, v)) is None else (table.keys, table.clusters)
 
     return lambda v: Incoming(len(model.encoder.book.codings[v]), lambda: read(v))
 
@@ -184,6 +184,7 @@ def with_true_clusters(book: Codebook, sums: np.ndarray) -> Codebook:
     keys = codings[v := cast(int, book.large)]
     rows, hashes = sums[:, : len(keys)]
     clusters = np.where(rows > 0, np.round(hashes / rows.clip(1)), keys.table.clusters)
-    table = KeyTable(np.stack([keys.table.keys, clusters.astype(np.int64)], 1))
-    codings[v] = Keys.of(table, keys.named)
+    table = KeyTable(keys.table.rows.copy())
+    table.clusters[:] = clusters
+    codings[v] = Keys.of(table, keys.named, keys.anchored)
     return replace(book, codings=tuple(codings))

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ..rows.arguments import whole
 from ..rows.warning import warn
+from .anchors import of_levels
 from .columns import Column, as_dates
 from .contrasts import Contrasts
-from .encoding import columns_of, encode_variable, names_to_read, offset_of, variable_of, x_and_z
+from .encoding import columns_of, encode_variables, names_to_read, offset_of, variable_of, x_and_z
 from .keys import Keys
 from .language.mistakes import nearest
 from .language.parsing import parse
@@ -88,9 +90,7 @@ def points_at(
     For a plain `term`, z holds that term's columns of the user's design. For a penalised one, z is
     left out.
     """
-    encoded = {
-        v: encode_variable(structure, v, column, reading=True) for v, column in columns.items()
-    }
+    encoded = encode_variables(structure, columns, reading=True)
     for v, column in columns.items():
         _warn_of_unseen_values(structure, v, column, encoded[v])
     points = x_and_z(structure, encoded, rows, 0 if clustered else None)
@@ -98,10 +98,28 @@ def points_at(
         return points
     index = [k for k, t in enumerate(structure.shape.terms) if t.variables][term]
     points.pop("z", None)
+    if structure.shape.terms[index] == structure.shape.large_term:
+        return points | at_zero(structure, encoded[structure.shape.terms[index].variables[0]])
     if structure.focus_on(term):
         return points
     raw = {v: c.values if c.labels is None else encoded[v] for v, c in columns.items()}
     return points | {"z": Contrasts(structure).design(index, raw)}
+
+
+def at_zero(structure: Structure, codes: np.ndarray) -> dict[str, np.ndarray]:
+    """Returns z for the effects of these levels of the large term, if it has anchors. That is the
+    part of the user's design which takes each level from its anchors to 0."""
+    if not structure.book.anchored:
+        return {}
+    codes = np.nan_to_num(codes).astype(int)
+    anchors = structure.coding(structure.book.large).table.anchors[codes]  # type: ignore[arg-type]
+    values, contrasts = of_levels(structure, codes, -anchors), Contrasts(structure)
+    each = (
+        contrasts.design(k, {v: values[v] for v in term.variables})
+        for k, term in enumerate(structure.shape.terms)
+        if set(term.variables) & set(structure.book.anchored)
+    )
+    return {"z": reduce(np.add, each)}
 
 
 def _warn_of_unseen_values(

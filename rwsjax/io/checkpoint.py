@@ -129,7 +129,7 @@ def read(path: PathLike, like: State | None) -> Stored:
                 "holds a float64 state, which float32 would round. Call "
                 'jax.config.update("jax_enable_x64", True) before loading it.'
             )
-        keys = archive.text("keys", _KEY_BYTES * MAX_LEVELS + 256) if "keys" in archive else b""
+        keys = archive.text("keys", _most_key_bytes(header)) if "keys" in archive else b""
         model, held = rebuild(header, template, keys), header.get("holds", "rows")
         with in_jax(), jax.enable_x64(header["precision"] == "float64"):
             blanks = to_arrays(Fit.none(stored := stored_layout(model)))
@@ -141,6 +141,11 @@ def read(path: PathLike, like: State | None) -> Stored:
         fit = with_level_room(model, from_arrays(stored, arrays), spare=True)
         fit = model.restore(fit, header["precision"])
         return Stored(model, fit, held, header)
+
+
+def _most_key_bytes(header: dict[str, Any]) -> int:
+    anchors = sum(len(coding.get("anchored", ())) for coding in header["learned"]["codings"])
+    return (_KEY_BYTES + 8 * anchors) * MAX_LEVELS + 256
 
 
 def _read_arrays(

@@ -145,7 +145,8 @@ def _read_codebook(header: dict[str, Any], keys: bytes) -> Codebook | None:
         raise Corrupt("its grammar is unknown")
     specification = parse(header["model"]["arguments"]["text"], grammar)
     if book:
-        book = book.with_table(KeyTable(np.frombuffer(keys, "<i8").astype(np.int64).reshape(-1, 2)))
+        rows = np.frombuffer(keys, "<i8").astype(np.int64).reshape(-1, 2 + len(book.anchored))
+        book = book.with_table(KeyTable(rows))
         book.check(specification)
         if (book.clock is None) != (header["model"]["arguments"].get("time") is None):
             raise Corrupt("its clock and its half-life disagree")

@@ -118,7 +118,7 @@ class Grid(GridLayout):
         """Returns the statistics of no rows, with the grid's fields added to these blank ones."""
         sites, each = (self.points,), blank(self.points)
         sums = replace(sums, weight=each, weight_squared=each, bandwidth_squared=each)
-        tuning = replace(tuning, unit=blank(), constant=blank())
+        tuning = replace(tuning, unit=blank(), constant=blank(), latest=blank())
         return renewal.blank_statistics(
             self, (self.degree + 1) * self.side, sums, tuning, sites, sites
         )
@@ -140,6 +140,7 @@ class Grid(GridLayout):
         return sum_at_grid(self, stats, rows, size, stored)
 
     def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
+        stats = stats.with_tuning(latest=self.bandwidth(stats, size))
         return pending.add(self, stats, rows, size)
 
     def align(
@@ -153,7 +154,16 @@ class Grid(GridLayout):
         """Gives the parts one whitening and one unit of distance."""
         begin = partial(self.begin, size=size)
         lead, *others = align_whitening(self, parts, weights, pool, fresh, begin, self._lift)
+        latest = now = self.bandwidth(lead, size)
+        for part, weight in zip(parts, weights, strict=True) if others else ():
+            # The rows of a warm-up have no weight here, and are smoothed again now.
+            latest = latest + ratio(weight, size.weight) * (self._latest(part, now) - now)
+        lead = lead.with_tuning(latest=latest)
         return [lead, *(self.change_unit(part, lead.tuning.unit) for part in others)], None
+
+    def _latest(self, stats: Statistics, otherwise: Array) -> Array:
+        """Returns the bandwidth of the latest rows, if there have been any and it was recorded."""
+        return jnp.where(stats.tuning.latest == 0, otherwise, stats.tuning.latest)
 
     def begin(self, stats: Statistics, rows: Rows, size: SampleSize) -> Statistics:
         """Gives the statistics a constant curve, and the tuning that the first rows suggest."""
@@ -282,12 +292,12 @@ class Grid(GridLayout):
         return Curve(jet, corrected, known.all(0), spare, length, concerns)
 
     def describe(self, stats: Statistics, size: SampleSize, estimate: Estimate) -> dict[str, Array]:
-        """Returns the bandwidth for the next row, and the dispersion pooled over the grid."""
+        """Returns the bandwidth of the latest rows, and the dispersion pooled over the grid."""
         sums = stats.sums
         variance = ratio(sums.meat[:, 0, 0].sum(), sums.weight_squared.sum())
         dispersion = ratio(variance * sums.weight.sum(), sums.information[:, 0, 0].sum())
         return {
-            "bandwidth": self.bandwidth(stats, size),
+            "bandwidth": self._latest(stats, self.bandwidth(stats, size)),
             "dispersion": size.mean_weight * dispersion,
         }
 

@@ -362,7 +362,13 @@ class Terms(Basis):
         design = term_alone(
             columns, design, term, self.mean_weights(stats.sums) * columns.roles.centred
         )
-        return design + self.to_user(stats, self.constant) if term.constant else design
+        if not term.constant:
+            return design
+        return (
+            design
+            + self.to_user(stats, self.constant)
+            + (0 if z is None else z @ self.to_user(stats))
+        )
 
     def design_of_points(self, stats: Statistics, estimate: Estimate, query: Query) -> Array:
         x = xp.zeros((query.points, 0)) if query.x is None else query.x
@@ -377,7 +383,7 @@ class Terms(Basis):
         check_derivative(self.columns, term or Focus(), query.derivative)
         if term and estimate.aliases is not None:
             estimate = estimate.project()
-        if term and query.z is not None:
+        if term and query.z is not None and not term.constant:
             return curve_at(self, estimate, (query.z @ self.to_user(stats))[:, None], None)
         x = xp.zeros((query.points, 0)) if query.x is None else query.x
         orders = [self.design_at(stats, x, query.z, term, k) for k in range(query.derivative + 1)]

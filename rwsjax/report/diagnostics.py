@@ -31,7 +31,8 @@ class Diagnostics:
         effective_rows: (Σf)²/Σf², where f is what `forget` has left of each row.
         approximation: the estimated largest distance from the full-data fit, in standard
             errors. It is 0 where the sums are exact. Reading warns above 2/3.
-        bandwidth: what `predict` would use now; for `kernel`, the latest batch's.
+        bandwidth: what `predict` would use now; for `kernel`, the latest batch's, or after a
+            merge the mean of the parts' own.
         cell_width: of a model that smooths when it is read.
         penalty: λ, of a spline or a formula; a list if there are several terms or components.
         edf: their effective degrees of freedom.

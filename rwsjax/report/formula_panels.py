@@ -13,7 +13,7 @@ from ..formulas.contrasts import Contrasts
 from ..formulas.encoding import x_and_z
 from ..formulas.language.parsing import Term, Variable
 from ..formulas.levels import Levels
-from ..formulas.points import points_at, term_index
+from ..formulas.points import at_zero, points_at, term_index
 from ..formulas.structure import Structure
 from ..inference.reading import Reading
 from ..regression.columns import DEGREE
@@ -218,6 +218,7 @@ class FormulaPanels:
             title += f", at percentiles of {len(order):,} levels"
         cluster = 0 if self._model.encoder.clustered else None
         points = {"x": x_and_z(self._structure, {v: codes}, len(codes), cluster)["x"]}
+        points |= at_zero(self._structure, codes)
         line = Line("", *np.zeros((3, 0)))
         if len(codes):
             line = read_lines(self._reading, points | {"offset": 0 * ranks}, k, self._robust)[0]

@@ -149,6 +149,12 @@ def test_a_decaying_bandwidth_on_rows_sorted_by_x_warns(rng):
         rws.predict(state, GRID)
 
 
+def test_a_merge_reports_the_bandwidth_that_its_rows_had(rng):
+    empty = rws.kernel(eq.mean(), domain=UNIT, points=41, bandwidth=lambda n: 0.3 * n**-0.2)
+    parts = [feed(empty, draw(rng, "kernel", "mean", 2000)) for _ in range(3)]
+    assert_allclose(rws.diagnostics(rws.merge(*parts)).bandwidth, 0.3 * 2000**-0.2, rtol=1e-5)
+
+
 def test_a_narrow_window_between_a_few_values_of_x_warns(rng):
     def fit(x):
         data = {"x": x, "y": curve(x) + 0.3 * rng.normal(size=len(x))}
