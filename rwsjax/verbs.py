@@ -173,6 +173,8 @@ def merge(a: State, b: State, *more: State) -> State:
             check_alike(model, model_of(state), rule)
         other, added = check_state(state)
         if is_on_host():
+            model, fit = growth.with_room_for_rows(model, fit, other)
+            other, added = growth.with_room_for_rows(other, added, model)
             check_alike(
                 formulas.with_codebook(model, None), formulas.with_codebook(other, None), rule
             )

@@ -17,6 +17,9 @@ _NEGLIGIBLE = 0.01
 """Moves that have changed the squared residuals by under this share leave the meat as good as
 exact."""
 
+_BY_CHANCE = 0.1
+"""A sample misses about this share of the meat's gain, and at most this share of the weight."""
+
 _DOUBT = 0.3
 """A standard error that comes wholly of moves may be 15% off, which moves the end of an interval by
 this many standard errors."""
@@ -49,6 +52,15 @@ def follow(sums: Any, step: Array, level: Array, before: Array) -> Any:
     )
     meat = as_normal[..., None, None] * normal + as_before[..., None, None] * sums.meat
     return sums.only(meat=meat, moved_squares=xp.abs(gain))
+
+
+def beside_a_sample(gain: Any, rest: Any, whole: Any, level: Array) -> Any:
+    """Returns the part of `follow`'s gain that falls to the rows for which no kept row stands, as
+    after a file without rows. `rest` is the `whole` sums less those of the kept rows."""
+    share = ratio(*(dot(level, apply(sums.information, level)) for sums in (rest, whole)))
+    share = xp.stop_gradient(xp.where(share > _BY_CHANCE, share.clip(max=1), 0))
+    moved = xp.maximum(share, _BY_CHANCE) * gain.moved_squares
+    return gain.only(meat=share[..., None, None] * gain.meat, moved_squares=moved)
 
 
 def _outer(vector: Array) -> Array:

@@ -89,6 +89,8 @@ class RegressionTuning(Tuning):
     """Σw divided by `presence`, as of the last refit."""
     log_spread: Array = optional()
     """For a formula's quantile, the coefficients that give log(a row's scale / `scale`)."""
+    to_ties: Array = optional()
+    """For a formula's quantile, the step onto tied values of y, in widths."""
     unit: Array = optional()
     """A grid's first bandwidth."""
     constant: Array = optional()
@@ -99,7 +101,9 @@ class RegressionTuning(Tuning):
     """The two-step method's coefficients."""
 
     def rebase(self, back: Array) -> Self:
-        return self if self.log_spread is None else replace(self, log_spread=back @ self.log_spread)
+        if self.log_spread is None:
+            return self
+        return replace(self, log_spread=back @ self.log_spread, to_ties=back @ self.to_ties)
 
 
 class Coordinates(NamedTuple):

@@ -83,15 +83,21 @@ def solve(
 def _with_meat_moved(
     layout: Regression, parts: Sequence[Remainder], stats: Statistics
 ) -> Statistics:
-    """Returns the statistics with what the parts' meats have gained by moving to their centre. Only
-    least squares with no kept rows needs that."""
-    if not layout.equation.linear or layout.keep:
+    """Returns the statistics of least squares, with what the parts' meats have gained by moving to
+    their centre, as far as kept rows have not shown it."""
+    if not layout.equation.linear:
         return stats
     level = layout.coordinates(stats.with_tuning(start=xp.ones(1))).start
     for part in parts:
-        sums, step = part.stats.sums, stats.centre - part.stats.centre
-        if not (is_on_host() and not sums.information.any()):
-            stats = stats.add(meat.follow(sums, step, level, layout.residual_squares(sums)))
+        rest, step = part.stats.sums, stats.centre - part.stats.centre
+        if is_on_host() and not rest.information.any():
+            continue
+        if layout.keep:
+            whole = part.whole.total
+            gain = meat.follow(whole, step, level, layout.residual_squares(whole))
+            stats = stats.add(meat.beside_a_sample(gain, rest, whole, level))
+        else:
+            stats = stats.add(meat.follow(rest, step, level, layout.residual_squares(rest)))
     return stats
 
 

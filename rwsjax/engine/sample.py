@@ -58,6 +58,11 @@ class Sample:
     def pool(self, shapes: Shapes) -> Pool:
         return Pool(table=self.table, position=self.position, filled=self.filled, shapes=shapes)
 
+    def with_room(self, capacity: int) -> "Sample":
+        """Returns a sample that has never been thinned, with room for `capacity` rows."""
+        longer = Sample.none(capacity, self.table.shape[1] - len(SCALARS))
+        return replace(longer.fill_from(self.pool(())), complete=self.complete)
+
     def fill_from(self, pool: Pool) -> "Sample":
         """Returns the sample with its rows replaced by as many of the pool's first rows as it has
         room for."""

@@ -18,7 +18,7 @@ from .codebook import Codebook
 from .encoder import READ_OTHERWISE, change_of_grammar
 from .encoding import learn, usable_rows
 from .knots import Listed
-from .model import codebook_of, with_codebook
+from .model import codebook_of, keeping_as, with_codebook
 from .parts import Part
 from .placing import summed_rows, with_knots
 from .reanchoring import anchored_like, with_anchored, without_anchors
@@ -78,6 +78,17 @@ def _grow(model: Model, fit: Packed[Fit], book: Codebook | None) -> tuple[Model,
         fit = forget(model.layout, fit, np.array(share, real()))  # type: ignore[arg-type]
     before, after = cast(Terms, model.layout), cast(Terms, new.layout)
     return new, regrow(old, before, fit, new.encoder.structure, after)
+
+
+def with_room_for_rows(
+    model: Model, packed: Packed[Fit], other: Model
+) -> tuple[Model, Packed[Fit]]:
+    """Returns a state of least squares that keeps no rows as one that keeps as many as another."""
+    if dict(model.settings)["keep"] or (wider := keeping_as(model, other)) is model:
+        return model, packed
+    fit, empty = packed.unpack(), Fit.none(wider.layout)
+    sample = fit.sample.with_room(len(empty.sample))  # type: ignore[union-attr, arg-type]
+    return wider, pack(replace(fit, sample=sample, importance=empty.importance))
 
 
 def reconcile(

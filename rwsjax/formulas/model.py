@@ -22,7 +22,7 @@ from ..engine.hosting import hosted
 from ..engine.layout import Layout
 from ..engine.state import Fit, Model, State, constructor, own_copy
 from ..equations.base import Equation
-from ..models import common_fields
+from ..models import check_equation, common_fields
 from ..regression.absorbed import Absorbed
 from ..regression.basis import chunk_for
 from ..regression.columns import Columns, Focus
@@ -41,6 +41,9 @@ from .structure import Structure
 
 _LEAST_CHUNK = 2048
 """A frame's batches are long, so its rows are summed at least this many at a time."""
+
+_KEPT_FOR_THE_MEAT = 2048
+"""Least squares needs kept rows only for its sandwich, and so fewer than other equations."""
 
 _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 """The room for the codebook's text. It doubles as it is needed."""
@@ -127,6 +130,16 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
         layout = replace(layout, clock=np.array(clock.latest - clock.origin, real()))  # type: ignore[arg-type]
     keys = table and _with_room(table.rows, structure.level_room).ravel().view(np.uint8)
     return replace(model, layout=layout, formula=replace(encoder, notes=notes, keys=keys))
+
+
+def keeping_as(model: Model, other: Model) -> Model:
+    """Returns a formula's model of least squares with the `keep` of another, if either keeps no
+    rows. Up to format 4 that was the default, and such states must still meet today's."""
+    keeps = [dict(own.settings).get("keep") for own in (model, other)]
+    if not (model.encoder and model.layout.equation.linear) or all(keeps) or not any(keeps):
+        return model
+    settings = tuple((dict(model.settings) | {"keep": keeps[1]}).items())
+    return with_codebook(replace(model, settings=settings), codebook_of(model))
 
 
 def _with_room(rows: np.ndarray, room: int) -> np.ndarray:
@@ -226,7 +239,7 @@ def formula(
         weight: the column of each row's weight.
         frequency: the column that says how many identical rows each stands for.
         cluster: the column whose values mark rows that are not independent of one another.
-        keep: as for `parametric`.
+        keep: as for `parametric`, but least squares keeps 2,048 rows by default.
         time: the column of each row's date or time, which may be a number.
         half_life: a span in that column's units, or for dates a text such as "30d". A row then
             weighs 2^(−age/half_life), with its age counted from the latest time so far.
@@ -271,11 +284,9 @@ def blank_model(
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise TypeError(f"{role} must be a column's name; got {type(name).__name__}.")
-    like = Layout(
-        **common_fields(
-            "formula", equations.mean() if equation is None else equation, 0, None, keep
-        )
-    )
+    equation = check_equation(equations.mean() if equation is None else equation)
+    keep = _KEPT_FOR_THE_MEAT if keep is None and equation.linear else keep
+    like = Layout(**common_fields("formula", equation, 0, None, keep))
     roles = tuple((role, name) for role, name in given.items() if name is not None)
     fading = Fading.of(time, half_life)
     settings = {"text": text, **given, "keep": like.keep, "half_life": fading and fading.half_life}

@@ -1,4 +1,4 @@
-"""Files of formats 3 and 4, which lack the review, two settings and three sums."""
+"""Files of formats 3 and 4, which lack the review, three settings and three sums."""
 
 from .format_2 import Arrays
 
@@ -10,7 +10,7 @@ def expected_arrays(blanks: Arrays) -> Arrays:
     return {
         name: blank
         for name, blank in blanks.items()
-        if not name.startswith(("review/", "setup/log_spread", "setup/latest"))
+        if not name.startswith(("review/", "setup/log_spread", "setup/to_ties", "setup/latest"))
         and name.rpartition("sums/")[2] not in LATER_SUMS
     }
 

@@ -18,7 +18,7 @@ from ..formulas.codebook import Codebook
 from ..formulas.keys import KeyTable
 from ..formulas.language.parsing import parse
 from ..formulas.language.syntax import GRAMMAR
-from ..formulas.model import blank_model, codebook_of, with_codebook
+from ..formulas.model import blank_model, codebook_of, keeping_as, with_codebook
 from ..local.schedules import Power
 from ..regression.large_term import can_absorb
 from . import format_4
@@ -120,7 +120,7 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
         raise Corrupt("its equation cannot have a large term")
     if like is None:
         return with_codebook(model, book)
-    like = with_codebook(like, None)
+    like = keeping_as(with_codebook(like, None), model)
     # The file's numbers may have been rounded to float32 when it was written.
     stored, wanted = jax.tree.map(lambda leaf: np.asarray(leaf, header["precision"]), (model, like))
     try:

@@ -20,6 +20,7 @@ from ..engine.whitening import PEAK_TO_TYPICAL
 from .basis import Basis
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
 from .estimate import Estimate
+from .ties import width_of
 
 _KURTOSIS = 3
 """A normal column's slope rests on a third of the rows, since its squares vary so much."""
@@ -112,10 +113,15 @@ def standard_errors(
 def with_errors(
     layout: Basis, stats: Statistics, size: SampleSize, estimate: Estimate, robust: Robust
 ) -> Estimate:
-    """Returns the estimate with its `standard_errors`, unless it has some already."""
+    """Returns the estimate with its `standard_errors`, unless it has some already. A quantile
+    also takes its step onto any ties."""
     if estimate.errors is not None:
         return estimate
-    return estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
+    estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
+    if (step := stats.tuning.to_ties) is None:
+        return estimate
+    value = estimate.solution.value + step * xp.stop_gradient(width_of(layout, stats))
+    return estimate._replace(solution=estimate.solution._replace(value=value))
 
 
 def _dispersion(

@@ -37,6 +37,7 @@ from .penalties import Penalties, PenaltyTable
 from .pilot import with_pilot_start
 from .spread import WIDEST, follow_the_spread
 from .terms_fit import TermsFit
+from .ties import step_to_ties
 
 _ROUNDING = 0.01
 """A row may lie this share of a piece beyond a curve's last knot."""
@@ -195,7 +196,8 @@ class Terms(Basis):
             score, information = blank(self.groups, length), blank(self.groups, length, length)
             sums = replace(sums, group_score=score, group_information=information)
         stats = stats.with_sums(sums).with_tuning(rarity=blank(count))
-        stats = stats.with_tuning(log_spread=blank(count)) if self.equation.spiky else stats
+        if self.equation.spiky:
+            stats = stats.with_tuning(log_spread=blank(count), to_ties=blank(count))
         if sums.loss is None or not (stats.audit and stats.audit.replicates):
             return stats
         # `fit` reads the data again if the deviance is in doubt, so its error is followed too.
@@ -265,6 +267,8 @@ class Terms(Basis):
         if self.equation.spiky and is_on_host() and pool is not None and not phase.held:
             again = partial(super().solve, pool=pool, size=size, phase=phase)
             outcome = follow_the_spread(self, parts, pool.rows(), outcome, again)
+            step = step_to_ties(self, outcome.stats, pool.rows(), size)
+            outcome = outcome._replace(stats=outcome.stats.with_tuning(to_ties=step))
         return (
             outcome._replace(stats=outcome.stats.with_tuning(rarity=rarity))
             if self.keep

@@ -60,6 +60,16 @@ def test_the_interval_of_a_quantile_among_zeros_holds_zero(rng, tau):
     assert (found.conf_high - found.conf_low < 0.05 * np.exp(6)).all()
 
 
+@pytest.mark.parametrize("size", [30_000, 2000])
+def test_the_quantile_of_counts_is_a_count(rng, size):
+    d = pd.DataFrame({"g": np.arange(30_000) % 3, "x": rng.random(30_000)})
+    d["y"] = rng.poisson(np.array([1.2, 3.5, 7.5])[d.g])
+    parts = [d[k : k + size] for k in range(0, len(d), size)]
+    state = rws.fit("y ~ 0 + C(g) + x", parts, E.quantile(0.8), passes=1)
+    right = [*d.groupby("g").y.quantile(0.8), 0]
+    assert list(table(state).estimate) == pytest.approx(right, abs=0.005)
+
+
 @pytest.mark.slow
 def test_quantile_intervals_cover_with_spreads_a_hundred_times_apart(rng):
     truth, covered = np.log(10) * np.array([1, 99]), []

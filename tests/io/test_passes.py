@@ -109,8 +109,29 @@ def test_the_sandwich_of_least_squares_follows_a_merge(rng, arrays):
     for state in (rws.merge(*(rws.update(empty, p) for p in parts)), rws.stream(empty, parts)):
         right = smf.ols("y ~ x", d).fit(cov_type="HC0").bse
         gap = np.abs(np.asarray(rws.coefficients(state).stderr) / right - 1).max()
-        assert gap < 0.1
-        assert gap < rws.diagnostics(state).approximation < 0.5
+        assert gap < (0.1 if arrays else 0.02)  # A formula keeps rows.
+        assert gap < max(rws.diagnostics(state).approximation, 0.01) < 0.5
+
+
+def test_one_pass_has_the_sandwich_of_an_outlying_x_in_rows_sorted_by_y(rng):
+    d = line(rng).assign(w=lambda d: d.x + 0.1 * rng.normal(size=len(d)))
+    d.loc[:3, "w"] = 40
+    parts = chunks(d.sort_values("y"), 2000)
+    merged = rws.merge(*(rws.fit("y ~ x + w", part) for part in parts))
+    for state in (merged, rws.fit("y ~ x + w", parts, passes=1)):
+        right = smf.ols("y ~ x + w", d).fit(cov_type="HC0").bse
+        assert_allclose(rws.coefficients(state, robust="HC0").stderr, right, rtol=0.05)
+
+
+@pytest.mark.parametrize("rows", [500, 3000])
+def test_least_squares_with_no_kept_rows_meets_a_state_that_has_some(rng, rows, tmp_path):
+    d = line(rng)
+    rws.save(rws.fit("y ~ x", d[:rows], keep=0), tmp_path / "a.rws", rows=True)
+    old, new = rws.load(tmp_path / "a.rws", like=rws.formula("y ~ x")), rws.fit("y ~ x", d[rows:])
+    right = smf.ols("y ~ x", d).fit(cov_type="HC0")
+    for state in (rws.merge(old, new), rws.merge(new, old)):
+        assert_allclose(rws.coefficients(state).value, right.params, atol=1e-9)
+        assert_allclose(rws.coefficients(state).stderr, right.bse, rtol=0.02)
 
 
 def test_a_noisy_group_leaves_the_errors_of_a_quiet_one_alone(rng):
