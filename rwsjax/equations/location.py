@@ -201,9 +201,11 @@ class Robust(Equation):
     scaled = erratic = locates = True
 
     def start(self, rows: Rows) -> Array:
-        """Returns the unweighted median of y − offset, which outliers do not move."""
+        """Returns about the unweighted median of y − offset, which outliers do not move. It lies
+        between two rows, so that a file holds the y of neither."""
         ordered = xp.sort(xp.where(rows.live, net_response(rows), xp.inf))
-        return xp.where(rows.count > 0, ordered[rows.count // 2], 0)
+        below, above = ordered[xp.maximum(rows.count // 2 - 1, 0)], ordered[rows.count // 2]
+        return xp.where(rows.count > 0, below / 2 + above / 2, 0)
 
 
 @pytree

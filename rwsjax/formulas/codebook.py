@@ -10,11 +10,13 @@ import numpy as np
 from .fading import Clock
 from .hashes import HASHES
 from .keys import Keys, KeyTable
+from .labels import NAMING
 from .language.parsing import Specification
 from .language.syntax import GRAMMAR
 from .levels import LONGEST_NAME, Levels
 from .ranges import Range, Scale, are_finite, power_of_two
 from .responses import Outcomes, join_outcomes
+from .spellings import KINDS, Spellings
 
 Coding = Levels | Keys | Scale | Range
 
@@ -58,6 +60,11 @@ class Codebook:
     """The times so far, if there is a half-life."""
     room: int = 2
     """The least number of columns that a factor has room for."""
+    naming: int = NAMING
+    """The version of the rules by which its levels were named."""
+    spellings: Spellings = ()
+    invalid: str = ""
+    """Names the column and the value of the first invalid row. No file holds this."""
 
     @property
     def large(self) -> int | None:
@@ -75,7 +82,7 @@ class Codebook:
         return replace(self, codings=tuple(each))
 
     def with_notes(self, other: Any) -> "Codebook":
-        """Returns the codebook with the outcomes and the matches of other rows taken in.
+        """Returns the codebook with what other rows have shown, apart from their levels and ranges.
 
         `other` is those rows' `Codebook` or `Notes`.
         """
@@ -83,6 +90,8 @@ class Codebook:
             self,
             outcomes=join_outcomes(self.outcomes, other.outcomes),
             unmatched=tuple(pair for pair in self.unmatched if pair in other.unmatched),
+            spellings=tuple(sorted({*self.spellings, *other.spellings})),
+            invalid=self.invalid or other.invalid,
         )
 
     def with_clock(self, clock: Clock | None) -> "Codebook":
@@ -129,7 +138,8 @@ class Codebook:
                 )
             factor = isinstance(a, Levels | Keys)
             codings.append(a.merge(b, variable.label) if factor else a.join(b))  # type: ignore
-        book = replace(self, codings=tuple(codings)).with_notes(other).with_clock(other.clock)
+        book = replace(self, codings=tuple(codings), naming=min(self.naming, other.naming))
+        book = book.with_notes(other).with_clock(other.clock)
         return book.with_clusters(other.clusters, other.groups)
 
     def as_data(self) -> dict[str, Any]:
@@ -144,7 +154,7 @@ class Codebook:
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Codebook":
-        """Rebuilds a codebook from the result of `as_data`. Earlier files lack two keys.
+        """Rebuilds a codebook from the result of `as_data`. Earlier files lack some keys.
 
         A large term's table of keys is left empty.
         """
@@ -162,7 +172,7 @@ class Codebook:
             restore(kinds[entry["kind"]], {k: v for k, v in entry.items() if k not in _NOT_FIELDS})
             for entry in data["codings"]
         ]
-        book = restore(Codebook, {"grammar": 1, "room": 4, **data, "codings": codings})
+        book = restore(Codebook, {"grammar": 1, "room": 4, "naming": 1, **data, "codings": codings})
         return replace(book, clock=None if book.clock is None else Clock(*book.clock))
 
     def check(self, specification: Specification) -> None:
@@ -190,6 +200,9 @@ class Codebook:
         hashes, outcomes = self.clusters or (), self.outcomes or ("no", "yes")
         checks = {
             "origin": are_finite(self.origin),
+            "naming": self.naming in range(1, NAMING + 1),
+            "spellings": all(type(name) is str and kind in KINDS for name, kind in self.spellings),
+            "invalid": not self.invalid,
             "anchored": all(isinstance(self.codings[v], Scale) for v in self.anchored),
             "room": type(self.room) is int and self.room in (2, 4),
             "groups": type(self.groups) is int and 0 < self.groups <= MOST_GROUPS,
@@ -218,6 +231,8 @@ def response_origin(y: np.ndarray) -> float:
     to a power of two. So it is 0 for ordinary data, and parts of one data set mostly get the same
     origin. A float64 state needs one too, since it may enter a float32 `jit`.
     """
+    if len(y) < 3:  # One wild value would leave the later rows no digits.
+        return 0.0
     middle, spread = float(np.median(y)), float(np.std(y)) or 1.0
     grain = power_of_two(spread) * 2**_ORIGIN_STEP_BITS
     return round(middle / grain) * grain

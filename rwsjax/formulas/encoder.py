@@ -109,6 +109,14 @@ class Encoder:
         """Encodes some rows, with no room made for them."""
         return as_batch(self.structure, values)
 
+    def batch_to_learn(self, values: Values) -> Batch:
+        """Encodes rows for which room has been made. Any that the clock has not followed are
+        strays, and are made invalid."""
+        if values.time is not None and self.book and (clock := self.book.clock):
+            times = np.where(values.time.values > clock.latest, np.inf, values.time.values)
+            values = values._replace(time=replace(values.time, values=times))
+        return self.batch_of(values)
+
     def remarks(self) -> list[str]:
         """Returns a warning for each part of the formula that has had no effect so far."""
         return remarks(structure) if (structure := self.structure) else []

@@ -12,18 +12,22 @@ from ..equations.base import Equation
 from ..rows.batch import Batch, unchecked
 from .anchors import from_anchors, with_first_anchors
 from .codebook import Codebook, Coding, response_origin
-from .columns import Column, as_dates
+from .columns import Column
 from .factors import check_factor, is_factor
 from .fading import Clock
+from .faults import LARGEST, describe_invalid
 from .hashes import cluster_hashes
 from .keys import Keys
+from .labels import NAMING
 from .language.comparisons import occurs
 from .language.parsing import Specification, Variable
 from .levels import Levels
 from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
 from .responses import Outcomes, response_of
 from .sources import IfPresent, read_frame
+from .spellings import Spellings, kinds_in
 from .structure import Structure, shape_of
+from .times import as_dates
 
 
 class Notes(NamedTuple):
@@ -32,6 +36,8 @@ class Notes(NamedTuple):
     constants: tuple[str, ...] = ()
     outcomes: Outcomes | None = None
     unmatched: tuple[tuple[str, str], ...] = ()
+    spellings: Spellings = ()
+    invalid: str = ""
 
 
 class Values(NamedTuple):
@@ -65,12 +71,13 @@ class Values(NamedTuple):
         return Values._make([*(None if field is None else cut(field) for field in fields), notes])
 
     def usable(self) -> np.ndarray:
-        """Returns which rows are complete and finite, with a positive weight and frequency."""
-        usable = np.isfinite(self.y)
+        """Returns which rows are complete and not too large, with a positive weight and frequency."""
+        usable = np.ones(len(self.y), bool)
+        numbers = [column.values for column in self.columns if column.labels is None]
+        for values in (self.y, *numbers, self.offset, self.weight, self.frequency, self.cluster):
+            usable &= True if values is None else np.abs(values) < LARGEST
         for column in self.columns:
-            usable &= np.isfinite(column.values) if column.labels is None else column.values >= 0
-        for values in (self.offset, self.weight, self.frequency, self.cluster):
-            usable &= True if values is None else np.isfinite(values)
+            usable &= True if column.labels is None else column.values >= 0
         for values in (self.weight, self.frequency):
             usable &= True if values is None else values > 0
         return usable
@@ -90,6 +97,8 @@ def columns_of(
 ) -> dict[str, Column]:
     """Reads a frame's `wanted` columns. Grammar 1 compares all times in UTC."""
     columns = read_frame(frame, wanted, broadcast=broadcast)
+    if book and book.naming == 1:
+        columns = {name: column.as_earlier() for name, column in columns.items()}
     if book and book.grammar == 1:
         return {name: replace(column, zone=datetime.UTC) for name, column in columns.items()}
     return columns
@@ -123,7 +132,9 @@ def evaluate(
         offset=offset_of(specification, columns),
         weight=roles["weight"].numeric().values if "weight" in roles else None,
         frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
-        cluster=cluster_hashes(roles["cluster"]) if "cluster" in roles else None,
+        cluster=cluster_hashes(roles["cluster"], book.naming if book else NAMING)
+        if "cluster" in roles
+        else None,
         time=roles.get("time"),
         notes=Notes(
             tuple(name for name in specification.constants if name not in columns),
@@ -131,7 +142,25 @@ def evaluate(
             tuple((name, text) for name, text in sought if not occurs(text, columns[name])),
         ),
     )
-    return _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
+    factors = zip(specification.variables, values.variables, strict=True)
+    names = (
+        n
+        for v, c in factors
+        if c.labels is not None or c.kind == "key"
+        for n in v.expression.level_columns
+    )
+    levels = [
+        *(columns[name] for name in names if name in columns),
+        *filter(None, [roles.get("cluster")]),
+    ]
+    spellings = tuple(
+        sorted({(column.name, kind) for column in levels for kind in kinds_in(column)})
+    )
+    whole = _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
+    invalid = ""
+    if not ((book and book.invalid) or (usable := usable_rows(equation, whole)).all()):
+        invalid = describe_invalid(specification, equation, values, ~usable, columns, roles)
+    return whole._replace(notes=values.notes._replace(spellings=spellings, invalid=invalid))
 
 
 def _check_random_slopes(specification: Specification, columns: Mapping[str, Column]) -> None:
@@ -208,20 +237,13 @@ def offset_of(specification: Specification, frame: Mapping[str, Column]) -> np.n
         return reduce(np.add, parts) if parts else None
 
 
-def learn(
-    specification: Specification,
-    equation: Equation,
-    book: Codebook | None,
-    values: Values,
-    large: int | None = None,
-) -> Codebook | None:
-    """Returns `book` extended with the levels, ranges and clusters of the rows a fit would use.
-
-    Both `book` and the result are None until there has been a usable row. `large` is the variable
-    of the large term.
-    """
+def rows_to_use(specification: Specification, equation: Equation, values: Values) -> np.ndarray:
+    """Marks the usable rows that lie in the domain of every smooth which was given one."""
     usable = usable_rows(equation, values)
-    return _extend_codebook(specification, equation, book, values, usable, large)
+    for variable, column in zip(specification.variables, values.variables, strict=True):
+        if variable.domain and not variable.period:
+            usable &= (variable.domain[0] <= column.values) & (column.values <= variable.domain[1])
+    return usable
 
 
 def usable_rows(equation: Equation, values: Values) -> np.ndarray:
@@ -232,7 +254,7 @@ def usable_rows(equation: Equation, values: Values) -> np.ndarray:
     return usable
 
 
-def _extend_codebook(
+def learn(
     specification: Specification,
     equation: Equation,
     book: Codebook | None,
@@ -240,9 +262,10 @@ def _extend_codebook(
     usable: np.ndarray,
     large: int | None,
 ) -> Codebook | None:
-    """Returns `book` extended with the rows where `usable` is true.
+    """Returns `book` extended with the levels, ranges, times and clusters of the `usable` rows.
 
-    The smooths' ranges are updated first, so that a row that they reject adds no levels.
+    Both `book` and the result are None until there has been such a row. `large` is the variable of
+    the large term.
     """
     book = book and book.with_notes(values.notes)
     if not usable.any():
@@ -255,12 +278,6 @@ def _extend_codebook(
         factors = frozenset(v for v, own in enumerate(codings) if isinstance(own, Levels | Keys))
         shape = shape_of(specification, factors, large)
         codings = with_first_anchors(shape, codings, values.variables)
-    for v, variable in enumerate(variables):
-        if isinstance(codings[v], Range):
-            codings[v], beyond = codings[v].admit(variable, values.variables[v].values)
-            values = values if beyond is None else values.take(~beyond)
-            if not len(values.y):
-                return book and replace(book, codings=tuple(codings))
     columns = values.variables
     if large is not None:
         numbers = [columns[v].values for v in codings[large].anchored]
@@ -270,6 +287,8 @@ def _extend_codebook(
     for v, (variable, column) in enumerate(zip(variables, columns, strict=True)):
         if isinstance(codings[v], Scale):
             codings[v] = codings[v].include(column.values)
+        elif isinstance(codings[v], Range):
+            codings[v] = codings[v].admit(variable, column.values)
         elif isinstance(codings[v], Levels):
             grouping = variable.use in ("random", "fixed")
             before, codings[v] = codings[v], codings[v].extend(column, grouping=grouping)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..rows.warning import warn
-from .columns import Column, as_days, as_number, is_missing_text
+from .columns import Column
+from .labels import as_days, as_number, is_missing_text
 from .language.parsing import MAX_COEFFICIENTS
 from .levels import Levels
 

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..rows.warning import warn
-from .columns import Column, as_dates
+from .columns import Column
 from .ranges import are_finite
+from .times import as_dates
 
 _SECONDS = {
     "ms|milliseconds?": 1e-3,
@@ -30,7 +31,7 @@ _SECONDS = {
 }
 _SPAN = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-zA-Z]+)\s*")
 
-_LONG_GAP = 20
+LONG_GAP = 20
 """After this many half-lives with no rows, the past has under a millionth of its weight."""
 
 
@@ -43,6 +44,10 @@ class Clock(NamedTuple):
     latest: float
     dated: bool
     """Whether the column holds dates, as opposed to numbers."""
+    doubted: int = 0
+    """The number of rows that have been set aside as too far ahead, since the last ordinary one."""
+    aside: float | None = None
+    """The earliest time that has been set aside."""
 
     @staticmethod
     def of(times: Column) -> "Clock":
@@ -57,7 +62,15 @@ class Clock(NamedTuple):
                 "in every frame."
             )
         earliest, latest = min(self.earliest, other.earliest), max(self.latest, other.latest)
-        return self._replace(earliest=earliest, latest=latest)
+        aside = min((own.aside for own in (self, other) if own.aside is not None), default=None)
+        return self._replace(earliest=earliest, latest=latest, aside=aside)
+
+    def having_doubted(self, times: np.ndarray, far: np.ndarray) -> "Clock":
+        """Returns the clock after rows at these times, of which the `far` ones were set aside."""
+        ordinary = np.flatnonzero(~far)
+        doubted = len(far) - 1 - int(ordinary[-1]) if len(ordinary) else self.doubted + len(far)
+        aside = float(times[far].min()) if far.any() else None
+        return self.join(self._replace(aside=aside))._replace(doubted=doubted)
 
     def share_at(self, later: "Clock") -> float:
         """Returns the share of their weight that this clock's rows keep at a later one."""
@@ -67,7 +80,8 @@ class Clock(NamedTuple):
         """Tells whether the fields, which may come from a file, are ones that rows could have
         given."""
         ordered = are_finite(*self[:3]) and self.earliest <= self.origin <= self.latest
-        return ordered and type(self.dated) is bool
+        typed = type(self.dated) is bool and type(self.doubted) is int
+        return ordered and typed and are_finite(self.aside or 0)
 
 
 class Fading(NamedTuple):
@@ -124,6 +138,10 @@ class Fading(NamedTuple):
         with np.errstate(over="ignore"):
             return replace(column, values=column.values / self.span)
 
+    def show(self, time: float, dated: bool) -> str:
+        """Returns a time in half-lives as the column had it."""
+        return str(as_dates(np.array(time * self.span))) if dated else f"{time * self.span:.12g}"
+
     def check_rows(self, before: Clock | None, after: Clock, times: np.ndarray) -> None:
         """Warns if the `times` of new rows leap so far ahead that the past is erased.
 
@@ -142,9 +160,8 @@ class Fading(NamedTuple):
 
     def _check_gap(self, start: float, end: float, dated: bool) -> None:
         """Warns if the time leaps so far that the earlier rows are all but forgotten."""
-        if end - start > _LONG_GAP:
-            ends = np.array([start, end]) * self.span
-            first, last = as_dates(ends) if dated else (f"{time:.12g}" for time in ends)
+        if end - start > LONG_GAP:
+            first, last = (self.show(time, dated) for time in (start, end))
             warn(
                 f"{self.column} leaps from {first} to {last}, which is {end - start:.3g} "
                 "half-lives, so all the earlier rows now count for almost nothing. If that time is "

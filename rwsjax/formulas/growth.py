@@ -1,7 +1,6 @@
 """Making room in a formula's model for new rows, or for those of another state."""
 
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -16,13 +15,15 @@ from ..rows.warning import warn
 from . import large
 from .codebook import Codebook
 from .encoder import READ_OTHERWISE, change_of_grammar
-from .encoding import learn, usable_rows
+from .encoding import learn, rows_to_use
 from .knots import Listed
 from .model import codebook_of, keeping_as, with_codebook
 from .parts import Part
 from .placing import summed_rows, with_knots
 from .reanchoring import anchored_like, with_anchored, without_anchors
 from .regrowth import regrow
+from .spellings import check_namings, check_spellings
+from .strays import find_strays, unless_strays, with_strays
 from .transfer import transfer
 
 
@@ -30,30 +31,37 @@ def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fi
     """Returns the model and the fit with room for a frame, and its rows encoded."""
     values = model.encoder.read(frame, model.layout.equation)
     model, fit = make_room(model, fit, Part(values, values))
-    return model, fit, model.encoder.batch_of(values)
+    return model, fit, model.encoder.batch_to_learn(values)
 
 
 def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed[Fit]]:
     """Returns the model with room for a part's slab, and the fit to match."""
     if part.foreseen:
         return model, fit
-    encoder, slab = model.encoder, part.slab
-    chosen = large.choose_large(model, fit, large.rows_of(slab))
+    encoder, slab, equation = model.encoder, part.slab, model.layout.equation
+    usable = rows_to_use(encoder.specification, equation, slab)
+    if encoder.fading and slab.time is not None:
+        times = slab.time.values[usable]
+        model, fit = unless_strays(model, fit, times)
+        size, old = fit.unpack().size, codebook_of(model)
+        far = find_strays(times, old and old.clock, max(size.rows, size.expected))
+        usable[usable] = ~far
+    chosen = large.choose_large(model, fit, large.rows_of(slab, usable))
     model, fit = _make_large(model, fit, chosen)
     old = codebook_of(model)
-    book = learn(encoder.specification, model.layout.equation, old, slab, chosen)
-    if encoder.fading and book and slab.time is not None:
-        encoder.fading.check_rows(old and old.clock, book.clock, slab.time.values[slab.usable()])
+    book = learn(encoder.specification, equation, old, slab, usable, chosen)
+    if encoder.fading and book and book.clock:
+        encoder.fading.check_rows(old and old.clock, book.clock, times)
+        book = with_strays(book, encoder.fading, times, far)
     if book and book != old:
-        codings: Any = book.codings
-        usable = cache(partial(usable_rows, model.layout.equation, slab))
+        check_spellings(book, encoder.specification, dict(encoder.roles).get("cluster"))
 
         def rows_of(v: int) -> list[Any]:
-            x = slab.variables[v].values[usable()]
-            new = Listed(x[(codings[v].low <= x) & (x <= codings[v].high)])
-            return [*summed_rows(model, fit.unpack(), v), new]
+            return [*summed_rows(model, fit.unpack(), v), Listed(slab.variables[v].values[usable])]
 
-        book = with_knots(encoder.specification, book, rows_of, [encoder.structure] * bool(old))
+        book = with_knots(
+            encoder.specification, book, rows_of, [model.encoder.structure] * bool(old)
+        )
     return _grow(model, fit, book)
 
 
@@ -95,11 +103,17 @@ def reconcile(
     model: Model, fit: Packed[Fit], other: Model, added: Packed[Fit]
 ) -> tuple[Model, Packed[Fit], Packed[Fit]]:
     """Returns one model that has room for the rows of two, and both their fits as its own."""
-
+    if model.encoder.fading and (ours := codebook_of(model)) and (theirs := codebook_of(other)):
+        rows = fit.unpack().size.rows, added.unpack().size.rows
+        model, fit = unless_strays(model, fit, [], theirs.clock, rows[1])
+        other, added = unless_strays(other, added, [], ours.clock, rows[0])
     ours, theirs = codebook_of(model), codebook_of(other)
     book = ours or theirs
     if ours and theirs and ours != theirs:
         _check_grammars(ours, theirs, model.encoder.text)
+        cluster = dict(model.encoder.roles).get("cluster")
+        if ours.naming != theirs.naming:
+            check_namings(max(ours, theirs, key=lambda own: own.naming), cluster)
         chosen = large.choose_large(model, fit, large.levels_of(other, added))
         model, fit = _make_large(model, fit, chosen)
         other, added = _make_large(other, added, chosen)
@@ -111,6 +125,7 @@ def reconcile(
             book = book.join(
                 other.encoder.book, model.encoder.specification
             )  # It may reach further.
+        check_spellings(book, model.encoder.specification, cluster)
         both = (model, fit.unpack()), (other, added.unpack())
         book = with_knots(
             model.encoder.specification,

@@ -5,26 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Column, as_days, as_number
+from .columns import Column
+from .labels import as_days, as_number, is_own_name
 
 HASHES = 2**24
 """A cluster is identified by a hash below this bound, so that float32 holds it exactly."""
 
 
-def cluster_hashes(column: Column) -> np.ndarray:
-    """Returns the hash of each row's cluster, or NaN where missing. 1, 1.0 and "1" hash alike."""
+def cluster_hashes(column: Column, naming: int) -> np.ndarray:
+    """Returns the hash of each row's cluster, or NaN where missing. 1, 1.0 and "1" hash alike, and
+    under the first `naming` so does "1.0"."""
     values = column.values
     if column.labels is None and values.dtype.kind in "iu":
         return hash_integers(values.astype(np.int64))
     if column.labels is None:
         values = np.nan_to_num(values.astype(float))
-        if (np.abs(values) < 2**62).all() and not (values % 1).any():
+        if (np.abs(values) < 2**53).all() and not (values % 1).any():
             return np.where(column.missing, np.nan, hash_integers(values.astype(np.int64)))
         column = column.as_labels()
 
     def as_bits(label: Any) -> int:
         """Returns a whole number or date as its own 64 bits, and any other label as a checksum."""
         value = as_days(label) if as_number(label) is None else as_number(label)
+        if value is not None and naming > 1 and isinstance(label, str) and not is_own_name(label):
+            value = None
         if value is not None and -(2**63) <= value < 2**64 and not value % 1:
             return int(value) % 2**64
         return zlib.crc32(str(label if value is None else value).encode(errors="replace")) << 24

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Column, name_of
+from .columns import Column
 from .hashes import hash_integers, mix_bits
+from .labels import name_of
 from .language.parsing import MAX_COEFFICIENTS
 from .levels import Levels
 

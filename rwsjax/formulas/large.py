@@ -42,14 +42,13 @@ class Incoming(NamedTuple):
     """Returns their keys and their clusters' hashes, or None if a level spans clusters."""
 
 
-def rows_of(values: Values) -> Callable[[int], Incoming]:
-    """Returns what some rows bring to each variable."""
+def rows_of(values: Values, used: np.ndarray) -> Callable[[int], Incoming]:
+    """Returns what the rows that are `used` bring to each variable."""
 
     def incoming(v: int) -> Incoming:
         column = values.variables[v]
 
         def read() -> Any:
-            used = values.usable()
             clusters = None if values.cluster is None else values.cluster[used].astype(np.int64)
             return keys_of(column[used]), clusters
 
@@ -79,7 +78,7 @@ def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
         return KeyTable().extend(keys, None)
     if cluster == structure.specification.variables[v].expression.text:
         names = Column("", "text", np.arange(len(coding)), coding.names)
-        return KeyTable().extend(keys, cluster_hashes(names))
+        return KeyTable().extend(keys, cluster_hashes(names, structure.book.naming))
     own = next(place for variables, place, _ in structure.working if variables == (v,))
     information = np.asarray(fit.unpack().stats.sums.group_information)
     inside = np.diagonal(information, 0, 1, 2)[:, own][:, : len(coding)] != 0

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..rows.warning import warn
-from .columns import Column, as_number, fold, name_of
+from .columns import Column
+from .labels import as_number, fold, name_of
 from .language.parsing import MAX_COEFFICIENTS
 
 LONGEST_NAME = 10_000
@@ -31,6 +32,8 @@ class Levels:
     """Whether some rows came as numbers or booleans. Then 1, 1.0 and "1" are one level."""
     floats: bool = True
     """Whether every row came as a float, in which case the level 1 is shown as 1.0."""
+    texts: tuple[str, ...] = ()
+    """If the factor is `numeric`, the numbers that have also come as text, as they were spelt."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -39,7 +42,7 @@ class Levels:
         """Tells whether the fields, which may come from a file, are ones that rows could have
         given."""
         return (
-            all(type(name) is str for name in self.names)
+            all(type(name) is str for name in (*self.names, *self.texts))
             and all(rank is None or type(rank) is int for rank in self.ranks)
             and 0 < len(self) == len(self._by_name) == len(self.ranks)
         )
@@ -90,12 +93,14 @@ class Levels:
         numeric = not all(isinstance(label, str) for label in labels)
         floats = all(isinstance(label, float) for label in labels)
         grown = self._append(labels, ranks, numeric, floats)
+        grown = grown._with_texts(column.name, self, labels)
         grown._warn_of_lookalikes(column.name, len(self))
         return grown
 
     def merge(self, other: "Levels", name: str) -> "Levels":
         """Returns these levels followed by any new ones in `other`. `name` is for warnings."""
         grown = self._append(other.names, other.ranks, other.numeric, other.floats)
+        grown = grown._with_texts(name, self, other.texts if other.numeric else other.names)
         grown._warn_of_lookalikes(name, len(self))
         return grown
 
@@ -122,6 +127,20 @@ class Levels:
         if not new and tuple(places) == self.ranks:
             return known
         return replace(known, names=tuple(names), ranks=tuple(places))
+
+    def _with_texts(self, column: str, before: "Levels", labels: Sequence[Any]) -> "Levels":
+        """Returns the levels with any new `texts`. Raises if two are of one number, since the rows
+        that came as that number could have been either."""
+        if not self.numeric:
+            return self
+        spelt: dict[Any, str] = {}
+        for text in (*(before.texts if before.numeric else before.names), *labels):
+            value = as_number(text) if isinstance(text, str) else None
+            if value is not None and spelt.setdefault(value, text) != text:
+                raise mixed_types(column, f"text such as {spelt[value]!r:.60} and {text!r:.60}")
+        return (
+            self if (texts := tuple(spelt.values())) == self.texts else replace(self, texts=texts)
+        )
 
     def _warn_of_lookalikes(self, column: str, old: int) -> None:
         """Warns if a new level differs from an earlier one only in case, spaces or encoding.
@@ -181,6 +200,15 @@ def _likeness(name: str) -> Any:
     """
     parts = fold(name).split(":")
     return tuple(p if (v := as_number(p)) is None or not parts[1:] else v for p in parts)
+
+
+def mixed_types(name: str, text: str, typed: str = "numbers") -> ValueError:
+    """Returns the error for a column whose levels cannot be matched between two types."""
+    return ValueError(
+        f"{name} holds {typed} in some rows, and in others {text}. So it is not known which rows "
+        f"have the same level. Give it one type in every frame, as with dtype={{{name!r}: str}} in "
+        "pandas.read_csv."
+    )
 
 
 def too_many(name: str, levels: int) -> ValueError:

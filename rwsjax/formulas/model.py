@@ -153,7 +153,13 @@ def _essence(structure: Structure) -> Any:
         (c.origin, c.unit, structure.knots(v)) if isinstance(c, Range) else c for v, c in each
     ]
     return dataclasses.replace(
-        structure.book, codings=(), outcomes=None, unmatched=(), clock=None
+        structure.book,
+        codings=(),
+        outcomes=None,
+        unmatched=(),
+        clock=None,
+        spellings=(),
+        invalid="",
     ), codings
 
 

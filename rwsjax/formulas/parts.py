@@ -1,7 +1,6 @@
 """Cuts a formula's source into the parts that go into a state as batches."""
 
 import contextlib
-import zlib
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
@@ -9,12 +8,10 @@ import numpy as np
 
 from ..engine.hosting import as_caller
 from ..engine.state import Model
-from ..rows.batch import Batch, unchecked
-from .columns import Column, name_of
+from ..rows.batch import Batch
 from .encoding import Values
-from .hashes import HASHES
 from .ranges import power_of_two
-from .sources import frame_slabs
+from .sources import Tap, frame_slabs, no_tap
 
 _BATCH_NUMBERS, _BATCH_ROWS = 2**22, (2**16, 2**19)
 """A long frame is learned in batches of about this many numbers, and of rows in this range. Longer
@@ -41,9 +38,9 @@ class Part(NamedTuple):
         return head, Part(self.values.take(rest), self.slab.take(rest))
 
 
-def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:
+def read_slabs(source: Any, wanted: list[str], tap: Tap = no_tap) -> Generator[Any]:
     """Yields `frame_slabs`. The source is the user's code, so it runs with their settings."""
-    slabs = frame_slabs(source, wanted)
+    slabs = frame_slabs(source, wanted, tap=tap)
     try:
         while True:
             with as_caller():
@@ -56,12 +53,15 @@ def read_slabs(source: Any, wanted: list[str]) -> Generator[Any]:
             slabs.close()
 
 
-def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | Batch]:
+def split_source(
+    source: Any, current: Callable[[], Model], tap: Tap = no_tap
+) -> Generator[Part | Batch]:
     """Reads a source one batch at a time. `current` gives the model as it then stands."""
     encoder, equation = current().encoder, current().layout.equation
     numbers = len(encoder.specification.variables) + len(encoder.roles) + equation.dimension**2
     most = int(np.clip(power_of_two(_BATCH_NUMBERS / numbers) / 2, *_BATCH_ROWS))
-    with encoder.locate_mistakes(), contextlib.closing(read_slabs(source, encoder.wanted)) as slabs:
+    slabs = read_slabs(source, encoder.wanted, tap)
+    with encoder.locate_mistakes(), contextlib.closing(slabs):
         for slab in slabs:
             if isinstance(slab, Batch):
                 yield slab
@@ -70,23 +70,3 @@ def split_source(source: Any, current: Callable[[], Model]) -> Generator[Part | 
             for first in range(0, max(len(values.y), 1), most):
                 rest = values.take(slice(first, None))
                 yield Part(rest.take(slice(most)), rest, foreseen=first > 0)
-
-
-def identify(item: Part | Batch) -> Batch:
-    """Returns numbers that tell a part of a source from others, whatever the codebook holds."""
-    if isinstance(item, Batch):
-        return item
-
-    def numbers(column: Column) -> np.ndarray:
-        column = column.as_labels() if column.kind == "key" else column
-        if column.labels is None:
-            return column.values
-        table = np.full(len(column.labels) + 1, np.nan)
-        for code in column.present():
-            table[code] = zlib.crc32(name_of(column.labels[code]).encode(errors="replace")) % HASHES
-        return table[column.values]
-
-    y, _, *others, _, _ = item.values
-    columns = [*map(numbers, item.values.columns), *(a for a in others if a is not None)]
-    x, largest = np.stack([y, *columns], 1), np.finfo(np.float32).max
-    return unchecked({"y": y.clip(-largest, largest), "x": x.clip(-largest, largest)})

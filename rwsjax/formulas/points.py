@@ -10,7 +10,7 @@ import numpy as np
 from ..rows.arguments import whole
 from ..rows.warning import warn
 from .anchors import of_levels
-from .columns import Column, as_dates
+from .columns import Column
 from .contrasts import Contrasts
 from .encoding import columns_of, encode_variables, names_to_read, offset_of, variable_of, x_and_z
 from .keys import Keys
@@ -20,6 +20,7 @@ from .levels import Levels
 from .ranges import Range
 from .sources import is_frame, row_count
 from .structure import Structure
+from .times import as_dates
 
 _NEAR = 0.1
 """An x within this share of a smooth's range beyond an end has no warning."""

@@ -110,17 +110,12 @@ class Range:
         )
         return inside and len(knots.breaks) == knots.count + 1
 
-    def admit(self, variable: Variable, x: np.ndarray) -> tuple["Range", np.ndarray | None]:
-        """Returns the range with these rows, and which of them are beyond a given domain."""
+    def admit(self, variable: Variable, x: np.ndarray) -> "Range":
+        """Returns the range with these rows, unless the formula has given it."""
         if variable.period:
-            return self, None
-        if not variable.domain:
-            return replace(
-                self, low=float(min(self.low, x.min())), high=float(max(self.high, x.max()))
-            ), None
-        low, high = map(float, variable.domain)
-        beyond = (x < low) | (x > high)
-        return replace(self, low=low, high=high), beyond if beyond.any() else None
+            return self
+        low, high = variable.domain or (min(self.low, x.min()), max(self.high, x.max()))
+        return replace(self, low=float(low), high=float(high))
 
     def join(self, other: "Range") -> "Range":
         return replace(self, low=min(self.low, other.low), high=max(self.high, other.high))

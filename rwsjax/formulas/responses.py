@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..equations.base import Equation
-from .columns import Column, as_number, is_missing_text
+from .columns import Column
+from .labels import as_number, is_missing_text
 from .levels import Levels
 
 Outcomes = tuple[str, str]

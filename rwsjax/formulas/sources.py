@@ -7,7 +7,7 @@ import collections
 import contextlib
 import os
 import sys
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,14 @@ _EAGER_SLAB, _LAZY_SLAB = 2**22, 2**18
 The model makes room for all of a slab's levels before its first batch, so a frame that fits in one
 slab never has its sums carried to a wider design.
 """
+
+
+Tap = Callable[[Any], None]
+"""Is shown each item that an iterable or an Arrow reader gives."""
+
+
+def no_tap(item: Any) -> None:
+    pass
 
 
 def _library(source: Any) -> str:
@@ -58,6 +66,10 @@ def _is_lazy(source: Any) -> bool:
     if _library(source) == "pyarrow":
         return hasattr(source, "to_batches") and not is_frame(source)
     return type(source).__name__ == "DuckDBPyRelation" or hasattr(_as_narwhals(source), "collect")
+
+
+def is_dask(source: Any) -> bool:
+    return _library(source) in ("dask", "dask_expr") and hasattr(source, "columns")
 
 
 class IfPresent(str):
@@ -156,7 +168,9 @@ def in_memory(source: Any) -> bool:
     return all(map(is_frame, source if isinstance(source, list | tuple) else [source]))
 
 
-def frame_slabs(source: Any, wanted: Sequence[str], most: int | None = None) -> Generator[Any]:
+def frame_slabs(
+    source: Any, wanted: Sequence[str], most: int | None = None, tap: Tap = no_tap
+) -> Generator[Any]:
     """Yields `source` as in-memory frames of bounded size that hold the `wanted` columns. A single
     frame becomes dicts of columns, with `most` rows each if that is given.
 
@@ -174,12 +188,13 @@ def frame_slabs(source: Any, wanted: Sequence[str], most: int | None = None) -> 
                 k: v if _is_scalar(v) else getattr(v, "iloc", v)[own] for k, v in columns.items()
             }
     elif _is_lazy(source) or hasattr(source, "read_next_batch"):
-        yield from _lazy_slabs(source, list(wanted))
+        yield from _lazy_slabs(source, list(wanted), tap)
     elif isinstance(source, Iterable) and not isinstance(source, str | bytes | np.ndarray):
         # A file's reader is closed. Any other iterator stays open, as it may be a live queue.
         reader: Any = _library(source) == "pandas" and hasattr(source, "__exit__") and source
         with reader or contextlib.nullcontext():
             for part in source:
+                tap(part)
                 is_table = is_frame(part) or _is_lazy(part) or hasattr(part, "read_next_batch")
                 if not (isinstance(part, Batch) or is_table):
                     raise TypeError(
@@ -196,13 +211,20 @@ def frame_slabs(source: Any, wanted: Sequence[str], most: int | None = None) -> 
         )
 
 
-def _lazy_slabs(source: Any, wanted: list[str]) -> Iterator[Any]:
+def _lazy_slabs(source: Any, wanted: list[str], tap: Tap) -> Iterator[Any]:
     """Yields the slabs of a pyarrow, polars, DuckDB or Dask source."""
     if _library(source) == "pyarrow":
         schema = getattr(source, "projected_schema", None) or source.schema
         names = find_names(wanted, schema.names)
-        with contextlib.closing(_arrow_reader(source, names)) as reader:
-            yield from _regroup(batch.select(names) for batch in reader)
+
+        def select(batch: Any) -> Any:
+            tap(batch)
+            return batch.select(names)
+
+        reader = _arrow_reader(source, names)
+        # The user's own reader stays open, as it may be a live queue.
+        with contextlib.nullcontext() if reader is source else contextlib.closing(reader):
+            yield from _regroup(map(select, reader))
         return
     if _library(source) == "duckdb":
         check_version("duckdb", (2, 0), "another query can silently cut a relation's rows short")

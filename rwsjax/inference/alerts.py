@@ -118,6 +118,21 @@ def _cures(model: Model, fit: Fit) -> str:
     )
 
 
+def _why_invalid(reading: Reading) -> str:
+    """Returns the end of a sentence, which names a column and a value if the state knows one."""
+    encoder, equation = reading.model.encoder, reading.layout.equation
+    if encoder and encoder.book and encoder.book.invalid:
+        return f". In one, {encoder.book.invalid}."
+    unlogged = reading.is_empty
+    if encoder:
+        unlogged = any("log" not in offset.text for offset in encoder.specification.offsets)
+    hint = " An offset that was not logged overflows: give offset(log(t))."
+    return (
+        f": infinite or overflowing values, negative weights, or a y that {equation.name} forbids."
+        + hint * (unlogged and isinstance(equation, LogLink))
+    )
+
+
 def warn_reader(
     reading: Reading, concerns: dict[str, Array], answer: Any, labels: Sequence[str] | None = None
 ) -> None:
@@ -131,13 +146,7 @@ def warn_reader(
     tally = counts.by_name(fit.counts)
     layout, messages = model.layout, model.encoder.remarks() if model.encoder else []
     if tally["invalid"]:
-        messages.append(
-            f"{tally['invalid']:,} invalid rows were left out: infinite or overflowing values, "
-            f"negative weights, or a y that {layout.equation.name} forbids."
-        )
-        offsets = model.encoder.specification.offsets if model.encoder else reading.is_empty
-        if offsets and isinstance(layout.equation, LogLink):
-            messages[-1] += " An offset that was not logged overflows: give offset(log(t))."
+        messages.append(f"{tally['invalid']:,} invalid rows were left out{_why_invalid(reading)}")
     if tally["outside"] and not layout.uses_outside:
         messages.append(
             f"{tally['outside']:,} rows were left out for an x outside the domain, or far from "

@@ -7,6 +7,7 @@ import math
 import os
 import stat
 import struct
+import time
 import tokenize
 import uuid
 import zipfile
@@ -24,7 +25,11 @@ _MAX_DIRECTORY = 2**15
 _MAX_ARRAY_HEADER = 256
 _MEMBER_OVERHEAD = 256
 """The most bytes that the zip format adds to a member, apart from its name."""
-_END_RECORD = struct.Struct("<4s4H2LH")
+_END_RECORD, _LONG_END_RECORD = struct.Struct("<4s4H2LH"), struct.Struct("<4s36x2Q20x")
+"""A zip file's last record, and the one that comes before it in a file of over 2 GiB."""
+
+_WAITS = [0.01 * 2**k for k in range(9)]
+"""The seconds to wait each time that a file cannot be replaced, which come to five in all."""
 
 
 class Foreign(Exception):
@@ -40,8 +45,8 @@ def write_archive(
 ) -> None:
     """Writes `arrays` to a temporary file, and then renames that to `path`.
 
-    So a reader finds either the old file or the whole new one. An existing file keeps its
-    permissions. With `private`, a new file can be read only by its owner.
+    So a reader finds either the old file or the whole new one. A `private` file can be read only by
+    its owner, and any other keeps the permissions of the old one.
     """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -53,24 +58,34 @@ def write_archive(
     mode = 0o600 if private or old else 0o666
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            if old:
+            if old and not private:
                 _copy_permissions(draft, old)
             (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        _replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
     _sync_folder(target.parent)
 
 
+def _replace(draft: Path, target: Path) -> None:
+    """Renames a file. Windows refuses for as long as another process has the target open."""
+    for seconds in _WAITS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(seconds)
+    os.replace(draft, target)
+
+
 def _copy_permissions(draft: Path, old: os.stat_result) -> None:
-    """Gives `draft` the permissions of the `old` file and, where allowed, its group and owner."""
-    if hasattr(os, "chown"):
-        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
-            with contextlib.suppress(OSError):  # only some users may give a file away
-                os.chown(draft, *owner)
-    draft.chmod(stat.S_IMODE(old.st_mode))
+    """Gives `draft` the group, the owner and the permissions of the `old` file, as far as this user
+    and this mount allow."""
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(draft, *owner)
+    with contextlib.suppress(OSError):
+        os.chmod(draft, stat.S_IMODE(old.st_mode))
 
 
 def _sync_folder(folder: Path) -> None:
@@ -101,7 +116,14 @@ class Archive:
         mark, *_, listing, start, comment = _END_RECORD.unpack(file.read().ljust(_END_RECORD.size))
         if mark != b"PK\x05\x06" or comment:
             raise Corrupt("it does not end as a zip file does")
-        if listing > _MAX_DIRECTORY or start + listing + _END_RECORD.size != length:
+        end = length - _END_RECORD.size
+        file.seek(max(end - _LONG_END_RECORD.size, 0))
+        mark, *long = _LONG_END_RECORD.unpack(
+            file.read(_LONG_END_RECORD.size).ljust(_LONG_END_RECORD.size)
+        )
+        if mark == b"PK\x06\x06":
+            (listing, start), end = long, end - _LONG_END_RECORD.size
+        if listing > _MAX_DIRECTORY or start + listing != end:
             raise Corrupt("its list of arrays is too long or out of place")
         self._zip = zipfile.ZipFile(file)
         members = self._zip.infolist()
@@ -117,9 +139,9 @@ class Archive:
         return name in self._members
 
     def text(self, name: str, most: int) -> bytes:
-        """Returns the bytes of the uint8 array `name`, whose member may take up to `most` bytes."""
+        """Returns the bytes of the uint8 array `name`, which may be up to `most`."""
         self._texts.add(name)
-        if self._members[name].file_size > most:
+        if self._members[name].file_size > most + _MAX_ARRAY_HEADER:
             raise Corrupt(f"its {name} is too long")
         shape, dtype = self._read_shape_and_type(name)
         if dtype != np.uint8 or len(shape) != 1:

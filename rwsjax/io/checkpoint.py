@@ -12,6 +12,7 @@ from ..engine.hosting import hosted, hosted_for_formulas
 from ..engine.pool import BOOKKEEPING
 from ..engine.state import Fit, Model, State, model_of, open_concrete, open_state, to_device
 from ..formulas.keys import MAX_LEVELS
+from ..formulas.stand_ins import with_stand_ins
 from . import format_1, format_2, format_4
 from .archive import Archive, Corrupt, Foreign, PathLike, Refused, open_archive, write_archive
 from .records import (
@@ -46,23 +47,27 @@ class Stored(NamedTuple):
     fit: Fit
     held: Held
     header: dict[str, Any]
+    firsts: dict[int, int]
+    """For "positions", the row of the source with which each batch that has a kept row began."""
 
     def state(self) -> State:
-        fit = self.fit.without_rows() if self.held == "positions" else self.fit
-        return self.model.close(to_device(fit))
+        """Returns the state. If the file has no rows, stand-ins take the place of the kept ones."""
+        fit = _without_rows(self.fit) if self.held == "positions" else self.fit
+        return self.model.close(
+            to_device(fit if self.held == "rows" else with_stand_ins(self.model, fit))
+        )
 
 
 @hosted_for_formulas
 def save(state: State, path: PathLike, *, rows: bool = False) -> None:
     """Writes the state to one file, atomically: a reader finds the old file or the new one.
 
-    Users' functions are not stored. An existing file keeps its permissions, and a new one that
-    holds rows is private to its owner.
+    Users' functions are not stored. A file that holds rows, or sums for each level of a large term,
+    is private to its owner. Any other keeps the permissions of the file that it replaces.
 
     Args:
         rows: whether the file holds the kept rows, so that a loaded state goes on bit for bit.
-            Without them it gives the same estimate and errors, and keeps rows from then on.
-            During the warm-up, a file always holds the rows seen so far.
+            Without them it gives the same estimate and errors, and goes on nearly as well.
     """
     write(state, path, "rows" if rows else "sums", {})
 
@@ -84,35 +89,44 @@ def _load(path: PathLike, like: State | None) -> State:
     return read(path, like).state()
 
 
-def write(state: State, path: PathLike, held: Held, notes: dict[str, Any]) -> None:
-    """Writes a state with what `held` says of its kept rows, and with `notes` in its header."""
+def write(
+    state: State, path: PathLike, held: Held, notes: dict[str, Any], firsts: Any = None
+) -> None:
+    """Writes a state with what `held` says of its kept rows, and with `notes` in its header. For
+    "positions", `firsts` is as in `Stored`, and loses the batches that have no kept row."""
     model, fit = jax.device_get(open_concrete(state, "save"))
-    if fit.warming:
-        held = "rows"
-    elif not model.layout.keep:
+    if not (model.layout.keep or fit.warming):
         held = "sums"
     elif held == "sums":
-        fit = fit.without_rows()
+        fit = _without_rows(fit)
     header = {"format": FORMAT, "version": VERSION, "precision": real().name, "holds": held}
-    header |= describe(model) | notes
-    text = json.dumps(header, default=lambda array: np.asarray(array).tolist())
+    text = json.dumps(header | describe(model) | notes, default=lambda a: np.asarray(a).tolist())
     if len(text) > _MAX_HEADER:
         raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
     arrays = _trim(to_arrays(with_level_room(model, fit, spare=False)), held)
-    arrays = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
-    if keys := key_bytes(model):
-        arrays["keys"] = np.frombuffer(keys, np.uint8)
-    # A checkpoint begins empty, and is about to hold the warm-up's rows.
-    private = held == "rows" and fit.sample is not None
-    private = private and bool(notes or fit.sample.filled)  # type: ignore[union-attr]
-    write_archive(
-        path, arrays, private=private, compress=len(keys) <= _KEY_BYTES * _MOST_COMPRESSED
+    texts = {"header": text.encode(), "keys": key_bytes(model)}
+    if firsts:
+        kept = fit.sample.position[: int(fit.sample.filled), 0] if held == "positions" else []
+        for batch in firsts.keys() - set(np.unique(kept).tolist()):
+            del firsts[batch]
+        texts["firsts"] = np.array([*firsts.items()], "<i8").tobytes()
+    arrays = {k: np.frombuffer(text, np.uint8) for k, text in texts.items() if text} | arrays
+    has_rows = held == "rows" and fit.sample is not None and bool(notes or fit.sample.filled)
+    private, compress = (
+        has_rows or "keys" in arrays,
+        len(texts["keys"]) <= _KEY_BYTES * _MOST_COMPRESSED,
     )
+    write_archive(path, arrays, private=private, compress=compress)
+
+
+def _without_rows(fit: Fit) -> Fit:
+    """Returns a fit with no kept rows. That ends its warm-up, unless it has had no rows at all."""
+    return fit if fit.warming and not fit.size.rows > 0 else fit.without_rows()
 
 
 def _trim(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
     """Leaves out what a file is not to hold of the kept rows."""
-    if held == "rows":
+    if held == "rows" or "kept/table" not in arrays:
         return arrays
     if held == "positions":
         return arrays | {"kept/table": arrays["kept/table"][:, : len(BOOKKEEPING)]}
@@ -133,19 +147,24 @@ def read(path: PathLike, like: State | None) -> Stored:
         model, held = rebuild(header, template, keys), header.get("holds", "rows")
         with in_jax(), jax.enable_x64(header["precision"] == "float64"):
             blanks = to_arrays(Fit.none(stored := stored_layout(model)))
+        firsts = (
+            archive.text("firsts", 16 * len(blanks["kept/table"])) if "firsts" in archive else b""
+        )
         arrays = _read_arrays(archive, header["version"], model, blanks, held)
-        if held == "positions":
+        if held == "positions" and "kept/table" in arrays:
             spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
             arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
         _check_counts(arrays)
         fit = with_level_room(model, from_arrays(stored, arrays), spare=True)
         fit = model.restore(fit, header["precision"])
-        return Stored(model, fit, held, header)
+        return Stored(
+            model, fit, held, header, dict(np.frombuffer(firsts, "<i8").reshape(-1, 2).tolist())
+        )
 
 
 def _most_key_bytes(header: dict[str, Any]) -> int:
     anchors = sum(len(coding.get("anchored", ())) for coding in header["learned"]["codings"])
-    return (_KEY_BYTES + 8 * anchors) * MAX_LEVELS + 256
+    return (_KEY_BYTES + 8 * anchors) * MAX_LEVELS
 
 
 def _read_arrays(

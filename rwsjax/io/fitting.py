@@ -9,10 +9,14 @@ from ..engine.state import State, open_state
 from ..equations.base import Equation
 from ..formulas.model import formula
 from ..formulas.parts import Part
+from ..formulas.sources import is_dask
 from ..rows.warning import warn
+from . import dask_frames
 from .archive import PathLike
+from .checkpoint import write
 from .passes import check_passes, complete, rows_read
 from .rereading import Source
+from .runs import Run
 from .streaming import fold
 
 
@@ -30,6 +34,7 @@ def fit(
     keep: int | None = None,
     checkpoint: PathLike | None = None,
     every: float = 10.0,
+    resume: bool | None = None,
     time: str | None = None,
     half_life: float | str | timedelta | None = None,
 ) -> State:
@@ -37,13 +42,15 @@ def fit(
 
     Args:
         text, equation, weight, frequency, cluster, keep, time, half_life: as for `formula`.
-        data: a frame, a lazy one, or an iterable of frames, as for `stream`.
+        data: a frame, a lazy one, or an iterable of frames, as for `stream`. A Dask frame goes to
+            `distributed.fit`, unless there is a checkpoint.
         passes: how often to read the data. "auto" reads them until the estimates, the errors and
             the statistics are those of all the rows. Unless it is 1, a source that cannot be read
             again is copied to a private temporary file.
             A pass that does not give the same rows, in any order, is dropped with a warning.
         progress: as for `stream`.
-        checkpoint, every: as for `stream`. The file follows the first pass.
+        checkpoint, every, resume: as for `stream`. The file follows the first pass, and ends as the
+            fit. If it holds rows that the data lack, the data are read only once.
 
     >>> data = {"dose": [1, 2, 3, 4], "sex": ["f", "m", "f", "m"], "y": [3, 6, 7, 10]}
     >>> table = rws.tidy(rws.fit("y ~ dose + sex", data))
@@ -53,8 +60,11 @@ def fit(
     roles = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
     state = formula(text, equation, **roles, keep=keep, half_life=half_life)
     most = check_passes(passes)
+    if is_dask(data) and checkpoint is None:
+        return dask_frames.fit(state, data, passes=passes)
     with contextlib.closing(Source(data, most, progress)) as source:
-        state = fold(state, data, progress, checkpoint, every, watch=source.watch)
+        run = fold(state, data, progress, checkpoint, every, resume=resume, watch=source.watch)
+        state = run.state
         if not open_state(state)[1].size.rows > 0:
             cause = _cause(source.latest)
             warn(f"None of the data's {rows_read(state):,} rows could be used. {cause}")
@@ -65,11 +75,23 @@ def fit(
                 "larger disk."
             )
             return state
-        return state if most == 1 else complete(state, source, most)
+        if most == 1 or not (checkpoint is None or _has_one_source(run)):
+            return state
+        final = complete(state, source, most)
+    if checkpoint is not None and run.record and final is not state:
+        write(final, checkpoint, "sums", run.record.notes())
+    return final
+
+
+def _has_one_source(run: Run) -> bool:
+    """Tells whether a checkpoint's rows all came from the latest source."""
+    return bool(run.record) and len(set(run.record.starts)) == 1  # type: ignore[union-attr]
 
 
 def _cause(item: Any = None) -> str:
     """Says why no row could be used, from the source's last item."""
+    if isinstance(item, Part) and item.values.notes.invalid:
+        return f"In one, {item.values.notes.invalid}."
     variables = item.values.columns if isinstance(item, Part) and len(item.y) else []
     empty = [column.name for column in variables if column.missing.all()]
     return f"{empty[0]} is missing throughout the last batch." if empty else "See diagnostics."

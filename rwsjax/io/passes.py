@@ -114,8 +114,8 @@ def _learn_again(state: State, source: Rereadable, start: State) -> State:
 
 
 def _with_codebook_of_all_rows(state: State, source: Rereadable) -> State:
-    """Returns the fit with the knots that its rows would have had as one batch, and with the true
-    cluster of each level of a large term."""
+    """Returns the fit with the knots that its rows would have had as one batch, with the true
+    cluster of each level of a large term, and with the first rows after any leap in time."""
     model, fit = open_state(state)
     if counts.by_name(fit.counts)["batches"] == 1:
         return state
@@ -127,6 +127,8 @@ def _with_codebook_of_all_rows(state: State, source: Rereadable) -> State:
         book = large.with_true_clusters(
             book, source.add_up(state, partial(large.sum_hashes, model.layout))
         )
+    if (clock := book.clock) and clock.aside is not None and clock.aside <= clock.latest:
+        book = replace(book, clock=clock._replace(aside=None), invalid="")
     if book == structure.book:
         return state
     model = with_codebook(model, book)

@@ -75,7 +75,9 @@ def describe(model: Model) -> dict[str, Any]:
     def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
         return {"name": name, "arguments": {key: plain(value) for key, value in arguments.items()}}
 
-    learned = {"learned": book.as_data()} if (book := codebook_of(model)) else {}
+    learned = (
+        {"learned": replace(book, invalid="").as_data()} if (book := codebook_of(model)) else {}
+    )
     return learned | {
         "model": call(model.layout.name, model.arguments()),
         "equation": call(model.layout.equation.name, model.layout.equation.arguments()),

@@ -16,8 +16,8 @@ from ..formulas.spool import Spool
 from ..rows.batch import Batch
 from ..rows.rows import Rows
 from .passes import Changed
-from .resuming import Contents
 from .streaming import fold_items
+from .trails import Contents
 
 _HELD_ROWS = 2**20
 """Up to this many rows stay in memory between the passes that only add up, with their design."""
@@ -73,7 +73,12 @@ class Source:
 
     def learn(self, start: State) -> State:
         self._held = None
-        return fold_items(start, self._items(start._model), self._progress, self._rows)
+        # The first pass has made room for all the rows, and has judged their times.
+        items = (
+            i._replace(foreseen=True) if isinstance(i, Part) else i
+            for i in self._items(start._model)
+        )
+        return fold_items(start, items, self._progress, self._rows)
 
     def add_up(self, state: State, fn: Callable[[Rows], Any]) -> Any:
         if self._held is not None:
@@ -88,7 +93,7 @@ class Source:
 def screened(model: Model, items: Iterable[Part | Batch]) -> Iterable[Rows]:
     """Yields the rows of each item that has any, as a model with room for them would take them."""
     for item in items:
-        batch = model.encoder.batch_of(item.values) if isinstance(item, Part) else item
+        batch = model.encoder.batch_to_learn(item.values) if isinstance(item, Part) else item
         if len(batch.y) and (rows := screen(model.layout, batch)[0]).count:
             yield rows
 

@@ -1,6 +1,5 @@
-"""Whether a source repeats the batches that a checkpoint holds, and the kept rows among them."""
+"""Whether a source repeats the rows that a checkpoint holds, and the kept rows among them."""
 
-import itertools
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,153 +13,46 @@ from ..engine import counts
 from ..engine.pool import BOOKKEEPING
 from ..engine.screen import share_left
 from ..engine.state import Fit, Model, State, open_state
-from ..formulas.hashes import hash_integers
-from ..formulas.keys import keys_of
 from ..formulas.model import codebook_of
-from ..formulas.parts import Part, identify
+from ..formulas.parts import Part
 from ..rows.batch import Batch, given
 from .checkpoint import Stored
+from .old_trails import OldTrail
 from .records import named_sums
+from .trails import Trail, as_bits
 
 TELLING = 64
 """Two sources that agree through this many changes from one value to the next are the same one.
 Fewer can agree by chance: think of empty polls, or of a few zeros and ones."""
 
 
-class Trail(NamedTuple):
-    """How many of a source's batches a state holds, and a running checksum of them all.
-
-    `marks` has that checksum as it stood after 1, 2, 4, ... batches, so that another source is
-    found out early. A source that has grown gives a longer batch where it once ended. `cuts` has
-    the number, the rows and the checksum of each batch that was cut from such a one.
-    """
-
-    precision: str
-    batches: int = 0
-    checksum: int = 0
-    marks: tuple[int, ...] = ()
-    cuts: tuple[tuple[int, int, int], ...] = ()
-    rows: int = 0
-    """The length of the last batch."""
-    ahead: int = 0
-    """The number of rows after the last batch for which a formula has already made room."""
-
-    def after(self, item: Part | Batch, batch: Batch) -> "Trail":
-        """Returns the trail with one more `item` of the source, which `batch` identifies."""
-        checksum, batches = self.checksum, self.batches + 1
-        for name, values in given(batch).items():
-            checksum = zlib.crc32(f"{name}{values.shape}".encode(), checksum)
-            checksum = zlib.crc32(np.ascontiguousarray(values, self.precision).data, checksum)
-        marks = (*self.marks, checksum) if batches.bit_count() == 1 else self.marks
-        ahead = len(item.slab.y) - len(item.y) if isinstance(item, Part) else 0
-        return Trail(self.precision, batches, checksum, marks, self.cuts, len(item.y), ahead)
-
-    @property
-    def end(self) -> tuple[int, int, int]:
-        """The last batch, as an entry of `cuts`."""
-        return self.batches, self.rows, self.checksum
-
-
-def _split(item: Part | Batch, rows: int) -> tuple[Any, Any]:
-    """Returns the first `rows` rows of a source's item, and the rest."""
-    if isinstance(item, Part):
-        return item.split(rows)
-    return jax.tree.map(lambda a: a[:rows], item), jax.tree.map(lambda a: a[rows:], item)
-
-
-class Contents:
-    """A checksum of a source's rows that ignores their order, and how they are cut into batches.
-
-    Values are rounded to float32, since a query's own sums may differ in their last digits.
-    """
-
-    def __init__(self) -> None:
-        self.checksum = 0
-
-    def add(self, item: Part | Batch) -> None:
-        mixed = np.zeros(len(item.y), np.uint64)
-        for values in _columns(item) if len(mixed) else ():
-            if values.dtype.kind != "i":
-                # Adding 0 makes one value of 0 and −0.
-                with np.errstate(over="ignore"):
-                    values = values.astype(np.float32) + np.float32(0)
-                values[np.isnan(values)] = np.nan
-            mixed *= np.uint64(0x9E3779B97F4A7C15)
-            mixed += values.view(f"u{values.itemsize}")
-        self.checksum += int(hash_integers(mixed).sum())
-
-
-def _columns(item: Part | Batch) -> Iterator[np.ndarray]:
-    """Yields an item's columns as floats, and its factors as keys."""
-    if isinstance(item, Batch):
-        for values in given(item).values():
-            yield from np.asarray(values, float).reshape(len(values), -1).T
-        return
-    y, _, *others, _, _ = item.values
-    yield from (values for values in (y, *others) if values is not None)
-    for column in item.values.columns:
-        yield column.values if column.labels is None and column.kind != "key" else keys_of(column)
-
-
 class Record(NamedTuple):
-    """What a checkpoint says of its run.
-
-    `starts` are fingerprints of the states that its calls began from: the first, and the latest.
-    Format 1 has none, and only the float32 checksums of the first and the last batch: `ends`.
-    """
+    """What a checkpoint says of its run."""
 
     trail: Trail
-    starts: tuple[int, ...] = ()
-    ends: tuple[int, int] | None = None
+    starts: tuple[int, ...]
+    """Fingerprints of the states that its calls began from: the first, and the latest."""
+    firsts: dict[int, int]
+    """The row of the source with which each batch began, by the state's count of batches before it.
+    The records of a run share this, and it loses the batches that have no kept row."""
 
     @staticmethod
-    def of(header: dict[str, Any]) -> "Record":
-        """Reads the record of a stream from a file's header."""
-        notes = header.get("stream", {})
-        trail = Trail(notes.get("precision", real().name), int(notes.get("batches", 0)))
-        if "first" in notes:
-            return Record(trail, ends=(notes["first"], notes["last"]))
-        trail = trail._replace(
-            checksum=notes.get("checksum", 0),
-            marks=tuple(notes.get("marks", ())),
-            cuts=tuple(map(tuple, notes.get("cuts", ()))),
-            rows=notes.get("rows", 0),
-            ahead=notes.get("ahead", 0),
-        )
-        return Record(trail, tuple(notes.get("starts", ())))
+    def new(*starts: int) -> "Record":
+        return Record(Trail(real().name), starts, {})
+
+    def after(self, item: Part | Batch) -> "Record":
+        return self._replace(trail=self.trail.after(as_bits(item, self.trail.precision)))
 
     def notes(self) -> dict[str, Any]:
         return {"stream": self.trail._asdict() | {"starts": self.starts}}
 
-    def agrees(self, seen: Trail, batch: Batch) -> bool | None:
-        """Tells whether the batches seen, up to this one, are the record's, or None if unclear."""
-        last = seen.batches == self.trail.batches
-        if self.ends is not None:
-            checksum = 0
-            for values in given(batch).values():
-                checksum = zlib.crc32(np.asarray(values, np.float32).tobytes(), checksum)
-            return checksum == self.ends[last] if last or seen.batches == 1 else None
-        if last:
-            return seen.checksum == self.trail.checksum
-        if seen.batches.bit_count() == 1:
-            return seen.marks == self.trail.marks[: len(seen.marks)]
-        return None
 
-
-class Variety:
-    """Counts the changes from one value to the next, in each column of a source."""
-
-    def __init__(self, precision: str) -> None:
-        self.changes, self._precision = 0, precision
-        self._last: dict[str, np.ndarray] = {}
-
-    def add(self, batch: Batch) -> None:
-        for name, values in given(batch).items():
-            rows = np.nan_to_num(np.asarray(values, self._precision))
-            if name in self._last and self._last[name].shape[1:] == rows.shape[1:]:
-                rows = np.concatenate([self._last[name], rows])
-            self.changes += int(np.count_nonzero(rows[1:] != rows[:-1]))
-            self._last[name] = rows[-1:]
+def trail_in(header: dict[str, Any]) -> Trail | OldTrail:
+    """Returns the trail that a file's header has, which is empty if `stream` did not write it."""
+    notes = header.get("stream", {})
+    if "length" not in notes:
+        return OldTrail(notes, real().name) if notes.get("batches") else Trail(real().name)
+    return Trail(*(notes[name] for name in Trail._fields))._replace(marks=tuple(notes["marks"]))
 
 
 def fingerprint(model: Model, fit: Fit) -> int:
@@ -180,29 +72,45 @@ class Recovery:
 
     def __init__(self, stored: Stored, start: State, skipped: int) -> None:
         self._stored, sample = stored, stored.fit.sample
-        self._wanted: dict[int, list[int]] = {}
+        self._entries = self._batch = self._index = self._row = np.zeros(0, int)
+        self.firsts: dict[int, int] = {}
+        """See `Record.firsts`."""
+        self._before = int(counts.low_word(stored.fit.counts, "batches")) - skipped
         if stored.held != "positions" or sample is None:
             return
-        self._table, self._position = np.array(sample.table), np.asarray(sample.position)
+        self._table, position = np.array(sample.table), np.asarray(sample.position)
         model, fit = open_state(start)
         then, now = (book and book.clock for book in map(codebook_of, (model, stored.model)))
         earlier = _rows_by_position(fit, then.share_at(now) if then and now else 1.0)
-        first = int(counts.low_word(stored.fit.counts, "batches")) - skipped
-        for entry, (batch, index) in enumerate(self._position[: int(sample.filled)].tolist()):
-            number = (batch - first) % counts.WORD
-            if number >= skipped and (batch, index) in earlier:
+        wanted = []
+        for entry, (batch, index) in enumerate(position[: int(sample.filled)].tolist()):
+            in_source = batch in stored.firsts or (batch - self._before) % counts.WORD < skipped
+            if not in_source and (batch, index) in earlier:
                 self._table[entry, len(BOOKKEEPING) :] = earlier[batch, index]
             else:
-                self._wanted.setdefault(number, []).append(entry)
+                wanted.append(entry)
+        self._entries = np.array(wanted, int)
+        self._batch, self._index = position[self._entries].T.astype(int)
+        self._row = np.full(len(wanted), -1)
+        for batch, first in stored.firsts.items():
+            self._locate(batch, first)
 
-    def offer(self, number: int, batch: Any) -> None:
-        """Takes what is wanted from the source's batch of this number."""
-        entries, model = self._wanted.get(number, []), self._stored.model
-        index = self._position[entries, 1] if entries else None
-        if entries:
-            batch = batch if isinstance(batch, Batch) else model.encoder.batch_of(batch.values)
-        if index is None or index.max() >= len(batch.y):
+    def _locate(self, batch: int, first: int) -> None:
+        own = self._batch == batch
+        self._row[own], self.firsts[batch] = first + self._index[own], first
+
+    def offer(self, before: Trail, piece: Any) -> None:
+        """Takes what is wanted from the rows of the source that follow those `before`."""
+        model = self._stored.model
+        if self._stored.header["version"] <= 4:  # The source is cut as it was then.
+            self._locate((self._before + before.batches) % counts.WORD, before.length)
+        found = np.flatnonzero(
+            (before.length <= self._row) & (self._row < before.length + len(piece.y))
+        )
+        if not len(found):
             return
+        batch = piece if isinstance(piece, Batch) else model.encoder.batch_of(piece.values)
+        index = self._row[found] - before.length
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}
         if model.layout.x_shape is None and not model.layout.free_form:
             fields.pop("x", None)
@@ -211,69 +119,70 @@ class Recovery:
         parts = [fields.get("weight", ones) * share, share, fields.get("offset", 0 * ones)]
         parts.append(fields.get("frequency", ones))
         rows = np.concatenate(parts + [fields[k] for k in "yxz" if k in fields], 1)
-        if rows.shape[1] <= self._table.shape[1] - len(BOOKKEEPING):
-            self._table[entries, len(BOOKKEEPING) : len(BOOKKEEPING) + rows.shape[1]] = rows
-            del self._wanted[number]
+        if (end := len(BOOKKEEPING) + rows.shape[1]) <= self._table.shape[1]:
+            self._table[self._entries[found], len(BOOKKEEPING) : end] = rows
+            self._entries[found] = -1
 
-    def state(self) -> State:
-        """Returns the state, with the kept rows if all were found, and else with none."""
-        stored = self._stored
-        if stored.held == "positions" and not self._wanted and stored.fit.sample is not None:
-            sample = replace(stored.fit.sample, table=self._table)  # type: ignore[arg-type]
+    def state(self) -> State | None:
+        """Returns the state with its kept rows, or None if the file and the source lack some."""
+        stored, sample = self._stored, self._stored.fit.sample
+        if stored.held == "positions" and (self._entries < 0).all() and sample is not None:
+            sample = replace(sample, table=self._table)  # type: ignore[arg-type]
             stored = stored._replace(fit=replace(stored.fit, sample=sample), held="rows")
-        return stored.state()
+        return stored.state() if stored.held == "rows" else None
 
 
 class Match:
-    """Compares the start of a source with a checkpoint's record, one item at a time."""
+    """Compares the start of a source with a checkpoint's trail, one item at a time."""
 
-    def __init__(self, record: Record, recovery: Recovery) -> None:
-        held = record.trail
-        self.record, self.recovery, self.seen = record, recovery, Trail(held.precision)
-        self._variety = Variety("float32" if record.ends else held.precision)
-        self._cuts = {cut[0]: cut for cut in (*held.cuts, held.end)}
+    def __init__(self, trail: Trail | OldTrail, recovery: Recovery) -> None:
+        self._trail, self._recovery, self.seen = trail, recovery, Trail(trail.precision)
         self._agrees: bool | None = None
         self._left: Any = None
+        self._changes, self._last = 0, np.zeros((0, 0), np.int64)
         self.is_telling = False
         """Whether the two have agreed for too long for that to be chance."""
 
     @property
     def is_whole(self) -> bool:
-        """Whether the source has given all the checkpoint's batches."""
-        return self.seen.batches == self.record.trail.batches and bool(self._agrees)
+        """Whether the source has given all the checkpoint's rows."""
+        return self._trail.is_reached_by(self.seen) and self._agrees is not False
 
     @property
     def is_over(self) -> bool:
-        return self._agrees is False or self.seen.batches == self.record.trail.batches
+        return self._agrees is False or self._trail.is_reached_by(self.seen)
+
+    @property
+    def ends_with_a_batch(self) -> bool:
+        return self._left is None
 
     def take(self, item: Any) -> None:
-        """Compares an item, in the pieces that earlier runs learned as batches of their own."""
+        """Compares as much of an item as the checkpoint may hold."""
         self._left = item
         while self._left is not None and not self.is_over:
-            piece, batch, seen, self._left = self._next_piece(self._left)
-            self.recovery.offer(self.seen.batches, piece)
-            self.seen, self._agrees = seen, self.record.agrees(seen, batch)
+            piece, self._left = self._trail.next_piece(before := self.seen, self._left)
+            self._recovery.offer(before, piece)
+            self.seen = before.after(table := as_bits(piece, before.precision))
+            self._agrees = self._trail.agrees(before, self.seen)
             if not self.is_telling:
-                self._variety.add(batch)
-                self.is_telling = bool(self._agrees) and self._variety.changes >= TELLING
+                self._count_changes(table)
+                self.is_telling = bool(self._agrees) and self._changes >= TELLING
 
-    def _next_piece(self, item: Any) -> tuple[Any, Batch, Trail, Any]:
-        """Returns the next batch, its identity, the trail with it, and the item's rest or None."""
-        cut = self._cuts.get(self.seen.batches + 1)
-        if cut and 0 < cut[1] < len(item.y):
-            head, rest = _split(item, cut[1])
-            if (seen := self.seen.after(head, batch := identify(head))).end == cut:
-                return head, batch, seen._replace(cuts=(*seen.cuts, cut)), rest
-        return item, (batch := identify(item)), self.seen.after(item, batch), None
+    def _count_changes(self, table: np.ndarray) -> None:
+        if self._last.shape[1] == table.shape[1]:
+            table = np.concatenate([self._last, table])
+        self._changes += int(np.count_nonzero(table[1:] != table[:-1]))
+        self._last = table[-1:]
 
     def rest(self, items: Iterator[Any]) -> Iterator[Any]:
-        """Yields what follows the checkpoint's batches, given the source's later `items`."""
-        first = itertools.islice(items, 1) if self._left is None else [self._left]
-        for item in first:
-            # The checkpoint has no room for rows that the slab has gained since.
-            grown = isinstance(item, Part) and self.seen.ahead != self.record.trail.ahead
-            yield item._replace(foreseen=False) if grown else item
-        yield from items
+        """Yields what follows the checkpoint's rows, given the source's later `items`."""
+        item, empty = self._left or next(items, None), self._trail.batches - self.seen.batches
+        while item is not None and empty > 0 and not len(item.y):
+            item, empty = next(items, None), empty - 1
+        if item is not None:
+            # The checkpoint has no room for any rows that the slab has gained since.
+            yield item._replace(foreseen=False) if isinstance(item, Part) else item
+            yield from items
 
 
 def _rows_by_position(fit: Fit, share: float) -> dict[tuple[int, ...], np.ndarray]:

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..backend.packing import Packed
 from ..backend.trees import replace
+from ..engine import counts
 from ..engine.feed import feed, group_size, stack_tables
 from ..engine.state import Fit, Model, State, check_state
 from ..engine.update import update
 from ..formulas.growth import make_room
-from ..formulas.parts import Part, identify
+from ..formulas.parts import Part
 from ..rows.batch import Batch
 from ..rows.tables import Shapes
 from ..rows.transfer import padded_table
@@ -30,13 +31,16 @@ class Run:
     model: Model
     fit: Packed[Fit]
     record: Record | None
+    batches: int
+    """The state's count of batches, with any that wait."""
 
     @staticmethod
     def of(state: State, record: Record | None = None) -> "Run":
         model, fit = check_state(state)
+        batches = counts.by_name(fit.unpack().counts)["batches"] if record else 0
         if model.encoder:
-            return _FormulaRun(model, jax.tree.map(_read_only, fit), record)
-        return _CompiledRun(model, fit, record)
+            return _FormulaRun(model, jax.tree.map(_read_only, fit), record, batches)
+        return _CompiledRun(model, fit, record, batches)
 
     @property
     def state(self) -> State:
@@ -44,9 +48,11 @@ class Run:
 
     def add(self, item: Any) -> "Run":
         """Returns the run with a batch, or with a part of a formula's source."""
-        record = self.record
-        record = record and record._replace(trail=record.trail.after(item, identify(item)))
-        return replace(self._take(item), record=record)
+        if record := self.record:
+            record.firsts[self.batches % counts.WORD] = record.trail.length
+        return replace(
+            self._take(item), record=record and record.after(item), batches=self.batches + 1
+        )
 
     def _take(self, item: Any) -> Self:
         raise NotImplementedError
@@ -110,7 +116,7 @@ class _FormulaRun(Run):
         model, fit = self.model, self.fit
         if isinstance(item, Part):
             model, fit = make_room(model, fit, item)
-            item = model.encoder.batch_of(item.values)
+            item = model.encoder.batch_to_learn(item.values)
         model.check_batch(item)
         layout = model.layout
         layout = replace(layout, in_place=True) if layout.large and not self.record else layout

@@ -33,7 +33,8 @@ def width_of(layout: Basis, stats: Statistics) -> Any:
 
 def step_to_ties(layout: Basis, stats: Statistics, rows: Rows, size: SampleSize) -> Any:
     """Returns −∂β/∂h for the coefficients β at the centre, as far as tied rows cause it."""
-    typical, none = width_of(layout, stats), np.zeros_like(stats.centre)
+    typical = width_of(layout, stats)
+    none: Any = np.zeros_like(stats.centre)
     _, value, count = np.unique(rows.y, return_inverse=True, return_counts=True)
     if rows.frequency is not None:
         count = np.bincount(value, rows.frequency)

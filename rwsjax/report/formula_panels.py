@@ -8,13 +8,14 @@ import numpy as np
 
 from ..backend.floats import real
 from ..engine.errors import Robust
-from ..formulas.columns import Column, as_times
+from ..formulas.columns import Column
 from ..formulas.contrasts import Contrasts
 from ..formulas.encoding import x_and_z
 from ..formulas.language.parsing import Term, Variable
 from ..formulas.levels import Levels
 from ..formulas.points import at_zero, points_at, term_index
 from ..formulas.structure import Structure
+from ..formulas.times import as_times
 from ..inference.reading import Reading
 from ..regression.columns import DEGREE
 from .marks import Points, Residuals, first_component, kept_places, rows_by_piece

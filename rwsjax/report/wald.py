@@ -16,6 +16,7 @@ from ..engine.errors import Errors, Robust, guard_strength
 from ..engine.layout import Statistics
 from ..engine.state import Model
 from ..engine.sums import SampleSize
+from ..equations.families import LogLink
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading
 from ..inference.verbs import honour_robust, read_coefficients
@@ -259,7 +260,7 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
     for block, place in zip(columns.blocks, columns.places, strict=True):
         if not block.label:
             continue
-        given = tail, reading.model, block, place, value, hat, information
+        given = tail, reading.model, block, place, value, hat, _weights(reading, block, information)
         of_others = _inverse_df_of_other_spreads(reading, block, hat, information, covariances[0])
         test = _smooth_test(*given, covariances[0], max(float(errors.inverse_df), of_others))
         if guard and test.df > 0:
@@ -281,6 +282,19 @@ def _block_tests(reading: Reading, robust: Robust, tail: Tail) -> list[Test]:
                     test = Test(*test[:2], *blend)
         tests.append(test)
     return tests
+
+
+def _weights(reading: Reading, block: Block, information: np.ndarray) -> np.ndarray:
+    """Returns the matrix by which a term's effects are weighed in its test. Under a log link a
+    group's information grows with its own effect, so a random intercept takes its rows instead."""
+    layout = reading.layout
+    if (
+        reading.model.columns.curves(block)
+        or block.axes[1:]
+        or not isinstance(layout.equation, LogLink)
+    ):
+        return information
+    return np.diag(np.repeat(reading.sums.presence, layout.equation.dimension))
 
 
 def _inverse_df_of_other_spreads(

@@ -3,12 +3,16 @@
 Each library is recognised by its types, so none of them needs to be installed.
 """
 
+import datetime
 import importlib
 import sys
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_DIGITS = 15
+"""A float64 holds any decimal of up to this many digits."""
 
 
 class Coded(NamedTuple):
@@ -49,14 +53,17 @@ def unwrap(values: Any, *, numbers_only: bool) -> Any:
     return read(values, numbers_only) if (read := next(readers, None)) else values
 
 
-def zone_of(values: Any) -> Any:
-    """Returns the time zone of a library's column of times, as a tzinfo or its name, or None."""
+def zone_of(values: Any) -> datetime.tzinfo | None:
+    """Returns the time zone of a library's column of times, or None."""
     dtype = getattr(values, "dtype", None)
     arrow = (
         getattr(values, "type", None) if dtype is None else getattr(dtype, "pyarrow_dtype", None)
     )
-    dtype = dtype if arrow is None else getattr(arrow, "value_type", arrow)
-    return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+    if getattr(arrow, "tz", None):
+        return sys.modules["pyarrow"].scalar(0, arrow).as_py().tzinfo
+    if getattr(dtype, "time_zone", None):
+        return sys.modules["polars"].Series([0]).cast(dtype).item().tzinfo
+    return getattr(dtype, "tz", None)
 
 
 def _from_pandas(values: Any, numbers_only: bool) -> Any:
@@ -74,12 +81,12 @@ def _from_pandas(values: Any, numbers_only: bool) -> Any:
     if hasattr(dtype, "fill_value"):
         return np.asarray(array) if numbers_only else Coded(*array.factorize())
     if dtype.kind == "f":
-        return array.to_numpy(np.float64, na_value=np.nan)
+        return array.to_numpy(dtype.numpy_dtype, na_value=np.nan)
     if dtype.kind in "biu":
         return _mask(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
     if numbers_only:
         return values if hasattr(dtype, "numpy_dtype") else Unreadable(values, dtype)
-    return array.to_numpy("datetime64[us]") if dtype.kind == "M" else Coded(*array.factorize())
+    return array.to_numpy(dtype.base) if dtype.kind == "M" else Coded(*array.factorize())
 
 
 def _from_polars(values: Any, numbers_only: bool) -> Any:
@@ -94,8 +101,12 @@ def _from_polars(values: Any, numbers_only: bool) -> Any:
         return values.to_list() if numbers_only else np.fromiter(values.to_list(), object)
     if dtype.is_integer() or kind == "Boolean":
         return _mask(values.fill_null(strategy="zero").to_numpy(), values.is_null().to_numpy())
+    if kind == "Decimal":
+        text = values.cast(str)
+        floats, digits = text.cast(float).to_numpy(), text.str.strip_chars("-0.").str.len_bytes()
+        return floats if numbers_only or _are_exact(floats, digits.max()) else values.to_list()
     if dtype.is_numeric():
-        return (values if kind == "Float32" else values.cast(float)).to_numpy()
+        return values.to_numpy()
     if numbers_only and kind == "Struct":
         return _from_polars(values.struct.unnest(), numbers_only)
     if numbers_only and kind == "Array":
@@ -105,7 +116,7 @@ def _from_polars(values: Any, numbers_only: bool) -> Any:
     if kind in ("String", "Categorical"):
         values = values.cast(polars.Enum(values.drop_nulls().unique().cast(str).sort()))
     elif kind != "Enum":
-        return values.to_numpy() if kind in ("Date", "Datetime") else values.to_list()
+        return values.to_numpy() if kind in ("Date", "Datetime", "Duration") else values.to_list()
     codes = values.to_physical().cast(polars.Int32).fill_null(-1).to_numpy()
     return Coded(codes, values.dtype.categories.to_list(), kind != "String", kind == "Enum")
 
@@ -119,37 +130,68 @@ def _from_arrow(values: Any, numbers_only: bool) -> Any:
     arrow, dtype = sys.modules["pyarrow"], values.type
     types, chunks = arrow.types, getattr(values, "chunks", [values]) or [arrow.nulls(0, dtype)]
     values = arrow.chunked_array(chunks)
+    compute = importlib.import_module("pyarrow.compute")
     if types.is_run_end_encoded(dtype):
-        decoded = importlib.import_module("pyarrow.compute").run_end_decode(values)
-        return _from_arrow(decoded, numbers_only)
-    if numbers_only and types.is_dictionary(dtype):
+        return _from_arrow(compute.run_end_decode(values), numbers_only)
+    if isinstance(dtype, arrow.BaseExtensionType):
+        return _from_extension(
+            arrow.chunked_array([c.storage for c in chunks]), dtype, numbers_only
+        )
+    if types.is_dictionary(dtype) and numbers_only:
         return _from_arrow(arrow.chunked_array([c.dictionary_decode() for c in chunks]), True)
+    if types.is_dictionary(dtype):
+        return _from_dictionaries(chunks, dtype.ordered)
     if numbers_only and types.is_struct(dtype):
         return Parts(values.flatten(), [field.name for field in dtype])
-    if getattr(dtype, "extension_name", "") == "arrow.bool8":
-        return _from_arrow(values.cast("int8").cast("bool"), numbers_only)
     if types.is_null(dtype):
         return np.ma.masked_all(len(values), bool)
     if types.is_integer(dtype) or types.is_boolean(dtype):
         filled = values.fill_null(arrow.scalar(0).cast(dtype))
         return _mask(filled.to_numpy(), values.is_null().to_numpy())
-    if types.is_floating(dtype) or types.is_decimal(dtype):
-        return (
-            values.cast("float64", safe=False) if types.is_decimal(dtype) else values
-        ).to_numpy()
+    if types.is_floating(dtype):
+        return values.to_numpy()
+    if types.is_decimal(dtype):
+        text = values.cast("string")  # A direct cast does not give the nearest float.
+        floats, digits = text.cast("float64").to_numpy(), compute.utf8_trim(text, "-0.")
+        longest = compute.max(compute.binary_length(digits)).as_py()
+        return floats if numbers_only or _are_exact(floats, longest) else values.to_pylist()
     if numbers_only or types.is_nested(dtype):
         return Unreadable(values, dtype)
-    if types.is_timestamp(dtype) or types.is_date(dtype):
+    if types.is_timestamp(dtype) or types.is_date(dtype) or types.is_duration(dtype):
         # Whole columns are converted by way of pandas' nanoseconds, which end in the year 2262.
         return np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in chunks])
-    if values.null_count == len(values):
-        return Coded(np.full(len(values), -1), [], types.is_dictionary(dtype))
-    # A dictionary lists its labels in order of arrival, unless it is marked as ordered.
-    found = values.dictionary_encode().unify_dictionaries().combine_chunks()
-    codes = found.indices.cast("int32").fill_null(-1).to_numpy()
-    return Coded(
-        codes, found.dictionary.to_pylist(), types.is_dictionary(dtype), found.type.ordered
-    )
+    codes, labels = _encode(values)
+    return Coded(codes, labels.to_pylist())
+
+
+def _are_exact(floats: np.ndarray, digits: int | None) -> bool:
+    """Tells whether floats hold the decimals that they came from, which had at most these digits."""
+    return (digits or 0) <= _DIGITS and not (np.abs(floats) >= 10**_DIGITS).any()
+
+
+def _encode(values: Any) -> tuple[np.ndarray, Any]:
+    """Returns the code of each row of a ChunkedArray, with −1 for a null, and the distinct values."""
+    found = values.dictionary_encode().combine_chunks()
+    return found.indices.fill_null(-1).to_numpy(), found.dictionary
+
+
+def _from_dictionaries(chunks: list[Any], ordered: bool) -> Coded:
+    """Reads chunks that may each have a dictionary of their own, and nulls in it."""
+    codes, labels = _encode(sys.modules["pyarrow"].chunked_array([c.dictionary for c in chunks]))
+    tables = np.split(codes, np.cumsum([len(chunk.dictionary) for chunk in chunks]))
+    indices = (chunk.indices.cast("int64").fill_null(-1).to_numpy() for chunk in chunks)
+    rows = [np.append(table, -1)[own] for table, own in zip(tables, indices, strict=False)]
+    return Coded(np.concatenate(rows), labels.to_pylist(), categorical=True, declared=ordered)
+
+
+def _from_extension(storage: Any, dtype: Any, numbers_only: bool) -> Any:
+    """Reads an extension type. A formula takes its values as the type itself gives them."""
+    if dtype.extension_name == "arrow.bool8":
+        return _from_arrow(storage.cast("bool"), numbers_only)
+    if numbers_only or sys.modules["pyarrow"].types.is_nested(storage.type):
+        return _from_arrow(storage, numbers_only)
+    codes, labels = _encode(storage)
+    return Coded(codes, dtype.wrap_array(labels).to_pylist())
 
 
 _READERS = {"pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow}

@@ -74,7 +74,7 @@ def test_a_state_is_an_ordinary_pytree(rng, first_use):
 def test_a_wrong_batch_raises_at_once_and_those_before_it_are_saved(rng, tmp_path):
     batches = [*small_batches(rng, 5), rws.Batch(z=np.ones((60, 3)), y=np.ones(60))]
     with pytest.raises(ValueError, match="features=2"):
-        rws.stream(make("parametric", "poisson"), batches, checkpoint=tmp_path / "state")
+        rws.stream(make("parametric", "poisson"), batches, checkpoint=tmp_path / "state", rows=True)
     assert_same_bits(rws.load(tmp_path / "state"), states_after_each(batches[:5])[-1])
 
 

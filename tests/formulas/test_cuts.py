@@ -17,8 +17,9 @@ from tables import encoded, labels
 
 import rwsjax as rws
 from rwsjax.formulas import encoding, sources
-from rwsjax.formulas.columns import name_of, read_column
+from rwsjax.formulas.columns import read_column
 from rwsjax.formulas.hashes import cluster_hashes
+from rwsjax.formulas.labels import NAMING, name_of
 from rwsjax.formulas.language.parsing import parse
 
 ROWS, MEAN = 40, rws.equations.mean()
@@ -67,7 +68,7 @@ def meaning(text, parts):
             values = encoding.evaluate(
                 specification, MEAN, book, columns, {"cluster": columns["v"]}
             )
-            book = encoding.learn(specification, MEAN, book, values)
+            book = encoding.learn(specification, MEAN, book, values, values.usable(), None)
             rows.append(values.variables[0])
             clusters += np.nan_to_num(values.cluster, nan=-1).tolist()
     except ValueError as error:
@@ -106,10 +107,10 @@ def test_any_cut_gives_the_same_rows_or_a_clear_error(kind, rng):
 
 
 def test_a_cluster_is_the_same_in_every_type():
-    ids = [7, 2**62, 2**63 + 2048]
-    expected = cluster_hashes(read_column("id", np.array(ids, np.uint64)))
+    ids = [7, 10**18, 10**19]
+    expected = cluster_hashes(read_column("id", np.array(ids, np.uint64)), NAMING)
     for same in (ids, list(map(str, ids)), np.array(ids, float), pa.array([*ids, None], "uint64")):
-        assert_array_equal(cluster_hashes(read_column("id", same))[:3], expected)
+        assert_array_equal(cluster_hashes(read_column("id", same), NAMING)[:3], expected)
     many = pd.Categorical.from_codes([150_000, -1, 3], [f"u{k}" for k in range(200_000)])
     assert read_column("id", many).labels == ["u3", "u150000"]
     assert_array_equal(read_column("id", many).values, [1, -1, 0])

@@ -171,17 +171,67 @@ def test_rows_that_are_left_out_do_not_move_the_clock(rng):
         rws.fit(TEXT, frame.assign(t=None), time="t", half_life="1d")
 
 
-def test_a_leap_in_time_warns(rng):
+def test_a_leap_that_many_rows_confirm_is_followed_with_a_warning(rng):
     frame = drifting(rng, 500)
-    state, typo = rws.fit(TEXT, frame, **FADING), frame[:1].assign(t=2204)
+    state, later = rws.fit(TEXT, frame, **FADING), frame[:40].assign(t=2204)
     with pytest.warns(RuntimeWarning, match=r"t leaps from 99\.\d+ to 2204, which is 210 half"):
-        rws.update(state, typo)
+        assert rws.diagnostics(rws.update(state, later)).effective_rows == pytest.approx(40)
     with pytest.warns(RuntimeWarning, match="leaps"):
-        rws.fit(TEXT, pd.concat([typo, frame]), **FADING)
+        rws.fit(TEXT, pd.concat([later, frame]), **FADING)
     with pytest.warns(RuntimeWarning, match="leaps"):
-        rws.merge(rws.fit(TEXT, typo, **FADING), state)
+        rws.merge(rws.fit(TEXT, later, **FADING), state)
     with warnings.catch_warnings(action="error"):
-        rws.fit(TEXT, pd.concat([typo.assign(t=-2204), frame]), **FADING)
+        rws.fit(TEXT, pd.concat([later.assign(t=-2204), frame]), **FADING)
+
+
+STRAY_ROUTES = {
+    "first": lambda d, stray: rws.fit(TEXT, pd.concat([stray, d]), **FADING),
+    "last": lambda d, stray: rws.fit(TEXT, [d, stray], **FADING),
+    "alone and first": lambda d, stray: rws.fit(TEXT, [stray, *pieces(d)], **FADING),
+    "in a stream": lambda d, stray: rws.stream(
+        rws.formula(TEXT, **FADING), [d[:900], stray, d[900:]]
+    ),
+    "merged": lambda d, stray: rws.merge(*(rws.fit(TEXT, part, **FADING) for part in (stray, d))),
+}
+
+
+@pytest.mark.parametrize("time", [170, 1e9])
+@pytest.mark.parametrize("route", STRAY_ROUTES)
+def test_a_lone_time_far_ahead_is_set_aside(rng, route, time):
+    frame = drifting(rng)
+    state = STRAY_ROUTES[route](frame, frame[:1].assign(t=time, g="never used"))
+    assert rws.diagnostics(state).invalid == 1
+    with pytest.warns(RuntimeWarning, match="1 invalid rows"):
+        assert_is_weighted_fit(state, frame)
+
+
+def test_placeholders_among_the_dates_are_set_aside_and_named(rng):
+    frame = drifting(rng)
+    state = rws.fit(TEXT, frame.assign(t=frame.t.where(frame.index % 100 > 0, 9999)), **FADING)
+    with pytest.warns(RuntimeWarning, match="30 invalid rows.*t is 9999, far ahead"):
+        assert_is_weighted_fit(state, frame[frame.index % 100 > 0])
+
+
+def test_a_leap_that_comes_a_row_at_a_time_is_followed_and_fit_loses_none_of_it(rng):
+    frame = drifting(rng, 1000)
+    frame.loc[970:, "t"] += 60
+    parts = [frame[:970], *pieces(frame[970:], 1)]
+    assert rws.diagnostics(rws.fit(TEXT, parts, passes=1, **FADING)).invalid == 2
+    assert_is_weighted_fit(rws.fit(TEXT, iter(parts), **FADING), frame)
+
+
+def test_rows_that_are_always_far_apart_are_all_used(rng):
+    frame = drifting(rng, 50).assign(t=60 * np.arange(50))
+    assert rws.diagnostics(rws.stream(rws.formula(TEXT, **FADING), pieces(frame, 1))).rows == 50
+
+
+def test_a_row_that_is_left_out_does_not_move_the_clock(rng):
+    frame, text = drifting(rng), "y ~ s(x, domain=(-9, 9))"
+    extra = pd.concat([frame[:20].assign(t=900, y=1e200), frame[:20].assign(t=900, x=50)])
+    found, right = (rws.fit(text, d, **FADING) for d in (pd.concat([frame, extra]), frame))
+    assert rws.diagnostics(found).effective_rows == pytest.approx(
+        rws.diagnostics(right).effective_rows
+    )
 
 
 def test_bad_arguments(rng):

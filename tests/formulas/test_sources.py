@@ -124,7 +124,7 @@ def test_chunks_that_disagree_on_types_give_the_clean_result():
         parts[0].assign(x=None, g=np.nan),
         parts[0],
         parts[1].astype({"g": float}),
-        parts[2].astype({"g": str, "x": str}),
+        parts[2].astype({"x": str}),
         parts[3].assign(g=lambda p: p.g.astype(float).astype(str)).astype(object),
         parts[4].astype({"g": "category"}),
         parts[5],

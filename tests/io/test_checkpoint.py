@@ -174,13 +174,17 @@ def test_permissions_and_syncing(rng, tmp_path, monkeypatch):
         rws.save(state, tmp_path / "sums")
         rws.save(state, tmp_path / "rows", rows=True)
         rws.save(feed(make("parametric", "poisson"), rows("warming-up", 0)), tmp_path / "young")
-        (tmp_path / "old").touch(0o640)
-        rws.save(state, tmp_path / "old", rows=True)
+        for name in ("old", "old with rows"):
+            (tmp_path / name).touch(0o640)
+            rws.save(state, tmp_path / name, rows=name != "old")
+        rws.save(rws.fit("y ~ fe(g)", {"y": [1, 2], "g": [1, 2]}), tmp_path / "levels")
     finally:
         os.umask(umask)
     modes = {path.name: stat.S_IMODE(path.stat().st_mode) for path in tmp_path.iterdir()}
-    assert modes == {"sums": 0o644, "rows": 0o600, "young": 0o600, "old": 0o640}
-    assert synced == [False, True] * 4
+    assert modes == {"sums": 0o644, "young": 0o644, "old": 0o640} | dict.fromkeys(
+        ["rows", "old with rows", "levels"], 0o600
+    )
+    assert synced == [False, True] * 6
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on memory")

@@ -1,16 +1,20 @@
 """Sources that fail, grow, change their order or cannot be read twice."""
 
+import itertools
+
 import dask.dataframe as dd
 import duckdb
 import jax
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from support import assert_same, tally
-from tables import LINEAR, LOGISTIC, chunks, distance, frame
+from tables import LINEAR, LOGISTIC, chunks, distance, frame, table
 
 import rwsjax as rws
 from rwsjax.formulas import parts, sources
@@ -80,11 +84,59 @@ def test_rows_in_another_order_are_never_added_in_silence(tmp_path):
     rws.fit(LINEAR, ROWS, checkpoint=path)
     with pytest.raises(ValueError, match="ORDER BY"):
         rws.fit(LINEAR, shuffled, checkpoint=path)
-    with pytest.raises(UserWarning, match=r"resume=False.*ORDER BY"):
-        rws.stream(rws.load(path), shuffled, checkpoint=path)
-    assert_holds_each_row_once(rws.load(path))
-    with pytest.warns(UserWarning, match=r"resume=False.*ORDER BY"):
-        rws.stream(rws.load(path), iter(chunks(ROWS, 1000)), checkpoint=path)
+    before = path.read_bytes()
+    for source in (shuffled, iter(chunks(ROWS[::-1]))):
+        with pytest.raises(ValueError, match=r"resume=False.*ORDER BY"):
+            rws.stream(rws.load(path), source, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("text", [LOGISTIC, "event ~ x + fe(c)"])
+def test_the_same_rows_in_other_batches_resume_and_the_file_ends_as_the_fit(tmp_path, text):
+    def broken():
+        yield from chunks(ROWS, 700)[:3]
+        raise ConnectionError
+
+    path, binomial = tmp_path / "state", rws.equations.binomial()
+    with pytest.raises(ConnectionError):
+        rws.fit(text, broken(), binomial, checkpoint=path)
+    right = table(rws.fit(text, ROWS, binomial))
+    for source in (iter(chunks(ROWS, 450)), ROWS, reader()):
+        state = rws.fit(text, source, binomial, checkpoint=path)
+        assert tally(state)["rows"] == len(ROWS)
+        assert ((table(state).estimate - right.estimate).abs() < 0.02 * right.std_error).all()
+        assert_allclose(table(rws.load(path)), table(state), rtol=1e-9)
+
+
+def test_kept_rows_are_found_again_in_other_batches(tmp_path):
+    empty, path = rws.formula(LOGISTIC, rws.equations.binomial(), keep=1200), tmp_path / "state"
+    first = rws.stream(empty, chunks(ROWS[:2100], 300), checkpoint=path)
+    resumed = rws.stream(empty, iter([ROWS[:1], ROWS[1:1000], ROWS[1000:]]), checkpoint=path)
+    assert_allclose(table(resumed), table(rws.update(first, ROWS[2100:])), rtol=1e-9)
+
+
+@pytest.mark.parametrize("new", [lambda: iter(chunks(ROWS)), reader])
+def test_a_refusal_holds_the_batches_that_were_taken(tmp_path, new):
+    path, source = tmp_path / "state", new()
+    rws.fit(LINEAR, frame(seed=1), checkpoint=path)
+    with pytest.raises(ValueError, match="resume=False") as caught:
+        rws.fit(LINEAR, source, checkpoint=path)
+    state = rws.fit(
+        LINEAR, itertools.chain(caught.value.batches, source), checkpoint=path, resume=False
+    )
+    assert distance(state, smf.ols(LINEAR, pd.concat([frame(seed=1), ROWS])).fit()) < 1e-6
+
+
+def test_fit_hands_a_dask_frame_on():
+    loads = []
+
+    def load(k):
+        loads.append(k)
+        return chunks(ROWS)[k]
+
+    shuffled = dd.from_map(load, range(6), meta=ROWS[:0]).shuffle("c")
+    assert_holds_each_row_once(rws.fit(LINEAR, shuffled, passes=1))
+    assert sorted(loads) == list(range(6))
 
 
 def test_a_second_pass_is_kept_only_if_it_has_the_same_rows():

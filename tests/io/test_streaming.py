@@ -45,8 +45,9 @@ def test_a_checkpoint_is_not_resumed_with_other_data(tmp_path):
     for other in (list(source(seed=1)), source(count=10)):
         with pytest.raises(ValueError, match="not made from this state and source"):
             rws.stream(empty, other, checkpoint=path)
-    with pytest.warns(UserWarning, match="resume=False"):
-        assert tally(rws.stream(rws.load(path), source(seed=1), checkpoint=path))["batches"] == 80
+    with pytest.raises(ValueError, match="resume=False"):
+        rws.stream(rws.load(path), source(seed=1), checkpoint=path)
+    assert tally(rws.stream(empty, source(seed=1), checkpoint=path, resume=False))["batches"] == 80
 
 
 def test_a_resumed_run_finds_kept_rows_in_its_starting_state_too(tmp_path):
@@ -66,7 +67,6 @@ def mean():
     return rws.parametric(eq.mean())
 
 
-@pytest.mark.filterwarnings("ignore:The source's batches")
 @pytest.mark.parametrize("loaded", [False, True])
 @pytest.mark.parametrize(
     ("old", "new"),
@@ -82,7 +82,13 @@ def mean():
 def test_a_queue_loses_no_row(tmp_path, old, new, loaded):
     path = tmp_path / "state"
     rws.stream(mean(), polls(*old), checkpoint=path)
-    state = rws.stream(rws.load(path) if loaded else mean(), polls(*new), checkpoint=path)
+    state, queue = rws.load(path) if loaded else mean(), polls(*new)
+    if new:
+        with pytest.raises(ValueError, match="resume=False") as caught:
+            rws.stream(state, queue, checkpoint=path)
+        state = rws.stream(state, [*caught.value.batches, *queue], checkpoint=path, resume=False)
+    else:
+        state = rws.stream(state, queue, checkpoint=path)
     rows = np.concatenate(old + new)
     assert tally(state)["rows"] == tally(rws.load(path))["rows"] == len(rows)
     assert_allclose(rws.coefficients(state).value, rows.mean(), rtol=1e-12)
@@ -95,11 +101,11 @@ def test_resume_says_what_equal_batches_are(tmp_path):
     assert (
         tally(rws.stream(rws.load(path), polls(*same), checkpoint=path, resume=True))["rows"] == 3
     )
-    with pytest.warns(UserWarning, match="added to it as new"):
-        assert tally(rws.stream(rws.load(path), polls(*same), checkpoint=path))["rows"] == 6
-    assert tally(rws.stream(mean(), polls(*same), checkpoint=path, resume=False))["rows"] == 9
+    with pytest.raises(ValueError, match="by chance"):
+        rws.stream(rws.load(path), polls(*same), checkpoint=path)
+    assert tally(rws.stream(mean(), polls(*same), checkpoint=path, resume=False))["rows"] == 6
     faded = rws.forget(rws.load(path), 0.5)
-    assert tally(rws.stream(faded, polls(*same), checkpoint=path, resume=False))["rows"] == 12
+    assert tally(rws.stream(faded, polls(*same), checkpoint=path, resume=False))["rows"] == 9
     with pytest.raises(ValueError, match="the source differs"):
         rws.stream(mean(), polls([5]), checkpoint=path, resume=True)
 
@@ -110,6 +116,11 @@ def test_another_starting_state_is_refused_before_any_batch_is_taken(tmp_path):
     with pytest.raises(ValueError, match="began from another state"):
         rws.stream(rws.update(mean(), rws.Batch(y=[7])), queue, checkpoint=tmp_path / "state")
     assert len(list(queue)) == 2
+
+
+def test_a_process_with_no_stderr_shows_no_bar(monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    assert tally(rws.fit("y ~ 1", {"y": [1, 2]}))["rows"] == 2
 
 
 @pytest.mark.float64

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...rows.warning import warn
-from ..columns import Column, as_days, as_number, fold, is_missing_text
+from ..columns import Column
+from ..labels import as_days, as_number, fold, is_missing_text
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ...rows.warning import warn
-from ..columns import Column, as_days, name_of
+from ..columns import Column
+from ..labels import as_days, name_of
 from .comparisons import Constant, compare, text_constant, warn_of_near_misses, warn_of_numbers
 from .mistakes import POWER_CURE, Mistake, unknown_function
 from .options import CONSTANTS, arguments, as_flag, as_points, option
@@ -98,6 +99,17 @@ class Expression:
             if isinstance(a, ast.Name) and _is_text(b)
         ]
 
+    @cached_property
+    def _has_thresholds(self) -> bool:
+        calls = (function_of(node) for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return bool(self.comparisons) or "cut" in calls
+
+    @property
+    def level_columns(self) -> list[str]:
+        """The columns whose own values name the levels, if the expression is a factor."""
+        parts = self.tree.args if function_of(self.tree) == CROSS else [self.tree]  # type: ignore[attr-defined]
+        return [part.id for part in parts if isinstance(part, ast.Name)]
+
     @property
     def texts(self) -> list[tuple[str, str]]:
         """Each column that is tested for equality with a quoted text, and that text."""
@@ -118,6 +130,8 @@ class Expression:
         """
         if isinstance(self.tree, ast.Name):
             return frame[self.tree.id]
+        if self._has_thresholds:
+            frame = {name: frame[name].as_written() for name in self.columns if name in frame}
         for name, text, _ in self._quotes:
             if name in frame:
                 warn_of_numbers(text, frame[name])

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ..columns import as_days
+from ..labels import as_days
 from .mistakes import Mistake, nearest
 from .syntax import function_of
 
