@@ -26,6 +26,10 @@ _WITH_A_SCALE = 2**0.5
 """Huber's root moves with the scale if y is skewed. The audit does not follow the scale's own
 sampling error, which can add about as much variance again."""
 
+_BEYOND_ITS_ROWS = 3
+"""A coefficient counts as having moved at most this many times as far as θ at its own rows, and its
+score as missing at most this many times its J."""
+
 FEW_ROWS = 10
 """With fewer rows than this near a point, its standard error is too rough to measure by."""
 
@@ -128,13 +132,17 @@ def regression_approximation(
     # A rare category is lost in that average, so each coefficient is also judged alone.
     influence, variance = judged @ fit.inverse.matrix, dot(judged @ fit.covariance, judged)
     deviation = xp.sqrt(xp.abs(variance) + event * total((influence * peak.clip(0, 1)) ** 2))
-    travelled = apply(invert(stats.audit.unkept).matrix, stats.audit.lag) + step
+    unkept, lag = stats.audit.unkept, stats.audit.lag
+    # Nearly collinear columns can travel far in opposite ways, while θ at their rows hardly moves.
+    most = _BEYOND_ITS_ROWS * xp.abs(ratio(lag, diagonal(unkept)))
+    travelled = xp.clip(apply(invert(unkept).matrix, lag), -most, most) + step
     moved = ratio(
         xp.abs(travelled) * _lever(peak), xp.tile(radius, len(peak) // equation.dimension)
     )
     shift = ratio(xp.abs(apply(influence, audit.lag)), deviation)
     own, known = min(len(judged), len(peak)), fit.inverse.identifies(judged)
-    single = shift[..., :own] * _missed_share(equation, moved[..., :own])
+    most = _BEYOND_ITS_ROWS * xp.abs(ratio(diagonal(stats.sums.information), audit.lag, xp.inf))
+    single = shift[..., :own] * xp.minimum(_missed_share(equation, moved), most.clip(1))[..., :own]
     worst = xp.maximum(overall, xp.where(known[..., :own], single, 0).max(-1))
 
     if audit.replicates is not None:

@@ -91,9 +91,7 @@ class Column:
             labels = (
                 as_dates(labels) if self.ticks is None else np.datetime_as_string(labels, "auto")
             )
-        elif labels.dtype.kind == "f":
-            _check_digits(self.name, labels := _as_written(labels))
-        return replace(self, values=codes, labels=labels.tolist(), ticks=None)
+        return replace(self, values=codes, labels=_as_written(labels).tolist(), ticks=None)
 
     def as_written(self) -> "Column":
         """Returns the column with any float32 as the decimal that it stands for, such as 0.3."""
@@ -164,16 +162,6 @@ def _as_written(values: np.ndarray) -> np.ndarray:
             rounded = np.round(wide * scale) / scale
             found = np.where(rounded.astype(values.dtype) == values, rounded, found)
     return found
-
-
-def _check_digits(name: str, levels: np.ndarray) -> None:
-    """Raises if floats that are to be levels are so long that different IDs may have become one."""
-    for value in levels[np.abs(levels) >= 2**53].tolist():
-        if float(f"{value:.15g}") != value:
-            raise ValueError(
-                f"{name} holds floats such as {value:.0f}, which have lost their last digits, so "
-                "different IDs may have become one. Read the column as text, or as integers."
-            )
 
 
 def read_column(name: str, values: Any) -> Column:

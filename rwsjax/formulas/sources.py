@@ -254,6 +254,7 @@ def _arrow_reader(source: Any, names: list[str]) -> Any:
         return source
     if hasattr(source, "projected_schema"):
         return source.to_reader()
+    source = _with_wide_codes(source)
     # pyarrow's threads would read ahead of a slower consumer without bound.
     return source.scanner(
         columns=names,
@@ -262,6 +263,23 @@ def _arrow_reader(source: Any, names: list[str]) -> Any:
         fragment_readahead=0,
         use_threads=False,
     ).to_reader()
+
+
+def _with_wide_codes(dataset: Any) -> Any:
+    """Returns a dataset whose dictionaries have 32-bit codes. It took its types from its first file,
+    whose codes may be too narrow for the others."""
+    arrow, schema = sys.modules["pyarrow"], dataset.schema
+    for k, field in enumerate(dataset.schema):
+        if arrow.types.is_dictionary(own := field.type) and hasattr(dataset, "files"):
+            schema = schema.set(
+                k, field.with_type(arrow.dictionary("int32", own.value_type, own.ordered))
+            )
+    with contextlib.suppress(ValueError):  # pyarrow does not list the files of a filtered one.
+        if schema != dataset.schema:
+            return type(dataset)(
+                list(dataset.get_fragments()), schema, dataset.format, dataset.filesystem
+            )
+    return dataset
 
 
 def _with_ordered_enums(batch: Any) -> Any:

@@ -9,6 +9,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from .columns import Column
 from .labels import DATE, NUMBER, Date, as_number, is_own_name
 from .language.parsing import Specification
@@ -29,6 +31,7 @@ _VALUE = re.compile(
 
 def kinds_in(column: Column) -> Iterator[str]:
     """Yields the kinds of value that a column holds."""
+    _check_digits(column)
     if column.labels is None:
         if not column.missing.all():
             yield column.kind
@@ -50,6 +53,21 @@ def kinds_in(column: Column) -> Iterator[str]:
     odd = (found[0] for found in _VALUE.finditer("\n".join(labels)) if not is_own_name(found[0]))
     if text := next(odd, None):
         yield "time as text" if as_number(text) is None else "number as text"
+
+
+def _check_digits(column: Column) -> None:
+    """Raises if floats that are to be levels are so long that different IDs may have become one."""
+    levels = column.values
+    if column.labels is not None and column.kind != "text":
+        levels = np.array([label for label in column.labels if type(label) is float])
+    for value in (
+        np.unique(levels[np.abs(levels) >= 2**53]).tolist() if levels.dtype == float else ()
+    ):
+        if float(f"{value:.15g}") != value:
+            raise ValueError(
+                f"{column.name} holds floats such as {value:.0f}, which have lost their last digits, so "
+                "different IDs may have become one. Read the column as text, or as integers."
+            )
 
 
 def check_spellings(book: Any, specification: Specification, cluster: str | None) -> None:

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from ..backend.floats import ratio
-from ..backend.linalg import invert
+from ..backend.linalg import restricted
 from ..backend.trees import replace
 from ..engine.hosting import hosted
 from ..engine.pool import as_table
+from ..engine.renewal import Renewal
 from ..engine.state import Fit, Model
 from ..equations.base import row_terms
 from ..equations.family import OFFSETS, WEIGHT, with_deviance
@@ -26,15 +27,25 @@ from ..rows.rows import Rows
 from .ranges import Range
 from .structure import Structure
 
-_UNCORRECTED = 0.2
+_UNCORRECTED = 0.25
 """The self-check takes stand-ins to leave this share of the error that there would be without."""
 
 _RAKINGS = 5
 """The times that the rows' shares are scaled to match each table of J in turn."""
 
-_MOST_WEIGHT = 2
-"""A proportion's stand-ins have at most this many times the weight of all the rows. One that is
-drawn far in a tail would otherwise count for millions."""
+_FEW_EVENTS, _MOST_WEIGHT = 0.3, 2
+"""A level whose J is under the first number of rows has its stand-ins' weight held within a factor
+of the second of its own. So have all the stand-ins of a proportion together, since one that is drawn
+far in a tail would otherwise count for millions."""
+
+_RIDGE = 1e-3
+"""This share of a row's J makes the regression of the numbers on the levels determinate."""
+
+_TRIMMINGS, _MOST_EXCESS = 8, 1.2
+"""The times that stand-ins are made lighter where they have over the second number times J."""
+
+_MOST_DOUBT = 0.7
+"""The standard error of the change in θ that a stand-in's noise may make."""
 
 
 class _Axis(NamedTuple):
@@ -84,33 +95,48 @@ def _draw(model: Model, fit: Fit, count: int) -> Any:
     structure = model.encoder and model.encoder.structure
     axes = list(_axes(structure, information, sums.presence)) if structure else []
     cells, shares = _draw_cells(rng, axes, information, count)
-    x: Any = _as_x(rng, structure, sums, cells, count) if layout.x_shape else None
+    tables = _tables(structure, cells) if structure else []
+    for cell, place in tables * _RAKINGS:
+        wanted = information[0, place].clip(0) / information[0, 0]
+        shares = shares * ratio(wanted, np.bincount(cell, shares, len(wanted)))[cell]
 
     ones: Any = np.ones(count)
-    offset = ones * ratio(sums.totals[OFFSETS], sums.totals[WEIGHT])
+    x: Any = _as_x(rng, structure, sums, cells, count) if layout.x_shape else None
     z: Any = np.zeros((count, layout.features)) if layout.features else None
     rows = Rows(y=ones, x=x, z=z, offset=None, weight=ones, share=ones * size.fade)
-    if structure:
-        shares = _rake(structure, cells, shares, information[0])
+    problem = Renewal(layout=layout, stats=stats, size=size)
+    inverse = problem.divide(problem.restrain(stats.centre, sums.score, information, sums)[1], None)
+    inverse = restricted(inverse, layout.free(sums, modes=False))
     if layout.features:
-        rows = replace(rows, z=_draw_z(rng, layout, stats, rows, shares))
-    theta = layout.evaluate(stats, rows)[1]
-    rows = replace(rows, offset=_signed(offset, theta[:, 0], shares, layout, sums))
+        rows = _with_numbers(rng, problem, inverse, structure, rows)
+    design, theta, _ = layout.evaluate(stats, rows)
+    rows = replace(rows, offset=ones * _typical_offset(layout, sums, shares @ theta))
     rows = replace(rows, y=layout.equation.response(theta[:, 0] + rows.offset))
     slope = row_terms(layout.equation, theta, rows, 1.0)[1].ravel()
     weight: Any = ratio(shares * information[0, 0], slope)
+    spared = np.zeros(count, bool)
+    for cell, place in tables if layout.equation.saturates else ():
+        few = information[0, place] < _FEW_EVENTS * size.mean_weight
+        weight, spared = _held_to(sums.presence[place], few, cell, weight), spared | few[cell]
     if layout.equation.proportion:
         weight = _capped(weight, _MOST_WEIGHT * size.weight)
+    weight = weight * _within_information(
+        design.full() * np.sqrt(weight * slope * ~spared)[:, None], inverse
+    )
     own = unit_dispersion(layout.columns.level, sums, size)
     return as_table(replace(rows, weight=ones * own), weight / own, None)[weight > 0]
 
 
-def _signed(offset: Any, theta: Any, shares: Any, layout: Any, sums: Any) -> Any:
+def _typical_offset(layout: Any, sums: Any, theta: Any) -> Any:
     """Returns the mean size of the offsets, with the sign that gives about the rows' own J."""
-    found = sums.information[0, 0] / sums.totals[WEIGHT] if sums.totals[WEIGHT] > 0 else 1.0
-    each = (layout.equation.response_slope(shares @ theta + sign * offset[:1]) for sign in (1, -1))
-    above, below = (abs(np.log(slope[0] / found + 1e-300)) for slope in each)
-    return offset if above <= below else -offset
+    size, found = (
+        ratio(a, sums.totals[WEIGHT]) for a in (sums.totals[OFFSETS], sums.information[0, 0])
+    )
+    return min(
+        size,
+        -size,
+        key=lambda own: abs(np.log(layout.equation.response_slope(theta + own)[0] / found)),
+    )
 
 
 def _axes(structure: Structure, information: np.ndarray, presence: np.ndarray) -> Iterator[_Axis]:
@@ -164,17 +190,22 @@ def _draw_cells(
     return cells, shares / shares.sum()
 
 
-def _rake(structure: Structure, cells: dict[int, Any], shares: Any, mass: np.ndarray) -> Any:
-    """Returns the shares, scaled so that each level and each cell has its own `mass` of J."""
-    tables = [
+def _tables(structure: Structure, cells: dict[int, Any]) -> list[tuple[np.ndarray, slice]]:
+    """Returns each stand-in's cell in each block that has no number, and that block's columns."""
+    return [
         (np.ravel_multi_index([cells[v] for v in variables], structure.layout.shape(block)), place)
         for variables, place, block in structure.working
         if block and cells.keys() >= set(variables)
     ]
-    for cell, place in tables * _RAKINGS:
-        wanted = mass[place].clip(0) / mass[0]
-        shares = shares * ratio(wanted, np.bincount(cell, shares, len(wanted)))[cell]
-    return shares
+
+
+def _held_to(presence: Any, few: Any, cell: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Returns the weights, with those of the cells that have `few` events in proportion to their
+    `presence`. The J of such a cell may be nearly all error."""
+    each = np.bincount(cell, weight, len(presence))
+    typical = ratio(each[~few].sum(), presence[~few].sum(), 1.0)
+    held = each.clip(typical * presence / _MOST_WEIGHT, typical * presence * _MOST_WEIGHT)
+    return weight * np.where(few, ratio(held, each), 1)[cell]
 
 
 def _as_x(
@@ -205,24 +236,59 @@ def _as_x(
     return np.stack(x, 1).astype(float)
 
 
-def _draw_z(rng: np.random.Generator, layout: Any, stats: Any, rows: Rows, shares: Any) -> Any:
-    """Returns a z for each stand-in, by a normal regression on its other columns."""
-    information, whitening = stats.sums.information.astype(float), stats.whitening
-    own = np.isin(np.arange(len(information)), np.arange(1, layout.columns.dense))
-    slopes = invert(information[np.ix_(~own, ~own)]).matrix @ information[np.ix_(~own, own)]
-    left = information[np.ix_(own, own)] - information[np.ix_(own, ~own)] @ slopes
-    variances, axes = np.linalg.eigh(left / information[0, 0])
-    coefficients = np.zeros((len(own), len(left)))
-    coefficients[~own] = slopes
-    noise = rng.normal(size=(len(rows), len(left)))
-    noise = (noise - shares @ noise) * np.sqrt(variances.clip(0)) @ axes.T
-    working = (layout.design(whitening, rows).times(coefficients) + noise) * (
-        whitening.noise_floor[1:] == 0
+def _with_numbers(
+    rng: np.random.Generator, problem: Any, inverse: Any, structure: Any, rows: Any
+) -> Rows:
+    """Returns the stand-ins with numbers, which a normal regression on their levels gives.
+
+    Its noise is shortened where the fit is in doubt, as it is beyond the true rows. Otherwise a
+    later move of the centre would change θ far more there than at any of them.
+    """
+    layout, stats, size = problem.layout, problem.stats, problem.size
+    information, whitening, columns = (
+        stats.sums.information.astype(float),
+        stats.whitening,
+        layout.columns,
     )
-    return (
-        whitening.origin
-        + np.linalg.solve(whitening.matrix[1:, 1:].T, (working - whitening.matrix[0, 1:]).T).T
+    own, given = slice(1, columns.dense), np.arange(columns.count) == 0
+    for block, place in zip(columns.blocks, columns.places, strict=True):
+        given[place] = all(columns.axes[a].kind != "number" for a in block.axes)
+    slopes = np.zeros((columns.count, layout.features))
+    ridge = _RIDGE * information[0, 0] / size.rows * np.eye(given.sum())
+    slopes[given] = np.linalg.solve(information[given][:, given] + ridge, information[given, own])
+    variances, axes = np.linalg.eigh(
+        (information[own, own] - information[own] @ slopes) / information[0, 0]
     )
+    noise = rng.normal(size=(len(rows), layout.features)) * np.sqrt(variances.clip(0)) @ axes.T
+    mean = layout.design(whitening, rows).times(slopes)
+
+    def at(working: np.ndarray) -> Rows:
+        working = working * (whitening.noise_floor[1:] == 0) - whitening.matrix[0, 1:]
+        z = whitening.origin + np.linalg.solve(whitening.matrix[1:, 1:].T, working.T).T
+        x = rows.x if rows.x is None else rows.x.copy()
+        for k, (v, *others) in enumerate(structure.shape.slopes if structure else ()):
+            if not others and v in structure.shape.axes:
+                x[:, structure.shape.axes[v]] = z[:, k]
+        return replace(rows, x=x, z=z)
+
+    change = np.subtract(*(layout.design(whitening, at(z)).full() for z in (mean + noise, mean)))
+    used = change.any(0)
+    covariance = size.mean_weight * inverse[used][:, used]
+    doubt = np.sqrt(np.abs((change[:, used] @ covariance * change[:, used]).sum(1)))
+    return at(mean + noise / np.maximum(doubt / _MOST_DOUBT, 1)[:, None])
+
+
+def _within_information(design: np.ndarray, inverse: Any) -> np.ndarray:
+    """Returns a factor for each row of a weighted design, such that together they have little more
+    information in any direction than the matrix with this `inverse`. The rest of the sums would
+    otherwise have a negative J, and the next solve might have no root."""
+    variances, axes = np.linalg.eigh(inverse)
+    white, factor = design @ (axes * np.sqrt(variances.clip(0))), np.ones(len(design))
+    length = (white**2).sum(1)
+    for _ in range(_TRIMMINGS):
+        gram = white.T @ (white * factor[:, None])
+        factor = factor / np.maximum(ratio((white @ gram * white).sum(1), length) / _MOST_EXCESS, 1)
+    return factor
 
 
 def _capped(weight: np.ndarray, most: float) -> np.ndarray:

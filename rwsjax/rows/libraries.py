@@ -59,8 +59,11 @@ def zone_of(values: Any) -> datetime.tzinfo | None:
     arrow = (
         getattr(values, "type", None) if dtype is None else getattr(dtype, "pyarrow_dtype", None)
     )
-    if getattr(arrow, "tz", None):
-        return sys.modules["pyarrow"].scalar(0, arrow).as_py().tzinfo
+    if zone := getattr(arrow, "tz", None):
+        # Some writers spell UTC as "Z", which pyarrow holds but cannot convert.
+        return (
+            datetime.UTC if zone == "Z" else sys.modules["pyarrow"].scalar(0, arrow).as_py().tzinfo
+        )
     if getattr(dtype, "time_zone", None):
         return sys.modules["polars"].Series([0]).cast(dtype).item().tzinfo
     return getattr(dtype, "tz", None)
