@@ -282,6 +282,6 @@ def quantile(tau: ArrayLike) -> Equation:
     """Returns the equation for the τ quantile, by a smoothed check loss: U = τ − Φ((θ − y)/h).
 
     h shrinks as ((p + log n)/n)^0.4 times the scale of the residuals, which is found from
-    the data and follows x in the smooth models. y should be continuous.
+    the data and follows x in the smooth models.
     """
     return Quantile(tau=fraction("tau", tau))

@@ -25,7 +25,7 @@ from .levels import Levels
 from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
 from .responses import Outcomes, response_of
 from .sources import IfPresent, read_frame
-from .spellings import Spellings, kinds_in
+from .spellings import Spellings, check_digits, kinds_in
 from .structure import Structure, shape_of
 from .times import as_dates
 
@@ -71,7 +71,8 @@ class Values(NamedTuple):
         return Values._make([*(None if field is None else cut(field) for field in fields), notes])
 
     def usable(self) -> np.ndarray:
-        """Returns which rows are complete and not too large, with a positive weight and frequency."""
+        """Returns which rows are complete and not too large, with a positive weight and
+        frequency."""
         usable = np.ones(len(self.y), bool)
         numbers = [column.values for column in self.columns if column.labels is None]
         for values in (self.y, *numbers, self.offset, self.weight, self.frequency, self.cluster):
@@ -113,7 +114,7 @@ def evaluate(
 ) -> Values:
     """Evaluates the formula on `columns`. `roles` has any weight, frequency, cluster and time."""
     response, failures = specification.response.evaluate(columns), specification.failures
-    outcomes = book.outcomes if book else None
+    outcomes, naming = (book.outcomes, book.naming) if book else (None, NAMING)
     y, outcomes = (
         (response.numeric().values, None) if failures else response_of(response, equation, outcomes)
     )
@@ -132,9 +133,7 @@ def evaluate(
         offset=offset_of(specification, columns),
         weight=roles["weight"].numeric().values if "weight" in roles else None,
         frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
-        cluster=cluster_hashes(roles["cluster"], book.naming if book else NAMING)
-        if "cluster" in roles
-        else None,
+        cluster=cluster_hashes(roles["cluster"], naming) if "cluster" in roles else None,
         time=roles.get("time"),
         notes=Notes(
             tuple(name for name in specification.constants if name not in columns),
@@ -142,25 +141,29 @@ def evaluate(
             tuple((name, text) for name, text in sought if not occurs(text, columns[name])),
         ),
     )
-    factors = zip(specification.variables, values.variables, strict=True)
-    names = (
-        n
-        for v, c in factors
-        if c.labels is not None or c.kind == "key"
-        for n in v.expression.level_columns
-    )
-    levels = [
-        *(columns[name] for name in names if name in columns),
-        *filter(None, [roles.get("cluster")]),
-    ]
-    spellings = tuple(
-        sorted({(column.name, kind) for column in levels for kind in kinds_in(column)})
-    )
+    levels = _columns_of_levels(specification, values, columns, roles)
+    for column in levels if naming > 1 else ():
+        check_digits(column)
+    spellings = tuple(sorted({(own.name, kind) for own in levels for kind in kinds_in(own)}))
     whole = _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
     invalid = ""
     if not ((book and book.invalid) or (usable := usable_rows(equation, whole)).all()):
         invalid = describe_invalid(specification, equation, values, ~usable, columns, roles)
     return whole._replace(notes=values.notes._replace(spellings=spellings, invalid=invalid))
+
+
+def _columns_of_levels(
+    specification: Specification,
+    values: Values,
+    columns: Mapping[str, Column],
+    roles: Mapping[str, Column],
+) -> list[Column]:
+    """Returns the columns whose own values name the levels of a factor, or the clusters."""
+    found = {own.name: own for role, own in roles.items() if role == "cluster"}
+    for variable, column in zip(specification.variables, values.variables, strict=True):
+        if column.labels is not None or column.kind == "key":
+            found |= {k: columns[k] for k in variable.expression.level_columns if k in columns}
+    return list(found.values())
 
 
 def _check_random_slopes(specification: Specification, columns: Mapping[str, Column]) -> None:

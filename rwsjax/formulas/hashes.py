@@ -20,7 +20,7 @@ def cluster_hashes(column: Column, naming: int) -> np.ndarray:
         return hash_integers(values.astype(np.int64))
     if column.labels is None:
         values = np.nan_to_num(values.astype(float))
-        if (np.abs(values) < 2**53).all() and not (values % 1).any():
+        if column.ticks is None and (np.abs(values) < 2**53).all() and not (values % 1).any():
             return np.where(column.missing, np.nan, hash_integers(values.astype(np.int64)))
         column = column.as_labels()
 

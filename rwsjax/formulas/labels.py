@@ -81,7 +81,8 @@ def to_label(cell: Any) -> Any:
     if isinstance(cell, datetime.timedelta):
         return cell / datetime.timedelta(1)
     if isinstance(cell, datetime.date):
-        label = Date(np.datetime_as_string(_in_utc(cell), "auto"))
+        exact = cell.to_datetime64() if hasattr(cell, "to_datetime64") else _in_utc(cell)  # pandas
+        label = Date(np.datetime_as_string(exact, "auto"))
         label.time = cell
         return _renamed(label, str(as_dates(np.array(as_days(cell)))))
     if type(cell).__name__ == "MonthDayNano":

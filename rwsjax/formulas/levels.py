@@ -155,8 +155,8 @@ class Levels:
             if code >= old and twin != name:
                 warn(
                     f"{column} has the levels {twin!r:.60} and {name!r:.60}, which differ only by "
-                    "case, spaces or encoding. They are kept apart: clean the column if they "
-                    "are one."
+                    "case, spaces, a full stop or encoding. They are kept apart: clean the column "
+                    "if they are one."
                 )
                 return
 
@@ -195,10 +195,10 @@ def _numbers_first(label: Any) -> tuple[bool, Any]:
 def _likeness(name: str) -> Any:
     """Returns a key for spotting level names that are near duplicates.
 
-    It ignores case, spaces and Unicode form. Parts between colons are compared as numbers, so the
-    crossed levels "a:1" and "a:1.0" have the same key.
+    It ignores case, spaces, a full stop and Unicode form. Parts between colons are compared as
+    numbers, so the crossed levels "a:1" and "a:1.0" have the same key.
     """
-    parts = fold(name).split(":")
+    parts = fold(name).removesuffix(".").split(":")
     return tuple(p if (v := as_number(p)) is None or not parts[1:] else v for p in parts)
 
 

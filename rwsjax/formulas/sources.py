@@ -222,8 +222,9 @@ def _lazy_slabs(source: Any, wanted: list[str], tap: Tap) -> Iterator[Any]:
             return batch.select(names)
 
         reader = _arrow_reader(source, names)
-        # The user's own reader stays open, as it may be a live queue.
-        with contextlib.nullcontext() if reader is source else contextlib.closing(reader):
+        # A reader whose batches may be handed back stays open, so that the rest can follow them.
+        is_lent = reader is source and tap is not no_tap
+        with contextlib.nullcontext() if is_lent else contextlib.closing(reader):
             yield from _regroup(map(select, reader))
         return
     if _library(source) == "duckdb":
@@ -266,8 +267,8 @@ def _arrow_reader(source: Any, names: list[str]) -> Any:
 
 
 def _with_wide_codes(dataset: Any) -> Any:
-    """Returns a dataset whose dictionaries have 32-bit codes. It took its types from its first file,
-    whose codes may be too narrow for the others."""
+    """Returns a dataset whose dictionaries have 32-bit codes. It took its types from its first
+    file, whose codes may be too narrow for the others."""
     arrow, schema = sys.modules["pyarrow"], dataset.schema
     for k, field in enumerate(dataset.schema):
         if arrow.types.is_dictionary(own := field.type) and hasattr(dataset, "files"):

@@ -1,8 +1,8 @@
 """How the columns of levels have been spelt, which tells whether two batches name them alike.
 
-A CSV reader may give a column as numbers in one chunk, and as text in another. A factor that has its
-levels by name matches "017" with 17. Clusters, crossed levels and those of a large term have only
-hashes of their names, so for them that is an error.
+A CSV reader may give a column as numbers in one chunk, and as text in another. A factor that has
+its levels by name matches "017" with 17. Clusters, crossed levels and those of a large term have
+only hashes of their names, so for them that is an error.
 """
 
 import re
@@ -31,7 +31,6 @@ _VALUE = re.compile(
 
 def kinds_in(column: Column) -> Iterator[str]:
     """Yields the kinds of value that a column holds."""
-    _check_digits(column)
     if column.labels is None:
         if not column.missing.all():
             yield column.kind
@@ -55,7 +54,7 @@ def kinds_in(column: Column) -> Iterator[str]:
         yield "time as text" if as_number(text) is None else "number as text"
 
 
-def _check_digits(column: Column) -> None:
+def check_digits(column: Column) -> None:
     """Raises if floats that are to be levels are so long that different IDs may have become one."""
     levels = column.values
     if column.labels is not None and column.kind != "text":

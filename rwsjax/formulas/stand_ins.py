@@ -35,8 +35,8 @@ _RAKINGS = 5
 
 _FEW_EVENTS, _MOST_WEIGHT = 0.3, 2
 """A level whose J is under the first number of rows has its stand-ins' weight held within a factor
-of the second of its own. So have all the stand-ins of a proportion together, since one that is drawn
-far in a tail would otherwise count for millions."""
+of the second of its own. So have all the stand-ins of a proportion together, since one that is
+drawn far in a tail would otherwise count for millions."""
 
 _RIDGE = 1e-3
 """This share of a row's J makes the regression of the numbers on the levels determinate."""
@@ -265,7 +265,7 @@ def _with_numbers(
     def at(working: np.ndarray) -> Rows:
         working = working * (whitening.noise_floor[1:] == 0) - whitening.matrix[0, 1:]
         z = whitening.origin + np.linalg.solve(whitening.matrix[1:, 1:].T, working.T).T
-        x = rows.x if rows.x is None else rows.x.copy()
+        x: Any = rows.x if rows.x is None else rows.x.copy()
         for k, (v, *others) in enumerate(structure.shape.slopes if structure else ()):
             if not others and v in structure.shape.axes:
                 x[:, structure.shape.axes[v]] = z[:, k]

@@ -13,7 +13,7 @@ from ..engine.state import State, open_concrete
 from ..extras import require
 from ..formulas.model import codebook_of
 from ..formulas.parts import split_source
-from ..formulas.sources import can_repeat, row_count
+from ..formulas.sources import can_repeat, no_tap, row_count
 from ..rows.batch import Batch, check_batch
 from .archive import PathLike
 from .checkpoint import write
@@ -95,7 +95,7 @@ def fold(
     if checkpoint is not None and Path(checkpoint).exists():
         listed = can_repeat(source) if frames else isinstance(source, Sequence)
         restart = Restart(state, checkpoint, resume, listed)
-    tap = restart.hold if restart else lambda item: None
+    tap = restart.hold if restart else no_tap
     if frames:
         items, total = split_source(source, lambda: now.model, tap), row_count(source)
     else:

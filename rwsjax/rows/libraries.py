@@ -143,7 +143,8 @@ def _from_arrow(values: Any, numbers_only: bool) -> Any:
     if types.is_dictionary(dtype) and numbers_only:
         return _from_arrow(arrow.chunked_array([c.dictionary_decode() for c in chunks]), True)
     if types.is_dictionary(dtype):
-        return _from_dictionaries(chunks, dtype.ordered)
+        plain = not (types.is_nested(own := dtype.value_type) or hasattr(own, "storage_type"))
+        return _from_dictionaries(chunks, dtype.ordered) if plain else Unreadable(values, dtype)
     if numbers_only and types.is_struct(dtype):
         return Parts(values.flatten(), [field.name for field in dtype])
     if types.is_null(dtype):
@@ -168,12 +169,14 @@ def _from_arrow(values: Any, numbers_only: bool) -> Any:
 
 
 def _are_exact(floats: np.ndarray, digits: int | None) -> bool:
-    """Tells whether floats hold the decimals that they came from, which had at most these digits."""
+    """Tells whether floats hold the decimals that they came from, which had at most these
+    digits."""
     return (digits or 0) <= _DIGITS and not (np.abs(floats) >= 10**_DIGITS).any()
 
 
 def _encode(values: Any) -> tuple[np.ndarray, Any]:
-    """Returns the code of each row of a ChunkedArray, with −1 for a null, and the distinct values."""
+    """Returns the code of each row of a ChunkedArray, with −1 for a null, and the distinct
+    values."""
     found = values.dictionary_encode().combine_chunks()
     return found.indices.fill_null(-1).to_numpy(), found.dictionary
 
