@@ -64,8 +64,9 @@ def check_digits(column: Column) -> None:
     ):
         if float(f"{value:.15g}") != value:
             raise ValueError(
-                f"{column.name} holds floats such as {value:.0f}, which have lost their last digits, so "
-                "different IDs may have become one. Read the column as text, or as integers."
+                f"{column.name} holds floats such as {value:.0f}, which have lost their last "
+                "digits, so different IDs may have become one. Read the column as text, or as "
+                "integers."
             )
 
 
