@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from .backend.trees import is_traced
 from .engine.renewal import Pull
 from .engine.sample import KEPT_ROWS
 from .engine.state import Model, constructor
@@ -21,10 +23,14 @@ from .local.windows import MAX_DEGREE, WINDOWS
 from .regression.basis import Basis, chunk_for
 from .regression.bsplines import BSplines
 from .regression.columns import Axis, Block, Columns
+from .regression.ridge import Ridged
 from .rows.arguments import interval, number, one_of, whole
 
 _WARMUP, _WARMUP_FOR_A_FEATURE = 1000, 20
 """By default, this many rows are kept at the start: enough for a GLM to have a root."""
+
+_EXTRA_ROOM = 8
+"""An equation of the user's starts with room to keep this many numbers of each row's `extra`."""
 
 _STURDY, _FRAGILE = 0.5, 0.2
 """A refit comes when the first share of the rows is new; or the second, where no kept rows mend
@@ -56,6 +62,7 @@ def common_fields(
     keep = whole("keep", keep) if keep is not None else 0 if needless else max(KEPT_ROWS, warmup)
     sturdy = equation.linear or (keep and not equation.scaled)
     fields = {"name": name, "equation": equation, "features": features, "warmup": warmup}
+    fields["extra_room"] = _EXTRA_ROOM * (equation.custom and name != "formula")
     return fields | {"keep": keep, "refit_share": _STURDY if sturdy else _FRAGILE}
 
 
@@ -103,6 +110,7 @@ def parametric(
     warmup: int | None = None,
     pull: Pull | None = None,
     keep: int | None = None,
+    ridge: ArrayLike = 0.0,
 ) -> Model:
     """Returns the empty state of the model θ = b + zᵀβ.
 
@@ -119,6 +127,9 @@ def parametric(
         keep: how many rows stay in the state, as a sample that corrects the sums when the
             estimate moves. By default 8,192, or `warmup` if that is more;
             but 0 where the sums are exact, or with `warmup=0` or `pull`. 0 is sums only.
+        ridge: a λ that is added to J's diagonal for every coefficient, the intercept too. That is a
+            normal prior about 0, so there is an estimate from the first row. With `robust=False`
+            the errors are the posterior's.
 
     >>> state = rws.parametric(rws.equations.mean(), features=1)
     >>> state = rws.update(state, rws.Batch(z=[0, 1, 2, 3], y=[1, 3, 5, 7]))
@@ -129,14 +140,19 @@ def parametric(
     features, intercept = fields["features"], bool(intercept)
     if not (intercept or features):
         raise ValueError("intercept=False with features=0 leaves nothing to fit. Set features.")
-    layout = Basis(
+    # A ridge that is known to be 0 leaves the plain model, which costs less to compile.
+    ridged = is_traced(ridge) or not (np.isscalar(ridge) and ridge == 0)
+    if ridged:
+        fields["ridge"] = number("ridge", ridge, "at least 0", lambda v: v >= 0)
+    layout = (Ridged if ridged else Basis)(
         **fields,
         columns=Columns(intercept + features, ones=intercept),
         intercept=intercept,
         nuisance=equation.nuisance,
         free_form=equation.custom and not features,
     )
-    return Model.of(layout, features=features, intercept=intercept, pull=pull)
+    leaves = {"ridge": None} if ridged else {}
+    return Model.of(layout, features=features, intercept=intercept, pull=pull, **leaves)
 
 
 @constructor

@@ -18,7 +18,7 @@ from .backend.programs import is_eager, program, with_user_promotion
 from .backend.trees import is_traced, select
 from .backend.xla.control import fold
 from .backend.xla.meshes import varying
-from .engine import algebra, counts
+from .engine import algebra, binding, counts
 from .engine import update as path
 from .engine.feed import feed
 from .engine.hosting import hosted, hosted_for_formulas
@@ -107,14 +107,14 @@ def update(state: State, batch: Any) -> State:
         batch = _check_rows(model, "batch", batch, 1)
     if is_on_host():
         return model.close(path.update(model.layout, fit, batch))
+    model, fit = binding.with_room_for(model, fit, batch)
+    layout, batch = binding.bind(model.layout, batch)
     if not is_traced(batch):
         table, shapes = padded_table(batch)
         if is_eager():
-            return _next_state(model, feed(model.layout, fit, table[None], 1, shapes)())
+            return _next_state(model, feed(layout, fit, table[None], 1, shapes)())
         batch = from_table(table, shapes)
-    return _next_state(
-        model, before_refilling(partial(path.update, model.layout, fit), batch, state)
-    )
+    return _next_state(model, before_refilling(partial(path.update, layout, fit), batch, state))
 
 
 @hosted_for_formulas
@@ -122,7 +122,8 @@ def replay(state: State, batches: Batch) -> State:
     """Returns the state after each of `batches` in turn. A model of arrays takes them in one
     compiled loop."""
     model, fit = check_state(state)
-    layout, batches = model.layout, _check_rows(model, "batches", batches, 2)
+    model, fit = binding.with_room_for(model, fit, _check_rows(model, "batches", batches, 2), 2)
+    layout, batches = binding.bind(model.layout, batches, 2)
     if is_on_host():
         return model.close(path.replay(layout, fit, jax.tree.map(np.asarray, batches), 0))
     if not is_eager():
@@ -148,6 +149,7 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
     _check_rows(model, "batches", batches, 2)
     if not callable(fn):
         raise TypeError(f"fn must be a function of (state, batch); got {type(fn).__name__}.")
+    model, fit = binding.with_room_for(model, fit, batches, 2)
     fn = fn if isinstance(fn, Hashable) else partial(fn)
     fit, outputs = before_refilling(lambda b: _trace(model, fit, b, fn), batches, state)
     return _next_state(model, fit), outputs
@@ -156,7 +158,8 @@ def trace(state: State, batches: Batch, fn: Callable[[State, Batch], T]) -> tupl
 @program(static=("fn",))
 def _trace(model: Model, fit: Packed[Fit], batches: Batch, fn: Any) -> tuple[Packed[Fit], Any]:
     def step(fit: Packed[Fit], batch: Batch) -> tuple[Packed[Fit], Any]:
-        later = path.update(model.layout, fit, batch)
+        layout, rows = binding.bind(model.layout, batch)
+        later = path.update(layout, fit, rows)
         return later, with_user_promotion(fn)(model.close(fit), batch)
 
     return lax.scan(step, varying(fit), batches)
@@ -181,8 +184,10 @@ def merge(a: State, b: State, *more: State) -> State:
             model, fit, added = growth.reconcile(model, fit, other, added)
         else:
             check_alike(model, other, rule)
-        added = _if_coded_alike(model, other, added)
-        fit = (algebra.merge if is_eager() else _merge)(model.layout, fit, added)
+        model, fit = binding.with_room(model, fit, other.layout.extra_room)
+        added = _if_coded_alike(model, *binding.with_room(other, added, model.layout.extra_room))
+        layout = binding.for_merge(model.layout, other.layout)
+        fit = (algebra.merge if is_eager() else _merge)(layout, fit, added)
     return _next_state(model, fit)
 
 
@@ -217,7 +222,9 @@ def merge_across(state: State, axis_name: Hashable) -> State:
     model, first = jax.tree.map(lambda leaf: leaf[0], (models, parts))
 
     def take_in(fit: Packed[Fit], part: tuple[Model, Packed[Fit]]) -> Packed[Fit]:
-        return _merge(model.layout, fit, _if_coded_alike(model, *part))
+        return _merge(
+            binding.for_merge(model.layout, model.layout), fit, _if_coded_alike(model, *part)
+        )
 
     return _next_state(
         model, fold(take_in, first, jax.tree.map(lambda leaf: leaf[1:], (models, parts)))

@@ -46,6 +46,9 @@ def test_the_api_page_has_every_name_with_its_signature():
 @pytest.mark.parametrize(
     ("script", "printed"),
     [
+        ("bandit", "The regret a round fell"),
+        ("last_layer", "The error on new rows fell"),
+        ("weibull", "log_scale"),
         ("demo", "328,521 rows in 365 batches; 8,255 missing"),
         ("dask_fit", "327,346 rows in 8 batches; 9,430 missing"),
         ("monitoring", "First alarm: batch 150"),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
@@ -40,14 +41,17 @@ def _choose_lead(first: Packed[Fit], second: Packed[Fit]) -> tuple[Any, Any, Pac
 
 @program
 def _pool_fits(layout: Layout, lead: Packed[Fit], other: Packed[Fit]) -> Refit:
-    """Pools the kept rows of two fits. Free-form rows are dropped, since their shapes are known
-    only in `update`."""
+    """Pools the kept rows of two fits. Free-form rows with no extra are dropped, since their
+    shapes are known only in `update`."""
     a, b, pool = lead.unpack(), other.unpack(), None
     fallback = replace(a, counts=counts.combine(a.counts, counts.all_invalid(b.counts)))
     a = replace(a, stats=a.stats.reviewed_if(False))
-    if layout.free_form:
+    if layout.free_form and not layout.equation.form:
         a, b = (replace(fit.without_rows(), warming=xp.asarray(False)) for fit in (a, b))
     else:
+        own = np.int32(form.signature if (form := layout.equation.form) else 0)
+        a, b = (rarely(f.has_other_rows(layout, own), f.without_rows, f) for f in (a, b))
+        a = replace(a, sample=a.sample and replace(a.sample, signature=own)) if form else a
         ours, theirs = (fit.sample or Fit.none(replace(layout, warmup=1)).sample for fit in (a, b))
         assert ours is not None and theirs is not None
         later = theirs.position + xp.array([counts.low_word(a.counts, "batches"), 0], xp.int32)

@@ -242,6 +242,8 @@ class Layout:
     chunk: int = static(default=CHUNK)
     free_form: bool = static(default=False)
     """Rows reach the equation in whatever shapes they come."""
+    extra_room: int = static(default=0)
+    """The further columns that the table of kept rows has for a batch's `extra`."""
     uses_outside: bool = static(default=False)
     """Rows beyond the domain are counted, and still used."""
     solves_each_batch: bool = static(default=False)
@@ -257,6 +259,9 @@ class Layout:
 
     replicates: ClassVar[int] = 8
     """How many independent copies of the sampling error the audit follows."""
+
+    has_prior: ClassVar[bool] = False
+    """Whether there is an estimate before any row."""
 
     # Learning.
 

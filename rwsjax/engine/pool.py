@@ -11,11 +11,12 @@ from ..backend.floats import blank, real
 from ..backend.reductions import accumulate, stored
 from ..backend.trees import pytree, replace, static, widen
 from ..backend.xla import scatter
+from ..rows.extra import Form
 from ..rows.rows import Rows, even_cuts
 from ..rows.tables import Shapes, split_columns, split_table
 
 FREE_FORM_COLUMNS = 32
-"""The room for y, x and z when their shapes are not known until the rows come."""
+"""The least room for y, x, z and the extra, when their shapes are not known until the rows come."""
 
 BOOKKEEPING = ("copies", "bandwidth")
 """The table's first columns, which are not the user's data."""
@@ -238,21 +239,23 @@ def spread_over(rows: Any, count: int) -> Any:
     return (xp.floor(index * stride) + xp.floor(within)).astype(np.int32)
 
 
-def table_shapes(
-    y: tuple[int, ...], x: tuple[int, ...] | None, z: tuple[int, ...] | None
-) -> Shapes:
-    """Returns the fields of a table whose rows have a y, an x and a z of these shapes."""
-    shapes = dict.fromkeys(SCALARS, ()) | {"y": y, "x": x, "z": z}
+def table_shapes(y: Any, x: Any, z: Any, extra: Any = None) -> Shapes:
+    """Returns the fields of a table whose rows have these shapes. One that they lack has None."""
+    shapes = dict.fromkeys(SCALARS, ()) | {"y": y, "x": x, "z": z, "extra": extra}
     return tuple((name, shape) for name, shape in shapes.items() if shape is not None)
 
 
 def shapes_of(rows: Rows) -> Shapes:
-    x, z = (None if a is None else a.shape[1:] for a in (rows.x, rows.z))
-    return table_shapes(rows.y.shape[1:], x, z)
+    return table_shapes(
+        *(a if a is None else a.shape[1:] for a in (rows.y, rows.x, rows.z, rows.extra))
+    )
 
 
-def signature(rows: Rows) -> Any:
-    """Returns a number that differs between rows whose y, x or z differ in size."""
+def signature(rows: Rows, form: Form | None) -> Any:
+    """Returns a number that differs between rows whose y, x or z differ in size, or whose extra
+    differs in its form."""
+    if form:
+        return np.asarray(form.signature, np.int32)
     y, x, z = (0 if a is None else math.prod(a.shape[1:]) for a in (rows.y, rows.x, rows.z))
     return np.asarray(y + 64 * x + 4096 * z, np.int32)
 
@@ -266,9 +269,4 @@ def as_table(rows: Rows, copies: Array, width: int | None) -> Array:
     )
     parts = [column.reshape(len(rows), -1) for column in columns]
     spare = 0 if width is None else width - sum(part.shape[1] for part in parts)
-    if spare < 0:
-        raise ValueError(
-            f"y, x and z have {FREE_FORM_COLUMNS - spare} columns together, but a model with no "
-            f"features keeps {FREE_FORM_COLUMNS}. Pass warmup=0 and a large first batch."
-        )
     return xp.concatenate([*parts, xp.zeros((len(rows), spare))], 1)

@@ -51,6 +51,7 @@ def screen(layout: Layout, batch: Batch) -> tuple[Rows, Array]:
         x=clean.get("x"),
         z=clean.get("z"),
         offset=clean.get("offset"),
+        extra=clean.get("extra"),
         frequency=clean.get("frequency"),
         weight=share if weight is None else xp.where(used, weight, 0),
         share=share,

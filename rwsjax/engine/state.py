@@ -16,6 +16,7 @@ from ..backend.floats import blank, blank_like, real
 from ..backend.packing import Loose, Packed, pack
 from ..backend.trees import is_traced, pytree, replace, static
 from ..rows.batch import Batch
+from ..rows.extra import LEAST_SIGNATURE
 from ..rows.tables import Shapes
 from . import counts
 from .importance import Importance
@@ -125,7 +126,9 @@ class Fit:
         """Returns the fit of no rows, whose large arrays take no memory."""
         columns = 1 + layout.features + (0 if layout.x_shape is None else math.prod(layout.x_shape))
         capacity = max(layout.keep, layout.warmup)
-        sample = Sample.none(capacity, FREE_FORM_COLUMNS if layout.free_form else columns)
+        sample = Sample.none(
+            capacity, (FREE_FORM_COLUMNS if layout.free_form else columns) + layout.extra_room
+        )
         return Fit(
             stats=layout.empty(),
             size=SampleSize.none(),
@@ -154,6 +157,15 @@ class Fit:
         expected = xp.where(self.is_rewound(), self.size.expected, 0)
         return replace(self, size=replace(self.size, expected=expected))
 
+    def has_other_rows(self, layout: Layout, signature: Any) -> Any:
+        """Tells whether the kept rows are not those of this signature, so that the two cannot share
+        the table. That can happen only with an equation of the user's."""
+        if self.sample is None or not layout.equation.custom or layout.name == "formula":
+            return False
+        own = self.sample.signature
+        matters = layout.free_form | (xp.maximum(own, signature) >= LEAST_SIGNATURE)
+        return (self.sample.filled > 0) & (own != signature) & matters
+
     def without_rows(self) -> "Fit":
         """Returns the same sums with no kept rows. Rows that come later are kept as usual."""
         if self.sample is None:
@@ -168,8 +180,12 @@ class Fit:
 
 
 def kept_shapes(layout: Layout) -> Shapes:
-    """Returns the fields of the kept rows' table, for a layout that is not free-form."""
-    return table_shapes((), layout.x_shape, (layout.features,) if layout.features else None)
+    """Returns the fields of the kept rows' table, for a layout that is not free-form or whose
+    equation has a form."""
+    y, x, z = (), layout.x_shape, (layout.features,) if layout.features else None
+    if (form := layout.equation.form) and form.others:
+        y, x, z = form.others
+    return table_shapes(y, x, z, form and (form.width,))
 
 
 @jax.tree_util.register_dataclass
@@ -309,18 +325,18 @@ def check_alike(a: Model, b: Model, rule: str) -> None:
             not is_traced((u, v)) and not np.array_equal(u, v) for u, v in pairs
         )
 
-    if not differs(a, b):
+    if not differs(*(replace(m, layout=replace(m.layout, extra_room=0)) for m in (a, b))):
         return
     first, second = (
         {"model": m.layout.name, "equation": m.layout.equation} | m.arguments() for m in (a, b)
     )
-    name = next((k for k in first if differs(first[k], second.get(k))), "model")
+    name = next((k for k in first | second if differs(first.get(k), second.get(k))), "model")
     if name == "model" and a.layout.name == b.layout.name:
         raise ValueError(
             f"{rule}, and under a transformation with the same levels and ranges. Start every "
             "part from one state that has encoded all the frames."
         )
     raise ValueError(
-        f"{rule}, but these differ in {name}: {first[name]} and {second.get(name)}. "
+        f"{rule}, but these differ in {name}: {first.get(name)} and {second.get(name)}. "
         "Start every part from one empty state."
     )

@@ -66,12 +66,11 @@ def receive(
     layout: Layout, fit: Packed[Fit], batch: Batch, batches: int
 ) -> tuple[Packed[Fit], Arrival]:
     """Screens the rows of one batch, or of several `batches` that are to be added as one. Returns
-    the fit and the screened rows. The fit loses its review, and its kept rows if free-form rows
-    come in a new shape."""
+    the fit and the screened rows. The fit loses its review, and its kept rows if these have
+    another shape."""
     old, (rows, tally) = fit.unpack(), screen(layout, batch)
-    if layout.free_form and old.sample is not None:
-        # Rows of other shapes cannot share the table, so the old ones go.
-        differs = (old.sample.filled > 0) & (old.sample.signature != signature(rows))
+    if layout.equation.custom:
+        differs = old.has_other_rows(layout, signature(rows, layout.equation.form))
         fit = rarely(differs, lambda: pack(old.without_rows()), fit)
     if old.stats.review:
         now = fit.unpack()
@@ -179,7 +178,11 @@ def begin_refit(layout: Layout, fit: Packed[Fit], arrival: Arrival) -> Refit:
     pool = replace(pool, settled=settled, recent=recent)
     tally, stats = counts.add(old.counts, arrival.tally), old.stats.add(arrival.fixed.unpack())
     both = replace(old, size=old.size.add(rows), counts=tally, stats=stats)
-    both = replace(both, sample=both.sample and replace(both.sample, signature=signature(rows)))
+    both = replace(
+        both,
+        sample=both.sample
+        and replace(both.sample, signature=signature(rows, layout.equation.form)),
+    )
     # With sums only, the last batch of a pass is held too, so that reading is one Newton step.
     held = both.is_rewound(0 if layout.keep else new)
     dropped = replace(old, counts=counts.add(tally, counts.of(rows=-new, invalid=new)))

@@ -13,6 +13,7 @@ from ..backend.arrays import compiled_as, is_on_host, xp
 from ..backend.programs import call_jax, program
 from ..backend.trees import pytree, static
 from ..rows.batch import Batch, given, unchecked
+from ..rows.extra import Form
 from ..rows.rows import Rows
 
 CURVE_COMPLEXITY = 20
@@ -32,6 +33,9 @@ class Equation:
 
     dimension: int = static(default=1)
     """The length of θ."""
+
+    form: Form | None = static(default=None)
+    """While a verb runs, that of the rows' `extra`."""
 
     name: ClassVar[str]
     scale_name: ClassVar[str] = ""
@@ -181,6 +185,11 @@ class Equation:
         return [str(k) for k in range(self.dimension)]
 
     @property
+    def constant_names(self) -> list[str] | None:
+        """The names of θ's components as a model's only coefficients, if they have their own."""
+        return None
+
+    @property
     def text_classes(self) -> tuple[Any, ...]:
         """The class labels if they are text, and otherwise (). y is then an index into them."""
         return ()
@@ -188,7 +197,7 @@ class Equation:
     def arguments(self) -> dict[str, Any]:
         """Returns the arguments with which the public constructor would make this equation. By
         default they are its fields."""
-        return {k: v for k, v in vars(self).items() if k not in ("dimension", "_kind")}
+        return {k: v for k, v in vars(self).items() if k not in ("dimension", "form", "_kind")}
 
     @property
     def needs_pivoting(self) -> bool:

@@ -4,23 +4,38 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
 from ..backend.control import map_at_once
 from ..backend.floats import ratio, real
-from ..backend.trees import pytree, static
+from ..backend.trees import is_traced, pytree, static
 from ..rows.arguments import whole
-from ..rows.batch import Batch
+from ..rows.batch import Batch, unchecked
+from ..rows.extra import Form, as_extra, as_matrix
 from ..rows.numbers import as_floats
 from ..rows.rows import Rows
 from .base import Equation, row_terms, scores_and_slopes
 
-RowFunction = Callable[[Array, Batch], Any]
+RowFunction = Callable[..., Any]
 
 _MAX_SIZE = 2**14
 """The largest `size` accepted. No state has room for nearly this many components, so the limit only
 makes an absurd size fail at once."""
+
+
+class _Latest:
+    """The form of the last `extra` that an equation was given, which `merge` has no batch to tell
+    it. It is no part of the equation's identity."""
+
+    form: Form | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Latest)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 @pytree
@@ -29,6 +44,10 @@ class FromScore(Equation):
 
     fn: RowFunction = static()
     first: Array | None
+    args: Any = None
+    tree: Form | None = static(default=None)
+    """The structure of θ, if it is not a plain number or vector."""
+    latest: _Latest = static()
 
     name = "from_score"
     minimises = False
@@ -38,19 +57,38 @@ class FromScore(Equation):
         return self._call(theta, row, self.dimension)
 
     def arguments(self) -> dict[str, Any]:
-        return {"fn": self.fn, "size": self.dimension, "start": self.first}
+        start = self.tree.unflatten(self.first) if self.tree else self.first
+        given = {"fn": self.fn, "size": self.dimension, "start": start}
+        return given if self.args is None else given | {"args": self.args}
+
+    @property
+    def constant_names(self) -> list[str] | None:
+        return self.tree and self.tree.names  # type: ignore[return-value]
+
+    @property
+    def component_names(self) -> list[str]:
+        return self.constant_names or super().component_names
 
     def _call(self, theta: Array, row: Batch, wanted: int) -> Array:
         """Calls `fn` on one row, and checks that it returns `wanted` numbers."""
+        if self.form:
+            row = unchecked(vars(row) | {"extra": self.form.unflatten(row.extra)})
+        given = self.tree.unflatten(theta.ravel()) if self.tree else theta
         try:
-            value = xp.asarray(self.fn(theta, row))
+            value = self.fn(given, row, *[self.args] * (self.args is not None))
         except (TypeError, IndexError, AttributeError) as error:
             error.add_note(
                 f"fn was given theta of shape {theta.shape} (set size= for a vector) and one row, "
                 f"{row!r}. A field that the batch lacks, or that the model does not read, is None."
             )
             raise
-        if value.size != wanted:
+        if self.tree and not self.minimises:
+            if jax.tree.structure(value) != self.tree.structure:
+                raise ValueError(
+                    f"fn must return U with the structure of start, {self.tree.structure}."
+                )
+            value = as_matrix(jax.tree.map(xp.asarray, value), 0)
+        if (value := xp.asarray(value)).size != wanted:
             raise ValueError(
                 f"fn returned shape {value.shape} for one row, but {self.name} with "
                 f"size={self.dimension} needs {wanted} number(s). Check size, and sum a loss."
@@ -99,37 +137,47 @@ class FromLoss(FromScore):
         return -jax.grad(self._call)(theta, row, 1)
 
 
-def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any) -> Equation:
+def _build(kind: type[FromScore], fn: RowFunction, size: int, start: Any, args: Any) -> Equation:
     """Checks the arguments of `from_score` or `from_loss`, and makes the equation."""
     if not callable(fn):
         raise TypeError(f"fn must be a function of (theta, row); got {type(fn).__name__}.")
     size = whole("size", size, 1, _MAX_SIZE)
+    args, tree = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), args), None
+    if isinstance(start, dict) or hasattr(start, "_fields"):
+        start = jax.tree.map(lambda leaf: as_floats("start", leaf), as_extra(start))
+        tree = Form.of(start, 0)
+        if size not in (1, tree.width) or not tree.width:
+            raise ValueError(f"start has {tree.width} numbers, and size={size}. Leave size out.")
+        size, start = tree.width, as_matrix(start, 0)
     if start is not None:
         start = as_floats("start", start)
         if start.shape not in ((), (size,)):
             raise ValueError(f"start has shape {start.shape}; give one number, or size={size}.")
         start = xp.broadcast_to(start.copy(), size).astype(real())
-    return kind(fn=fn, dimension=size, first=start)
+    return kind(fn=fn, dimension=size, first=start, args=args, tree=tree, latest=_Latest())
 
 
-def from_score(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
+def from_score(fn: RowFunction, *, size: int = 1, start: Any = None, args: Any = None) -> Equation:
     """Returns the equation E fn(θ, row) = 0.
 
     Args:
         fn: returns U, with the shape of θ: a scalar if `size` is 1, else a vector. `row` is
             a `Batch` of one row. The library applies the weight and the offset.
         size: the length of θ.
-        start: where Newton begins. By default, the best of a few guesses from y.
+        start: where Newton begins. By default, the best of a few guesses from y. If it is a dict
+            of arrays, θ and U have that structure, and the coefficients are labelled by its keys.
+        args: a pytree of arrays, for the call fn(θ, row, args). They are leaves of the state, so
+            `grad` and `vmap` reach them.
 
     >>> geometric = rws.equations.from_score(lambda theta, row: xp.log(row.y) - theta)
     >>> state = rws.update(rws.parametric(geometric), rws.Batch(y=[1, 10, 100]))
     >>> print(f"{np.exp(rws.coefficients(state).value[0]):.3f}")
     10.000
     """
-    return _build(FromScore, fn, size, start)
+    return _build(FromScore, fn, size, start, args)
 
 
-def from_loss(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
+def from_loss(fn: RowFunction, *, size: int = 1, start: Any = None, args: Any = None) -> Equation:
     """Returns the equation whose root minimises E fn(θ, row). `fn` must have two derivatives almost
     everywhere.
 
@@ -139,4 +187,4 @@ def from_loss(fn: RowFunction, *, size: int = 1, start: Any = None) -> Equation:
     >>> rws.equations.from_loss(lambda theta, row: optax.losses.log_cosh(theta, row.y))
     from_loss()
     """
-    return _build(FromLoss, fn, size, start)
+    return _build(FromLoss, fn, size, start, args)

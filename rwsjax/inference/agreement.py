@@ -20,6 +20,7 @@ from ..backend.linalg import diagonal, eigh, in_basis, sandwich
 from ..backend.programs import program
 from ..backend.reductions import dot
 from ..backend.trees import is_traced, replace
+from ..engine.binding import bind
 from ..engine.chunks import sum_in_chunks
 from ..engine.errors import FEW
 from ..engine.hosting import hosted_for_formulas
@@ -112,12 +113,13 @@ def score_test(state: State, batch: Any) -> ScoreTest:
     else:
         check_batch("batch", batch, 1)
         reading.model.check_batch(batch)
+    layout, batch = bind(reading.layout, batch)
     if not (is_on_host() or is_traced(batch)):
         batch = from_table(*padded_table(batch))
     if not len(batch.y):
         return ScoreTest(*xp.full(3, xp.nan))
     found = before_refilling(
-        lambda rows: _score_test(*reading.arguments_with(True), rows), batch, state
+        lambda rows: _score_test(layout, *reading.arguments_with(True)[1:], rows), batch, state
     )
     if not is_traced(found):
         warn_reader(reading, {}, np.zeros(0))

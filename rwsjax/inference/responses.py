@@ -64,7 +64,7 @@ def _predict(
 
     equation, shown = layout.equation, slice(layout.equation.reported)
     plain, corrected = shifted(curve.estimate), shifted(curve.corrected)
-    known = curve.known[:, shown] & usable[:, None] & (size.rows > 0)
+    known = curve.known[:, shown] & usable[:, None] & ((size.rows > 0) | layout.has_prior)
     link = equation if equation.linked and linked else None
     if link and not equation.elementwise:
         plain, corrected = (_as_log_odds(equation, jet, curve.joint) for jet in (plain, corrected))

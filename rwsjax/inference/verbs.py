@@ -267,7 +267,7 @@ def _coefficients(
     if isinstance(layout, Basis) and not normal:
         functionals = layout.functionals(stats, estimate)
         covariance, inverse_df = guard_covariance(estimate.errors, functionals, covariance)
-    known = part.known & (size.rows > 0)
+    known = part.known & ((size.rows > 0) | layout.has_prior)
     value = xp.where(known, part.value, xp.nan)
     covariance = xp.where(known[:, None] & known[None], covariance, xp.nan)
     stderr = safe_root(diagonal(covariance))

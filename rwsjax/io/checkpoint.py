@@ -1,5 +1,6 @@
 """States in files. docs/file-format.md describes the format."""
 
+import itertools
 import json
 from typing import Any, Literal, NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from ..backend.arrays import in_jax, is_on_host
 from ..backend.floats import real
-from ..engine.hosting import hosted, hosted_for_formulas
+from ..engine.hosting import as_answer, hosted, hosted_for_formulas
 from ..engine.pool import BOOKKEEPING
-from ..engine.state import Fit, Model, State, model_of, open_concrete, open_state, to_device
+from ..engine.stacks import lanes_of, stack_shape, stacked
+from ..engine.state import Fit, Model, State, check_concrete, model_of, open_state, to_device
 from ..formulas.keys import MAX_LEVELS
 from ..formulas.stand_ins import with_stand_ins
 from . import format_1, format_2, format_4
@@ -60,7 +62,8 @@ class Stored(NamedTuple):
 
 @hosted_for_formulas
 def save(state: State, path: PathLike, *, rows: bool = False) -> None:
-    """Writes the state to one file, atomically: a reader finds the old file or the new one.
+    """Writes a state, or a stack of them, to one file, atomically: a reader finds the old file or
+    the new one.
 
     Users' functions are not stored. A file that holds rows, or sums for each level of a large term,
     is private to its owner. Any other keeps the permissions of the file that it replaces.
@@ -86,7 +89,10 @@ def load(path: PathLike, *, like: State | None = None) -> State:
 
 
 def _load(path: PathLike, like: State | None) -> State:
-    return read(path, like).state()
+    lanes = _read_lanes(path, like)
+    if not (stack := lanes[0].header.get("stack")):
+        return lanes[0].state()
+    return as_answer(stacked([lane.state() for lane in lanes], tuple(stack["shape"])))
 
 
 def write(
@@ -94,16 +100,21 @@ def write(
 ) -> None:
     """Writes a state with what `held` says of its kept rows, and with `notes` in its header. For
     "positions", `firsts` is as in `Stored`, and loses the batches that have no kept row."""
-    model, fit = jax.device_get(open_concrete(state, "save"))
-    if not (model.layout.keep or fit.warming):
+    check_concrete(state, "save")
+    shape = stack_shape(state)
+    lanes = [jax.device_get(open_state(lane)) for lane in lanes_of(state)]
+    model, fit = lanes[0]
+    if not (model.layout.keep or any(own.warming for _, own in lanes)):
         held = "sums"
-    elif held == "sums":
-        fit = _without_rows(fit)
     header = {"format": FORMAT, "version": VERSION, "precision": real().name, "holds": held}
-    text = json.dumps(header | describe(model) | notes, default=lambda a: np.asarray(a).tolist())
-    if len(text) > _MAX_HEADER:
-        raise ValueError("The names of this formula's levels are too long to save. Shorten them.")
-    arrays = _trim(to_arrays(with_level_room(model, fit, spare=False)), held)
+    header |= describe(model) | notes | (_describe_stack(lanes, shape) if shape else {})
+    if len(text := _as_json(header)) > _MAX_HEADER:
+        raise ValueError(
+            "The names of this formula's levels, or the settings of this stack, are too long to "
+            "save. Shorten them, or save fewer states together."
+        )
+    each = [_arrays_to_write(own, fit, held) for own, fit in lanes]
+    arrays = stacked(each, shape) if shape else each[0]
     texts = {"header": text.encode(), "keys": key_bytes(model)}
     if firsts:
         kept = fit.sample.position[: int(fit.sample.filled), 0] if held == "positions" else []
@@ -111,12 +122,27 @@ def write(
             del firsts[batch]
         texts["firsts"] = np.array([*firsts.items()], "<i8").tobytes()
     arrays = {k: np.frombuffer(text, np.uint8) for k, text in texts.items() if text} | arrays
-    has_rows = held == "rows" and fit.sample is not None and bool(notes or fit.sample.filled)
-    private, compress = (
-        has_rows or "keys" in arrays,
-        len(texts["keys"]) <= _KEY_BYTES * _MOST_COMPRESSED,
-    )
-    write_archive(path, arrays, private=private, compress=compress)
+    has_rows = held == "rows" and "kept/table" in arrays and (notes or arrays["kept/filled"].any())
+    compress = len(texts["keys"]) <= _KEY_BYTES * _MOST_COMPRESSED
+    write_archive(path, arrays, private=bool(has_rows) or "keys" in arrays, compress=compress)
+
+
+def _as_json(data: Any) -> str:
+    return json.dumps(data, default=lambda array: np.asarray(array).tolist())
+
+
+def _describe_stack(lanes: list[tuple[Model, Fit]], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Returns the header's entry for a stack, with each lane's calls if their numbers differ."""
+    each = [describe(model) for model, _ in lanes]
+    if len({_as_json(own.pop("learned", None)) for own in each}) > 1:
+        raise ValueError("The states of this stack have different levels. Save each on its own.")
+    return {"stack": {"shape": shape, "lanes": each if len(set(map(_as_json, each))) > 1 else None}}
+
+
+def _arrays_to_write(model: Model, fit: Fit, held: Held) -> dict[str, np.ndarray]:
+    if held == "sums" and (model.layout.keep or fit.warming):
+        fit = _without_rows(fit)
+    return _trim(to_arrays(with_level_room(model, fit, spare=False)), held)
 
 
 def _without_rows(fit: Fit) -> Fit:
@@ -134,8 +160,16 @@ def _trim(arrays: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
 
 
 def read(path: PathLike, like: State | None) -> Stored:
-    """Reads a file of any format, and converts it to the current one."""
-    template = None if like is None else _template(like)
+    """Reads the file of one state, of any format, and converts it to the current one."""
+    stored, *_ = _read_lanes(path, like)
+    if "stack" in stored.header:
+        raise ValueError(f"{path} holds a stack of states, which cannot be a checkpoint.")
+    return stored
+
+
+def _read_lanes(path: PathLike, like: State | None) -> list[Stored]:
+    """Does the work of `read`, for each state of a stack too."""
+    likes: list[Any] = [None] if like is None else list(map(_template, lanes_of(like)))
     with open_archive(path) as archive:
         header = _parse_header(archive.text("header", _MAX_HEADER))
         if header["precision"] == "float64" and real() != np.float64:
@@ -144,22 +178,29 @@ def read(path: PathLike, like: State | None) -> Stored:
                 'jax.config.update("jax_enable_x64", True) before loading it.'
             )
         keys = archive.text("keys", _most_key_bytes(header)) if "keys" in archive else b""
-        model, held = rebuild(header, template, keys), header.get("holds", "rows")
+        stack, held = header.get("stack", {"shape": [], "lanes": None}), header.get("holds", "rows")
+        calls = zip(stack["lanes"] or [{}], itertools.cycle(likes))
+        models = [rebuild(header | own, template, keys) for own, template in calls]
         with in_jax(), jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(stored := stored_layout(model)))
+            blanks = to_arrays(Fit.none(stored_layout(models[0])))
         firsts = (
             archive.text("firsts", 16 * len(blanks["kept/table"])) if "firsts" in archive else b""
         )
-        arrays = _read_arrays(archive, header["version"], model, blanks, held)
+        found = held, header, dict(np.frombuffer(firsts, "<i8").reshape(-1, 2).tolist())
+        shape = tuple(stack["shape"])
+        whole = {
+            name: np.broadcast_to(blank, shape + blank.shape) for name, blank in blanks.items()
+        }
+        arrays = _read_arrays(archive, header["version"], models[0], whole, held)
         if held == "positions" and "kept/table" in arrays:
             spare = blanks["kept/table"].shape[1] - len(BOOKKEEPING)
             arrays["kept/table"] = np.pad(arrays["kept/table"], ((0, 0), (0, spare)))
-        _check_counts(arrays)
-        fit = with_level_room(model, from_arrays(stored, arrays), spare=True)
-        fit = model.restore(fit, header["precision"])
-        return Stored(
-            model, fit, held, header, dict(np.frombuffer(firsts, "<i8").reshape(-1, 2).tolist())
-        )
+        lanes = []
+        for index, model in zip(np.ndindex(shape), itertools.cycle(models)):
+            _check_counts(own := {name: array[(*index, ...)] for name, array in arrays.items()})
+            fit = with_level_room(model, from_arrays(stored_layout(model), own), spare=True)
+            lanes.append(Stored(model, model.restore(fit, header["precision"]), *found))
+        return lanes
 
 
 def _most_key_bytes(header: dict[str, Any]) -> int:

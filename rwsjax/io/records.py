@@ -1,5 +1,6 @@
 """A state as plain named data, and back. The names are those of docs/file-format.md."""
 
+import zlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from ..formulas.language.syntax import GRAMMAR
 from ..formulas.model import blank_model, codebook_of, keeping_as, with_codebook
 from ..local.schedules import Power
 from ..regression.large_term import can_absorb
+from ..rows.arguments import whole
+from ..rows.extra import Form
 from . import format_4
 from .archive import Corrupt, Refused
 
@@ -73,15 +76,30 @@ def describe(model: Model) -> dict[str, Any]:
         return _USER_FUNCTION if callable(value) else value
 
     def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-        return {"name": name, "arguments": {key: plain(value) for key, value in arguments.items()}}
+        each = {k: _as_tree(v) if _is_tree(k, v) else plain(v) for k, v in arguments.items()}
+        return {"name": name, "arguments": each}
 
     learned = (
         {"learned": replace(book, invalid="").as_data()} if (book := codebook_of(model)) else {}
     )
+    if model.layout.equation.custom:
+        form = model.layout.equation.latest.form  # type: ignore[attr-defined]
+        learned |= {"extra": {"room": model.layout.extra_room, "form": form and form.as_data()}}
     return learned | {
         "model": call(model.layout.name, model.arguments()),
         "equation": call(model.layout.equation.name, model.layout.equation.arguments()),
     }
+
+
+def _is_tree(name: str, value: Any) -> bool:
+    """Tells whether an argument is a pytree of the user's, whose structure no file can hold."""
+    return name == "args" or (name == "start" and not hasattr(value, "shape") and value is not None)
+
+
+def _as_tree(value: Any) -> dict[str, Any]:
+    """Returns what a file has of such an argument: a checksum, by which `like` is compared."""
+    numbers = b"".join(np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(value))
+    return {"kind": "tree", "checksum": zlib.crc32(numbers)}
 
 
 def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
@@ -96,6 +114,10 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
                     f"was made with your own function as {name}, and functions are never "
                     "stored. Pass like=, a state from the same constructor call."
                 )
+            return supplied[name]
+        if isinstance(value, dict) and value["kind"] == "tree":
+            if _as_tree(supplied.get(name)) != value:
+                raise Refused(f"was made with other values of {name} than the state given as like.")
             return supplied[name]
         if isinstance(value, dict):
             return Power(constant=jax.device_put(np.asarray(value["c"], real())))
@@ -129,7 +151,15 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
         check_alike(stored, wanted, "must hold the same model as the state given")
     except ValueError as error:
         raise Refused(error) from None
-    return with_codebook(jax.tree.map(lambda leaf: leaf.copy(), like), book)
+    extra = header.get("extra", {"room": 0, "form": None})
+    like = jax.tree.map(lambda leaf: leaf.copy(), like)
+    if like.layout.equation.custom:
+        like = replace(
+            like, layout=replace(like.layout, extra_room=whole("room", extra["room"], 0))
+        )
+        if extra["form"]:
+            like.layout.equation.latest.form = Form.from_data(extra["form"])  # type: ignore[attr-defined]
+    return with_codebook(like, book)
 
 
 def key_bytes(model: Model) -> bytes:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend.floats import real
 from ..engine import counts
+from ..engine.binding import bind
 from ..engine.pool import BOOKKEEPING
 from ..engine.screen import share_left
 from ..engine.state import Fit, Model, State, open_state
@@ -110,7 +111,7 @@ class Recovery:
         if not len(found):
             return
         batch = piece if isinstance(piece, Batch) else model.encoder.batch_of(piece.values)
-        index = self._row[found] - before.length
+        batch, index = bind(model.layout, batch)[1], self._row[found] - before.length
         fields = {k: np.asarray(v)[index].reshape(len(index), -1) for k, v in given(batch).items()}
         if model.layout.x_shape is None and not model.layout.free_form:
             fields.pop("x", None)
@@ -118,7 +119,9 @@ class Recovery:
         share = ones if clock is None else np.asarray(share_left(clock, fields.get("time")))
         parts = [fields.get("weight", ones) * share, share, fields.get("offset", 0 * ones)]
         parts.append(fields.get("frequency", ones))
-        rows = np.concatenate(parts + [fields[k] for k in "yxz" if k in fields], 1)
+        rows = np.concatenate(
+            parts + [fields[k] for k in ("y", "x", "z", "extra") if k in fields], 1
+        )
         if (end := len(BOOKKEEPING) + rows.shape[1]) <= self._table.shape[1]:
             self._table[self._entries[found], len(BOOKKEEPING) : end] = rows
             self._entries[found] = -1

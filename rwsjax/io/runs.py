@@ -10,6 +10,7 @@ import numpy as np
 from ..backend.packing import Packed
 from ..backend.trees import replace
 from ..engine import counts
+from ..engine.binding import bind, with_form, with_room_for
 from ..engine.feed import feed, group_size, stack_tables
 from ..engine.state import Fit, Model, State, check_state
 from ..engine.update import update
@@ -67,6 +68,7 @@ class _Form(NamedTuple):
 
     shapes: Shapes
     shape: tuple[int, ...]
+    extra: Any
     group: int
 
 
@@ -80,12 +82,14 @@ class _CompiledRun(Run):
     """If earlier batches are on their way into the state, what returns its fit with them."""
 
     def _take(self, item: Batch) -> Self:
-        table, shapes = padded_table(item)
-        form = _Form(shapes, table.shape, group_size(table))
-        if (
-            form != self.form
-        ):  # It goes in at once, so that a wrong one raises before it is recorded.
-            return replace(self.flush(), waiting=(table,), form=form).flush()
+        layout, flat = bind(self.model.layout, item)
+        table, shapes = padded_table(flat)
+        form = _Form(shapes, table.shape, layout.equation.form, group_size(table))
+        # A new form goes in at once, so that a wrong one raises before it is recorded.
+        if form != self.form:
+            run = self.flush()
+            model, fit = with_room_for(run.model, run.fit, item)
+            return replace(run, model=model, fit=fit, waiting=(table,), form=form).flush()
         run = replace(self, waiting=(*self.waiting, table))
         return run if len(run.waiting) < form.group else run._start()
 
@@ -95,7 +99,8 @@ class _CompiledRun(Run):
         if not (self.waiting and self.form):
             return self
         stack, fit = stack_tables(self.waiting, self.form.group), self._settle().fit
-        finish = feed(self.model.layout, fit, stack, len(self.waiting), self.form.shapes)
+        layout = with_form(self.model.layout, self.form.extra)
+        finish = feed(layout, fit, stack, len(self.waiting), self.form.shapes)
         return replace(self, fit=fit, waiting=(), finish=finish)
 
     def _settle(self) -> Self:

@@ -11,7 +11,7 @@ import numpy as np
 from ..formulas.hashes import hash_integers
 from ..formulas.keys import keys_of
 from ..formulas.parts import Part
-from ..rows.batch import Batch, given
+from ..rows.batch import Batch, arrays_of
 
 
 def split(item: Part | Batch, rows: int) -> tuple[Any, Any]:
@@ -24,7 +24,7 @@ def split(item: Part | Batch, rows: int) -> tuple[Any, Any]:
 def _columns(item: Part | Batch) -> Iterator[np.ndarray]:
     """Yields an item's numbers as floats, and its factors as keys. A missing value is NaN."""
     if isinstance(item, Batch):
-        for values in given(item).values():
+        for _, values in arrays_of(item):
             yield np.asarray(values, float).reshape(len(values), math.prod(values.shape[1:]))
         return
     y, _, *others, _, _ = item.values

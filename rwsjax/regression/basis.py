@@ -385,7 +385,13 @@ class Basis(Regression):
         """Returns `Guard.between`."""
         return None
 
+    def spare_rows(self, size: SampleSize, estimate: Estimate) -> Array:
+        """Returns the residual degrees of freedom."""
+        return size.effective - estimate.edf / self.equation.reported
+
     def labels(self, names: list[str]) -> list[str]:
+        if self.is_plain and not self.features and (own := self.equation.constant_names):
+            return own
         if self.is_plain and not self.features and self.equation.reported > 1:
             return label_components(["theta"], self)
         return label_components(["intercept"] * self.columns.ones + names, self)

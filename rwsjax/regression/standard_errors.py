@@ -59,7 +59,7 @@ def standard_errors(
     The covariance is NaN if no row is left to measure the noise by.
     """
     equation, fit, sums = layout.equation, estimate.solution, stats.sums
-    spare = xp.stop_gradient(size.effective - estimate.edf / equation.reported)
+    spare = xp.stop_gradient(layout.spare_rows(size, estimate))
     measured = spare > SPARE_ROWS
     of_spreads: Any = 0
     if (review := stats.review) and equation.drifts and not is_known(~review.has_spreads):
@@ -98,7 +98,9 @@ def standard_errors(
         inverse_df=inverse_df,
         rows=xp.stop_gradient(rows),
         information=xp.abs(diagonal(sums.information)),
-        hat=inverse @ estimate.information(stats) if layout.columns.penalty_count else None,
+        hat=inverse @ estimate.information(stats)
+        if layout.columns.penalty_count or layout.has_prior
+        else None,
         between=layout.between_groups(estimate),
         most=most,
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
@@ -141,7 +143,7 @@ def _dispersion(
         return size.fade, xp.zeros(())
     if equation.dimension > 1 and equation.likelihood:
         return unit, inverse_df * (not is_counted(equation))
-    if equation.dimension > 1:
+    if equation.dimension > 1 and not layout.has_prior:
         scale = xp.sum(estimate.solution.inverse.matrix * sums.meat) * size.effective
         return ratio(scale, estimate.edf * spare), inverse_df
     if quasi:
@@ -196,7 +198,7 @@ def _with_steady_density(
 def has_many_rows(layout: Basis, stats: Statistics, rows: float) -> bool:
     """Tells, on the host, whether a model of slopes alone has many rows behind every column. Unless
     it is separated the guard then changes nothing, and need not be compiled."""
-    if not layout.is_plain or layout.equation.spiky:
+    if not layout.is_plain or layout.equation.spiky or layout.has_prior:
         return False
     sums = jax.tree.map(np.asarray, stats.sums)
     step, first = layout.equation.dimension, 1 - layout.columns.ones

@@ -9,9 +9,10 @@ from ..backend.programs import program
 from ..engine import counts
 from ..engine.hosting import hosted_for_formulas
 from ..engine.layout import Layout, Statistics
-from ..engine.state import State
+from ..engine.stacks import lanes_of, stack_shape
+from ..engine.state import State, check_concrete
 from ..engine.sums import SampleSize
-from ..inference.reading import Reading, concrete_reading
+from ..inference.reading import Reading, reading_of
 from ..regression.basis import Basis
 
 
@@ -63,8 +64,23 @@ def _smoothing(
 
 @hosted_for_formulas
 def diagnostics(state: State) -> Diagnostics:
-    """Returns the counts of rows and batches, and the smoothing in use."""
-    return read_diagnostics(concrete_reading(state, "diagnostics"))
+    """Returns the counts of rows and batches, and the smoothing in use. For a stack of states,
+    each is an array with the stack's leading axes."""
+    check_concrete(state, "diagnostics")
+    if shape := stack_shape(state):
+        each = [vars(read_diagnostics(reading_of(lane))) for lane in lanes_of(state)]
+        return Diagnostics(
+            **{name: _as_array([own[name] for own in each], shape) for name in each[0]}
+        )
+    return read_diagnostics(reading_of(state))
+
+
+def _as_array(values: list[Any], shape: tuple[int, ...]) -> Any:
+    """Returns the lanes' values as one array, with NaN for a lane that has none, or else None."""
+    if (known := next((value for value in values if value is not None), None)) is None:
+        return None
+    filled = [np.full(np.shape(known), np.nan) if value is None else value for value in values]
+    return np.reshape(filled, shape + np.shape(known))
 
 
 def read_diagnostics(reading: Reading) -> Diagnostics:

@@ -33,6 +33,8 @@ class Rows:
     offset: Array | None
     weight: Array
     share: Array
+    extra: Array | None = None
+    """The user's, as one matrix."""
     frequency: Array | None = None
     """How many identical rows the user said that each is."""
     copies: Array | None = None
