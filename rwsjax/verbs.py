@@ -20,8 +20,8 @@ from .backend.xla.control import fold
 from .backend.xla.meshes import varying
 from .engine import algebra, binding, counts
 from .engine import update as path
-from .engine.feed import feed
 from .engine.hosting import hosted, hosted_for_formulas
+from .engine.queue import Queue
 from .engine.state import (
     Fit,
     Model,
@@ -43,14 +43,17 @@ T = TypeVar("T")
 
 
 def _next_state(model: Model, fit: Packed[Fit]) -> State:
-    """Returns a state that shares no buffer of JAX's with an earlier one, so that either can be
-    donated."""
+    return _unshared(model).close(fit)
+
+
+def _unshared(model: Model) -> Model:
+    """Returns a model that shares no buffer of JAX's with this one, so that the state of either can
+    be donated."""
     if is_on_host() or not jax.tree.leaves(model):
-        return model.close(fit)
+        return model
     # A formula's notes stay concrete if they can, so that its coefficients can still be named.
     with jax.ensure_compile_time_eval():
-        model = jax.tree.map(lambda leaf: leaf.copy(), model)
-    return model.close(fit)
+        return jax.tree.map(lambda leaf: leaf.copy(), model)
 
 
 def _check_rows(model: Model, name: str, batch: Any, axes: int) -> Batch:
@@ -97,6 +100,8 @@ def update(state: State, batch: Any) -> State:
     For a model of arrays, a concrete batch is copied and padded to one of a few lengths, so any mix
     of sizes compiles only a few times. Bad rows are left out; `diagnostics` counts them.
     """
+    if not model_of(state).encoder and is_eager():
+        return _add_to_queue(state, batch)
     model, fit = check_state(state)
     if model.encoder and not isinstance(batch, Batch):
         if not is_on_host():
@@ -110,11 +115,18 @@ def update(state: State, batch: Any) -> State:
     model, fit = binding.with_room_for(model, fit, batch)
     layout, batch = binding.bind(model.layout, batch)
     if not is_traced(batch):
-        table, shapes = padded_table(batch)
-        if is_eager():
-            return _next_state(model, feed(layout, fit, table[None], 1, shapes)())
-        batch = from_table(table, shapes)
+        batch = from_table(*padded_table(batch))
     return _next_state(model, before_refilling(partial(path.update, layout, fit), batch, state))
+
+
+def _add_to_queue(state: State, batch: Any) -> State:
+    """Does the work of `update` for a model of arrays, outside a transformation."""
+    queue = vars(state).get("_queue")
+    if queue is None or queue.double != jax.enable_x64.value:
+        model, fit = check_state(state)
+        queue = Queue.of(_unshared(model), fit)
+    queue = queue.add(_check_rows(queue.model, "batch", batch, 1))
+    return State._after(_unshared(queue.model), queue)
 
 
 @hosted_for_formulas

@@ -56,6 +56,18 @@ def iterate(going: Callable[[Any, T], Any], step: Callable[[Any, T], T], start: 
     return start
 
 
+@compiled_as(xla.fill_rows)
+def fill_rows(tables: T, make: Callable[[Any], T], first: Any, end: Any, most: int) -> T:
+    """Returns the tables with `make(slots)` in their rows from `first` up to `end`, which are at
+    most `most`. JAX also asks `make` for other slots, and drops what it gives for them."""
+    if first == end:
+        return tables
+    made = make(np.arange(first, end))
+    return jax.tree.map(
+        lambda a, b: np.concatenate([a[:first], b, a[end:]], dtype=a.dtype), tables, made
+    )
+
+
 @compiled_as(xla.apply_in_turn)
 def apply_in_turn(fn: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Returns `fn` of each of some pytrees that have the same shapes."""

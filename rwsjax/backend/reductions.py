@@ -1,6 +1,6 @@
 """Sums, maxima and stacks. `xla/reductions.py` has versions that compile to fewer kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -88,11 +88,3 @@ def stack_few(arrays: Sequence[Any], axis: int = 0) -> Any:
 def stored(array: Array) -> Array:
     """Returns the array, and makes XLA compute it once and store it."""
     return array
-
-
-@compiled_as(lambda chosen, pick: (chosen, pick(slice(None))))
-def narrow(chosen: Any, pick: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """Returns a mask and `pick(index)`, for an index that holds at least the chosen entries. NumPy
-    leaves the others out, and JAX, whose shapes are fixed, only marks them."""
-    index = np.flatnonzero(chosen)
-    return chosen[index], pick(index)

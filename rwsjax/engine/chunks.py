@@ -80,6 +80,28 @@ def _map_compiled(
     return iterate(lambda k, _: k * chunk < filled, next_chunk, zeros, -(-len(source) // chunk))
 
 
+def sum_and_map(of_rows: Callable[[Rows], tuple[T, Any]], rows: Rows, chunk: int) -> tuple[T, Any]:
+    """Does `sum_in_chunks` and `map_chunks` in one loop of JAX's, so that they share their work.
+    `of_rows` gives the sums, and a number for each row, which is 0 for one that is left out."""
+    if len(rows) <= chunk:
+        return of_rows(rows)
+    of_rows = jax.jit(of_rows)
+
+    def next_chunk(carry: Any, part: Rows) -> Any:
+        (k, sums, each), (more, own) = carry, of_rows(part)
+        first = xp.minimum(k * chunk, len(rows) - chunk)
+
+        def put(whole: Array, own: Array) -> Array:
+            before = lax.dynamic_slice_in_dim(whole, first, chunk)
+            return lax.dynamic_update_slice_in_dim(whole, before + own, first, 0)
+
+        return k + 1, jax.tree.map(xp.add, sums, more), jax.tree.map(put, each, own)
+
+    sums, each = jax.eval_shape(lambda: of_rows(rows.section(0, chunk)))
+    each = jax.tree.map(lambda like: xp.zeros(len(rows), like.dtype), each)
+    return _fold_compiled(next_chunk, (np.int32(0), blank_like(sums), each), rows, chunk)[1:]
+
+
 def _rows_since(source: Pool | Rows, since: Any) -> Rows:
     rows = source.section(0, len(source))
     return rows.keep(xp.arange(len(rows)) >= since) if is_traced(since) or since else rows

@@ -3,7 +3,7 @@
 The refit is then compiled only when it is needed, and only once for batches of many lengths.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,33 +15,15 @@ from ..backend.packing import Packed, pack
 from ..backend.programs import program
 from ..backend.xla.control import repeat_while
 from ..rows.tables import Shapes
-from ..rows.transfer import aligned_zeros, from_table
+from ..rows.transfer import from_table
 from .layout import Layout
 from .refit import Refit, refit
 from .state import Fit
 from .update import add_rows, begin_refit, receive
 
-_GROUP_BYTES, _GROUP_BATCHES = 2**18, 32
-"""Calling compiled code costs more than the arithmetic of a hundred rows, so `stream` hands over
-small batches in groups. No bit of the result depends on where a group ends."""
-
 _REFIT_ROWS = 4096
 """On the host, a batch is padded to at least this length for a refit, so that one program serves
 all."""
-
-
-def group_size(table: np.ndarray) -> int:
-    """Returns how many padded batches like this one `stream` hands over in one call."""
-    return max(1, min(_GROUP_BATCHES, _GROUP_BYTES // table.nbytes))
-
-
-def stack_tables(tables: Sequence[np.ndarray], group: int) -> np.ndarray:
-    """Stacks padded batches of one shape, with empty ones after them up to `group`."""
-    if group == 1:
-        return tables[0][None]
-    stack = aligned_zeros((group, *tables[0].shape), tables[0].dtype)
-    np.stack(tables, out=stack[: len(tables)])
-    return stack
 
 
 def feed(

@@ -75,11 +75,7 @@ class Importance:
     def chance(self, layout: Layout, stats: Statistics, rows: Rows) -> Array:
         """Returns each row's chance of being kept, which is 0 for a row that is left out."""
         rule, layout, stats, rows = xp.stop_gradient((self, layout, stats, rows))
-
-        def of_rows(rows: Rows) -> Array:
-            return rule._as_chance(rule._evaluate(*_row_traits(layout, stats, rows)), rows.weight)
-
-        return map_chunks(of_rows, rows, layout.chunk)
+        return rule._as_chance(rule._evaluate(*_row_traits(layout, stats, rows)), rows.weight)
 
     def _evaluate(
         self, weight: Array, sizes: list[Array], bins: list[Array], leverage: Array

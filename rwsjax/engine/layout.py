@@ -5,6 +5,7 @@ what has been learned. For a model of arrays, all of them but `empty` and `label
 compiled programs.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, cast
@@ -263,6 +264,9 @@ class Layout:
     has_prior: ClassVar[bool] = False
     """Whether there is an estimate before any row."""
 
+    longest_batch: ClassVar[float] = math.inf
+    """Outside a transformation, a batch with more rows than this goes in as several pieces."""
+
     # Learning.
 
     def empty(self) -> Statistics:
@@ -281,8 +285,10 @@ class Layout:
         """
         raise NotImplementedError
 
-    def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
-        """Adds new rows at the centre. `size` counts them already.
+    def add(
+        self, stats: Statistics, rows: Rows, sums: Any, size: SampleSize
+    ) -> tuple[Statistics, Array]:
+        """Adds new rows, which have these `sums` at the centre. `size` counts them already.
 
         It also returns the pending step divided by its tolerance. A refit is due above 1, or at
         NaN.

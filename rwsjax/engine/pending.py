@@ -12,8 +12,7 @@ from ..backend.floats import ratio
 from ..backend.linalg import apply, diagonal
 from ..backend.reductions import largest
 from ..backend.trees import replace
-from ..rows.rows import Rows
-from .layout import Phase, Statistics, sum_rows
+from .layout import Phase, Statistics
 from .renewal import Regression, Renewal
 from .sums import SampleSize
 
@@ -31,11 +30,10 @@ _ANY_STEP, _FINITE = 1e10, 1e30
 
 
 def add(
-    layout: Regression, stats: Statistics, rows: Rows, size: SampleSize
+    layout: Regression, stats: Statistics, more: Any, size: SampleSize
 ) -> tuple[Statistics, Array]:
     """Implements `Layout.add`. Returns the statistics with the rows' sums added at the centre, and
     their `refit_ratio`."""
-    more = sum_rows(layout, stats, rows, size, True).unpack()
     stats = stats.add(replace(more, pending_score=more.score))
     return stats, refit_ratio(layout, stats, size)
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..backend.arrays import xp
-from ..backend.control import is_known, rarely
+from ..backend.control import is_known, rarely, when
 from ..backend.floats import blank_like, ratio
 from ..backend.packing import Packed, pack
 from ..backend.programs import program
@@ -134,7 +134,11 @@ def _as_part(layout: Layout, pool: Pool | None, fit: Fit, stats: Statistics, sta
     if fit.sample is None or pool is None or not layout.keep:
         return Part(remainder, None, xp.asarray(False), xp.asarray(False))
     kept = fit.sample.pool(pool.shapes)
-    thinned = largest((kept.column("copies") > 1) & (xp.arange(len(kept)) < kept.filled))
+
+    def stands_for_others() -> Array:
+        return largest((kept.column("copies") > 1) & (xp.arange(len(kept)) < kept.filled))
+
+    thinned = rarely(~fit.complete, stands_for_others, xp.asarray(False))
     return Part(remainder, fit.sample, ~fit.complete, thinned, start, start + kept.filled)
 
 
@@ -156,11 +160,10 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
     fit, shrinkages, audits, thins = _solve(layout, work._replace(pool=pool), parts)
     for part, rest, factor, audit in zip(work.parts, parts, shrinkages, audits, strict=True):
         if part.sample is not None and pool is not None and rest.stats.audit is not None:
-            fit = rarely(
-                audit, partial(_audit, layout, fit, rest, factor, part.sample, pool.shapes), fit
-            )
+            given = rest, factor, part.sample, pool.shapes
+            fit = when(audit, lambda fit, given=given: _audit(layout, fit, *given), fit)  # type: ignore[misc]
     if layout.keep and pool is not None:
-        fit = rarely(thins, partial(_thin, layout, fit, pool, work.strays, work.new_share), fit)
+        fit = when(thins, lambda fit: _thin(layout, fit, pool, work.strays, work.new_share), fit)
     return fit
 
 

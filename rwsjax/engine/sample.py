@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
+from ..backend.control import fill_rows
 from ..backend.floats import blank, ratio
-from ..backend.reductions import accumulate, narrow
+from ..backend.reductions import accumulate
 from ..backend.trees import pytree, replace, widen
 from ..rows.rows import Rows
 from ..rows.tables import Shapes
@@ -79,14 +80,16 @@ class Sample:
         """
         certain = chance.dtype == bool
         chosen, draw = (chance, self.draw) if certain else _draw_systematically(self.draw, chance)
-        chosen, (rows, position, chance) = narrow(
-            chosen, lambda index: (rows.take(index), position[index], chance[index])
-        )
-        if not len(chosen):
-            return replace(self, draw=draw)
-        copies = xp.ones(len(rows)) if certain else ratio(1, chance)
-        table = as_table(rows, copies, self.table.shape[1])
-        return replace(self.fill_from(self.pool(()).append(table, position, chosen)), draw=draw)
+        filled = self.filled + accumulate(chosen.astype(np.int32))
+        end = xp.minimum(filled[-1], len(self))
+
+        def lay_out(slots: Array) -> tuple[Array, Array]:
+            index = xp.searchsorted(filled, slots + 1).clip(0, len(rows) - 1)
+            copies = xp.ones(len(index)) if certain else ratio(1, chance[index])
+            return as_table(rows.take(index), copies, self.table.shape[1]), position[index]
+
+        both = fill_rows((self.table, self.position), lay_out, self.filled, end, len(rows))
+        return replace(self, table=both[0], position=both[1], filled=end, draw=draw)
 
     def thin(self, pool: Pool, chance: Array) -> "Sample":
         """Returns a new sample from the pool, in which each row stays with its chance."""

@@ -1,5 +1,6 @@
 """The bad-input rules: wrong shapes raise, and wrong values are left out and counted."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _ANY_X = 1e7
 """No sum has x's square, so x is scaled down until any finite one passes."""
 _FEW_ROWS = 8192
 """In a longer batch, the kinds of bad rows are counted only if there are any."""
+_FEW_COLUMNS = 16
+"""Up to this many columns are added one by one, which reads each row once."""
 _OLDEST = {"single": 40, "double": 100}
 """A row counts as at most this many half-lives old, so that its weight's square is not 0."""
 
@@ -80,7 +83,10 @@ def _judge_magnitudes(layout: Layout, fields: dict[str, Array]) -> tuple[Array, 
     magnitude = xp.zeros(rows)
     for name, values in fields.items():
         flat = xp.abs(values).reshape(rows, -1)
-        summed = flat[:, 0] if flat.shape[1] == 1 else xp.ones(flat.shape[1]) @ flat.T
+        few = 0 < flat.shape[1] <= _FEW_COLUMNS
+        summed = (
+            reduce(xp.add, xp.unstack(flat, axis=1)) if few else xp.ones(flat.shape[1]) @ flat.T
+        )
         is_place = name == "x" and layout.x_shape is not None
         magnitude = magnitude + (summed / bound / _ANY_X if is_place else summed)
     return xp.isnan(magnitude), magnitude <= bound

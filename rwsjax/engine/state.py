@@ -196,6 +196,23 @@ class State:
     _model: Model
     _fit: Packed[Fit]
 
+    @staticmethod
+    def _after(model: Model, queue: Any) -> "State":
+        """Returns the state after a `Queue` of batches, which go in when its fit is first read."""
+        state = object.__new__(State)
+        vars(state).update(_model=model, _queue=queue)
+        return state
+
+    def __getattr__(self, name: str) -> Any:
+        own = vars(self)
+        if name == "_fit" and (queue := own.get("_queue")):
+            own.setdefault(name, queue.result())
+            own.pop("_queue", None)
+        return object.__getattribute__(self, name)
+
+    def __reduce__(self) -> Any:
+        return State, (self._model, self._fit)
+
     @property
     def _stack_shape(self) -> tuple[int, ...]:
         """The leading axes of a stack of states, such as `vmap` makes."""

@@ -8,6 +8,7 @@ For a model of arrays outside a transformation, `feed.py` takes these steps, wit
 Python.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +24,13 @@ from ..backend.trees import replace, select
 from ..rows.batch import Batch
 from ..rows.rows import Rows
 from . import counts
-from .layout import Layout
+from .chunks import map_chunks, sum_and_map
+from .layout import Layout, sum_rows
 from .pool import pool_with, signature
 from .refit import Refit, gather, refit
 from .screen import screen
 from .state import Fit
+from .sums import SampleSize
 
 _WHILE_WARMING = 0.5
 """Among the first `warmup` rows, a refit comes when this share of them is new."""
@@ -99,13 +102,14 @@ def add_rows(
     # NumPy stops as soon as it knows of a refit, and so tries the cheapest rules first.
     if is_known(due := (_is_due_by_count(layout, old, new, rows) & any_rows) | refused):
         return fit, due
-    chance = _chance_of_staying(layout, old, rows)
+    chance, add_up = _survey(layout, old, rows, size)
     if is_known(due := due | (_overflows_sample(layout, old, chance) & any_rows)):
         return fit, due
-    stats, refit_ratio = layout.add(old.stats, rows, size)
+    sums, hidden = add_up()
+    stats, refit_ratio = layout.add(old.stats, rows, sums.unpack(), size)
     new = replace(new, stats=stats.add(arrival.fixed.unpack()))
     refit_ratio = refit_ratio / (1 if batches == 1 else _CALM)
-    if is_known(due := due | (_is_due_by_step(old, rows, refit_ratio) & any_rows)):
+    if is_known(due := due | ((_is_due_by_step(old, refit_ratio) | hidden) & any_rows)):
         return fit, due
 
     if old.sample is not None and chance is not None:
@@ -121,10 +125,31 @@ def add_rows(
     return select(due | ~any_rows, pack(old), pack(new)), due
 
 
-def _chance_of_staying(layout: Layout, old: Fit, rows: Rows) -> Array | None:
-    """Returns each row's chance of being kept, or None if no row of such a batch can be."""
-    if old.importance is not None:
-        return old.importance.chance(layout, old.stats, rows)
+def _survey_in_one_pass(layout: Layout, old: Fit, rows: Rows, size: SampleSize) -> Any:
+    def of_chunk(part: Rows) -> Any:
+        sums = sum_rows(layout, old.stats, part, size, True)
+        chance = old.importance and old.importance.chance(layout, old.stats, part)
+        return (sums, old.stats.whitening.hides(part)), chance
+
+    found, chance = sum_and_map(of_chunk, rows, layout.chunk)
+    return _certain_to_stay(layout, old, rows) if chance is None else chance, lambda: found
+
+
+@compiled_as(_survey_in_one_pass)
+def _survey(layout: Layout, old: Fit, rows: Rows, size: SampleSize) -> tuple[Any, Any]:
+    """Returns each row's chance of being kept, or None if no row of such a batch can be. It also
+    returns a function, which gives the rows' sums, and whether they call for another whitening."""
+
+    def add_up() -> Any:
+        return sum_rows(layout, old.stats, rows, size, True), old.stats.whitening.hides(rows)
+
+    if old.importance is None:
+        return _certain_to_stay(layout, old, rows), add_up
+    return map_chunks(partial(old.importance.chance, layout, old.stats), rows, layout.chunk), add_up
+
+
+def _certain_to_stay(layout: Layout, old: Fit, rows: Rows) -> Array | None:
+    """Marks the rows that a model with no sample keeps for its warm-up."""
     return rows.live & old.warming if len(rows) <= layout.warmup else None
 
 
@@ -146,11 +171,10 @@ def _overflows_sample(layout: Layout, old: Fit, chance: Array | None) -> Any:
     return ~old.warming & (old.sample.filled + total(chance) > layout.keep)
 
 
-def _is_due_by_step(old: Fit, rows: Rows, refit_ratio: Array) -> Array:
-    """Tells whether the rows ask for too long a step, or for another whitening. A rewound state
-    stays where it is, however long the step."""
-    too_long = xp.where(old.size.expected > 0, ~xp.isfinite(refit_ratio), ~(refit_ratio <= 1))
-    return too_long | old.stats.whitening.hides(rows)
+def _is_due_by_step(old: Fit, refit_ratio: Array) -> Array:
+    """Tells whether the rows ask for too long a step. A rewound state stays where it is, however
+    long the step."""
+    return xp.where(old.size.expected > 0, ~xp.isfinite(refit_ratio), ~(refit_ratio <= 1))
 
 
 def _positions(old: Fit, rows: int, batches: int) -> Array:

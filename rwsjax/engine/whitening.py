@@ -24,7 +24,7 @@ _CHUNK, _MOST_CHUNKS = 512, 128
 """The factorisation takes at least the first number of rows at a time, in at most the second
 number of steps."""
 
-_FEW_FEATURES = 8
+_FEW_FEATURES = 16
 """Up to this many, adding the features' terms one by one is quicker than a matrix product."""
 
 _WHITE = (0.4, 3.0)
@@ -113,14 +113,14 @@ class Whitening:
     def hides(self, rows: Rows) -> Array:
         """Tells whether this whitening would lose part of some row: one that varies in a column
         which was constant, or collinear with the others, until now. That calls for a refit."""
-        if self.origin is None or is_known(~self.noise_floor.any()):
+        if self.origin is None:
             return xp.asarray(False)
-        shows = (
-            (self.design(rows.z, len(rows)) != 0)
-            & (self.noise_floor > 0)[None]
-            & rows.live[:, None]
-        )
-        return largest(shows.ravel())
+
+        def shows() -> Array:
+            found = (self.design(rows.z, len(rows)) != 0) & (self.noise_floor > 0)[None]
+            return largest((found & rows.live[:, None]).ravel())
+
+        return rarely(self.noise_floor.any(), shows, xp.asarray(False))
 
     def _columns(self, z: Any) -> Array:
         """Returns the working design, before its rounding noise is set to 0."""

@@ -1,6 +1,6 @@
 """One reading of a state: its search and its solve are done once, for all that is asked of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import is_on_host
-from ..backend.programs import program
+from ..backend.programs import is_eager, program
 from ..backend.trees import replace
 from ..engine import counts, meat
 from ..engine.errors import Robust
@@ -30,17 +30,21 @@ class Reading:
     bandwidth: Array | None = None
     causes: list[str] | None = None
     """The warnings of `causes.py`, once they have been sought."""
+    memo: dict[str, Any] = field(default_factory=dict)
+    """What is shared with other readings of the same state."""
 
     @property
     def layout(self) -> Any:
         return self.model.layout
 
-    @cached_property
+    @property
     def estimate(self) -> Any:
         """What `Layout.estimate` returns."""
         light = isinstance(self.layout, Basis) and not self.layout.penalised
         given = self.layout, self.fit.stats, self.fit.size, self.derivative, self.bandwidth
-        return (_estimate_lightly if light else _estimate)(*given)
+        if "estimate" not in self.memo:
+            self.memo["estimate"] = (_estimate_lightly if light else _estimate)(*given)
+        return self.memo["estimate"]
 
     @property
     def arguments(self) -> tuple[Any, Statistics, SampleSize, Any]:
@@ -132,10 +136,10 @@ class Reading:
         """See `Check.imprecise`."""
         return np.zeros(0, bool) if self.is_empty else self._check("imprecise")
 
-    def _check(self, field: str) -> np.ndarray:
+    def _check(self, name: str) -> np.ndarray:
         if is_on_host():
-            return np.asarray(getattr(self._checks, field))
-        return np.asarray(_one_check(*self.arguments, field))
+            return np.asarray(getattr(self._checks, name))
+        return np.asarray(_one_check(*self.arguments, name))
 
     @cached_property
     def _checks(self) -> Check:
@@ -162,13 +166,14 @@ class Reading:
 
 
 _readings: WeakKeyDictionary[State, Reading] = WeakKeyDictionary()
+_memos: WeakKeyDictionary[State, dict[str, Any]] = WeakKeyDictionary()
 
 
 def reading_of(state: State) -> Reading:
-    """Returns a reading of the state. On the host it is kept for as long as the state lives, so
-    that a service chooses the penalties once and not for each prediction."""
+    """Returns a reading of the state. Its estimate is kept for as long as the state lives, so that
+    a service chooses the smoothing once and not for each prediction."""
     if not is_on_host():
-        return Reading(*open_state(state))
+        return Reading(*open_state(state), memo=_memos.setdefault(state, {}) if is_eager() else {})
     if state not in _readings:
         _readings[state] = Reading(*open_state(state))
     return _readings[state]

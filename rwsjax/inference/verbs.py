@@ -30,6 +30,9 @@ from .reading import Reading, reading_of
 from .responses import guard_covariance, predict_lightly, predict_optimised
 from .student import two_sided_p
 
+_MANY_POINTS = 2**14
+"""For more points than this, the program that predicts is worth optimising."""
+
 
 class Prediction(NamedTuple):
     """An estimate on the response scale, its standard error, and a confidence interval."""
@@ -164,7 +167,7 @@ def predict_at(
         linked,
         robust,
     )
-    costly = isinstance(layout, Cells) or observed
+    costly = isinstance(layout, Cells) or observed or count > _MANY_POINTS
     read = predict_optimised if costly else predict_lightly
     parts = [
         read(layout, stats, size, estimate, part, count, level, *options)

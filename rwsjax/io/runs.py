@@ -1,8 +1,7 @@
 """A state while `stream` feeds it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,15 +9,12 @@ import numpy as np
 from ..backend.packing import Packed
 from ..backend.trees import replace
 from ..engine import counts
-from ..engine.binding import bind, with_form, with_room_for
-from ..engine.feed import feed, group_size, stack_tables
+from ..engine.queue import Queue
 from ..engine.state import Fit, Model, State, check_state
 from ..engine.update import update
 from ..formulas.growth import make_room
 from ..formulas.parts import Part
 from ..rows.batch import Batch
-from ..rows.tables import Shapes
-from ..rows.transfer import padded_table
 from .resuming import Record
 
 
@@ -63,54 +59,20 @@ class Run:
         return self
 
 
-class _Form(NamedTuple):
-    """The fields and the shape of a padded batch, and how many such go into the state together."""
-
-    shapes: Shapes
-    shape: tuple[int, ...]
-    extra: Any
-    group: int
-
-
 @dataclass(frozen=True, eq=False)
 class _CompiledRun(Run):
-    """Small batches wait, since calling compiled code costs more than their arithmetic."""
+    """Its batches wait in a queue."""
 
-    waiting: tuple[np.ndarray, ...] = ()
-    form: _Form | None = None
-    finish: Callable[[], Any] | None = None
-    """If earlier batches are on their way into the state, what returns its fit with them."""
+    queue: Queue | None = None
 
     def _take(self, item: Batch) -> Self:
-        layout, flat = bind(self.model.layout, item)
-        table, shapes = padded_table(flat)
-        form = _Form(shapes, table.shape, layout.equation.form, group_size(table))
-        # A new form goes in at once, so that a wrong one raises before it is recorded.
-        if form != self.form:
-            run = self.flush()
-            model, fit = with_room_for(run.model, run.fit, item)
-            return replace(run, model=model, fit=fit, waiting=(table,), form=form).flush()
-        run = replace(self, waiting=(*self.waiting, table))
-        return run if len(run.waiting) < form.group else run._start()
-
-    def _start(self) -> Self:
-        """Returns the run with its waiting batches on their way. Only one call waits in JAX's
-        queue, so that a fast source cannot fill the memory."""
-        if not (self.waiting and self.form):
-            return self
-        stack, fit = stack_tables(self.waiting, self.form.group), self._settle().fit
-        layout = with_form(self.model.layout, self.form.extra)
-        finish = feed(layout, fit, stack, len(self.waiting), self.form.shapes)
-        return replace(self, fit=fit, waiting=(), finish=finish)
-
-    def _settle(self) -> Self:
-        """Returns the run once the batches that were on their way are in its state."""
-        if self.finish is None:
-            return self
-        return replace(self, fit=jax.block_until_ready(self.finish()), finish=None)
+        return replace(self, queue=(self.queue or Queue.of(self.model, self.fit)).add(item))
 
     def flush(self) -> Self:
-        return self._start()._settle()
+        if self.queue is None:
+            return self
+        queue = self.queue.flush()
+        return replace(self, model=queue.model, fit=queue.fit, queue=queue)
 
 
 class _FormulaRun(Run):

@@ -195,10 +195,12 @@ class Cells(CellLayout):
             products=stack_few([squared * s * s, squared * s * e, squared * e * e], 1),
         )
 
-    def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
+    def add(
+        self, stats: Statistics, rows: Rows, sums: Any, size: SampleSize
+    ) -> tuple[Statistics, Array]:
         """Adds the rows to their cells. The refit ratio is infinite if a sum has overflowed, a cell
         has outgrown its allowance, or x has left the cells."""
-        stats = stats.add(sum_rows(self, stats, rows, size, True).unpack())
+        stats = stats.add(sums)
         sums, tuning = lax.stop_gradient((stats.sums, stats.tuning))
         squares = total(diagonal(sums.meat)) + (total(sums.products) if self.sufficient else 0)
         urgent, pending = ~jnp.isfinite(squares), jnp.zeros(())

@@ -86,6 +86,8 @@ class Grid(GridLayout):
     bandwidth. A row weighs K(distance/h)·unit/h there, so that unequal bandwidths mix as in
     (3.2)."""
 
+    longest_batch = 2**20
+
     def neighbours(self, x: Array) -> tuple[Array, Array]:
         """Returns the grid points on each side of x, and the weight of the second."""
         place = ((x - self.domain[0]) / self.spacing).clip(0, self.points - 1)
@@ -139,9 +141,11 @@ class Grid(GridLayout):
     def sums(self, stats: Statistics, rows: Rows, size: SampleSize, stored: bool) -> GridSums:
         return sum_at_grid(self, stats, rows, size, stored)
 
-    def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
+    def add(
+        self, stats: Statistics, rows: Rows, sums: Any, size: SampleSize
+    ) -> tuple[Statistics, Array]:
         stats = stats.with_tuning(latest=self.bandwidth(stats, size))
-        return pending.add(self, stats, rows, size)
+        return pending.add(self, stats, sums, size)
 
     def align(
         self,

@@ -4,6 +4,7 @@ Each batch solves for (α(x), β) together at every grid point, keeps only α(x)
 β with that curve held fixed.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -61,6 +62,8 @@ def _as_increment(sums: Sums) -> GridSums:
 @pytree
 class TwoStep(Grid):
     """A grid of degree 0 on which β is held at one value."""
+
+    longest_batch = math.inf
 
     partition: Partition = static()
 

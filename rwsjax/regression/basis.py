@@ -257,8 +257,10 @@ class Basis(Regression):
         family = with_deviance(self.equation)
         return stats.sums.only(**fixed_goodness(family, rows) if family else {})
 
-    def add(self, stats: Statistics, rows: Rows, size: SampleSize) -> tuple[Statistics, Array]:
-        return pending.add(self, stats, rows, size)
+    def add(
+        self, stats: Statistics, rows: Rows, sums: Any, size: SampleSize
+    ) -> tuple[Statistics, Array]:
+        return pending.add(self, stats, sums, size)
 
     def align(
         self,

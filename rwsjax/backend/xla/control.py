@@ -5,6 +5,7 @@ through `backend/control.py`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,9 @@ from ..trees import is_traced, select
 from .meshes import varying
 
 T = TypeVar("T")
+
+_WINDOW = 128
+"""`fill_rows` makes this many rows at a time."""
 
 
 def fold(step: Callable[[T, Any], T], start: T, items: Any) -> T:
@@ -80,7 +84,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     Under vmap on a CPU, the lanes that need the change make it one after another. Vectorised, all
     the lanes would pay for any one's change, and for the slowest one's iterations.
     """
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or not is_traced(condition):
         return rarely(condition, lambda: change(value), value)
     condition, value = varying((condition, value))
     body, inputs = _expose(lambda value: varying(change(value)), value)
@@ -120,6 +124,40 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
         return rarely(condition & always, lambda: body(inputs, value), value)
 
     return _with_derivative_of(in_place, branched)(condition, inputs, value)
+
+
+def fill_rows(tables: T, make: Callable[[Any], T], first: Any, end: Any, most: int) -> T:
+    """Returns the tables with `make(slots)` in their rows from `first` up to `end`, which are at
+    most `most`. It writes a window at a time, so that few rows cost little."""
+    room = len(jax.tree.leaves(tables)[0])
+
+    def put(length: int, carry: tuple[Any, T]) -> tuple[Any, T]:
+        top = jnp.minimum(carry[0], room - length)
+        slots = top + jnp.arange(length, dtype=jnp.int32)
+        wanted = (carry[0] <= slots) & (slots < end)
+
+        def write(table: Array, rows: Array) -> Array:
+            window = lax.dynamic_slice_in_dim(table, top, length, allow_negative_indices=False)
+            window = jnp.where(wanted[:, None], rows, window)
+            return lax.dynamic_update_slice_in_dim(
+                table, window, top, 0, allow_negative_indices=False
+            )
+
+        return varying((carry[0] + length, jax.tree.map(write, carry[1], make(slots))))
+
+    start, most = varying((first, tables)), min(most, room)
+    step, inputs = whole, others = _expose(partial(put, most), start)
+    if most > _WINDOW:
+        step, inputs = _expose(partial(put, _WINDOW), start)
+
+    def in_windows(inputs: Any, _: Any, end: Any, start: Any) -> Any:
+        # A lane that has finished writes nothing, so vmap need not choose between whole tables.
+        return lax.while_loop(lambda c: _in_any_lane(c[0] < end), partial(step, inputs), start)[1]
+
+    def at_once(_: Any, others: Any, end: Any, start: Any) -> Any:
+        return whole(others, start)[1]
+
+    return _with_derivative_of(in_windows, at_once)(inputs, others, end, start)
 
 
 def _expose(fn: Callable[[T], Any], like: T) -> tuple[Callable[[Any, T], Any], list[Any]]:
