@@ -106,10 +106,9 @@ def _add_in_pieces(queue: Queue, batch: Batch) -> Queue:
     before, pieces = queue.fit.unpack(), -(-len(batch.y) // _PIECE)
     if before.warming and not before.size.rows:
         queue = queue.add(jax.tree.map(itemgetter(slice(0, None, pieces)), batch)).flush()
-        rows = counts.as_float(queue.fit.unpack().counts, "rows") * pieces
         pilot = queue.fit.unpack()
-        pilot = pack(replace(pilot, size=replace(pilot.size, expected=rows)))
-        rewound = rewind(queue.model.layout, pilot, None).unpack()
+        size = replace(pilot.size, expected=counts.as_float(pilot.counts, "rows") * pieces)
+        rewound = rewind(queue.model.layout, pack(replace(pilot, size=size)), None).unpack()
         queue = replace(queue, fit=pack(replace(rewound, counts=before.counts)))
     for first in range(0, len(batch.y), _PIECE):
         queue = queue.add(jax.tree.map(itemgetter(slice(first, first + _PIECE)), batch)).flush()

@@ -160,8 +160,7 @@ def refit(layout: Layout, work: Refit) -> Packed[Fit]:
     fit, shrinkages, audits, thins = _solve(layout, work._replace(pool=pool), parts)
     for part, rest, factor, audit in zip(work.parts, parts, shrinkages, audits, strict=True):
         if part.sample is not None and pool is not None and rest.stats.audit is not None:
-            given = rest, factor, part.sample, pool.shapes
-            fit = when(audit, lambda fit, given=given: _audit(layout, fit, *given), fit)  # type: ignore[misc]
+            fit = when(audit, partial(_audit, layout, rest, factor, part.sample, pool.shapes), fit)
     if layout.keep and pool is not None:
         fit = when(thins, lambda fit: _thin(layout, fit, pool, work.strays, work.new_share), fit)
     return fit
@@ -216,11 +215,11 @@ def _solve(
 @program(static=("shapes",))
 def _audit(
     layout: Layout,
-    packed: Packed[Fit],
     part: Remainder,
     shrinkage: Array,
     sample: Sample,
     shapes: Any,
+    packed: Packed[Fit],
 ) -> Packed[Fit]:
     """Adds to the audit what happened to the sums: a part's sample came out at the old centre, the
     rest was moved, and the sample went back in at the new centre."""

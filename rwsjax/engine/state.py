@@ -182,9 +182,9 @@ class Fit:
 def kept_shapes(layout: Layout) -> Shapes:
     """Returns the fields of the kept rows' table, for a layout that is not free-form or whose
     equation has a form."""
-    y, x, z = (), layout.x_shape, (layout.features,) if layout.features else None
-    if (form := layout.equation.form) and form.others:
-        y, x, z = form.others
+    shapes: Any = (), layout.x_shape, (layout.features,) if layout.features else None
+    form = layout.equation.form
+    y, x, z = (form and form.others) or shapes
     return table_shapes(y, x, z, form and (form.width,))
 
 

@@ -86,7 +86,7 @@ class Grid(GridLayout):
     bandwidth. A row weighs K(distance/h)·unit/h there, so that unequal bandwidths mix as in
     (3.2)."""
 
-    longest_batch = 2**20
+    longest_batch = 2.0**20
 
     def neighbours(self, x: Array) -> tuple[Array, Array]:
         """Returns the grid points on each side of x, and the weight of the second."""
