@@ -12,8 +12,10 @@ from .io.fitting import fit
 from .io.streaming import stream
 from .models import binned, kernel, parametric, semiparametric, spline
 from .report.anova import anova
+from .report.compare import compare
 from .report.diagnostics import Diagnostics, diagnostics
 from .report.glance import glance
+from .report.hypothesis import hypothesis
 from .report.plots import plot
 from .report.summary import summary
 from .report.tidy import tidy
@@ -35,6 +37,7 @@ __all__ = [
     "batches",
     "binned",
     "coefficients",
+    "compare",
     "contrast",
     "diagnostics",
     "distributed",
@@ -44,6 +47,7 @@ __all__ = [
     "forget",
     "formula",
     "glance",
+    "hypothesis",
     "kernel",
     "load",
     "merge",

@@ -147,7 +147,7 @@ def program(fn: Any = None, *, static: tuple[str, ...] = (), light: bool = False
         token = _user_promotion.set(checks)
         try:
             with jax.default_matmul_precision("highest"), standard_promotion(), varying_like(args):
-                return jax.tree.map(_drop_weak_type, fn(*jax.tree.map(gather_shards, args)))
+                return jax.tree.map(_drop_weak_type, fn(*gather_shards(args)))
         finally:
             _user_promotion.reset(token)
 

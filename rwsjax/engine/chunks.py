@@ -98,7 +98,7 @@ def sum_and_map(of_rows: Callable[[Rows], tuple[T, Any]], rows: Rows, chunk: int
         return k + 1, jax.tree.map(xp.add, sums, more), jax.tree.map(put, each, own)
 
     sums, each = jax.eval_shape(lambda: of_rows(rows.section(0, chunk)))
-    each = jax.tree.map(lambda like: xp.zeros(len(rows), like.dtype), each)
+    each = jax.tree.map(lambda like: xp.zeros_like(rows.weight, like.dtype), each)
     return _fold_compiled(next_chunk, (np.int32(0), blank_like(sums), each), rows, chunk)[1:]
 
 

@@ -8,7 +8,9 @@ A row's θ is xᵀβ + a, where a is the effect of its level. No row has two lev
 The corner is in the ordinary sums. The first entry of x is 1, so d is the first column of B.
 """
 
-from typing import Any, Self
+from functools import reduce
+from itertools import starmap
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -19,6 +21,22 @@ from ..backend.floats import blank, blank_like
 from ..backend.trees import pytree, replace, static, widen
 from ..rows.rows import Rows
 from .sums import RegressionSums, Sums, summed
+
+_ALONE = 1.001
+"""A level with fewer effective rows than this has one, which its fixed effect fits exactly."""
+
+
+class LevelSolution(NamedTuple):
+    """What the levels' own information A, with its penalty, makes of the border B and a score u."""
+
+    inverse: Array
+    """1/(d + λ), the inverse of A's diagonal."""
+    means: Array
+    """A⁻¹B: each level's mean of x, shrunk as its effect is."""
+    step: Array
+    """A⁻¹u"""
+    taken: Array
+    """BᵀA⁻¹B, which the effects take of β's information."""
 
 
 @pytree
@@ -45,36 +63,56 @@ class LevelSums(Sums):
 
 @pytree
 class LargeTerm:
-    """The one term of a formula whose levels have no columns in the design."""
+    """A term of a formula whose levels have no columns in the design."""
 
     room: int = static()
     """The number of levels, with the spare ones."""
     random: bool = static()
     clustered: bool = static()
     """Whether the user named a column of clusters. If not, each level is a cluster of its own."""
+    nested: bool = static(default=True)
+    """Whether each level's rows lie in one cluster."""
     axis: int = static()
     """The column of x that holds each row's level, or −1 for a level that the fit has not seen."""
     clusters: Array
     """The hash of each level's cluster."""
 
+    @property
+    def parts(self) -> list[tuple["LargeTerm", slice]]:
+        """Each term, with the place of its levels. Only `CrossedTerms` has several."""
+        return [(self, slice(0, self.room))]
+
+    def no_effects(self, columns: int, *, bounded: bool) -> "Effects":
+        return Effects.none(self.room, columns, clustered=self.clustered, bounded=bounded)
+
+    def of_rows(self, values: Array, rows: Rows) -> Array:
+        """Returns, for each row, the sum of the values of its levels."""
+        each = (xp.asarray(values)[own][term.codes(rows)] for term, own in self.parts)
+        return reduce(xp.add, each)
+
     def codes(self, rows: Rows) -> Array:
         """Returns each row's level. For a row that is left out, that is any level."""
-        return rows.remember("codes", (), lambda: self._codes(rows.place))
+        return rows.remember(f"codes {self.axis}", (), lambda: self.codes_at(rows.place))
 
-    def _codes(self, x: Array) -> Array:
+    def codes_at(self, x: Array) -> Array:
         return x[:, self.axis].clip(0, self.room - 1).astype(np.int32)
 
     def at(self, values: Array, x: Array) -> Array:
-        """Returns the values of each point's level, with zeros for one that has none."""
-        found, code = xp.asarray(values)[self._codes(x)], x[:, self.axis]
-        return xp.where(
-            widen((code >= 0) & (code < self.room), found.ndim), found, xp.zeros_like(found)
-        )
+        """Returns, for each point, the sum of the values of those of its levels that are known."""
+
+        def of_term(term: LargeTerm, own: slice) -> Array:
+            found = xp.asarray(values)[own][term.codes_at(x)]
+            return xp.where(widen(term.knows(x), found.ndim), found, xp.zeros_like(found))
+
+        return reduce(xp.add, starmap(of_term, self.parts))
+
+    def knows(self, x: Array) -> Array:
+        return (x[:, self.axis] >= 0) & (x[:, self.axis] < self.room)
 
     def sum_by_level(self, values: Array, x: Array) -> Array:
         """Returns the sum of the points' values for each level. It is the transpose of `at`."""
-        values = xp.where(self.at(xp.ones(self.room, bool), x)[:, None], values, 0)
-        return xp.segment_sum(values, self._codes(x), self.room)
+        each = ((term, xp.where(term.knows(x)[:, None], values, 0)) for term, _ in self.parts)
+        return xp.concatenate([xp.segment_sum(own, t.codes_at(x), t.room) for t, own in each])
 
 
 @pytree
@@ -112,15 +150,48 @@ class Effects:
         sums, lag, travel = blank_like((self.sums, self.lag, self.travel))
         return replace(self, sums=sums, lag=lag, travel=travel)
 
-    def placed(self, codes: Any, count: int, room: int) -> Self:
-        """Returns the first `count` levels at these codes, in room for this many, on the host."""
+    @property
+    def places(self) -> list[slice]:
+        """Where each term's levels lie."""
+        return [slice(0, len(self.centre))]
+
+    def placed(self, codes: list[Any], counts: list[int], rooms: list[int]) -> Self:
+        """Returns each term's first `counts` levels at its `codes`, in these `rooms`, on the
+        host."""
 
         def place(values: Array) -> np.ndarray:
-            placed = np.zeros((room, *values.shape[1:]), values.dtype)
-            placed[codes] = values[:count]
+            placed, first = np.zeros((sum(rooms), *values.shape[1:]), values.dtype), 0
+            for old, own, count, room in zip(self.places, codes, counts, rooms, strict=True):
+                placed[first : (first := first + room)][own] = values[old][:count]
             return placed
 
         return replace(self, centre=place(self.centre), sums=jax.tree.map(place, self.sums))
+
+    def settled(self) -> Self:
+        """Returns the same effects in the form that a file has."""
+        return self
+
+    def with_pairs_of(self, large: LargeTerm, rows: Rows, information: Array) -> Self:
+        """Returns the effects with the information that some rows have between their levels."""
+        return self
+
+    def between_levels(self, step: Array) -> Any:
+        """Returns the levels' part of J, without its diagonal, times a step."""
+        return 0
+
+    def solve(self, inverse: Array, score: Array) -> LevelSolution:
+        """Solves the levels' equations, whose diagonal has this `inverse`."""
+        means = self.sums.information * inverse[:, None]
+        return LevelSolution(inverse, means, inverse * score, means.T @ self.sums.information)
+
+    def normalised(self, value: Array) -> Array:
+        """Returns effects that give every row the same θ, in the form that users see."""
+        return value
+
+    def singletons(self) -> tuple[Array, Any]:
+        """Marks the levels whose rows a fixed effect fits exactly, and counts those rows."""
+        alone = (self.sums.rows > 0) & (self.sums.rows**2 < _ALONE * self.sums.rows_squared)
+        return alone, alone.sum()
 
     def join(self, other: Self) -> Self:
         """Returns the effects with the rows of both, which must have the same centres."""
@@ -151,7 +222,7 @@ class Effects:
         """Returns the effects about their centre plus `step`, and what the ordinary `sums` gain by
         that. If the levels' `groups` of clusters are given, those gain too."""
         own, border = self.sums, self.sums.information
-        pull, each = step @ border, own.diagonal * step
+        pull, each = step @ border, own.diagonal * step + self.between_levels(step)
         quadratic = step @ (each - 2 * own.score)
         gain = sums.only(score=-pull, loss=quadratic)
         if sums.least_squares:

@@ -350,6 +350,11 @@ class Layout:
 
     # These have defaults that suit most layouts.
 
+    @property
+    def needs_the_host(self) -> bool:
+        """Whether the model has a part that cannot run under a transformation."""
+        return False
+
     def labels(self, names: list[str]) -> list[str]:
         """Returns a name for each coefficient, given one for each feature."""
         return []

@@ -22,9 +22,11 @@ class Review:
     pearson: Array
     """Σw(y − μ)²/V(μ)"""
     units: Array
-    """The number of independent units: clusters, or rows of counted trials."""
+    """The number of independent units: clusters, periods or rows."""
     meat: Array | None
-    """Σssᵀ over the units' scores s. It is None if every row is a unit."""
+    """Σssᵀ over the units' scores s, times `inflation`. It is None if the sums always give that."""
+    inflation: Array
+    """The factor that allows for few units, and for the coefficients' degrees of freedom."""
     dispersion: Array
     """The φ under which Laplace's approximation chose the λ below."""
     strengths: Array
@@ -43,7 +45,9 @@ class Review:
             meat=blank(coefficients, coefficients) if has_units else None,
             from_spreads=blank(coefficients, penalties + 1),
             strengths=blank(penalties),
-            **dict.fromkeys(("pearson", "units", "dispersion", "ridge", "edf"), blank()),
+            **dict.fromkeys(
+                ("pearson", "units", "inflation", "dispersion", "ridge", "edf"), blank()
+            ),
         )
 
     @property

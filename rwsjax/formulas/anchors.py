@@ -30,7 +30,7 @@ def twins(shape: Shape) -> frozenset[int]:
 def may_be_anchored(shape: Shape, v: int) -> bool:
     """Tells whether variable v is a number that is crossed with nothing but the large term's own
     column, so that the fixed effects take up a shift of it."""
-    if shape.large is None or shape.specification.variables[shape.large].use != "fixed":
+    if len(shape.absorbed) != 1 or shape.specification.variables[shape.absorbed[0]].use != "fixed":
         return False
     terms = [term for term in shape.terms if v in term.variables]
     others = {u for term in terms for u in term.variables} - {v}

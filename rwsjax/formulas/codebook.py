@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from .fading import Clock
-from .hashes import HASHES
+from .hashes import HASHES, MOST_GROUPS
 from .keys import Keys, KeyTable
 from .labels import NAMING
 from .language.parsing import Specification
@@ -20,12 +21,6 @@ from .spellings import KINDS, Spellings
 
 Coding = Levels | Keys | Scale | Range
 
-MOST_GROUPS = 256
-"""The largest number of cluster groups.
-
-Each cluster has its own group until the clusters outnumber the groups. After that, they share
-groups according to their hashes.
-"""
 
 NEVER_SHARED = 64
 """Up to this many clusters have a group each, however wide the design is."""
@@ -63,23 +58,39 @@ class Codebook:
     naming: int = NAMING
     """The version of the rules by which its levels were named."""
     spellings: Spellings = ()
+    nested: bool = True
+    """Whether each level of the first large term has had its rows in one cluster."""
     invalid: str = ""
     """Names the column and the value of the first invalid row. No file holds this."""
 
     @property
     def large(self) -> int | None:
-        """The variable of the large term, if there is one."""
+        """The variable of the first large term, if there is one."""
         return next((v for v, own in enumerate(self.codings) if isinstance(own, Keys)), None)
+
+    @property
+    def absorbed(self) -> tuple[int, ...]:
+        """The variables of all the large terms. If there are several, each is an `fe`."""
+        return tuple(v for v, own in enumerate(self.codings) if isinstance(own, Keys))
 
     @property
     def anchored(self) -> tuple[int, ...]:
         """The variables that are counted from an anchor in each level of the large term."""
         return next((own.anchored for own in self.codings if isinstance(own, Keys)), ())
 
-    def with_table(self, table: KeyTable) -> "Codebook":
-        """Returns an equal codebook whose large term has this table of keys."""
-        each = (replace(c, table=table) if isinstance(c, Keys) else c for c in self.codings)
-        return replace(self, codings=tuple(each))
+    @property
+    def tables(self) -> tuple[KeyTable, ...]:
+        return tuple(own.table for own in self.codings if isinstance(own, Keys))
+
+    def with_tables(self, rows: np.ndarray | None, rooms: Iterable[int] = ()) -> "Codebook":
+        """Returns an equal codebook with the large terms' tables of keys, which lie one after
+        another among the `rows`, each in its room. With None, the tables are empty."""
+        codings: list[Any] = list(self.codings)
+        ends = list(accumulate(rooms or [len(codings[v]) for v in self.absorbed], initial=0))
+        for v, first in zip(self.absorbed, ends, strict=False):
+            table = KeyTable(rows if rows is None else rows[first : first + len(codings[v])])
+            codings[v] = replace(codings[v], table=table)
+        return replace(self, codings=tuple(codings))
 
     def with_notes(self, other: Any) -> "Codebook":
         """Returns the codebook with what other rows have shown, apart from their levels and ranges.
@@ -139,6 +150,10 @@ class Codebook:
             factor = isinstance(a, Levels | Keys)
             codings.append(a.merge(b, variable.label) if factor else a.join(b))  # type: ignore
         book = replace(self, codings=tuple(codings), naming=min(self.naming, other.naming))
+        if (v := book.large) is not None and book.nested:
+            theirs: Any = other.codings[v]
+            within = codings[v].table.lie_within(codings[v].codes_of(theirs), theirs.table.clusters)
+            book = replace(book, nested=other.nested and within)
         book = book.with_notes(other).with_clock(other.clock)
         return book.with_clusters(other.clusters, other.groups)
 
@@ -184,7 +199,8 @@ class Codebook:
         for v, (variable, coding) in enumerate(
             zip(specification.variables, self.codings, strict=True)
         ):
-            large = v == self.large and v in specification.groupings
+            large = v in self.absorbed and v in specification.groupings
+            large &= variable.use == "fixed" or self.absorbed == (v,)
             if (
                 not (large or type(coding) in kinds.get(variable.use, (Levels,)))
                 or not coding.is_valid()
@@ -203,7 +219,9 @@ class Codebook:
             "naming": self.naming in range(1, NAMING + 1),
             "spellings": all(type(name) is str and kind in KINDS for name, kind in self.spellings),
             "invalid": not self.invalid,
-            "anchored": all(isinstance(self.codings[v], Scale) for v in self.anchored),
+            "nested": type(self.nested) is bool,
+            "anchored": all(isinstance(self.codings[v], Scale) for v in self.anchored)
+            and not (self.anchored and self.absorbed[1:]),
             "room": type(self.room) is int and self.room in (2, 4),
             "groups": type(self.groups) is int and 0 < self.groups <= MOST_GROUPS,
             "clusters": all(type(value) is int and 0 <= value < HASHES for value in hashes)

@@ -43,6 +43,8 @@ class Column:
     labels: Sequence[Any] | None = None
     declared: bool = False
     """Whether the user chose the order of the labels, as in a pandas Categorical."""
+    ordered: bool = False
+    """Whether that order is a ranking."""
     zone: Any = None
     """The tzinfo of the times in `values`, if they have one."""
     ticks: np.ndarray | None = None
@@ -182,7 +184,12 @@ def read_column(name: str, values: Any) -> Column:
             labels = [labels[k] for k in used] if isinstance(labels, list) else labels.take(used)
         column = _from_objects(name, codes, labels if isinstance(labels, list) else labels.tolist())
         kind = "category" if found.categorical else column.kind
-        return replace(column, kind=kind, declared=found.declared and not many)
+        return replace(
+            column,
+            kind=kind,
+            declared=found.declared and not many,
+            ordered=found.ordered and not many,
+        )
     zone = zone_of(values)
     if np.ma.isMaskedArray(found) and found.dtype.kind == "f":
         found = found.filled(np.nan)

@@ -55,7 +55,14 @@ class Contrasts:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [label for piece in self._pieces for label in self._labels(piece)]
+        """The instruments' coefficients come last, and have none."""
+        labels = [label for piece in self._pieces for label in self._labels(piece)]
+        return labels[: len(labels) - len(self.with_role("instrument"))]
+
+    def with_role(self, role: str) -> tuple[int, ...]:
+        """Returns the places of the coefficients of the terms that have this role."""
+        terms = self._structure.shape.terms
+        return tuple(k for k, term in enumerate(self.owners) if terms[term].role == role)
 
     @cached_property
     def owners(self) -> np.ndarray:

@@ -13,15 +13,17 @@ from ..backend.trees import is_traced, pytree, static
 from ..engine.layout import Layout, label_components
 from ..equations.base import Equation
 from ..regression.basis import Basis
+from ..regression.covariance import Covariance
 from ..rows.batch import Batch
 from .codebook import Codebook
 from .contrasts import Contrasts
 from .encoding import Values, as_batch, columns_of, evaluate, names_to_read
 from .fading import Fading
-from .keys import KeyTable
+from .keys import Keys
 from .language.mistakes import Mistake
 from .language.parsing import Specification, parse
 from .remarks import remarks
+from .sources import IfPresent, find_names
 from .structure import Structure
 
 
@@ -31,11 +33,13 @@ class Encoder:
 
     text: str = static()
     roles: tuple[tuple[str, str], ...] = static()
-    """The columns for `weight`, `frequency`, `cluster` and `time`, of those that were given."""
+    """The columns for `weight`, `frequency`, `cluster` and `time`, of those that were given.
+    `cluster` is the first way of clusters."""
+    covariance: Covariance = static(default=Covariance())
     notes: Any
     """The codebook as JSON, in bytes. As a leaf, it can change with no new compilation."""
     keys: Any = None
-    """The rows of a large term's `KeyTable`, padded to its room, in bytes."""
+    """The rows of the large terms' `KeyTable`s, each padded to its room, in bytes."""
     fading: Fading | None = static(default=None)
 
     @property
@@ -59,8 +63,9 @@ class Encoder:
         if structure is None or self.keys is None:
             return structure
         rows = np.asarray(self.keys).view(np.int64).reshape(-1, 2 + len(structure.book.anchored))
-        count = len(structure.coding(structure.book.large))  # type: ignore[arg-type]
-        return structure_of(self.text, notes, KeyTable(rows[:count]))
+        return structure_of(
+            self.text, notes, structure.book.with_tables(rows, structure.level_rooms)
+        )
 
     @property
     def contrasts(self) -> Contrasts | None:
@@ -71,9 +76,20 @@ class Encoder:
         return "cluster" in dict(self.roles)
 
     @property
+    def ways(self) -> tuple[str, ...]:
+        """The ways of clusters."""
+        return self.covariance.marks if self.clustered else ()
+
+    @property
+    def cluster_columns(self) -> set[str]:
+        return {name for way in self.ways for name in (way, *_crossed(way))}
+
+    @property
     def wanted(self) -> list[str]:
         """The names of the columns that must be read."""
-        specification, roles = self.specification, dict(self.roles).values()
+        specification, roles = self.specification, [v for k, v in self.roles if k != "cluster"]
+        for way in self.ways:  # A name with a colon is that of a pair, unless a column has it.
+            roles += map(IfPresent, [way, *_crossed(way)]) if ":" in way else [way]
         names = names_to_read(specification, self.book, specification.columns)
         return list(dict.fromkeys([*(name for name in names if name not in roles), *roles]))
 
@@ -98,12 +114,19 @@ class Encoder:
         """Evaluates the formula's variables on a frame."""
         with self.locate_mistakes():
             columns = columns_of(frame, self.book, self.wanted)
-        roles = {role: columns[name] for role, name in self.roles}
+            ways = [
+                [way] if way in columns else find_names(_crossed(way), list(columns))
+                for way in self.ways
+            ]
+        roles = {role: columns[name] for role, name in self.roles if role != "cluster"}
+        units = [[columns[name] for name in way] for way in ways]
+        if self.covariance.marks and not ways:
+            roles["period"] = roles["time"] if self.fading else roles.pop("time")
         if self.fading:
             roles["time"] = self.fading.read(roles["time"])
         if self.book:  # A role's column may have the name of a constant.
             columns = {k: v for k, v in columns.items() if k not in self.book.constants}
-        return evaluate(self.specification, equation, self.book, columns, roles)
+        return evaluate(self.specification, equation, self.book, columns, roles, units)
 
     def batch_of(self, values: Values) -> Batch:
         """Encodes some rows, with no room made for them."""
@@ -134,6 +157,10 @@ class Encoder:
         return lines
 
 
+def _crossed(way: str) -> list[str]:
+    return [name.strip() for name in way.split(":")]
+
+
 READ_OTHERWISE = "gave this formula another meaning"
 
 
@@ -154,27 +181,32 @@ _cached_contrasts = functools.lru_cache(32)(Contrasts)
 def contrasts_of(structure: Structure) -> Contrasts:
     """Returns the structure's contrasts, from a cache that holds no table of keys."""
     if structure.book.large is not None:
-        structure = replace(structure, book=structure.book.with_table(KeyTable()))
+        structure = replace(structure, book=structure.book.with_tables(None))
     return _cached_contrasts(structure)
 
 
-def structure_of(text: str, notes: bytes, keys: KeyTable | None = None) -> Structure | None:
+def structure_of(text: str, notes: bytes, keys: Codebook | None = None) -> Structure | None:
     """Returns the design that a formula and a codebook's JSON imply, or None if that is empty. The
-    same object comes back from a cache, with all that it has worked out so far."""
+    same object comes back from a cache, with all that it has worked out so far. `keys` is the same
+    codebook with its tables of keys."""
     return _structure(text, notes) if keys is None else _with_keys(text, notes, _Unhashed(keys))
 
 
 @dataclass(frozen=True)
 class _Unhashed:
-    """A table that a cache need not look at, since the notes have its checksum."""
+    """A codebook that a cache need not look at, since the notes have its tables' checksums."""
 
-    table: KeyTable = field(compare=False)
+    book: Codebook = field(compare=False)
 
 
 @functools.lru_cache(4)
 def _with_keys(text: str, notes: bytes, given: _Unhashed) -> Structure:
     structure = cast(Structure, _structure(text, notes))
-    return replace(structure, book=structure.book.with_table(given.table))
+    each: Any = zip(structure.book.codings, given.book.codings, strict=True)
+    codings = (
+        replace(own, table=other.table) if isinstance(own, Keys) else own for own, other in each
+    )
+    return replace(structure, book=replace(structure.book, codings=tuple(codings)))
 
 
 @functools.lru_cache(32)

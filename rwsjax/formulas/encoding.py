@@ -16,7 +16,7 @@ from .columns import Column
 from .factors import check_factor, is_factor
 from .fading import Clock
 from .faults import LARGEST, describe_invalid
-from .hashes import cluster_hashes
+from .hashes import cluster_hashes, hash_together
 from .keys import Keys
 from .labels import NAMING
 from .language.comparisons import occurs
@@ -53,6 +53,8 @@ class Values(NamedTuple):
     weight: np.ndarray | None
     frequency: np.ndarray | None
     cluster: np.ndarray | None
+    marks: np.ndarray | None
+    """rows × those of `Covariance.marks` that `cluster` is not."""
     time: Column | None = None
     notes: Notes = Notes()
 
@@ -77,6 +79,7 @@ class Values(NamedTuple):
         numbers = [column.values for column in self.columns if column.labels is None]
         for values in (self.y, *numbers, self.offset, self.weight, self.frequency, self.cluster):
             usable &= True if values is None else np.abs(values) < LARGEST
+        usable &= True if self.marks is None else (np.abs(self.marks) < LARGEST).all(1)
         for column in self.columns:
             usable &= True if column.labels is None else column.values >= 0
         for values in (self.weight, self.frequency):
@@ -111,8 +114,10 @@ def evaluate(
     book: Codebook | None,
     columns: Mapping[str, Column],
     roles: Mapping[str, Column],
+    ways: list[list[Column]],
 ) -> Values:
-    """Evaluates the formula on `columns`. `roles` has any weight, frequency, cluster and time."""
+    """Evaluates the formula on `columns`. `roles` has any weight, frequency, time and period, and
+    `ways` the columns of each way of clusters."""
     response, failures = specification.response.evaluate(columns), specification.failures
     outcomes, naming = (book.outcomes, book.naming) if book else (None, NAMING)
     y, outcomes = (
@@ -121,6 +126,9 @@ def evaluate(
     codings = book.codings if book else [None] * len(specification.variables)
     if not book:
         _check_random_slopes(specification, columns)
+        _check_effects(specification, columns)
+    hashes = [hash_together([cluster_hashes(own, naming) for own in way]) for way in ways]
+    marks = [roles["period"].numeric().values] if "period" in roles else hashes[1:]
     sought = (
         pair for pair in (book.unmatched if book else specification.texts) if pair[0] in columns
     )
@@ -133,7 +141,8 @@ def evaluate(
         offset=offset_of(specification, columns),
         weight=roles["weight"].numeric().values if "weight" in roles else None,
         frequency=roles["frequency"].numeric().values if "frequency" in roles else None,
-        cluster=cluster_hashes(roles["cluster"], naming) if "cluster" in roles else None,
+        cluster=hashes[0] if hashes else None,
+        marks=np.stack(marks, 1) if marks else None,
         time=roles.get("time"),
         notes=Notes(
             tuple(name for name in specification.constants if name not in columns),
@@ -141,7 +150,7 @@ def evaluate(
             tuple((name, text) for name, text in sought if not occurs(text, columns[name])),
         ),
     )
-    levels = _columns_of_levels(specification, values, columns, roles)
+    levels = _columns_of_levels(specification, values, columns, ways)
     for column in levels if naming > 1 else ():
         check_digits(column)
     spellings = tuple(sorted({(own.name, kind) for own in levels for kind in kinds_in(own)}))
@@ -156,10 +165,10 @@ def _columns_of_levels(
     specification: Specification,
     values: Values,
     columns: Mapping[str, Column],
-    roles: Mapping[str, Column],
+    ways: list[list[Column]],
 ) -> list[Column]:
     """Returns the columns whose own values name the levels of a factor, or the clusters."""
-    found = {own.name: own for role, own in roles.items() if role == "cluster"}
+    found = {own.name: own for way in ways for own in way}
     for variable, column in zip(specification.variables, values.variables, strict=True):
         if column.labels is not None or column.kind == "key":
             found |= {k: columns[k] for k in variable.expression.level_columns if k in columns}
@@ -177,6 +186,18 @@ def _check_random_slopes(specification: Specification, columns: Mapping[str, Col
                     f"{own[0].label} is a factor, and a random slope needs a number. For an effect "
                     f"of each of its levels in each group, write re({own[1].label}:{own[0].label})."
                 )
+
+
+def _check_effects(specification: Specification, columns: Mapping[str, Column]) -> None:
+    """Raises if a column after a | holds measurements, and so is likely to be an instrument."""
+    for variable in (specification.variables[v] for v in specification.after_bar):
+        column = variable.expression.evaluate(columns)
+        if column.labels is None and column.kind == "number" and (column.values % 1 > 0).any():
+            raise ValueError(
+                f"{variable.label} follows a |, which gives it a fixed effect for each value, but "
+                f"it holds fractions. If that is meant, write fe({variable.label}). If it is an "
+                f"instrument of d, write y ~ x + [d ~ {variable.label}]."
+            )
 
 
 def _as_trials(values: Values, failures: np.ndarray) -> Values:
@@ -263,12 +284,12 @@ def learn(
     book: Codebook | None,
     values: Values,
     usable: np.ndarray,
-    large: int | None,
+    absorbed: tuple[int, ...],
 ) -> Codebook | None:
     """Returns `book` extended with the levels, ranges, times and clusters of the `usable` rows.
 
-    Both `book` and the result are None until there has been such a row. `large` is the variable of
-    the large term.
+    Both `book` and the result are None until there has been such a row. `absorbed` has the
+    variables of the large terms.
     """
     book = book and book.with_notes(values.notes)
     if not usable.any():
@@ -276,13 +297,14 @@ def learn(
     values = values if usable.all() else values.take(usable)
     variables = specification.variables
     codings: list[Any] = list(book.codings) if book else _first_codings(specification, values)
-    if large is not None and not book:
-        codings[large] = Keys(named=Levels())
+    if not book:
+        codings = [Keys(named=Levels()) if v in absorbed else own for v, own in enumerate(codings)]
+    if len(absorbed) == 1 and not book:
         factors = frozenset(v for v, own in enumerate(codings) if isinstance(own, Levels | Keys))
-        shape = shape_of(specification, factors, large)
+        shape = shape_of(specification, factors, absorbed)
         codings = with_first_anchors(shape, codings, values.variables)
     columns = values.variables
-    if large is not None:
+    for large in absorbed:
         numbers = [columns[v].values for v in codings[large].anchored]
         anchors = np.stack(numbers, 1) if numbers else None
         keys = codings[large] = codings[large].extend(columns[large], values.cluster, anchors)
@@ -305,6 +327,9 @@ def learn(
         origin = response_origin(values.y[:: 1 + len(values.y) // 4096]) if centred else 0.0
         book = Codebook((), origin, **values.notes._asdict())
     book = replace(book, codings=tuple(codings))
+    if values.cluster is not None and absorbed and book.nested:
+        first, column = codings[absorbed[0]], values.variables[absorbed[0]]
+        book = replace(book, nested=first.table.lie_within(first.codes(column), values.cluster))
     book = book if values.time is None else book.with_clock(Clock.of(values.time))
     if values.cluster is None or book.clusters is None:
         return book
@@ -359,18 +384,18 @@ def encode_variables(
 
 
 def x_and_z(
-    structure: Structure, encoded: Mapping[int, np.ndarray], rows: int, cluster: Any
+    structure: Structure, encoded: Mapping[int, np.ndarray], rows: int, marks: list[Any]
 ) -> dict[str, np.ndarray]:
     """Assembles a batch's x and z from the `encoded` variables. Any that are absent count as 0.
 
-    x has a column for each of `Shape.axes`, and then `cluster` unless it is None. z has a column
+    x has a column for each of `Shape.axes`, and then the `marks`. z has a column
     for each of `Shape.slopes`, which is the product of that slope's variables. One that has
     no columns is left out.
     """
     shape = structure.shape
     with np.errstate(over="ignore", invalid="ignore"):
         fields = {
-            "x": [encoded.get(v, 0) for v in shape.axes] + ([] if cluster is None else [cluster]),
+            "x": [encoded.get(v, 0) for v in shape.axes] + marks,
             "z": [_product([encoded.get(v, 0) for v in slope]) for slope in shape.slopes],
         }
     tables = {name: np.empty((len(parts), rows)) for name, parts in fields.items() if parts}
@@ -399,10 +424,14 @@ def as_batch(structure: Structure | None, values: Values) -> Batch:
     if structure is None:
         missing = reduce(np.logical_or, [c.missing for c in values.columns], np.isnan(y))
         missing |= False if values.cluster is None else np.isnan(values.cluster)
+        missing |= False if values.marks is None else np.isnan(values.marks).any(1)
         y = np.where(missing, np.nan, np.inf)
     else:
         encoded = encode_variables(structure, dict(enumerate(values.variables)), reading=False)
-        fields |= x_and_z(structure, encoded, rows, values.cluster)
+        marks = [] if values.cluster is None else [values.cluster]
+        fields |= x_and_z(
+            structure, encoded, rows, marks if values.marks is None else [*marks, *values.marks.T]
+        )
         y = y - structure.book.origin
         if values.time is not None and (clock := structure.book.clock):
             fields["time"] = values.time.values - clock.origin

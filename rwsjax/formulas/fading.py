@@ -96,7 +96,10 @@ class Fading(NamedTuple):
         if column is None and half_life is None:
             return None
         if column is None or half_life is None:
-            raise ValueError('time and half_life go together, as in time="date", half_life="30d".')
+            raise ValueError(
+                'time and half_life go together, as in time="date", half_life="30d". '
+                "So do time and lags."
+            )
         if isinstance(half_life, np.timedelta64) and np.datetime_data(half_life)[0] != "generic":
             half_life = half_life.astype("timedelta64[us]").item()
         if isinstance(half_life, datetime.timedelta):

@@ -24,7 +24,7 @@ from .reanchoring import anchored_like, with_anchored, without_anchors
 from .regrowth import regrow
 from .spellings import check_namings, check_spellings
 from .strays import find_strays, unless_strays, with_strays
-from .transfer import transfer
+from .transfer import to_crossed, transfer
 
 
 def encode(model: Model, fit: Packed[Fit], frame: Any) -> tuple[Model, Packed[Fit], Batch]:
@@ -54,7 +54,7 @@ def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed
         encoder.fading.check_rows(old and old.clock, book.clock, times)
         book = with_strays(book, encoder.fading, times, far)
     if book and book != old:
-        check_spellings(book, encoder.specification, dict(encoder.roles).get("cluster"))
+        check_spellings(book, encoder.specification, encoder.cluster_columns)
 
         def rows_of(v: int) -> list[Any]:
             return [*summed_rows(model, fit.unpack(), v), Listed(slab.variables[v].values[usable])]
@@ -65,12 +65,19 @@ def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed
     return _grow(model, fit, book)
 
 
-def _make_large(model: Model, fit: Packed[Fit], v: int | None) -> tuple[Model, Packed[Fit]]:
-    """Does the same as `make_room`, to make this variable, or none, that of the large term."""
-    if (book := codebook_of(model)) is None or book.large == v:
+def _make_large(
+    model: Model, fit: Packed[Fit], chosen: tuple[int, ...]
+) -> tuple[Model, Packed[Fit]]:
+    """Does the same as `make_room`, to make these variables those of the large terms."""
+    if (book := codebook_of(model)) is None or book.absorbed == chosen:
         return model, fit
+    if chosen[1:] and book.large not in chosen:
+        model, fit = _make_large(model, fit, chosen[:1])
     model, fit = without_anchors(model, fit)
-    new = with_codebook(model, large.with_large(model, fit, v))
+    if chosen[1:]:
+        new = with_codebook(model, large.with_crossed(model, chosen))
+        return new, to_crossed(model, fit, new)
+    new = with_codebook(model, large.with_large(model, fit, next(iter(chosen), None)))
     return new, transfer(model, fit, new)
 
 
@@ -111,10 +118,11 @@ def reconcile(
     book = ours or theirs
     if ours and theirs and ours != theirs:
         _check_grammars(ours, theirs, model.encoder.text)
-        cluster = dict(model.encoder.roles).get("cluster")
+        cluster = model.encoder.cluster_columns
         if ours.naming != theirs.naming:
             check_namings(max(ours, theirs, key=lambda own: own.naming), cluster)
         chosen = large.choose_large(model, fit, large.levels_of(other, added))
+        chosen = theirs.absorbed if theirs.absorbed[1:] else chosen
         model, fit = _make_large(model, fit, chosen)
         other, added = _make_large(other, added, chosen)
         anchored = tuple(sorted({*model.encoder.book.anchored, *other.encoder.book.anchored}))

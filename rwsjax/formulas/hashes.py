@@ -1,6 +1,8 @@
 """The hashes that identify clusters. Saved files hold them, so they must never change."""
 
 import zlib
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,17 @@ from .labels import as_days, as_number, is_own_name
 
 HASHES = 2**24
 """A cluster is identified by a hash below this bound, so that float32 holds it exactly."""
+
+MOST_GROUPS = 256
+"""The largest number of cluster groups.
+
+Each cluster has its own group until the clusters outnumber the groups. After that, they share
+groups according to their hashes.
+"""
+
+
+LEAST_GROUPS = 16
+"""A wide design gets fewer groups, but never fewer than this."""
 
 
 def cluster_hashes(column: Column, naming: int) -> np.ndarray:
@@ -39,6 +52,15 @@ def cluster_hashes(column: Column, naming: int) -> np.ndarray:
         np.array([as_bits(column.labels[c]) for c in present], np.uint64)
     )
     return table[column.values]
+
+
+def hash_together(hashes: Sequence[np.ndarray]) -> np.ndarray:
+    """Returns the hash of each row's combination of clusters, or NaN where one is missing."""
+
+    def pair(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return hash_integers(np.nan_to_num(a * HASHES + b).astype(np.int64)) + 0 * (a + b)
+
+    return reduce(pair, hashes)
 
 
 def hash_integers(values: np.ndarray) -> np.ndarray:

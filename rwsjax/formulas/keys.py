@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .columns import Column
-from .hashes import hash_integers, mix_bits
+from .hashes import LEAST_GROUPS, MOST_GROUPS, hash_integers, mix_bits
 from .labels import name_of
 from .language.parsing import MAX_COEFFICIENTS
 from .levels import Levels
@@ -123,6 +123,14 @@ class KeyTable:
             codes[left] = found = slots[further]
             left = left[(self.keys[found] != keys[left]) & (found >= 0)]
         return codes
+
+    def lie_within(self, codes: np.ndarray, clusters: np.ndarray) -> bool:
+        """Tells whether the key of each of these codes has the cluster that it came with at first.
+        A term that became large in mid-stream may have only a cluster's group for its hash."""
+        known = self.clusters[codes.astype(np.intp)]
+        known, clusters = (own[known != clusters].astype(np.int64) for own in (known, clusters))
+        grouped = np.minimum(known, clusters) < MOST_GROUPS
+        return bool((grouped & ((known - clusters) % LEAST_GROUPS == 0)).all())
 
     def extend(
         self, keys: np.ndarray, clusters: np.ndarray | None, anchors: Any = None

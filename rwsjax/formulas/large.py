@@ -1,7 +1,8 @@
-"""Which of a formula's terms is its large one.
+"""Which of a formula's terms are large.
 
 A term of fixed effects is large from the start, and a random intercept once it has many levels. Of
-several, it is the one with the most. Its levels must lie within the clusters, if there are any.
+several, it is the one with the most, and by choice one whose levels lie within the clusters. Once
+the other terms of fixed effects have many levels too, they are all large.
 """
 
 from collections.abc import Callable
@@ -13,14 +14,14 @@ import numpy as np
 from ..backend.packing import Packed
 from ..engine.state import Fit, Model
 from ..regression.large_term import can_absorb
-from .codebook import MOST_GROUPS, Codebook
+from .codebook import Codebook
 from .columns import Column
 from .encoding import Values
-from .hashes import cluster_hashes
+from .hashes import MOST_GROUPS, cluster_hashes
 from .keys import Keys, KeyTable, keys_of, keys_of_labels
 from .language.parsing import MAX_COEFFICIENTS
 from .levels import not_large
-from .structure import LEAST_GROUPS
+from .structure import MOST_BORDER
 
 MANY_LEVELS = 500
 """A term with more levels than this is better eliminated than given columns."""
@@ -40,6 +41,7 @@ class Incoming(NamedTuple):
     """A bound on their number."""
     read: Callable[[], Any]
     """Returns their keys and their clusters' hashes, or None if a level spans clusters."""
+    keys: Callable[[], Any]
 
 
 def rows_of(values: Values, used: np.ndarray) -> Callable[[int], Incoming]:
@@ -52,7 +54,9 @@ def rows_of(values: Values, used: np.ndarray) -> Callable[[int], Incoming]:
             clusters = None if values.cluster is None else values.cluster[used].astype(np.int64)
             return keys_of(column[used]), clusters
 
-        return Incoming(len(column.values if column.labels is None else column.labels), read)
+        return Incoming(
+            len(column.values if column.labels is None else column.labels), read, lambda: read()[0]
+        )
 
     return incoming
 
@@ -63,7 +67,8 @@ def levels_of(model: Model, fit: Packed[Fit]) -> Callable[[int], Incoming]:
     def read(v: int) -> Any:
         return None if (table := table_of(model, fit, v)) is None else (table.keys, table.clusters)
 
-    return lambda v: Incoming(len(model.encoder.book.codings[v]), lambda: read(v))
+    codings = model.encoder.book.codings
+    return lambda v: Incoming(len(codings[v]), lambda: read(v), lambda: _table(codings[v]).keys)
 
 
 def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
@@ -72,11 +77,11 @@ def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
     if (structure := model.encoder.structure) is None:
         return KeyTable()
     if isinstance(coding := structure.coding(v), Keys):
-        return coding.table
+        return coding.table if structure.book.nested else None
     keys, cluster = keys_of_labels(coding.names), dict(model.encoder.roles).get("cluster")
     if cluster is None:
         return KeyTable().extend(keys, None)
-    if cluster == structure.specification.variables[v].expression.text:
+    if ":" not in cluster and cluster == structure.specification.variables[v].expression.text:
         names = Column("", "text", np.arange(len(coding)), coding.names)
         return KeyTable().extend(keys, cluster_hashes(names, structure.book.naming))
     own = next(place for variables, place, _ in structure.working if variables == (v,))
@@ -90,59 +95,65 @@ def table_of(model: Model, fit: Packed[Fit], v: int) -> KeyTable | None:
     return KeyTable().extend(keys, hashes[inside.argmax(0)])
 
 
-def _count_if_nested(table: KeyTable | None, given: Any, clustered: bool) -> int | None:
-    """Returns the number of levels with the `given` ones, or None if any spans clusters."""
-    if table is None or given is None:
-        return None
-    (keys, hashes), table = given, table.extend(*given)
-    if not clustered:
-        return len(table)
-    known = table.clusters[table.find(keys)]
-    grouped = (np.minimum(known, hashes) < MOST_GROUPS) & ((known - hashes) % LEAST_GROUPS == 0)
-    return len(table) if ((known == hashes) | grouped).all() else None
+def _table(coding: Any) -> KeyTable:
+    """Returns the keys of a variable's levels, whatever their clusters are."""
+    if isinstance(coding, Keys):
+        return coding.table
+    return KeyTable().extend(keys_of_labels(coding.names), None)
 
 
-def choose_large(model: Model, fit: Packed[Fit], incoming: Callable[[int], Incoming]) -> int | None:
-    """Returns the variable of the term that is to be the large one, with the incoming levels."""
+def _count(book: Codebook | None, v: int, more: Incoming) -> int:
+    """Returns the number of a variable's levels, with the incoming ones."""
+    table, keys = _table(book.codings[v]) if book else KeyTable(), more.keys()
+    return len(table) + len(np.unique(keys[table.find(keys) < 0]))
+
+
+def _is_nested(model: Model, fit: Packed[Fit], v: int, more: Incoming) -> bool:
+    """Tells whether each of a variable's levels lies in one cluster, with the incoming ones."""
+    if not model.encoder.clustered:
+        return True
+    if (table := table_of(model, fit, v)) is None or (given := more.read()) is None:
+        return False
+    table = table.extend(*given)
+    return table.lie_within(table.find(given[0]), given[1])
+
+
+def choose_large(
+    model: Model, fit: Packed[Fit], incoming: Callable[[int], Incoming]
+) -> tuple[int, ...]:
+    """Returns the variables of the terms that are to be large, with the incoming levels."""
     encoder, book = model.encoder, model.encoder.book
-    variables, now = encoder.specification.variables, book and book.large
+    variables, now = encoder.specification.variables, book.absorbed if book else ()
     candidates = encoder.specification.groupings if can_absorb(model.layout.equation) else []
-    settled = now is not None and book.codings[now].named is None
-    if settled or (now is not None and len(candidates) == 1):
-        candidates = [now]
-        if not encoder.clustered:
-            return now
-    fixed, counts, crossed = [v for v in candidates if variables[v].use == "fixed"], {}, {}
-    for v in candidates:
-        more, known = incoming(v), len(book.codings[v]) if book else 0
-        if fixed or known + more.most > MANY_LEVELS:
-            table, given = table_of(model, fit, v), more.read()
-            if (count := _count_if_nested(table, given, encoder.clustered)) is not None:
-                counts[v] = count
-            else:
-                crossed[v] = max(known, 0 if given is None else len(np.unique(given[0])))
-    for v, count in crossed.items():
-        if count > MAX_COEFFICIENTS or (v in fixed and not counts):
-            raise crossed_error(model, v)
+    fixed = tuple(v for v in candidates if variables[v].use == "fixed")
+    if len(now) > 1 or (len(candidates) == 1 and (fixed or (now and not encoder.clustered))):
+        return now or fixed
+    known = {v: len(book.codings[v]) if book else 0 for v in candidates}
+    settled = [v for v in now if book.codings[v].named is None]
+    counts = {
+        v: known[v] if v in settled else _count(book, v, incoming(v))
+        for v in candidates
+        if v in fixed or known[v] + incoming(v).most > MANY_LEVELS
+    }
+    *others, most = sorted(counts[v] for v in fixed) or [0]
+    grown = any(counts[v] > known[v] for v in fixed)  # A file of an earlier release stays as it is.
+    if grown and (sum(others) > MANY_LEVELS or 2 * sum(others) * most > MOST_BORDER):
+        return fixed
+    if settled:
+        return now
     counts = {v: count for v, count in counts.items() if v in fixed or count > MANY_LEVELS}
-    best = max(counts, key=lambda v: counts[v], default=None)
-    if now not in counts or best is None:
-        return best
-    enough = min(
-        max(_LEAD * counts[now], MANY_LEVELS), max(counts[now], _CRAMPED * MAX_COEFFICIENTS)
-    )
-    return best if counts[best] > enough else now
-
-
-def crossed_error(model: Model, v: int) -> ValueError:
-    """Returns the error for a large term whose levels span clusters."""
-    name = model.encoder.specification.variables[v].label
-    cluster = dict(model.encoder.roles)["cluster"]
-    return ValueError(
-        f"A level of {name} has rows in more than one cluster of {cluster}. With an effect for "
-        f"each of its levels, errors can be clustered only by {name}, or by a column that is "
-        f"constant within it. If it has under {MAX_COEFFICIENTS:,} levels, write C({name}) instead."
-    )
+    if not book or book.nested:
+        nested = [v for v in counts if _is_nested(model, fit, v, incoming(v))]
+        # A term that crosses the clusters keeps its columns, unless it has too many for that.
+        limits = {v: MANY_LEVELS * bool(nested) if v in fixed else MAX_COEFFICIENTS for v in counts}
+        counts = {v: count for v, count in counts.items() if v in nested or count > limits[v]}
+    if not counts:
+        return ()
+    best = max(counts, key=lambda v: counts[v])
+    if not now or (own := counts.get(now[0])) is None:
+        return (best,)
+    enough = min(max(_LEAD * own, MANY_LEVELS), max(own, _CRAMPED * MAX_COEFFICIENTS))
+    return (best,) if counts[best] > enough else now
 
 
 def with_large(model: Model, fit: Packed[Fit], large: int | None) -> Codebook:
@@ -153,19 +164,28 @@ def with_large(model: Model, fit: Packed[Fit], large: int | None) -> Codebook:
             raise not_large(model.encoder.specification.variables[book.large].label, len(keys))
         codings[book.large] = keys.named
     if large is not None:
-        table = table_of(model, fit, large)
-        assert table is not None
+        if (table := table_of(model, fit, large)) is None:
+            table, book = _table(codings[large]), replace(book, nested=False)
         codings[large] = Keys.of(table, codings[large])
     if not model.encoder.clustered:
         book = replace(book, groups=MOST_GROUPS, clusters=())
     return replace(book, codings=tuple(codings))
 
 
+def with_crossed(model: Model, absorbed: tuple[int, ...]) -> Codebook:
+    """Returns the codebook with the same levels, and all these variables as large ones."""
+    book, codings = model.encoder.book, list(model.encoder.book.codings)
+    for v in set(absorbed) - {book.large}:
+        codings[v] = Keys.of(_table(codings[v]), codings[v])
+    nested = book.nested and book.large == absorbed[0] and not has_groups_for_clusters(model)
+    return replace(book, codings=tuple(codings), nested=nested or not model.encoder.clustered)
+
+
 def has_groups_for_clusters(model: Model) -> bool:
     """Tells whether some levels of the large term are known only by their clusters' groups, since
     it became the large one in mid-stream."""
     book = model.encoder.book
-    if book.large is None or not model.encoder.clustered or book.clusters is not None:
+    if not (book.absorbed and book.nested and model.encoder.clustered) or book.clusters is not None:
         return False
     table = book.codings[book.large].table
     return (table.clusters < MOST_GROUPS).mean() > _BY_CHANCE
@@ -173,8 +193,9 @@ def has_groups_for_clusters(model: Model) -> bool:
 
 def sum_hashes(layout: Any, rows: Any) -> np.ndarray:
     """Returns each level's number of rows, and the sum of their clusters' hashes."""
-    codes, hashes = layout.large.codes(rows), rows.place[:, len(layout.columns.axes)]
-    return np.stack([np.bincount(codes, rows.live * own, layout.large.room) for own in (1, hashes)])
+    large = layout.large.parts[0][0]
+    codes, hashes = large.codes(rows), rows.place[:, len(layout.columns.axes)]
+    return np.stack([np.bincount(codes, rows.live * own, large.room) for own in (1, hashes)])
 
 
 def with_true_clusters(book: Codebook, sums: np.ndarray) -> Codebook:

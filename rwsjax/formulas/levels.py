@@ -34,6 +34,8 @@ class Levels:
     """Whether every row came as a float, in which case the level 1 is shown as 1.0."""
     texts: tuple[str, ...] = ()
     """If the factor is `numeric`, the numbers that have also come as text, as they were spelt."""
+    ordered: bool = False
+    """Whether some rows came as an ordered categorical."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -93,7 +95,7 @@ class Levels:
         numeric = not all(isinstance(label, str) for label in labels)
         floats = all(isinstance(label, float) for label in labels)
         grown = self._append(labels, ranks, numeric, floats)
-        grown = grown._with_texts(column.name, self, labels)
+        grown = grown._with_texts(column.name, self, labels)._ordered_if(column.ordered)
         grown._warn_of_lookalikes(column.name, len(self))
         return grown
 
@@ -101,8 +103,12 @@ class Levels:
         """Returns these levels followed by any new ones in `other`. `name` is for warnings."""
         grown = self._append(other.names, other.ranks, other.numeric, other.floats)
         grown = grown._with_texts(name, self, other.texts if other.numeric else other.names)
+        grown = grown._ordered_if(other.ordered)
         grown._warn_of_lookalikes(name, len(self))
         return grown
+
+    def _ordered_if(self, ordered: bool) -> "Levels":
+        return replace(self, ordered=True) if ordered and not self.ordered else self
 
     def _append(
         self, labels: Sequence[Any], ranks: Sequence[Any], numeric: bool, floats: bool
@@ -181,6 +187,13 @@ class Levels:
         fractions = self.floats or any(value % 1 for value in self._numbers)
         return [repr(float(value)) if fractions else name_of(value) for value in self._numbers]
 
+    @property
+    def places(self) -> list[float] | None:
+        """Where the levels lie on an axis, in display order, or None if they have no order."""
+        if self._numbers is None or any(name.isalpha() for name in self.names):
+            return list(range(len(self))) if self.ordered else None
+        return [float(self._numbers[code]) for code in self.order]
+
     def reference(self, wanted: Any) -> int:
         """Returns the code of the level `wanted` if it has been seen, or else of `order[0]`."""
         code = -1 if wanted is None else self.code(wanted)
@@ -226,7 +239,7 @@ def not_large(name: str, levels: int) -> ValueError:
     term."""
     return ValueError(
         f"{name} has {levels:,} levels, which takes the model past {MAX_COEFFICIENTS:,} "
-        "coefficients. Just one term may have more: a plain re or fe, with no random slopes, whose "
-        "levels lie within any clusters. Its equation must be mean, binomial, poisson, gamma, "
+        "coefficients. Any number of fe may have more, or else one re with no random slopes. "
+        "The equation must be mean, binomial, poisson, gamma, "
         "tweedie, or negative_binomial with a given dispersion."
     )

@@ -7,27 +7,33 @@ layout is made again from it.
 import dataclasses
 import json
 import math
+from collections.abc import Callable, Sequence
 from datetime import timedelta
+from itertools import accumulate
 from typing import Any, cast
 
 import numpy as np
 
 from .. import equations
-from ..backend.arrays import is_on_host, xp
+from ..backend.arrays import is_on_host
 from ..backend.floats import real
 from ..backend.packing import Packed, pack
 from ..backend.trees import pytree, replace
+from ..engine.crossed import CrossedTerms
 from ..engine.effects import LargeTerm
 from ..engine.hosting import hosted
 from ..engine.layout import Layout
 from ..engine.state import Fit, Model, State, constructor, own_copy
 from ..equations.base import Equation
 from ..models import check_equation, common_fields
-from ..regression.absorbed import Absorbed
+from ..regression.absorbed import Absorbed, Crossed
 from ..regression.basis import chunk_for
 from ..regression.columns import Columns, Focus
+from ..regression.covariance import Clusters, Covariance, Lags, Trials
+from ..regression.instruments import Instruments
 from ..regression.penalties import penalty_table
 from ..regression.terms import NO_CLUSTER, Terms
+from ..rows.arguments import whole
 from ..rows.batch import Batch
 from ..rows.warning import warn
 from . import crossing
@@ -44,6 +50,9 @@ _LEAST_CHUNK = 2048
 
 _KEPT_FOR_THE_MEAT = 2048
 """Least squares needs kept rows only for its sandwich, and so fewer than other equations."""
+
+_MOST_WAYS = 4
+"""Clusters of k ways take 2ᵏ − 1 tables."""
 
 _BYTES_FOR_A_COLUMN, _LEAST_BYTES = 64, 4096
 """The room for the codebook's text. It doubles as it is needed."""
@@ -63,6 +72,11 @@ class FormulaModel(Model):
         held = fit.unpack()
         model, working = self, crossing.to_working_form(held)
         if not is_on_host():
+            if self.layout.needs_the_host:
+                raise TypeError(
+                    "Instruments, several large terms and clusters that cross a large term cannot "
+                    "be used under jit, vmap, scan or grad. Call the verb outside."
+                )
             return crossing.in_working_precision(model), working
         if crossing.is_float64_numpy(held) and type(self.encoder.notes) is np.ndarray:
             return model, working
@@ -111,14 +125,14 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
         return replace(model, layout=_lay_out(model, None), formula=blank)
     structure, equation = Structure(parse(encoder.text, book.grammar), book), model.layout.equation
     structure.check_size(equation.reported)
-    table = None if book.large is None else structure.coding(book.large).table
+    table = next(iter(book.tables), None)
     if encoder.clustered:
         book = book.with_clusters((), structure.groups(equation.dimension))
     elif table is not None:
         hashes = table.clusters.tolist() if len(table) <= book.groups else None
         book = book.with_clusters(hashes, structure.groups(equation.dimension), spared=0)
     text = json.dumps(book.as_data()).encode()
-    structure = cast(Structure, structure_of(encoder.text, text, table))
+    structure = cast(Structure, structure_of(encoder.text, text, book if book.tables else None))
     room = power_of_two(max(len(text), _LEAST_BYTES, _BYTES_FOR_A_COLUMN * structure.layout.count))
     room = max(
         room, len(encoder.notes) if old and old.layout == structure.layout else 2 * len(text)
@@ -128,7 +142,7 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     layout = model.layout if same else _lay_out(model, structure)
     if clock := book.clock:
         layout = replace(layout, clock=np.array(clock.latest - clock.origin, real()))  # type: ignore[arg-type]
-    keys = table and _with_room(table.rows, structure.level_room).ravel().view(np.uint8)
+    keys = table and _in_their_rooms(structure, lambda own: own.rows).ravel().view(np.uint8)
     return replace(model, layout=layout, formula=replace(encoder, notes=notes, keys=keys))
 
 
@@ -142,8 +156,13 @@ def keeping_as(model: Model, other: Model) -> Model:
     return with_codebook(replace(model, settings=settings), codebook_of(model))
 
 
-def _with_room(rows: np.ndarray, room: int) -> np.ndarray:
-    return xp.pad(rows, [(0, room - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+def _in_their_rooms(structure: Structure, of_table: Callable[[Any], np.ndarray]) -> np.ndarray:
+    """Returns an array from each large term's table of keys, each padded to that term's room."""
+    arrays, rooms = list(map(of_table, structure.book.tables)), structure.level_rooms
+    whole = np.zeros((sum(rooms), *arrays[0].shape[1:]), arrays[0].dtype)
+    for first, own in zip(accumulate(rooms, initial=0), arrays, strict=False):
+        whole[first : first + len(own)] = own
+    return whole
 
 
 def _essence(structure: Structure) -> Any:
@@ -174,7 +193,11 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
         fields |= {"contrasts": np.ones((1, 1)), "peaks": np.ones((2, 1)), "origin": np.zeros(())}
         return Terms(**fields, lattices=(), penalties=penalty_table(columns))
     shape, book, contrasts = structure.shape, structure.book, contrasts_of(structure)
-    width, grouped = len(shape.axes) + model.encoder.clustered, model.encoder.clustered or large
+    covariance, crossed = model.encoder.covariance, isinstance(large, CrossedTerms)
+    width, grouped = (
+        len(shape.axes) + len(covariance.marks),
+        not crossed and (model.encoder.clustered or large),
+    )
     chunk = chunk_for(columns.count * like.equation.dimension, book.groups if grouped else 0)
     fields |= {
         "x_shape": (width,) if width else None,
@@ -186,32 +209,40 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
         "peaks": contrasts.peaks(),
         "origin": np.array(book.origin, float),
         "clusters": _cluster_table(book) if grouped else None,
-        "paired": _is_paired(model.encoder, structure) and not grouped,
+        "covariance": Trials()
+        if _is_paired(model.encoder, structure) and not large
+        else covariance,
+        "fixed": tuple(shape.axes[term.variables[0]] for term in shape.fixed_terms),
         "constant": contrasts.constant() if shape.fixed_terms else None,
     }
+    if any(term.role for term in shape.terms):
+        fields["instruments"] = Instruments(*map(contrasts.with_role, ("endogenous", "instrument")))
     if not large:
         return Terms(**fields)
     fields |= {"solves_each_batch": not like.equation.linear, "refit_share": math.inf}
-    return Absorbed(**fields, large=large)
+    return (Crossed if crossed else Absorbed)(**fields, large=large)
 
 
 def _is_paired(encoder: Encoder, structure: Structure) -> bool:
-    return bool(structure.specification.failures) and "frequency" not in dict(encoder.roles)
+    alone = not encoder.covariance.marks and "frequency" not in dict(encoder.roles)
+    return bool(structure.specification.failures) and alone
 
 
 def _large_term(structure: Structure, *, clustered: bool) -> LargeTerm | None:
     if (v := structure.book.large) is None:
         return None
-    clusters: Any = _with_room(
-        structure.coding(v).table.clusters.astype(np.int32), structure.level_room
-    )
-    return LargeTerm(
-        room=structure.level_room,
-        random=structure.specification.variables[v].use == "random",
-        clustered=clustered,
-        axis=structure.shape.axes[v],
-        clusters=clusters,
-    )
+    rooms, axes = structure.level_rooms, [structure.shape.axes[u] for u in structure.book.absorbed]
+    fields: Any = {
+        "room": sum(rooms),
+        "random": structure.specification.variables[v].use == "random",
+        "clustered": clustered,
+        "nested": structure.book.nested,
+        "axis": axes[0],
+        "clusters": _in_their_rooms(structure, lambda own: own.clusters.astype(np.int32)),
+    }
+    if len(rooms) == 1:
+        return LargeTerm(**fields)
+    return CrossedTerms(**fields, rooms=tuple(rooms), axes=tuple(axes))
 
 
 def _cluster_table(book: Codebook) -> np.ndarray:
@@ -230,10 +261,11 @@ def formula(
     *,
     weight: str | None = None,
     frequency: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     keep: int | None = None,
     time: str | None = None,
     half_life: float | str | timedelta | None = None,
+    lags: int | None = None,
 ) -> Model:
     """Returns the empty state of the model that a formula describes. It learns from data frames.
 
@@ -244,11 +276,14 @@ def formula(
         equation: one of `rwsjax.equations`; by default `mean()`.
         weight: the column of each row's weight.
         frequency: the column that says how many identical rows each stands for.
-        cluster: the column whose values mark rows that are not independent of one another.
+        cluster: the column whose values mark rows that are not independent of one another. "a:b"
+            clusters by pairs, and a list by each of several ways.
         keep: as for `parametric`, but least squares keeps 2,048 rows by default.
         time: the column of each row's date or time, which may be a number.
         half_life: a span in that column's units, or for dates a text such as "30d". A row then
             weighs 2^(−age/half_life), with its age counted from the latest time so far.
+        lags: gives Newey-West errors, over this many steps of `time`. The rows of one time are
+            summed first, as in Driscoll and Kraay's errors for a panel.
 
     >>> state = rws.formula("y ~ g")
     >>> state = rws.update(state, {"g": ["b", "b"], "y": [4, 6]})
@@ -260,10 +295,12 @@ def formula(
     if not isinstance(text, str):
         raise TypeError(f'text must be a formula such as "y ~ x + g"; got {type(text).__name__}.')
     specification = parse(text)
-    roles = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
-    model = blank_model(text, equation, **roles, keep=keep, half_life=half_life)
+    roles: Any = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
+    model = blank_model(text, equation, **roles, keep=keep, half_life=half_life, lags=lags)
     if specification.failures and not is_binary(model.layout.equation):
         raise ValueError("cbind(successes, failures) needs the equation equations.binomial().")
+    if any(term.role for term in specification.terms) and not model.layout.equation.linear:
+        raise ValueError("Instruments are for least squares, whose equation is equations.mean().")
     if idle := specification.idle:
         warn(
             f"The formula subtracts {idle[0]:.80}, which is not among the terms before it in the "
@@ -279,14 +316,22 @@ def blank_model(
     *,
     weight: str | None,
     frequency: str | None,
-    cluster: str | None,
+    cluster: Any,
     keep: int | None,
     time: str | None = None,
     half_life: Any = None,
+    lags: Any = None,
 ) -> Model:
     """Returns a formula's model with no codebook. It leaves the text unread, since a file's text
     may be in an earlier grammar."""
-    given = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
+    covariance = _covariance(cluster, time, lags)
+    ways = covariance.marks if lags is None else ()
+    given = {
+        "weight": weight,
+        "frequency": frequency,
+        "cluster": next(iter(ways), None),
+        "time": time,
+    }
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise TypeError(f"{role} must be a column's name; got {type(name).__name__}.")
@@ -294,9 +339,29 @@ def blank_model(
     keep = _KEPT_FOR_THE_MEAT if keep is None and equation.linear else keep
     like = Layout(**common_fields("formula", equation, 0, None, keep))
     roles = tuple((role, name) for role, name in given.items() if name is not None)
-    fading = Fading.of(time, half_life)
-    settings = {"text": text, **given, "keep": like.keep, "half_life": fading and fading.half_life}
-    encoder = Encoder(text=text, roles=roles, notes=None, fading=fading)
+    fading = None if half_life is None and lags is not None else Fading.of(time, half_life)
+    settings: Any = {
+        "text": text,
+        **given,
+        "keep": like.keep,
+        "half_life": fading and fading.half_life,
+    }
+    settings |= {"cluster": ways} if ways[1:] else {} if lags is None else {"lags": int(lags)}
+    encoder = Encoder(text=text, roles=roles, covariance=covariance, notes=None, fading=fading)
     return with_codebook(
         FormulaModel(layout=like, settings=tuple(settings.items()), formula=encoder), None
     )
+
+
+def _covariance(cluster: Any, time: Any, lags: Any) -> Covariance:
+    """Returns the kind of sandwich that these arguments ask for."""
+    ways = [] if cluster is None else cluster if isinstance(cluster, list | tuple) else [cluster]
+    if not all(isinstance(way, str) for way in ways):
+        raise TypeError(f"cluster must be a column's name, or a list of them; got {cluster!r:.60}.")
+    if len(ways := list(dict.fromkeys(ways))) > _MOST_WAYS:
+        raise ValueError(f"cluster may have {_MOST_WAYS} ways; got {len(ways)}.")
+    if lags is None:
+        return Clusters(tuple(ways)) if ways else Covariance()
+    if time is None or ways:
+        raise ValueError('lags needs time and takes no cluster, as in time="year", lags=4.')
+    return Lags(time, whole("lags", lags, 0))

@@ -32,7 +32,7 @@ def term_index(structure: Structure, term: Any) -> int:
     A smooth's label may leave out its keywords, so "s(x)" finds "s(x, k=10)". And "(1 | g)" finds
     "re(g)".
     """
-    terms = [t for t in structure.shape.terms if t.variables]
+    terms = structure.shape.shown
     if not isinstance(term, str):
         return whole("term", term, 0, len(terms) - 1)
 
@@ -60,10 +60,10 @@ def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int |
     if structure is None:
         return {"offset": np.full(row_count(data) or 1, np.nan)}, None
     if term is None:
-        read, offsets = list(range(len(specification.variables))), specification.offsets
+        read, offsets = specification.predictors, specification.offsets
     else:
         term = term_index(structure, term)
-        read, offsets = [t for t in structure.shape.terms if t.variables][term].variables, ()
+        read, offsets = structure.shape.shown[term].variables, ()
     expressions = [*(specification.variables[v].expression for v in read), *offsets]
     names = dict.fromkeys(name for e in expressions for name in e.columns)
     wanted = names_to_read(specification, structure.book, names)
@@ -74,7 +74,7 @@ def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int |
     frame = columns_of(data, structure.book, wanted, broadcast=True)
     rows = len(frame[wanted[0]]) if wanted else row_count(data) or 0
     columns = {v: variable_of(specification.variables[v], frame, structure.coding(v)) for v in read}
-    points = points_at(structure, columns, rows, term, clustered=encoder.clustered)
+    points = points_at(structure, columns, rows, term, marks=len(encoder.covariance.marks))
     return points | {"offset": offset_of(specification, frame) if offsets else np.zeros(rows)}, term
 
 
@@ -84,22 +84,22 @@ def points_at(
     rows: int,
     term: int | None,
     *,
-    clustered: bool,
+    marks: int,
 ) -> dict[str, Any]:
     """Returns x and z for `columns`, which holds the variables' values by their index.
 
     For a plain `term`, z holds that term's columns of the user's design. For a penalised one, z is
-    left out.
+    left out. x ends with zeros for so many of `Covariance.marks`.
     """
     encoded = encode_variables(structure, columns, reading=True)
     for v, column in columns.items():
         _warn_of_unseen_values(structure, v, column, encoded[v])
-    points = x_and_z(structure, encoded, rows, 0 if clustered else None)
+    points = x_and_z(structure, encoded, rows, [0] * marks)
     if term is None:
         return points
-    index = [k for k, t in enumerate(structure.shape.terms) if t.variables][term]
+    index = structure.shape.terms.index(structure.shape.shown[term])
     points.pop("z", None)
-    if structure.shape.terms[index] == structure.shape.large_term:
+    if structure.shape.terms[index] in structure.shape.large_terms:
         return points | at_zero(structure, encoded[structure.shape.terms[index].variables[0]])
     if structure.focus_on(term):
         return points

@@ -73,7 +73,7 @@ def _move_anchors(model: Model, packed: Packed[Fit], anchors: Any) -> tuple[Mode
         return model, packed
     units, levels = [codings[v].unit for v in keys.anchored], np.arange(len(keys))
     moved, still = (
-        x_and_z(structure, of_levels(structure, levels, gain / units), len(keys), None)
+        x_and_z(structure, of_levels(structure, levels, gain / units), len(keys), [])
         for gain in (gains, 0 * gains)
     )
     after, before = (layout.design_at(fit.stats, p["x"], p["z"], None) for p in (moved, still))

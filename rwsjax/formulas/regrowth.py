@@ -139,7 +139,7 @@ def regrow(
 ) -> Packed[Fit]:
     """Carries a fit from the old structure and its layout to the new ones."""
     if before.large and after.large:
-        packed = _place_levels(old, new, packed, before.large.room, after.large.room)
+        packed = _place_levels(old, new, packed)
     if _same_columns(old, new):
         return packed
     fit, (change, slopes) = packed.unpack(), _change_between(old, new, after)
@@ -163,20 +163,19 @@ def regrow(
     return pack(replace(fit, stats=stats, sample=sample))
 
 
-def _place_levels(
-    old: Structure, new: Structure, packed: Packed[Fit], before: int, after: int
-) -> Packed[Fit]:
-    """Returns the fit with its large term's sums at their new codes, in room for `after` levels."""
-    v: Any = old.book.large
-    same = new.coding(v).begins_with(old.coding(v))
-    if same and before == after:
+def _place_levels(old: Structure, new: Structure, packed: Packed[Fit]) -> Packed[Fit]:
+    """Returns the fit with its large terms' sums at their new codes, in their new rooms."""
+    codes = [
+        slice(len(own))
+        if new.coding(v).begins_with(own := old.coding(v))
+        else _new_codes(old, new, v)
+        for v in old.book.absorbed
+    ]
+    if all(isinstance(own, slice) for own in codes) and old.level_rooms == new.level_rooms:
         return packed
-    fit, count = packed.unpack(), len(old.coding(v))
-    codes = slice(count) if same else _new_codes(old, new, v)
-
-    effects: Any = fit.stats.effects
-    stats = replace(fit.stats, effects=effects.placed(codes, count, after))
-    return pack(replace(fit, stats=stats))
+    fit: Any = packed.unpack()
+    effects = fit.stats.effects.placed(codes, old.level_counts, new.level_rooms)
+    return pack(replace(fit, stats=replace(fit.stats, effects=effects)))
 
 
 def _add_sample(

@@ -70,9 +70,9 @@ def check_digits(column: Column) -> None:
             )
 
 
-def check_spellings(book: Any, specification: Specification, cluster: str | None) -> None:
+def check_spellings(book: Any, specification: Specification, clusters: set[str]) -> None:
     """Raises if a codebook's levels may have been split between two types."""
-    hashed = {cluster}
+    hashed = set(clusters)
     for variable, coding in zip(specification.variables, book.codings, strict=True):
         names = variable.expression.level_columns
         hashed.update(names if len(names) > 1 or getattr(coding, "named", True) is None else ())
@@ -82,10 +82,10 @@ def check_spellings(book: Any, specification: Specification, cluster: str | None
             raise mixed_types(name, f"text like {example}", f"{kind}s")
 
 
-def check_namings(newer: Any, cluster: str | None) -> None:
+def check_namings(newer: Any, clusters: set[str]) -> None:
     """Raises if a codebook has levels that one under the first rules of naming would not match."""
     for name, kind in newer.spellings:
-        if kind == "renamed" or (name == cluster and kind.endswith("text")):
+        if kind == "renamed" or (name in clusters and kind.endswith("text")):
             raise ValueError(
                 "One of these states was begun by rwsjax 0.3 or earlier, which told the levels of "
                 f"{name} apart in another way. So they cannot be merged: fit its rows again."

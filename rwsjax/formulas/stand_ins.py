@@ -101,7 +101,7 @@ def _draw(model: Model, fit: Fit, count: int) -> Any:
         shares = shares * ratio(wanted, np.bincount(cell, shares, len(wanted)))[cell]
 
     ones: Any = np.ones(count)
-    x: Any = _as_x(rng, structure, sums, cells, count) if layout.x_shape else None
+    x: Any = _as_x(rng, structure, sums, cells, count, *layout.x_shape) if layout.x_shape else None
     z: Any = np.zeros((count, layout.features)) if layout.features else None
     rows = Rows(y=ones, x=x, z=z, offset=None, weight=ones, share=ones * size.fade)
     problem = Renewal(layout=layout, stats=stats, size=size)
@@ -209,7 +209,12 @@ def _held_to(presence: Any, few: Any, cell: np.ndarray, weight: np.ndarray) -> n
 
 
 def _as_x(
-    rng: np.random.Generator, structure: Structure, sums: Any, cells: dict[int, Any], count: int
+    rng: np.random.Generator,
+    structure: Structure,
+    sums: Any,
+    cells: dict[int, Any],
+    count: int,
+    width: int,
 ) -> np.ndarray:
     """Returns the stand-ins' x: codes, places on curves, normal numbers, and any cluster."""
 
@@ -233,7 +238,7 @@ def _as_x(
         x.append(
             group if structure.book.clusters is None else np.array(structure.book.clusters)[group]
         )
-    return np.stack(x, 1).astype(float)
+    return np.stack([*x, *np.zeros((width - len(x), count))], 1).astype(float)
 
 
 def _with_numbers(

@@ -17,7 +17,8 @@ import numpy as np
 
 from ..regression.columns import Axis, Block, Columns, Focus, Kind
 from ..regression.nonzeros import Lattice
-from .codebook import MOST_GROUPS, Codebook
+from .codebook import Codebook
+from .hashes import LEAST_GROUPS, MOST_GROUPS
 from .keys import MAX_LEVELS, Keys
 from .knots import Knots
 from .language.parsing import MAX_COEFFICIENTS, Specification, Term
@@ -34,11 +35,8 @@ solves too slow, so less is left spare.
 _FINER = 8
 """In a wide design, a factor's room grows in steps of its next power of two over `_FINER`."""
 
-_MOST_GROUP_NUMBERS, LEAST_GROUPS = 2**25, 16
-"""The most numbers that the matrices of all the groups of clusters should hold together.
-
-A wide design gets fewer groups to stay within this, but never fewer than `LEAST_GROUPS`.
-"""
+_MOST_GROUP_NUMBERS = 2**25
+"""The most numbers that the matrices of all the groups of clusters should hold together."""
 
 _MOST_CROSSINGS = 100_000
 """The limit on Σ n·2ᵏ over the terms, each of n variables of which k are factors. That bounds the
@@ -47,7 +45,7 @@ work of listing the components. A model past it has far too many coefficients an
 _FEW_LEVELS = 10
 """A factor with fewer levels is not blamed for the size of a model."""
 
-_MOST_BORDER = 2**27
+MOST_BORDER = 2**27
 """The most that a large term's levels times the design's columns may be."""
 
 
@@ -69,12 +67,20 @@ class Shape:
 
     specification: Specification
     factors: frozenset[int]
-    large: int | None = None
-    """The variable of the large term, which has a column of x and no block."""
+    absorbed: tuple[int, ...] = ()
+    """The variables of the large terms, each of which has a column of x and no block."""
+
+    @property
+    def large(self) -> int | None:
+        return next(iter(self.absorbed), None)
 
     @cached_property
+    def large_terms(self) -> list[Term]:
+        return [term for v in self.absorbed for term in self.terms if v in term.variables]
+
+    @property
     def large_term(self) -> Term | None:
-        return next((term for term in self.terms if self.large in term.variables), None)
+        return next(iter(self.large_terms), None)
 
     @cached_property
     def fixed_terms(self) -> list[Term]:
@@ -102,7 +108,13 @@ class Shape:
                 labels = [self.specification.variables[v].label for v in by] or ["Intercept"]
                 plain.insert(len(plain) if by else 0, Term(labels[0], tuple(by)))
                 spanned |= {by, frozenset()}
+        plain.sort(key=lambda term: term.role == "instrument")
         return plain + [term for term in given if term.penalised]
+
+    @cached_property
+    def shown(self) -> list[Term]:
+        """The terms that can be read one at a time: all but the intercept and the instruments."""
+        return [term for term in self.terms if term.variables and term.role != "instrument"]
 
     def carrier(self, term: Term) -> Component | None:
         """Returns the component that would hold a smooth's constant, or None for other terms.
@@ -124,7 +136,7 @@ class Shape:
     def components(self) -> list[Component]:
         """The distinct components of the plain terms, each after those that it contains."""
         found = (c for term in self.terms if not term.penalised for c in self._components(term))
-        return sorted(dict.fromkeys(c for c in found if self.large not in c), key=len)
+        return sorted(dict.fromkeys(c for c in found if c.isdisjoint(self.absorbed)), key=len)
 
     @cached_property
     def slopes(self) -> list[Component]:
@@ -182,7 +194,7 @@ class Shape:
     def axes(self) -> dict[int, int]:
         """The variables of the blocks and of the large term, each with its column of x."""
         found = {v for variables, _ in self.blocks for v in variables}
-        found = sorted(found.union(self.large_term.variables if self.large_term else ()))  # type: ignore[assignment]
+        found = sorted(found.union(self.absorbed))  # type: ignore[assignment]
         return {v: column for column, v in enumerate(found)}
 
 
@@ -193,17 +205,18 @@ def _too_large(term: str) -> ValueError:
     )
 
 
-def _check_levels(term: str, levels: int, columns: int) -> None:
-    """Raises if a large term has too many levels for a design with this many columns."""
-    if levels > MAX_LEVELS:
+def _check_levels(counts: dict[str, int], columns: int) -> None:
+    """Raises if the large terms have too many levels for a design with this many columns."""
+    for term, levels in counts.items():
+        if levels > MAX_LEVELS:
+            raise ValueError(
+                f"{term} has {levels:,} levels, and may have {MAX_LEVELS:,}. Pool its rare levels."
+            )
+    if (levels := sum(counts.values())) * columns > MOST_BORDER and columns <= 2 * MAX_COEFFICIENTS:
         raise ValueError(
-            f"{term} has {levels:,} levels, and may have {MAX_LEVELS:,}. Pool its rare levels."
-        )
-    if levels * columns > _MOST_BORDER and columns <= 2 * MAX_COEFFICIENTS:
-        raise ValueError(
-            f"{term} has {levels:,} levels, and keeps a sum for each of them with each of the "
-            f"model's {columns:,} other columns. Their product may be at most {_MOST_BORDER:,}. "
-            "Use fewer other terms, or pool the rare levels."
+            f"{' + '.join(counts)} has {levels:,} levels, and keeps a sum for each of them with "
+            f"each of the model's {columns:,} other columns. Their product may be at most "
+            f"{MOST_BORDER:,}. Use fewer other terms, or pool the rare levels."
         )
 
 
@@ -239,7 +252,7 @@ class Structure:
         factors = (
             v for v, coding in enumerate(self.book.codings) if isinstance(coding, Levels | Keys)
         )
-        return shape_of(self.specification, frozenset(factors), self.book.large)
+        return shape_of(self.specification, frozenset(factors), self.book.absorbed)
 
     def coding(self, variable: int) -> Any:
         return self.book.codings[variable]
@@ -259,7 +272,8 @@ class Structure:
         grain = max(power_of_two(len(coding)) / steps, 1 if steps > 1 else self.book.room)
         room = int(math.ceil(len(coding) / grain) * grain)
         return Axis(
-            "random" if variable.use == "random" else "factor", 1 if v == self.shape.large else room
+            "random" if variable.use == "random" else "factor",
+            1 if v in self.shape.absorbed else room,
         )
 
     @cached_property
@@ -280,35 +294,38 @@ class Structure:
         )
         return roomy if roomy.count <= _WIDE else tight
 
-    def _term(self, term: int) -> Term:
-        """Returns the term of this number, counted without the intercept."""
-        return [own for own in self.shape.terms if own.variables][term]
-
     def block_of(self, term: int) -> int:
         """Returns the index of the design's block for a term, counted without the intercept. The
         term must be penalised or an `fe`, and not the large one."""
-        own = self._term(term)
+        own = self.shape.shown[term]
         return self.shape.blocks.index((own.variables, own if own.penalised else None))
 
     def focus_on(self, term: int) -> Focus | None:
         """Returns the part of the design that a term reads, or None if it has coefficients in the
         tables."""
-        shape, own = self.shape, self._term(term)
+        shape, own = self.shape, self.shape.shown[term]
         if not (own.penalised or own in shape.fixed_terms):
             return None
-        if own == shape.large_term:
+        if own in shape.large_terms:
             focus = Focus(axes=(shape.axes[own.variables[0]],))
         else:
             focus = self.layout.focus_on(self.block_of(term))
         return focus._replace(constant=[own] == shape.fixed_terms[:1])
 
     @property
-    def level_room(self) -> int:
-        """The number of levels that the large term has room for. It doubles while they are few, and
-        then grows by a third or a half."""
-        levels = len(self.coding(self.shape.large))  # type: ignore[arg-type]
-        grain = max(int(power_of_two(levels)) // (1 if levels <= _WIDE else 4), 1)
-        return math.ceil(levels / grain) * grain
+    def level_counts(self) -> list[int]:
+        return [len(self.coding(v)) for v in self.shape.absorbed]
+
+    @property
+    def level_rooms(self) -> list[int]:
+        """The number of levels that each large term has room for. It doubles while they are few,
+        and then grows by a third or a half."""
+        grains = (
+            max(int(power_of_two(n)) // (1 if n <= _WIDE else 4), 1) for n in self.level_counts
+        )
+        return [
+            math.ceil(n / grain) * grain for n, grain in zip(self.level_counts, grains, strict=True)
+        ]
 
     def size(self, piece: Piece) -> int:
         """Returns the number of the piece's columns in the user's design."""
@@ -322,12 +339,12 @@ class Structure:
         """
         variables = self.specification.variables
         levels = {v: len(self.coding(v)) for v in self.shape.factors}
-        if large := self.shape.large_term:
-            _check_levels(large.label, levels[large.variables[0]], self.layout.count)
+        large = self.shape.large_terms
+        _check_levels({term.label: levels[term.variables[0]] for term in large}, self.layout.count)
         sizes = {
             term.variables: math.prod(levels.get(v) or variables[v].k or 1 for v in term.variables)
             for term in self.shape.terms
-            if term != large
+            if term not in large
         }
         # Spare room and a factor's own overlap can add columns, but not without bound.
         if self.layout.count / 2 * components <= MAX_COEFFICIENTS:

@@ -1,4 +1,4 @@
-"""Carrying a fit to a model with the same levels, in which another term is the large one.
+"""Carrying a fit to a model with the same levels, in which other terms are large.
 
 A level's sums are the same whether they lie in the corner of J or in its border, so they are only
 rearranged. The groups of clusters are the exception, if they were another term's levels or none.
@@ -6,15 +6,18 @@ rearranged. The groups of clusters are the exception, if they were another term'
 
 import zlib
 from dataclasses import replace
+from itertools import accumulate, combinations
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from ..backend.floats import blank_like
 from ..backend.packing import Packed, pack
 from ..engine.effects import Effects
 from ..engine.layout import Statistics
+from ..engine.pairs import Entries, Pairs
 from ..engine.remainder import mark_unsampled
 from ..engine.state import Fit, Model
 from ..engine.sums import SampleSize
@@ -36,9 +39,11 @@ def _sources(old: Structure, new: Structure, columns: list[int]) -> np.ndarray:
             )
             for variables, own, block in structure.working
         }
-        if term := structure.shape.large_term:
-            count = len(structure.coding(term.variables[0]))
-            found[term.variables, term.penalised] = first + np.arange(count)
+        firsts = accumulate(structure.level_rooms, initial=first)
+        for term, own, count in zip(
+            structure.shape.large_terms, firsts, structure.level_counts, strict=False
+        ):
+            found[term.variables, term.penalised] = own + np.arange(count)
         return found
 
     before, after = indices(old, columns[0]), indices(new, columns[1])
@@ -113,6 +118,59 @@ def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
             effects.sums, **{k: _lengthen(border[k], *a.shape) for k, a in blanks.items()}
         )
         effects = replace(effects, centre=_lengthen(centre[count:], after.large.room), sums=levels)
+    return _in_layout(after, fit, sums, centre[:count], effects)
+
+
+def to_crossed(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
+    """Returns a fit with one large term as the new model has it, in which others are large too."""
+    layouts: list[Any] = [old.layout, new.layout]
+    fit, counts = jax.tree.map(np.asarray, packed.unpack()), [a.columns.count for a in layouts]
+    sums, was, count = fit.stats.sums, fit.stats.effects, counts[1]
+    effects = layouts[1].empty().effects
+    sources = _sources(old.encoder.structure, new.encoder.structure, counts)
+    sources = np.pad(sources, (0, count + len(effects.centre) - len(sources)), constant_values=-1)
+    arrow, spare = _Arrow(sources, count), sparse.csr_array((1, 1))
+
+    def rearranged(corner: Any) -> Any:
+        border, diagonal = (
+            sparse.csr_array(was.sums.information),
+            sparse.diags_array(was.sums.diagonal),
+        )
+        whole = sparse.block_array([[sparse.csr_array(corner), border.T], [border, diagonal]])
+        return sparse.block_diag([whole, spare], "csr")[sources][:, sources]
+
+    information = rearranged(sums.information)
+    presence = arrow.vector(sums.presence, fit.size.mean_weight * was.sums.rows)
+    centre, score = (
+        arrow.vector(fit.stats.centre, was.centre),
+        arrow.vector(sums.score, was.sums.score),
+    )
+    rows, among = presence[count:] / fit.size.mean_weight, information[count:, count:]
+    levels = replace(
+        effects.sums,
+        score=score[count:],
+        information=information[count:, :count].toarray(),
+        rows=rows,
+        rows_squared=fit.size.fade * rows,
+        off_bounds=None if effects.sums.off_bounds is None else np.outer(rows, [1, 1]),
+    )
+    tables = (among[a, b].tocoo() for a, b in combinations(effects.places, 2))
+    pairs = tuple(Pairs(summed=Entries(np.int32(t.row), np.int32(t.col), t.data)) for t in tables)
+    corner = {
+        "score": score[:count],
+        "information": information[:count, :count].toarray(),
+        "meat": np.pad(sums.meat, (0, 1))[np.ix_(sources[:count], sources[:count])],
+        "presence": presence[:count],
+    }
+    sums = replace(sums, **corner, group_score=None, group_information=None)
+    effects = replace(effects, centre=centre[count:], sums=levels, pairs=pairs, travel=was.travel)
+    return _in_layout(layouts[1], fit, sums, centre[:count], effects)
+
+
+def _in_layout(layout: Any, fit: Any, sums: Any, centre: Any, effects: Any) -> Packed[Fit]:
+    """Returns a fit with these sums, centre and effects, and with all else as the layout has it."""
+    stats, count = fit.stats, len(centre)
+    empty: Any = Fit.none(layout)
     tuning = replace(
         empty.stats.tuning,
         start=stats.tuning.start,
@@ -120,7 +178,7 @@ def transfer(old: Model, packed: Packed[Fit], new: Model) -> Packed[Fit]:
         sensitivity=AT_ONCE * np.eye(count),
         penalty=jax.tree.map(np.ones_like, empty.stats.tuning.penalty),
     )
-    moved = replace(empty.stats, centre=centre[:count], whitening=stats.whitening, effects=effects)
+    moved = replace(empty.stats, centre=centre, whitening=stats.whitening, effects=effects)
     cleared = {k: getattr(empty.stats.sums, k) for k in ("pending_score", "tilt", "moved_squares")}
     sums = replace(sums, **cleared, fading=sums.presence * fit.size.fade)
     stats, sample = replace(moved, tuning=tuning).with_sums(sums), blank_like(empty.sample)

@@ -80,7 +80,7 @@ def _alias_warnings(reading: Reading, list_names: Callable[[np.ndarray], str]) -
     layout, messages = reading.layout, []
     step, count = layout.equation.dimension, layout.columns.count
     user, working = np.split(np.asarray(reading.estimate.aliases.chosen), [-count * step])
-    if user.any():
+    if (user := user[: len(reading.model.labels())]).any():
         messages.append(
             f"These coefficients are NaN because they are aliased: {list_names(user)}. Their "
             "columns are empty, or collinear with earlier ones, so the fit sets them aside."

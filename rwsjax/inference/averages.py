@@ -27,12 +27,11 @@ from ..engine.sums import SampleSize
 from ..formulas.encoding import names_to_read
 from ..formulas.parts import read_slabs
 from ..formulas.sources import IfPresent, frame_slabs, read_frame
+from ..regression.absorbed import Absorbed
 from ..regression.basis import Basis
 from ..regression.estimate import Estimate
-from ..regression.large_estimate import effect_variance
 from ..regression.large_term import FAR
 from ..regression.standard_errors import with_errors
-from ..regression.terms import WithLargeTerm
 from ..rows.batch import Batch, check_batch, given
 from ..rows.warning import warn
 from .alerts import warn_reader
@@ -142,7 +141,10 @@ def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, An
         model.encoder.specification,
         dict(model.encoder.roles).get("frequency"),
     )
-    parts = [*(v.expression for v in specification.variables), *specification.offsets]
+    parts = [
+        *(specification.variables[v].expression for v in specification.predictors),
+        *specification.offsets,
+    ]
     names = dict.fromkeys(column for part in parts for column in part.columns)
     wanted = names_to_read(specification, model.encoder.book, names)
     counts = [specification.response, specification.failures] if specification.failures else []
@@ -242,9 +244,7 @@ def _contrast(
     variance = dot(gradient @ errors.covariance, gradient)
     extra, inverse_df = errors.allowance(gradient, variance)
     if by_level is not None:
-        extra = extra + by_level**2 @ effect_variance(
-            cast(WithLargeTerm, layout), stats, estimate, lambda a: a
-        )
+        extra = extra + cast(Absorbed, layout).variance_of_effects(stats, estimate, by_level)
     stderr = safe_root(variance + extra)
     if level.anytime:
         margin = level.anytime.margin(level.miss, stderr, inverse_df)

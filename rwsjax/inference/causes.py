@@ -5,8 +5,8 @@ They are found on the host, from the sums.
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
-import jax
 import numpy as np
 
 from ..engine import counts
@@ -51,7 +51,13 @@ that factor. It is multiplied by at most the second."""
 def regression_warnings(reading: Reading) -> Iterator[str]:
     """Yields the warnings for a `Basis` that has rows."""
     layout = reading.layout
-    if 0 < (count := reading.clusters) <= _FEW_CLUSTERS:
+    if awaits_a_pass(reading) and (layout.covariance.marks or not layout.sums_give_a_sandwich):
+        wanted = layout.covariance.describe(0).partition(" (")[0]
+        yield (
+            f"One pass cannot give errors that are {wanted}, so these are "
+            f"{errors_of_one_pass(reading)}. fit reads the rows again, and gives them."
+        )
+    elif 0 < (count := reading.clusters) <= _FEW_CLUSTERS:
         cure = "Cluster by a finer column, or make this one a factor instead."
         if layout.large and not layout.large.clustered:
             cure = "After one pass, the levels of fe are the clusters. Write C in its place."
@@ -93,21 +99,41 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
                 )
 
 
+def awaits_a_pass(reading: Reading) -> bool:
+    """Tells whether the errors that were asked for need a last pass, which has not been made."""
+    review: Any = reading.fit.stats.review
+    return bool(reading.model.encoder and reading.layout.needs_a_pass and not review.has_meat)
+
+
+def errors_of_one_pass(reading: Reading) -> str:
+    """Says which errors the sums of a formula give."""
+    encoder = reading.model.encoder
+    if not reading.layout.sums_give_a_sandwich:
+        return "model-based"
+    if not reading.clusters:
+        return "for independent rows"
+    ways = encoder.ways or [encoder.specification.variables[encoder.book.large].label]
+    return f"clustered by {ways[0]}"
+
+
 def describe_infinite_effects(reading: Reading) -> str:
-    """Says how many levels of the large term have no finite effect, or returns "" if none."""
-    effects = jax.tree.map(np.asarray, reading.fit.stats.effects)
+    """Says how many levels of the large terms have no finite effect, or returns "" if none."""
+    effects = reading.fit.stats.effects
     if effects is None or effects.sums.off_bounds is None:
         return ""
-    infinite = (effects.sums.off_bounds > 0).sum(1) == 1
-    if not infinite.any():
-        return ""
-    label = reading.model.encoder.structure.shape.large_term.label
-    bound = "0" if np.isinf(reading.layout.equation.support[1]) else "0, or always 1"
-    return (
-        f"{label} sets aside {infinite.sum():,} of its levels, with "
-        f"{effects.sums.rows[infinite].sum():,.0f} rows, whose effect is infinite since y is "
-        f"always {bound}"
+    infinite, rows = (
+        (np.asarray(effects.sums.off_bounds) > 0).sum(1) == 1,
+        np.asarray(effects.sums.rows),
     )
+    terms = zip(reading.model.encoder.structure.shape.large_terms, effects.places, strict=True)
+    each = [
+        f"{term.label} sets aside {infinite[own].sum():,} of its levels, "
+        f"with {rows[own] @ infinite[own]:,.0f} rows"
+        for term, own in terms
+        if infinite[own].any()
+    ]
+    bound = "0" if np.isinf(reading.layout.equation.support[1]) else "0, or always 1"
+    return f"{', and '.join(each)}, whose effect is infinite since y is always {bound}" * bool(each)
 
 
 def _has_a_level_for_each_row(reading: Reading) -> str:

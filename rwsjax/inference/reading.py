@@ -100,6 +100,8 @@ class Reading:
         sums = self.fit.stats.sums
         if getattr(sums, "moved_squares", None) is None or sums.group_score is not None:
             return None
+        if self.model.encoder and (self.layout.instruments or self.fit.stats.review.has_meat):  # type: ignore[union-attr]
+            return None
         return meat.moved_share(self.sums, self.layout.residual_squares(self.sums))
 
     @property
@@ -117,9 +119,9 @@ class Reading:
     def clusters(self) -> int:
         """The number of clusters, or of groups of them, on which the sandwich rests. It is 0 if the
         rows count as independent."""
-        if not getattr(self.layout, "groups", 0):
+        if not getattr(self.layout, "has_units", False):
             return 0
-        return int(clusters_behind(self.fit.stats, self.estimate))
+        return int(clusters_behind(self.layout, self.fit.stats, self.estimate))
 
     @cached_property
     def separated(self) -> np.ndarray:

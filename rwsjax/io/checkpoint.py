@@ -21,6 +21,7 @@ from .records import (
     describe,
     from_arrays,
     key_bytes,
+    pair_counts,
     rebuild,
     stored_layout,
     to_arrays,
@@ -108,12 +109,13 @@ def write(
         held = "sums"
     header = {"format": FORMAT, "version": VERSION, "precision": real().name, "holds": held}
     header |= describe(model) | notes | (_describe_stack(lanes, shape) if shape else {})
+    each = [_arrays_to_write(own, fit, held) for own, fit in lanes]
+    header |= {"pairs": lengths} if (lengths := pair_counts(each[0])) else {}
     if len(text := _as_json(header)) > _MAX_HEADER:
         raise ValueError(
             "The names of this formula's levels, or the settings of this stack, are too long to "
             "save. Shorten them, or save fewer states together."
         )
-    each = [_arrays_to_write(own, fit, held) for own, fit in lanes]
     arrays = stacked(each, shape) if shape else each[0]
     texts = {"header": text.encode(), "keys": key_bytes(model)}
     if firsts:
@@ -182,7 +184,7 @@ def _read_lanes(path: PathLike, like: State | None) -> list[Stored]:
         calls = zip(stack["lanes"] or [{}], itertools.cycle(likes))
         models = [rebuild(header | own, template, keys) for own, template in calls]
         with in_jax(), jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(stored_layout(models[0])))
+            blanks = to_arrays(Fit.none(stored_layout(models[0], header)))
         firsts = (
             archive.text("firsts", 16 * len(blanks["kept/table"])) if "firsts" in archive else b""
         )
@@ -198,14 +200,14 @@ def _read_lanes(path: PathLike, like: State | None) -> list[Stored]:
         lanes = []
         for index, model in zip(np.ndindex(shape), itertools.cycle(models)):
             _check_counts(own := {name: array[(*index, ...)] for name, array in arrays.items()})
-            fit = with_level_room(model, from_arrays(stored_layout(model), own), spare=True)
+            fit = with_level_room(model, from_arrays(stored_layout(model, header), own), spare=True)
             lanes.append(Stored(model, model.restore(fit, header["precision"]), *found))
         return lanes
 
 
 def _most_key_bytes(header: dict[str, Any]) -> int:
-    anchors = sum(len(coding.get("anchored", ())) for coding in header["learned"]["codings"])
-    return (_KEY_BYTES + 8 * anchors) * MAX_LEVELS
+    large = (coding for coding in header["learned"]["codings"] if coding["kind"] == "keys")
+    return sum(_KEY_BYTES + 8 * len(own.get("anchored", ())) for own in large) * MAX_LEVELS
 
 
 def _read_arrays(

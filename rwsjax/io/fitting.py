@@ -1,6 +1,7 @@
 """From a formula and its data to a fitted state, in as many passes as it takes."""
 
 import contextlib
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -30,18 +31,19 @@ def fit(
     progress: bool | None = None,
     weight: str | None = None,
     frequency: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     keep: int | None = None,
     checkpoint: PathLike | None = None,
     every: float = 10.0,
     resume: bool | None = None,
     time: str | None = None,
     half_life: float | str | timedelta | None = None,
+    lags: int | None = None,
 ) -> State:
     """Returns the state of a formula after all the data: the full-data fit.
 
     Args:
-        text, equation, weight, frequency, cluster, keep, time, half_life: as for `formula`.
+        text, equation, weight, frequency, cluster, keep, time, half_life, lags: as for `formula`.
         data: a frame, a lazy one, or an iterable of frames, as for `stream`. A Dask frame goes to
             `distributed.fit`, unless there is a checkpoint.
         passes: how often to read the data. "auto" reads them until the estimates, the errors and
@@ -57,8 +59,8 @@ def fit(
     >>> print(table["term"], table["estimate"].round(3))
     ['Intercept', 'dose', 'sex[T.m]'] [1. 2. 1.]
     """
-    roles = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
-    state = formula(text, equation, **roles, keep=keep, half_life=half_life)
+    roles: Any = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
+    state = formula(text, equation, **roles, keep=keep, half_life=half_life, lags=lags)
     most = check_passes(passes)
     if is_dask(data) and checkpoint is None:
         return dask_frames.fit(state, data, passes=passes)

@@ -19,10 +19,11 @@ from ..backend.trees import replace
 from ..engine import counts
 from ..engine.state import Fit, State, open_state
 from ..formulas import large, placing
-from ..formulas.hashes import HASHES
 from ..formulas.model import with_codebook
 from ..inference.reading import Reading, reading_of
 from ..regression import laplace, last_pass
+from ..regression.absorbed import Crossed
+from ..regression.covariance import Trials
 from ..rows.arguments import one_of, whole
 from ..rows.rows import Rows
 from ..rows.warning import warn
@@ -45,6 +46,9 @@ _STILL = 1e-9
 
 _STALLED = 0.05
 """A pass that changes the error by under this share is the last."""
+
+_MOST_TILTS = 20
+"""The most rounds, of two passes each, that correct crossed terms for their bias."""
 
 _MOST_PASSES, _WITH_A_LARGE_TERM = 8, 14
 """Each one is a Newton step, so more are needed only where the root is at infinity, or to reach
@@ -90,7 +94,8 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
         if automatic and model.encoder:
             state = _with_codebook_of_all_rows(state, source)
         tilted = automatic and _has_a_tilt(state, source)
-        for _ in range(0 if tilted else most - 1):
+        reviewed = bool(model.encoder) and (automatic or (most > 1 and _layout(state).needs_a_pass))
+        for _ in range(0 if tilted else most - 1 - (reviewed and not automatic)):
             if automatic:
                 error = _error(reading_of(state))
                 if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
@@ -99,11 +104,17 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
             state = _learn_again(state, source, rewind(state))
         if tilted:
             state = _by_laplace(state, source)
-        if automatic and model.encoder:
+        if automatic and isinstance(_layout(state), Crossed) and model.layout.equation.proportion:
+            state = _without_bias(state, source)
+        if reviewed:
             state = _review(state, source)
     except Changed as error:
         warn(f"{error} This is the fit before that pass. Pass passes=1 to read them only once.")
     return state
+
+
+def _layout(state: State) -> Any:
+    return state._model.layout
 
 
 def _learn_again(state: State, source: Rereadable, start: State) -> State:
@@ -139,6 +150,8 @@ def _error(reading: Reading) -> float:
     """Returns the fit's error divided by the error that calls for another pass."""
     layout, stats, encoder = reading.layout, reading.fit.stats, reading.model.encoder
     grouped = encoder and encoder.clustered and encoder.book.clusters is not None
+    if encoder and _wants_a_meat(reading.model) and (layout.large or layout.equation.linear):
+        return reading.approximation / _NEAR_ENOUGH if not layout.equation.linear else 0.0
     if stats.effects is not None:
         # Clusters that each have a group of their own have exact errors after one pass.
         if not (grouped or stats.effects.reread):
@@ -198,32 +211,63 @@ def _by_laplace(state: State, source: Rereadable) -> State:
     return reading.model.close(pack(fit))
 
 
+def _without_bias(state: State, source: Rereadable) -> State:
+    """Returns a logistic fit with crossed terms, corrected for the leading term of its bias."""
+    if not laplace.has_a_likelihood(
+        _layout(state), reading_of(state).sums, partial(source.add_up, state)
+    ):
+        return state
+    for _ in range(_MOST_TILTS):
+        layout, stats, _, estimate = (reading := reading_of(state)).arguments
+        fit, large = estimate.solution, estimate.large
+        at_fit = stats.centred_at(fit.value, large.value)
+        tilt = source.add_up(state, partial(laplace.tilt_of_crossed_terms, layout, at_fit, large))
+        change = tilt - stats.sums.tilt
+        far = change @ fit.inverse.matrix @ change > _NEAR_ENOUGH**2 * reading.fit.size.mean_weight
+        if not (far or reading.approximation > _NEAR_ENOUGH):
+            break
+        state = _with_tilt(_learn_again(state, source, rewind(_with_tilt(state, tilt))), tilt)
+    return state
+
+
+def _with_tilt(state: State, tilt: Any) -> State:
+    model, fit = open_state(state)
+    return model.close(
+        pack(replace(fit, stats=fit.stats.with_sums(replace(fit.stats.sums, tilt=tilt))))
+    )
+
+
+def _wants_a_meat(model: Any) -> bool:
+    """Tells whether a formula's errors are to come from a last pass, and not from its sums."""
+    layout, encoder = model.layout, model.encoder
+    if layout.needs_a_pass or isinstance(layout.covariance, Trials):
+        return True
+    if not encoder.clustered:
+        return bool(layout.instruments)
+    # Only that pass tells which of several terms lie within the clusters.
+    return encoder.book.clusters is None or len(layout.fixed) > 1
+
+
 def _review(state: State, source: Rereadable) -> State:
     """Returns a formula's state with what it needs of a last pass."""
     model, fit = open_state(state)
-    layout, encoder = model.layout, model.encoder
-    jobs: dict[str, Any] = {}
-    if getattr(layout.equation, "dispersed", False) and not layout.equation.linear:
-        jobs["pearson"] = last_pass.pearson
-    if encoder.clustered and encoder.book.clusters is None and not layout.large:
-        jobs["clusters"] = partial(last_pass.cluster_scores, hashes=HASHES)
-    if getattr(layout, "paired", False):
-        jobs["trials"] = last_pass.trial_meat
-    if not jobs:
+    layout, stats = _layout(state), fit.stats
+    dispersed = getattr(layout.equation, "dispersed", False) and not layout.equation.linear
+    if not (dispersed or _wants_a_meat(model) or layout.instruments):
         return state
-    estimate, stats = reading_of(state).estimate, fit.stats
-    at_fit = stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
-    found = source.add_up(state, partial(_do_each, jobs, layout, at_fit))
-
-    findings = {"current": np.asarray(True), "pearson": np.asarray(found.get("pearson", 0.0))}
-    units = (
-        last_pass.cluster_meat(found["clusters"]) if "clusters" in found else found.get("trials")
-    )
-    if units:
-        findings |= {"meat": units[0], "units": np.asarray(units[1], float)}
-    stats = replace(stats, review=replace(stats.review, **findings))
+    estimate = reading_of(state).estimate
+    jobs: dict[str, Any] = {}
+    if dispersed:
+        at_fit = stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
+        jobs["pearson"] = partial(last_pass.pearson, layout, at_fit)
+    if _wants_a_meat(model):
+        jobs["meat"] = (sandwich := last_pass.Sandwich(layout, stats, estimate)).add_up
+    found = source.add_up(state, partial(_do_each, jobs)) if jobs else {}
+    findings = sandwich.findings(found.pop("meat")) if "meat" in jobs else {}
+    findings = {name: np.asarray(own, float) for name, own in (findings | found).items()}
+    stats = replace(stats, review=replace(stats.review, current=np.asarray(True), **findings))
     return model.close(pack(replace(fit, stats=stats)))
 
 
-def _do_each(jobs: dict[str, Any], layout: Any, stats: Any, rows: Rows) -> dict[str, Any]:
-    return {name: job(layout, stats, rows=rows) for name, job in jobs.items()}
+def _do_each(jobs: dict[str, Any], rows: Rows) -> dict[str, Any]:
+    return {name: job(rows) for name, job in jobs.items()}

@@ -1,5 +1,6 @@
 """A state as plain named data, and back. The names are those of docs/file-format.md."""
 
+import re
 import zlib
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,12 +12,14 @@ from .. import equations
 from ..backend.floats import real
 from ..backend.packing import pack
 from ..engine import counts
+from ..engine.crossed import CrossedTerms
 from ..engine.layout import Layout
+from ..engine.pairs import MAX_PAIRS
 from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits
 from ..engine.sums import Running
 from ..equations.family import GOODNESS
 from ..formulas.codebook import Codebook
-from ..formulas.keys import KeyTable
+from ..formulas.keys import Keys
 from ..formulas.language.parsing import parse
 from ..formulas.language.syntax import GRAMMAR
 from ..formulas.model import blank_model, codebook_of, keeping_as, with_codebook
@@ -163,10 +166,9 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
 
 
 def key_bytes(model: Model) -> bytes:
-    """Returns the table of a large term's keys, which is empty if there is no such term."""
-    if not (book := codebook_of(model)) or book.large is None:
-        return b""
-    return model.encoder.structure.coding(book.large).table.rows.astype("<i8").tobytes()
+    """Returns the tables of the large terms' keys, one after another."""
+    tables = book.tables if (book := codebook_of(model)) else ()
+    return b"".join(table.rows.astype("<i8").tobytes() for table in tables)
 
 
 def _read_codebook(header: dict[str, Any], keys: bytes) -> Codebook | None:
@@ -178,9 +180,11 @@ def _read_codebook(header: dict[str, Any], keys: bytes) -> Codebook | None:
     specification = parse(header["model"]["arguments"]["text"], grammar)
     if book:
         rows = np.frombuffer(keys, "<i8").astype(np.int64).reshape(-1, 2 + len(book.anchored))
-        book = book.with_table(KeyTable(rows))
+        if len(rows) != sum(len(own) for own in book.codings if isinstance(own, Keys)):
+            raise Corrupt("its keys are not those of its codebook")
+        book = book.with_tables(rows)
         book.check(specification)
-        if (book.clock is None) != (header["model"]["arguments"].get("time") is None):
+        if (book.clock is None) != (header["model"]["arguments"].get("half_life") is None):
             raise Corrupt("its clock and its half-life disagree")
     return book
 
@@ -205,7 +209,7 @@ def _name(place: Any) -> str:
     dotted = jax.tree_util.keystr(place, simple=True, separator=".")
     prefix = next(prefix for prefix in _PREFIXES if dotted.startswith(prefix))
     field = dotted.removeprefix(prefix)
-    return _PREFIXES[prefix] + _FIELDS.get(field, field)
+    return _PREFIXES[prefix] + _FIELDS.get(field, field.replace(".summed.", ".").replace(".", "/"))
 
 
 def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
@@ -217,25 +221,31 @@ def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
 
 
 def with_level_room(model: Model, fit: Fit, *, spare: bool) -> Fit:
-    """Returns the fit with the `spare` room for its large term's levels, or as in a file
+    """Returns the fit with the `spare` room for its large terms' levels, or as in a file
     without."""
-    if (effects := fit.stats.effects) is None or not (large := model.layout.large):
+    if (effects := fit.stats.effects) is None:
         return fit
-    count = level_count(model)
-    effects = effects.placed(slice(count), count, large.room if spare else count)
+    counts, rooms = model.encoder.structure.level_counts, model.encoder.structure.level_rooms
+    effects = effects.settled().placed(list(map(slice, counts)), counts, rooms if spare else counts)
     return replace(fit, stats=replace(fit.stats, effects=effects))
 
 
-def level_count(model: Model) -> int:
-    book = model.encoder.book
-    return len(book.codings[book.large])
+def pair_counts(arrays: dict[str, np.ndarray]) -> list[int]:
+    """Returns the length of each table of pairs of levels among a file's arrays."""
+    return [
+        len(own) for name, own in arrays.items() if re.fullmatch(r"levels/pairs/\d+/weight", name)
+    ]
 
 
-def stored_layout(model: Model) -> Layout:
-    """Returns a layout whose arrays have the sizes that they have in a file."""
+def stored_layout(model: Model, header: dict[str, Any]) -> Layout:
+    """Returns a layout whose arrays have the sizes that they have in the file with this header."""
     if not (large := model.layout.large):
         return model.layout
-    return replace(model.layout, large=replace(large, room=level_count(model)))
+    counts = tuple(model.encoder.structure.level_counts)
+    if isinstance(large, CrossedTerms):
+        lengths = tuple(whole("pairs", n, 0, MAX_PAIRS) for n in header["pairs"])
+        large = replace(large, rooms=counts, pair_counts=lengths)
+    return replace(model.layout, large=replace(large, room=sum(counts)))
 
 
 def to_arrays(fit: Fit) -> dict[str, np.ndarray]:

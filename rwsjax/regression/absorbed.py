@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
 from ..backend.floats import by_precision
 from ..backend.trees import pytree, replace, static
+from ..engine.design import Design
 from ..engine.effects import Effects
 from ..engine.layout import Curve, Outcome, Phase, Query, Remainder, Statistics
 from ..engine.pool import Pool
 from ..engine.solution import Jet
+from ..engine.sparse_design import SparseDesign
 from ..engine.sums import SampleSize
 from ..rows.rows import Rows
 from . import large_estimate, large_term
@@ -25,6 +28,11 @@ _SAME_AS_MEAN = {"single": 1e-5, "double": 1e-11}
 """A working column that is nearer than this to its level's mean is equal to it."""
 
 
+_MOST_SOLVED = 2**25
+"""Predictions from crossed terms have errors if their number, times that of the levels and the
+pairs, is at most this."""
+
+
 @pytree
 class Absorbed(WithLargeTerm):
     """It keeps no rows, and has no audit, since its `Effects` check themselves."""
@@ -33,10 +41,8 @@ class Absorbed(WithLargeTerm):
     """Whether adding rows may overwrite those of the levels' sums that are not read-only."""
 
     def empty(self) -> Statistics:
-        large, bounded = self.large, self.equation.saturates and not self.large.random
-        effects = Effects.none(
-            large.room, self.columns.count, clustered=large.clustered, bounded=bounded
-        )
+        bounded = self.equation.saturates and not self.large.random
+        effects = self.large.no_effects(self.columns.count, bounded=bounded)
         stats = super().empty()
         sums = replace(stats.sums, moved_squares=None)
         return replace(stats.with_sums(sums), audit=None, effects=effects)
@@ -63,16 +69,21 @@ class Absorbed(WithLargeTerm):
 
     def _within_levels(self, stats: Any, estimate: Estimate, design: Array, x: Array) -> Array:
         """Returns x − m for each point, where m is its level's mean, shrunk as its effect is."""
-        pick = partial(self.large.at, x=x)
-        within = (
-            design - pick(stats.effects.sums.information) * pick(estimate.large.inverse)[:, None]
-        )
+        within = design - self.large.at(estimate.large.means, x)
         # For a column that is constant within levels, only rounding is left.
         return xp.where(xp.abs(within) < by_precision(**_SAME_AS_MEAN), 0, within)
 
     def design_of_points(self, stats: Statistics, estimate: Estimate, query: Query) -> Array:
         design = super().design_of_points(stats, estimate, query)
         return self._within_levels(stats, estimate, design, query.x)
+
+    def design_of_scores(self, stats: Statistics, means: Any, rows: Rows) -> Design:
+        whole = self.design(stats.whitening, rows).full()
+        return SparseDesign(whole - self.large.of_rows(means, rows))
+
+    def variance_of_effects(self, stats: Any, estimate: Estimate, gradients: Array) -> Array:
+        """Returns the variance of each row of the gradients times the effects, if β were known."""
+        return gradients**2 @ large_estimate.effect_variance(self, stats, estimate, lambda a: a)
 
     def _curve(
         self, stats: Statistics, estimate: Estimate, design: Array, x: Array, focus: Focus
@@ -94,3 +105,35 @@ class Absorbed(WithLargeTerm):
         )
         known = curve.known & (pick(large.known) | self.large.random)[:, None]
         return curve._replace(estimate=jet, known=known, between_groups=between_groups)
+
+
+@pytree
+class Crossed(Absorbed):
+    """The layout with several large terms, all of fixed effects."""
+
+    def variance_of_effects(self, stats: Any, estimate: Estimate, gradients: Array) -> Array:
+        own = stats.effects.variance_along(estimate.large.inverse, gradients)
+        return estimate.errors.dispersion * own
+
+    def _curve(self, stats: Any, estimate: Estimate, design: Any, x: Any, focus: Focus) -> Curve:
+        """A point's effects have an error only if they are those of all the terms, and if the
+        points are few enough to solve for each."""
+        large, parts = estimate.large, self.large.parts
+        if not (read := [(term, own) for term, own in parts if term.axis in focus.axes]):
+            return curve_at(self, estimate, design, None)
+        known = np.all([term.at(large.known[own], x) for term, own in read], 0)
+        effects, variance = large.value, xp.full(len(x), np.nan)
+        if len(read) == len(parts):
+            design = self._within_levels(stats, estimate, design[:, 0], x)[:, None]
+            known &= stats.effects.are_linked([term.codes_at(x) for term, _ in parts])
+            size = self.large.room + sum(len(t.settled.summed.weight) for t in stats.effects.pairs)
+            effects = large.intercepts
+            if len(x) * size <= _MOST_SOLVED:
+                gradients = self.large.sum_by_level(xp.diag(1.0 * known), x).T
+                variance = self.variance_of_effects(stats, estimate, gradients)
+        curve = curve_at(self, estimate, design, None)
+        jet = Jet(
+            xp.at(curve.estimate.value)[:, 0, 0].add(sum(t.at(effects[own], x) for t, own in read)),
+            xp.at(curve.estimate.covariance)[:, 0, 0, 0].add(variance),
+        )
+        return curve._replace(estimate=jet, known=curve.known & known[:, None])

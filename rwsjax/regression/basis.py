@@ -94,6 +94,19 @@ class Basis(Regression):
         return 0
 
     @property
+    def has_units(self) -> bool:
+        """Whether the sandwich may rest on clusters or periods, and not on rows."""
+        return False
+
+    @property
+    def sums_give_a_sandwich(self) -> bool:
+        return True
+
+    def has_a_sandwich(self, stats: Any) -> bool:
+        """Tells whether there are robust errors. If not, model-based ones stand in."""
+        return True
+
+    @property
     def quasi_likelihood(self) -> bool:
         """Whether the model-based errors of counts allow for overdispersion."""
         return False

@@ -16,6 +16,7 @@ from ..backend.control import repeat_while
 from ..backend.floats import negligible, ratio
 from ..backend.reductions import dot
 from ..backend.trees import replace
+from ..engine.effects import LevelSolution
 from ..engine.sums import SampleSize
 from .dispersion import laplace_drift, pearson_dispersion
 from .penalised_fit import Eliminated
@@ -75,19 +76,21 @@ class _Search(NamedTuple):
 
 def eliminate(
     layout: WithLargeTerm, stats: Any, size: SampleSize, choice: Choice
-) -> tuple[Any, TermsFit, Array]:
+) -> tuple[Any, TermsFit, LevelSolution]:
     """Returns the statistics at the chosen centre, with the effects that suit it; the fit that is
-    left for β, which has no meat; and 1/(d + λ) for each level."""
+    left for β, which has no meat; and the solution of the levels' equations."""
     stats = stats.move_to(choice.centre)
-    levels, border = stats.effects.sums, stats.effects.sums.information
-    inverse = reciprocal(levels.diagonal + choice.ridge)
-    stats = stats.move_effects(inverse * (levels.score - choice.ridge * stats.effects.centre))
+    effects, own = stats.effects, stats.effects.sums
+    levels = effects.solve(
+        reciprocal(own.diagonal + choice.ridge), own.score - choice.ridge * effects.centre
+    )
+    stats = stats.move_effects(levels.step)
     sums, (weighted, each) = stats.sums, _weighted_theta(stats)
     pearson = pearson_dispersion(layout.columns, sums, stats.effects)
-    gone = Eliminated(sums, choice.edf, pearson, weighted, weighted - (inverse * each) @ border)
+    gone = Eliminated(sums, choice.edf, pearson, weighted, weighted - each @ levels.means)
     left = replace(
         sums,
-        information=sums.information - schur_part(border, inverse),
+        information=sums.information - levels.taken,
         meat=xp.zeros_like(sums.meat),
         group_score=None,
         group_information=None,
@@ -96,7 +99,7 @@ def eliminate(
     # Fixed effects hold the constant.
     free = (np.arange(len(sums.score)) > 0) | layout.large.random
     unpinned = fit.unpinned[0] & free, fit.unpinned[1] & free
-    return stats, dataclasses.replace(fit, unpinned=unpinned, eliminated=gone), inverse
+    return stats, dataclasses.replace(fit, unpinned=unpinned, eliminated=gone), levels
 
 
 def _weighted_theta(stats: Any) -> tuple[Array, Array]:
@@ -115,7 +118,10 @@ def choose_penalties(
     if layout.chooses:
         strengths = stats.tuning.penalty.ravel() * size.mean_weight
     counted = relative_fade(levels, size) * (stats.effects.infinite == 0)
-    first = Choice(strengths, xp.zeros(()), counted.sum(), stats.centre)
+    # Each further term repeats the first one's constant.
+    first = Choice(
+        strengths, xp.zeros(()), counted.sum() - (len(layout.large.parts) - 1), stats.centre
+    )
     if not layout.large.random:
         if not layout.chooses:
             return first
@@ -156,11 +162,10 @@ def _round(
     layout: WithLargeTerm, stats: Any, size: SampleSize, choice: Choice, roughly: Any
 ) -> tuple[Choice, Array]:
     """Fits the model at the chosen λ. Returns that fit, and the λ that it asks for next."""
-    (stats, fit, inverse), ridge = eliminate(layout, stats, size, choice), choice.ridge
+    (stats, fit, (inverse, means, *_)), ridge = eliminate(layout, stats, size, choice), choice.ridge
     strengths = fit.choose(choice.strengths, roughly) if layout.chooses else choice.strengths
     covariance, step = fit.step(strengths)
     levels = stats.effects.sums
-    means = levels.information * inverse[:, None]
     stats = stats.move_to(stats.centre + step).move_effects(-means @ step)
     effects, through_beta = stats.effects.centre, dot(means @ covariance, means)
     each = inverse * levels.diagonal - ridge * through_beta

@@ -27,6 +27,8 @@ class Estimate(NamedTuple):
     """The `Errors` that the reader asked for. `predict` and `coefficients` need them."""
     large: Any = None
     """The `LargeFit` of a formula's large term."""
+    first_stage: Any = None
+    """With instruments, their F statistic for each endogenous column."""
 
     def sums_at_fit(self, stats: Statistics) -> Any:
         """Returns the sums about the estimate."""

@@ -21,6 +21,7 @@ from ..engine.review import Review
 from ..engine.sums import SampleSize
 from ..equations.base import row_terms, with_offset
 from ..rows.rows import Rows
+from .absorbed import Crossed
 from .dispersion import is_binary
 from .estimate import Estimate
 from .random_terms import Integrated, MixedModel, Point, Quadratic, has_random_terms
@@ -45,14 +46,17 @@ degrees of freedom. Its variance counts as at most one over the third."""
 
 
 def applies(layout: Terms, sums: Any, add_up: AddUp) -> bool:
-    """Tells whether the model has a tilt. That needs a likelihood, and so whole counts, which take
-    a pass to see."""
+    """Tells whether the model has a tilt that `solve` can find."""
+    tilted = has_random_terms(layout) or _has_biased_levels(layout)
+    return tilted and not isinstance(layout, Crossed) and has_a_likelihood(layout, sums, add_up)
+
+
+def has_a_likelihood(layout: Terms, sums: Any, add_up: AddUp) -> bool:
+    """Tells whether the rows are whole counts, which takes a pass to see."""
     equation = layout.equation
-    if not (equation.drifts and (has_random_terms(layout) or _has_biased_levels(layout))):
-        return False
-    return bool(is_binary(equation, sums)) or not add_up(
-        partial(_count_fractions, equation.proportion)
-    )
+    if not equation.drifts or is_binary(equation, sums):
+        return equation.drifts
+    return not add_up(partial(_count_fractions, equation.proportion))
 
 
 def _count_fractions(proportion: bool, rows: Rows) -> int:
@@ -234,3 +238,19 @@ def _with_all_rows(layout: Terms, stats: Any, size: SampleSize, add_up: AddUp) -
 def _all_sums(layout: Terms, stats: Statistics, size: SampleSize, rows: Rows) -> tuple[Any, Any]:
     effects = layout.add_to_levels(stats, rows)
     return sum_rows(layout, stats, rows, size, True).unpack(), effects and effects.sums
+
+
+def tilt_of_crossed_terms(layout: Any, stats: Statistics, large: Any, rows: Rows) -> Any:
+    """Returns what takes the leading bias off a logistic fit with crossed terms: the sum of each
+    term's own tilt (Fernández-Val and Weidner, 2016). `stats` is centred at the fit."""
+
+    def of_chunk(rows: Rows) -> Any:
+        theta = layout.evaluate(stats, rows)[1]
+        slope = rows.weight * row_terms(layout.equation, theta, rows, 1.0)[1].ravel()
+        growth = layout.equation.information_growth(with_offset(theta, rows)[:, 0])[0]
+        each = slope * growth * layout.large.of_rows(large.inverse * large.known, rows) / 2
+        return layout.design_of_scores(stats, large.means, rows).cross_product(each[:, None])[
+            0, :, 0
+        ]
+
+    return sum_in_chunks(of_chunk, rows, layout.chunk)

@@ -12,9 +12,10 @@ import jax
 from jax import Array
 
 from ..backend.arrays import xp
-from ..backend.control import rarely
+from ..backend.control import is_known, rarely
 from ..backend.floats import ratio
 from ..backend.linalg import sandwich
+from ..backend.trees import select
 from ..engine.checks import curvature_radius, second_order
 from ..engine.errors import guard_strength
 from ..engine.sums import SampleSize
@@ -25,18 +26,17 @@ from .terms import WithLargeTerm
 _STALE = 0.01
 """A meat is current while the moves of θ since its rows came explain under this share of it."""
 
-_ALONE = 1.001
-"""A level with fewer effective rows than this has one, which its fixed effect fits exactly."""
-
 
 class LargeFit(NamedTuple):
-    """What the estimate holds of a large term. The first five have an entry for each level."""
+    """What the estimate holds of a large term. The first six have an entry for each level."""
 
     value: Array
     intercepts: Array
     """The effects plus mᵀβ."""
     inverse: Array
     """1/(d + λ)"""
+    means: Array
+    """The level's m."""
     variance: Array
     """The variance of the effect if β were known, for a dispersion of 1."""
     known: Array
@@ -63,37 +63,22 @@ def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
     review, choose = stats.review, partial(choose_penalties, layout, stats, size, roughly=False)
     reviewed = Choice(review.strengths, review.ridge, review.edf, stats.centre)
     choice = rarely(~review.has_spreads, choose, reviewed) if layout.equation.drifts else choose()
-    solved, fit, inverse = eliminate(layout, stats, size, choice)
+    solved, fit, (inverse, means, *_) = eliminate(layout, stats, size, choice)
     solution, edfs, variance = fit.solve(choice.strengths)
-    border, groups = stats.effects.sums.information, layout.group_of(layout.large.clusters)
-    value = solved.effects.centre - inverse * (border @ (solution.value - solved.centre))
-    stats = stats.move_to(solution.value).move_effects(value - stats.effects.centre, groups)
+    value = solved.effects.centre - means @ (solution.value - solved.centre)
+    value = stats.effects.normalised(value)
+    stats = stats.move_to(solution.value).move_effects(
+        value - stats.effects.centre, layout.level_groups
+    )
 
     effects, levels = stats.effects, stats.effects.sums
     phi = fit.spread_dispersion(stats.sums, solution.inverse.matrix, choice.edf)
     known = (levels.rows > 0) & (effects.infinite == 0) & (inverse > 0)
-    # There are two meats: that of the groups, and a finer one that needs a second pass.
-    meat, clusters = _cluster_meat(stats.sums.group_score, stats.sums.group_information[:, 0, 0])
-    if layout.large.clustered:
-        finer, count = _cluster_meat(*_by_cluster(layout.large.clusters, levels))
-        inflation = xp.ones(())
-    else:
-        inflation = _inflation(layout, levels, size, known, edfs.sum() + choice.edf)
-        finer, count = _row_meat(stats, inverse, inflation, phi * choice.ridge), xp.zeros(())
-    units = xp.where(count > 0, count, size.effective)
-    staleness = xp.stop_gradient(ratio(xp.abs(effects.travel), _STALE * phi * units))
-    staleness = xp.where(effects.reread, staleness, xp.inf)
-    current = (staleness <= 1) & (count != clusters)
-    meat, clusters = xp.where(current, finer, meat), xp.where(current, count, clusters)
-    # Effects that lie within the clusters take none of their degrees of freedom.
-    meat = meat * xp.where(clusters > 0, ratio(size.effective - 1, size.effective - edfs.sum()), 1)
-    meat = xp.where(clusters == 1, xp.nan, meat)
-    covariance = solution.covariance + sandwich(solution.inverse.matrix, meat)
-
     large = LargeFit(
         value=value,
-        intercepts=value + inverse * (border @ solution.value),
+        intercepts=value + means @ solution.value,
         inverse=inverse,
+        means=means,
         variance=inverse * (1 if layout.large.random else relative_fade(levels, size)),
         known=known,
         ridge=choice.ridge,
@@ -101,37 +86,70 @@ def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
         edf=choice.edf,
         sums=stats.sums,
         information=fit.sums.information,
-        staleness=staleness,
-        clusters=clusters,
-        inflation=xp.where(current & (not layout.large.random), inflation, 1),
         approximation=_approximation(layout, stats, size, xp.where(known, inverse, 0)),
+        inflation=xp.where(review.has_meat & (not layout.covariance.marks), review.inflation, 1),
+        staleness=xp.zeros(()),
+        clusters=xp.zeros(()),
     )
+    if layout.sums_give_a_sandwich and not is_known(review.has_meat):
+        meat, own = _meat_of_sums(layout, stats, size, large, edfs.sum(), phi)
+        large = select(review.has_meat, large, own)
+        meat = xp.where(review.has_meat, 0, meat)
+        solution = solution._replace(
+            covariance=solution.covariance + sandwich(solution.inverse.matrix, meat)
+        )
     penalty = choice.strengths[:, None] / size.mean_weight
-    found = solution._replace(covariance=covariance), edfs.sum() + choice.edf
-    return Estimate(*found, penalty, variance[:, None], edfs, large=large)
+    return Estimate(
+        solution, edfs.sum() + choice.edf, penalty, variance[:, None], edfs, large=large
+    )
+
+
+def _meat_of_sums(
+    layout: WithLargeTerm, stats: Any, size: SampleSize, large: LargeFit, edf: Array, phi: Array
+) -> tuple[Array, LargeFit]:
+    """Returns the meat that the sums at the fit give, and the `LargeFit` that says which it is:
+    that of the groups, or a finer one after a second pass. `edf` is that of the other terms."""
+    effects = stats.effects
+    meat, clusters = cluster_meat(stats.sums.group_score, stats.sums.group_information[:, 0, 0])
+    if layout.large.clustered:
+        finer, count = cluster_meat(*_by_cluster(layout.large.clusters, effects.sums))
+        inflation = xp.ones(())
+    else:
+        inflation = _inflation(layout, effects, size, large.known, edf + large.edf)
+        finer, count = _row_meat(stats, large.means, inflation, phi * large.ridge), xp.zeros(())
+    units = xp.where(count > 0, count, size.effective)
+    staleness = xp.stop_gradient(ratio(xp.abs(effects.travel), _STALE * phi * units))
+    staleness = xp.where(effects.reread & (not layout.instruments), staleness, xp.inf)
+    current = (staleness <= 1) & (count != clusters)
+    meat, clusters = xp.where(current, finer, meat), xp.where(current, count, clusters)
+    # Effects that lie within the clusters take none of their degrees of freedom.
+    meat = meat * xp.where(clusters > 0, ratio(size.effective - 1, size.effective - edf), 1)
+    inflation = xp.where(current & (not layout.large.random), inflation, 1)
+    found = large._replace(staleness=staleness, clusters=clusters, inflation=inflation)
+    return xp.where(clusters == 1, xp.nan, meat), found
 
 
 def _inflation(
-    layout: WithLargeTerm, levels: Any, size: SampleSize, known: Array, edf: Array
+    layout: WithLargeTerm, effects: Any, size: SampleSize, known: Array, edf: Array
 ) -> Array:
     """Returns n/(n − edf), without the levels that are set aside or that a fixed effect fits
     exactly."""
+    levels = effects.sums
     rows = size.effective - xp.where(known, 0, levels.rows).sum() / size.fade
-    alone = known & (levels.rows**2 < _ALONE * levels.rows_squared) & (not layout.large.random)
+    alone = known & effects.singletons()[0] & (not layout.large.random)
     counted = rows - xp.where(alone, levels.rows, 0).sum() / size.fade
     return xp.stop_gradient(ratio(counted, rows - edf).clip(1))
 
 
-def _row_meat(stats: Any, inverse: Array, inflation: Array, prior: Array) -> Array:
+def _row_meat(stats: Any, means: Array, inflation: Array, prior: Array) -> Array:
     """Returns inflation·Σ(x − m)(x − m)ᵀU² over the rows, plus prior·Σmmᵀ over the levels."""
     levels = stats.effects.sums
-    means = levels.information * inverse[:, None]
     cross = inflation * (means.T @ levels.meat)
     within = schur_part(means, inflation * levels.meat[:, 0] + prior)
     return inflation * stats.sums.meat - cross - cross.T + within
 
 
-def _cluster_meat(scores: Array, information: Array) -> tuple[Array, Array]:
+def cluster_meat(scores: Array, information: Array) -> tuple[Array, Array]:
     """Returns G/(G − 1)·Σssᵀ for the scores s of G clusters, and G. Those with no information do
     not count."""
     count = (information != 0).sum().astype(scores.dtype)
@@ -173,9 +191,9 @@ def effect_variance(layout: WithLargeTerm, stats: Any, estimate: Estimate, pick:
     """
     large, errors, levels = estimate.large, estimate.errors, stats.effects.sums
     model = errors.dispersion * pick(large.variance)
-    if layout.large.clustered:
+    if levels.meat is None:
         return model
     sandwich = (pick(levels.meat)[:, 0] + large.spread * large.ridge**2) * pick(large.inverse) ** 2
     few = guard_strength(ratio(pick(levels.rows) ** 2, pick(levels.rows_squared)))
     guarded = sandwich + few * xp.maximum(model - sandwich, 0)
-    return xp.where(errors.robust & (large.clusters == 0), guarded, model)
+    return xp.where(errors.robust & (large.clusters == 0) & ~stats.review.has_meat, guarded, model)

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..backend import host
@@ -19,7 +20,7 @@ from ..backend.reductions import stack_few
 from ..backend.trees import replace, select
 from ..engine.checks import second_order
 from ..engine.chunks import fold_chunks
-from ..engine.effects import Effects, LevelSums
+from ..engine.effects import Effects
 from ..engine.layout import Outcome, Phase, Remainder, Statistics, sum_rows
 from ..engine.pool import Pool
 from ..engine.renewal import Renewal
@@ -27,7 +28,7 @@ from ..engine.sums import SampleSize
 from ..equations.base import Equation, row_terms
 from ..equations.family import with_deviance
 from ..rows.rows import Rows
-from .elimination import choose_penalties, reciprocal, schur_part
+from .elimination import choose_penalties, reciprocal
 from .terms import WithLargeTerm
 
 _CHUNK_NUMBERS, _LEAST_CHUNK = 2**15, 1024
@@ -61,34 +62,37 @@ def add_to_levels(
 ) -> Effects:
     """Returns the effects with the rows added to the sums of their levels, at the centre.
     `in_place` lets NumPy overwrite those that are not read-only."""
-    effects = stats.effects
+    effects, large = stats.effects, layout.large
     equation: Any = layout.equation
     assert effects is not None
 
-    def add(sums: LevelSums, rows: Rows) -> LevelSums:
+    def add(effects: Effects, rows: Rows) -> Effects:
         design, theta, _ = layout.evaluate(stats, rows)
         score, slope = (a.ravel() for a in row_terms(equation, theta, rows, 1.0))
-        weight, each, codes = rows.weight, rows.share * rows.multiplicity, layout.large.codes(rows)
+        sums, weight, each = effects.sums, rows.weight, rows.share * rows.multiplicity
         gains = {"score": weight * score, "rows": each, "rows_squared": each * rows.share}
         if sums.off_bounds is not None:
             low, high = equation.support
             gains["off_bounds"] = weight[:, None] * stack_few([rows.y > low, rows.y < high], 1)
         borders = {"information": weight * slope}
-        if sums.meat is None:
+        if sums.scores is not None:
             borders["scores"] = gains["score"]
-        else:
+        if sums.meat is not None:
             borders["meat"] = weight * rows.own_weight * score**2
-        return replace(
-            sums,
-            **{k: _add_at(getattr(sums, k), codes, v) for k, v in gains.items()},
-            **{k: design.add_by_group(getattr(sums, k), v, codes) for k, v in borders.items()},
-        )
+        for term, own in large.parts:
+            codes = term.codes(rows) + np.int32(own.start)
+            sums = replace(
+                sums,
+                **{k: _add_at(getattr(sums, k), codes, v) for k, v in gains.items()},
+                **{k: design.add_by_group(getattr(sums, k), v, codes) for k, v in borders.items()},
+            )
+        return replace(effects, sums=sums).with_pairs_of(large, rows, borders["information"])
 
     chunk = max(_CHUNK_NUMBERS // layout.columns.count, _LEAST_CHUNK)
     start = jax.tree.map(
         lambda a: a if in_place and a.flags.writeable else xp.asarray(a).copy(), effects.sums
     )
-    return replace(effects, sums=fold_chunks(add, start, source, chunk))
+    return fold_chunks(add, replace(effects, sums=start), source, chunk)
 
 
 @compiled_as(lambda table, codes, rows: table.at[codes].add(rows, mode="promise_in_bounds"))
@@ -100,8 +104,7 @@ def _add_at(table: Any, codes: Any, rows: Any) -> Any:
 def _move(layout: WithLargeTerm, stats: Statistics, centre: Array, effects: Array) -> Any:
     """Returns the statistics about these coefficients and effects."""
     assert stats.effects is not None
-    groups = layout.group_of(layout.large.clusters)
-    return stats.move_to(centre).move_effects(effects - stats.effects.centre, groups)
+    return stats.move_to(centre).move_effects(effects - stats.effects.centre, layout.level_groups)
 
 
 def _with_rows(
@@ -189,9 +192,10 @@ def _search(
         values, (slope, pivots), free = equations(stats, tuning, ridge)
         # This damping holds each effect's step to the radius, and vanishes with its equation.
         inverse = xp.where(frozen, 0, reciprocal(pivots + xp.abs(values[1]) / first.radius))
-        slope = slope - xp.where(free[:, None] & free[None], schur_part(border, inverse), 0)
-        step = first.divide(slope, xp.where(free, values[0] - (inverse * values[1]) @ border, 0))
-        whole = step, inverse * (values[1] - border @ step)
+        levels = effects.solve(inverse, values[1])
+        slope = slope - xp.where(free[:, None] & free[None], levels.taken, 0)
+        step = first.divide(slope, xp.where(free, values[0] - levels.step @ border, 0))
+        whole = step, levels.step - levels.means @ step
         share = xp.minimum(ratio(last.radius, first.length(step), 1.0), 1)
         taken = jax.tree.map(lambda a: share * a, whole)
         noise = (stats.sums.residual_squares[0] + size.mean_weight) * size.mean_weight
@@ -221,7 +225,8 @@ def _search(
         stats = _with_rows(layout, stats, pool, size, stored=False)
         border, (step, own_step) = stats.effects.sums.information, last.step
         values, (slope, pivots), _ = equations(stats, last.tuning, last.ridge)
-        bend = step @ slope @ step + own_step @ (2 * border @ step + pivots * own_step)
+        pull = pivots * own_step + stats.effects.between_levels(own_step)
+        bend = step @ slope @ step + own_step @ (2 * border @ step + pull)
         overshoot, ahead = -_inner(last.step, values), go_on(last, stats)
         safe = overshoot <= xp.minimum(bend / 2, last.expected)
         accept = safe & xp.isfinite(bend + ahead.expected)
@@ -263,6 +268,7 @@ def recentre(layout: WithLargeTerm, stats: Any, size: SampleSize, estimate: Any)
         problem = Renewal(layout=layout, stats=stats, size=size)
         # The mean θ of each level's rows is what must not move far.
         means = effects.sums.information * reciprocal(effects.sums.diagonal)[:, None]
+        means = means if layout.large.random else found.means
         mean = (own + means @ step).clip(-problem.radius, problem.radius)
         step = step / xp.maximum(problem.length(step) / problem.radius, 1)
         own = mean - means @ step

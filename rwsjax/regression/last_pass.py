@@ -1,18 +1,25 @@
 """The sums of a last pass at the estimate, from which a `Review` is made. It runs on the host."""
 
+import operator
+from functools import partial, reduce
 from typing import Any
 
+import jax
 import numpy as np
-from scipy.sparse import csc_array, csr_array
 
-from ..engine.design import sum_vectors
+from ..backend.floats import ratio
 from ..engine.layout import Statistics
 from ..equations.base import row_terms, with_offset
 from ..rows.rows import Rows
+from .covariance import Clusters, Scores, at_keys
+from .estimate import Estimate
 from .terms import Terms
 
 _NUMBERS = 2**22
-"""The clusters' scores are summed in tables of at most about this many numbers."""
+"""The scores are summed in tables of at most about this many numbers."""
+
+_SHORT_HASH = 1021
+"""A cluster's hash is cut to less than this, so that the sums of its squares are exact."""
 
 
 def pearson(layout: Terms, stats: Statistics, rows: Rows) -> Any:
@@ -22,43 +29,100 @@ def pearson(layout: Terms, stats: Statistics, rows: Rows) -> Any:
     return rows.weight @ rows.only((rows.y - mean) ** 2 / variance)
 
 
-def _scores(layout: Terms, stats: Statistics, rows: Rows) -> Any:
-    theta, width, _ = layout.theta(stats, rows)
-    return rows.weight[:, None] * row_terms(layout.equation, theta, rows, width)[0]
+class Sandwich:
+    """The meat of a layout's `Covariance`, at an estimate.
 
+    Its degrees of freedom are counted as fixest counts them. Rows that a fixed effect fits exactly
+    or sets aside are left out, and so are the levels of a term that lies within the clusters.
+    """
 
-def cluster_scores(layout: Terms, stats: Statistics, hashes: int, rows: Rows) -> csc_array:
-    """Returns each cluster's score at the centre, in the row of its hash, which is below `hashes`.
-    A cluster has few of a factor's levels, so the table is sparse."""
-    entries = []
-    for piece in rows.pieces(max(_NUMBERS // len(stats.centre), 1)):
-        own = np.where(piece.live, layout.cluster_of(piece), 0).astype(np.int32)
-        distinct, group = np.unique(own, return_inverse=True)
-        given = (
-            _scores(layout, stats, piece),
-            layout.nuisance,
-            group.astype(np.int32),
-            len(distinct),
+    def __init__(self, layout: Terms, stats: Any, estimate: Estimate) -> None:
+        large, self._layout = estimate.large, layout
+        self._stats = stats.centred_at(estimate.solution.value, large and large.value)
+        self._means, self._left_out = large and large.means, None
+        self._edf, self._covariance = float(estimate.edf), layout.covariance
+        if layout.large and not layout.large.random:
+            self._left_out = stats.effects.singletons()[0] | ~large.known
+        if layout.large:
+            self._edf = self._edf - large.edf * (not layout.large.random or layout.large.nested)
+        for place in layout.fixed_places:
+            self._edf = self._edf - estimate.edfs[place].sum()
+
+    @property
+    def _by_level(self) -> bool:
+        """Whether the one way of clusters holds the first large term's levels whole, so that the
+        scores can be summed by level, which needs no sort."""
+        large = self._layout.large
+        return bool(
+            large and large.clustered and large.nested and not self._covariance.needs_a_pass
         )
-        table = sum_vectors(layout.design(stats.whitening, piece), *given)  # type: ignore[arg-type]
-        cluster, column = np.nonzero(table)
-        entries.append((table[cluster, column], distinct[cluster], column))
-    values, *place = map(np.concatenate, zip(*entries, strict=True))
-    return csc_array((values, tuple(place)), shape=(hashes, len(stats.centre)))
 
+    def add_up(self, rows: Rows) -> Any:
+        """Returns the sums of some rows."""
+        size = max(_NUMBERS // len(self._stats.centre) // 2, 1) * 2  # No pair of trials is parted.
+        firsts = range(0, len(rows), size)
+        pieces = [rows.section(first, min(size, len(rows) - first)) for first in firsts]
+        return reduce(partial(jax.tree.map, operator.add), map(self._add_piece, pieces))
 
-def cluster_meat(scores: csc_array) -> tuple[np.ndarray, int]:
-    """Returns Σssᵀ over the rows s of `cluster_scores`, and the number of clusters."""
-    distinct, index = np.unique(scores.indices, return_inverse=True)
-    table = csr_array((scores.data, index, scores.indptr), shape=(scores.shape[1], len(distinct)))
-    return (table @ table.T).toarray(), len(distinct)
+    def _add_piece(self, rows: Rows) -> Any:
+        layout, stats = self._layout, self._stats
+        theta, width, _ = layout.theta(stats, rows)
+        design = layout.design_of_scores(stats, self._means, rows)
+        if layout.large and self._left_out is not None and self._left_out.any():
+            rows = rows.keep(~layout.large.of_rows(self._left_out, rows))
+        each = rows.weight[:, None] * row_terms(layout.equation, theta, rows, width)[0]
+        marks = rows.place[:, len(layout.columns.axes) :] if layout.covariance.marks else None
+        scores = Scores(design, each, layout.nuisance, rows, marks)
+        if layout.large and self._by_level:
+            term = layout.large.parts[0][0]
+            sums = scores.by_group(term.codes(rows), term.room)
+        else:
+            sums = self._covariance.add_up(scores)
+        counted = rows.share * rows.multiplicity
+        return sums, counted.sum(), [self._tally(a, n, rows, counted) for a, n in layout.fixed_axes]
 
+    def _ways(self, axis: int) -> range:
+        """Returns the ways of clusters within which it is not known whether a term lies."""
+        large = self._layout.large
+        known = large and large.axis == axis and large.clustered and large.nested
+        clustered = isinstance(self._covariance, Clusters) and not known
+        return range(len(self._covariance.marks) * clustered)
 
-def trial_meat(layout: Terms, stats: Statistics, rows: Rows) -> tuple[Any, int]:
-    """Returns Σssᵀ over the scores s of rows of counted trials, and their number. Each has become
-    two adjacent rows, of its successes and its failures."""
-    score, weight = (a.reshape(-1, 2) for a in (_scores(layout, stats, rows), rows.weight))
-    whole = weight.sum(1, keepdims=True)
-    each = score.sum(1, keepdims=True) ** 2 * weight / np.where(whole > 0, whole, 1)
-    meat = layout.design(stats.whitening, rows).gram(each.reshape(-1, 1))[0, 0]
-    return meat, int(np.count_nonzero(whole))
+    def _tally(self, axis: int, room: int, rows: Rows, counted: Any) -> Any:
+        """Returns each level's rows and its Σh for each way, and Σh² over all the rows, where h
+        tells a row's cluster. If a term lies within the clusters, h does not vary within levels."""
+        if not self._ways(axis) and axis in self._large_axes:
+            return None
+        codes, first = rows.place[:, axis].astype(np.intp), len(self._layout.columns.axes)
+        each = [
+            rows.place[:, first + way].astype(np.int32) % _SHORT_HASH for way in self._ways(axis)
+        ]
+        sums = [np.bincount(codes.clip(0, room - 1), counted * h, room) for h in (1, *each)]
+        return sums, [counted @ h**2 for h in each]
+
+    @property
+    def _large_axes(self) -> dict[int, slice]:
+        large = self._layout.large
+        return {term.axis: own for term, own in large.parts} if large else {}
+
+    def findings(self, found: Any) -> dict[str, Any]:
+        """Returns the fields of a `Review`, from the sums of all the rows."""
+        (sums, rows, tallies), layout, covariance = found, self._layout, self._covariance
+        if layout.large and self._by_level:
+            sums = [at_keys(sums, np.asarray(layout.large.parts[0][0].clusters, np.int64))]
+        meat, units = covariance.meat(sums)
+        edf = self._edf + bool(tallies)
+        for (axis, _), tally in zip(layout.fixed_axes, tallies, strict=True):
+            edf += self._levels_that_count(axis, tally) - 1
+        inflation = 1.0
+        if covariance.marks or layout.large:
+            inflation = abs(covariance.inflation(units, rows, edf))
+        return {"meat": inflation * meat, "units": units, "inflation": inflation}
+
+    def _levels_that_count(self, axis: int, tally: Any) -> Any:
+        if tally is None:
+            nested = isinstance(self._covariance, Clusters)
+            return 1 if nested else np.count_nonzero(~self._left_out[self._large_axes[axis]])  # type: ignore[index]
+        (rows, *sums), squares = tally
+        between = [ratio(own**2, rows).sum() for own in sums]
+        return 1 if np.isclose(between, squares, rtol=1e-11).any() else np.count_nonzero(rows)

@@ -130,7 +130,7 @@ class PenalisedFit:
         rotated = self.penalties.rotate_strong(strengths, self.whole.information)
         return dataclasses.replace(self, penalties=rotated)
 
-    def _reviewed(self, meat: Array, noise: Array, inverse: Array) -> tuple[Array, Array]:
+    def _reviewed(self, meat: Array, noise: Array) -> tuple[Array, Array]:
         """Returns the meat and each penalty's φ, or in their place those of a last pass."""
         return meat, noise
 
@@ -187,7 +187,7 @@ class PenalisedFit:
                 # A term's share of the clusters' noise is told by its modes.
                 in_modes, step_in_modes = self._step(strengths)
                 noise = self.dispersions(in_modes.matrix, step_in_modes, shares)
-        meat, noise = safe._reviewed(meat, noise, inverse)
+        meat, noise = safe._reviewed(meat, noise)
         meat = meat + penalties.total(strengths * noise)
         covariance = xp.where(measured, back(sandwich(inverse, meat)), xp.nan)
 

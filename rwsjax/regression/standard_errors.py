@@ -18,6 +18,7 @@ from ..engine.solution import SPARE_ROWS
 from ..engine.sums import SampleSize
 from ..engine.whitening import PEAK_TO_TYPICAL
 from .basis import Basis
+from .covariance import Trials
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
 from .estimate import Estimate
 from .ties import width_of
@@ -59,6 +60,7 @@ def standard_errors(
     The covariance is NaN if no row is left to measure the noise by.
     """
     equation, fit, sums = layout.equation, estimate.solution, stats.sums
+    robust = layout.has_a_sandwich(stats) and robust
     spare = xp.stop_gradient(layout.spare_rows(size, estimate))
     measured = spare > SPARE_ROWS
     of_spreads: Any = 0
@@ -88,9 +90,9 @@ def standard_errors(
     edf = estimate.edf - large.edf if large else estimate.edf
     rows = _column_rows(layout, stats, size, estimate, phi)
     most = _KURTOSIS * ratio(size.effective * equation.reported, edf)
-    if layout.groups and (layout.large is None or layout.large.clustered):
+    if _has_true_groups(layout) and (layout.large is None or layout.large.clustered):
         most = xp.full_like(most, MANY)
-    elif review and review.meat is not None:
+    elif review and isinstance(getattr(layout, "covariance", None), Trials):
         share = xp.where(review.has_meat, ratio(review.units, size.rows), 1)
         rows, most = xp.maximum(share * rows, 1), share * most
     guard = Guard(
@@ -105,9 +107,9 @@ def standard_errors(
         most=most,
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
     )
-    if not layout.groups:
+    if not layout.has_units:
         return plain._replace(guard=guard)
-    clusters = clusters_behind(stats, estimate)
+    clusters = clusters_behind(layout, stats, estimate)
     inverse_df = (clusters > 0) / xp.maximum(clusters - 1, 1)
     return plain._replace(inverse_df=xp.maximum(inverse_df, plain.inverse_df), guard=guard)
 
@@ -218,12 +220,20 @@ def count_clusters(sums: Any) -> Array:
     return (sums.group_information[:, 0, 0] != 0).sum()
 
 
-def clusters_behind(stats: Statistics, estimate: Estimate) -> Array:
-    """Returns the number of clusters, or of groups of them, on which the sandwich rests."""
-    if estimate.large:
-        return estimate.large.clusters
+def _has_true_groups(layout: Basis) -> bool:
+    """Tells whether there are groups, and each holds its clusters whole."""
+    return layout.groups > 0 and layout.sums_give_a_sandwich
+
+
+def clusters_behind(layout: Any, stats: Statistics, estimate: Estimate) -> Array:
+    """Returns the number of periods, clusters or groups of them on which the sandwich rests. It is
+    0 if that rests on rows."""
     review: Any = stats.review
-    return xp.where(review.has_meat, review.units, count_clusters(stats.sums))
+    grouped = _has_true_groups(layout) and not estimate.large
+    own = (
+        count_clusters(stats.sums) if grouped else estimate.large.clusters if estimate.large else 0
+    )
+    return xp.where(review.has_meat, review.units * bool(layout.covariance.marks), own)
 
 
 def _column_clusters(layout: Basis, stats: Statistics, estimate: Estimate) -> Array:
@@ -239,7 +249,7 @@ def _column_clusters(layout: Basis, stats: Statistics, estimate: Estimate) -> Ar
     slope = np.repeat(np.arange(layout.columns.count) < layout.columns.dense, dimension)
     groups, used = xp.where(slope, xp.minimum(carrying, lying), lying), count_clusters(stats.sums)
     # Where k clusters share g groups, they fill about g·(1 − exp(−k/g)) of them.
-    clusters = clusters_behind(stats, estimate)
+    clusters = clusters_behind(layout, stats, estimate)
     shared = -used * xp.log1p(-ratio(groups, used + 0.5))
     return xp.where(clusters > used, shared, groups)
 
@@ -267,7 +277,7 @@ def _column_rows(
             present = present * size.fade * ratio(sums.presence, sums.fading)
         rows = columns.with_dense(present, rows)
     rows = xp.repeat(rows, dimension)
-    if layout.groups:
+    if _has_true_groups(layout):
         by_clusters = _ROWS_FOR_A_CLUSTER * _column_clusters(layout, stats, estimate)
         if layout.large and not layout.large.clustered:  # The user named no clusters.
             by_clusters = xp.where(estimate.large.clusters > 0, xp.fmin(rows, by_clusters), rows)

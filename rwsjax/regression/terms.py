@@ -29,9 +29,11 @@ from ..rows.rows import Rows
 from .aliases import curve_products, set_aside
 from .basis import Basis
 from .columns import Columns, Focus
+from .covariance import Covariance
 from .curves import PATH_POINTS, check_derivative, curve_at, term_alone
 from .dispersion import is_counted
 from .estimate import Estimate
+from .instruments import Instruments, two_stage
 from .nonzeros import FARTHEST, Lattice, lies_on, nonzeros_on
 from .penalties import Penalties, PenaltyTable
 from .pilot import with_pilot_start
@@ -94,14 +96,60 @@ class Terms(Basis):
     constant: Array | None = None
     """If fixed effects have taken the intercept's place in the tables, its row of `contrasts`."""
 
-    paired: bool = static(default=False)
-    """Whether each two adjacent rows, of successes and failures, are one unit of the sandwich."""
+    covariance: Covariance = static(default=Covariance())
+    instruments: Instruments | None = static(default=None)
+    fixed: tuple[int, ...] = static(default=())
+    """The axes of the terms of fixed effects."""
 
     _fit_type = TermsFit
 
     @property
     def groups(self) -> int:
         return 0 if self.clusters is None else self.clusters.shape[-1]
+
+    @property
+    def sums_give_a_sandwich(self) -> bool:
+        """Whether one pass gives some robust errors, if not always those that were asked for."""
+        return self.groups > 0 or not self.instruments
+
+    @property
+    def needs_a_pass(self) -> bool:
+        """Whether only a last pass gives the errors that were asked for."""
+        return self.covariance.needs_a_pass or not self.sums_give_a_sandwich
+
+    @property
+    def needs_the_host(self) -> bool:
+        return bool(self.instruments) or not self.sums_give_a_sandwich
+
+    @property
+    def has_units(self) -> bool:
+        return bool(self.covariance.marks or self.groups)
+
+    def has_a_sandwich(self, stats: Any) -> bool:
+        return self.sums_give_a_sandwich or bool(stats.review.has_meat)
+
+    @property
+    def fixed_axes(self) -> list[tuple[int, int]]:
+        """The axis of each term of fixed effects, and its room for levels."""
+        rooms = {term.axis: term.room for term, _ in self.large.parts} if self.large else {}
+        return [(a, rooms.get(a, self.columns.axes[a].room)) for a in self.fixed]
+
+    @property
+    def fixed_places(self) -> list[slice]:
+        """The coefficients of each term of fixed effects that has columns."""
+        blocks, step = (
+            zip(self.columns.blocks, self.columns.places, strict=True),
+            self.equation.dimension,
+        )
+        return [
+            slice(own.start * step, own.stop * step)
+            for block, own in blocks
+            if block.axes[0] in self.fixed
+        ]
+
+    def design_of_scores(self, stats: Statistics, means: Any, rows: Rows) -> Design:
+        """Returns the design by which the rows' U make their scores. `means` are a large term's."""
+        return self.design(stats.whitening, rows)
 
     def group_of(self, hashes: Array) -> Array:
         """Returns the group of each of the clusters with these hashes."""
@@ -189,7 +237,7 @@ class Terms(Basis):
         length = len(stats.centre)
         tilt = blank(length) if self.equation.drifts else None
         sums = replace(stats.sums, presence=blank(count), fading=blank(count), tilt=tilt)
-        has_units = self.paired or (self.groups and not self.large)
+        has_units = self.covariance != Covariance() or self.large or self.instruments
         penalties = self.columns.penalty_count * self.equation.dimension
         stats = replace(stats, review=Review.none(length, penalties, has_units=bool(has_units)))
         if self.groups:
@@ -306,11 +354,13 @@ class Terms(Basis):
     ) -> Estimate:
         """Solves the penalised sums, and sets aside any columns that the data leave aliased."""
         found = self._penalised_estimate(stats, size)
-        if is_known(~self._may_be_aliased(stats, found)):
-            return found
-        sums, null = stats.sums, found.solution.inverse.null
-        products = curve_products(self.columns.roles, sums.information, self.mean_weights(sums))
-        return found._replace(aliases=set_aside(self.functionals(stats, found), *products, null))
+        if not is_known(~self._may_be_aliased(stats, found)):
+            sums, null = stats.sums, found.solution.inverse.null
+            products = curve_products(self.columns.roles, sums.information, self.mean_weights(sums))
+            found = found._replace(
+                aliases=set_aside(self.functionals(stats, found), *products, null)
+            )
+        return two_stage(self, stats, size, found) if self.instruments and size.rows > 0 else found
 
     def _may_be_aliased(self, stats: Statistics, estimate: Estimate) -> Array:
         """Tells whether some columns may be collinear in the data. Those that are only room for
@@ -441,12 +491,22 @@ class WithLargeTerm(Terms):
         return False
 
     def inside(self, x: Array, term: int | None = None) -> Array:
-        return super().inside(x) & ~(x[:, self.large.axis] < 0)
+        unseen = (x[:, term.axis] < 0 for term, _ in self.large.parts)
+        return super().inside(x) & ~reduce(operator.or_, unseen)
+
+    @property
+    def sums_give_a_sandwich(self) -> bool:
+        return self.groups > 0 and self.large.nested
+
+    @property
+    def level_groups(self) -> Array | None:
+        """Each level's group of clusters, if there are groups."""
+        return self.group_of(self.large.clusters) if self.groups else None
 
     def evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
         design, theta, scale = super().evaluate(stats, rows)
         assert stats.effects is not None
-        return design, theta + xp.asarray(stats.effects.centre)[self.large.codes(rows), None], scale
+        return design, theta + self.large.of_rows(stats.effects.centre, rows)[:, None], scale
 
     def cluster_of(self, rows: Rows) -> Array:
         return xp.asarray(self.large.clusters)[self.large.codes(rows)]

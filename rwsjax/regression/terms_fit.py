@@ -61,16 +61,13 @@ class TermsFit(PenalisedFit):
         own = self._independent_dispersions(at_fit, spare, np.ones(1, bool))[0]
         return xp.where(self.review.has_spreads, self.review.dispersion, own)
 
-    def _reviewed(self, meat: Array, noise: Array, inverse: Array) -> tuple[Array, Array]:
+    def _reviewed(self, meat: Array, noise: Array) -> tuple[Array, Array]:
         review = self.review
         if self.equation.drifts:
             noise = xp.where(review.has_spreads & self.columns.is_random, review.dispersion, noise)
         if review.meat is None or is_known(~review.has_meat):
             return meat, noise
-        exact = self.penalties.both_sides(review.meat)
-        if self.sums.group_score is not None:
-            exact = exact * self.cluster_factor(review.units, inverse)
-        return xp.where(review.has_meat, exact, meat), noise
+        return xp.where(review.has_meat, self.penalties.both_sides(review.meat), meat), noise
 
     def _for_solving(self, strengths: Array) -> Self:
         # Among the modes, a straight line that two terms share is found reliably.

@@ -86,6 +86,10 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
         warn_reader(reading, {}, np.zeros(0))
     found = [fit_statistics(reading) for reading in readings]
     for k, (reading, own) in enumerate(zip(readings, found, strict=True)):
+        if own["first_stage_f"] is not None:
+            raise ValueError(
+                f"{names[k]} has instruments, so it minimises no deviance. Use hypothesis."
+            )
         if own["deviance"] is None:
             raise ValueError(
                 f"{names[k]} has no deviance to compare: that needs rows, a family, and a formula, "
@@ -95,7 +99,7 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
             _check_nested(names[k - 1 : k + 1], (readings[k - 1], reading), (found[k - 1], own))
     edf, deviance = (np.array([own[key] for own in found]) for key in ("edf", "deviance"))
     first = {"term": names, "edf": edf, "deviance": deviance}
-    if robust and any(r.model.encoder and r.model.encoder.clustered for r in readings):
+    if robust and any(r.model.encoder and r.model.encoder.covariance.marks for r in readings):
         warn("Deviances take no account of clusters. Test the terms with anova(state).")
     mixed = any(r.model.encoder and has_random_terms(r.layout) for r in readings)
     if mixed and all(own["aic"] is not None for own in found):

@@ -26,6 +26,7 @@ from .panels import (
     Dots,
     Line,
     Panel,
+    Steps,
     Surface,
     effect_label,
     on_pieces,
@@ -49,7 +50,7 @@ class FormulaPanels:
         self._robust, self._rows = robust, rows
         self._reading, self._model = reading, reading.model
         self._structure = cast(Structure, self._model.encoder.structure)
-        self._terms = [term for term in self._structure.shape.terms if term.variables]
+        self._terms = self._structure.shape.shown
         if not (names is None or isinstance(names, Mapping)):
             given = [names] if isinstance(names, str) else list(names)
             if len(given) != len(self._terms):
@@ -71,15 +72,21 @@ class FormulaPanels:
 
     def of(self, term: Any, axes: int | None) -> list[Panel]:
         """Returns the panel of one term, or those of all. The slopes share the first one's, unless
-        they have residuals to show, or the number of `axes` is one for each term."""
+        they have residuals to show, or the number of `axes` is one for each term. Fixed
+        effects are left out, unless there is nothing else, or the `axes` have room for them."""
         if not self._terms:
             return [
                 table_dots(
                     "", "estimate, with 95% interval", self._table, range(len(self._table["term"]))
                 )
             ]
-        chosen = range(len(self._terms)) if term is None else [term_index(self._structure, term)]
+        chosen = [*range(len(self._terms))] if term is None else [term_index(self._structure, term)]
         slopes = [k for k in chosen if self._is_slope(self._terms[k])]
+        others = [k for k in chosen if self._terms[k] not in self._structure.shape.fixed_terms]
+        if others and (
+            axes == len(others) or axes not in (len(chosen), len(chosen) - len(slopes[1:]))
+        ):
+            chosen = others
         if len(slopes) < 2 or self._rows or axes == len(chosen):
             return [self._panel(k, self._terms[k]) for k in chosen]
         return [
@@ -139,7 +146,7 @@ class FormulaPanels:
     def _panel(self, k: int, term: Term) -> Panel:
         """Returns the panel of the kth term, in the form that suits its kind."""
         smooth = [v for v in term.variables if self._variable(v).use == "smooth"]
-        if term == self._structure.shape.large_term:
+        if term in self._structure.shape.large_terms:
             return self._large(k, term)
         if not (term.penalised or term in self._structure.shape.fixed_terms):
             return self._plain(term)
@@ -147,7 +154,7 @@ class FormulaPanels:
             return self._random(k, term)
         return self._curves(k, term) if len(smooth) == 1 else self._surface(k, term)
 
-    def _plain(self, term: Term) -> Dots | Curves:
+    def _plain(self, term: Term) -> Panel:
         """Returns the panel of a term with no penalty."""
         structure, each = self._structure, self._model.layout.equation.reported
         rows = self._coefficients(term)
@@ -157,8 +164,8 @@ class FormulaPanels:
         )
         if self._rows and self._is_slope(term) and len(rows):
             return self._line(term, dots.line)
-        if len(term.variables) > 1 or each > 1:
-            return dots
+        if each > 1 or len(term.variables) > 1:
+            return dots if each > 1 else self._interaction(term, dots)
         if not isinstance(levels, Levels):
             unit = "a day" if levels.time else "a unit"
             return dots._replace(names=[""], across=f"{self._scale}, for {unit}")
@@ -167,12 +174,36 @@ class FormulaPanels:
         if len(rows) < len(order):
             place = order.index(levels.reference(self._variable(term.variables[0]).reference))
             line = Line("", *(np.insert(values, place, 0) for values in line[1:]))
-        return dots._replace(
+        dots = dots._replace(
             names=[levels.shown[c] for c in order],
             line=line,
             framed=np.ones(len(order), bool),
             points=self._by_level(term.variables[0], line),
         )
+        return self._in_order(term.variables[0], dots)
+
+    def _in_order(self, v: int, dots: Dots) -> Dots | Steps:
+        """Returns a dot for each level of a factor, along the x axis if they have an order."""
+        if (places := self._structure.coding(v).places) is None:
+            return dots
+        name = self._name(self._variable(v).expression.text)
+        return Steps(dots.title, name, dots.across, np.array(places), dots)
+
+    def _interaction(self, term: Term, dots: Dots) -> Dots | Steps:
+        """Returns the panel of an interaction. If it has a coefficient for each level of one
+        ordered factor, as an event study does, those run along the x axis."""
+        for v in self._structure.shape.factors.intersection(term.variables):
+            levels, line = self._structure.coding(v), dots.line
+            others = self._structure.shape.factors.intersection(term.variables) - {v}
+            if levels.places is None or any(len(self._structure.coding(u)) != 2 for u in others):
+                continue
+            if len(line.value) == len(levels) - 1:
+                place = levels.order.index(levels.reference(self._variable(v).reference))
+                line = Line("", *(np.insert(values, place, 0) for values in line[1:]))
+            if len(line.value) == len(levels) > 2:
+                names = [levels.shown[code] for code in levels.order]
+                return self._in_order(v, dots._replace(names=names, line=line))
+        return dots
 
     def _read(self, k: int, values: Mapping[int, np.ndarray], name: str = "") -> list[Line]:
         """Returns term k's lines at the given values of numbers, or codes of factors."""
@@ -183,10 +214,8 @@ class FormulaPanels:
                 "", "number", values[v], coding.names if isinstance(coding, Levels) else None
             )
 
-        rows, clustered = len(next(iter(values.values()))), self._model.encoder.clustered
-        points = points_at(
-            self._structure, {v: column(v) for v in values}, rows, k, clustered=clustered
-        )
+        rows, marks = len(next(iter(values.values()))), len(self._model.encoder.covariance.marks)
+        points = points_at(self._structure, {v: column(v) for v in values}, rows, k, marks=marks)
         return read_lines(self._reading, points | {"offset": np.zeros(rows)}, k, self._robust, name)
 
     def _random(self, k: int, term: Term) -> Dots:
@@ -208,8 +237,9 @@ class FormulaPanels:
     def _large(self, k: int, term: Term) -> Dots:
         """Returns the panel of the kth term, the large one. It shows levels at even ranks."""
         large, (v,) = self._reading.large, term.variables
-        known, named = np.flatnonzero(large.known), self._structure.coding(v).named
-        order = known[np.argsort(np.asarray(large.value)[known])]
+        own = self._reading.layout.large.parts[self._structure.shape.absorbed.index(v)][1]
+        known, named = np.flatnonzero(large.known[own]), self._structure.coding(v).named
+        order = known[np.argsort(np.asarray(large.value)[own][known])]
         ranks = np.linspace(0, 1, min(len(order), _RANKS))
         codes = order[np.round(ranks * (len(order) - 1)).astype(int)]
         title, names = self._name(term.label), [f"{rank:.0%}" for rank in ranks]
@@ -217,8 +247,8 @@ class FormulaPanels:
             names = [named.shown[code] for code in codes]
         else:
             title += f", at percentiles of {len(order):,} levels"
-        cluster = 0 if self._model.encoder.clustered else None
-        points = {"x": x_and_z(self._structure, {v: codes}, len(codes), cluster)["x"]}
+        marks = [0] * len(self._model.encoder.covariance.marks)
+        points = {"x": x_and_z(self._structure, {v: codes}, len(codes), marks)["x"]}
         points |= at_zero(self._structure, codes)
         line = Line("", *np.zeros((3, 0)))
         if len(codes):

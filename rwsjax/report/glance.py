@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend.arrays import xp
 from ..backend.floats import ratio, real
+from ..backend.linalg import held_fixed, invert
 from ..backend.programs import program
 from ..engine import counts
 from ..engine.hosting import hosted_for_formulas
@@ -17,6 +18,7 @@ from ..engine.sums import SampleSize
 from ..equations.family import WEIGHT, Family, at_zero, null_loss, with_deviance
 from ..inference.alerts import warn_reader
 from ..inference.reading import Reading, concrete_reading
+from ..regression.absorbed import Crossed
 from ..regression.basis import Basis
 from ..regression.marginal import marginal
 from ..regression.random_terms import has_random_terms
@@ -30,7 +32,8 @@ def glance(state: State) -> dict[str, Any]:
     """Returns one fit's statistics as a dict of numbers, with None where one has no meaning.
 
     The keys are `rows`, `edf`, `deviance`, `null_deviance`, `r_squared`, `log_likelihood`, `aic`,
-    `bic`, `dispersion` and `approximation`. docs/inference.md defines them.
+    `bic`, `dispersion`, `approximation`, `within_r_squared` and `first_stage_f`. docs/inference.md
+    defines them.
     """
     reading = concrete_reading(state, "glance")
     warn_reader(reading, {}, np.zeros(0))
@@ -46,6 +49,7 @@ def fit_statistics(reading: Reading) -> dict[str, Any]:
         "rows": tally["rows"],
         **dict.fromkeys((*names, "dispersion")),
         "approximation": reading.approximation,
+        **dict.fromkeys(("within_r_squared", "first_stage_f")),
     }
     if not (rows := float(fit.size.rows)) > 0:
         return result
@@ -64,7 +68,34 @@ def fit_statistics(reading: Reading) -> dict[str, Any]:
         if likelihood is not None:
             found["log_likelihood"] = likelihood
             found["aic"], found["bic"] = (k * free - 2 * likelihood for k in (2, math.log(rows)))
+    if reading.model.encoder:
+        found |= _of_a_panel(reading)
     return result | {name: value for name, value in found.items() if math.isfinite(value)}
+
+
+def _of_a_panel(reading: Reading) -> dict[str, float]:
+    """Returns the share of what the fixed effects leave of y that the other terms explain, and the
+    least F of the instruments, if the model has those."""
+    layout, stats, estimate, found = reading.layout, reading.fit.stats, reading.estimate, {}
+    if estimate.first_stage is not None:
+        found["first_stage_f"] = float(estimate.first_stage.min(initial=math.inf))
+    if layout.fixed and layout.equation.linear and not layout.large.random:
+        # The step to the fit of the fixed effects alone takes every other coefficient to 0.
+        sums, information = estimate.sums_at_fit(stats), estimate.information(stats)
+        fixed = xp.zeros(len(information), bool)
+        for place in layout.fixed_places:
+            fixed[place] = True
+        step = -estimate.solution.value * ~fixed * (np.arange(len(fixed)) > 0)
+        fixed &= layout.free(stats.sums, modes=False) & (stats.sums.information.diagonal() > 0)
+        sizes = xp.where(fixed, stats.sums.information.diagonal(), 1)
+        step += invert(held_fixed(information, fixed), sizes=sizes).matrix @ (
+            fixed * (sums.score - information @ step)
+        )
+        left = sums.residual_squares[0]
+        found["within_r_squared"] = float(
+            1 - left / (left + step @ (information @ step - 2 * sums.score))
+        )
+    return found
 
 
 def _likelihood(reading: Reading, found: dict[str, float], saturated: float) -> tuple[Any, float]:
@@ -74,9 +105,15 @@ def _likelihood(reading: Reading, found: dict[str, float], saturated: float) -> 
     of_deviance = partial(
         family.log_likelihood, saturated=saturated, rows=reading.sizes.rows, phi=phi
     )
+    if reading.estimate.first_stage is not None:
+        return None, math.nan
     if not (reading.model.encoder and has_random_terms(layout)):
         return of_deviance(found["deviance"]), found["edf"] + layout.nuisance
-    if of_deviance(found["deviance"]) in (None, math.inf) or not math.isfinite(phi):
+    if (
+        of_deviance(found["deviance"]) in (None, math.inf)
+        or not math.isfinite(phi)
+        or isinstance(layout, Crossed)
+    ):
         return None, math.nan
     part = marginal(*reading.arguments)
     if family.linear:

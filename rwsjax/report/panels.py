@@ -65,6 +65,16 @@ class Dots(NamedTuple):
     """Whether each dot has its value written by it, since they have different units."""
 
 
+class Steps(NamedTuple):
+    """The dots of a factor whose levels have an order, which runs along the x axis."""
+
+    title: str
+    across: str
+    up: str
+    x: np.ndarray
+    dots: Dots
+
+
 class Surface(NamedTuple):
     title: str
     across: str
@@ -77,7 +87,7 @@ class Surface(NamedTuple):
     """Where the rows lie, if they are at hand."""
 
 
-Panel = Curves | Dots | Surface
+Panel = Curves | Dots | Steps | Surface
 
 
 def read_lines(

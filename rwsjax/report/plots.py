@@ -10,11 +10,12 @@ from ..engine.errors import Robust
 from ..engine.hosting import hosted_for_formulas
 from ..engine.state import State
 from ..extras import require
+from ..formulas.labels import as_number
 from ..inference.reading import concrete_reading
 from .formula_panels import FormulaPanels
 from .marks import read_residuals
-from .panels import Curves, Dots, Surface, array_panels
-from .summary import printable
+from .panels import Curves, Dots, Steps, Surface, array_panels
+from .printing import printable
 
 _PANEL_INCHES = (4.2, 3.4)
 _MOST_ACROSS = 3
@@ -70,8 +71,9 @@ def plot(
     """Draws a panel for each term, with pointwise 95% intervals.
 
     A smooth is a curve over marks of where the rows lie, `te` is a heat map, and coefficients are
-    dots. A formula's slopes share one panel. A model with one curve shows it on the response
-    scale, at z = 0. Returns the axes, or an array of them.
+    dots. A formula's slopes share one panel. A factor of numbers, or of ordered levels, runs along
+    the x axis. `fe` is drawn only if it is the `term`. A model with one curve shows it on the
+    response scale, at z = 0. Returns the axes, or an array of them.
 
     Args:
         data: a frame for a formula, and otherwise a `Batch`. Its partial residuals are drawn: each
@@ -101,7 +103,7 @@ def plot(
     if np.size(ax) != len(panels):
         raise ValueError(f"ax must hold {len(panels)} axes, one for each panel; or pass term=.")
     for axes, panel in zip(np.ravel(ax), panels, strict=True):
-        {Curves: _draw_curves, Dots: _draw_dots, Surface: _draw_surface}[type(panel)](axes, panel)  # type: ignore[operator]
+        _DRAWERS[type(panel)](axes, panel)
         axes.set_title(_drawable(panel.title), parse_math=False, fontsize="medium", loc="center")
         axes.set_xlabel(_drawable(panel.across), parse_math=False)
         axes.set_ylabel(_drawable(getattr(panel, "up", "")), parse_math=False)
@@ -258,7 +260,7 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
     framed = panel.framed[order] & np.isfinite(value)
     if framed.sum() > _MOST_NAMES // 2:
         first, third = np.quantile(value[framed], [0.25, 0.75])
-        reach = _FENCE * (third - first + np.nanmedian((upper - lower)[framed]))
+        reach = _FENCE * (third - first + np.median(np.nan_to_num(upper - lower)[framed]))
         framed &= ~((value < first - reach) | (value > third + reach))
     if (limits := _axis_limits(value[framed], lower[framed], upper[framed])) is None:
         return
@@ -292,6 +294,29 @@ def _draw_dots(ax: Any, panel: Dots) -> None:
         )
 
 
+def _draw_steps(ax: Any, panel: Steps) -> None:
+    """Draws each level's coefficient at its place on the x axis, with a vertical interval."""
+    x, names, (_, value, lower, upper) = panel.x, panel.dots.names, panel.dots.line
+    many = len(x) > _MOST_NAMES
+    style = {"markersize": 2, "elinewidth": 0.6} if many else {"markersize": 4}
+    ax.errorbar(x, value, yerr=np.abs([value - lower, upper - value]), fmt="o", **style)
+    ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+    if points := panel.dots.points:
+        beside = x[points.x.round().astype(int)] + 0.2 * np.diff(np.sort(x)).min(initial=np.ptp(x))
+        ax.scatter(beside, points.y, color="0.3", **_dust(points))
+    if limits := _axis_limits(value, lower, upper):
+        limits = min(limits[0], np.nanmin(value)), max(limits[1], np.nanmax(value))
+        low, high = _with_residuals(limits, [points.y] if points else []) or limits
+        ax.set_ylim(low - (high - low) / 30, high + (high - low) / 30)
+    if not np.array_equal(x, list(map(as_number, names))):
+        shown = slice(None, None, math.ceil(len(x) / _MOST_IN_A_LEGEND))
+        slant = {"rotation": 35, "ha": "right"} if len("".join(names[shown])) > 30 else {}
+        ax.set_xticks(x[shown], list(map(_drawable, names[shown])), parse_math=False, **slant)
+    else:
+        ax.locator_params(axis="x", integer=not (x % 1).any(), nbins=8)
+        ax.xaxis.set_major_formatter("{x:.12g}")
+
+
 def _draw_surface(ax: Any, panel: Surface) -> None:
     """Draws a smooth of two variables as a heat map, with colours symmetric about 0."""
     sizes = np.abs(panel.value[np.isfinite(panel.value)])
@@ -308,3 +333,11 @@ def _draw_surface(ax: Any, panel: Surface) -> None:
     bar.set_label(_drawable(panel.scale), parse_math=False)
     _show_dates(ax.xaxis, panel.x)
     _show_dates(ax.yaxis, panel.y)
+
+
+_DRAWERS: dict[type, Any] = {
+    Curves: _draw_curves,
+    Dots: _draw_dots,
+    Steps: _draw_steps,
+    Surface: _draw_surface,
+}

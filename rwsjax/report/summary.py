@@ -1,8 +1,7 @@
 """A state's summary, as text and as HTML."""
 
-import html
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..engine.hosting import hosted_for_formulas
 from ..engine.state import Model, State
 from ..equations.base import Equation
 from ..inference.alerts import warn_reader
-from ..inference.causes import describe_infinite_effects
+from ..inference.causes import awaits_a_pass, describe_infinite_effects, errors_of_one_pass
 from ..inference.critical import Level
 from ..inference.points import shape_points
 from ..inference.reading import Reading, concrete_reading
@@ -24,6 +23,7 @@ from ..regression.standard_errors import has_many_rows, with_errors
 from ..rows.arguments import fraction
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
+from .printing import Table, report_of
 from .tidy import coefficient_labels, tabulate
 from .variances import spreads
 from .wald import smooth_tests
@@ -39,23 +39,6 @@ _MARK = "†"
 
 _RAISED = 1e-3
 """A variance that has gained under this share is not marked."""
-
-
-class _Table(NamedTuple):
-    head: list[str]
-    rows: list[list[str]]
-
-
-class _Summary(str):
-    """Shows as itself at the prompt, and as HTML in a notebook."""
-
-    html: str
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self.html
 
 
 @hosted_for_formulas
@@ -94,7 +77,7 @@ def summary(
         guarded = _guarded(reading, robust)[: len(rows)] & np.isfinite(table["std_error"])
         marks = [[_MARK * int(mark)] if guarded.any() else [] for mark in guarded]
         head = ["", "estimate", "std err", name, "p", *ends, *[""] * len(marks[0])]
-        sections.append(_Table(head, [row + mark for row, mark in zip(rows, marks, strict=True)]))
+        sections.append(Table(head, [row + mark for row, mark in zip(rows, marks, strict=True)]))
         if guarded.any():
             units = "clusters" if reading.clusters else "rows"
             sections.append(
@@ -106,15 +89,13 @@ def summary(
         for kind, random in (("smooth", False), ("random term", True)):
             own = (t for t in tests if t.term.startswith("re(") == random)
             if rows := [[t.term, f"{t.df:.2f}", f"{t.statistic:.5g}", _p(t.p_value)] for t in own]:
-                sections.append(_Table([kind, "edf", "χ²", "p"], rows))
+                sections.append(Table([kind, "edf", "χ²", "p"], rows))
     if len(model.layout.domains) == 1 and found.effective_rows:
         sections.append(_curve(reading, found.domain, level, ends, robust))
     sections += [
         lines for lines in (_groups(reading), _statistics(reading), _caveats(model)) if any(lines)
     ]
-    text = _Summary("\n\n".join(map(_as_text, sections)))
-    text.html = f"<div>{''.join(map(_as_html, sections))}</div>"
-    return text
+    return report_of(sections)
 
 
 def _heading(reading: Reading, found: Diagnostics, robust: Robust) -> list[str]:
@@ -143,15 +124,9 @@ def _heading(reading: Reading, found: Diagnostics, robust: Robust) -> list[str]:
     lines += [", ".join(settings)] if settings else []
     if not found.effective_rows:
         return lines
-    kind = "robust (sandwich, HC0)" if robust else "model-based"
-    if robust is True and isinstance(model.layout, Basis):
-        kind = kind.replace("HC0", "HC1") if reading.large else kind
-        kind += ", guarded where rows are few"
-    if robust and reading.clusters:
-        kind = _clustering(reading)
     return [
         *lines,
-        f"standard errors: {kind}",
+        f"standard errors: {kind_of_errors(reading, robust)}",
         f"approximation: {found.approximation:.2f} standard errors from the full-data fit",
     ]
 
@@ -173,21 +148,28 @@ def _is_raised(layout: Basis, stats: Any, size: Any, estimate: Any) -> Any:
     return errors.allowance(functionals, variance)[0] > _RAISED * variance
 
 
-def _clustering(reading: Reading) -> str:
-    """Says by what the errors are clustered."""
-    encoder = reading.model.encoder
-    book, cluster = encoder.book, dict(encoder.roles).get("cluster")
-    review = reading.fit.stats.review
+def kind_of_errors(reading: Reading, robust: Robust) -> str:
+    """Says which standard errors a fit has."""
+    if not robust:
+        return "model-based"
+    if awaits_a_pass(reading):
+        return f"{errors_of_one_pass(reading)}, since others need a second pass"
+    if not reading.clusters:
+        guarded = robust is True and isinstance(reading.layout, Basis)
+        kind = f"robust (sandwich, HC{int(guarded and bool(reading.large))})"
+        return kind + ", guarded where rows are few" * guarded
+    review: Any = reading.fit.stats.review
+    book, covariance = reading.model.encoder.book, reading.layout.covariance
+    if review.has_meat:
+        return covariance.describe(reading.clusters)
     if book.clusters is not None:
         count = f"{len(book.clusters)} clusters"
-    elif reading.large.staleness <= 1 if reading.large else review and review.has_meat:
+    elif reading.large and reading.large.staleness <= 1:
         count = f"{reading.clusters:,} clusters"
     else:
         count = f"hashed to {book.groups} groups"
-    if cluster:
-        return f"clustered by {cluster} ({count})"
-    name = encoder.specification.variables[book.large].label
-    return f"clustered by {name} ({count}), since others need a second pass"
+    later = ", since others need a second pass" * (not covariance.marks)
+    return f"{errors_of_one_pass(reading)} ({count}){later}"
 
 
 def _caveats(model: Model) -> list[str]:
@@ -209,7 +191,7 @@ def _p(value: float) -> str:
 
 def _curve(
     reading: Reading, domain: tuple[float, float], level: float, ends: list[str], robust: Robust
-) -> _Table:
+) -> Table:
     """Returns a table of a single curve at a few evenly spaced points."""
     model, grid = reading.model, np.linspace(*domain, _POINTS)
     points = shape_points(model.layout, {"x": grid}, None)
@@ -218,7 +200,7 @@ def _curve(
     parts = response_names(model.layout.equation, alone=False)
     labels = [f"{x:.6g}" + f"[{part}]" * (len(parts) > 1) for x in grid for part in parts]
     rows = [[label, *(f"{v:.5g}" for v in row)] for label, row in zip(labels, values, strict=True)]
-    return _Table(
+    return Table(
         ["x, at z = 0" if model.layout.features else "x", "estimate", "std err", *ends], rows
     )
 
@@ -232,22 +214,33 @@ def response_names(equation: Equation, *, alone: bool) -> list[str]:
 
 def _groups(reading: Reading) -> list[str]:
     """Returns the lines for the spreads of the random terms, and for the levels of a large term."""
-    model, large, lines = reading.model, reading.large, []
+    model, lines = reading.model, []
     if not model.encoder or reading.is_empty:
         return []
-    shape = model.encoder.structure.shape
-    levels = {shape.large_term.label: f"{np.count_nonzero(large.known):,} levels"} if large else {}
+    levels = {label: f"{count:,} levels" for label, count in level_counts(reading).items()}
     if has_random_terms(model.layout):
         lines.append("random effects")
         for label, spread in spreads(reading).items():
             count = f", of {levels.pop(label)}" if label in levels else ""
             lines.append(f"{label}: standard deviation {spread:.4g}{count}")
     for label, count in levels.items():
-        corrected = model.layout.equation.proportion and reading.sums.tilt.any()
+        corrected = model.layout.equation.proportion and reading.large and reading.sums.tilt.any()
+        corrected = bool(corrected) and label == [*levels][-1]
         lines.append(
             f"{label}: {count}" + "; the coefficients are corrected for their bias" * int(corrected)
         )
     return [*lines, *filter(None, [describe_infinite_effects(reading)])]
+
+
+def level_counts(reading: Reading) -> dict[str, int]:
+    """Returns the number of levels of each `fe` and each large term, without any set aside."""
+    structure, effects = reading.model.encoder.structure, reading.fit.stats.effects
+    counts = {t.label: len(structure.coding(t.variables[0])) for t in structure.shape.fixed_terms}
+    for term, own in zip(
+        structure.shape.large_terms, effects.places if effects else (), strict=True
+    ):
+        counts[term.label] = int(reading.large.known[own].sum())
+    return counts
 
 
 def _statistics(reading: Reading) -> list[str]:
@@ -266,51 +259,11 @@ def _statistics(reading: Reading) -> list[str]:
         deviance="deviance",
         null_deviance="null deviance",
         r_squared="R²",
+        within_r_squared="within R²",
         edf="edf",
         dispersion="dispersion",
     )
-    second = line(log_likelihood="log-likelihood", aic="AIC", bic="BIC")
+    second = line(
+        log_likelihood="log-likelihood", aic="AIC", bic="BIC", first_stage_f="first-stage F"
+    )
     return [text for text in (first, second) if text and found["deviance"] is not None]
-
-
-def _as_text(section: Any) -> str:
-    """Lays out a summary as plain text."""
-    if not isinstance(section, _Table):
-        return "\n".join(map(printable, section))
-    rows = [[printable(cell) for cell in row] for row in (section.head, *section.rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        row[0].ljust(first)
-        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths, strict=True))
-        for row in rows
-    )
-    return "\n".join(map(str.rstrip, lines))
-
-
-def printable(text: str) -> str:
-    """Returns text that is safe to print. A level's name may hold a line break, or a terminal's
-    control codes."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
-
-
-def _as_html(section: Any) -> str:
-    """Lays out a summary as HTML."""
-    if not isinstance(section, _Table):
-        return f"<p>{'<br>'.join(map(_escape, section))}</p>"
-
-    def row(cells: list[str], tag: str) -> str:
-        others = "".join(f"<{tag}>{_escape(cell)}</{tag}>" for cell in cells[1:])
-        return f'<tr><th style="text-align: left">{_escape(cells[0])}</th>{others}</tr>'
-
-    body = "".join(row(cells, "td") for cells in section.rows)
-    return f"<table><thead>{row(section.head, 'th')}</thead><tbody>{body}</tbody></table>"
-
-
-def _escape(text: str) -> str:
-    """Returns text that is safe in HTML, and in a notebook, which would take what lies between two
-    dollar signs for mathematics."""
-    return html.escape(printable(text)).replace("$", "<span>$</span>")

@@ -76,6 +76,14 @@ def read_posterior(reading: Reading, robust: Robust) -> Posterior:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
 
 
+def posterior_of(reading: Reading, found: Any, robust: Robust) -> Posterior:
+    """Returns the `Posterior` of any model, which has these `Coefficients`."""
+    if isinstance(reading.layout, Basis):
+        return read_posterior(reading, robust)
+    errors = Errors(np.nan_to_num(np.array(found.covariance, float)), 0.0)  # type: ignore[arg-type]
+    return Posterior(np.array(found.value, float), errors, to_user=np.eye(len(found.value)))
+
+
 def upper_tail(statistic: float, df: float, inverse_df: float) -> float:
     """Returns the p-value of a Wald statistic: by χ² if `inverse_df` is 0, and otherwise by F, with
     1/`inverse_df` degrees of freedom in its denominator."""
@@ -92,7 +100,11 @@ def _groups(model: Model) -> dict[str, np.ndarray]:
         if not (structure and coding):
             return {}
         terms, fixed = enumerate(structure.shape.terms), structure.shape.fixed_terms
-        plain = ((k, t) for k, t in terms if t.variables and not (t.penalised or t in fixed))
+        plain = (
+            (k, t)
+            for k, t in terms
+            if t in structure.shape.shown and not (t.penalised or t in fixed)
+        )
         return {t.label: np.flatnonzero(np.repeat(coding.owners, each) == k) for k, t in plain}
     names = np.array([label.partition("[")[0] for label in coefficient_labels(model, None)])
     return {
@@ -108,12 +120,8 @@ def linear_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> l
         warn_reader(reading, {}, np.zeros(0))
         return []
     found, inverse_dfs = read_coefficients(reading, labels, robust=robust)
-    value, stderr, layout = np.array(found.value, float), np.array(found.stderr), reading.layout
-    if isinstance(layout, Basis):
-        fit = read_posterior(reading, robust)
-    else:
-        covariance = np.nan_to_num(np.array(found.covariance, float))
-        fit = Posterior(value, Errors(covariance, 0.0), to_user=np.eye(len(value)))  # type: ignore[arg-type]
+    value, stderr = np.array(found.value, float), np.array(found.stderr)
+    fit = posterior_of(reading, found, robust)
     tests = []
     for term, index in _groups(reading.model).items():
         index, combinations = _estimable(fit, index, np.isfinite(value))
@@ -127,7 +135,7 @@ def linear_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> l
                 functionals = combinations @ fit.to_user[index]
                 functionals = functionals @ fit.aliases.projection if fit.aliases else functionals
                 given = combinations @ value[index], functionals, fit.errors
-                statistic, inverse_df = _joint_test(term, *given, reading.clusters > 0)
+                statistic, inverse_df = joint_test(term, *given, reading.clusters > 0)
                 p_value = tail(statistic, df, inverse_df)
             statistic /= df if not robust and fit.errors.inverse_df > 0 else 1
         tests.append(Test(term, df, statistic, p_value))
@@ -149,7 +157,7 @@ def _estimable(fit: Posterior, index: np.ndarray, known: np.ndarray) -> tuple[An
     return index[kept], combinations[:, kept]
 
 
-def _joint_test(
+def joint_test(
     term: str, value: np.ndarray, functionals: np.ndarray, errors: Errors, clustered: bool
 ) -> tuple[float, float]:
     """Returns the Wald statistic and its `inverse_df` for linear functionals, whose estimate is

@@ -24,6 +24,8 @@ class Coded(NamedTuple):
     """Whether the column has its library's categorical type."""
     declared: bool = False
     """Whether the user chose the order of the labels."""
+    ordered: bool = False
+    """Whether that order is a ranking."""
 
 
 class Parts(NamedTuple):
@@ -78,7 +80,7 @@ def _from_pandas(values: Any, numbers_only: bool) -> Any:
         return values
     array = getattr(values, "array", values)
     if hasattr(dtype, "categories"):
-        return Coded(array.codes, dtype.categories, categorical=True, declared=True)
+        return Coded(array.codes, dtype.categories, True, True, bool(dtype.ordered))
     if hasattr(dtype, "pyarrow_dtype"):
         return _from_arrow(array.__arrow_array__(), numbers_only)
     if hasattr(dtype, "fill_value"):
@@ -121,7 +123,9 @@ def _from_polars(values: Any, numbers_only: bool) -> Any:
     elif kind != "Enum":
         return values.to_numpy() if kind in ("Date", "Datetime", "Duration") else values.to_list()
     codes = values.to_physical().cast(polars.Int32).fill_null(-1).to_numpy()
-    return Coded(codes, values.dtype.categories.to_list(), kind != "String", kind == "Enum")
+    return Coded(
+        codes, values.dtype.categories.to_list(), kind != "String", kind == "Enum", kind == "Enum"
+    )
 
 
 def _from_arrow(values: Any, numbers_only: bool) -> Any:
@@ -187,7 +191,13 @@ def _from_dictionaries(chunks: list[Any], ordered: bool) -> Coded:
     tables = np.split(codes, np.cumsum([len(chunk.dictionary) for chunk in chunks]))
     indices = (chunk.indices.cast("int64").fill_null(-1).to_numpy() for chunk in chunks)
     rows = [np.append(table, -1)[own] for table, own in zip(tables, indices, strict=False)]
-    return Coded(np.concatenate(rows), labels.to_pylist(), categorical=True, declared=ordered)
+    return Coded(
+        np.concatenate(rows),
+        labels.to_pylist(),
+        categorical=True,
+        declared=ordered,
+        ordered=ordered,
+    )
 
 
 def _from_extension(storage: Any, dtype: Any, numbers_only: bool) -> Any:

@@ -73,7 +73,7 @@ def test_a_new_batch_length_compiles_only_its_one_pass(rng):
 
     state = rws.parametric(rws.equations.poisson(), warmup=77)
     for _ in range(40):
-        state = rws.update(state, batch(1000))
+        state = jax.block_until_ready(rws.update(state, batch(1000)))
     with compilations() as names:
         for rows in rng.integers(1, 4000, 40):
             state = rws.update(state, batch(rows))

@@ -65,10 +65,8 @@ def meaning(text, parts):
     specification, book, rows, clusters = parse(f"y ~ {text}"), None, [], []
     try:
         for columns in parts:
-            values = encoding.evaluate(
-                specification, MEAN, book, columns, {"cluster": columns["v"]}
-            )
-            book = encoding.learn(specification, MEAN, book, values, values.usable(), None)
+            values = encoding.evaluate(specification, MEAN, book, columns, {}, [[columns["v"]]])
+            book = encoding.learn(specification, MEAN, book, values, values.usable(), ())
             rows.append(values.variables[0])
             clusters += np.nan_to_num(values.cluster, nan=-1).tolist()
     except ValueError as error:

@@ -120,18 +120,12 @@ def test_a_fit_that_goes_on_does_not_use_a_stale_meat(fitted):
 @pytest.mark.parametrize(("frame", "by"), [(DATA, "town"), (MANY, "g")])
 def test_clusters_that_hold_the_levels_are_exact(frame, by):
     state = rws.fit(TEXT, pieces(frame, 3), cluster=by)
-    assert f"clustered by {by} ({frame[by].nunique()} clusters)" in rws.summary(state)
-    assert_allclose(table(state).std_error, clustered(frame, by), rtol=1e-7)
-
-
-def test_other_clusters_are_refused_whenever_they_show():
-    with pytest.raises(ValueError, match="A level of g has rows in more than one cluster of k"):
-        rws.fit(TEXT, DATA, cluster="k")
-    state = stream(TEXT, DATA, cluster="town")
-    with pytest.raises(ValueError, match="more than one cluster of town"):
-        rws.update(state, DATA[:1].assign(town=-1))
-    with pytest.raises(ValueError, match="more than one cluster of town"):
-        rws.merge(state, stream(TEXT, DATA.assign(town=DATA.town + 1), cluster="town"))
+    # A last pass counts as fixest does: without the singletons, and with the constant.
+    counted = frame if by == "town" else frame[frame.duplicated("g", keep=False)]
+    spare = len(counted) - len(SLOPES)
+    right = clustered(counted, by) * (1 if by == "town" else np.sqrt(spare / (spare - 1)))
+    assert f"clustered by {by} ({counted[by].nunique()} clusters)" in rws.summary(state)
+    assert_allclose(table(state).std_error, right, rtol=1e-7)
 
 
 def test_what_is_constant_within_levels_is_aliased():
@@ -363,11 +357,8 @@ def test_too_many_levels_are_refused_with_a_cure():
     with pytest.raises(ValueError, match=r"re\(g\) or fe\(g\)"):
         rws.fit("y ~ C(g)", ids)
     for text, equation in (("y ~ fe(g) + re(h)", None), ("y ~ re(g)", rws.equations.huber())):
-        with pytest.raises(ValueError, match=r"3,000 levels.*Just one term may have more"):
+        with pytest.raises(ValueError, match=r"3,000 levels.*or else one re"):
             rws.fit(text, ids, equation)
-    a, b = (stream("y ~ fe(g) + fe(h)", ids | {k: np.zeros(3000)}) for k in "gh")
-    with pytest.raises(ValueError, match="Just one term may have more"):
-        rws.merge(a, b)
     many = np.arange(2**21 + 1)
     with pytest.raises(ValueError, match="2,097,153 levels, and may have 2,097,152"):
         rws.fit("y ~ fe(g)", {"y": many, "g": many})

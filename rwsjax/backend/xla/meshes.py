@@ -42,8 +42,14 @@ def varying(tree: T) -> T:
     )
 
 
-def gather_shards(leaf: Any) -> Any:
-    """Rows go in in order, so an array split over explicit mesh axes is gathered first."""
-    if not isinstance(leaf, jax.Array) or not any((sharding := jax.typeof(leaf).sharding).spec):
-        return leaf
-    return jax.sharding.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
+def gather_shards(tree: T) -> T:
+    """Rows go in in order, so arrays that are split over explicit mesh axes are gathered first. The
+    others are put on the same mesh."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    split = [own for leaf in arrays if any((own := jax.typeof(leaf).sharding).spec)]
+    if not split:
+        return tree
+    whole = jax.NamedSharding(split[0].mesh, jax.P())
+    return jax.tree.map(
+        lambda a: jax.sharding.reshard(a, whole) if isinstance(a, jax.Array) else a, tree
+    )

@@ -300,7 +300,9 @@ def _cut(name: str, x: np.ndarray, breaks: tuple[float, ...], right: bool, whole
         )
     pairs = zip(itertools.pairwise(map(name_of, breaks)), brackets, strict=True)
     labels = [f"{ends[0]}{low}, {high}{ends[1]}" for (low, high), ends in pairs]
-    return Column(name, "category", np.where(beyond, -1, codes), labels, declared=True)
+    return Column(
+        name, "category", np.where(beyond, -1, codes), labels, declared=True, ordered=True
+    )
 
 
 def _cross(parts: list[Column]) -> Column:

@@ -58,6 +58,7 @@ class Term(NamedTuple):
     variables: tuple[int, ...]
     """Indices into `Specification.variables`. A `by` variable comes first."""
     penalised: bool = False
+    role: Literal["", "endogenous", "instrument"] = ""
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Specification:
     offsets: tuple[Expression, ...]
     idle: tuple[str, ...]
     """The labels of the terms that are subtracted to no effect."""
+    after_bar: tuple[int, ...] = ()
+    """The variables of the fixed effects that follow a |."""
 
     @cached_property
     def expressions(self) -> list[Expression]:
@@ -108,6 +111,11 @@ class Specification:
         """The variables that may be a large term's: each is in one `re` or `fe`, and alone."""
         each = (v for v, own in enumerate(self.variables) if own.use in ("random", "fixed"))
         return [v for v in each if [t.variables for t in self.terms if v in t.variables] == [(v,)]]
+
+    @cached_property
+    def predictors(self) -> list[int]:
+        """The variables on which a prediction depends, which are all but the instruments' own."""
+        return sorted({v for t in self.terms if t.role != "instrument" for v in t.variables})
 
     def is_fixed(self, term: Term) -> bool:
         """Tells whether a term is an `fe`."""
@@ -204,6 +212,7 @@ class _Reader:
                 offsets.append(Expression.of(arguments(term[0].tree)[0][0]))
             else:
                 special.append(term[0])
+        plain += self._stages([term[0] for term in expansion.right if term])
         penalised = [self._penalised_term(operand) for operand in special]
         if not plain + penalised:
             raise Mistake("This formula has nothing to fit. For a constant, write y ~ 1.", "~")
@@ -214,7 +223,25 @@ class _Reader:
             terms,
             tuple(offsets),
             self._idle(expansion),
+            tuple(t.variables[0] for t in plain if t.label in map(_label, expansion.after_bar)),
         )
+
+    def _stages(self, others: list[Operand]) -> list[Term]:
+        """Returns the endogenous terms, and then their instruments."""
+        endogenous, instruments = self.expansion.endogenous, self.expansion.instruments
+        if endogenous and not instruments:
+            raise Mistake("There are too few instruments: each must be left out of the terms.", "~")
+        own = {function_of(o.tree) for term in endogenous + instruments for o in term}
+        random = {function_of(o.tree) for o in others if endogenous} & {"re"}
+        for name in sorted(own.intersection(_OWN_TERMS) | random):  # type: ignore[type-var]
+            place = "be beside" if name == "re" else "be endogenous, or one of"
+            raise Mistake(f"{name}(...) cannot {place} the instruments.", str(name))
+        roles: Any = {"endogenous": endogenous, "instrument": instruments}
+        return [
+            Term(_label(term), tuple(map(self._plain_variable, term)), role=role)
+            for role, terms in roles.items()
+            for term in terms
+        ]
 
     def _idle(self, expansion: Expansion) -> tuple[str, ...]:
         """Returns the labels of the subtractions that do nothing, but refuses that of an offset."""

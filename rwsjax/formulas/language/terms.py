@@ -7,14 +7,16 @@ a short formula can stand for a vast number of terms.
 import ast
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .expressions import CROSS, Expression
 from .mistakes import POWER_CURE, Mistake
 from .options import arguments, as_flag, option
-from .syntax import LETTER, STRING, Quoted, function_of, parse_call
+from .sides import INSTRUMENTS, Sides, sides_of
+from .syntax import Quoted, function_of, parse_call
+from .tokens import NUMBER, Token, tokens_of
 
 _MOST_TERMS, _MOST_WORK = 10_000, 1_500_000
 """The limits on the terms of any part of a formula, and on the operands that all its products and
@@ -23,13 +25,6 @@ sums go through."""
 _WORK_OF_A_CALL = 500
 _HIGHEST_POWER = 20
 
-_TOKEN = re.compile(
-    rf"(?P<space>\s+)|`(?P<quoted>[^`]*)`|(?P<text>{STRING})|(?P<word>{LETTER}+)"
-    r"|%in%|\*\s*\*|\|\||//|.",
-    re.S,
-)
-_INSIDE = re.compile(rf"""{STRING}|`[^`]*`|[][(){{}}"'`]""", re.S)
-_NUMBER = re.compile(r"[\d.]+", re.ASCII)
 _PRECEDENCE = {"|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, "%in%": 3, ":": 4, "**": 5}
 _OPENER = {")": "(", "]": "["}
 _CURE = "Arithmetic and comparisons go inside I(...), and odd names inside backticks."
@@ -57,13 +52,6 @@ _Terms = dict[frozenset[int], tuple[int, ...]]
 """Terms in order. Each is the indices of its operands, found by the set of them."""
 
 
-class _Token(NamedTuple):
-    kind: str
-    """"quoted", "word", "call", "text", or else the sign itself."""
-    text: str
-    start: int = 0
-
-
 class Expansion(NamedTuple):
     left: list[Product]
     right: list[Product]
@@ -71,56 +59,44 @@ class Expansion(NamedTuple):
     """The terms that are subtracted, but are not there to be taken out."""
     numbers: set[Operand]
     """The operands that cannot be factors, since `poly` takes their powers."""
+    after_bar: list[Product]
+    """The calls of `fe`, among the `right`, that the columns after a | stand for."""
+    endogenous: list[Product]
+    instruments: list[Product]
 
 
 def expand(text: str, grammar: int) -> Expansion:
     """Returns the terms on each side of ~, with those of fewer operands first."""
-    tokens = list(_tokens(text))
-    tildes = [k for k, token in enumerate(tokens) if token.kind == "~"]
-    if len(tildes) != 1 or not tildes[0]:
-        raise Mistake("A formula has a response, one ~, and then terms: y ~ a + b.", "~")
-    algebra = _Algebra(grammar)
-    left = algebra.evaluate(tokens[: tildes[0]])
-    right = algebra.with_powers(algebra.evaluate(_with_intercept(tokens[tildes[0] + 1 :])))
-    sides = map(algebra.products, (left.values(), right.values(), algebra.idle))
-    response, terms, idle = ([tuple(o for o in t if o is not _ONE) for t in side] for side in sides)
+    parts, algebra = sides_of(text), _Algebra(grammar)
+    left = algebra.evaluate(parts.response)
+    right = algebra.with_powers(algebra.evaluate(_with_intercept(parts.terms)))
+    effects = algebra.fixed_effects(parts, right)
+    stages = [algebra.with_powers(algebra.evaluate(own)) if own else {} for own in parts[3:]]
+    if twice := algebra.products(stages[0][k] for k in stages[0] if k in right or k in stages[1]):
+        label = ":".join(operand.source for operand in twice[0]) or "1"
+        raise Mistake(
+            f"{label:.80} is endogenous, so leave it out of the other terms and the instruments.",
+            label,
+        )
+    excluded = [term for key, term in stages[1].items() if key and key not in right]
+    sides = (
+        left.values(),
+        (right | effects).values(),
+        algebra.idle,
+        effects.values(),
+        stages[0].values(),
+        excluded,
+    )
+    response, terms, idle, *others = (
+        [tuple(o for o in t if o is not _ONE) for t in algebra.products(side)] for side in sides
+    )
     if grammar == 1 and () in terms:  # It took a column named 1 for the intercept.
         terms = [term for term in terms if [operand.label for operand in term] != ["1"]]
-    return Expansion(response, sorted(terms, key=len), idle, algebra.numbers)
+    ordered = (sorted(own, key=len) for own in others)
+    return Expansion(response, sorted(terms, key=len), idle, algebra.numbers, *ordered)
 
 
-def _tokens(text: str) -> Iterator[_Token]:
-    """Cuts `text` into names, signs and whole calls. {x + 1} is a call too."""
-    place = 0
-    while match := _TOKEN.match(text, place):
-        start, place = match.span()
-        kind = match.lastgroup or "".join(match[0].split())
-        named = kind == "word" and not _NUMBER.fullmatch(match[0])
-        if kind == "{":
-            place = _end_of_brackets(text, start)
-            yield _Token("call", text[start + 1 : place - 1], start)
-        elif named and (opening := re.compile(r"\s*\(|\[").match(text, place)):
-            place = _end_of_brackets(text, opening.end() - 1)
-            yield _Token("call", text[start:place], start)
-        elif kind in ("`", "'", '"'):
-            raise Mistake(f"This formula cannot be read: a {kind} is never closed.", kind)
-        elif kind != "space":
-            yield _Token(kind, match["quoted"] if kind == "quoted" else match[0], start)
-
-
-def _end_of_brackets(text: str, start: int) -> int:
-    """Returns the place just after the bracket that closes the one at `start`."""
-    depth = 0
-    for match in _INSIDE.finditer(text, start):
-        if match[0] in ("`", "'", '"'):
-            raise Mistake(f"This formula cannot be read: a {match[0]} is never closed.", match[0])
-        depth += (match[0] in "([{") - (match[0] in ")]}")
-        if not depth:
-            return match.end()
-    raise Mistake(f"This formula cannot be read: a {text[start]} is never closed.", text[start:])
-
-
-def _with_intercept(tokens: list[_Token]) -> list[_Token]:
+def _with_intercept(tokens: list[Token]) -> list[Token]:
     """Puts "1 +" at the start, and at the start of each bracket like lme4's (x | g)."""
     opened, starts = [0], {0}
     for k, token in enumerate(tokens):
@@ -130,30 +106,26 @@ def _with_intercept(tokens: list[_Token]) -> list[_Token]:
             opened.pop()
         elif token.kind in ("|", "||"):
             if len(opened) == 1:
-                raise Mistake(
-                    "A | must stand in brackets, as in (1 | g) for a random intercept. For a fixed "
-                    "effect at each level, write + fe(g).",
-                    "|",
-                )
+                raise Mistake("A || must stand in brackets, as in (x || g).", "||")
             starts.add(opened[-1])
-    one = [_Token("word", "1"), _Token("+", "+")]
+    one = [Token("word", "1"), Token("+", "+")]
     return [t for k, token in enumerate(tokens) for t in [*one * (k in starts), token]] or one[:1]
 
 
-def _merge_signs(tokens: list[_Token]) -> list[_Token]:
+def _merge_signs(tokens: list[Token]) -> list[Token]:
     """Reads 0 as −1, and makes one sign of each run of + and −."""
-    merged: list[_Token] = []
+    merged: list[Token] = []
     for token in tokens:
         zero = token[:2] == ("word", "0")
-        for part in [_Token("-", "0"), _Token("word", "1")] if zero else [token]:
+        for part in [Token("-", "0"), Token("word", "1")] if zero else [token]:
             if part.kind in ("+", "-") and merged and merged[-1].kind in ("+", "-"):
                 sign = "+" if merged.pop().kind == part.kind else "-"
-                part = _Token(sign, part.text)
+                part = Token(sign, part.text)
             merged.append(part)
     return merged
 
 
-def _unexpected(token: _Token) -> Mistake:
+def _unexpected(token: Token) -> Mistake:
     if token.kind == "^":
         return Mistake(f"{POWER_CURE} For all pairs of terms, write (a + b + c) ** 2.", "^")
     return Mistake(
@@ -174,7 +146,7 @@ class _Algebra:
     def products(self, terms: Iterable[tuple[int, ...]]) -> list[Product]:
         return [tuple(self.operands[k] for k in term) for term in terms]
 
-    def evaluate(self, tokens: list[_Token]) -> _Terms:
+    def evaluate(self, tokens: list[Token]) -> _Terms:
         """Returns the terms of `tokens`, by the shunting-yard method, which needs no recursion."""
         values: list[_Terms] = []
         signs: list[str] = []
@@ -217,7 +189,7 @@ class _Algebra:
         column = self.grammar > 1 and isinstance(tree, ast.Name)
         return self._single(Operand(label, label, tree, column))
 
-    def _operand(self, token: _Token) -> _Terms:
+    def _operand(self, token: Token) -> _Terms:
         """Returns the terms that one token stands for: a column, a call, or the constant."""
         kind, text, _ = token
         if kind == "call":
@@ -233,7 +205,7 @@ class _Algebra:
             )
         if (kind, text) == ("word", "1"):
             return {frozenset(): ()} if self.grammar > 1 else self._single(_ONE)
-        if kind == "word" and _NUMBER.fullmatch(text):
+        if kind == "word" and NUMBER.fullmatch(text):
             return self._single(Operand(text, text, ast.Constant(text)))
         tree = ast.Name(Quoted(text) if kind == "quoted" else text)
         source = f"`{text}`" if kind == "quoted" else text
@@ -307,10 +279,10 @@ class _Algebra:
         call = re.fullmatch(r"[rf]e\s*\((.*)\)", text, re.S)
         if not call or self.grammar == 1:
             return None
-        tokens = list(_tokens(call[1]))
+        tokens = list(tokens_of(call[1]))
         comma = next((k for k, token in enumerate(tokens) if token.kind == ","), len(tokens))
         signs = {t.kind for t in tokens[:comma]} - {"word", "quoted", "call", "(", ")"}
-        numbers = any(t.kind == "word" and _NUMBER.fullmatch(t.text) for t in tokens[:comma])
+        numbers = any(t.kind == "word" and NUMBER.fullmatch(t.text) for t in tokens[:comma])
         if not (signs & {"/", ":", "%in%"} or (signs and signs <= {"+", "*"} and not numbers)):
             return None
         if numbers or any(t.kind == "call" and re.match(r"[rf]e\b", t.text) for t in tokens):
@@ -333,6 +305,35 @@ class _Algebra:
             self._charge(10 * len(name))
             self._add(found, self._call(name, tree))
         return found
+
+    def fixed_effects(self, parts: Sides, terms: _Terms) -> _Terms:
+        """Returns a call of `fe` for each term after the |. Refuses ivreg's list of instruments,
+        which repeats some of the `terms`, or has functions."""
+        if [token[:2] for token in parts.effects] in ([], [("word", "0")], [("word", "1")]):
+            return {}
+        if any(token[:2] == ("word", ".") for token in parts.effects):
+            raise Mistake(INSTRUMENTS, "|")
+        groups = self.evaluate(parts.effects)
+
+        def spelt(first: _Terms, second: _Terms, *, shared: bool) -> list[str]:
+            own = (term for key, term in first.items() if key and (key in second) == shared)
+            return [":".join(o.source for o in term) for term in self.products(own)]
+
+        if both := spelt(terms, groups, shared=True):
+            d, z = (
+                " + ".join(spelt(*pair, shared=False))
+                for pair in ((terms, groups), (groups, terms))
+            )
+            right = f"{' + '.join(both):.200} + [{d or 'd':.200} ~ {z or 'z':.200}]"
+            raise Mistake(
+                f"{both[0]:.80} is on both sides of the |, and what follows a | is fixed effects. "
+                f"For instruments, write the right of ~ as {right}.",
+                "|",
+            )
+        calls = {function_of(o.tree) for term in self.products(groups.values()) for o in term}
+        if calls - {None, "C", "cut"} or frozenset() in groups:
+            raise Mistake(INSTRUMENTS, "|")
+        return self._groups(groups, "", "fe")
 
     def _random_terms(self, effects: _Terms, groups: _Terms, *, correlated: bool) -> _Terms:
         """Returns the calls of `re` that lme4's (effects | groups) stands for."""
