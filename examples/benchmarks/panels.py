@@ -27,7 +27,7 @@ FITS = {
     "hdfe-stream": (
         "from hdfe_stream import feols_stream",
         "m = feols_stream(text, path, workdir=path + '.work', vcov={'CRV1': 'worker'})\n"
-        "found = m.coef().iloc[0], m.se().iloc[0]",
+        "found = m.coef()['x'], m.se()['x']",
     ),
 }
 
@@ -37,7 +37,8 @@ text, path = sys.argv[1:]
 began = time.perf_counter()
 {}
 peak = int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 2**10
-print(f'{{time.perf_counter() - began:.1f}} s, {{peak:,.0f}} MiB, {{found[0]:.5f}} ({{found[1]:.6f}})')
+spent = time.perf_counter() - began
+print(f'{{spent:.1f}} s, {{peak:,.0f}} MiB, {{found[0]:.5f}} ({{found[1]:.6f}})')
 """
 
 

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -26,13 +26,24 @@ def in_parallel(fn: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         yield fn(items[0])
         return
 
-    def work(item: Any) -> T:
-        with on_host():
-            return fn(item)
-
     # The threads last for one call, so that a process can be forked between two.
     with ThreadPoolExecutor(CORES) as threads:
-        yield from threads.map(work, items)
+        yield from threads.map(functools.partial(_on_host, fn), items)
+
+
+def behind(fn: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """Yields `fn` of each item in order. It runs in another thread while the next item is made."""
+    with ThreadPoolExecutor(1) as thread:
+        waiting: list[Any] = []
+        for item in items:
+            yield from (job.result() for job in waiting)
+            waiting = [thread.submit(_on_host, fn, item)]
+        yield from (job.result() for job in waiting)
+
+
+def _on_host(fn: Callable[[Any], T], item: Any) -> T:
+    with on_host():
+        return fn(item)
 
 
 @functools.cache

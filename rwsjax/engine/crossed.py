@@ -4,6 +4,7 @@ The levels of all the terms stand one after another, as if they were those of on
 has several levels, so their part of J has the tables of `pairs.py` off its diagonal.
 """
 
+import zlib
 from itertools import accumulate, combinations, permutations
 from typing import Any, Self
 
@@ -116,9 +117,14 @@ class CrossedEffects(Effects):
         return pairs.times(self.pairs, self.places, step) if step.any() else 0
 
     def solve(self, inverse: Any, score: Any) -> LevelSolution:
-        right = np.column_stack([self.sums.information, score])
-        found, quadratic = pairs.solve(self.pairs, self.places, inverse, right)
-        return LevelSolution(inverse, found[:, :-1], found[:, -1], quadratic[:-1, :-1])
+        """The solution is kept, since `fit` reads its estimate before its last pass and after."""
+        right, memo = np.column_stack([self.sums.information, score]), self.pairs[0].memo
+        key = tuple(zlib.crc32(np.ascontiguousarray(own).data) for own in (inverse, right))
+        if (solution := memo.get(key)) is None:
+            found, quadratic = pairs.solve(self.pairs, self.places, inverse, right)
+            memo.clear()
+            memo[key] = solution = found[:, :-1].copy(), found[:, -1].copy(), quadratic[:-1, :-1]
+        return LevelSolution(inverse, *solution)
 
     def variance_along(self, inverse: Any, gradients: Any) -> Any:
         """Returns gᵀA⁻¹g for each row g of the gradients, where A is the levels' information."""

@@ -87,7 +87,7 @@ class LargeTerm:
 
     def of_rows(self, values: Array, rows: Rows) -> Array:
         """Returns, for each row, the sum of the values of its levels."""
-        each = (xp.asarray(values)[own][term.codes(rows)] for term, own in self.parts)
+        each = (xp.asarray(values)[own].take(term.codes(rows), 0) for term, own in self.parts)
         return reduce(xp.add, each)
 
     def codes(self, rows: Rows) -> Array:

@@ -71,14 +71,21 @@ class Pairs:
         """The same table, with each pair once."""
         if not self.waiting:
             return self
-        table = Entries(*map(np.concatenate, zip(*self.parts, strict=True))).as_matrix()
-        table = table.tocsr().tocoo(copy=False)
+        new = Entries(*map(np.concatenate, zip(*self.waiting, strict=True))).as_matrix().tocsr()
+        old = self.summed.as_matrix().tocsr()
+        for own in (old, new):
+            own.resize(np.maximum(old.shape, new.shape))
+        table = (old + new).tocoo(copy=False)
         first, second = (codes.astype(np.int32, copy=False) for codes in table.coords)
-        return Pairs(summed=Entries(first, second, table.data.copy()))
+        return Pairs(summed=Entries(first, second, table.data))
 
     def map(self, change: Callable[[Entries], Entries]) -> "Pairs":
         summed, *waiting = map(change, self.parts)
         return Pairs(summed=summed, waiting=tuple(waiting))
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        return {}
 
     @cached_property
     def connected_sets(self) -> tuple[Any, Any]:

@@ -199,7 +199,7 @@ class _Unhashed:
     book: Codebook = field(compare=False)
 
 
-@functools.lru_cache(4)
+@functools.lru_cache(2)
 def _with_keys(text: str, notes: bytes, given: _Unhashed) -> Structure:
     structure = cast(Structure, _structure(text, notes))
     each: Any = zip(structure.book.codings, given.book.codings, strict=True)

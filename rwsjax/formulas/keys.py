@@ -116,8 +116,9 @@ class KeyTable:
         if np.array_equal(keys, given):
             return codes.copy()
         place = _home(keys, slots := self._slots)
-        codes = slots[place]
-        left = np.flatnonzero((self.keys[codes] != keys) & (codes >= 0))
+        codes = slots.take(place)
+        known = self.rows.ravel().take(codes * np.intp(self.rows.shape[1]))
+        left = np.flatnonzero((known != keys) & (codes >= 0))
         while len(left):
             place[left] = further = (place[left] + 1) % len(slots)
             codes[left] = found = slots[further]
@@ -127,8 +128,9 @@ class KeyTable:
     def lie_within(self, codes: np.ndarray, clusters: np.ndarray) -> bool:
         """Tells whether the key of each of these codes has the cluster that it came with at first.
         A term that became large in mid-stream may have only a cluster's group for its hash."""
-        known = self.clusters[codes.astype(np.intp)]
-        known, clusters = (own[known != clusters].astype(np.int64) for own in (known, clusters))
+        known = self.rows.take(codes.astype(np.intp), 0)[:, 1]
+        other = known != clusters
+        known, clusters = known[other], clusters[other].astype(np.int64)
         grouped = np.minimum(known, clusters) < MOST_GROUPS
         return bool((grouped & ((known - clusters) % LEAST_GROUPS == 0)).all())
 

@@ -256,12 +256,18 @@ def _arrow_reader(source: Any, names: list[str]) -> Any:
     if hasattr(source, "projected_schema"):
         return source.to_reader()
     source = _with_wide_codes(source)
-    # pyarrow's threads would read ahead of a slower consumer without bound.
+    # pyarrow's threads would read ahead of a slower consumer without bound, and its buffer would
+    # hold a whole Parquet file.
+    options = getattr(getattr(source, "format", None), "default_fragment_scan_options", None)
+    plain = getattr(options, "pre_buffer", False) and not getattr(
+        options, "decryption_config", None
+    )
     return source.scanner(
         columns=names,
         batch_size=_LAZY_SLAB,
         batch_readahead=0,
         fragment_readahead=0,
+        fragment_scan_options=type(options)(pre_buffer=False) if plain else None,  # type: ignore[call-arg]
         use_threads=False,
     ).to_reader()
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from ..backend.threads import behind
 from ..engine.screen import screen
 from ..engine.state import Model, State, open_state
 from ..formulas.parts import Part, split_source
@@ -86,8 +87,9 @@ class Source:
         model = open_state(state)[0]
         rows = screened(model, self._items(model))
         if self._rows <= _HELD_ROWS:
-            rows = self._held = list(rows)
-        return sum_over(rows, fn)
+            self._held = list(rows)
+            return sum_over(self._held, fn)
+        return reduce(add, behind(fn, rows), None)
 
 
 def screened(model: Model, items: Iterable[Part | Batch]) -> Iterable[Rows]:

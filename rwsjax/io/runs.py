@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ..backend.packing import Packed
+from ..backend.packing import Packed, pack
 from ..backend.trees import replace
 from ..engine import counts
 from ..engine.queue import Queue
@@ -88,6 +88,14 @@ class _FormulaRun(Run):
         layout = model.layout
         layout = replace(layout, in_place=True) if layout.large and not self.record else layout
         return replace(self, model=model, fit=update(layout, fit, item))
+
+    def flush(self) -> Self:
+        fit = self.fit.unpack()
+        if not (effects := fit.stats.effects):
+            return self
+        return replace(
+            self, fit=pack(replace(fit, stats=replace(fit.stats, effects=effects.settled())))
+        )
 
 
 def _read_only(leaf: Any) -> np.ndarray:

@@ -140,7 +140,7 @@ def fold_items(state: State, items: Iterator[Any], progress: bool | None, rows: 
             run = run.add(item)
             if bar is not None:
                 bar.update(len(item.y))
-    return run.state
+    return run.flush().state
 
 
 def _watch_each(items: Iterator[Any], watch: Callable[[Any], None]) -> Iterator[Any]:

@@ -375,7 +375,7 @@ def test_rows_from_before_a_term_was_large_have_their_share_of_the_errors(monkey
 
 
 def test_the_plot_of_a_large_term_is_short(fitted):
-    figure = np.ravel(rws.plot(fitted))[-1]
+    figure = rws.plot(fitted, term="fe(g)")
     assert figure.get_title() == "fe(g), at percentiles of 200 levels"
     effects = rws.predict(fitted, np.arange(200), term="fe(g)").value
     drawn = figure.lines[0].get_xdata()
