@@ -282,6 +282,10 @@ def _column_rows(
         if layout.large and not layout.large.clustered:  # The user named no clusters.
             by_clusters = xp.where(estimate.large.clusters > 0, xp.fmin(rows, by_clusters), rows)
         rows = by_clusters
+    elif layout.has_units:  # Each of a column's rows may be in a unit of its own.
+        rows = xp.where(
+            clusters_behind(layout, stats, estimate) > 0, _ROWS_FOR_A_CLUSTER * rows, rows
+        )
     # A row of great weight passes for many, but its own level leaves it no residual.
     exact = diagonal(sums.meat) < by_precision(**_FITTED_EXACTLY) * phi * information
     return xp.where(exact, 1, xp.maximum(rows, 1))
