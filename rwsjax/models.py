@@ -54,7 +54,12 @@ def common_fields(
 
     `sums_suffice` says that this model gains nothing from kept rows.
     """
-    check_equation(equation)
+    if name != "formula" and check_equation(equation).name == "cox":
+        raise ValueError('cox needs a formula, such as "Surv(time, event) ~ x".')
+    if name != "formula" and equation.lacks_classes:
+        raise ValueError(
+            "With arrays, ordinal needs its classes, as in ordinal(5) for y from 0 to 4."
+        )
     features = whole("features", features)
     default = max(_WARMUP, _WARMUP_FOR_A_FEATURE * features)
     warmup = default if warmup is None else whole("warmup", warmup)
@@ -137,7 +142,7 @@ def parametric(
     [1. 2.]
     """
     fields = _regression_fields("parametric", equation, features, warmup, keep, pull)
-    features, intercept = fields["features"], bool(intercept)
+    features, intercept = fields["features"], bool(intercept) or equation.hides_intercept
     if not (intercept or features):
         raise ValueError("intercept=False with features=0 leaves nothing to fit. Set features.")
     # A ridge that is known to be 0 leaves the plain model, which costs less to compile.

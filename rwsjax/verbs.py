@@ -33,7 +33,7 @@ from .engine.state import (
 )
 from .formulas import crossing, growth
 from .formulas import model as formulas
-from .inference.reading import Reading
+from .inference.reading import reading_of
 from .regression.terms import Terms
 from .rows.arguments import number
 from .rows.batch import Batch, check_batch
@@ -268,6 +268,4 @@ def rewind(state: State) -> State:
     9.500
     """
     model, fit = check_state(state)
-    return _next_state(
-        model, algebra.rewind(model.layout, fit, Reading(model, fit.unpack()).estimate)
-    )
+    return _next_state(model, algebra.rewind(model.layout, fit, reading_of(state).estimate))

@@ -69,6 +69,17 @@ EQUATIONS = {
     "from_score": (eq.from_score(log_mean), lambda rng, t: rng.poisson(np.exp(t)), _same),
     "multinomial": (eq.multinomial(3), _three_classes, lambda t: 1 / (1 + 2 * np.exp(t))),
     "normal": (eq.normal(), _normal, _same),
+    "beta": (eq.beta(), lambda rng, t: rng.beta(12 * expit(t), 12 * expit(-t)), expit),
+    "ordinal": (
+        eq.ordinal(3),
+        lambda rng, t: np.digitize(t + rng.logistic(size=t.shape), [-0.7, 0.7]),
+        lambda t: expit(-0.7 - t),
+    ),
+    "zero_inflated_poisson": (
+        eq.zero_inflated_poisson(),
+        lambda rng, t: rng.poisson(4 * np.exp(t)) * (rng.random(t.shape) < 0.7),
+        lambda t: 2.8 * np.exp(t),
+    ),
 }
 
 MODELS = {

@@ -21,7 +21,9 @@ from . import host
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SPECIAL = "betainc erfc gammainc gammaincc log_ndtr log_softmax logsumexp ndtr ndtri softmax"
+_SPECIAL = (
+    "betainc erfc gammainc gammaincc gammaln log_ndtr log_softmax logsumexp ndtr ndtri softmax"
+)
 
 _PRIMITIVES: dict[str, tuple[Any, Any]] = {
     "at": (lambda array: jnp.asarray(array).at, host.At),

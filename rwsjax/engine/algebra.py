@@ -100,6 +100,7 @@ def rewind(layout: Layout, fit: Packed[Fit], estimate: Any) -> Packed[Fit]:
         stats = select(seen, layout.recentre(stats, old.size, estimate), stats)
         expected = xp.maximum(seen * counts.as_float(old.counts, "rows"), expected)
     effects, stats = stats.effects and stats.effects.without_rows(), stats.reviewed_if(False)
+    stats = replace(stats, tables=stats.tables and stats.tables.without_rows())
     waiting = replace(
         empty,
         stats=replace(stats, running=empty.stats.running, audit=empty.stats.audit, effects=effects),

@@ -33,8 +33,6 @@ class CrossedTerms(LargeTerm):
 
     rooms: tuple[int, ...] = static()
     axes: tuple[int, ...] = static()
-    pair_counts: tuple[int, ...] | None = static(default=None)
-    """While a file is read, the length of each table of pairs."""
 
     @property
     def parts(self) -> list[tuple[LargeTerm, slice]]:
@@ -47,8 +45,8 @@ class CrossedTerms(LargeTerm):
 
     def no_effects(self, columns: int, *, bounded: bool) -> "CrossedEffects":
         one = super().no_effects(columns, bounded=bounded)
-        counts = self.pair_counts or [0 for _ in combinations(self.rooms, 2)]
-        return CrossedEffects.of(one, self.rooms, tuple(map(Pairs.none, counts)))
+        tables = tuple(Pairs.none() for _ in combinations(self.rooms, 2))
+        return CrossedEffects.of(one, self.rooms, tables)
 
 
 @pytree

@@ -93,12 +93,24 @@ class Errors(NamedTuple):
     """With a large term, the φ of its model-based errors."""
     robust: Any = None
     """With a large term, whether a sandwich was asked for."""
+    between: Array | None = None
+    """With correlated slopes, the covariance of a group's effects."""
+    of_groups: Array | None = None
+    """With those, the part of `covariance` that is measured between groups, over the root of its
+    degrees of freedom."""
+
+    def inverse_df_of(self, functionals: Any) -> Any:
+        """Returns 1/df for each of the linear functionals, by Satterthwaite's rule."""
+        if self.of_groups is None:
+            return xp.full(len(functionals), self.inverse_df)
+        part, whole = (dot(functionals @ m, functionals) for m in (self.of_groups, self.covariance))
+        return xp.maximum(ratio(part, whole) ** 2, self.inverse_df)
 
     def allowance(self, functionals: Array, variance: Array) -> tuple[Array, Array]:
         """Returns the variance to add to each of the linear functionals, whose own is `variance`,
         and 1/df for its interval."""
         if (guard := self.guard) is None:
-            return xp.zeros_like(variance), xp.full(len(variance), self.inverse_df)
+            return xp.zeros_like(variance), self.inverse_df_of(functionals)
         model = dot(functionals @ guard.covariance, functionals)
         extra = xp.maximum(model - variance, 0)
         guard, functionals, variance, model = xp.stop_gradient(

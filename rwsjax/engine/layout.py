@@ -26,6 +26,7 @@ from ..rows.rows import Rows
 from .audit import Audit
 from .chunks import LONG, sum_in_chunks
 from .effects import Effects, LargeTerm
+from .keyed import Tables
 from .pool import Pool
 from .review import Review
 from .solution import Jet
@@ -66,6 +67,8 @@ class Statistics:
     """Those of a formula's large term."""
     review: Review | None = None
     """What a formula's last pass has found."""
+    tables: Tables | None = None
+    """The sums of a Cox model's times, or of the groups of correlated slopes."""
 
     @property
     def sums(self) -> Any:
@@ -84,7 +87,10 @@ class Statistics:
         """Returns the statistics about another centre. The audit is left to the caller."""
         step = centre - self.centre
         effects = self.effects and self.effects.follow(step, self.sums.information)
-        return replace(self.add(self.sums.shift(step)), centre=centre, effects=effects)
+        tables = self.tables and self.tables.follow(step)
+        return replace(
+            self.add(self.sums.shift(step)), centre=centre, effects=effects, tables=tables
+        )
 
     def move_effects(self, step: Array, groups: Array | None = None) -> Self:
         """Returns the statistics with a large term's effects moved by `step`. If the levels'
@@ -111,7 +117,8 @@ class Statistics:
         audit = self.audit and self.audit.scale(xp.stop_gradient(factor))
         effects = self.effects and self.effects.scale(factor)
         scaled = self.map_sums(lambda sums: sums.scale(factor)).reviewed_if(factor == 1)
-        return replace(scaled, audit=audit, effects=effects)
+        tables = self.tables and self.tables.scale(factor)
+        return replace(scaled, audit=audit, effects=effects, tables=tables)
 
     def rebase(self, forward: Array, back: Array) -> Self:
         """Returns the statistics of the design X·forward, whose coefficients are back·centre."""
@@ -120,6 +127,7 @@ class Statistics:
         tuning = self.tuning.rebase(back)
         rebased = replace(self.with_sums(self.sums.rebase(forward)), review=review, tuning=tuning)
         effects = self.effects and self.effects.rebase(forward)
+        rebased = replace(rebased, tables=self.tables and self.tables.rebase(forward))
         return replace(rebased, centre=self.centre @ back.T, audit=audit, effects=effects)
 
     def without_rows(self) -> Self:
@@ -127,7 +135,13 @@ class Statistics:
         A refit that has all the rows at hand starts from this, and adds them again."""
         cleared = self.map_sums(lambda sums: sums.blank().overwrite(sums.fixed_part()))
         effects = self.effects and self.effects.without_rows()
-        return replace(cleared, audit=blank_like(self.audit), effects=effects)
+        tables = self.tables and self.tables.without_rows()
+        return replace(cleared, audit=blank_like(self.audit), effects=effects, tables=tables)
+
+    def settled(self) -> Self:
+        """Returns the same statistics with no sums waiting to be put among the others."""
+        effects, tables = (own and own.settled() for own in (self.effects, self.tables))
+        return replace(self, effects=effects, tables=tables)
 
 
 class Phase(NamedTuple):
@@ -323,6 +337,10 @@ class Layout:
         raise NotImplementedError
 
     # Reading.
+
+    def for_reading(self, stats: Statistics, size: SampleSize) -> Statistics:
+        """Returns the statistics with what their `tables` give put into the ordinary sums."""
+        return stats
 
     def estimate(self, stats: Statistics, size: SampleSize, derivative: int, bandwidth: Any) -> Any:
         """Chooses the smoothing and solves the sums. The methods below share what it returns."""

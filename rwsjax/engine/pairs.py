@@ -53,9 +53,8 @@ class Pairs:
     waiting: tuple[Entries, ...] = ()
 
     @staticmethod
-    def none(length: int = 0) -> "Pairs":
-        codes = np.broadcast_to(np.int32(0), length)
-        return Pairs(summed=Entries(codes, codes, np.broadcast_to(0.0, length)))
+    def none() -> "Pairs":
+        return Pairs(summed=Entries(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)))
 
     @property
     def parts(self) -> tuple[Entries, ...]:

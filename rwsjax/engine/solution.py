@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
@@ -51,12 +52,15 @@ class Solution(NamedTuple):
         )
         return Jet(value, covariance), known.reshape(points, dimension)
 
-    def between_components(self, design: Array) -> Array:
+    def between_components(self, design: Array, nuisance: int) -> Array:
         """Returns the covariance between θ's components (points × dimension × dimension) at each
-        row of `design` (points × columns)."""
+        row of `design` (points × columns). The last `nuisance` are constants."""
         columns = design.shape[1]
         blocks = self.covariance.reshape(columns, -1, columns, self.value.size // columns)
-        return xp.einsum("msqt,mq->mst", xp.tensordot(design, blocks, 1), design)
+        half = xp.tensordot(design, blocks, 1)
+        constant = np.arange(len(blocks[0])) >= len(blocks[0]) - nuisance
+        half = xp.where(constant[:, None, None], blocks[0], half)
+        return xp.where(constant, half[:, :, 0], xp.einsum("msqt,mq->mst", half, design))
 
     def path_length(self, design: Array) -> Array:
         """Returns the length in the tube formula, for θ's first component along `design` (points ×

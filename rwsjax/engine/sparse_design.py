@@ -152,6 +152,9 @@ class SparseDesign(Design):
         return each[0].reshape(-1, 1) if len(each) == 1 else np.array(each).T
 
     def cross_product(self, values: Any, group: Any = None, groups: int = 1) -> Any:
+        if group is not None and self.nonzeros is None:
+            each = np.einsum("ij,ik->ijk", self.dense, values, order="C")
+            return host.segment_sum(each, group, groups)
         if group is not None:
             return self._unalias(self._sum_by(group, groups, values), 1)
         if self.nonzeros is None or self._is_small:

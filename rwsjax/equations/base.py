@@ -70,7 +70,12 @@ class Equation:
     locates: ClassVar[bool] = False
     """Adding a number to y adds it to θ's first component, and changes nothing else."""
     nuisance: ClassVar[int] = 0
-    """The number of unreported components at the end of θ. A regression fits each as a constant."""
+    """The number of components at the end of θ that a regression fits as constants, and that
+    `predict` does not report."""
+    shows_constants: ClassVar[bool] = False
+    """The tables have a row for each of those."""
+    hides_intercept: ClassVar[bool] = False
+    """Thresholds or a baseline take the intercept's place in the tables."""
     elementwise: ClassVar[bool] = True
     """`response` maps each component of θ separately from the others."""
 
@@ -98,7 +103,7 @@ class Equation:
         raise NotImplementedError
 
     def expected_slope(self, theta: Array) -> Array | None:
-        """Returns the diagonal of the expected J (rows × dimension), or None to use the observed J.
+        """Returns the expected J or its diagonal, for each row, or None to use the observed J.
 
         An equation gives it if one row's J can be indefinite. Cells hold few rows and local scoring
         has no line search, so they use it in place of J, as in Fisher scoring.
@@ -141,6 +146,9 @@ class Equation:
 
     def response_jacobian(self, theta: Array) -> Array:
         """Returns the derivatives of the response, as rows × its components × those of θ."""
+        if not self.elementwise:
+            value, slope = self.linked_responses(theta)
+            return self.interval_link().response_slope(value)[..., None] * slope
         return self.response_slope(theta)[..., None] * np.eye(theta.shape[-1], dtype=theta.dtype)
 
     def width(self, scale: Array, rows: Array, coefficients: int) -> Array:
@@ -179,6 +187,45 @@ class Equation:
     def reported(self) -> int:
         """The number of θ's components that users see: all but the nuisance ones."""
         return self.dimension - self.nuisance
+
+    @property
+    def responses(self) -> int:
+        """The number of columns that a prediction has on the response scale."""
+        return self.reported
+
+    @property
+    def response_names(self) -> list[str]:
+        return self.component_names[: self.responses]
+
+    def linked_responses(self, theta: Array) -> tuple[Array, Array]:
+        """Returns the responses of an equation that is not `elementwise`, on the scale on which
+        their intervals are made; and the derivatives of those, as rows × responses × dimension."""
+        raise NotImplementedError
+
+    def interval_link(self) -> "Equation":
+        """Returns an equation whose response undoes that scale."""
+        raise NotImplementedError
+
+    def inverse_information(self, theta: Array) -> Array:
+        """Returns the inverse of each row's expected J."""
+        return xp.linalg.inv(self.expected_slope(theta))
+
+    def with_formulas(self) -> "Equation":
+        """Returns the equation for a model in which each component of θ has its own formula."""
+        return self
+
+    def with_classes(self, classes: tuple[Any, ...] | None) -> "Equation":
+        """Returns the equation with the classes that a formula has found, if it needs any."""
+        return self
+
+    @property
+    def lacks_classes(self) -> bool:
+        return False
+
+    def constants(self) -> dict[str, Any]:
+        """Returns the rows of the tables that stand in for a hidden intercept: each one's label,
+        and its weight on each component's constant."""
+        return {}
 
     @property
     def component_names(self) -> list[str]:

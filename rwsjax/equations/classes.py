@@ -254,6 +254,27 @@ class Multinomial(Family):
     def component_names(self) -> list[str]:
         return [str(name) for name in self.classes[1:]]
 
+    @property
+    def responses(self) -> int:
+        return len(self.classes)
+
+    @property
+    def response_names(self) -> list[str]:
+        return list(map(str, self.classes))
+
+    def linked_responses(self, theta: Array) -> tuple[Array, Array]:
+        """Returns each class's log odds against all the others."""
+        logits, own = self._logits(theta), np.eye(len(self.classes), dtype=bool)
+        others = xp.where(own, -xp.inf, logits[:, None])
+        return logits - xp.logsumexp(others, -1), (own - xp.softmax(others, axis=-1))[..., 1:]
+
+    def interval_link(self) -> Equation:
+        return binomial()
+
+    def inverse_information(self, theta: Array) -> Array:
+        rarity = 1 / self.response(theta).clip(xp.finfo(theta.dtype).eps)
+        return rarity[:, :1, None] + rarity[:, 1:, None] * np.eye(self.dimension, dtype=real())
+
     def arguments(self) -> dict[str, Any]:
         return {"classes": list(self.classes)}
 
@@ -316,16 +337,22 @@ def multinomial(classes: int | Iterable[Any]) -> Equation:
         classes: their number, where y runs from 0; or the values that y takes. Text is for
             formulas: in a `Batch`, y is then the class's position in this list.
     """
+    names = check_classes(classes, 2, _MAX_CLASSES)
+    return Multinomial(classes=names, dimension=len(names) - 1)
+
+
+def check_classes(classes: Any, least: int, most: int) -> tuple[Any, ...]:
+    """Returns the argument `classes` as the values that y takes."""
     if isinstance(classes, str | bytes):
         raise TypeError(f"classes must be a number or a list of them; got the text {classes!r}.")
     if not isinstance(classes, Iterable) or getattr(classes, "shape", None) == ():
-        classes = range(whole("classes", classes, 2, _MAX_CLASSES))
+        classes = range(whole("classes", classes, least, most))
     names = tuple(name.item() if isinstance(name, np.generic) else name for name in classes)
     text = all(isinstance(name, str) for name in names)
     numbers = all(isinstance(name, int | float) and math.isfinite(name) for name in names)
-    if not (text or numbers) or len(set(names)) < len(names) or not 2 <= len(names) <= _MAX_CLASSES:
+    if not (text or numbers) or len(set(names)) < len(names) or not least <= len(names) <= most:
         raise ValueError(
-            f"classes must be from 2 to {_MAX_CLASSES} distinct values, all text or all numbers; "
+            f"classes must be from {least} to {most} distinct values, all text or all numbers; "
             f"got {names!r:.200}."
         )
-    return Multinomial(classes=names, dimension=len(names) - 1)
+    return names

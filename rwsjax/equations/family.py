@@ -10,6 +10,7 @@ from ..backend.arrays import xp
 from ..backend.floats import blank, ratio
 from ..backend.reductions import stack_few, total, totals
 from ..backend.trees import pytree
+from ..rows.batch import Batch
 from ..rows.rows import Rows
 from .base import Equation, with_offset
 
@@ -27,6 +28,8 @@ class Family(Equation):
     """The distribution has a dispersion φ that θ leaves open."""
     discrete: ClassVar[bool] = False
     """y is a count."""
+    baselines_move: ClassVar[bool] = False
+    """The null and the saturated fit depend on a nuisance."""
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
     def loss(self, theta: Array, y: Array) -> Array:
@@ -85,6 +88,32 @@ class Family(Equation):
         raise NotImplementedError
 
 
+@pytree
+class Likelihood(Family):
+    """A family that has only its likelihood to be judged by: its loss is −2ℓ, and it has no null
+    deviance. Its U comes from `score_and_slope`."""
+
+    likelihood = linked = True
+
+    def score(self, theta: Array, row: Batch, width: Array) -> Array:
+        return self.score_and_slope(theta, row, width)[0]  # type: ignore[index]
+
+    def summands(self, y: Array, offset: Array) -> Array:
+        return xp.stack([y, xp.ones_like(y)])
+
+    def saturated(self, theta: Array, y: Array, weight: Array) -> Array:
+        return xp.zeros_like(y)
+
+    def null_gain(self, totals: Array, zero: Array) -> Array:
+        return xp.asarray(-xp.inf)
+
+    def stated_dispersion(self, theta: Array) -> Array:
+        return xp.asarray(xp.nan)
+
+    def trust_radius(self, theta: Array, width: Array) -> float:
+        return 1.0
+
+
 def with_deviance(equation: Equation) -> Family | None:
     """Returns the equation if it is a family that has a deviance, and else None."""
     return equation if isinstance(equation, Family) and equation.has_deviance else None
@@ -101,7 +130,7 @@ SUMMANDS = slice(2, None)
 
 def blank_goodness(equation: Family) -> dict[str, Array]:
     """Returns the sums of `GOODNESS` for no rows."""
-    orders = 3 if equation.nuisance else 1
+    orders = 3 if equation.baselines_move else 1
     return {
         "loss": blank(),
         "baselines": blank(2, orders),
@@ -135,7 +164,7 @@ def fixed_goodness(equation: Family, rows: Rows) -> dict[str, Array]:
     sums = stack_few(
         totals(*(rows.weight * v for v in (xp.ones_like(offset), xp.abs(offset), *summands)))
     )
-    if equation.nuisance:
+    if equation.baselines_move:
         return {"totals": sums}
     baselines = _baselines(equation, xp.zeros(equation.dimension), rows)
     return {"totals": sums, "baselines": baselines[:, None]}
@@ -146,7 +175,7 @@ def fitted_goodness(equation: Family, theta: Array, rows: Rows) -> dict[str, Arr
     equation, theta, rows = xp.stop_gradient((equation, theta, rows))
     theta = xp.broadcast_to(theta, (len(rows), equation.dimension))
     found = {"loss": _total_loss(equation, with_offset(theta, rows), rows)}
-    if not equation.nuisance:
+    if not equation.baselines_move:
         return found
 
     zero = at_zero(equation, theta[0])

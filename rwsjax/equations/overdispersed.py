@@ -15,6 +15,7 @@ from ..rows.batch import Batch
 from ..rows.rows import Rows
 from .base import Equation
 from .families import LogLink, Poisson
+from .family import Likelihood
 
 _LEAST_DISPERSION = 1e-8
 """The smallest α. An estimated α is exp θ₁ plus this, so that 1/α stays finite when Poisson counts
@@ -112,7 +113,7 @@ class FreeNegativeBinomial(Overdispersed):
     """The negative binomial with α estimated by maximum likelihood: θ = (log μ, log α)."""
 
     sufficient = False
-    erratic = True
+    erratic = baselines_move = True
     nuisance = 1
 
     def alpha(self, theta: Array) -> Array:
@@ -162,6 +163,22 @@ class FreeNegativeBinomial(Overdispersed):
     @property
     def component_names(self) -> list[str]:
         return ["mean", "log dispersion"]
+
+    def with_formulas(self) -> Equation:
+        return VaryingNegativeBinomial(dimension=2)
+
+
+@pytree
+class VaryingNegativeBinomial(FreeNegativeBinomial):
+    """The same, where log α has a formula of its own. It has no null or saturated fit."""
+
+    nuisance, baselines_move, shows_constants = 0, False, True
+    saturated, null_gain = Likelihood.saturated, Likelihood.null_gain  # type: ignore[assignment]
+    stated_dispersion = Likelihood.stated_dispersion  # type: ignore[assignment]
+
+    @property
+    def responses(self) -> int:
+        return 1
 
 
 def negative_binomial(dispersion: ArrayLike | None = None) -> Equation:

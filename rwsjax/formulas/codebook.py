@@ -15,6 +15,7 @@ from .labels import NAMING
 from .language.parsing import Specification
 from .language.syntax import GRAMMAR
 from .levels import LONGEST_NAME, Levels
+from .marks import MOST_NAMED, Strata
 from .ranges import Range, Scale, are_finite, power_of_two
 from .responses import Outcomes, join_outcomes
 from .spellings import KINDS, Spellings
@@ -60,6 +61,9 @@ class Codebook:
     spellings: Spellings = ()
     nested: bool = True
     """Whether each level of the first large term has had its rows in one cluster."""
+    classes: tuple[Any, ...] = ()
+    """Those of an ordinal response, unless its equation was given them."""
+    strata: Strata = ()
     invalid: str = ""
     """Names the column and the value of the first invalid row. No file holds this."""
 
@@ -97,8 +101,14 @@ class Codebook:
 
         `other` is those rows' `Codebook` or `Notes`.
         """
+        if other.classes not in ((), self.classes):
+            raise ValueError(
+                f"The response had the classes {list(self.classes)!r:.200} in some rows, and "
+                f"{list(other.classes)!r:.200} in others. Give them all to equations.ordinal."
+            )
         return replace(
             self,
+            strata=tuple(dict((*self.strata, *other.strata)).items())[:MOST_NAMED],
             outcomes=join_outcomes(self.outcomes, other.outcomes),
             unmatched=tuple(pair for pair in self.unmatched if pair in other.unmatched),
             spellings=tuple(sorted({*self.spellings, *other.spellings})),
@@ -219,6 +229,7 @@ class Codebook:
             "naming": self.naming in range(1, NAMING + 1),
             "spellings": all(type(name) is str and kind in KINDS for name, kind in self.spellings),
             "invalid": not self.invalid,
+            "strata": all(list(map(type, own)) == [float, str] for own in self.strata),
             "nested": type(self.nested) is bool,
             "anchored": all(isinstance(self.codings[v], Scale) for v in self.anchored)
             and not (self.anchored and self.absorbed[1:]),

@@ -168,6 +168,8 @@ def _as_written(values: np.ndarray) -> np.ndarray:
 
 def read_column(name: str, values: Any) -> Column:
     """Makes a `Column` from a pandas, polars or pyarrow column, a NumPy array or a list."""
+    if isinstance(values, Column):
+        return values
     try:
         found = values if hasattr(values, "columns") else unwrap(values, numbers_only=False)
     except TypeError:

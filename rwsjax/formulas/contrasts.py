@@ -14,6 +14,8 @@ import numpy as np
 
 from ..backend.linalg import kronecker
 from ..engine.whitening import PEAK_TO_TYPICAL
+from ..equations.base import Equation
+from ..regression.entries import Entries, entries_of
 from .codebook import Coding
 from .ranges import Range, Scale
 from .structure import Piece, Structure
@@ -58,6 +60,20 @@ class Contrasts:
         """The instruments' coefficients come last, and have none."""
         labels = [label for piece in self._pieces for label in self._labels(piece)]
         return labels[: len(labels) - len(self.with_role("instrument"))]
+
+    def entries(self, equation: Equation) -> Entries | None:
+        """Returns the rows of the tables, if they are not the plain ones for this equation."""
+        specification, terms = self._structure.specification, self._structure.shape.terms
+        parts = [specification.part_of(terms[k].variables) for k in self.owners]
+        return entries_of(
+            equation, self.labels, "Intercept", parts if specification.components else None
+        )
+
+    def owners_in_tables(self, equation: Equation) -> np.ndarray:
+        """Returns `owners` for the rows of the tables, with −1 for a constant."""
+        if entries := self.entries(equation):
+            return np.append(self.owners, -1)[entries.sources]
+        return np.repeat(self.owners, equation.reported)
 
     def with_role(self, role: str) -> tuple[int, ...]:
         """Returns the places of the coefficients of the terms that have this role."""

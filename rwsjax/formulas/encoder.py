@@ -12,8 +12,8 @@ import numpy as np
 from ..backend.trees import is_traced, pytree, static
 from ..engine.layout import Layout, label_components
 from ..equations.base import Equation
-from ..regression.basis import Basis
 from ..regression.covariance import Covariance
+from ..regression.terms import Terms
 from ..rows.batch import Batch
 from .codebook import Codebook
 from .contrasts import Contrasts
@@ -82,7 +82,14 @@ class Encoder:
 
     @property
     def cluster_columns(self) -> set[str]:
-        return {name for way in self.ways for name in (way, *_crossed(way))}
+        """The columns whose levels are known only by hashes."""
+        keyed = {name for own in self.specification.keyed for name in own.level_columns}
+        return keyed | {name for way in self.ways for name in (way, *_crossed(way))}
+
+    @property
+    def marks(self) -> int:
+        """The number of the columns of x that follow the axes."""
+        return len(self.covariance.marks) + self.specification.marks
 
     @property
     def wanted(self) -> list[str]:
@@ -97,7 +104,11 @@ class Encoder:
         """Names the coefficients. Under a transformation the levels are not known, so every
         column, even a spare one, gets an empty name."""
         if is_traced(self.notes):
-            return label_components([""] * cast(Basis, layout).columns.count, layout)
+            own = cast(Terms, layout)
+            plain = label_components([""] * own.columns.count, layout)
+            return plain if own.entries is None else [""] * len(own.entries)
+        if self.contrasts and (entries := self.contrasts.entries(layout.equation)):
+            return entries.labels
         return label_components(
             coding.labels if (coding := self.contrasts) else ["Intercept"], layout
         )

@@ -22,8 +22,9 @@ from .labels import NAMING
 from .language.comparisons import occurs
 from .language.parsing import Specification, Variable
 from .levels import Levels
+from .marks import MOST_NAMED, Strata, marks_of, named_strata
 from .ranges import Range, Scale, first_range, origin_and_unit, power_of_two
-from .responses import Outcomes, response_of
+from .responses import Outcomes, check_classes, ordered_classes, response_of
 from .sources import IfPresent, read_frame
 from .spellings import Spellings, check_digits, kinds_in
 from .structure import Structure, shape_of
@@ -38,6 +39,8 @@ class Notes(NamedTuple):
     unmatched: tuple[tuple[str, str], ...] = ()
     spellings: Spellings = ()
     invalid: str = ""
+    classes: tuple[Any, ...] = ()
+    strata: Strata = ()
 
 
 class Values(NamedTuple):
@@ -54,7 +57,7 @@ class Values(NamedTuple):
     frequency: np.ndarray | None
     cluster: np.ndarray | None
     marks: np.ndarray | None
-    """rows × those of `Covariance.marks` that `cluster` is not."""
+    """rows × those of `Covariance.marks` that `cluster` is not, and then `Specification.marks`."""
     time: Column | None = None
     notes: Notes = Notes()
 
@@ -123,12 +126,15 @@ def evaluate(
     y, outcomes = (
         (response.numeric().values, None) if failures else response_of(response, equation, outcomes)
     )
+    if book and book.classes:
+        check_classes(response, y, book.classes)
     codings = book.codings if book else [None] * len(specification.variables)
     if not book:
         _check_random_slopes(specification, columns)
         _check_effects(specification, columns)
     hashes = [hash_together([cluster_hashes(own, naming) for own in way]) for way in ways]
     marks = [roles["period"].numeric().values] if "period" in roles else hashes[1:]
+    marks += marks_of(specification, columns, len(y))
     sought = (
         pair for pair in (book.unmatched if book else specification.texts) if pair[0] in columns
     )
@@ -148,6 +154,9 @@ def evaluate(
             tuple(name for name in specification.constants if name not in columns),
             outcomes,
             tuple((name, text) for name, text in sought if not occurs(text, columns[name])),
+            strata=named_strata(specification, columns, marks[-1])
+            if marks and not (book and book.strata[MOST_NAMED - 1 :])
+            else (),
         ),
     )
     levels = _columns_of_levels(specification, values, columns, ways)
@@ -155,10 +164,13 @@ def evaluate(
         check_digits(column)
     spellings = tuple(sorted({(own.name, kind) for own in levels for kind in kinds_in(own)}))
     whole = _as_trials(values, failures.evaluate(columns).numeric().values) if failures else values
+    classes = ordered_classes(response[values.usable()]) if equation.lacks_classes else ()
     invalid = ""
     if not ((book and book.invalid) or (usable := usable_rows(equation, whole)).all()):
         invalid = describe_invalid(specification, equation, values, ~usable, columns, roles)
-    return whole._replace(notes=values.notes._replace(spellings=spellings, invalid=invalid))
+    return whole._replace(
+        notes=values.notes._replace(spellings=spellings, invalid=invalid, classes=classes)
+    )
 
 
 def _columns_of_levels(
@@ -169,6 +181,9 @@ def _columns_of_levels(
 ) -> list[Column]:
     """Returns the columns whose own values name the levels of a factor, or the clusters."""
     found = {own.name: own for way in ways for own in way}
+    found |= {
+        k: columns[k] for own in specification.keyed for k in own.level_columns if k in columns
+    }
     for variable, column in zip(specification.variables, values.variables, strict=True):
         if column.labels is not None or column.kind == "key":
             found |= {k: columns[k] for k in variable.expression.level_columns if k in columns}
@@ -184,7 +199,8 @@ def _check_random_slopes(specification: Specification, columns: Mapping[str, Col
             if column.kind != "boolean" and is_factor(column) and not column.missing.all():
                 raise ValueError(
                     f"{own[0].label} is a factor, and a random slope needs a number. For an effect "
-                    f"of each of its levels in each group, write re({own[1].label}:{own[0].label})."
+                    f"of each of its levels in a group, write re({own[1].label}:{own[0].label}), "
+                    f"or for correlated ones ({own[0].label} | {own[1].label})."
                 )
 
 

@@ -70,6 +70,18 @@ def _faults(
             yield roles[role], (own < 0) | (own >= LARGEST), ""
     if values.time is not None:
         yield roles["time"], np.abs(values.time.values) >= LARGEST, ""
+    if survival := specification.survival:
+        times = [own for own in survival[:2] if own]
+        yield from (
+            (own, ((t := numbers(own)) < 0) | (t >= LARGEST), "is no time") for own in times
+        )
+        if survival.start:
+            both = Expression(
+                "the start is",
+                survival.start.tree,
+                (*survival.start.columns, *survival.stop.columns),
+            )
+            yield both, numbers(survival.start) >= numbers(survival.stop), "not before the stop"
     if failures := specification.failures:
         yield response, values.y < 0, "is negative"
         yield failures, ((own := numbers(failures)) < 0) | (own >= LARGEST), "is no count"

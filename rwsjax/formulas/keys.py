@@ -63,6 +63,19 @@ def keys_of(column: Column) -> np.ndarray:
     return table[column.values]
 
 
+def row_keys(columns: Sequence[Column], rows: int) -> np.ndarray:
+    """Returns 52 bits of each row's combination of keys, as a float, or NaN where one is
+    missing."""
+    mixed, missing = np.zeros(rows, np.uint64), np.zeros(rows, bool)
+    for column in columns:
+        whole = column.labels is None and column.values.dtype.kind == "i"
+        mixed = mix_bits(
+            mixed + keys_of(column if whole else column.as_labels()).view(np.uint64) + _FNV_START
+        )
+        missing |= column.missing
+    return np.where(missing, np.nan, mixed >> np.uint64(12))
+
+
 class KeyTable:
     """Distinct keys in the order of their codes, each with the hash of its cluster and the bits of
     its anchors, which `anchors.py` describes.

@@ -124,7 +124,8 @@ def choose_large(
     """Returns the variables of the terms that are to be large, with the incoming levels."""
     encoder, book = model.encoder, model.encoder.book
     variables, now = encoder.specification.variables, book.absorbed if book else ()
-    candidates = encoder.specification.groupings if can_absorb(model.layout.equation) else []
+    absorbs = can_absorb(model.layout.equation) and not encoder.specification.marks
+    candidates = encoder.specification.groupings if absorbs else []
     fixed = tuple(v for v in candidates if variables[v].use == "fixed")
     if len(now) > 1 or (len(candidates) == 1 and (fixed or (now and not encoder.clustered))):
         return now or fixed

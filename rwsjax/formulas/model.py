@@ -30,8 +30,10 @@ from ..regression.absorbed import Absorbed, Crossed
 from ..regression.basis import chunk_for
 from ..regression.columns import Columns, Focus
 from ..regression.covariance import Clusters, Covariance, Lags, Trials
+from ..regression.hazard import Hazard
 from ..regression.instruments import Instruments
 from ..regression.penalties import penalty_table
+from ..regression.slopes import Slopes
 from ..regression.terms import NO_CLUSTER, Terms
 from ..rows.arguments import whole
 from ..rows.batch import Batch
@@ -40,9 +42,11 @@ from . import crossing
 from .codebook import Codebook
 from .encoder import Encoder, contrasts_of, structure_of
 from .fading import Fading
-from .language.parsing import parse
+from .language.parsing import Specification, parse
+from .language.sides import joined, parted
 from .ranges import Range, power_of_two
 from .responses import is_binary
+from .slopes import slope_fields
 from .structure import Structure
 
 _LEAST_CHUNK = 2048
@@ -74,8 +78,9 @@ class FormulaModel(Model):
         if not is_on_host():
             if self.layout.needs_the_host:
                 raise TypeError(
-                    "Instruments, several large terms and clusters that cross a large term cannot "
-                    "be used under jit, vmap, scan or grad. Call the verb outside."
+                    "Instruments, several large terms, clusters that cross a large term, Surv, "
+                    "monotone smooths and correlated slopes cannot be used under jit, vmap, scan "
+                    "or grad. Call the verb outside."
                 )
             return crossing.in_working_precision(model), working
         if crossing.is_float64_numpy(held) and type(self.encoder.notes) is np.ndarray:
@@ -102,7 +107,9 @@ class FormulaModel(Model):
 
     def focus_on(self, term: int | None) -> Focus | None:
         structure: Any = self.encoder.structure if term is not None else None
-        return structure and (structure.focus_on(term) or Focus())
+        return structure and (structure.focus_on(term) or Focus())._replace(
+            component=structure.component_of(term)
+        )
 
     def labels(self, names: list[str] | None = None) -> list[str]:
         return self.encoder.labels(self.layout)
@@ -120,10 +127,12 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
     """
     if not (encoder := model.encoder):
         return model
+    equation = model.layout.equation.with_classes(book and book.classes)  # type: ignore[arg-type]
+    model = replace(model, layout=replace(model.layout, equation=equation))
     if book is None:
         blank = replace(encoder, notes=np.zeros(1, np.uint8), keys=None)
         return replace(model, layout=_lay_out(model, None), formula=blank)
-    structure, equation = Structure(parse(encoder.text, book.grammar), book), model.layout.equation
+    structure = Structure(parse(encoder.text, book.grammar), book)
     structure.check_size(equation.reported)
     table = next(iter(book.tables), None)
     if encoder.clustered:
@@ -178,6 +187,7 @@ def _essence(structure: Structure) -> Any:
         unmatched=(),
         clock=None,
         spellings=(),
+        strata=(),
         invalid="",
     ), codings
 
@@ -186,17 +196,24 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
     """Makes the layout of a structure. With none, a constant stands in for the terms."""
     like, columns = model.layout, structure.layout if structure else Columns(1)
     large = structure and _large_term(structure, clustered=model.encoder.clustered)
-    keep = 0 if large else dict(model.settings)["keep"]
+    keep = (
+        0
+        if large or (structure and structure.specification.marks)
+        else dict(model.settings)["keep"]
+    )
     fields = common_fields("formula", like.equation, columns.dense - 1, like.warmup, keep)
     fields |= {"columns": columns, "nuisance": like.equation.nuisance}
     if structure is None:
         fields |= {"contrasts": np.ones((1, 1)), "peaks": np.ones((2, 1)), "origin": np.zeros(())}
         return Terms(**fields, lattices=(), penalties=penalty_table(columns))
     shape, book, contrasts = structure.shape, structure.book, contrasts_of(structure)
+    specification, entries = structure.specification, contrasts.entries(like.equation)
+    if like.equation.hides_intercept and frozenset() not in shape.components:
+        raise ValueError("The thresholds take the intercept's place, so leave the 0 or the -1 out.")
     covariance, crossed = model.encoder.covariance, isinstance(large, CrossedTerms)
     width, grouped = (
-        len(shape.axes) + len(covariance.marks),
-        not crossed and (model.encoder.clustered or large),
+        len(shape.axes) + len(covariance.marks) + specification.marks,
+        not (crossed or specification.marks) and (model.encoder.clustered or large),
     )
     chunk = chunk_for(columns.count * like.equation.dimension, book.groups if grouped else 0)
     fields |= {
@@ -213,10 +230,16 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
         if _is_paired(model.encoder, structure) and not large
         else covariance,
         "fixed": tuple(shape.axes[term.variables[0]] for term in shape.fixed_terms),
-        "constant": contrasts.constant() if shape.fixed_terms else None,
+        "constant": contrasts.constant() if shape.fixed_terms or entries else None,
+        "entries": entries and entries.weights,
     }
     if any(term.role for term in shape.terms):
         fields["instruments"] = Instruments(*map(contrasts.with_role, ("endogenous", "instrument")))
+    each_batch: dict[str, Any] = fields | {"solves_each_batch": True}
+    if specification.survival:
+        return Hazard(**each_batch)
+    if specification.correlated:
+        return Slopes(**each_batch, **slope_fields(structure))
     if not large:
         return Terms(**fields)
     fields |= {"solves_each_batch": not like.equation.linear, "refit_share": math.inf}
@@ -256,7 +279,7 @@ def _cluster_table(book: Codebook) -> np.ndarray:
 @hosted
 @constructor
 def formula(
-    text: str,
+    text: str | Sequence[str],
     equation: Equation | None = None,
     *,
     weight: str | None = None,
@@ -272,8 +295,9 @@ def formula(
     Its levels and ranges grow as the rows come. docs/formulas.md has the terms.
 
     Args:
-        text: such as "late ~ s(hour) + carrier + log(distance)".
-        equation: one of `rwsjax.equations`; by default `mean()`.
+        text: such as "late ~ s(hour) + carrier + log(distance)". A list, such as
+            ["y ~ s(x)", "~ g"], has a formula for each component of the equation's θ.
+        equation: one of `rwsjax.equations`; by default `mean()`, or `cox()` for a Surv.
         weight: the column of each row's weight.
         frequency: the column that says how many identical rows each stands for.
         cluster: the column whose values mark rows that are not independent of one another. "a:b"
@@ -292,15 +316,16 @@ def formula(
     >>> print(table["term"], table["estimate"].round(3))
     ['Intercept', 'g[T.b]'] [2. 3.]
     """
-    if not isinstance(text, str):
+    texts: Any = text if isinstance(text, list | tuple) and text else [text]
+    if not all(isinstance(own, str) for own in texts):
         raise TypeError(f'text must be a formula such as "y ~ x + g"; got {type(text).__name__}.')
-    specification = parse(text)
+    if equation is None:
+        equation = equations.cox() if parse(texts[0]).survival else equations.mean()
+    names = check_equation(equation).with_formulas().component_names if texts[1:] else [""]
+    specification = parse(text := joined(texts, names))
+    _check_equation(specification, equation)
     roles: Any = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
     model = blank_model(text, equation, **roles, keep=keep, half_life=half_life, lags=lags)
-    if specification.failures and not is_binary(model.layout.equation):
-        raise ValueError("cbind(successes, failures) needs the equation equations.binomial().")
-    if any(term.role for term in specification.terms) and not model.layout.equation.linear:
-        raise ValueError("Instruments are for least squares, whose equation is equations.mean().")
     if idle := specification.idle:
         warn(
             f"The formula subtracts {idle[0]:.80}, which is not among the terms before it in the "
@@ -308,6 +333,29 @@ def formula(
             UserWarning,
         )
     return model
+
+
+def _check_equation(specification: Specification, equation: Any) -> None:
+    """Raises if a formula has a part that this equation cannot have."""
+    later = tuple(check_equation(equation).component_names[1:])
+    rules = {
+        "cbind(successes, failures) needs the equation equations.binomial().": (
+            not specification.failures or is_binary(equation)
+        ),
+        "Instruments are for least squares, whose equation is equations.mean().": (
+            not any(term.role for term in specification.terms) or equation.linear
+        ),
+        "equations.cox() and a response such as Surv(time, event) go together.": (
+            bool(specification.survival) == (equation.name == "cox")
+        ),
+        "Correlated slopes are for mean, binomial and poisson. Others take (x || g).": (
+            not specification.correlated or equation.linear or equation.drifts
+        ),
+        "Give a formula for each parameter as a list.": specification.components in ((), later),
+    }
+    for rule, holds in rules.items():
+        if not holds:
+            raise ValueError(rule)
 
 
 def blank_model(
@@ -336,6 +384,7 @@ def blank_model(
         if not isinstance(name, str | None):
             raise TypeError(f"{role} must be a column's name; got {type(name).__name__}.")
     equation = check_equation(equations.mean() if equation is None else equation)
+    equation = equation.with_formulas() if parted(text)[1:] else equation
     keep = _KEPT_FOR_THE_MEAT if keep is None and equation.linear else keep
     like = Layout(**common_fields("formula", equation, 0, None, keep))
     roles = tuple((role, name) for role, name in given.items() if name is not None)

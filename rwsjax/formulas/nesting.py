@@ -25,10 +25,15 @@ def _uses(shape: Shape) -> Iterator[tuple[str, list[_Use]]]:
         variable = shape.specification.variables[v]
         plain = _FACTOR if v in shape.factors else _NUMBER
         use = {"random": _RANDOM, "smooth": _SMOOTH}.get(variable.use, plain)
-        return use, variable.expression.text, frozenset(variable.expression.columns)
+        names = frozenset(f"{variable.part} {name}" for name in variable.expression.columns)
+        return use, f"{variable.part} {variable.expression.text}", names
 
     for term in shape.terms:
         yield term.label, [use_of(v) for v in term.variables]
+    if own := shape.specification.correlated:
+        groups = _RANDOM, f"0 {own.groups.text}", frozenset(f"0 {k}" for k in own.groups.columns)
+        yield from [(own.label, [groups])] * own.intercept
+        yield from ((own.label, [use_of(v), groups]) for v in own.variables)
 
 
 def _stands_in(large: _Use, small: _Use) -> bool:

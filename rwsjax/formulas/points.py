@@ -17,6 +17,7 @@ from .keys import Keys
 from .language.mistakes import nearest
 from .language.parsing import parse
 from .levels import Levels
+from .marks import keys_in
 from .ranges import Range
 from .sources import is_frame, row_count
 from .structure import Structure
@@ -49,12 +50,14 @@ def term_index(structure: Structure, term: Any) -> int:
     raise ValueError(f"The formula has no term {term!r}. {nearest(term, [t.label for t in terms])}")
 
 
-def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int | None]:
+def points_of(
+    encoder: Any, data: Any, term: Any, *, strata: bool = False
+) -> tuple[dict[str, Any], int | None]:
     """Returns x, z and the offset for the rows of `data`, and the index of `term` or None.
 
     If `term` is given, only its columns are read, and the offset is 0. If that is one column,
     `data` may be just its values. Before the model has seen a usable row, only a NaN offset is
-    returned.
+    returned. A row's stratum is read only if `strata`.
     """
     specification, structure = encoder.specification, encoder.structure
     if structure is None:
@@ -64,7 +67,8 @@ def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int |
     else:
         term = term_index(structure, term)
         read, offsets = structure.shape.shown[term].variables, ()
-    expressions = [*(specification.variables[v].expression for v in read), *offsets]
+    keyed = specification.keyed if term is None and (strata or specification.correlated) else ()
+    expressions = [*(specification.variables[v].expression for v in read), *offsets, *keyed]
     names = dict.fromkeys(name for e in expressions for name in e.columns)
     wanted = names_to_read(specification, structure.book, names)
     if data is None and not wanted:
@@ -74,7 +78,9 @@ def points_of(encoder: Any, data: Any, term: Any) -> tuple[dict[str, Any], int |
     frame = columns_of(data, structure.book, wanted, broadcast=True)
     rows = len(frame[wanted[0]]) if wanted else row_count(data) or 0
     columns = {v: variable_of(specification.variables[v], frame, structure.coding(v)) for v in read}
-    points = points_at(structure, columns, rows, term, marks=len(encoder.covariance.marks))
+    points = points_at(structure, columns, rows, term, marks=encoder.marks)
+    if keyed:
+        points["x"][:, -1] = keys_in(specification, frame, rows)
     return points | {"offset": offset_of(specification, frame) if offsets else np.zeros(rows)}, term
 
 

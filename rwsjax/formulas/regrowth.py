@@ -29,6 +29,7 @@ from .keys import Keys
 from .knots import Knots, refinement
 from .levels import Levels
 from .ranges import Range, Scale
+from .slopes import places_in_z
 from .structure import Structure
 
 _STIFF, _SLACK = 1e-2, 1e-10
@@ -157,10 +158,25 @@ def regrow(
     if (count := old.layout.penalty_count) != new.layout.penalty_count:
         middle = np.median(np.asarray(stats.tuning.penalty)[:count], 0)
         stats = stats.with_tuning(penalty=np.tile(middle, (after.columns.penalty_count, 1)))
+    if old.specification.correlated:
+        stats = replace(stats, tables=stats.tables.in_columns(_slopes_map(old, new)))  # type: ignore[union-attr]
     stats = _carry_over(after, replace(stats, whitening=_rewhiten(stats.whitening, slopes)), change)
     if moves:
         stats = _add_sample(after, stats, sample, fit.size, 1.0)
     return pack(replace(fit, stats=stats, sample=sample))
+
+
+def _slopes_map(old: Structure, new: Structure) -> np.ndarray:
+    """Returns `forward` for the working z of correlated slopes."""
+    before, after = places_in_z(old), places_in_z(new)
+    forward = np.zeros([max(own.stop for own in places.values()) for places in (before, after)])
+    forward[0, 0] = 1
+    for v, own in before.items():
+        if isinstance(old.coding(v), Scale):
+            forward[[0, own.start], after[v].start] = _rescaling(old.coding(v), new.coding(v))
+        else:
+            forward[own, after[v]] = _axis_maps(old, new, v)[0]
+    return forward
 
 
 def _place_levels(old: Structure, new: Structure, packed: Packed[Fit]) -> Packed[Fit]:

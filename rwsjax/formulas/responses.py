@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..equations.base import Equation
+from ..equations.ratings import MOST_CLASSES
 from .columns import Column
 from .labels import as_number, is_missing_text
 from .levels import Levels
@@ -33,7 +34,11 @@ def response_of(
     if classes := equation.text_classes:
         codes = Levels(classes, (None,) * len(classes)).codes(column.as_labels())
         return np.where(codes < 0, np.inf, codes), None
-    if is_binary(equation) and (outcomes := outcomes or _first_outcomes(column)):
+    if equation.lacks_classes and (text := ordered_classes(column)) and isinstance(text[0], str):
+        return np.where(column.missing, np.nan, column.values), None
+    if (is_binary(equation) or equation.name == "cox") and (
+        outcomes := outcomes or _first_outcomes(column)
+    ):
         return _events(column, outcomes), outcomes
     try:
         return column.numeric().values, None
@@ -47,6 +52,35 @@ def response_of(
             f"pass equations.binomial() or write I({column.name} == {event!r:.60}). For several "
             "classes, give their names to equations.multinomial."
         ) from None
+
+
+def ordered_classes(column: Column) -> tuple[Any, ...]:
+    """Returns the classes of an ordinal response, lowest first."""
+    if column.ordered:
+        return tuple(column.labels)  # type: ignore[arg-type]
+    try:
+        values = column.numeric().values
+    except ValueError:
+        shown = [column.labels[code] for code in column.present()[:3]]  # type: ignore[index]
+        raise ValueError(
+            f"{column.name} holds text, whose order is not known. Make it an ordered categorical, "
+            f"or give its classes, lowest first, as in equations.ordinal({shown!r:.200})."
+        ) from None
+    found = np.unique(values[np.isfinite(values)])[: MOST_CLASSES + 1].tolist()
+    return tuple(int(value) if value % 1 == 0 else value for value in found)
+
+
+def check_classes(column: Column, y: np.ndarray, classes: tuple[Any, ...]) -> None:
+    """Raises if an ordinal response has a class that its first rows lacked."""
+    known = range(len(classes)) if isinstance(classes[0], str) else classes
+    new = ~np.isin(y, known) & (~np.isnan(y) if column.labels is not None else np.isfinite(y))
+    if new.any():
+        value: Any = column[new].as_labels()
+        raise ValueError(
+            f"{column.name} began with the classes {list(classes)!r:.200}, and now holds "
+            f"{value.labels[value.values[0]]!r:.60}. Give them all to equations.ordinal, lowest "
+            "first."
+        )
 
 
 def _answer(label: Any) -> float | None:

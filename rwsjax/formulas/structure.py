@@ -141,7 +141,11 @@ class Shape:
     @cached_property
     def slopes(self) -> list[Component]:
         """The components made only of numeric variables. Each is one column of z."""
-        return [c for c in self.components if c and not c & self.factors]
+        return [c for c in self.components if c and not self._has_a_block(c)]
+
+    def _has_a_block(self, component: Component) -> bool:
+        """Whitening mixes the columns of z, so only θ's first component may have any."""
+        return bool(component & self.factors or self.specification.part_of(component))
 
     def can_centre(self, variable: int) -> bool:
         """Tells whether subtracting a constant from a numeric variable leaves the model unchanged.
@@ -186,16 +190,17 @@ class Shape:
 
         There is a block for each component with a factor, and then one for each penalised term.
         """
-        plain = [(tuple(sorted(c)), None) for c in self.components if c & self.factors]
+        plain = [(tuple(sorted(c)), None) for c in self.components if self._has_a_block(c)]
         penalised = (term for term in self.terms if term.penalised and term != self.large_term)
         return [*plain, *((term.variables, term) for term in penalised)]
 
     @cached_property
     def axes(self) -> dict[int, int]:
-        """The variables of the blocks and of the large term, each with its column of x."""
+        """The variables of the blocks, the large terms and correlated slopes, each with its column
+        of x."""
         found = {v for variables, _ in self.blocks for v in variables}
-        found = sorted(found.union(self.absorbed))  # type: ignore[assignment]
-        return {v: column for column, v in enumerate(found)}
+        slopes = own.variables if (own := self.specification.correlated) else ()
+        return {v: column for column, v in enumerate(sorted(found.union(self.absorbed, slopes)))}
 
 
 def _too_large(term: str) -> ValueError:
@@ -285,14 +290,26 @@ class Structure:
                 axes=tuple(shape.axes[v] for v in variables),
                 label=term.label if term else "",
                 centred=term is not None and shape.carrier(term) in components,
+                part=self.specification.part_of(variables),
+                monotone=self.specification.variables[variables[-1]].monotone,
             )
             for variables, term in shape.blocks
         )
         roomy, tight = (
-            Columns(1 + len(shape.slopes), tuple(self._axis(v, steps) for v in shape.axes), blocks)
+            Columns(
+                1 + len(shape.slopes),
+                tuple(self._axis(v, steps) for v in shape.axes),
+                blocks,
+                parted=bool(self.specification.components),
+            )
             for steps in (1, _FINER)
         )
         return roomy if roomy.count <= _WIDE else tight
+
+    def component_of(self, term: int) -> int | None:
+        """Returns the component of θ that a term belongs to, or None if to all."""
+        own = self.shape.shown[term].variables
+        return self.specification.part_of(own) if self.specification.components else None
 
     def block_of(self, term: int) -> int:
         """Returns the index of the design's block for a term, counted without the intercept. The
@@ -347,6 +364,7 @@ class Structure:
             if term not in large
         }
         # Spare room and a factor's own overlap can add columns, but not without bound.
+        components = 1 if self.specification.components else components
         if self.layout.count / 2 * components <= MAX_COEFFICIENTS:
             others = (t for t in self.shape.terms if t.penalised or t in self.shape.fixed_terms)
             count = sum(map(self.size, self.shape.pieces)) + sum(

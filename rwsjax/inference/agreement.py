@@ -102,10 +102,11 @@ def score_test(state: State, batch: Any) -> ScoreTest:
     True
     """
     reading = reading_of(state)
-    if reading.fit.stats.effects is not None:
+    if reading.fit.stats.effects is not None or getattr(reading.layout, "needs_the_host", False):
         raise ValueError(
-            "score_test is not available with fe, or with an re of very many levels. To watch "
-            "such a fit, compare each batch with its predictions."
+            "score_test is not available with fe, an re of very many levels, correlated slopes, "
+            "instruments, monotone smooths or Surv. To watch such a fit, compare each batch with "
+            "its predictions."
         )
     if (encoder := reading.model.encoder) and not isinstance(batch, Batch):
         values = encoder.read(batch, reading.layout.equation)

@@ -12,6 +12,7 @@ from ..engine import counts
 from ..engine.state import Fit, Model
 from ..equations.families import LogLink
 from ..regression.basis import Basis
+from ..regression.tabled import Tabled
 from ..rows.warning import warn
 from .causes import regression_warnings
 from .reading import Reading
@@ -108,6 +109,8 @@ def _cures(model: Model, fit: Fit) -> str:
             "that. Cure: use fit, or feed the same rows again to rwsjax.rewind(state) until this "
             "warning goes."
         )
+    if isinstance(model.layout, Tabled):
+        return f"One pass comes no nearer with {model.layout.subject}. Cure: use fit."
     cures = "" if settings.get("pull") else f"keep more rows than keep={keep}; "
     if keep and audit is not None and np.asarray(audit.unkept).any():
         cures += "save with rows=True, since a file without them loses the kept rows; "

@@ -105,7 +105,7 @@ def contrast(
 def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
     """Returns the totals of a source's rows. Outside a transformation they are added in float64."""
     equation, columns = reading.layout.equation, len(reading.fit.stats.centre)
-    width = equation.reported + (not equation.elementwise)
+    width = equation.responses
     whole = _Totals(np.zeros(width), np.zeros((width, columns)), *np.zeros(3))
     if large := reading.layout.large:
         whole = whole._replace(by_level=np.zeros((width, large.room)))
@@ -144,6 +144,7 @@ def _frame_points(model: Model, name: str, source: Any) -> Iterator[dict[str, An
     parts = [
         *(specification.variables[v].expression for v in specification.predictors),
         *specification.offsets,
+        *(specification.keyed if specification.correlated else ()),
     ]
     names = dict.fromkeys(column for part in parts for column in part.columns)
     wanted = names_to_read(specification, model.encoder.book, names)
@@ -203,7 +204,8 @@ def _sum_piece(
     estimate = with_errors(layout, stats, size, estimate, "HC0")
     curve = layout.predict(stats, size, estimate, query)
     known = usable & curve.known[:, : equation.reported].all(1)
-    theta = xp.at(curve.estimate.value[:, : equation.reported, 0])[:, 0].add(points["offset"])
+    read = slice(equation.responses if equation.elementwise else None)
+    theta = xp.at(curve.estimate.value[:, read, 0])[:, 0].add(points["offset"])
     theta, weight = xp.where(known[:, None], theta, 0), points["weight"]
     if layout.large and stats.effects:
         # A level whose effect is infinite has its mean at the bound, whatever the other terms are.
@@ -212,9 +214,7 @@ def _sum_piece(
     # By the chain rule, the gradient is the sum of ∂response/∂θ times each point's design.
     slopes = (weight * known)[:, None, None] * equation.response_jacobian(theta)
     design, by_level = layout.design_of_points(stats, estimate, query), None
-    gradient = xp.tensordot(
-        slopes, layout.by_row_and_component(design)[:, : equation.reported], ((0, 2), (0, 1))
-    )
+    gradient = xp.tensordot(slopes, layout.by_row_and_component(design)[:, read], ((0, 2), (0, 1)))
     if large := layout.large:
         by_level = large.sum_by_level(slopes[:, :, 0], points["x"]).T
     counts = missing.sum(), (present & ~missing & ~known).sum()

@@ -51,7 +51,7 @@ that factor. It is multiplied by at most the second."""
 def regression_warnings(reading: Reading) -> Iterator[str]:
     """Yields the warnings for a `Basis` that has rows."""
     layout = reading.layout
-    if awaits_a_pass(reading) and (layout.covariance.marks or not layout.sums_give_a_sandwich):
+    if awaits_a_pass(reading) and layout.covariance.marks:
         wanted = layout.covariance.describe(0).partition(" (")[0]
         yield (
             f"One pass cannot give errors that are {wanted}, so these are "

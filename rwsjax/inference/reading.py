@@ -32,6 +32,8 @@ class Reading:
     """The warnings of `causes.py`, once they have been sought."""
     memo: dict[str, Any] = field(default_factory=dict)
     """What is shared with other readings of the same state."""
+    stored: Statistics | None = None
+    """The statistics as the state has them, where `Layout.for_reading` has made those of `fit`."""
 
     @property
     def layout(self) -> Any:
@@ -154,12 +156,14 @@ class Reading:
         """Whether the sums are exact in any order, or the last refit had every row at hand."""
         fit, layout = self.fit, self.layout
         sufficient = isinstance(layout, Cells) and layout.sufficient
-        if fit.stats.effects is not None:
+        if fit.stats.effects is not None or fit.stats.tables is not None:
             return layout.equation.linear
         if fit.stats.audit is None or (
             sufficient and not np.any(np.asarray(fit.stats.sums.square))
         ):
             return True
+        if getattr(layout, "is_constrained", False):
+            return False
         if fit.sample is None or self.bandwidth is not None or fit.size.expected > 0:
             return False
         noise, batches = fit.stats.audit.replicates, counts.by_name(fit.counts)["batches"]
@@ -177,7 +181,9 @@ def reading_of(state: State) -> Reading:
     if not is_on_host():
         return Reading(*open_state(state), memo=_memos.setdefault(state, {}) if is_eager() else {})
     if state not in _readings:
-        _readings[state] = Reading(*open_state(state))
+        model, fit = open_state(state)
+        stats = model.layout.for_reading(fit.stats, fit.size) if fit.size.rows > 0 else fit.stats
+        _readings[state] = Reading(model, replace(fit, stats=stats), stored=fit.stats)
     return _readings[state]
 
 

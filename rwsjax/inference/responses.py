@@ -4,12 +4,11 @@ from math import factorial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
 from ..backend.floats import ratio, safe_root
-from ..backend.linalg import add_diagonal, diagonal, sandwich
+from ..backend.linalg import diagonal, sandwich
 from ..backend.programs import program
 from ..backend.reductions import every, stack_few
 from ..backend.trees import widen
@@ -17,7 +16,6 @@ from ..engine.errors import Errors, Robust
 from ..engine.layout import Layout, Query, Statistics
 from ..engine.solution import Jet
 from ..engine.sums import SampleSize
-from ..equations import binomial
 from ..equations.base import Equation
 from ..equations.family import Family
 from ..local.windows import LEAST_DF
@@ -62,14 +60,17 @@ def _predict(
     def shifted(jet: Jet) -> Jet:
         return jet._replace(value=xp.at(jet.value)[:, 0, 0].add(points["offset"]))
 
-    equation, shown = layout.equation, slice(layout.equation.reported)
+    equation = layout.equation
+    shown = slice(equation.responses if linked and equation.elementwise else equation.reported)
+    if (own := getattr(term, "component", None)) is not None:
+        shown = slice(own, own + 1)
     plain, corrected = shifted(curve.estimate), shifted(curve.corrected)
     known = curve.known[:, shown] & usable[:, None] & ((size.rows > 0) | layout.has_prior)
     link = equation if equation.linked and linked else None
     if link and not equation.elementwise:
-        plain, corrected = (_as_log_odds(equation, jet, curve.joint) for jet in (plain, corrected))
-        link, shown = binomial(), slice(None)
-        known = xp.tile(every(known)[:, None], (1, dimension + 1))
+        plain, corrected = (_as_responses(equation, jet, curve.joint) for jet in (plain, corrected))
+        link, shown = equation.interval_link(), slice(None)
+        known = xp.tile(every(known)[:, None], (1, equation.responses))
     value, stderr = (a[:, shown] for a in _on_response_scale(link, plain))
     local = not isinstance(layout, Basis)
     df = curve.df * equation.steadiness(size.effective) if local else curve.df
@@ -97,9 +98,8 @@ def _predict(
             if equation.dispersed
             else xp.ones(())
         )
-        new = plain._replace(
-            covariance=xp.at(plain.covariance)[:, 0, 0, 0].add(curve.between_groups)
-        )
+        new = shifted(curve.estimate)
+        new = new._replace(covariance=xp.at(new.covariance)[:, 0, 0, 0].add(curve.between_groups))
         # A local fit counts as a line.
         spare = size.effective - (2 if local else estimate.edf)
         ends = observation_interval(equation, new, phi, level, spare)
@@ -148,23 +148,12 @@ def _on_response_scale(link: Equation | None, jet: Jet) -> tuple[Array, Array]:
     return value, safe_root(xp.einsum("msi,msij,msj->ms", gradient, jet.covariance, gradient))
 
 
-def _as_log_odds(equation: Equation, jet: Jet, joint: Array | None) -> Jet:
-    """Returns each class's log odds against all the others, from θ's log odds against the first."""
-
-    theta = jet.value[..., 0]
-    logits, own = xp.pad(theta, ((0, 0), (1, 0))), np.eye(1 + theta.shape[1], dtype=bool)
-    others = xp.where(own, -xp.inf, logits[:, None])
-    log_odds, jacobian = (
-        logits - xp.logsumexp(others, -1),
-        (own - xp.softmax(others, axis=-1))[..., 1:],
-    )
+def _as_responses(equation: Equation, jet: Jet, joint: Array | None) -> Jet:
+    """Returns `Equation.linked_responses`, with their variances by the delta method."""
+    value, jacobian = equation.linked_responses(theta := jet.value[..., 0])
     if joint is None:
         # A local fit keeps each component's variance alone. Their correlation is that of J⁻¹.
-        rarity = 1 / equation.response(theta).clip(xp.finfo(theta.dtype).eps)
-        joint = add_diagonal(
-            xp.broadcast_to(rarity[:, :1, None], (*theta.shape, theta.shape[1])), rarity[:, 1:]
-        )
+        joint = equation.inverse_information(theta)
         scale = safe_root(jet.covariance[..., 0, 0] / diagonal(joint))
         joint = joint * (scale[:, :, None] * scale[:, None])
-    variance = diagonal(sandwich(jacobian, joint))
-    return Jet(log_odds[..., None], variance[..., None, None])
+    return Jet(value[..., None], diagonal(sandwich(jacobian, joint))[..., None, None])

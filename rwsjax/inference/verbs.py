@@ -29,6 +29,7 @@ from .points import formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
 from .responses import guard_covariance, predict_lightly, predict_optimised
 from .student import two_sided_p
+from .survival import predict_survival
 
 _MANY_POINTS = 2**14
 """For more points than this, the program that predicts is worth optimising."""
@@ -70,6 +71,7 @@ def predict(
     scale: str = "response",
     robust: Robust = True,
     anytime: ArrayLike | None = None,
+    time: Any = None,
 ) -> Prediction:
     """Returns θ at m points, on the response scale: shape (m,), or (m, size) for a vector θ.
 
@@ -91,9 +93,21 @@ def predict(
         interval: "observation" makes `lower` and `upper` an interval for a new y of weight 1.
         scale: "link" gives θ itself, such as the log odds.
         robust, anytime: as for `coefficients`.
+        time: for Cox's model, gives the chance of surviving to this time, or to one for each row.
+            Without it, the answer is the hazard relative to that at the rows' mean.
     """
     reading = reading_of(state)
     model, layout = reading.model, reading.layout
+    if time is not None:
+        others = z, offset, bandwidth, term, anytime
+        if (
+            any(own is not None for own in others)
+            or derivative
+            or simultaneous
+            or (interval, scale) != ("mean", "response")
+        ):
+            raise ValueError("time takes only a frame, level and robust.")
+        return Prediction(*predict_survival(reading, x, time, Level.of(level), robust))
     if bandwidth is not None:
         if not isinstance(layout, Cells):
             raise ValueError(
@@ -111,8 +125,7 @@ def predict(
         raise ValueError('anytime cannot be combined with simultaneous or interval="observation".')
     if derivative and linked and term is None and not layout.equation.elementwise:
         raise ValueError(
-            f"derivative needs term= or scale='link' with {layout.equation.name}, to read the "
-            "log odds."
+            f"derivative needs term= or scale='link' with {layout.equation.name}, to read θ itself."
         )
     if model.encoder:
         if z is not None or offset is not None:
@@ -122,8 +135,7 @@ def predict(
         points, index = _array_points(layout, x, z, offset, term)
     count, derivative = len(points["offset"]), whole("derivative", derivative)
     if not count:
-        classes = linked and index is None and not layout.equation.elementwise
-        width = layout.equation.reported + classes
+        width = layout.equation.responses if linked and index is None else layout.equation.reported
         return Prediction(*[xp.zeros((0,) if width == 1 else (0, width))] * 4)
     if derivative or bandwidth is not None:
         reading = Reading(model, reading.fit, derivative, bandwidth)

@@ -21,10 +21,11 @@ from .records import (
     describe,
     from_arrays,
     key_bytes,
-    pair_counts,
     rebuild,
     stored_layout,
     to_arrays,
+    varying_lengths,
+    with_lengths,
     with_level_room,
 )
 
@@ -110,7 +111,7 @@ def write(
     header = {"format": FORMAT, "version": VERSION, "precision": real().name, "holds": held}
     header |= describe(model) | notes | (_describe_stack(lanes, shape) if shape else {})
     each = [_arrays_to_write(own, fit, held) for own, fit in lanes]
-    header |= {"pairs": lengths} if (lengths := pair_counts(each[0])) else {}
+    header |= {"lengths": lengths} if (lengths := varying_lengths(each[0])) else {}
     if len(text := _as_json(header)) > _MAX_HEADER:
         raise ValueError(
             "The names of this formula's levels, or the settings of this stack, are too long to "
@@ -125,8 +126,10 @@ def write(
         texts["firsts"] = np.array([*firsts.items()], "<i8").tobytes()
     arrays = {k: np.frombuffer(text, np.uint8) for k, text in texts.items() if text} | arrays
     has_rows = held == "rows" and "kept/table" in arrays and (notes or arrays["kept/filled"].any())
-    compress = len(texts["keys"]) <= _KEY_BYTES * _MOST_COMPRESSED
-    write_archive(path, arrays, private=bool(has_rows) or "keys" in arrays, compress=compress)
+    compress = max([len(texts["keys"]) // _KEY_BYTES, *lengths.values()]) <= _MOST_COMPRESSED
+    write_archive(
+        path, arrays, private=bool(has_rows) or "keys" in arrays or bool(lengths), compress=compress
+    )
 
 
 def _as_json(data: Any) -> str:
@@ -184,7 +187,9 @@ def _read_lanes(path: PathLike, like: State | None) -> list[Stored]:
         calls = zip(stack["lanes"] or [{}], itertools.cycle(likes))
         models = [rebuild(header | own, template, keys) for own, template in calls]
         with in_jax(), jax.enable_x64(header["precision"] == "float64"):
-            blanks = to_arrays(Fit.none(stored_layout(models[0], header)))
+            blanks = with_lengths(
+                to_arrays(Fit.none(stored_layout(models[0]))), header.get("lengths", {})
+            )
         firsts = (
             archive.text("firsts", 16 * len(blanks["kept/table"])) if "firsts" in archive else b""
         )
@@ -200,7 +205,7 @@ def _read_lanes(path: PathLike, like: State | None) -> list[Stored]:
         lanes = []
         for index, model in zip(np.ndindex(shape), itertools.cycle(models)):
             _check_counts(own := {name: array[(*index, ...)] for name, array in arrays.items()})
-            fit = with_level_room(model, from_arrays(stored_layout(model, header), own), spare=True)
+            fit = with_level_room(model, from_arrays(stored_layout(model), own), spare=True)
             lanes.append(Stored(model, model.restore(fit, header["precision"]), *found))
         return lanes
 

@@ -17,6 +17,7 @@ from ..formulas.sources import find_names
 from ..rows.batch import Batch
 from ..rows.rows import Rows
 from ..verbs import merge, update
+from .classes import Classes, classes_in, join_classes, lacks_classes, with_classes
 from .passes import Changed, check_passes, complete, rows_read
 from .rereading import add, screened, sum_over
 from .streaming import stream
@@ -78,6 +79,9 @@ def fit(
             needed.append(name)
 
     source = _Partitions(frame[list(dict.fromkeys(needed))], columns)
+    if lacks_classes(state) and not rows_read(state):
+        state = with_classes(state, source.classes(state))
+        model = open_state(state)[0]
     whole = source.learn(model.close(algebra.rewind(model.layout, check_state(state)[1], None)))
     if not given.size.expected > 0:
         whole = complete(whole, source, most)
@@ -106,6 +110,9 @@ class _Partitions:
         start_on_host = jax.device_get(start)
         first, join = partial(_learn, start_on_host, self._columns), partial(_merge, start_on_host)
         return _receive(start, self._compute(first, join))
+
+    def classes(self, state: State) -> Classes:
+        return self._compute(partial(classes_in, state), join_classes)
 
     def add_up(self, state: State, fn: Callable[[Rows], Any]) -> Any:
         found, weight = self._compute(partial(_add_up, state, fn), add) or (None, 0)

@@ -10,11 +10,13 @@ from ..engine.state import State, open_state
 from ..equations.base import Equation
 from ..formulas.model import formula
 from ..formulas.parts import Part
-from ..formulas.sources import is_dask
+from ..formulas.sources import can_repeat, is_dask
+from ..formulas.spool import Spool
 from ..rows.warning import warn
 from . import dask_frames
 from .archive import PathLike
 from .checkpoint import write
+from .classes import classes_in, lacks_classes, with_classes
 from .passes import check_passes, complete, rows_read
 from .rereading import Source
 from .runs import Run
@@ -23,7 +25,7 @@ from .streaming import fold
 
 @hosted
 def fit(
-    text: str,
+    text: str | Sequence[str],
     data: Any,
     equation: Equation | None = None,
     *,
@@ -64,7 +66,12 @@ def fit(
     most = check_passes(passes)
     if is_dask(data) and checkpoint is None:
         return dask_frames.fit(state, data, passes=passes)
-    with contextlib.closing(Source(data, most, progress)) as source:
+    with contextlib.ExitStack() as stack:
+        if lacks_classes(state) and most != 1:
+            spool = None if can_repeat(data) else stack.enter_context(contextlib.closing(Spool()))
+            state = with_classes(state, classes_in(state, data, spool))
+            data = spool.items() if spool else data
+        source = stack.enter_context(contextlib.closing(Source(data, most, progress)))
         run = fold(state, data, progress, checkpoint, every, resume=resume, watch=source.watch)
         state = run.state
         if not open_state(state)[1].size.rows > 0:

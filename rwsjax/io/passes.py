@@ -21,9 +21,11 @@ from ..engine.state import Fit, State, open_state
 from ..formulas import large, placing
 from ..formulas.model import with_codebook
 from ..inference.reading import Reading, reading_of
-from ..regression import laplace, last_pass
+from ..regression import laplace, last_pass, slopes_laplace, survival
 from ..regression.absorbed import Crossed
 from ..regression.covariance import Trials
+from ..regression.hazard import Hazard
+from ..regression.tabled import Tabled
 from ..rows.arguments import one_of, whole
 from ..rows.rows import Rows
 from ..rows.warning import warn
@@ -93,6 +95,8 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
     try:
         if automatic and model.encoder:
             state = _with_codebook_of_all_rows(state, source)
+        if isinstance(_layout(state), Tabled):
+            return _with_tables(state, source) if most > 1 else state
         tilted = automatic and _has_a_tilt(state, source)
         reviewed = bool(model.encoder) and (automatic or (most > 1 and _layout(state).needs_a_pass))
         for _ in range(0 if tilted else most - 1 - (reviewed and not automatic)):
@@ -196,6 +200,16 @@ def _last_step(reading: Reading) -> float:
     return float(np.abs(np.nan_to_num(step[plain])).max())
 
 
+def _with_tables(state: State, source: Rereadable) -> State:
+    """Returns the fit of all the rows, for Cox's model or for correlated slopes."""
+    (model, fit), layout, add_up = open_state(state), _layout(state), partial(source.add_up, state)
+    if not layout.equation.linear:
+        solve: Any = survival.of_all_rows if isinstance(layout, Hazard) else slopes_laplace.solve
+        stats, converged = solve(layout, fit.stats, fit.size, add_up)
+        state = model.close(pack(replace(fit, stats=stats, failed=np.asarray(not converged))))
+    return state if isinstance(layout, Hazard) else _review(state, source)
+
+
 def _has_a_tilt(state: State, source: Rereadable) -> bool:
     reading = reading_of(state)
     add_up = partial(source.add_up, state)
@@ -240,7 +254,9 @@ def _with_tilt(state: State, tilt: Any) -> State:
 def _wants_a_meat(model: Any) -> bool:
     """Tells whether a formula's errors are to come from a last pass, and not from its sums."""
     layout, encoder = model.layout, model.encoder
-    if layout.needs_a_pass or isinstance(layout.covariance, Trials):
+    if layout.needs_a_pass or isinstance(layout, Tabled):
+        return layout.needs_a_pass
+    if isinstance(layout.covariance, Trials):
         return True
     if not encoder.clustered:
         return bool(layout.instruments)
@@ -261,7 +277,9 @@ def _review(state: State, source: Rereadable) -> State:
         at_fit = stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
         jobs["pearson"] = partial(last_pass.pearson, layout, at_fit)
     if _wants_a_meat(model):
-        jobs["meat"] = (sandwich := last_pass.Sandwich(layout, stats, estimate)).add_up
+        read = reading_of(state).fit.stats
+        read = layout.effects_at(read, estimate.solution.value) if read.tables else read
+        jobs["meat"] = (sandwich := last_pass.Sandwich(layout, read, estimate)).add_up
     found = source.add_up(state, partial(_do_each, jobs)) if jobs else {}
     findings = sandwich.findings(found.pop("meat")) if "meat" in jobs else {}
     findings = {name: np.asarray(own, float) for name, own in (findings | found).items()}

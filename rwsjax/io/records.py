@@ -14,7 +14,6 @@ from ..backend.packing import pack
 from ..engine import counts
 from ..engine.crossed import CrossedTerms
 from ..engine.layout import Layout
-from ..engine.pairs import MAX_PAIRS
 from ..engine.state import CONSTRUCTORS, Fit, Model, check_alike, check_limits
 from ..engine.sums import Running
 from ..equations.family import GOODNESS
@@ -41,6 +40,7 @@ _PREFIXES = {
     "stats.effects.sums.": "levels/sums/",
     "stats.effects.": "levels/",
     "stats.review.": "review/",
+    "stats.tables.": "tables/",
     "size.expected": "size/expected",
     "size.running.total.": "size/",
     "size.running.rounding.": "rounding/size/",
@@ -223,28 +223,35 @@ def named_sums(model: Model, fit: Fit) -> dict[str, Any]:
 def with_level_room(model: Model, fit: Fit, *, spare: bool) -> Fit:
     """Returns the fit with the `spare` room for its large terms' levels, or as in a file
     without."""
+    fit = replace(fit, stats=fit.stats.settled())
     if (effects := fit.stats.effects) is None:
         return fit
     counts, rooms = model.encoder.structure.level_counts, model.encoder.structure.level_rooms
-    effects = effects.settled().placed(list(map(slice, counts)), counts, rooms if spare else counts)
+    effects = effects.placed(list(map(slice, counts)), counts, rooms if spare else counts)
     return replace(fit, stats=replace(fit.stats, effects=effects))
 
 
-def pair_counts(arrays: dict[str, np.ndarray]) -> list[int]:
-    """Returns the length of each table of pairs of levels among a file's arrays."""
-    return [
-        len(own) for name, own in arrays.items() if re.fullmatch(r"levels/pairs/\d+/weight", name)
-    ]
+def varying_lengths(arrays: dict[str, np.ndarray]) -> dict[str, int]:
+    """Returns the length of each of a file's arrays that has an entry for each pair or key."""
+    pattern = r"levels/pairs/.*|tables/.*(keys|sums)"
+    return {name: len(own) for name, own in arrays.items() if re.fullmatch(pattern, name)}
 
 
-def stored_layout(model: Model, header: dict[str, Any]) -> Layout:
-    """Returns a layout whose arrays have the sizes that they have in the file with this header."""
+def with_lengths(blanks: dict[str, np.ndarray], lengths: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Returns the blanks of a file's arrays, with those `varying_lengths`."""
+    found = dict(blanks)
+    for name in varying_lengths(blanks):
+        shape = whole(name, lengths[name], 0, 2**40), *blanks[name].shape[1:]
+        found[name] = np.broadcast_to(np.zeros((), blanks[name].dtype), shape)
+    return found
+
+
+def stored_layout(model: Model) -> Layout:
+    """Returns a layout whose arrays have the sizes that they have in a file."""
     if not (large := model.layout.large):
         return model.layout
     counts = tuple(model.encoder.structure.level_counts)
-    if isinstance(large, CrossedTerms):
-        lengths = tuple(whole("pairs", n, 0, MAX_PAIRS) for n in header["pairs"])
-        large = replace(large, rooms=counts, pair_counts=lengths)
+    large = replace(large, rooms=counts) if isinstance(large, CrossedTerms) else large
     return replace(model.layout, large=replace(large, room=sum(counts)))
 
 

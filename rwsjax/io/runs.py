@@ -91,11 +91,7 @@ class _FormulaRun(Run):
 
     def flush(self) -> Self:
         fit = self.fit.unpack()
-        if not (effects := fit.stats.effects):
-            return self
-        return replace(
-            self, fit=pack(replace(fit, stats=replace(fit.stats, effects=effects.settled())))
-        )
+        return replace(self, fit=pack(replace(fit, stats=fit.stats.settled())))
 
 
 def _read_only(leaf: Any) -> np.ndarray:

@@ -166,7 +166,9 @@ class Cells(CellLayout):
         theta, width, broad = self.theta(stats, rows)
         score, slope = row_terms(self.equation, theta, rows, width, broad)
         if (expected := self.equation.expected_slope(with_offset(theta, rows))) is not None:
-            slope = add_diagonal(jnp.zeros_like(slope), expected)
+            slope = (
+                add_diagonal(jnp.zeros_like(slope), expected) if expected.ndim == 2 else expected
+            )
         design = stats.whitening.design(rows.z, len(rows))
         score = (design[..., None] * score[:, None]).reshape(len(rows), -1)
         meat = (w[:, None] * score)[..., None] * (own[:, None] * score)[:, None]

@@ -43,6 +43,7 @@ from ..equations.scale import log_residuals, widths
 from ..rows.rows import Rows
 from .columns import Columns
 from .curves import PATH_POINTS, check_derivative, curve_at, term_alone
+from .entries import Entries, entries_of
 from .estimate import Estimate
 from .penalised_fit import PenalisedFit
 from .penalties import Penalties, free_columns, penalty_table
@@ -96,6 +97,11 @@ class Basis(Regression):
     @property
     def has_units(self) -> bool:
         """Whether the sandwich may rest on clusters or periods, and not on rows."""
+        return False
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether reading may move the estimate away from the root."""
         return False
 
     @property
@@ -369,7 +375,11 @@ class Basis(Regression):
         if self.equation.dimension == 1:
             return xp.asarray(free)
         varies = np.arange(self.equation.dimension) < self.equation.reported
-        return xp.where(varies[None], free[:, None], np.arange(len(free))[:, None] == 0).ravel()
+        free = free[:, None] & self.columns.belong(self.equation.dimension)
+        first = np.arange(len(free))[:, None] == 0
+        return xp.where(
+            varies[None], free | (first & self.columns.parted & (np.arange(len(varies)) > 0)), first
+        ).ravel()
 
     def penalised_fit(self, stats: Statistics, size: SampleSize) -> PenalisedFit:
         """Returns the stored sums as a `PenalisedFit`, which chooses the penalties and solves."""
@@ -396,6 +406,10 @@ class Basis(Regression):
         solution, edfs, variance = fit.solve(strengths.ravel() * size.mean_weight)
         return Estimate(solution, total(edfs), strengths, variance.reshape(strengths.shape), edfs)
 
+    def with_dispersion(self, stats: Any, size: SampleSize, estimate: Estimate, errors: Any) -> Any:
+        """Returns the `Errors` with what predictions need of the effects in `Tables`."""
+        return errors
+
     def between_groups(self, estimate: Estimate) -> Array | None:
         """Returns `Guard.between`."""
         return None
@@ -405,18 +419,38 @@ class Basis(Regression):
         return size.effective - estimate.edf / self.equation.reported
 
     def labels(self, names: list[str]) -> list[str]:
+        if entries := self._entries(names):
+            return entries.labels
         if self.is_plain and not self.features and (own := self.equation.constant_names):
             return own
         if self.is_plain and not self.features and self.equation.reported > 1:
             return label_components(["theta"], self)
         return label_components(["intercept"] * self.columns.ones + names, self)
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether the tables have `Entries` of their own."""
+        return self._entries([]) is not None
+
     def leaf_arguments(self) -> dict[str, Any]:
         return {"penalty": "auto" if self.strength is None else self.strength}
 
     def functionals(self, stats: Statistics, estimate: Estimate) -> Array:
         """Returns the matrix that takes the working coefficients to those of `coefficients`."""
-        return self.reported(self.to_user(stats)[self.columns.dense_place])
+        to_user = self.to_user(stats)[self.columns.dense_place]
+        if not (entries := self._entries([""] * self.features)):
+            return self.reported(to_user)
+        constant = to_user[0] if self.columns.ones else self.mean_weights(stats.sums)
+        return self._as_entries(entries.weights.astype(real()), to_user, constant)
+
+    def _entries(self, names: list[str]) -> Entries | None:
+        return entries_of(self.equation, ["intercept"] * self.columns.ones + names, "intercept")
+
+    def _as_entries(self, weights: Any, to_user: Array, constant: Array) -> Array:
+        """Returns the functionals with these `Entries.weights`, from the map to the user's columns
+        and to the constant."""
+        each = self.by_row_and_component(xp.concatenate([to_user, constant[None]]))
+        return xp.tensordot(weights, each, 2)
 
     def coefficients(
         self, stats: Statistics, size: SampleSize, estimate: Estimate, robust: bool
@@ -489,6 +523,10 @@ class Basis(Regression):
             np.repeat(visible, shown),
             (xp.repeat(peak, dimension), xp.repeat(user_peak, shown)),
         )
+        if self.has_entries:
+            to_user = self.functionals(stats, estimate)
+            sizes = ratio(peaks[0][None], xp.abs(to_user), xp.inf)
+            named, peaks = np.ones(len(to_user), bool), (peaks[0], sizes.min(1, initial=xp.inf))
         distance = self._approximation(stats, size, estimate, to_user[named], peaks[0])
         dispersion, step = ratio(sums.residual_squares, sums.curvature)[0], fit.value - stats.centre
         noise = dispersion, size.mean_weight, diagonal(sums.meat)

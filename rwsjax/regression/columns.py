@@ -56,6 +56,10 @@ class Block(NamedTuple):
     """The term's label if it is penalised, and else empty."""
     centred: bool = False
     """Whether other terms hold its curves' constants."""
+    part: int = 0
+    """If each component of θ has its own formula, the one that it belongs to."""
+    monotone: int = 0
+    """1 for a curve that may only rise, and −1 for one that may only fall."""
 
 
 class Roles(NamedTuple):
@@ -88,6 +92,8 @@ class Focus(NamedTuple):
     """Those of its axes that are curves."""
     constant: bool = False
     """Whether it is a term of fixed effects that holds the intercept."""
+    component: int | None = None
+    """The component of θ that it belongs to, if not to all."""
 
     @property
     def alone(self) -> bool:
@@ -104,6 +110,15 @@ class Columns:
     axes: tuple[Axis, ...] = ()
     blocks: tuple[Block, ...] = ()
     ones: bool = True
+    parted: bool = False
+    """Whether each component of θ has its own formula. The dense columns are then the first's."""
+
+    def belong(self, dimension: int) -> np.ndarray:
+        """Marks the components of θ that each column has a coefficient for."""
+        parts = np.zeros(self.count, int)
+        for block, own in zip(self.blocks, self.places, strict=True):
+            parts[own] = block.part
+        return (parts[:, None] == np.arange(dimension)) | (not self.parted)
 
     def shape(self, block: Block) -> tuple[int, ...]:
         return tuple(self.axes[a].room for a in block.axes)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from ..backend.host import segment_sum
 from ..engine.design import Design, sum_matrices, sum_vectors
 from ..rows.rows import Rows
 
@@ -36,9 +35,6 @@ class Scores(NamedTuple):
 
     def by_group(self, group: Any, groups: int) -> Any:
         """Returns each group's score, and then its weight, as groups × (coefficients + 1)."""
-        if not self.design.columns:  # With no blocks, one product does it all.
-            each = (self.design.dense[:, :, None] * self.each[:, None]).reshape(len(group), -1)
-            return segment_sum(np.column_stack([each, self.rows.weight]), group, groups)
         table = sum_vectors(self.design, self.each, self.nuisance, group, groups)
         return np.column_stack([table, np.bincount(group, self.rows.weight, groups)])
 

@@ -41,10 +41,11 @@ def curve_at(layout: Layout, estimate: Estimate, design: Array, length: Array | 
     extra, inverse_df = (a.reshape(-1, dimension) for a in allowance)
     highest = np.diag(np.arange(design.shape[1]) == design.shape[1] - 1)
     jet = jet._replace(covariance=jet.covariance + extra[..., None, None] * highest)
+    varies = np.arange(dimension) < layout.equation.reported
     if layout.nuisance:
         own = slice(layout.equation.reported, layout.equation.dimension)
         jet = jet._replace(value=xp.at(jet.value)[:, own, 0].set(fit.value[own][None]))
-    elif not layout.equation.elementwise:
-        joint = add_diagonal(fit.between_components(design[:, 0]), extra)
+    if not layout.equation.elementwise:
+        joint = add_diagonal(fit.between_components(design[:, 0], layout.nuisance), extra * varies)
     df = ratio(1.0, inverse_df[:, : layout.equation.reported].max(1), xp.inf)
     return Curve(jet, jet, known, df, length, {}, joint)

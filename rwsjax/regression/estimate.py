@@ -40,6 +40,18 @@ class Estimate(NamedTuple):
         """Returns the matrix that was inverted, without its penalty."""
         return self.large.information if self.large else stats.sums.information
 
+    def moved_to(self, value: Array, layout: Any, stats: Any) -> "Estimate":
+        """Returns the estimate with other coefficients, and any large term's effects to suit."""
+        if large := self.large:
+            effects = stats.effects.normalised(large.intercepts - large.means @ value)
+            moved = stats.move_to(value).move_effects(
+                effects - stats.effects.centre, layout.level_groups
+            )
+            large = large._replace(
+                value=effects, intercepts=effects + large.means @ value, sums=moved.sums
+            )
+        return self._replace(solution=self.solution._replace(value=value), large=large)
+
     def with_errors(self, errors: Errors) -> "Estimate":
         solution = self.solution._replace(covariance=errors.covariance)
         return self._replace(solution=solution, errors=errors)

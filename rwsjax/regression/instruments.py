@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backend.linalg import sandwich
 from ..engine.sums import SampleSize
+from .covariance import Clusters
 from .estimate import Estimate
 
 _IRRELEVANT = 1e-12
@@ -49,33 +50,23 @@ def two_stage(layout: Any, stats: Any, size: SampleSize, plain: Estimate) -> Est
     moves = np.vstack([np.linalg.solve(explained, gram[own, others]), -np.eye(len(z))])
     onto = np.eye(len(fit.value)) + fit.inverse.matrix @ rows.T @ gram @ moves @ rows[others]
 
-    value, large, edf = onto @ fit.value, plain.large, plain.edf - len(z)
-    at_fit = stats.move_to(value)
-    if large:
-        effects = stats.effects.normalised(large.intercepts - large.means @ value)
-        at_fit = at_fit.move_effects(effects - stats.effects.centre, layout.level_groups)
-        large = large._replace(
-            value=effects, intercepts=effects + large.means @ value, sums=at_fit.sums
-        )
+    found, edf = plain.moved_to(onto @ fit.value, layout, stats), plain.edf - len(z)
     covariance = fit.covariance
     if layout.sums_give_a_sandwich and not stats.review.has_meat:
-        scores, groups = (
-            at_fit.sums.group_score,
-            np.count_nonzero(at_fit.sums.group_information[:, 0, 0]),
+        sums, rows = found.sums_at_fit(stats), size.effective
+        groups = np.count_nonzero(sums.group_information[:, 0, 0])
+        spent = edf - (found.large.edf if found.large else 0)
+        meat = (
+            Clusters(()).inflation(int(groups), float(rows), float(spent))
+            * sums.group_score.T
+            @ sums.group_score
         )
-        spent = edf - (large.edf if large else 0)
-        factor = (
-            groups / (groups - 1) * (size.effective - 1) / (size.effective - spent)
-            if groups > 1
-            else np.nan
-        )
-        covariance = factor * sandwich(fit.inverse.matrix, scores.T @ scores)
+        covariance = sandwich(fit.inverse.matrix, meat)
     inverse = fit.inverse._replace(matrix=sandwich(onto, fit.inverse.matrix))
     left = (gram[own, own] - explained).diagonal() / (size.effective - plain.edf + len(d))
-    return plain._replace(
-        solution=fit._replace(value=value, covariance=sandwich(onto, covariance), inverse=inverse),
+    return found._replace(
+        solution=found.solution._replace(covariance=sandwich(onto, covariance), inverse=inverse),
         edf=edf,
-        edfs=plain.edfs - len(z) * (np.arange(len(value)) == 0),
-        large=large,
+        edfs=plain.edfs - len(z) * (np.arange(len(onto)) == 0),
         first_stage=explained.diagonal() / len(z) / left,
     )

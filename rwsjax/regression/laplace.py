@@ -26,6 +26,7 @@ from .dispersion import is_binary
 from .estimate import Estimate
 from .random_terms import Integrated, MixedModel, Point, Quadratic, has_random_terms
 from .reml import next_strength
+from .tabled import Tabled
 from .terms import Terms
 
 AddUp = Callable[[Callable[[Rows], Any]], Any]
@@ -48,7 +49,11 @@ degrees of freedom. Its variance counts as at most one over the third."""
 def applies(layout: Terms, sums: Any, add_up: AddUp) -> bool:
     """Tells whether the model has a tilt that `solve` can find."""
     tilted = has_random_terms(layout) or _has_biased_levels(layout)
-    return tilted and not isinstance(layout, Crossed) and has_a_likelihood(layout, sums, add_up)
+    return (
+        tilted
+        and not isinstance(layout, Crossed | Tabled)
+        and has_a_likelihood(layout, sums, add_up)
+    )
 
 
 def has_a_likelihood(layout: Terms, sums: Any, add_up: AddUp) -> bool:

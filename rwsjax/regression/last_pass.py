@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend.floats import ratio
 from ..engine.layout import Statistics
-from ..equations.base import row_terms, with_offset
+from ..equations.base import with_offset
 from ..rows.rows import Rows
 from .covariance import Clusters, Scores, at_keys
 from .estimate import Estimate
@@ -36,10 +36,11 @@ class Sandwich:
     or sets aside are left out, and so are the levels of a term that lies within the clusters.
     """
 
-    def __init__(self, layout: Terms, stats: Any, estimate: Estimate) -> None:
+    def __init__(self, layout: Terms, stats: Any, estimate: Estimate, means: Any = None) -> None:
+        """`means` is what the layout's `scores_of` needs, if it has no large term."""
         large, self._layout = estimate.large, layout
         self._stats = stats.centred_at(estimate.solution.value, large and large.value)
-        self._means, self._left_out = large and large.means, None
+        self._means, self._left_out = large.means if large else means, None
         self._edf, self._covariance = float(estimate.edf), layout.covariance
         if layout.large and not layout.large.random:
             self._left_out = stats.effects.singletons()[0] | ~large.known
@@ -66,11 +67,10 @@ class Sandwich:
 
     def _add_piece(self, rows: Rows) -> Any:
         layout, stats = self._layout, self._stats
-        theta, width, _ = layout.theta(stats, rows)
-        design = layout.design_of_scores(stats, self._means, rows)
+        design, each = layout.scores_of(stats, self._means, rows)
         if layout.large and self._left_out is not None and self._left_out.any():
             rows = rows.keep(~layout.large.of_rows(self._left_out, rows))
-        each = rows.weight[:, None] * row_terms(layout.equation, theta, rows, width)[0]
+        each = rows.weight[:, None] * each
         marks = rows.place[:, len(layout.columns.axes) :] if layout.covariance.marks else None
         scores = Scores(design, each, layout.nuisance, rows, marks)
         if layout.large and self._by_level:
@@ -115,7 +115,7 @@ class Sandwich:
         for (axis, _), tally in zip(layout.fixed_axes, tallies, strict=True):
             edf += self._levels_that_count(axis, tally) - 1
         inflation = 1.0
-        if covariance.marks or layout.large:
+        if layout.inflates and (covariance.marks or layout.large):
             inflation = abs(covariance.inflation(units, rows, edf))
         return {"meat": inflation * meat, "units": units, "inflation": inflation}
 

@@ -104,7 +104,9 @@ class Penalties:
         def spread(rows: Any) -> Array:
             if dimension > 1:
                 varies = np.diag(np.arange(dimension) < dimension - nuisance).astype(real())
-                rows = (xp if is_traced(rows) else np).kron(rows, varies)
+                rows = (xp if is_traced(rows) else np).kron(rows, varies) * columns.belong(
+                    dimension
+                ).ravel()
             return xp.asarray(rows, real())
 
         self.roughness, self._members = spread(table.roughness), spread(table.members)

@@ -34,6 +34,10 @@ _ROWS_FOR_A_CLUSTER = 6
 """A column counts as having this many rows for each cluster that it is in, so that the guard ends
 at ten clusters."""
 
+_ROWS_AMONG_UNITS = 12
+"""Where a column's clusters or periods cannot be counted, each of its rows counts as this many, so
+that the guard ends at five rows."""
+
 _TRACE = 1e-9
 """A group with under this share of a column's information has none, but for rounding."""
 
@@ -121,7 +125,8 @@ def with_errors(
     also takes its step onto any ties."""
     if estimate.errors is not None:
         return estimate
-    estimate = estimate.with_errors(standard_errors(layout, stats, size, estimate, robust))
+    errors = standard_errors(layout, stats, size, estimate, robust)
+    estimate = estimate.with_errors(layout.with_dispersion(stats, size, estimate, errors))
     if (step := stats.tuning.to_ties) is None:
         return estimate
     value = estimate.solution.value + step * xp.stop_gradient(width_of(layout, stats))
@@ -282,10 +287,8 @@ def _column_rows(
         if layout.large and not layout.large.clustered:  # The user named no clusters.
             by_clusters = xp.where(estimate.large.clusters > 0, xp.fmin(rows, by_clusters), rows)
         rows = by_clusters
-    elif layout.has_units:  # Each of a column's rows may be in a unit of its own.
-        rows = xp.where(
-            clusters_behind(layout, stats, estimate) > 0, _ROWS_FOR_A_CLUSTER * rows, rows
-        )
+    elif layout.has_units:
+        rows = rows * xp.where(clusters_behind(layout, stats, estimate) > 0, _ROWS_AMONG_UNITS, 1)
     # A row of great weight passes for many, but its own level leaves it no residual.
     exact = diagonal(sums.meat) < by_precision(**_FITTED_EXACTLY) * phi * information
     return xp.where(exact, 1, xp.maximum(rows, 1))

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -34,6 +34,7 @@ from .curves import PATH_POINTS, check_derivative, curve_at, term_alone
 from .dispersion import is_counted
 from .estimate import Estimate
 from .instruments import Instruments, two_stage
+from .monotone import monotone
 from .nonzeros import FARTHEST, Lattice, lies_on, nonzeros_on
 from .penalties import Penalties, PenaltyTable
 from .pilot import with_pilot_start
@@ -94,7 +95,10 @@ class Terms(Basis):
     """The hashes, in order, of the clusters that have a group to themselves, and those groups.
     A row's own hash follows the axes in its x."""
     constant: Array | None = None
-    """If fixed effects have taken the intercept's place in the tables, its row of `contrasts`."""
+    """The intercept's row of `contrasts`, if there are fixed effects or `entries`."""
+
+    entries: Array | None = None
+    """`Entries.weights`, if the tables have such."""
 
     covariance: Covariance = static(default=Covariance())
     instruments: Instruments | None = static(default=None)
@@ -102,6 +106,9 @@ class Terms(Basis):
     """The axes of the terms of fixed effects."""
 
     _fit_type = TermsFit
+
+    inflates: ClassVar[bool] = True
+    """Whether the meat of clusters is scaled up for their being few."""
 
     @property
     def groups(self) -> int:
@@ -119,7 +126,11 @@ class Terms(Basis):
 
     @property
     def needs_the_host(self) -> bool:
-        return bool(self.instruments) or not self.sums_give_a_sandwich
+        return bool(self.instruments) or self.is_constrained or not self.sums_give_a_sandwich
+
+    @property
+    def is_constrained(self) -> bool:
+        return any(block.monotone for block in self.columns.blocks)
 
     @property
     def has_units(self) -> bool:
@@ -150,6 +161,13 @@ class Terms(Basis):
     def design_of_scores(self, stats: Statistics, means: Any, rows: Rows) -> Design:
         """Returns the design by which the rows' U make their scores. `means` are a large term's."""
         return self.design(stats.whitening, rows)
+
+    def scores_of(self, stats: Statistics, means: Any, rows: Rows) -> tuple[Design, Any]:
+        """Returns a design and each row's U, whose products are the rows' scores."""
+        theta, width, _ = self.theta(stats, rows)
+        return self.design_of_scores(stats, means, rows), row_terms(
+            self.equation, theta, rows, width
+        )[0]
 
     def group_of(self, hashes: Array) -> Array:
         """Returns the group of each of the clusters with these hashes."""
@@ -208,6 +226,10 @@ class Terms(Basis):
     def inside(self, x: Array, term: int | None = None) -> Array:
         return self._lies_on(x, range(len(self.lattices)), _ROUNDING)
 
+    def is_known_at(self, x: Array) -> Array:
+        """Marks the points whose levels the fit has seen, unless they are random."""
+        return self._lies_on(x, range(len(self.lattices)), FARTHEST)
+
     def _lies_on(self, x: Array, axes: Sequence[int], slack: Any) -> Array:
         each = (lies_on(self.columns.axes[a], self.lattices[a], x[:, a], slack) for a in axes)
         return reduce(operator.and_, each, xp.ones(len(x), bool))
@@ -238,8 +260,7 @@ class Terms(Basis):
         tilt = blank(length) if self.equation.drifts else None
         sums = replace(stats.sums, presence=blank(count), fading=blank(count), tilt=tilt)
         has_units = self.covariance != Covariance() or self.large or self.instruments
-        penalties = self.columns.penalty_count * self.equation.dimension
-        stats = replace(stats, review=Review.none(length, penalties, has_units=bool(has_units)))
+        stats = replace(stats, review=self._no_review(has_units=bool(has_units)))
         if self.groups:
             score, information = blank(self.groups, length), blank(self.groups, length, length)
             sums = replace(sums, group_score=score, group_information=information)
@@ -251,6 +272,12 @@ class Terms(Basis):
         # `fit` reads the data again if the deviance is in doubt, so its error is followed too.
         replicates = replace(stats.audit.replicates, loss=blank(self.replicates))
         return replace(stats, audit=replace(stats.audit, replicates=replicates))
+
+    def _no_review(self, *, has_units: bool) -> Review:
+        each = self.columns.count, self.columns.penalty_count
+        return Review.none(
+            *(count * self.equation.dimension for count in each), has_units=has_units
+        )
 
     def _with_groups(
         self, sums: Any, design: Design, rows: Rows, score: Array, slope: Array
@@ -360,6 +387,7 @@ class Terms(Basis):
             found = found._replace(
                 aliases=set_aside(self.functionals(stats, found), *products, null)
             )
+        found = monotone(self, stats, found) if self.is_constrained else found
         return two_stage(self, stats, size, found) if self.instruments and size.rows > 0 else found
 
     def _may_be_aliased(self, stats: Statistics, estimate: Estimate) -> Array:
@@ -384,8 +412,20 @@ class Terms(Basis):
         both = xp.where(random, xp.stack([estimate.variance, estimate.variance * inverse_df]), 0)
         return xp.stop_gradient((members.T @ both).reshape(2, -1))
 
+    @property
+    def has_entries(self) -> bool:
+        return self.entries is not None
+
     def functionals(self, stats: Statistics, estimate: Estimate) -> Array:
-        to_user = self.reported(self.to_user(stats))
+        to_user = self.to_user(stats)
+        if self.entries is None:
+            to_user = self.reported(to_user)
+        else:
+            named, constant = (
+                to_user[: self.entries.shape[1] - 1],
+                self.to_user(stats, self.constant),
+            )
+            to_user = self._as_entries(self.entries, named, constant[0])
         if (aliases := estimate.aliases) is None:
             return to_user
         return xp.where(aliases.chosen[: len(to_user), None], 0, to_user @ aliases.projection)
@@ -452,7 +492,9 @@ class Terms(Basis):
             jet = jet._replace(value=xp.at(jet.value)[:, 0, 0].add(self.origin))
         for block, k in self.columns.random_penalties.items():
             *by, group = block.axes
-            spread = estimate.variance[k, 0] * math.prod(x[:, a] ** 2 for a in by)
+            spread = (
+                estimate.variance[k, 0] * (not block.part) * math.prod(x[:, a] ** 2 for a in by)
+            )
             unseen = unseen + xp.where(x[:, group] < 0, spread, 0)
         known = curve.known & self._lies_on(x, focus.axes, FARTHEST)[:, None]
         return curve._replace(estimate=jet, corrected=jet, known=known, between_groups=unseen)

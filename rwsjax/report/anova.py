@@ -18,10 +18,9 @@ from ..inference.anytime import Anytime
 from ..inference.reading import Reading, concrete_reading
 from ..regression.basis import Basis
 from ..regression.dispersion import is_binary
-from ..regression.random_terms import has_random_terms
 from ..rows.warning import warn
 from .glance import fit_statistics
-from .variances import spreads
+from .variances import is_mixed, spreads
 from .wald import Test, linear_tests, read_posterior, smooth_tests, upper_tail
 
 _OVERDISPERSED = 1.5
@@ -101,7 +100,7 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
     first = {"term": names, "edf": edf, "deviance": deviance}
     if robust and any(r.model.encoder and r.model.encoder.covariance.marks for r in readings):
         warn("Deviances take no account of clusters. Test the terms with anova(state).")
-    mixed = any(r.model.encoder and has_random_terms(r.layout) for r in readings)
+    mixed = any(r.model.encoder and is_mixed(r.layout) for r in readings)
     if mixed and all(own["aic"] is not None for own in found):
         steps = _marginal_steps(readings, found)
         if robust:
@@ -130,7 +129,7 @@ def _marginal_steps(readings: list[Reading], found: list[Any]) -> dict[str, Any]
     loss, aic = (np.array([own[key] for own in found]) for key in ("log_likelihood", "aic"))
     variances = np.array([len(spreads(reading)) for reading in readings])
     # A fit with no random term does not count its dispersion.
-    uncounted = [r.layout.equation.dispersed and not has_random_terms(r.layout) for r in readings]
+    uncounted = [r.layout.equation.dispersed and not is_mixed(r.layout) for r in readings]
     df = np.diff(aic / 2 + loss + uncounted).round(6)
     ratio, rank = 2 * np.diff(loss).clip(0), np.maximum(df, 1)
     p_value = chdtrc(rank, ratio)
@@ -146,8 +145,11 @@ def _deviance_steps(readings: list[Reading], found: list[Any], robust: Robust) -
     last, equation = readings[-1], readings[-1].layout.equation
     # With its own α, each negative binomial has its own saturated fit.
     loss = (
-        np.array([-2 * own["log_likelihood"] for own in found]) if equation.nuisance else deviance
+        np.array([-2 * own["log_likelihood"] for own in found])
+        if equation.dimension > 1
+        else deviance
     )
+    edf = edf + [reading.layout.nuisance for reading in readings]
     spare, phi, inverse_df = found[-1]["rows"] - edf[-1], 1.0, 0.0
     if equation.dispersed:
         phi, inverse_df = found[-1]["dispersion"] or math.nan, 1 / max(spare, 1)

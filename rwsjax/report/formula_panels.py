@@ -9,14 +9,15 @@ import numpy as np
 from ..backend.floats import real
 from ..engine.errors import Robust
 from ..formulas.columns import Column
-from ..formulas.contrasts import Contrasts
 from ..formulas.encoding import x_and_z
 from ..formulas.language.parsing import Term, Variable
 from ..formulas.levels import Levels
 from ..formulas.points import at_zero, points_at, term_index
 from ..formulas.structure import Structure
 from ..formulas.times import as_times
+from ..inference.critical import Level
 from ..inference.reading import Reading
+from ..inference.survival import survival_at
 from ..regression.columns import DEGREE
 from .marks import Points, Residuals, first_component, kept_places, rows_by_piece
 from .panels import (
@@ -71,6 +72,31 @@ class FormulaPanels:
         return self._structure.specification.variables[v]
 
     def of(self, term: Any, axes: int | None) -> list[Panel]:
+        """Returns the panel of one term, or those of all. A Cox model's begin with its survival."""
+        if not self._structure.specification.survival or term not in (None, "survival"):
+            return self._of_terms(term, axes)
+        others = self._of_terms(None, axes and axes - 1) if self._terms and not term else []
+        return [self._survival(), *others]
+
+    def _survival(self) -> Curves:
+        """Returns the chance of survival at the mean of the rows, in each of the first strata."""
+        stats: Any = self._reading.fit.stats
+        ends = np.concatenate([own.keys for own in stats.tables.kinds[:2]])
+        times, lines = np.linspace(0, ends[:, 1].max(), CURVE_POINTS), []
+        design = np.tile(self._reading.layout.mean_design(stats), (len(times), 1))
+        for key, name in sorted(self._structure.book.strata, key=lambda own: own[1]) or [(0, "")]:
+            seen = np.where(times <= ends[ends[:, 0] == key, 1].max(initial=-1), times, -1)
+            keys = np.column_stack([np.full(len(times), key), seen])
+            value, _, *band = survival_at(
+                self._reading, design, keys, 0, Level.of(0.95), self._robust
+            )
+            lines.append(Line(name, value, *band))
+        across = self._name(self._structure.specification.survival.stop.text)  # type: ignore[union-attr]
+        density = np.histogram(ends[:, 1], len(times) // 10, (0, times[-1]))[0]
+        density = density[np.arange(len(times)) * len(density) // len(times)]
+        return Curves("survival, at the mean of the rows", across, "chance", times, lines, density)
+
+    def _of_terms(self, term: Any, axes: int | None) -> list[Panel]:
         """Returns the panel of one term, or those of all. The slopes share the first one's, unless
         they have residuals to show, or the number of `axes` is one for each term. Fixed
         effects are left out, unless there is nothing else, or the `axes` have room for them."""
@@ -100,9 +126,8 @@ class FormulaPanels:
 
     def _coefficients(self, term: Term) -> np.ndarray:
         """Returns the places of a plain term's coefficients in the table."""
-        owners = cast(Contrasts, self._model.encoder.contrasts).owners
-        each, index = self._model.layout.equation.reported, self._structure.shape.terms.index(term)
-        return np.flatnonzero(np.repeat(owners, each) == index)
+        owners = self._model.encoder.contrasts.owners_in_tables(self._model.layout.equation)
+        return np.flatnonzero(owners == self._structure.shape.terms.index(term))
 
     def _slopes(self, chosen: list[int]) -> Dots:
         rows = np.concatenate([self._coefficients(self._terms[k]) for k in chosen])
@@ -156,7 +181,8 @@ class FormulaPanels:
 
     def _plain(self, term: Term) -> Panel:
         """Returns the panel of a term with no penalty."""
-        structure, each = self._structure, self._model.layout.equation.reported
+        structure = self._structure
+        each = 1 if structure.specification.components else self._model.layout.equation.reported
         rows = self._coefficients(term)
         dots, levels = (
             table_dots(self._name(term.label), self._scale, self._table, rows),
@@ -214,7 +240,7 @@ class FormulaPanels:
                 "", "number", values[v], coding.names if isinstance(coding, Levels) else None
             )
 
-        rows, marks = len(next(iter(values.values()))), len(self._model.encoder.covariance.marks)
+        rows, marks = len(next(iter(values.values()))), self._model.encoder.marks
         points = points_at(self._structure, {v: column(v) for v in values}, rows, k, marks=marks)
         return read_lines(self._reading, points | {"offset": np.zeros(rows)}, k, self._robust, name)
 
@@ -247,7 +273,7 @@ class FormulaPanels:
             names = [named.shown[code] for code in codes]
         else:
             title += f", at percentiles of {len(order):,} levels"
-        marks = [0] * len(self._model.encoder.covariance.marks)
+        marks = [0] * self._model.encoder.marks
         points = {"x": x_and_z(self._structure, {v: codes}, len(codes), marks)["x"]}
         points |= at_zero(self._structure, codes)
         line = Line("", *np.zeros((3, 0)))

@@ -20,8 +20,10 @@ from ..inference.alerts import warn_reader
 from ..inference.reading import Reading, concrete_reading
 from ..regression.absorbed import Crossed
 from ..regression.basis import Basis
-from ..regression.marginal import marginal
+from ..regression.marginal import Marginal, marginal
 from ..regression.random_terms import has_random_terms
+from ..regression.slopes import Slopes
+from ..regression.spreads import times
 
 _SAME_WEIGHT = 1e-4
 """The deviance is of all the rows if their weight is within this share of the state's."""
@@ -68,9 +70,27 @@ def fit_statistics(reading: Reading) -> dict[str, Any]:
         if likelihood is not None:
             found["log_likelihood"] = likelihood
             found["aic"], found["bic"] = (k * free - 2 * likelihood for k in (2, math.log(rows)))
+    if isinstance(layout, Slopes):
+        found |= _given_the_effects(reading, found)
+    if equation.shows_constants and "edf" in found:
+        found["edf"] += layout.nuisance
     if reading.model.encoder:
         found |= _of_a_panel(reading)
-    return result | {name: value for name, value in found.items() if math.isfinite(value)}
+    return result | {name: float(value) for name, value in found.items() if math.isfinite(value)}
+
+
+def _given_the_effects(reading: Reading, found: dict[str, float]) -> dict[str, float]:
+    """Returns the deviance at the correlated effects, without their penalty, and the edf with
+    theirs, as for any other random term."""
+    layout, stats, _, estimate = reading.arguments
+    blocks = layout.effects_at(stats, estimate.solution.value).tables
+    (effects, shrunk, edf), parts = blocks.fit, blocks.parts
+    scores = parts.score - parts.border @ (estimate.solution.value - stats.centre)
+    deviance = found["deviance"] - np.vdot(effects, scores - times(parts.own, effects))
+    border = parts.border - parts.own @ shrunk.means
+    edf -= np.vdot(border @ estimate.solution.inverse.matrix, shrunk.means)
+    explained = 1 - deviance / found["null_deviance"] if "r_squared" in found else math.nan
+    return {"deviance": deviance, "edf": found["edf"] + edf, "r_squared": explained}
 
 
 def _of_a_panel(reading: Reading) -> dict[str, float]:
@@ -79,7 +99,7 @@ def _of_a_panel(reading: Reading) -> dict[str, float]:
     layout, stats, estimate, found = reading.layout, reading.fit.stats, reading.estimate, {}
     if estimate.first_stage is not None:
         found["first_stage_f"] = float(estimate.first_stage.min(initial=math.inf))
-    if layout.fixed and layout.equation.linear and not layout.large.random:
+    if layout.fixed and layout.equation.linear and layout.large and not layout.large.random:
         # The step to the fit of the fixed effects alone takes every other coefficient to 0.
         sums, information = estimate.sums_at_fit(stats), estimate.information(stats)
         fixed = xp.zeros(len(information), bool)
@@ -107,6 +127,8 @@ def _likelihood(reading: Reading, found: dict[str, float], saturated: float) -> 
     )
     if reading.estimate.first_stage is not None:
         return None, math.nan
+    if isinstance(layout, Slopes):
+        return _with_slopes(reading, of_deviance)
     if not (reading.model.encoder and has_random_terms(layout)):
         return of_deviance(found["deviance"]), found["edf"] + layout.nuisance
     if (
@@ -121,6 +143,24 @@ def _likelihood(reading: Reading, found: dict[str, float], saturated: float) -> 
     else:
         whole = of_deviance(found["deviance"]) - part.gain / (phi if family.dispersed else 1) / 2
     return whole - part.log_determinant / 2, part.fixed_df + part.variances + family.dispersed
+
+
+def _with_slopes(reading: Reading, of_deviance: Any) -> tuple[Any, float]:
+    """Does the work of `_likelihood` for correlated slopes. Least squares chooses their covariance
+    again, to maximise the likelihood."""
+    layout, stats, size, estimate = reading.arguments
+    if layout.equation.linear:
+        stats = layout.for_reading(reading.stored, size, restricted=False)
+        estimate = layout.estimate(stats, size, 0, None)
+    part = Marginal(0, 0, float(estimate.edf), 0)
+    part = marginal(layout, stats, size, estimate) if has_random_terms(layout) else part
+    sums, count = estimate.sums_at_fit(stats), len(layout.to_user_z)
+    whole = of_deviance(
+        float(sums.residual_squares[0] if layout.equation.linear else sums.loss) + part.gain
+    )
+    logs = stats.tables.fit.shrunk.log_determinant + part.log_determinant  # type: ignore[union-attr]
+    free = part.fixed_df + part.variances + count * (count + 1) // 2 + layout.equation.linear
+    return whole - logs / 2, free
 
 
 @program(light=True)

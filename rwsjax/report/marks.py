@@ -68,7 +68,9 @@ def first_component(reading: Reading, points: dict[str, Any], term: int | None) 
 def read_residuals(reading: Reading, data: Any) -> Residuals:
     """Returns the residuals of a frame for a formula, and otherwise of a `Batch`."""
     model, equation, variables = reading.model, reading.layout.equation, []
-    if not (equation.locates or (equation.linked and equation.elementwise)):
+    if equation.hides_intercept or not (
+        equation.locates or (equation.linked and equation.elementwise)
+    ):
         raise ValueError(f"{equation.name} has no residual y − μ to draw. Leave out data.")
     if model.encoder:
         values = model.encoder.read(data, equation)

@@ -98,7 +98,7 @@ def read_lines(
     found = predict_at(reading, points, Level.of(0.95), False, term, robust=robust)
     value, _, lower, upper = (np.array(a, float).reshape(len(a), -1).T for a in found)
     parts = response_names(reading.model.layout.equation, alone=term is not None)
-    names = [", ".join(filter(None, (name, part))) for part in parts] if parts[1:] else [name]
+    names = [", ".join(filter(None, (name, part))) for part in parts] if len(value) > 1 else [name]
     return list(map(Line, names, value, lower, upper))
 
 

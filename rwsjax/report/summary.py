@@ -11,6 +11,7 @@ from ..engine.errors import Robust
 from ..engine.hosting import hosted_for_formulas
 from ..engine.state import Model, State
 from ..equations.base import Equation
+from ..formulas.slopes import user_columns
 from ..inference.alerts import warn_reader
 from ..inference.causes import awaits_a_pass, describe_infinite_effects, errors_of_one_pass
 from ..inference.critical import Level
@@ -18,14 +19,13 @@ from ..inference.points import shape_points
 from ..inference.reading import Reading, concrete_reading
 from ..inference.verbs import honour_robust, predict_at, read_coefficients
 from ..regression.basis import Basis
-from ..regression.random_terms import has_random_terms
 from ..regression.standard_errors import has_many_rows, with_errors
 from ..rows.arguments import fraction
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
 from .printing import Table, report_of
 from .tidy import coefficient_labels, tabulate
-from .variances import spreads
+from .variances import correlated_spreads, is_mixed, spreads
 from .wald import smooth_tests
 
 _LEAST_P = 1e-16
@@ -154,6 +154,8 @@ def kind_of_errors(reading: Reading, robust: Robust) -> str:
         return "model-based"
     if awaits_a_pass(reading):
         return f"{errors_of_one_pass(reading)}, since others need a second pass"
+    if isinstance(reading.layout, Basis) and not reading.layout.has_a_sandwich(reading.fit.stats):
+        return "model-based"
     if not reading.clusters:
         guarded = robust is True and isinstance(reading.layout, Basis)
         kind = f"robust (sandwich, HC{int(guarded and bool(reading.large))})"
@@ -207,9 +209,7 @@ def _curve(
 
 def response_names(equation: Equation, *, alone: bool) -> list[str]:
     """Names the columns of a prediction: of the response, or of one term `alone`."""
-    if alone or equation.elementwise:
-        return equation.component_names[: equation.reported]
-    return [str(name) for name in equation.arguments()["classes"]]
+    return equation.component_names[: equation.reported] if alone else equation.response_names
 
 
 def _groups(reading: Reading) -> list[str]:
@@ -218,11 +218,17 @@ def _groups(reading: Reading) -> list[str]:
     if not model.encoder or reading.is_empty:
         return []
     levels = {label: f"{count:,} levels" for label, count in level_counts(reading).items()}
-    if has_random_terms(model.layout):
+    if is_mixed(model.layout):
         lines.append("random effects")
+        correlations = correlated_spreads(reading)[1]
         for label, spread in spreads(reading).items():
-            count = f", of {levels.pop(label)}" if label in levels else ""
-            lines.append(f"{label}: standard deviation {spread:.4g}{count}")
+            more = f", of {levels.pop(label)}" if label in levels else ""
+            more += (
+                f", correlation {own:.3f}"
+                if np.isfinite(own := correlations.get(label, np.nan))
+                else ""
+            )
+            lines.append(f"{label}: standard deviation {spread:.4g}{more}")
     for label, count in levels.items():
         corrected = model.layout.equation.proportion and reading.large and reading.sums.tilt.any()
         corrected = bool(corrected) and label == [*levels][-1]
@@ -240,6 +246,8 @@ def level_counts(reading: Reading) -> dict[str, int]:
         structure.shape.large_terms, effects.places if effects else (), strict=True
     ):
         counts[term.label] = int(reading.large.known[own].sum())
+    if structure.specification.correlated:
+        counts[next(iter(user_columns(structure)))] = len(reading.fit.stats.tables.parts.own)  # type: ignore[union-attr]
     return counts
 
 

@@ -94,18 +94,18 @@ def upper_tail(statistic: float, df: float, inverse_df: float) -> float:
 
 def _groups(model: Model) -> dict[str, np.ndarray]:
     """Returns the indices of each plain term's coefficients, with all their components."""
-    each = model.layout.equation.dimension - model.layout.nuisance
     if model.encoder:
         structure, coding = model.encoder.structure, model.encoder.contrasts
         if not (structure and coding):
             return {}
         terms, fixed = enumerate(structure.shape.terms), structure.shape.fixed_terms
+        owners = coding.owners_in_tables(model.layout.equation)
         plain = (
             (k, t)
             for k, t in terms
             if t in structure.shape.shown and not (t.penalised or t in fixed)
         )
-        return {t.label: np.flatnonzero(np.repeat(coding.owners, each) == k) for k, t in plain}
+        return {t.label: np.flatnonzero(owners == k) for k, t in plain}
     names = np.array([label.partition("[")[0] for label in coefficient_labels(model, None)])
     return {
         str(k): np.flatnonzero(names == k)
@@ -166,7 +166,8 @@ def joint_test(
     With a guard, the statistic is the smaller of the sandwich's and one in which the model-based
     covariance stands in for the directions that rest on few rows.
     """
-    count, inverse_df, guard = len(value), float(errors.inverse_df), errors.guard
+    count, guard = len(value), errors.guard
+    inverse_df = float(errors.inverse_df_of(functionals).max(initial=0))
     covariance = functionals @ errors.covariance @ functionals.T
     statistic = _quadratic_form(value, covariance)
     if inverse_df and guard and clustered:

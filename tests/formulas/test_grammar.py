@@ -205,7 +205,7 @@ REFUSALS = {
     "s(g, bs='re')": "write re(g)",
     "s(age, 4)": "s(age, k=4)",
     "s(age, df=5)": "s(age, k=5)",
-    "(x | g)": "(x || g), which is re(g) + re(g, by=x)",
+    "(x | g) + (x | a)": "(x || g)",
     "x + a | g + a": "a + [x ~ g]",
     "x - offset(log(o))": "+ offset(-log(o))",
     "re(x / 10)": "inside I(...)",

@@ -107,8 +107,8 @@ def test_one_pass_goes_through_merges_files_and_forgetting(tmp_path):
     rws.save(whole, tmp_path / "state")
     state = rws.merge(rws.update(rws.formula(text), DATA[::-1]), rws.load(tmp_path / "state"))
     both = pd.concat([old.assign(w=0.5), new.assign(w=1), DATA.assign(w=1)])
-    with pytest.warns(RuntimeWarning, match="model-based. fit reads the rows again"):
-        assert_allclose(table(state).estimate, by_hand(both, ["x"], "ab", weight="w")[0])
+    assert_allclose(table(state).estimate, by_hand(both, ["x"], "ab", weight="w")[0])
+    assert "model-based, since others need a second pass" in rws.summary(state)
     with pytest.raises(TypeError, match="several large terms"):
         jax.jit(rws.update)(*rws.encode(state, DATA))
 

@@ -128,7 +128,7 @@ MISTAKES = {
     "y ~ log(s(x))": ("term of its own", "s"),
     "y ~ x + yaer": ("Did you mean 'year'", "yaer"),
     "y > 0 ~ x": (r"inside I\(...\)", ">"),
-    "y ~ x + (x|g)": (r"write \(x \|\| g\)", "|"),
+    "y ~ (x|g) + (x|w)": (r"write \(x \|\| g\)", "|"),
     "y ~ I(x[0])": ("not arithmetic", "x[0]"),
 }
 

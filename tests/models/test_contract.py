@@ -38,7 +38,8 @@ if os.environ.get("RWSJAX_ALL_PAIRS"):
 
 
 def test_every_equation_is_in_the_suite():
-    assert set(EQUATIONS) == set(rws.equations.__all__)
+    """But for Cox's, which needs a formula and has tests of its own."""
+    assert {*EQUATIONS, "cox"} == set(rws.equations.__all__)
 
 
 @pytest.mark.parametrize(("model", "equation"), PAIRS)

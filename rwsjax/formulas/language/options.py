@@ -19,7 +19,7 @@ _OPTION_CONSTANTS = CONSTANTS | dict.fromkeys(["inf", "Inf", "np.inf", "math.inf
 
 _SIGNATURES = {
     "C": (1, ("reference",)),
-    "s": (1, ("k", "domain", "period", "by", "knots")),
+    "s": (1, ("k", "domain", "period", "by", "knots", "monotone")),
     "te": (2, ("k",)),
     "re": (1, ("by",)),
     "fe": (1, ()),

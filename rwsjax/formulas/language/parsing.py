@@ -2,6 +2,7 @@
 
 import ast
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
@@ -20,8 +21,9 @@ from .options import (
     option,
     reference_level,
 )
+from .sides import parted
 from .syntax import GRAMMAR, Quoted, function_of
-from .terms import Expansion, Operand, Product, expand, without_c
+from .terms import CORRELATED, Expansion, Operand, Product, expand, without_c
 
 MAX_COEFFICIENTS = 2000
 
@@ -31,7 +33,9 @@ _LONGEST_TEXT, _LONGEST_LABELS = 100_000, 5_000_000
 _SMOOTH_SIZE, _TENSOR_SIZE = 20, 8
 """The default k of `s` and of `te`."""
 
-_OWN_TERMS = ("s", "te", "re", "fe", "offset")
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
+
+_OWN_TERMS = ("s", "te", "re", "fe", "offset", "strata", CORRELATED)
 """The functions that cannot be part of an interaction."""
 
 
@@ -49,6 +53,27 @@ class Variable:
     period: float | None = None
     knots: tuple[float, ...] | None = None
     """A smooth's interior knots, if they were given."""
+    monotone: int = 0
+    """1 for a smooth that may only rise, and −1 for one that may only fall."""
+    part: int = 0
+    """The component of θ whose formula it is in."""
+
+
+class Survival(NamedTuple):
+    """The times of a response Surv(start, stop, event), and the strata."""
+
+    start: Expression | None
+    stop: Expression
+    strata: tuple[Expression, ...]
+
+
+class Correlated(NamedTuple):
+    """A term (x | g)."""
+
+    label: str
+    groups: Expression
+    intercept: bool
+    variables: tuple[int, ...]
 
 
 class Term(NamedTuple):
@@ -76,11 +101,37 @@ class Specification:
     """The labels of the terms that are subtracted to no effect."""
     after_bar: tuple[int, ...] = ()
     """The variables of the fixed effects that follow a |."""
+    survival: Survival | None = None
+    correlated: Correlated | None = None
+    components: tuple[str, ...] = ()
+    """The names of θ's later components, if each has its own formula."""
+
+    @cached_property
+    def keyed(self) -> tuple[Expression, ...]:
+        """The strata, or the groups of a correlated term. Their levels are known only by keys."""
+        return (
+            self.survival.strata
+            if self.survival
+            else (self.correlated.groups,)
+            if self.correlated
+            else ()
+        )
+
+    @property
+    def marks(self) -> int:
+        """The number of columns with which x ends: a row's start, stop and stratum, or its
+        group."""
+        return 3 if self.survival else int(bool(self.correlated))
+
+    def part_of(self, variables: Iterable[int]) -> int:
+        """Returns the component of θ that a term of these variables belongs to."""
+        return max((self.variables[v].part for v in variables), default=0)
 
     @cached_property
     def expressions(self) -> list[Expression]:
         every = (self.response, self.failures, *(v.expression for v in self.variables))
-        return [expression for expression in (*every, *self.offsets) if expression]
+        times = self.survival[:2] if self.survival else ()
+        return [own for own in (*every, *self.offsets, *times, *self.keyed) if own]
 
     @cached_property
     def columns(self) -> list[str]:
@@ -115,7 +166,8 @@ class Specification:
     @cached_property
     def predictors(self) -> list[int]:
         """The variables on which a prediction depends, which are all but the instruments' own."""
-        return sorted({v for t in self.terms if t.role != "instrument" for v in t.variables})
+        own = {v for t in self.terms if t.role != "instrument" for v in t.variables}
+        return sorted(own.union(self.correlated.variables if self.correlated else ()))
 
     def is_fixed(self, term: Term) -> bool:
         """Tells whether a term is an `fe`."""
@@ -134,7 +186,11 @@ def parse(text: str, grammar: int = GRAMMAR) -> Specification:
     try:
         if len(text) > _LONGEST_TEXT:
             raise Mistake(f"A formula may have {_LONGEST_TEXT:,} characters. This has more.", "")
-        return _Reader(expand(text, grammar), grammar).specification()
+        first, *later = (expand(own, grammar) for own in parted(text))
+        whole = _Reader(first, grammar).specification()
+        for expansion in later:
+            whole = _Reader(expansion, grammar, whole).with_a_component()
+        return whole
     except Mistake as mistake:
         raise mistake.within(text[:_LONGEST_TEXT]) from None
     except RecursionError:
@@ -145,8 +201,19 @@ def _label(term: Product) -> str:
     return ":".join(operand.label for operand in term) or "Intercept"
 
 
-def _responses(left: list[Product]) -> tuple[Expression, Expression | None]:
-    """Returns the response, and the failures if the left of ~ is a cbind."""
+def _unnamed(call: Any, least: int, most: int) -> list[ast.expr]:
+    """Returns the arguments of a call of Surv or strata."""
+    if call.keywords or not least <= len(call.args) <= most:
+        usage = "Surv(time, event) or Surv(start, stop, event)" if least > 1 else "strata(g)"
+        raise Mistake(f"Write {usage}.", str(function_of(call)))
+    return call.args
+
+
+def _responses(
+    left: list[Product], strata: tuple[Expression, ...]
+) -> tuple[Expression, Expression | None, Survival | None]:
+    """Returns the response, and the failures if the left of ~ is a cbind, or the times if a
+    Surv."""
     if [len(term) for term in left] == [1, 1]:
         a, b = (term[0].source for term in left)
         raise Mistake(
@@ -156,10 +223,15 @@ def _responses(left: list[Product]) -> tuple[Expression, Expression | None]:
         )
     if [len(term) for term in left] != [1]:
         raise Mistake("The left of ~ must be one response. Arithmetic goes inside I(...).", "~")
-    if function_of(tree := _tree(left[0][0])) != "cbind":
-        return Expression.of(tree), None
+    if function_of(tree := _tree(left[0][0])) == "Surv":
+        *start, stop, event = map(Expression.of, _unnamed(tree, 2, 3))
+        return event, None, Survival(next(iter(start), None), stop, strata)
+    if strata:
+        raise Mistake("strata is for a response such as Surv(time, event). Write fe(g).", "strata")
+    if function_of(tree) != "cbind":
+        return Expression.of(tree), None, None
     successes, failures = map(Expression.of, arguments(tree)[0])
-    return successes, failures
+    return successes, failures, None
 
 
 def _tree(operand: Operand) -> ast.expr:
@@ -176,15 +248,20 @@ def _tree(operand: Operand) -> ast.expr:
 class _Reader:
     """Turns expanded terms into a `Specification`, numbering the variables as they occur."""
 
-    def __init__(self, expansion: Expansion, grammar: int) -> None:
-        self.expansion, self.grammar = expansion, grammar
-        self.variables: dict[Variable, int] = {}
+    def __init__(self, expansion: Expansion, grammar: int, earlier: Any = None) -> None:
+        self.expansion, self.grammar, self.earlier = expansion, grammar, earlier
+        self.part = len(earlier.components) + 1 if earlier else 0
+        self.variables: dict[Variable, int] = (
+            {v: k for k, v in enumerate(earlier.variables)} if earlier else {}
+        )
         self.plain: dict[Operand, int] = {}
         self.plain_uses: dict[Expression, dict[str, int]] = {}
 
     def specification(self) -> Specification:
         """Builds the specification, with the plain terms before the penalised ones."""
         expansion, plain, special, offsets = self.expansion, [], [], []
+        strata: list[Expression] = []
+        correlated: list[Correlated] = []
         letters = sum(len(operand.label) for term in expansion.right for operand in term)
         if len(expansion.right) > MAX_COEFFICIENTS + 1 or letters > _LONGEST_LABELS:
             raise Mistake(
@@ -210,21 +287,68 @@ class _Reader:
                 plain.append(Term(term[0].label, (index,)))
             elif own[0] == "offset":
                 offsets.append(Expression.of(arguments(term[0].tree)[0][0]))
+            elif own[0] == "strata":
+                strata += (Expression.of(without_c(tree)) for tree in _unnamed(term[0].tree, 1, 9))
+            elif own[0] == CORRELATED:
+                correlated.append(self._correlated(term[0]))
             else:
                 special.append(term[0])
         plain += self._stages([term[0] for term in expansion.right if term])
         penalised = [self._penalised_term(operand) for operand in special]
+        response, failures, survival = _responses(expansion.left, tuple(strata))
+        if correlated[1:] or (correlated and (survival or expansion.endogenous)):
+            raise Mistake(
+                "A formula may have one term of correlated slopes, and none beside Surv or "
+                "instruments. For independent ones, write (x || g).",
+                "|",
+            )
+        if survival and all(term.variables for term in plain):
+            plain.insert(0, Term("Intercept", ()))  # The baseline hazard holds it.
         if not plain + penalised:
             raise Mistake("This formula has nothing to fit. For a constant, write y ~ 1.", "~")
         terms = (*plain, *penalised)
         return Specification(
-            *_responses(expansion.left),
+            response,
+            failures,
             tuple(self.variables),
             terms,
             tuple(offsets),
             self._idle(expansion),
             tuple(t.variables[0] for t in plain if t.label in map(_label, expansion.after_bar)),
+            survival,
+            next(iter(correlated), None),
         )
+
+    def with_a_component(self) -> Specification:
+        """Returns the earlier specification with this formula's terms, for θ's next component."""
+        own, earlier = self.specification(), self.earlier
+        name, special = (
+            own.response.columns[0],
+            own.offsets or own.correlated or self.expansion.endogenous,
+        )
+        if special or () not in self.expansion.right or any(map(own.is_fixed, own.terms)):
+            raise Mistake(
+                "A formula after the first has an intercept, and no offset, fe, instruments or "
+                "correlated slopes.",
+                name,
+            )
+        terms = (
+            term._replace(label=f"{term.label}[{name}]") for term in own.terms if term.variables
+        )
+        return replace(
+            earlier,
+            variables=own.variables,
+            terms=tuple(sorted((*earlier.terms, *terms), key=lambda term: term.penalised)),
+            idle=earlier.idle + own.idle,
+            components=(*earlier.components, str(name)),
+        )
+
+    def _correlated(self, operand: Operand) -> Correlated:
+        group, intercept, slopes = operand.tree.args
+        if calls := {function_of(own.tree) for own in slopes}.intersection([*_OWN_TERMS, "poly"]):
+            raise Mistake(f"{calls.pop()}(...) cannot be a random slope.", "|")
+        variables = tuple(map(self._plain_variable, slopes))
+        return Correlated(operand.label, Expression.of(group.tree.args[0]), intercept, variables)
 
     def _stages(self, others: list[Operand]) -> list[Term]:
         """Returns the endogenous terms, and then their instruments."""
@@ -258,7 +382,7 @@ class _Reader:
 
     def _add_variable(self, variable: Variable) -> int:
         """Returns the index of `variable`, and adds it to the list if it is new."""
-        index = self.variables.setdefault(variable, len(self.variables))
+        index = self.variables.setdefault(replace(variable, part=self.part), len(self.variables))
         self.plain_uses.setdefault(variable.expression, {}).setdefault(variable.use, index)
         return index
 
@@ -321,6 +445,9 @@ def _smooth_variables(inputs: list[ast.expr], keywords: Keywords) -> list[Variab
     domain = option(keywords, "domain", "(low, high), as numbers or dates", as_domain)
     period = option(keywords, "period", 'a number above 0, or a time such as "24h"', as_period)
     knots = option(keywords, "knots", "a list of increasing numbers or dates", as_points)
+    sign = option(keywords, "monotone", '"increasing" or "decreasing"', _DIRECTIONS.get) or 0
+    if sign and period:
+        raise Mistake("A smooth with a period cannot be monotone.", "monotone")
     if domain and period:
         raise Mistake("A smooth has a domain or a period, not both.", "domain")
     if knots:
@@ -335,6 +462,6 @@ def _smooth_variables(inputs: list[ast.expr], keywords: Keywords) -> list[Variab
         sizes = own
     sizes = sizes or ((_SMOOTH_SIZE,) if len(inputs) == 1 else (_TENSOR_SIZE,) * 2)
     return [
-        Variable(e.text, e, "smooth", k=k, domain=domain, period=period, knots=knots)
+        Variable(e.text, e, "smooth", k=k, domain=domain, period=period, knots=knots, monotone=sign)
         for e, k in zip(map(Expression.of, inputs), sizes, strict=True)
     ]

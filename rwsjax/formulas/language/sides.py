@@ -3,7 +3,7 @@
 y ~ x | a + b | d ~ z        y ~ x + fe(a) + fe(b) + [d ~ z]
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from .mistakes import Mistake
@@ -77,3 +77,26 @@ def _without_the_bracket(tokens: list[Token]) -> tuple[list[Token], list[Token]]
                 rest = [t for own in parts if own for t in [Token("+", "+"), *own]]
                 return rest, part[1:end]
     return tokens, []
+
+
+def joined(texts: Sequence[str], components: list[str]) -> str:
+    """Returns a formula for each component of θ as one text, such as "y ~ x; log sd ~ g"."""
+    if len(texts) != len(components):
+        raise ValueError(
+            f"This equation takes one formula, or one for each of its {len(components)} "
+            f"parameter(s); got {len(texts)}."
+        )
+    if not all(text.lstrip().startswith("~") for text in texts[1:]):
+        raise ValueError('Each formula after the first has no response, as in ["y ~ x", "~ g"].')
+    later = (
+        f"`{name}` {text.strip()}" for name, text in zip(components[1:], texts[1:], strict=True)
+    )
+    return "; ".join([texts[0], *later])
+
+
+def parted(text: str) -> list[str]:
+    """Undoes `joined`. Each later formula has its component's name for a response."""
+    tokens = list(tokens_of(text))
+    kinds = [token.kind for token in tokens]
+    cuts = [t.start for k, t in enumerate(tokens) if kinds[k : k + 3] == [";", "quoted", "~"]]
+    return [text[first + 1 : end] for first, end in zip([-1, *cuts], [*cuts, None], strict=True)]

@@ -22,6 +22,10 @@ _MOST_TERMS, _MOST_WORK = 10_000, 1_500_000
 """The limits on the terms of any part of a formula, and on the operands that all its products and
 sums go through."""
 
+CORRELATED = "|"
+"""The function that stands for (x | g). Its arguments are the operand re(g), whether there is an
+intercept, and the slopes' operands."""
+
 _WORK_OF_A_CALL = 500
 _HIGHEST_POWER = 20
 
@@ -341,17 +345,15 @@ class _Algebra:
         if not slopes or max(map(len, slopes)) > 1:
             raise Mistake("The left of | must be 1 or single variables, as in (x || g).", "|")
         if correlated and slopes[1:]:
-            x = " + ".join(term[0].source for term in slopes if term)
-            g = CROSS.join(
-                o.source for o in max(self.products(groups.values()), key=len, default=())
+            if len(groups) != 1:
+                raise Mistake("Correlated slopes take one column of groups, as in (x | g).", "|")
+            (group,) = self.products(self._groups(groups, "").values())[0]
+            left = " + ".join(
+                ["0"] * (() not in slopes) + [term[0].source for term in slopes if term]
             )
-            own = [f"re({g}, by={term[0].source})" if term else f"re({g})" for term in slopes[:3]]
-            raise Mistake(
-                "Random effects that are correlated with one another cannot be fitted. For "
-                f"independent ones, write ({'0 + ' * (() not in slopes)}{x:.200} || {g:.200}), "
-                f"which is {' + '.join(own):.400}{' + …' * bool(slopes[3:])}.",
-                "|",
-            )
+            parts: Any = group, () in slopes, [term[0] for term in slopes if term]
+            label = f"({left} | {group.source[3:-1]})"
+            return self._single(Operand(label, label, ast.Call(ast.Name(CORRELATED), parts, [])))
         for slope in slopes:
             self._add(found, self._groups(groups, f", by={slope[0].source}" if slope else ""))
         return found
