@@ -7,7 +7,7 @@ from jax import Array
 
 from ..backend.arrays import xp
 from .bsplines import BSplines, evaluate_pieces
-from .columns import DEGREE, Axis, nonzeros_at
+from .columns import DEGREE, Axis
 
 _UNIFORM = BSplines((0, 1), 0, DEGREE).table
 
@@ -42,7 +42,8 @@ def nonzeros_on(axis: Axis, lattice: Lattice, x: Array, derivative: int = 0) -> 
         values = (x >= 0).astype(x.dtype) if axis.kind == "random" else xp.ones_like(x)
         return x.clip(0, lattice.used - 1).astype(np.int32), values[:, None]
     if axis.functions is not None:
-        (first, values), unit = nonzeros_at(axis.functions, x, derivative), lattice.unit
+        near = x.clip(*(lattice.start + k * lattice.spacing for k in (-FARTHEST, FARTHEST)))
+        (first, values), unit = axis.functions.nonzeros(near, derivative), lattice.unit
     else:
         place = lattice.place(x).clip(-FARTHEST, FARTHEST)
         piece, unit = xp.floor(place).clip(0, lattice.used - 1), lattice.spacing * lattice.unit

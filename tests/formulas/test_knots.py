@@ -82,3 +82,11 @@ def test_splines_on_fewer_uneven_knots_are_sums_of_those_on_more(rng):
     old, new = Knots(0.0, 1.0, 5, (0.125, 0.25, 0.5, 3.5)), Knots(-2.0, 2.0, 6, (0.5, 1.0, 7.0))
     x = rng.uniform(0, 5, 200)
     assert_allclose(design(old, x) @ refinement(old, new), design(new, x), atol=1e-11)
+
+
+def test_a_smooth_with_added_knots_goes_on_straight(rng):
+    x = rng.lognormal(0, 1.5, 2000)
+    state = rws.fit("y ~ s(x)", {"x": x, "y": x / 10 + rng.normal(0, 0.1, 2000)})
+    beyond = np.array([2, 4]) * x.max()
+    with pytest.warns(RuntimeWarning, match="go on straight"):
+        assert np.allclose(rws.predict(state, {"x": beyond}).value, beyond / 10, rtol=0.05)
