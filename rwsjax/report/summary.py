@@ -24,6 +24,7 @@ from ..rows.arguments import fraction
 from .diagnostics import Diagnostics, read_diagnostics
 from .glance import fit_statistics
 from .printing import Table, report_of
+from .references import rare_references
 from .tidy import coefficient_labels, tabulate
 from .variances import spreads
 from .wald import smooth_tests
@@ -83,6 +84,7 @@ def summary(
             sections.append(
                 [f"{_MARK} rests on few {units}, so its error is at least partly model-based"]
             )
+        sections += filter(None, [rare_references(reading)])
     elif len(model.layout.domains) != 1:
         warn_reader(reading, {}, np.zeros(0))
     if found.effective_rows and (tests := smooth_tests(reading, robust)):
