@@ -1,5 +1,8 @@
 """Statistical models for data streams, by renewable weighted sums, on JAX."""
 
+import importlib
+from types import ModuleType
+
 from . import bandwidths, distributed, equations
 from .engine.state import State
 from .equations.base import Equation
@@ -14,6 +17,7 @@ from .models import binned, kernel, parametric, semiparametric, spline
 from .report.anova import anova
 from .report.compare import compare
 from .report.diagnostics import Diagnostics, diagnostics
+from .report.evaluate import evaluate
 from .report.glance import glance
 from .report.hypothesis import hypothesis
 from .report.plots import plot
@@ -21,6 +25,7 @@ from .report.summary import summary
 from .report.tidy import tidy
 from .report.variances import variances
 from .rows.batch import Batch, batches
+from .sql.model import to_sql
 from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
 __version__ = "0.3.0"
@@ -43,6 +48,7 @@ __all__ = [
     "distributed",
     "encode",
     "equations",
+    "evaluate",
     "fit",
     "forget",
     "formula",
@@ -64,7 +70,15 @@ __all__ = [
     "stream",
     "summary",
     "tidy",
+    "to_sql",
     "trace",
     "update",
     "variances",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Imports `rwsjax.sklearn` when it is first used, since it needs scikit-learn."""
+    if name == "sklearn":
+        return importlib.import_module(f"{__name__}.sklearn")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -202,7 +202,7 @@ def _check_call(call: Any) -> list[ast.expr]:
     if name == CROSS:
         return call.args
     if name == "cut":
-        return [_intervals(call)[0]]
+        return [cut_intervals(call)[0]]
     if name in _TERM_FUNCTIONS:
         raise Mistake(f"{typed}(...) is a term of its own, and cannot stand here.", typed)
     if name == "cbind":
@@ -260,7 +260,7 @@ def _call(call: ast.Call, frame: Mapping[str, Column]) -> Column:
     """Returns the column that a call such as log(x) or cut(x, [0, 1]) gives on this frame."""
     name = str(function_of(call))
     if name == "cut":
-        inner, breaks, right, whole = _intervals(call)
+        inner, breaks, right, whole = cut_intervals(call)
         x = _evaluate(inner, frame).numeric().values
         return _cut(ast.unparse(call), x, breaks, right, whole)
     parts = [_evaluate(argument, frame) for argument in call.args]
@@ -269,7 +269,7 @@ def _call(call: ast.Call, frame: Mapping[str, Column]) -> Column:
     return parts[0] if name == "I" else _apply(_FUNCTIONS[name], parts)
 
 
-def _intervals(call: ast.Call) -> tuple[ast.expr, tuple[float, ...], bool, bool]:
+def cut_intervals(call: ast.Call) -> tuple[ast.expr, tuple[float, ...], bool, bool]:
     """Returns the variable of a call of `cut`, its breaks, whether its intervals are closed on the
     right, and whether the outermost one is closed at both ends."""
 
@@ -289,20 +289,27 @@ def _cut(name: str, x: np.ndarray, breaks: tuple[float, ...], right: bool, whole
     """Returns the interval of each x, as a factor. An x that is in none is missing, as in R."""
     last, outermost = len(breaks) - 2, 0 if right else -1
     codes = np.searchsorted(breaks, x, "left" if right else "right") - 1
-    brackets = ["(]" if right else "[)"] * (last + 1)
     if whole:
-        codes[x == breaks[outermost]], brackets[outermost] = 0 if right else last, "[]"
+        codes[x == breaks[outermost]] = 0 if right else last
     if ((beyond := (codes < 0) | (codes > last)) & ~np.isnan(x)).any():
         warn(
             f"Some values lie in no interval of {name:.200}, so their rows count as missing. To "
             f"keep them, widen the breaks, even to inf. Each interval is of the form "
             f"{'(a, b]' if right else '[a, b)'}, unless include_lowest=True closes the outer one."
         )
-    pairs = zip(itertools.pairwise(map(name_of, breaks)), brackets, strict=True)
-    labels = [f"{ends[0]}{low}, {high}{ends[1]}" for (low, high), ends in pairs]
+    labels = cut_labels(breaks, right, whole)
     return Column(
         name, "category", np.where(beyond, -1, codes), labels, declared=True, ordered=True
     )
+
+
+def cut_labels(breaks: tuple[float, ...], right: bool, whole: bool) -> list[str]:
+    """Returns the name of each interval of a `cut`, such as (0, 10]."""
+    brackets = ["(]" if right else "[)"] * (len(breaks) - 1)
+    if whole:
+        brackets[0 if right else -1] = "[]"
+    pairs = zip(itertools.pairwise(map(name_of, breaks)), brackets, strict=True)
+    return [f"{ends[0]}{low}, {high}{ends[1]}" for (low, high), ends in pairs]
 
 
 def _cross(parts: list[Column]) -> Column:

@@ -1,0 +1,1 @@
+"""A formula's fit as one expression of SQL, which means the same in DuckDB and in SQLite."""
