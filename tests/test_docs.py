@@ -31,7 +31,15 @@ def test_links_lead_somewhere(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_links_reach_every_page_from_the_readme_and_from_the_code():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme]
+    for file in [*ROOT.glob("rwsjax/**/*.py"), *ROOT.glob("examples/**/*.py")]:
+        for name in re.findall(r"docs/[\w-]+\.md", file.read_text(encoding="utf-8")):
+            assert (ROOT / name).exists(), file
 
 
 def test_the_api_page_has_every_name_with_its_signature():
