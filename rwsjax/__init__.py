@@ -23,7 +23,7 @@ from .report.variances import variances
 from .rows.batch import Batch, batches
 from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Batch",
