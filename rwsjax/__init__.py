@@ -28,7 +28,7 @@ from .rows.batch import Batch, batches
 from .sql.model import to_sql
 from .verbs import encode, forget, merge, merge_across, replay, rewind, trace, update
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Batch",
