@@ -1,6 +1,7 @@
 """NumPy's versions of what JAX has and it lacks, and of a few functions whose own checks cost more
 than a small fit's arithmetic."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,21 @@ def add_rows(table: np.ndarray, index: np.ndarray, rows: np.ndarray) -> np.ndarr
 
 def segment_sum(rows: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
     """Returns the sum of the rows that have each index below `count`."""
-    length, flat = len(index), rows.reshape(len(rows), -1)
+    length, flat = len(index), rows.reshape(len(rows), math.prod(rows.shape[1:]))
     members = csc_array((np.ones(length), index, np.arange(length + 1)), shape=(count, length))
     return (members @ flat).reshape(count, *rows.shape[1:])
+
+
+def segment_gram(rows: Any, weight: Any, index: np.ndarray, count: int) -> np.ndarray:
+    """Returns Σ weight·xxᵀ over the rows x that have each index below `count`, which is small."""
+    order = np.argsort(index.astype(np.min_scalar_type(count)), kind="stable")
+    order = order[weight[order] != 0]
+    sums = np.zeros((count, rows.shape[1], rows.shape[1]))
+    ends = np.cumsum(np.bincount(index[order], minlength=count))
+    for total, own in zip(sums, np.split(order, ends), strict=False):
+        chosen = rows.T.take(own, 1) if rows.flags.f_contiguous else rows[own].T
+        total += (chosen * weight[own]) @ chosen.T
+    return sums
 
 
 def solve_triangular(upper: np.ndarray, right: np.ndarray, trans: int = 0) -> np.ndarray:

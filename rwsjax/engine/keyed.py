@@ -11,7 +11,7 @@ from ..backend.host import segment_sum
 from ..backend.trees import pytree
 
 _LEAST_WAITING = 2**16
-"""New rows wait until they are this many, and as many as those that are summed already."""
+"""New rows wait until they double the table, and it has this many."""
 
 
 class Tables(Protocol):
@@ -92,8 +92,12 @@ class Keyed:
             return other
         first = Keyed(keys=other.keys, sums=other.sums)
         both = Keyed(keys=self.keys, sums=self.sums, waiting=(*self.waiting, first, *other.waiting))
-        waiting = sum(len(own.keys) for own in both.waiting)
-        return both.settled if waiting > max(len(self.keys), _LEAST_WAITING) else both
+        return both.settled if both.length > max(2 * len(self.keys), _LEAST_WAITING) else both
+
+    @property
+    def length(self) -> int:
+        """The number of rows of sums, with those that wait."""
+        return sum(len(own.keys) for own in (self, *self.waiting))
 
     @cached_property
     def settled(self) -> "Keyed":
@@ -107,7 +111,9 @@ class Keyed:
             return Keyed(keys=keys, sums=segment_sum(sums, place, len(keys)))
         sums, first = np.zeros((len(keys), self.sums.shape[1])), 0
         for own in parts:
-            sums[place[first : (first := first + len(own.keys))]] += own.sums
+            places = place[first : (first := first + len(own.keys))]
+            is_new = own is self or len(keys) == len(place)
+            sums[places] = own.sums if is_new else sums[places] + own.sums
         return Keyed(keys=keys, sums=sums)
 
     def map(self, linear: Callable[[Any], Any]) -> "Keyed":

@@ -5,21 +5,32 @@ With r = w·exp θ at the centre, the rows that have an event at one time are a 
 give the risk sets, in any order of rows.
 
 When the centre moves, a group of one row follows it exactly. A larger one is taken to be normal,
-with the covariance that its kind has within groups. That also stands in for its part of J.
+with the covariance that its kind has within the groups of its *period*, a short stretch of time.
+That also stands in for its part of J.
 """
 
+from dataclasses import replace  # That of `trees` would copy what is cached.
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..backend.floats import ratio
-from ..backend.host import segment_sum
+from ..backend.host import segment_gram, segment_sum
 from ..backend.special import log_rising, polygamma_gains
-from ..backend.trees import pytree, replace
+from ..backend.trees import pytree, static
 from .keyed import Keyed, last_before
 
 SQUARES, COUNT, WEIGHT = -3, -2, -1
 """After a group's Σr·x come its Σr², its number of rows and its Σw."""
+
+_BITS = {False: ((32, 4), (100, 2), (300, 1)), True: ((32, 7), (100, 4), (300, 1))}
+"""With up to the first number of columns, a period is the times that share the second number of
+leading bits. With more, there is one period. If rows enter late, a risk set is a difference of
+sums, which needs shorter periods."""
+
+_UNEVEN = 0.05
+"""The self-check takes a group's covariance to differ from its period's by this share."""
 
 _CHUNK = 2**15
 _ALONE = 1e-9
@@ -35,17 +46,53 @@ def weighted_gram(left: Any, weight: Any, right: Any = None) -> Any:
     return total
 
 
+def periods_of(times: Any, columns: int, late: bool) -> tuple[Any, Any]:
+    """Returns the keys of the periods of some times, and each time's place among them."""
+    bits = next((bits for most, bits in _BITS[late] if columns <= most), 0)
+    codes = (np.ascontiguousarray(times, np.float32).view(np.int32) >> 24 - bits) * (bits > 0)
+    used = np.bincount(codes.clip(0), minlength=1) > 0
+    starts = (np.flatnonzero(used).astype(np.int32) << 24 - bits).view(np.float32)
+    return np.column_stack([np.zeros(len(starts)), starts]), (np.cumsum(used) - 1)[codes.clip(0)]
+
+
+class Within(NamedTuple):
+    """The spread of x within some groups."""
+
+    periods: Any
+    place: Any
+    """Each group's period."""
+    shares: Any
+    """The share of its period's covariance that each group has. It is 0 for a lone row."""
+    covariances: Any
+
+    def add_up(self, weight: Any) -> Any:
+        """Returns the sum of each period's weights, times their shares."""
+        return np.bincount(self.place, weight * self.shares, len(self.periods))
+
+
+def as_scatters(periods: Any, matrices: Any) -> Keyed:
+    return Keyed(keys=periods, sums=matrices.reshape(len(periods), matrices.shape[-1] ** 2))
+
+
 @pytree
 class Groups:
     """The groups of one kind, by their stratum and time."""
 
     table: Keyed
-    scatter: Any
-    """Σr·xxᵀ over all their rows."""
+    scatters: Keyed
+    """Σr·xxᵀ over the rows of each period."""
+    late: bool = static()
+    """Whether the model's rows enter late."""
 
     @staticmethod
-    def none(columns: int) -> "Groups":
-        return Groups(table=Keyed.none(columns - SQUARES), scatter=np.zeros((columns, columns)))
+    def none(columns: int, late: bool) -> "Groups":
+        return Groups(
+            table=Keyed.none(columns - SQUARES), scatters=Keyed.none(columns**2), late=late
+        )
+
+    @property
+    def columns(self) -> int:
+        return self.table.sums.shape[1] + SQUARES
 
     @property
     def keys(self) -> Any:
@@ -61,48 +108,78 @@ class Groups:
         return self.sums[:, :SQUARES]
 
     def join(self, other: "Groups") -> "Groups":
-        return Groups(table=self.table + other.table, scatter=self.scatter + other.scatter)
+        return replace(
+            self, table=self.table + other.table, scatters=(self.scatters + other.scatters).settled
+        )
 
-    def within(self) -> tuple[Any, Any]:
-        """Returns the covariance of x within groups, and the share of it that each group has."""
-        total = self.first[:, 0]
+    @cached_property
+    def within(self) -> Within | None:
+        """None if every group is a lone row."""
+        total, columns = self.first[:, 0], self.columns
         shares = np.array(1 - ratio(self.sums[:, SQUARES], total**2, 1.0))
         shares[shares < _ALONE] = 0
         if not shares.any():
-            return 0 * self.scatter, shares
-        between = weighted_gram(self.first, ratio(1.0, total))
-        return (self.scatter - between) / (shares @ total), shares
+            return None
+        found = Within(*periods_of(self.keys[:, 1], columns, self.late), shares, None)
+        own = last_before(found.periods, self.scatters.keys)
+        whole = segment_sum(self.scatters.sums, own.clip(0), len(found.periods))
+        spread = whole.reshape(-1, columns, columns) - self._between(found, self.first)
+        return found._replace(covariances=ratio(spread, found.add_up(total)[:, None, None]))
+
+    @staticmethod
+    def _between(within: Within, first: Any) -> Any:
+        return segment_gram(first, ratio(1.0, first[:, 0]), within.place, len(within.periods))
 
     def second_moments(self, weight: Any) -> Any:
         """Returns about Σ weight·r·xxᵀ, for a weight of each group's."""
-        covariance, shares = self.within()
-        within = covariance * (weight @ (shares * self.first[:, 0]))
-        return weighted_gram(self.first, ratio(weight, self.first[:, 0])) + within
+        total, own = self.first[:, 0], self.within
+        spread = np.tensordot(own.add_up(weight * total), own.covariances, 1) if own else 0
+        return weighted_gram(self.first, ratio(weight, total)) + spread
 
-    def follow(self, step: Any) -> "Groups":
-        (covariance, shares), total = self.within(), self.first[:, 0]
-        pull = covariance @ step
-        factor = np.exp(ratio(self.first @ step, total) + shares * (step @ pull) / 2)
-        sums = self.sums.copy()
-        if shares.any():
-            sums[:, :SQUARES] += np.outer(shares * total, pull)
-        sums[:, : SQUARES + 1] *= factor[:, None]
+    def moved(self, step: Any) -> Any:
+        """Returns the groups' sums about a centre that has taken this step."""
+        own, total = self.within, self.first[:, 0]
+        logs = ratio(self.first @ step, total)
+        if own:
+            pulls = own.covariances @ step
+            logs += own.shares * (pulls @ step)[own.place] / 2
+        sums = self.sums * (factor := np.exp(logs))[:, None]
         sums[:, SQUARES] *= factor
-        first = sums[:, :SQUARES]
-        scatter = weighted_gram(first, ratio(1.0, first[:, 0])) + covariance * (
-            shares @ first[:, 0]
-        )
-        return Groups(table=Keyed(keys=self.keys, sums=sums), scatter=scatter)
+        sums[:, COUNT:] = self.sums[:, COUNT:]
+        if own:
+            sums[:, :SQUARES] += (own.shares * sums[:, 0])[:, None] * pulls[own.place]
+        return sums
+
+    def with_sums(self, sums: Any) -> "Groups":
+        """Returns the groups with other sums, and the same covariances within them."""
+        own = self.within or Within(*periods_of(self.keys[:, 1], self.columns, self.late), 0.0, 0.0)
+        spread = own.add_up(sums[:, 0])[:, None, None] * own.covariances
+        scatters = as_scatters(own.periods, self._between(own, sums[:, :SQUARES]) + spread)
+        return replace(self, table=Keyed(keys=self.keys, sums=sums), scatters=scatters)
+
+    def doubt(self, step: Any, hazard: Any) -> Any:
+        """Returns about the error that following a step puts into the score. A normal x follows
+        exactly, and another errs by more the farther the step spreads its θ."""
+        if not (own := self.within):
+            return 0 * step
+        pulls = own.covariances @ step
+        share = _UNEVEN + np.sqrt(np.abs(pulls @ step))
+        return (own.add_up(hazard * self.first[:, 0]) * share) @ pulls
 
     def scale(self, factor: Any) -> "Groups":
-        each = np.append(np.full(len(self.scatter), factor), [factor**2, 1, factor])
-        return Groups(table=self.table.map(each.__rmul__), scatter=factor * self.scatter)
+        each = np.append(np.full(self.columns, factor), [factor**2, 1, factor])
+        return replace(
+            self,
+            table=self.table.map(lambda sums: each * sums),
+            scatters=self.scatters.map(lambda sums: factor * sums),
+        )
 
     def rebase(self, change: Any) -> "Groups":
         table = self.table.map(
             lambda sums: np.hstack([sums[:, :SQUARES] @ change, sums[:, SQUARES:]])
         )
-        return Groups(table=table, scatter=change.T @ self.scatter @ change)
+        each = change.T @ self.scatters.sums.reshape(-1, self.columns, self.columns) @ change
+        return replace(self, table=table, scatters=as_scatters(self.scatters.keys, each))
 
 
 class Baseline(NamedTuple):
@@ -164,14 +241,14 @@ class RiskSets:
     offsets: Any
     """Σw·offset over the events."""
     lag: Any
-    """The score that moves of the centre have taken from the covariances within groups."""
+    """About the error that moves of the centre have put into the score."""
     correction: Any
     """What a last pass has found that those covariances lack of J."""
 
     @staticmethod
-    def none(columns: int) -> "RiskSets":
+    def none(columns: int, late: bool) -> "RiskSets":
         vectors: Any = dict.fromkeys(("of_events", "of_rows", "lag"), np.zeros(columns))
-        kinds: Any = dict.fromkeys(("events", "censored", "entries"), Groups.none(columns))
+        kinds: Any = dict.fromkeys(("events", "censored", "entries"), Groups.none(columns, late))
         return RiskSets(
             **kinds, **vectors, offsets=np.zeros(()), correction=np.zeros((columns, columns))
         )
@@ -195,15 +272,32 @@ class RiskSets:
     def follow(self, step: Any) -> Self:
         if not step.any():
             return self
-        # About each row's chance of an event, at which the covariances enter the score.
-        exposure = ratio(
-            self.of_events[0], self.events.first[:, 0].sum() + self.censored.first[:, 0].sum()
+        lag, sums = self.lag, [own.moved(step) for own in self.kinds]
+        if any(own.within for own in self.kinds):
+            hazards = self.hazards(self.baseline())
+            lag = lag + sum(own.doubt(step, a) for own, a in zip(self.kinds, hazards, strict=True))
+            if len(self.entries.keys):
+                self._balance(sums)
+        return self._with(map(Groups.with_sums, self.kinds, sums), lag=lag)
+
+    def _balance(self, sums: list[Any]) -> None:
+        """Makes the sums that enter each stratum equal those that leave it. The error of a move
+        would otherwise all fall on the first risk sets, which may be small."""
+        strata, signs = np.unique(self.entries.keys[:, 0]), (1, 1, -1)
+        places = [np.searchsorted(strata, own.keys[:, 0]) for own in self.kinds]
+        loose = [
+            a[:, 0] * (own.within.shares if own.within else 0)
+            for own, a in zip(self.kinds, sums, strict=True)
+        ]
+        excess: Any = sum(
+            sign * segment_sum(a, place, len(strata))[:, :SQUARES]
+            for sign, a, place in zip(signs, sums, places, strict=True)
         )
-        lag = self.lag
-        for groups in self.kinds[: 2 + bool(self.entries.keys[:, 1].any())]:
-            covariance, shares = groups.within()
-            lag = lag + exposure * (shares @ groups.first[:, 0]) * covariance @ step
-        return self._with((own.follow(step) for own in self.kinds), lag=lag)
+        whole = np.bincount(np.concatenate(places), np.concatenate(loose), len(strata))
+        for sign, a, place, own in zip(signs, sums, places, loose, strict=True):
+            share = sign * ratio(own, whole[place])[:, None]
+            a[:, SQUARES] *= (1 - ratio(share[:, 0] * excess[place, 0], a[:, 0])) ** 2
+            a[:, :SQUARES] -= share * excess[place]
 
     def scale(self, factor: Any) -> Self:
         vectors = self._vectors(lambda name: factor * getattr(self, name))
@@ -219,7 +313,7 @@ class RiskSets:
         )
 
     def without_rows(self) -> "RiskSets":
-        return RiskSets.none(len(self.lag))
+        return RiskSets.none(len(self.lag), self.events.late)
 
     def settled(self) -> Self:
         return self._with(replace(own, table=own.table.settled) for own in self.kinds)

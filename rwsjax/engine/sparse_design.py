@@ -20,6 +20,9 @@ from .design import Design, Runs
 _SMALL = 2**20
 """Up to this many rows × columns², the whole matrix is the quicker, with its zeros."""
 
+_LONG_GROUP = 100
+"""Groups of more rows than this are summed one by one."""
+
 
 class _Block(NamedTuple):
     """The columns of one term, and its place among a row's nonzeros."""
@@ -176,6 +179,9 @@ class SparseDesign(Design):
     def gram(self, values: Any, group: Any = None, groups: int = 1) -> Any:
         if group is None and self._is_small:
             return _dense_gram(self._whole, values)[None]
+        if group is not None and self.nonzeros is None and len(values) > _LONG_GROUP * groups:
+            each = [host.segment_gram(self.dense, own, group, groups) for own in values.T]
+            return np.stack(each, 1)
         sums = np.zeros((groups, values.shape[1], self._span, self._span))
         if group is None:
             sums[0, :, self._own, self._own] = _dense_gram(self.dense, values)

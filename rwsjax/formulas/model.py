@@ -49,6 +49,10 @@ from .responses import is_binary
 from .slopes import slope_fields
 from .structure import Structure
 
+_WARMUP_OF_COX = 8192
+"""Rows of one time cannot follow a long move of the estimate, so they are summed only after
+these."""
+
 _LEAST_CHUNK = 2048
 """A frame's batches are long, so its rows are summed at least this many at a time."""
 
@@ -237,7 +241,7 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
         fields["instruments"] = Instruments(*map(contrasts.with_role, ("endogenous", "instrument")))
     each_batch: dict[str, Any] = fields | {"solves_each_batch": True}
     if specification.survival:
-        return Hazard(**each_batch)
+        return Hazard(**each_batch, enters_late=bool(specification.survival.start))
     if specification.correlated:
         return Slopes(**each_batch, **slope_fields(structure))
     if not large:
@@ -386,7 +390,8 @@ def blank_model(
     equation = check_equation(equations.mean() if equation is None else equation)
     equation = equation.with_formulas() if parted(text)[1:] else equation
     keep = _KEPT_FOR_THE_MEAT if keep is None and equation.linear else keep
-    like = Layout(**common_fields("formula", equation, 0, None, keep))
+    warmup = _WARMUP_OF_COX if equation.name == "cox" else None
+    like = Layout(**common_fields("formula", equation, 0, warmup, keep))
     roles = tuple((role, name) for role, name in given.items() if name is not None)
     fading = None if half_life is None and lags is not None else Fading.of(time, half_life)
     settings: Any = {

@@ -10,11 +10,12 @@ import numpy as np
 
 from ..backend.floats import ratio
 from ..backend.host import segment_sum
-from ..backend.trees import pytree, replace
+from ..backend.trees import pytree, replace, static
+from ..engine.chunks import sum_in_chunks
 from ..engine.design import Design
-from ..engine.keyed import Keyed, distinct, last_before
+from ..engine.keyed import Keyed, Whole, distinct, last_before
 from ..engine.layout import Outcome, Phase, Remainder, Statistics
-from ..engine.risk import Baseline, Groups, RiskSets, at_places
+from ..engine.risk import Baseline, Groups, RiskSets, as_scatters, at_places, periods_of
 from ..engine.sparse_design import SparseDesign
 from ..engine.sums import SampleSize
 from ..rows.rows import Rows
@@ -26,14 +27,18 @@ _NEAR, _EXACT, _MOST_STEPS = 0.3, 1e-5, 30
 """A search for a centre ends with a step under the first number of standard errors, and one for the
 estimate under the second."""
 
+STILL = 2e-3
+"""Either also ends with a step that changes no coefficient's part of θ by this."""
+
+_MANY_TIMES, _NEARLY_ALL = 2**16, 0.9
+
 _PRIOR = 1.0
 """The information that draws a centre toward 0, so that early rows do not send it far."""
 
+_UNSOUND = 1e-3
+
 _CONSTANT = 1e-12
 """A column with under this information for an event, in its own units, has none."""
-
-_OF_THE_LAG = 0.3
-"""The self-check takes the covariances within groups to be wrong by this share."""
 
 
 class Exposure(NamedTuple):
@@ -58,14 +63,11 @@ class Exposure(NamedTuple):
         """Returns the cumulative hazard between each row's start and its stop."""
         stop = self.places(rows, _STOP)
         own = at_places(self.hazard, stop) - rows.y * at_places(self.baseline.tied_jump, stop)
-        return own - at_places(self.hazard, self.places(rows, _START)) if _enter_late(rows) else own
+        late = (rows.place[:, _START] >= 0).any()
+        return own - at_places(self.hazard, self.places(rows, _START)) if late else own
 
 
 _START, _STOP, _STRATUM = -3, -2, -1
-
-
-def _enter_late(rows: Rows) -> bool:
-    return bool((rows.place[:, _START] >= 0).any())
 
 
 def _grouped(rows: Rows, column: int) -> tuple[Any, Any]:
@@ -77,10 +79,12 @@ def _grouped(rows: Rows, column: int) -> tuple[Any, Any]:
 class Hazard(Tabled):
     """The baseline hazard takes the intercept's place, so that is held at 0."""
 
+    enters_late: bool = static()
+
     inflates, subject = False, "so many tied times, in this order"
 
     def no_tables(self) -> RiskSets:
-        return RiskSets.none(self.columns.count)
+        return RiskSets.none(self.columns.count, self.enters_late)
 
     def free(self, sums: Any, *, modes: bool) -> Any:
         return super().free(sums, modes=modes) & (np.arange(self.columns.count) > 0)
@@ -92,29 +96,42 @@ class Hazard(Tabled):
 
     def risk_sets(self, stats: Statistics, rows: Rows) -> RiskSets:
         """Returns the sums of some rows at the centre."""
+        return sum_in_chunks(lambda own: Whole(self._risk_sets(stats, own)), rows, self.chunk).sums
+
+    def _risk_sets(self, stats: Statistics, rows: Rows) -> RiskSets:
         design, risk = self._risks(stats, rows)
         weight, count = rows.weight, rows.live * np.asarray(rows.multiplicity, float)
 
         def groups(column: int, kinds: list[Any]) -> list[Groups]:
             """Returns the groups of each kind, from the rows' marks of it."""
             keys, place = _grouped(rows, column)
+            periods, period = periods_of(
+                rows.place[:, column], self.columns.count, self.enters_late
+            )
             place = place + np.int32(len(keys)) * (kinds[0] == 0) if kinds[1:] else place
             each = np.column_stack([weight * rows.own_weight * risk**2, count, weight])
             first = design.cross_product((weight * risk)[:, None], place, len(kinds) * len(keys))
             sums = np.hstack([first[..., 0], segment_sum(each, place, len(first))])
-            scatters = design.gram(np.stack([weight * risk * own for own in kinds], 1))[0]
+            scatters = design.gram(
+                np.stack([weight * risk * own for own in kinds], 1), period, len(periods)
+            )
             tables = (
                 Keyed(keys=keys[own[:, -1] > 0], sums=own[own[:, -1] > 0])
                 for own in np.split(sums, len(kinds))
             )
-            return [Groups(table=a, scatter=b) for a, b in zip(tables, scatters, strict=True)]
+            return [
+                Groups(
+                    table=own, scatters=as_scatters(periods, scatters[:, k]), late=self.enters_late
+                )
+                for k, own in enumerate(tables)
+            ]
 
         events, censored = groups(_STOP, [rows.y, 1 - rows.y])
         found = replace(self.no_tables(), events=events, censored=censored)
         of_events, of_rows = design.cross_product(np.stack([weight * rows.y, weight], 1))[0].T
         return replace(
             found,
-            entries=groups(_START, [1])[0] if _enter_late(rows) else found.entries,
+            entries=groups(_START, [1])[0] if self.enters_late else found.entries,
             of_events=of_events,
             of_rows=of_rows,
             offsets=np.asarray(0.0 if rows.offset is None else weight @ (rows.y * rows.offset)),
@@ -123,9 +140,10 @@ class Hazard(Tabled):
     def solve(
         self, parts: Sequence[Remainder], pool: Any, size: SampleSize, phase: Phase
     ) -> Outcome:
-        """Adds the rows at the centre. Whenever the rows have doubled, that first moves to their
-        fit."""
+        """Adds the rows at the centre. Whenever the rows or the events have doubled, that first moves
+        to their fit."""
         lead: Any = parts[0].stats
+        before = lead.tables.of_rows[0], lead.tables.of_events[0]
         for other in (part.stats.move_to(lead.centre) for part in parts[1:]):
             lead = replace(lead.add(other.sums), tables=lead.tables + other.tables)
         past, rows = lead.tables, pool.rows()
@@ -136,14 +154,20 @@ class Hazard(Tabled):
                 moved + self.risk_sets(replace(lead, centre=centre), rows) if pool.filled else moved
             )
 
-        doubled = np.frexp(size.weight)[1] > np.frexp(past.of_rows[0])[1] or not past.of_rows[0]
-        if phase.held or not doubled:
-            return Outcome(replace(lead, tables=tables_at(lead.centre)), np.True_, [1] * len(parts))  # type: ignore[arg-type, list-item]
-        found = self._search(lead, size, tables_at, _NEAR, _PRIOR)
-        stats = replace(lead, centre=found.centre, tuning=found.tuning, tables=found.tables)
+        now = size.weight, past.of_events[0] + (rows.weight @ rows.y if pool.filled else 0)
+        doubled = (np.frexp(now)[1] > np.frexp(before)[1]).any() or not all(before)
+        # Lone rows follow any move exactly, so many of those need no better centre.
+        lone = past.events.table.length > max(
+            _MANY_TIMES, _NEARLY_ALL * ratio(past.of_events[0], size.mean_weight)
+        )
+        if phase.held or lone or not doubled:
+            stats = replace(lead, tables=tables_at(lead.centre))
+        else:
+            found = self.search(lead, size, tables_at, _NEAR, _PRIOR)
+            stats = replace(lead, centre=found.centre, tuning=found.tuning, tables=found.tables)
         return Outcome(stats, np.True_, [1] * len(parts))  # type: ignore[arg-type, list-item]
 
-    def _search(
+    def search(
         self,
         stats: Any,
         size: SampleSize,
@@ -151,25 +175,39 @@ class Hazard(Tabled):
         near: float,
         prior: float,
     ) -> Any:
-        """Returns the statistics at the penalised root, by Newton's method. A step that overshoots
-        by more than it gains is halved."""
+        """Returns the statistics at the penalised root, by Newton's method. A step is halved if
+        it overshoots by more than it gains, or takes the tables farther than they can follow."""
         ridge = prior * size.mean_weight * self.coordinates(stats).extent ** 2
         last, step, centre = None, 0 * stats.centre, stats.centre
         for _ in range(_MOST_STEPS):
             here = self.with_sums_of(
                 replace(stats, centre=centre, tables=tables_at(centre)), size, ridge
             )
-            if last and not (here.sums.score + last.sums.score) @ step > -abs(
-                last.sums.score @ step
+            if last and not (
+                self.is_sound(here)
+                and (here.sums.score + last.sums.score) @ step > -abs(last.sums.score @ step)
             ):
                 step = step / 2
                 centre = last.centre + step
                 continue
+            if not self.is_sound(here):
+                return here
             last, step, squared = self.newton_step(here, size, roughly=True)
-            if squared < near**2:
+            if squared < near**2 or self.is_still(stats, step):
                 break
             stats, centre = replace(stats, tuning=last.tuning), centre + step
         return last
+
+    def is_sound(self, stats: Any) -> bool:
+        """Says whether some rows could have these sums. Inexact moves may leave ones that none could."""
+        sums, extent = stats.sums, self.coordinates(stats).extent
+        if not np.isfinite(sums.loss + sums.score.sum() + sums.information.sum()):
+            return False
+        values = np.linalg.eigvalsh(ratio(sums.information, np.outer(extent, extent)))
+        return bool(values[0] >= -_UNSOUND * values[-1])
+
+    def is_still(self, stats: Any, step: Any) -> bool:
+        return bool(np.abs(step * self.coordinates(stats).extent).max() < STILL)
 
     def with_sums_of(self, stats: Any, size: SampleSize, ridge: Any = 0) -> Any:
         """Returns the statistics with the ordinary sums that their tables give. The meat is that of
@@ -194,7 +232,7 @@ class Hazard(Tabled):
         """After a last pass the sums are exact where they are. Otherwise they move to the fit."""
         if stats.review.current:
             return self.with_sums_of(stats, size)
-        return self._search(
+        return self.search(
             stats, size, lambda centre: stats.tables.follow(centre - stats.centre), _EXACT, 0
         )
 
@@ -212,7 +250,7 @@ class Hazard(Tabled):
             means.places(rows, _STOP),
         )
         mean = at_places(means.mean_hazard, stop)
-        if _enter_late(rows):
+        if self.enters_late:
             mean -= at_places(means.mean_hazard, means.places(rows, _START))
         scores = (
             design.full() * (rows.y - risk * means.of_rows(rows))[:, None] + risk[:, None] * mean
@@ -232,10 +270,16 @@ class Hazard(Tabled):
     def mean_design(self, stats: Any) -> Any:
         return ratio(stats.tables.of_rows, stats.tables.of_rows[0])
 
+    def lag_of(self, stats: Any, size: SampleSize, estimate: Estimate) -> float:
+        """Returns about how many standard errors the moves of the centre have cost."""
+        lag = stats.tables.lag
+        return np.sqrt(abs(lag @ estimate.solution.inverse.matrix @ lag) / size.mean_weight)
+
     def _approximation(
         self, stats: Any, size: SampleSize, estimate: Estimate, named: Any, peak: Any
     ) -> Any:
-        inverse, lag = estimate.solution.inverse.matrix, stats.tables.lag
+        if not self.is_sound(stats):
+            return np.asarray(np.inf)
         step = estimate.solution.value - stats.centre
-        left = 0 if stats.review.current else step @ stats.sums.information @ step
-        return np.sqrt((_OF_THE_LAG**2 * abs(lag @ inverse @ lag) + abs(left)) / size.mean_weight)
+        left = 0 if self.is_still(stats, step) else step @ stats.sums.information @ step
+        return np.hypot(self.lag_of(stats, size, estimate), np.sqrt(abs(left) / size.mean_weight))

@@ -1,6 +1,5 @@
 """A Cox model's last passes, and its chances of survival. It runs on the host."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,58 +7,103 @@ import numpy as np
 
 from ..backend.floats import ratio
 from ..backend.trees import replace
+from ..engine.chunks import sum_in_chunks
 from ..engine.keyed import Whole, last_before
 from ..engine.risk import at_places
 from ..engine.sums import SampleSize
 from ..rows.rows import Rows
 from .estimate import Estimate
-from .hazard import Exposure, Hazard
+from .hazard import STILL, Exposure, Hazard
+from .laplace import AddUp
 from .last_pass import Sandwich
 
-_MOST_PASSES, _STILL = 15, 2e-3
-"""The passes end when the last has changed no coefficient's part of θ, and the cumulative hazard,
-by the second number."""
+_MOST_PASSES = 15
+
+_FAR = 0.2
+"""A one-pass fit is no start if a coefficient's part of θ may be off by this."""
+
+_EXACT = 1e-4
+"""Sums that are within this many standard errors of the rows' own are not made again."""
 
 
-def _sum_up(layout: Hazard, stats: Any, exposure: Exposure, sandwich: Sandwich, rows: Rows) -> Any:
-    return (
-        Whole(layout.risk_sets(stats, rows)),
-        layout.exposed(stats, exposure, rows),
-        sandwich.add_up(rows),
+def _sum_up(
+    layout: Hazard, stats: Any, exposure: Exposure, sandwich: Sandwich, anew: bool, rows: Rows
+) -> Any:
+    def of_a_piece(own: Rows) -> Any:
+        sums = Whole(layout.risk_sets(stats, own)) if anew else None
+        return sums, layout.exposed(stats, exposure, own), sandwich.add_up(own)
+
+    return sum_in_chunks(of_a_piece, rows, layout.chunk)
+
+
+def _with_a_pass(layout: Hazard, read: Any, size: SampleSize, add_up: AddUp) -> tuple[Any, Any]:
+    """Returns the statistics of all the rows after a Newton step, and the cumulative hazard from
+    before the pass, with which that has found J and the meat."""
+    step, estimate = (
+        layout.newton_step(read, size, roughly=False)[1],
+        layout.estimate(read, size, 0, None),
     )
+    anew = read.review.current or not (
+        layout.is_still(read, step) and layout.lag_of(read, size, estimate) < _EXACT
+    )
+    centre, risk = (
+        (read.centre + step, read.tables.follow(step)) if anew else (read.centre, read.tables)
+    )
+    exposure, stats = Exposure.of(risk.baseline()), replace(read, centre=centre, tables=None)
+    estimate = estimate._replace(solution=estimate.solution._replace(value=centre))
+    sandwich = Sandwich(layout, stats, estimate, exposure)
+    whole, exposed, scores = add_up(partial(_sum_up, layout, stats, exposure, sandwich, anew))
+    risk = whole.sums.settled() if anew else risk
+    risk = replace(risk, correction=exposed - risk.exposed(risk.hazards(exposure.baseline)))
+    findings = {k: np.asarray(v, float) for k, v in sandwich.findings(scores).items()}
+    review = replace(stats.review, current=np.True_, **findings)
+    return replace(stats, tables=risk, review=review), exposure.hazard if anew else None
 
 
-def of_all_rows(
-    layout: Hazard, stats: Any, size: SampleSize, add_up: Callable[[Any], Any]
-) -> tuple[Any, bool]:
+def _is_near(layout: Hazard, read: Any, size: SampleSize) -> bool:
+    """Says whether the one-pass fit is near enough to the answer for plain Newton steps."""
+    if not layout.is_sound(read):
+        return False
+    inverse = layout.estimate(read, size, 0, None).solution.inverse.matrix
+    return bool(np.abs(inverse @ read.tables.lag * layout.coordinates(read).extent).max() < _FAR)
+
+
+def _from_nothing(layout: Hazard, stats: Any, size: SampleSize, add_up: AddUp) -> Any:
+    """Returns the statistics near the estimate, by a search from 0 that reads the rows at each step."""
+    start = replace(stats, centre=0 * stats.centre, tables=None)
+
+    def tables_at(centre: Any) -> Any:
+        return add_up(partial(_risk_sets, layout, replace(start, centre=centre))).sums.settled()
+
+    return layout.search(start, size, tables_at, 1.0, 0)
+
+
+def _risk_sets(layout: Hazard, stats: Any, rows: Rows) -> Whole:
+    return Whole(layout.risk_sets(stats, rows))
+
+
+def of_all_rows(layout: Hazard, stats: Any, size: SampleSize, add_up: AddUp) -> tuple[Any, bool]:
     """Returns the statistics of all the rows about their estimate, and whether that was found.
 
-    Each pass is an exact Newton step. It finds J and the meat with the baseline from before it.
+    The passes end when the last has changed neither θ nor the cumulative hazard.
     """
-    read: Any = layout.for_reading(stats, size)
+    read = layout.for_reading(stats, size)
+    if not _is_near(layout, read, size):
+        read = _from_nothing(layout, stats, size, add_up)
     for _ in range(_MOST_PASSES):
-        step = layout.newton_step(read, size, roughly=False)[1]
-        estimate, centre = layout.estimate(read, size, 0, None), read.centre + step
-        exposure = Exposure.of(read.tables.follow(step).baseline())
-        stats = replace(stats, centre=centre, tables=None)
-        estimate = estimate._replace(solution=estimate.solution._replace(value=centre))
-        sandwich, read = Sandwich(layout, stats, estimate, exposure), None
-        whole, exposed, scores = add_up(partial(_sum_up, layout, stats, exposure, sandwich))
-        risk, whole = whole.sums.settled(), None
-        risk = replace(risk, correction=exposed - risk.exposed(risk.hazards(exposure.baseline)))
-        findings = {k: np.asarray(v, float) for k, v in sandwich.findings(scores).items()}
-        stats = replace(
-            stats, tables=risk, review=replace(stats.review, current=np.True_, **findings)
-        )
-        before, exposure, sandwich = exposure.hazard, None, None  # type: ignore[assignment]
-        read, baseline = layout.for_reading(stats, size), risk.baseline()
-        step = layout.newton_step(read, size, roughly=False)[1] * layout.coordinates(stats).extent
+        found, before = _with_a_pass(layout, read, size, add_up)
+        stats = replace(stats, centre=found.centre, tables=found.tables, review=found.review)
+        if before is None:
+            return stats, True
+        read, baseline = layout.for_reading(stats, size), found.tables.baseline()
         drift = (
             np.abs(baseline.running(baseline.jump) - before).sum()
             if len(before) == len(baseline.jump)
             else np.inf
         )
-        if np.abs(step).max() < _STILL and drift <= _STILL * before.sum():
+        if drift <= STILL * before.sum() and layout.is_still(
+            read, layout.newton_step(read, size, roughly=False)[1]
+        ):
             return stats, True
     return stats, False
 
