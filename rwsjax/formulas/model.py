@@ -25,6 +25,7 @@ from ..engine.hosting import hosted
 from ..engine.layout import Layout
 from ..engine.state import Fit, Model, State, constructor, own_copy
 from ..equations.base import Equation
+from ..equations.scored import by_scoring
 from ..models import check_equation, common_fields
 from ..regression.absorbed import Absorbed, Crossed
 from ..regression.basis import chunk_for
@@ -137,7 +138,9 @@ def with_codebook(model: Model, book: Codebook | None, old: Structure | None = N
         blank = replace(encoder, notes=np.zeros(1, np.uint8), keys=None)
         return replace(model, layout=_lay_out(model, None), formula=blank)
     structure = Structure(parse(encoder.text, book.grammar), book)
-    structure.check_size(equation.reported)
+    if any(term.penalised for term in structure.shape.terms):
+        model = replace(model, layout=replace(model.layout, equation=by_scoring(equation)))
+    structure.check_size(max(equation.reported, equation.dimension // 2))
     table = next(iter(book.tables), None)
     if encoder.clustered:
         book = book.with_clusters((), structure.groups(equation.dimension))

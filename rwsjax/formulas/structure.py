@@ -364,7 +364,6 @@ class Structure:
             if term not in large
         }
         # Spare room and a factor's own overlap can add columns, but not without bound.
-        components = 1 if self.specification.components else components
         if self.layout.count / 2 * components <= MAX_COEFFICIENTS:
             others = (t for t in self.shape.terms if t.penalised or t in self.shape.fixed_terms)
             count = sum(map(self.size, self.shape.pieces)) + sum(

@@ -24,6 +24,7 @@ from ..formulas.encoding import (
     variable_of,
     x_and_z,
 )
+from ..formulas.marks import keys_in
 from ..formulas.parts import read_slabs
 from ..formulas.responses import join_outcomes, response_of
 from ..formulas.sources import frame_slabs
@@ -56,7 +57,7 @@ def pieces_of(reading: Reading, source: Any) -> Generator[Piece]:
     """Yields the rows of a formula's source, or of a `Batch` or an iterable of them."""
     if reading.model.encoder:
         with reading.model.encoder.locate_mistakes():
-            yield from _of_a_formula(Predictor.of(reading, "evaluate"), source)
+            yield from _of_a_formula(Predictor.of(reading), source)
         return
     several = isinstance(source, Iterable) and not (
         isinstance(source, str | Mapping) or hasattr(source, "shape")
@@ -89,6 +90,7 @@ def _of_a_formula(predictor: Predictor, source: Any) -> Iterator[Piece]:
     variables = {v: specification.variables[v] for v in specification.predictors}
     parts = [specification.response, specification.failures, *specification.offsets]
     parts += [variable.expression for variable in variables.values()]
+    parts += specification.keyed if specification.correlated else ()
     names = names_to_read(specification, book, (k for part in parts if part for k in part.columns))
     wanted = list(dict.fromkeys([*names, *roles.values()]))
 
@@ -105,7 +107,8 @@ def _of_a_formula(predictor: Predictor, source: Any) -> Iterator[Piece]:
         columns = {v: variable_of(own, read, structure.coding(v)) for v, own in variables.items()}
         encoded, rows = encode_variables(structure, columns, reading=True), len(response)
         offset = offset_of(specification, read)
-        points = x_and_z(structure, encoded, rows, [])
+        marks = [keys_in(specification, read, rows)] if specification.correlated else []
+        points = x_and_z(structure, encoded, rows, marks)
         return fields, points | {"offset": np.zeros(rows) if offset is None else offset}
 
     def of_batch(batch: Batch) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..formulas.structure import Structure
-from ..regression.absorbed import Absorbed, Crossed
+from ..regression.absorbed import Crossed
+from ..regression.hazard import Hazard
 from ..regression.nonzeros import FARTHEST, lies_on
-from ..regression.terms import Terms
+from ..regression.slopes import Slopes
 from ..rows.rows import Rows
 from .reading import Reading
 
@@ -38,16 +39,16 @@ class Predictor(NamedTuple):
     """A mixture of the directions that the data leave open, if there are any."""
 
     @staticmethod
-    def of(reading: Reading, verb: str) -> "Predictor":
-        """Returns the predictor of a formula's fit. `verb` names the caller in an error."""
+    def of(reading: Reading) -> "Predictor":
+        """Returns the predictor of a formula's fit."""
         layout = reading.layout
-        if type(layout) not in (Terms, Absorbed, Crossed):
-            raise ValueError(f"{verb} does not know a model of the kind {type(layout).__name__}.")
         # The estimate of a quantile takes its step onto any ties along with its errors.
         estimate = reading.arguments_with("HC0")[3] if layout.equation.spiky else reading.estimate
         large, shape = estimate.large, (layout.columns.count, layout.equation.dimension)
         coefficients = estimate.solution.value.reshape(shape).copy()
         coefficients[0, 0] += layout.origin
+        if isinstance(layout, Hazard):
+            coefficients[0] -= layout.mean_design(reading.fit.stats) @ coefficients
         effects = large and np.where(large.known | layout.large.random, large.value, np.nan)
         null = estimate.solution.inverse.null
         if not (null := null[:, null.any(0)]).size:
@@ -95,6 +96,8 @@ class Predictor(NamedTuple):
         if isinstance(layout, Crossed):
             effects: Any = stats.effects
             usable &= effects.are_linked([term.codes_at(x) for term, _ in layout.large.parts])
+        if isinstance(layout, Slopes):
+            theta[:, 0] += layout.effects_of(stats, self.reading.estimate.solution.value, x)
         theta[~usable] = np.nan
         known = np.isfinite(theta).all(1)
         if self.open:

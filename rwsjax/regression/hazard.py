@@ -280,6 +280,7 @@ class Hazard(Tabled):
     ) -> Any:
         if not self.is_sound(stats):
             return np.asarray(np.inf)
-        step = estimate.solution.value - stats.centre
+        free = self._penalised_estimate(stats, size) if self.is_constrained else estimate
+        step = free.solution.value - stats.centre
         left = 0 if self.is_still(stats, step) else step @ stats.sums.information @ step
         return np.hypot(self.lag_of(stats, size, estimate), np.sqrt(abs(left) / size.mean_weight))

@@ -279,6 +279,13 @@ class Slopes(Tabled):
         fit = fit._replace(value=fit.value - fit.shrunk.means @ (coefficients - stats.centre))
         return replace(stats, centre=coefficients, tables=replace(stats.tables, fit=fit))
 
+    def effects_of(self, stats: Any, coefficients: Any, x: Any) -> Any:
+        """Returns what each point's group adds to its θ, which is 0 for an unseen group."""
+        effects = self.effects_at(stats, coefficients).tables.fit.value
+        return np.einsum(
+            "ij,ij->i", self.z_at(x), at_places(effects, stats.tables.places(x[:, -1]))
+        )
+
     def design_of_scores(self, stats: Any, means: Any, rows: Rows) -> Design:
         means = self.at_rows(stats, stats.tables.fit.shrunk.means, rows)
         whole = self.design(stats.whitening, rows).full()

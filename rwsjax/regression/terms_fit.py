@@ -10,12 +10,17 @@ from ..backend.arrays import xp
 from ..backend.control import is_known
 from ..backend.floats import ratio, real
 from ..backend.linalg import diagonal
+from ..backend.reductions import dot
 from ..backend.trees import replace
 from ..engine.review import Review
 from ..engine.sums import RegressionSums
+from ..equations.scored import Scored
 from .dispersion import is_counted, laplace_drift, pearson_dispersion, penalty_dispersions
 from .penalised_fit import PenalisedFit
 from .reml import LEAST_SPARE, Drift
+
+_ROWS_FOR_A_SPREAD = 12
+"""A smooth of the spread is held to about one degree of freedom for this many rows."""
 
 
 class TermsFit(PenalisedFit):
@@ -38,6 +43,16 @@ class TermsFit(PenalisedFit):
         given = diagonal(inverse), weighted, change @ self.penalties.to_modes(within)
         return laplace_drift(self.equation, own, each, value, change, *given)
 
+    def dispersions(self, inverse: Array, step: Array, shares: Array) -> Array:
+        """A likelihood has no bound where the mean passes through a row and the spread shrinks on
+        it. So the penalty of a spread's smooth rises steeply as it nears such detail."""
+        found = super().dispersions(inverse, step, shares)
+        if not isinstance(self.equation, Scored):
+            return found
+        df = shares @ dot(inverse, self.information.T)
+        of_spread = np.outer(~self.columns.is_random, [0, 1]).ravel()
+        return found * (1 + of_spread * (_ROWS_FOR_A_SPREAD * df / self.size.effective) ** 4)
+
     def _independent_dispersions(self, at_fit: Any, spare: Array, random: Any) -> Array:
         if not is_counted(self.equation):
             return super()._independent_dispersions(at_fit, spare, random)
@@ -50,6 +65,10 @@ class TermsFit(PenalisedFit):
         return gone.pearson if gone else pearson_dispersion(self.columns, self.sums)
 
     def _score_variance(self, at_fit: Any) -> Array:
+        if isinstance(self.equation, Scored):
+            # The mean's own meat rests on the rows of least spread, which a weak penalty follows.
+            stated = at_fit.curvature * self.size.mean_weight * self.size.fade
+            return xp.maximum(stated, super()._score_variance(at_fit))
         if not self.equation.linear:
             return super()._score_variance(at_fit)
         return at_fit.residual_squares.clip(0) * self.size.mean_weight * self.size.fade

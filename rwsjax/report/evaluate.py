@@ -10,22 +10,18 @@ from ..backend.arrays import on_host
 from ..engine.hosting import hosted_for_formulas
 from ..engine.state import State, own_copy
 from ..equations.base import Equation
-from ..equations.classes import Binomial, ComplementaryLogLog, Multinomial, Probit
-from ..equations.families import Gamma, GammaShape, Poisson, Tweedie
+from ..equations.classes import Multinomial
 from ..equations.family import with_deviance
-from ..equations.location import Expectile, Huber, Mean, MeanVariance, Normal, Quantile
-from ..equations.overdispersed import FreeNegativeBinomial, NegativeBinomial, Overdispersed
+from ..equations.location import Quantile
+from ..equations.overdispersed import Overdispersed
+from ..equations.ratings import Ordinal
+from ..equations.survival import Cox
 from ..inference.alerts import warn_reader
 from ..inference.held_out import Piece, pieces_of
 from ..inference.reading import concrete_reading
 from ..rows.batch import unchecked
 from ..rows.warning import warn
 from .ranking import Ranking
-
-_LOCATIONS = (Mean, MeanVariance, Normal, Expectile, Huber, Quantile, GammaShape)
-_AMOUNTS = (Poisson, Gamma, Tweedie, NegativeBinomial, FreeNegativeBinomial)
-_KNOWN = (*_LOCATIONS, *_AMOUNTS, Binomial, Probit, ComplementaryLogLog, Multinomial)
-"""The first component of each one's response predicts y, unless y is one of several classes."""
 
 _MEANS = ("mean_deviance", "rmse", "mae", "mean_y", "mean_prediction", "loss")
 
@@ -56,7 +52,7 @@ def evaluate(state: State, data: Any) -> dict[str, Any]:
     2 2.0
     """
     reading = concrete_reading(state, "evaluate")
-    if type(reading.layout.equation) not in _KNOWN:
+    if reading.layout.equation.custom or isinstance(reading.layout.equation, Cox):
         raise ValueError(
             f"evaluate does not know how the equation {reading.layout.equation.name} predicts y. "
             "Compare predict(...).value with y yourself."
@@ -104,9 +100,9 @@ class _Totals:
             return
         weight = weight * frequency
         self.rows, self.weight = self.rows + frequency.sum(), self.weight + weight.sum()
-        each, first = _deviance(self.equation, theta, y), cast(Any, theta[:, 0])
-        if self.equation.elementwise:
-            prediction: Any = self.equation.response(first)
+        each = _deviance(self.equation, theta, y)
+        if not isinstance(self.equation, Multinomial | Ordinal):
+            prediction: Any = self.equation.response(cast(Any, theta))[:, 0]
             each |= _errors(self.equation, prediction, y)
             self.ranking.add(y, prediction, weight)
         for name, values in each.items():

@@ -8,14 +8,26 @@ from scipy.special import erfcx
 from ..equations.base import Equation
 from ..equations.classes import Binomial, ComplementaryLogLog, Probit
 from ..equations.families import Gamma, GammaShape, Poisson, Tweedie
+from ..equations.inflated import VaryingZeroInflatedPoisson, ZeroInflatedPoisson
 from ..equations.location import Expectile, Huber, Mean, Quantile
-from ..equations.overdispersed import FreeNegativeBinomial, NegativeBinomial
+from ..equations.overdispersed import (
+    FreeNegativeBinomial,
+    NegativeBinomial,
+    VaryingNegativeBinomial,
+)
+from ..equations.proportions import Beta, VaryingBeta
+from ..equations.scored import Scored
+from ..equations.survival import Cox
 from .syntax import cannot, case, number
 
 _LINKS: dict[type, str] = {
     **dict.fromkeys((Mean, Expectile, Huber, Quantile, GammaShape), "{}"),
     **dict.fromkeys((Poisson, Gamma, Tweedie, NegativeBinomial, FreeNegativeBinomial), "exp({})"),
-    Binomial: "(1e0 / (1e0 + exp(-{})))",
+    **dict.fromkeys((VaryingNegativeBinomial, Cox), "exp({})"),
+    **dict.fromkeys((Binomial, Beta, VaryingBeta), "(1e0 / (1e0 + exp(-{})))"),
+    **dict.fromkeys(
+        (ZeroInflatedPoisson, VaryingZeroInflatedPoisson), "(exp({}) / (1e0 + exp({})))"
+    ),
     # This is 1 − exp(−exp θ), in a form that keeps the digits of a small chance.
     ComplementaryLogLog: "(2e0 / (1e0 + pow(tanh(exp({}) / 2e0), -1e0)))",
 }
@@ -25,9 +37,15 @@ _SCALE, _DEGREE = 4.0, 18
 to 11 digits."""
 
 
+def _link(equation: Equation) -> str:
+    return _LINKS.get(
+        type(equation).__bases__[-1] if isinstance(equation, Scored) else type(equation), ""
+    )
+
+
 def check_link(equation: Equation) -> None:
     """Raises unless the equation's prediction is one number, by a link that is known here."""
-    if type(equation) in (*_LINKS, Probit):
+    if _link(equation) or type(equation) is Probit:
         return
     if equation.custom:
         raise cannot(f"a fit of your own equation, {equation.name}")
@@ -36,11 +54,11 @@ def check_link(equation: Equation) -> None:
     raise cannot(f"the equation {equation.name}, whose link it does not know")
 
 
-def response(equation: Equation, theta: str, spare: str) -> str:
-    """Returns the prediction at θ. `spare` is a name that no column has."""
+def response(equation: Equation, theta: list[str], spare: str) -> str:
+    """Returns the prediction at θ's components. `spare` is a name that no column has."""
     if type(equation) is not Probit:
-        return _LINKS[type(equation)].format(theta)
-    return f"(SELECT {_normal(spare)} FROM (SELECT {theta} AS {spare}) AS link)"
+        return _link(equation).format(*theta)
+    return f"(SELECT {_normal(spare)} FROM (SELECT {theta[0]} AS {spare}) AS link)"
 
 
 def _normal(t: str) -> str:

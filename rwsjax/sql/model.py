@@ -13,6 +13,7 @@ from ..formulas.ranges import Range, Scale
 from ..inference.alerts import warn_reader
 from ..inference.predictor import OPEN, OPEN_FOR_A_UNIT, Linear, Predictor
 from ..inference.reading import concrete_reading
+from ..regression.slopes import Slopes
 from .expressions import TIMES, Translator
 from .factors import Factor
 from .links import check_link, response
@@ -39,12 +40,18 @@ def to_sql(state: State) -> str:
     if not reading.model.encoder:
         raise cannot(f"a {reading.layout.name} model, which has no columns", "Fit a formula.")
     check_link(reading.layout.equation)
+    if isinstance(reading.layout, Slopes):
+        raise cannot(
+            "correlated slopes",
+            "A fit keeps only hashes of their groups' names. Independent ones are (x || g).",
+        )
     if reading.is_empty:
         raise cannot("a state that has no rows yet")
-    predictor = Predictor.of(reading, "to_sql")
+    predictor = Predictor.of(reading)
     design = _Design(predictor)
     sql = design.sql
-    theta = chain("+", [design.times(predictor.theta), *design.offsets])
+    theta = [design.times(predictor.theta, k) for k in range(reading.layout.equation.dimension)]
+    theta[0] = chain("+", [theta[0], *design.offsets])
     if predictor.open and (along := design.times(predictor.open)) != _ZERO:
         sql.require(f"abs({along}) <= {design.rounding()}")
     found = response(reading.layout.equation, theta, sql.unused_name())
@@ -117,9 +124,9 @@ class _Design:
                 parts.append(_times(f"abs({value})", number(OPEN_FOR_A_UNIT / coding.unit)))
         return _sum(parts)
 
-    def times(self, linear: Linear) -> str:
+    def times(self, linear: Linear, component: int = 0) -> str:
         """Returns the design times some coefficients, with the large term's effects."""
-        coefficients, dense = linear.coefficients[:, 0].copy(), len(self._to_slopes)
+        coefficients, dense = linear.coefficients[:, component].copy(), len(self._to_slopes)
         coefficients[:dense] = self._to_slopes @ coefficients[:dense]
         parts = []
         for variables, own, block in self._structure.working:
