@@ -17,6 +17,7 @@ from ..backend.reductions import dot, every, largest
 from ..backend.trees import replace, select
 from ..equations.family import with_deviance
 from ..equations.scale import is_settled, least_scale, pooled_scale, widths
+from ..equations.scored import Scored
 from . import meat
 from .layout import Outcome, Phase, Remainder, Statistics, Tuning
 from .pending import refit_ratio, reset_pending
@@ -28,6 +29,9 @@ from .sums import SampleSize, Sums
 NEAR, _NEAR_WITH_A_SCALE = 0.03, 0.003
 """Within this many standard errors of the root, the linear step of reading does the rest. An
 equation with a scale needs the second, since its J changes over a much shorter distance."""
+
+_EXACT_BY_SCORING = 3e-3
+"""Fisher scoring gains digits slowly, so an exact solve leaves this many standard errors."""
 
 CONVERGED = 0.1
 """A solve that leaves more of the equation than this, in standard errors, is reported."""
@@ -198,7 +202,10 @@ class _Rounds(NamedTuple):
         layout, phase = self.layout, self.phase
         exactly = (phase.first & (phase.exact | is_sensitive(layout))) | layout.solves_each_batch
         near = _NEAR_WITH_A_SCALE if layout.equation.scaled else self.near
-        return xp.where(exactly, newton.exact_tolerance(), near)
+        exact = (
+            _EXACT_BY_SCORING if isinstance(layout.equation, Scored) else newton.exact_tolerance()
+        )
+        return xp.where(exactly, exact, near)
 
     def at_root(self, problem: Renewal, root: newton.Root) -> tuple[Statistics, Sums]:
         """Returns the statistics of all the rows about the root, and the pool's own sums there."""

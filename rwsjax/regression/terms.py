@@ -25,7 +25,9 @@ from ..engine.sparse_design import Nonzeros, SparseDesign
 from ..engine.sums import SampleSize
 from ..engine.whitening import Whitening
 from ..equations.base import row_terms
+from ..equations.scored import Scored
 from ..rows.rows import Rows
+from . import cox_reid
 from .aliases import curve_products, set_aside
 from .basis import Basis
 from .columns import Columns, Focus
@@ -257,7 +259,7 @@ class Terms(Basis):
     def empty(self) -> Statistics:
         stats, count = super().empty(), self.columns.count
         length = len(stats.centre)
-        tilt = blank(length) if self.equation.drifts else None
+        tilt = blank(length) if self.equation.drifts or isinstance(self.equation, Scored) else None
         sums = replace(stats.sums, presence=blank(count), fading=blank(count), tilt=tilt)
         has_units = self.covariance != Covariance() or self.large or self.instruments
         stats = replace(stats, review=self._no_review(has_units=bool(has_units)))
@@ -339,10 +341,13 @@ class Terms(Basis):
             leverage = partial(self.rarity_at, rarity=rarity)
             parts, phase = with_pilot_start(self, parts, pool, size, phase, leverage)
         outcome = super().solve(parts, pool, size, phase)
-        if self.equation.spiky and is_on_host() and pool is not None and not phase.held:
-            again = partial(super().solve, pool=pool, size=size, phase=phase)
-            outcome = follow_the_spread(self, parts, pool.rows(), outcome, again)
-            step = step_to_ties(self, outcome.stats, pool.rows(), size)
+        again = partial(super().solve, pool=pool, size=size, phase=phase)
+        rows = pool.rows if is_on_host() and pool is not None and not phase.held else None
+        if rows and isinstance(self.equation, Scored):
+            outcome = cox_reid.adjust(self, parts, rows(), size, outcome, again)
+        if rows and self.equation.spiky:
+            outcome = follow_the_spread(self, parts, rows(), outcome, again)
+            step = step_to_ties(self, outcome.stats, rows(), size)
             outcome = outcome._replace(stats=outcome.stats.with_tuning(to_ties=step))
         return (
             outcome._replace(stats=outcome.stats.with_tuning(rarity=rarity))
