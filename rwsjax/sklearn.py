@@ -121,9 +121,7 @@ def _predict(state: State, columns: dict[str, Any]) -> np.ndarray:
     reading = reading_of(state)
     if reading.is_empty:
         raise ValueError("No row so far could be used, so there is nothing to predict from.")
-    theta, known = Predictor.of(reading, "predict").at(
-        formula_points(reading.model, columns, None)[0]
-    )
+    theta, known = Predictor.of(reading).at(formula_points(reading.model, columns, None)[0])
     warn_reader(reading, {}, np.zeros(0))
     if guessed := (~known & np.isfinite(theta).all(1)).sum():
         warn(

@@ -140,8 +140,8 @@ class Hazard(Tabled):
     def solve(
         self, parts: Sequence[Remainder], pool: Any, size: SampleSize, phase: Phase
     ) -> Outcome:
-        """Adds the rows at the centre. Whenever the rows or the events have doubled, that first moves
-        to their fit."""
+        """Adds the rows at the centre. Whenever the rows or the events have doubled, that first
+        moves to their fit."""
         lead: Any = parts[0].stats
         before = lead.tables.of_rows[0], lead.tables.of_events[0]
         for other in (part.stats.move_to(lead.centre) for part in parts[1:]):
@@ -199,7 +199,8 @@ class Hazard(Tabled):
         return last
 
     def is_sound(self, stats: Any) -> bool:
-        """Says whether some rows could have these sums. Inexact moves may leave ones that none could."""
+        """Says whether some rows could have these sums. Inexact moves may leave ones that none
+        could."""
         sums, extent = stats.sums, self.coordinates(stats).extent
         if not np.isfinite(sums.loss + sums.score.sum() + sums.information.sum()):
             return False

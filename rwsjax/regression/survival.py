@@ -69,7 +69,8 @@ def _is_near(layout: Hazard, read: Any, size: SampleSize) -> bool:
 
 
 def _from_nothing(layout: Hazard, stats: Any, size: SampleSize, add_up: AddUp) -> Any:
-    """Returns the statistics near the estimate, by a search from 0 that reads the rows at each step."""
+    """Returns the statistics near the estimate, by a search from 0 that reads the rows at each
+    step."""
     start = replace(stats, centre=0 * stats.centre, tables=None)
 
     def tables_at(centre: Any) -> Any:

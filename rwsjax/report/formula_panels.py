@@ -61,9 +61,16 @@ class FormulaPanels:
                 )
             names = {term.label: name for term, name in zip(self._terms, given, strict=True)}
         self._names = names or {}
-        self._scale = effect_label(
-            self._model.layout.equation, self._name(self._model.encoder.specification.response.text)
-        )
+
+    def _part(self, term: Term) -> int:
+        """Returns the component of θ whose formula has this term."""
+        return self._variable(term.variables[0]).part if term.variables else 0
+
+    def _scale(self, term: Term) -> str:
+        equation, response = self._model.layout.equation, self._structure.specification.response
+        if part := self._part(term):
+            return f"effect on {equation.component_names[part]}"
+        return effect_label(equation, self._name(response.text))
 
     def _name(self, label: str) -> str:
         return str(self._names.get(label, label))
@@ -107,7 +114,9 @@ class FormulaPanels:
                 )
             ]
         chosen = [*range(len(self._terms))] if term is None else [term_index(self._structure, term)]
-        slopes = [k for k in chosen if self._is_slope(self._terms[k])]
+        slopes = [
+            k for k in chosen if self._is_slope(self._terms[k]) and not self._part(self._terms[k])
+        ]
         others = [k for k in chosen if self._terms[k] not in self._structure.shape.fixed_terms]
         if others and (
             axes == len(others) or axes not in (len(chosen), len(chosen) - len(slopes[1:]))
@@ -131,7 +140,9 @@ class FormulaPanels:
 
     def _slopes(self, chosen: list[int]) -> Dots:
         rows = np.concatenate([self._coefficients(self._terms[k]) for k in chosen])
-        dots = table_dots("slopes", f"{self._scale}, for a unit", self._table, rows)
+        dots = table_dots(
+            "slopes", f"{self._scale(self._terms[chosen[0]])}, for a unit", self._table, rows
+        )
         return dots._replace(names=list(map(self._name, dots.names)), valued=True)
 
     def _values(self, v: int) -> np.ndarray:
@@ -160,7 +171,7 @@ class FormulaPanels:
         shown = partial(self._shown, v) if len(term.variables) == 1 else np.asarray
         name, line = self._name(term.label), Line("", value, np.minimum(*ends), np.maximum(*ends))
         marks = np.ones(len(grid)), shown(x), [points._replace(x=shown(points.x))]
-        return Curves(name, name, self._scale, shown(grid), [line], *marks)
+        return Curves(name, name, self._scale(term), shown(grid), [line], *marks)
 
     @cached_property
     def _table(self) -> dict[str, Any]:
@@ -185,7 +196,7 @@ class FormulaPanels:
         each = 1 if structure.specification.components else self._model.layout.equation.reported
         rows = self._coefficients(term)
         dots, levels = (
-            table_dots(self._name(term.label), self._scale, self._table, rows),
+            table_dots(self._name(term.label), self._scale(term), self._table, rows),
             structure.coding(term.variables[0]),
         )
         if self._rows and self._is_slope(term) and len(rows):
@@ -194,7 +205,7 @@ class FormulaPanels:
             return dots if each > 1 else self._interaction(term, dots)
         if not isinstance(levels, Levels):
             unit = "a day" if levels.time else "a unit"
-            return dots._replace(names=[""], across=f"{self._scale}, for {unit}")
+            return dots._replace(names=[""], across=f"{self._scale(term)}, for {unit}")
         # A factor shows its bare levels, with the reference at 0.
         line, order = dots.line, levels.order
         if len(rows) < len(order):
@@ -258,7 +269,7 @@ class FormulaPanels:
         ]
         line = Line("", *(np.concatenate(field) for field in list(zip(*lines, strict=True))[1:]))
         marks = np.ones(len(names), bool), None if by else self._by_level(group, line)
-        return Dots(self._name(term.label), self._scale, names, line, *marks)
+        return Dots(self._name(term.label), self._scale(term), names, line, *marks)
 
     def _large(self, k: int, term: Term) -> Dots:
         """Returns the panel of the kth term, the large one. It shows levels at even ranks."""
@@ -279,7 +290,7 @@ class FormulaPanels:
         line = Line("", *np.zeros((3, 0)))
         if len(codes):
             line = read_lines(self._reading, points | {"offset": 0 * ranks}, k, self._robust)[0]
-        return Dots(title, self._scale, names, line, np.ones(len(names), bool))
+        return Dots(title, self._scale(term), names, line, np.ones(len(names), bool))
 
     def _grid(self, v: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns a grid for a variable, the same as an axis shows it, and a tent for each
@@ -328,7 +339,7 @@ class FormulaPanels:
     def _curves(self, k: int, term: Term) -> Curves:
         """Returns the panel of the kth term, a smooth of one variable."""
         *by, v = term.variables
-        (grid, shown, tents), up = self._grid(v, CURVE_POINTS), self._scale
+        (grid, shown, tents), up = self._grid(v, CURVE_POINTS), self._scale(term)
         coding = self._structure.coding(by[0]) if by else None
         presence = self._presence(k).reshape(-1, tents.shape[1])
         if isinstance(coding, Levels):
@@ -377,7 +388,7 @@ class FormulaPanels:
         rows = left @ self._presence(k).reshape(left.shape[1], -1) @ right.T
         value = np.where(rows > _BARE, line.value.reshape(rows.shape), np.nan)
         across, up = (self._name(self._variable(v).label) for v in term.variables)
-        scale = f"{self._scale}, {line.name}" if line.name else self._scale
+        scale = f"{self._scale(term)}, {line.name}" if line.name else self._scale(term)
         places = [
             self._shown(v, own) for v in term.variables if (own := self._places(v)) is not None
         ]

@@ -13,6 +13,10 @@ MODELS = {
     "laplace": ("event ~ x + re(g)", E.binomial(), {}),
     "knots": ("y ~ s(size)", E.mean(), {}),
     "quantile": ("wide ~ g", E.quantile(0.8), {}),
+    "cox": ("Surv(floor(size), event) ~ x + strata(g)", E.cox(), {}),
+    "slopes": ("y ~ x + (x | c)", E.mean(), {}),
+    "ordinal": ("floor(abs(sin(y)) * 4) ~ x", E.ordinal(), {}),
+    "parts": (["wide ~ s(x, monotone='increasing')", "~ g"], E.normal(), {}),
 }
 
 

@@ -103,6 +103,7 @@ TERMS = [
     "I({w} ** {x} / 50) + C(floor({w})) + I(-{k} ** 3)",
     "s({x})",
     "s({skew}, k=10)",
+    "s({x}, monotone='increasing')",
     "s({x}, by={g}, k=6) + s({w}, by={k}, k=5)",
     "s({year}, period=7, k=6) + s({x}, period=2.5, k=5)",
     "s({w}, domain=(0, 5), k=7) + s({x}, knots=[-1, 0, 0.5], domain=(-5, 5))",
@@ -153,6 +154,19 @@ def test_random_formulas(seed):
 @pytest.mark.parametrize(("response", "equation"), EQUATIONS[1:], ids=repr)
 def test_each_link(rng, response, equation):
     check_terms(rng, ["{x} + {g}"], response, equation)
+
+
+@pytest.mark.parametrize(
+    ("text", "equation"),
+    [
+        ("Surv(y, won) ~ s(x) + g + strata(h)", None),
+        ("I(y / (1 + y)) ~ s(x) + g", equations.beta()),
+        (["count ~ s(x) + offset(k / 9)", "~ g + w"], equations.zero_inflated_poisson()),
+        (["count ~ x + g", "~ w"], equations.negative_binomial()),
+    ],
+)
+def test_outcomes_with_other_parameters(rng, text, equation):
+    check(rws.fit(text, with_response(rng, draw(rng, 400)), equation), draw(rng, 80, new=True))
 
 
 @pytest.mark.parametrize("link", ["probit", "cloglog", "logit"])

@@ -1,0 +1,52 @@
+"""Smooths that may only rise, or only fall."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from tables import chunks
+
+import rwsjax as rws
+from rwsjax import equations
+
+GRID = np.linspace(0.01, 0.99, 2001)
+RISING = "s(x, monotone='increasing')"
+
+
+@pytest.mark.parametrize("truth", [lambda x: np.tanh(12 * x - 6), lambda x: 3 * (x - 0.6).clip(0)])
+def test_a_true_constraint_lowers_the_error_and_keeps_the_coverage(rng, truth):
+    errors, covered = np.zeros(2), []
+    for x in rng.random((20, 500)):
+        d = {"x": x, "y": rng.normal(truth(x), 0.5)}
+        held, free = (rws.predict(rws.fit(f"y ~ {t}", d), {"x": GRID}) for t in (RISING, "s(x)"))
+        assert (np.diff(held.value) >= 0).all()
+        errors += [np.mean((own.value - truth(GRID)) ** 2) for own in (held, free)]
+        covered += [(held.lower <= truth(GRID)) & (truth(GRID) <= held.upper)]
+    assert errors[0] < errors[1]
+    assert np.mean(covered) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("text", "equation"),
+    [
+        ("y ~ {} + fe(g)", None),
+        ("y ~ {} + (w | g)", None),
+        ("y ~ {}", equations.quantile(0.3)),
+        ("count ~ {} + w", equations.poisson()),
+        ("Surv(time, event) ~ {} + w", None),
+    ],
+)
+def test_a_stream_and_its_file_fall_where_the_truth_does_not(rng, text, equation, tmp_path):
+    x = rng.random(3000)
+    theta = np.sin(9 * x) / 2 - x
+    d = pd.DataFrame({"x": x, "w": rng.normal(size=3000), "g": rng.integers(0, 600, 3000)})
+    d = d.assign(y=rng.normal(theta), count=rng.poisson(np.exp(theta)), event=1)
+    d["time"] = rng.exponential(np.exp(-theta))
+    empty = rws.formula(text.format(term := "s(x, monotone='decreasing')"), equation)
+    state = functools.reduce(rws.update, chunks(d), empty)
+    rws.save(state, tmp_path / "a.rws")
+    for own in (state, rws.load(tmp_path / "a.rws")):
+        curve = rws.predict(own, GRID, term=term).value
+        assert (np.diff(curve) <= 0).all()
+        assert curve[0] - curve[-1] > 0.5
