@@ -51,6 +51,11 @@ def timed(job, repeats):
     return np.median(times), result
 
 
+def has_module(python, module):
+    probe = f"import importlib.util as u; raise SystemExit(not u.find_spec({module!r}))"
+    return not subprocess.run([python, "-c", probe]).returncode
+
+
 def in_python(module, job, repeats):
     return timed(job, repeats) if find_spec(module) else None
 
@@ -246,8 +251,7 @@ def write_panel(path, workers, rows):
 def panels(options):
     def cells(name, effects):
         python, module = sys.executable if name == "rwsjax" else options.peers, PANEL_FITS[name][0]
-        probe = f"import importlib.util as u; raise SystemExit(not u.find_spec({module!r}))"
-        if subprocess.run([python, "-c", probe]).returncode:
+        if not has_module(python, module):
             return SKIPPED, "", ""
         script = PANEL.format(*PANEL_FITS[name])
         _, peak, last = launched(python, "-c", script, f"y ~ x + w | {effects}", path)
@@ -264,6 +268,65 @@ def panels(options):
                 yield effects, f"{workers:,}", name, *cells(name, effects)
         write_panel(path, workers // 10, rows)
         yield three, f"{workers // 10:,}", "rwsjax", *cells("rwsjax", three)
+
+
+COX_OURS = """
+import pyarrow.dataset, rwsjax as rws
+print(rws.summary(rws.fit("Surv(time, event) ~ {terms}", pyarrow.dataset.dataset({path!r}))))
+"""
+COX_LIFELINES = """
+import lifelines, pandas
+print(lifelines.CoxPHFitter().fit(pandas.read_parquet({path!r}), "time", "event").summary)
+"""
+SLOPES_OURS = """
+import pandas, rwsjax as rws
+print(rws.summary(rws.fit("y ~ x + w + (x | g)", pandas.read_parquet({path!r}))))
+"""
+IN_R = """rows <- as.data.frame(sapply(c({names}), simplify=FALSE,
+  function(name) readBin(file.path("{folder}", name), "double", {rows})))
+print(summary({call}))
+"""
+
+
+def outcomes(options):
+    def cell(python, script, module):
+        if not has_module(python, module):
+            return SKIPPED
+        return "{:.1f} s, {}".format(*launched(python, "-c", script))
+
+    def write(columns):
+        """Saves the columns for both sides, and returns what times a call of R's on them."""
+        pq.write_table(pa.table(columns), path)
+        for name, values in columns.items():
+            values.astype(float).tofile(Path(folder) / name)
+        given = {"names": ", ".join(map(repr, columns)), "folder": folder, "rows": len(values)}
+
+        def by_r(package, call):
+            script = f"library({package});" + IN_R.format(call=call, **given)
+            found = has_r(package) and launched("Rscript", "-e", script)
+            return "{:.1f} s, {}".format(*found) if found else SKIPPED
+
+        return by_r
+
+    rng, rows = np.random.default_rng(0), 5000 if options.quick else 5_000_000
+    yield "model", "rwsjax", "peer", "peer's"
+    with tempfile.TemporaryDirectory() as folder:
+        path, x = str(Path(folder) / "rows.parquet"), rng.normal(size=(10, rows))
+        life = rng.exponential(1000 * np.exp(-np.linspace(-0.3, 0.3, 10) @ x))
+        seen, terms = np.minimum(life, rng.uniform(0, 3650, rows)), [f"x{k}" for k in range(10)]
+        by_r = write(dict(zip(terms, x, strict=True), time=np.ceil(seen), event=1 * (seen == life)))
+        job, terms = f"Cox, {rows:,} rows", " + ".join(terms)
+        ours = cell(sys.executable, COX_OURS.format(terms=terms, path=path), "rwsjax")
+        theirs = cell(options.peers, COX_LIFELINES.format(path=path), "lifelines")
+        yield job, ours, "lifelines", theirs
+        yield job, ours, "`coxph`", by_r("survival", f"coxph(Surv(time, event) ~ {terms}, rows)")
+
+        g, (x, w) = rng.integers(rows // 50, size=rows // 5), rng.normal(size=(2, rows // 5))
+        own = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.3]], rows // 50)[g]
+        by_r = write({"g": g, "x": x, "w": w, "y": rng.normal(own[:, 0] + own[:, 1] * x + w)})
+        ours = cell(sys.executable, SLOPES_OURS.format(path=path), "rwsjax")
+        theirs = by_r("lme4", "lmer(y ~ x + w + (x | g), rows)")
+        yield f"correlated slopes, {rows // 50:,} levels", ours, "`lmer`", theirs
 
 
 def arrays(options):
@@ -337,11 +400,13 @@ def models(options):
         yield f"`{name}`", *last.split(";"), peak
 
 
-SECTIONS = {section.__name__: section for section in (formulas, files, panels, arrays, models)}
+SECTIONS = {f.__name__: f for f in (formulas, files, panels, outcomes, arrays, models)}
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, SECTIONS)
-    parser.add_argument("--peers", default=sys.executable, help="a Python with the panels' peers")
+    parser.add_argument(
+        "--peers", default=sys.executable, help="a Python with fereg, hdfe-stream and lifelines"
+    )
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     cores = len(os.sched_getaffinity(0))

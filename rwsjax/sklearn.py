@@ -129,7 +129,7 @@ def _predict(state: State, columns: dict[str, Any]) -> np.ndarray:
             "empty or collinear in the fit. Those columns are taken to have no effect."
         )
     equation = reading.layout.equation
-    return equation.response(theta[:, : equation.reported])
+    return equation.response(theta[:, : equation.reported] if equation.elementwise else theta)
 
 
 class Regressor(RegressorMixin, _Estimator):
@@ -151,7 +151,7 @@ class Regressor(RegressorMixin, _Estimator):
 
     def _add(self, X: Any, y: Any, sample_weight: Any, *, whole: bool) -> Self:
         equation = check_equation(equations.mean() if self.equation is None else self.equation)
-        if not equation.elementwise:
+        if not equation.elementwise and equation.responses > 1:
             raise ValueError(f"{equation.name} predicts classes. Use a Classifier.")
         y = validation.check_array(_target(y), ensure_2d=False, dtype=np.float64, input_name="y")
         self._learn(X, y, sample_weight, equation, whole=whole)

@@ -124,3 +124,9 @@ def test_collinear_columns_give_a_value_and_a_warning(rng):
 def test_mistakes(rng, estimator, weight, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(rng.normal(size=(40, 1)), np.arange(40) % 3, sample_weight=weight)
+
+
+def test_a_regressor_predicts_the_mean_of_counts_with_extra_zeros(rng):
+    X, y = rng.normal(size=(500, 1)), rng.poisson(4, 500) * (rng.random(500) < 0.6)
+    model = Regressor(equation=rws.equations.zero_inflated_poisson()).fit(X, y)
+    assert model.predict(X).mean() == pytest.approx(y.mean(), rel=0.01)

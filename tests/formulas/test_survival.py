@@ -26,10 +26,19 @@ COXPH = {
         ([-0.0374977, -0.011832, 0.291439], [0.0057429, 0.0097448, 0.20737], -316.8583),
     ),
     "changing covariates": (
-        ("heart", "Surv(start, stop, event) ~ age + year + surgery + transplant", {"cluster": "id"}, True),
-        ([0.0271666, -0.146346, -0.63721, -0.0102508], [0.013892, 0.07308, 0.35821, 0.31688], -290.5656),
+        (
+            "heart",
+            "Surv(start, stop, event) ~ age + year + surgery + transplant",
+            {"cluster": "id"},
+            True,
+        ),
+        (
+            [0.0271666, -0.146346, -0.63721, -0.0102508],
+            [0.013892, 0.07308, 0.35821, 0.31688],
+            -290.5656,
+        ),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(("given", "expected"), COXPH.values(), ids=COXPH)
