@@ -36,11 +36,11 @@ LME4 = {
             0.05,
         ),
         (
-            [1.91241, 1.01206, -0.331217, -0.0499866],
-            [0.1362, 0.10035, 0.15045, 0.032633],
-            [0.657476, 0.146195],
-            -0.6124,
-            -657.500,
+            [1.912428, 1.011372, -0.329822, -0.05053],
+            [0.13633, 0.100255, 0.150315, 0.032775],
+            [0.658796, 0.147698],
+            -0.6155,
+            -657.166,
         ),
     ),
 }
@@ -57,7 +57,7 @@ def test_real_data_in_pieces_have_the_fit_of_lme4(name, tmp_path):
         found, order = table(own).sort_values("estimate"), np.argsort(estimates)
         assert (np.abs(found.estimate - np.take(estimates, order)) / found.std_error).max() < share
         assert_allclose(found.std_error, np.take(errors, order), rtol=share)
-        assert_allclose(rws.variances(own)["std_dev"], spreads, rtol=0.02)
+        assert_allclose(rws.variances(own)["std_dev"], spreads, rtol=0.01)
         assert rws.variances(own)["correlation"][1] == pytest.approx(correlation, abs=0.005)
         assert rws.glance(own)["log_likelihood"] == pytest.approx(likelihood, abs=0.05)
 

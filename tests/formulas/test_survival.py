@@ -140,5 +140,6 @@ def test_the_plot_has_a_falling_curve_for_each_stratum():
     state = rws.fit("Surv(time, event) ~ x + strata(g)", lives(6000))
     (axes,) = (own for own in np.ravel(rws.plot(state)) if "survival" in own.get_title())
     curves = [line.get_ydata() for line in axes.lines if len(line.get_ydata()) > 10]
+    curves = [own[np.isfinite(own)] for own in curves]  # Each ends with its stratum's last row.
     assert len(curves) == 3
     assert all((np.diff(own) <= 0).all() and own[0] > 0.9 > 0.2 > own[-1] for own in curves)
