@@ -342,6 +342,10 @@ def arrays(options):
         found = rws.predict(state, grid) if "x" in columns else rws.coefficients(state)
         return np.asarray(jax.block_until_ready(found).value)
 
+    def replayed(state, columns, size):
+        state = rws.replay(state, rws.batches(**columns, size=size))
+        return np.asarray(rws.coefficients(state).value)
+
     def renew(size):
         from renew_glm import RenewGLM
 
@@ -359,9 +363,10 @@ def arrays(options):
         theirs = in_r(package, call, curve | {"grid": grid}, seldom)
         yield beside(job, mine, peer, theirs, np.sin(2 * grid))
     for size in (100, 10_000):
-        mine = timed(partial(ours, rws.parametric(BINOMIAL, features=9), events, size), often)
         theirs = in_python("renew_glm", partial(renew, size), often)
-        yield beside(f"logistic, batches of {size:,}", mine, "renew-glm", theirs, beta)
+        for name, way in (("", ours), (", by `replay`", replayed)):
+            mine = timed(partial(way, rws.parametric(BINOMIAL, features=9), events, size), often)
+            yield beside(f"logistic, batches of {size:,}{name}", mine, "renew-glm", theirs, beta)
 
 
 MODELS = {

@@ -25,7 +25,7 @@ from .binding import bind, with_form, with_room_for
 from .feed import feed
 from .state import Fit, Model
 
-_GROUP_BYTES, _GROUP_BATCHES = 2**18, 32
+_GROUP_BYTES, _GROUP_BATCHES = 2**20, 32
 """A group has at most this many bytes and batches."""
 
 _PIECE = 2**18

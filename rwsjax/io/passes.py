@@ -163,7 +163,7 @@ def _error(reading: Reading) -> float:
         staleness = 0 if grouped else float(reading.large.staleness)
         return max(reading.approximation / _NEAR_ENOUGH, 2 * staleness)
     if reading.moved_share is not None:
-        return _error_of_meat(reading) / _SAME_VARIANCE
+        return 2 * _error_of_meat(reading) / _SAME_VARIANCE  # That guess can be half the truth.
     if layout.equation.linear:
         return 0.0
     error = max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)

@@ -191,3 +191,10 @@ def test_the_copy_of_an_iterator_has_no_name_and_needs_room(rng, tmp_path, monke
         pytest.warns(RuntimeWarning, match="over half of the free space.*one pass"),
     ):
         assert_allclose(table(rws.fit("y ~ x", iter(parts))), table(once))
+
+
+def test_robust_errors_of_sorted_earnings_are_within_half_a_percent():
+    d, text = data("AER", "CPSSW8"), "earnings ~ age + education * region + gender"
+    found = table(rws.fit(text, chunks(d, 2000)), robust="HC0").std_error
+    expected = smf.ols(text, d).fit(cov_type="HC0").bse
+    assert (found / expected - 1).abs().max(skipna=False) < 0.005
