@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -27,6 +28,9 @@ _START_DISPERSION = (0.05, 5.0)
 _NEARLY_POISSON = 1e-4
 """Where α·μ is below this, the Poisson distribution function is used. It is as accurate there, and
 the incomplete beta function is slow and imprecise."""
+
+_LAGUERRE, _ABOVE_MINUS_ONE = np.polynomial.laguerre.laggauss(6), -1 + 1e-6
+"""This quadrature gives the information of log α within 1% up to α = 3, and 10% up to 50."""
 
 
 def _log_kernel(alpha: Array, log_mean: Array, y: Array) -> Array:
@@ -138,11 +142,14 @@ class FreeNegativeBinomial(Overdispersed):
         return xp.array([score, share * first]), xp.array(slope)
 
     def expected_slope(self, theta: Array) -> Array:
-        """Returns the Fisher information: i = μ/(1 + αμ) for log μ, and about (α·i)²/2 for log α.
-        The second has no closed form, so it is approximated by treating the counts as normal."""
+        """Returns the Fisher information. That of log μ is i = μ/(1 + αμ). That of log α is i times
+        the mean of log(1 + x)/x − 1, where x = α·i·(exp(−α·E) − 1) for an exponential E."""
         mean, alpha = xp.exp(theta[:, 0]), self.alpha(theta.T)
         information = mean / (1 + alpha * mean)
-        return xp.stack([information, (alpha * information) ** 2 / 2], 1)
+        nodes, weights = (xp.asarray(a, theta.dtype) for a in _LAGUERRE)
+        x = alpha * information * xp.expm1(-nodes[:, None] * alpha)
+        mean_shortfall = weights @ log_shortfall(xp.maximum(x, _ABOVE_MINUS_ONE))
+        return xp.stack([information, information * mean_shortfall], 1)
 
     def _row_log_likelihood(self, theta: Array, y: Array) -> Array:
         """Returns one row's log-likelihood, without the constant term −log y!."""

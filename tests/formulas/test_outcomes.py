@@ -129,3 +129,16 @@ def test_each_parameter_counts_toward_the_limit_on_coefficients(rng):
     d = {"g": np.arange(3000) % 1500, "y": rng.normal(size=3000)}
     with pytest.raises(ValueError, match="2,000"):
         rws.fit(["y ~ C(g)", "~ 1"], d, equations.normal())
+
+
+@pytest.mark.parametrize("alpha", [0.5, 8])
+def test_a_smooth_mean_leaves_the_errors_of_the_dispersion_as_they_were(rng, alpha):
+    """The smooth is fitted with the expected information, and the line with the observed."""
+    d = pd.DataFrame({"x": rng.random(4000), "w": rng.normal(size=4000)})
+    own = alpha * np.exp(0.4 * d.w)
+    d["y"] = rng.poisson(np.exp(d.x) * rng.gamma(1 / own, own))
+    line, curve = (
+        rws.tidy(rws.fit([mean, "~ w"], d, equations.negative_binomial()))["std_error"][-2:]
+        for mean in ("y ~ x", "y ~ s(x)")
+    )
+    assert_allclose(curve, line, rtol=0.08)
