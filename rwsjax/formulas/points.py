@@ -15,7 +15,7 @@ from .contrasts import Contrasts
 from .encoding import columns_of, encode_variables, names_to_read, offset_of, variable_of, x_and_z
 from .keys import Keys
 from .language.mistakes import nearest
-from .language.parsing import parse
+from .language.parsing import Correlated, Specification, parse
 from .levels import Levels
 from .marks import keys_in
 from .ranges import Range
@@ -27,6 +27,18 @@ _NEAR = 0.1
 """An x within this share of a smooth's range beyond an end has no warning."""
 
 
+def _normalise(label: str) -> str:
+    return re.sub(r"[\s`]", "", label).replace('"', "'")
+
+
+def names_correlated_term(specification: Specification, term: Any) -> bool:
+    """Tells whether `term` is the label of the formula's term (x | g), with or without its 1."""
+    if not (specification.correlated and isinstance(term, str)):
+        return False
+    labels = term, specification.correlated.label
+    return len({_normalise(label).replace("(1+", "(") for label in labels}) == 1
+
+
 def term_index(structure: Structure, term: Any) -> int:
     """Returns the index of `term`, a label or an index, among the terms but the intercept.
 
@@ -36,17 +48,13 @@ def term_index(structure: Structure, term: Any) -> int:
     terms = structure.shape.shown
     if not isinstance(term, str):
         return whole("term", term, 0, len(terms) - 1)
-
-    def normalise(label: str) -> str:
-        return re.sub(r"[\s`]", "", label).replace('"', "'")
-
     if term.startswith("(") and len(own := parse(f"y ~ {term}").terms) == 2:
         term = own[1].label
-    exact = [normalise(t.label) for t in terms]
+    exact = [_normalise(t.label) for t in terms]
     short = [re.sub(r",\w+=.*", ")", label) for label in exact]
     for labels in (exact, short):
-        if labels.count(normalise(term)) == 1:
-            return labels.index(normalise(term))
+        if labels.count(_normalise(term)) == 1:
+            return labels.index(_normalise(term))
     raise ValueError(f"The formula has no term {term!r}. {nearest(term, [t.label for t in terms])}")
 
 
@@ -57,13 +65,15 @@ def points_of(
 
     If `term` is given, only its columns are read, and the offset is 0. If that is one column,
     `data` may be just its values. Before the model has seen a usable row, only a NaN offset is
-    returned. A row's stratum is read only if `strata`.
+    returned. A row's stratum is read only if `strata`. A `Correlated` term has no index.
     """
     specification, structure = encoder.specification, encoder.structure
     if structure is None:
         return {"offset": np.full(row_count(data) or 1, np.nan)}, None
     if term is None:
         read, offsets = specification.predictors, specification.offsets
+    elif isinstance(term, Correlated):
+        read, offsets, term = term.variables, (), None
     else:
         term = term_index(structure, term)
         read, offsets = structure.shape.shown[term].variables, ()

@@ -16,6 +16,7 @@ from ..engine.hosting import as_answer, hosted_for_formulas
 from ..engine.layout import Layout, Statistics
 from ..engine.state import State
 from ..engine.sums import SampleSize
+from ..formulas.points import names_correlated_term
 from ..local.cells import Cells
 from ..regression.basis import Basis
 from ..regression.standard_errors import has_many_rows, with_errors
@@ -28,6 +29,7 @@ from .observations import check_observable
 from .points import formula_points, in_pieces, shape_points
 from .reading import Reading, reading_of
 from .responses import guard_covariance, predict_lightly, predict_optimised
+from .slopes import predict_group_effects
 from .student import two_sided_p
 from .survival import predict_survival
 
@@ -98,16 +100,16 @@ def predict(
     """
     reading = reading_of(state)
     model, layout = reading.model, reading.layout
+    plain = all(own is None for own in (z, offset, bandwidth, anytime))
+    plain = plain and not (derivative or simultaneous) and interval == "mean"
     if time is not None:
-        others = z, offset, bandwidth, term, anytime
-        if (
-            any(own is not None for own in others)
-            or derivative
-            or simultaneous
-            or (interval, scale) != ("mean", "response")
-        ):
+        if not (plain and term is None and scale == "response"):
             raise ValueError("time takes only a frame, level and robust.")
         return Prediction(*predict_survival(reading, x, time, Level.of(level), robust))
+    if model.encoder and names_correlated_term(model.encoder.specification, term):
+        if not plain:
+            raise ValueError(f"The term {term} takes only a frame, level and robust.")
+        return Prediction(*predict_group_effects(reading, x, Level.of(level), robust))
     if bandwidth is not None:
         if not isinstance(layout, Cells):
             raise ValueError(

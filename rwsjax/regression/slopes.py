@@ -286,6 +286,14 @@ class Slopes(Tabled):
             "ij,ij->i", self.z_at(x), at_places(effects, stats.tables.places(x[:, -1]))
         )
 
+    def given_coefficients(self, stats: Any, estimate: Estimate, x: Any) -> tuple[Any, Any]:
+        """Returns Mᵀz for each point, by which what its group adds to θ falls as β rises; and the
+        variance of what it adds, if β were known."""
+        shrunk, z, places = stats.tables.fit.shrunk, self.z_at(x), stats.tables.places(x[:, -1])
+        means = np.einsum("iq,iqp->ip", z, at_places(shrunk.means, places))
+        variance = np.einsum("iq,iq->i", z, times(at_places(shrunk.kernel, places), z))
+        return means, estimate.errors.dispersion * variance
+
     def design_of_scores(self, stats: Any, means: Any, rows: Rows) -> Design:
         means = self.at_rows(stats, stats.tables.fit.shrunk.means, rows)
         whole = self.design(stats.whitening, rows).full()
@@ -295,18 +303,10 @@ class Slopes(Tabled):
         """Writes θ as (x − Mᵀz)ᵀβ + zᵀ(b + Mβ), since those two parts have uncorrelated errors."""
         if len(focus.columns) < self.columns.count or stats.tables.fit is None:
             return curve_at(self, estimate, design, None)
-        (effects, shrunk, _), z, places = (
-            stats.tables.fit,
-            self.z_at(x),
-            stats.tables.places(x[:, -1]),
-        )
-        means = np.einsum("iq,iqp->ip", z, at_places(shrunk.means, places))
-        curve, phi = (
-            curve_at(self, estimate, design - means[:, None], None),
-            estimate.errors.dispersion,
-        )
-        value = np.einsum("iq,iq->i", z, at_places(effects, places)) + means @ stats.centre
-        variance = phi * np.einsum("iq,iq->i", z, times(at_places(shrunk.kernel, places), z))
+        means, variance = self.given_coefficients(stats, estimate, x)
+        curve, z = curve_at(self, estimate, design - means[:, None], None), self.z_at(x)
+        effects = at_places(stats.tables.fit.value, places := stats.tables.places(x[:, -1]))
+        value = np.einsum("iq,iq->i", z, effects) + means @ stats.centre
         jet = Jet(
             curve.estimate.value + value[:, None, None],
             curve.estimate.covariance + variance[:, None, None, None],

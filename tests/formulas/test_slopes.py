@@ -62,6 +62,17 @@ def test_real_data_in_pieces_have_the_fit_of_lme4(name, tmp_path):
         assert rws.glance(own)["log_likelihood"] == pytest.approx(likelihood, abs=0.05)
 
 
+def test_the_term_alone_gives_each_groups_own_effects():
+    """The values are lme4's ranef, and the errors those of Henderson's equations at its spreads."""
+    state = rws.fit(SLEEP, data("lme4", "sleepstudy"))
+    points = {"Days": [0, 1, 0, 0, np.nan], "Subject": [308, 308, 309, 1, 308]}
+    found = rws.predict(state, points, term="(1 + Days|Subject)")
+    assert_allclose(found.value, [2.2586, 2.2586 + 9.1990, -40.3987, 0, np.nan], atol=1e-3)
+    assert_allclose(found.stderr[[0, 2]], 13.1002, rtol=1e-4)
+    with pytest.raises(ValueError, match="takes only"):
+        rws.predict(state, points, term="(Days | Subject)", interval="observation")
+
+
 def test_a_correlation_of_one_is_reported_as_such():
     text = "y ~ trt + week + (week | ID)"
     found = rws.variances(rws.fit(text, data("MASS", "bacteria"), rws.equations.binomial()))
