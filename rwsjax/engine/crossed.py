@@ -15,11 +15,14 @@ from ..backend.trees import pytree, replace, static
 from ..rows.rows import Rows
 from . import pairs
 from .effects import Effects, LargeTerm, LevelSolution
-from .pairs import MAX_PAIRS, Entries, Pairs, by_pair
+from .pairs import CLOSE, MAX_PAIRS, ROUGHLY_CLOSE, Entries, Pairs, by_pair
 
 _MOST_PEELINGS, _TRACE = 100, 1e-9
 """Singletons are sought in at most the first number of rounds. A row with under the second share of
 its level's information cannot be told from rounding."""
+
+_ROUNDING = 1e-10
+"""A step of under this share of the effects may be only the rounding of their scores."""
 
 
 def _places(rooms: tuple[int, ...]) -> list[slice]:
@@ -114,12 +117,14 @@ class CrossedEffects(Effects):
     def between_levels(self, step: Any) -> Any:
         return pairs.times(self.pairs, self.places, step) if step.any() else 0
 
-    def solve(self, inverse: Any, score: Any) -> LevelSolution:
+    def solve(self, inverse: Any, score: Any, *, roughly: bool = False) -> LevelSolution:
         """The solution is kept, since `fit` reads its estimate before its last pass and after."""
         right, memo = np.column_stack([self.sums.information, score]), self.pairs[0].memo
-        key = tuple(zlib.crc32(np.ascontiguousarray(own).data) for own in (inverse, right))
+        key = roughly, *(zlib.crc32(np.ascontiguousarray(own).data) for own in (inverse, right))
         if (solution := memo.get(key)) is None:
-            found, quadratic = pairs.solve(self.pairs, self.places, inverse, right)
+            rounding, share = np.zeros(right.shape[1]), ROUGHLY_CLOSE if roughly else CLOSE
+            rounding[-1] = _ROUNDING**2 * self.sums.diagonal @ self.centre**2
+            found, quadratic = pairs.solve(self.pairs, self.places, inverse, right, share, rounding)
             memo.clear()
             memo[key] = solution = found[:, :-1].copy(), found[:, -1].copy(), quadratic[:-1, :-1]
         return LevelSolution(inverse, *solution)

@@ -179,8 +179,9 @@ class Effects:
         """Returns the levels' part of J, without its diagonal, times a step."""
         return 0
 
-    def solve(self, inverse: Array, score: Array) -> LevelSolution:
-        """Solves the levels' equations, whose diagonal has this `inverse`."""
+    def solve(self, inverse: Array, score: Array, *, roughly: bool = False) -> LevelSolution:
+        """Solves the levels' equations, whose diagonal has this `inverse`. A solution by iteration
+        may stop early if `roughly`."""
         means = self.sums.information * inverse[:, None]
         return LevelSolution(inverse, means, inverse * score, means.T @ self.sums.information)
 

@@ -26,9 +26,13 @@ _LEAST_WAITING = 2**22
 _MOST_WORK = 32
 """The largest term's Schur complement is formed if that takes under this many steps an entry."""
 
-_CLOSE, _ISOLATED = 1e-18, 1e-10
-"""The search ends when the squared residual is the first share of the right-hand side's. A level
-of which the largest term leaves under the second share is one with that term's levels."""
+CLOSE, ROUGHLY_CLOSE = 1e-18, 1e-7
+"""The search ends when the squared residual is the first share of the right-hand side's, or the
+second in a step that others will follow. A damped step is all but singular, and so is slow to find
+exactly."""
+
+_ISOLATED = 1e-10
+"""A level of which the largest term leaves under this share is one with that term's levels."""
 
 _MOST_STEPS = 30_000
 
@@ -115,12 +119,18 @@ def times(tables: Sequence[Pairs], places: Sequence[slice], vector: Any) -> Any:
 
 
 def solve(
-    tables: Sequence[Pairs], places: Sequence[slice], inverse: Any, right: Any
+    tables: Sequence[Pairs],
+    places: Sequence[slice],
+    inverse: Any,
+    right: Any,
+    share: float = CLOSE,
+    rounding: Any = 0,
 ) -> tuple[Any, Any]:
     """Solves A·x = right for each of its columns, and returns x and rightᵀA⁻¹·right.
 
     A has the tables off its diagonal, and 1/`inverse` on it. Where that is 0, x is held at 0. The
     term with most levels is eliminated exactly, and the rest are found by conjugate gradients.
+    A is singular, so they could never remove `rounding`, the squares of each column's own error.
     """
     lead = max(places, key=lambda own: np.count_nonzero(inverse[own]))
     rest = np.r_[: lead.start, lead.stop : len(inverse)]
@@ -130,7 +140,7 @@ def solve(
     scale = np.where((pivots > 0) & (diagonal > _ISOLATED * pivots), 1 / diagonal, 0)
 
     found = right * inverse[:, None]
-    close = _CLOSE * np.einsum("ij,ij->j", found, right)
+    close = share * np.einsum("ij,ij->j", found, right) + rounding
     others, residual = _conjugate_gradients(
         apply, scale[:, None], right[rest] - between.T @ found[lead], close
     )

@@ -2,6 +2,7 @@
 
 1. If the codebook is not what all the rows together would give, mend it and start again.
 2. While the sums are too far from those at the estimate, rewind the state and learn the rows again.
+   If fixed effects do not settle so, seek them from the start.
    With counts or 0/1 rows in groups, solve for Laplace's estimate instead.
 3. Review the rows at the estimate, for what no sum holds.
 """
@@ -21,7 +22,7 @@ from ..engine.state import Fit, State, open_state
 from ..formulas import large, placing
 from ..formulas.model import with_codebook
 from ..inference.reading import Reading, reading_of
-from ..regression import laplace, last_pass, slopes_laplace, survival
+from ..regression import laplace, large_term, last_pass, slopes_laplace, survival
 from ..regression.absorbed import Crossed
 from ..regression.covariance import Trials
 from ..regression.hazard import Hazard
@@ -104,8 +105,12 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
                 error = _error(reading_of(state))
                 if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
                     break
+                if error > last and _has_fixed_effects_to_find(state):
+                    break
                 last = error
             state = _learn_again(state, source, rewind(state))
+        if automatic and not tilted and _has_fixed_effects_to_find(state):
+            state = _from_a_constant(state, source)
         if tilted:
             state = _by_laplace(state, source)
         if automatic and isinstance(_layout(state), Crossed) and model.layout.equation.proportion:
@@ -121,6 +126,10 @@ def _layout(state: State) -> Any:
     return state._model.layout
 
 
+def _batches(state: State) -> int:
+    return counts.by_name(open_state(state)[1].counts)["batches"]
+
+
 def _learn_again(state: State, source: Rereadable, start: State) -> State:
     again = source.learn(start)
     if (found := rows_read(again)) != rows_read(state):
@@ -132,7 +141,7 @@ def _with_codebook_of_all_rows(state: State, source: Rereadable) -> State:
     """Returns the fit with the knots that its rows would have had as one batch, with the true
     cluster of each level of a large term, and with the first rows after any leap in time."""
     model, fit = open_state(state)
-    if counts.by_name(fit.counts)["batches"] == 1:
+    if _batches(state) == 1:
         return state
     book = (structure := model.encoder.structure).book
     if placing.may_be_misplaced(model, fit):
@@ -198,6 +207,23 @@ def _last_step(reading: Reading) -> float:
     step = (reading.estimate.solution.value - stats.centre) * layout.coordinates(stats).extent
     plain = np.repeat(~layout.penalties.members.any(0), layout.equation.dimension)
     return float(np.abs(np.nan_to_num(step[plain])).max())
+
+
+def _has_fixed_effects_to_find(state: State) -> bool:
+    layout = _layout(state)
+    if not layout.large or layout.large.random or layout.equation.linear:
+        return False
+    return reading_of(state).approximation > _NEAR_ENOUGH and _batches(state) > 1
+
+
+def _from_a_constant(state: State, source: Rereadable) -> State:
+    """Returns the fit that the rows would give as one batch. Sorted rows can leave fixed effects
+    too far off for plain Newton steps."""
+    layout, stats, size, _ = reading_of(state).arguments
+    root = large_term.root_of_all_rows(layout, stats, size, partial(source.add_up, state))
+    model, start = open_state(rewind(state))
+    start = replace(start, stats=start.stats.centred_at(*root))
+    return _learn_again(state, source, model.close(pack(start)))
 
 
 def _with_tables(state: State, source: Rereadable) -> State:

@@ -6,7 +6,6 @@ gradient in β is the *tilt*, which is added to β's score. The same gradient fo
 leading term of their bias, so there it is taken off.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -16,7 +15,7 @@ from ..backend.acceleration import Anderson
 from ..backend.floats import ratio
 from ..backend.trees import replace
 from ..engine.chunks import sum_in_chunks
-from ..engine.layout import Statistics, sum_rows
+from ..engine.layout import Statistics
 from ..engine.review import Review
 from ..engine.sums import SampleSize
 from ..equations.base import row_terms, with_offset
@@ -24,13 +23,11 @@ from ..rows.rows import Rows
 from .absorbed import Crossed
 from .dispersion import is_binary
 from .estimate import Estimate
+from .large_term import AddUp, with_all_rows
 from .random_terms import Integrated, MixedModel, Point, Quadratic, has_random_terms
 from .reml import next_strength
 from .tabled import Tabled
 from .terms import Terms
-
-AddUp = Callable[[Callable[[Rows], Any]], Any]
-"""Makes a pass over the rows, and returns the sum of a function of each batch."""
 
 _MOST_ROUNDS, _SAME = 60, 1e-3
 """The search ends with a step under the second number of standard errors."""
@@ -102,7 +99,7 @@ def solve(
         "from_spreads": np.pad(errors, [(0, 0), (0, len(strengths) + 1 - errors.shape[1])]),
     }
     found = {name: np.asarray(value, float) for name, value in found.items()}
-    stats = _with_all_rows(layout, stats.centred_at(*root.point), size, add_up)
+    stats = with_all_rows(layout, stats.centred_at(*root.point), size, add_up)
     stats = stats.with_sums(replace(stats.sums, tilt=root.tilt))
     return replace(stats, review=replace(review, current=np.asarray(True), **found)), root.converged
 
@@ -231,18 +228,6 @@ def _log_determinant_gradient(
         return _by_column_and_level(layout, design, rows, slope * growth * leverage)
 
     return sum_in_chunks(of_chunk, rows, layout.chunk)
-
-
-def _with_all_rows(layout: Terms, stats: Any, size: SampleSize, add_up: AddUp) -> Statistics:
-    """Returns statistics of no rows with all the rows added at their centre."""
-    sums, levels = add_up(partial(_all_sums, layout, stats, size))
-    effects = stats.effects and replace(stats.effects, sums=levels)
-    return replace(stats.add(sums), effects=effects)
-
-
-def _all_sums(layout: Terms, stats: Statistics, size: SampleSize, rows: Rows) -> tuple[Any, Any]:
-    effects = layout.add_to_levels(stats, rows)
-    return sum_rows(layout, stats, rows, size, True).unpack(), effects and effects.sums
 
 
 def tilt_of_crossed_terms(layout: Any, stats: Statistics, large: Any, rows: Rows) -> Any:

@@ -4,8 +4,8 @@ A sample of rows says little about a million levels, so no rows are kept. Least 
 up. Any other equation solves the renewable rule for each batch.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +29,10 @@ from ..equations.base import Equation, row_terms
 from ..equations.family import with_deviance
 from ..rows.rows import Rows
 from .elimination import choose_penalties, reciprocal
-from .terms import WithLargeTerm
+from .terms import Terms, WithLargeTerm
+
+AddUp = Callable[[Callable[[Rows], Any]], Any]
+"""Makes a pass over the rows, and returns the sum of a function of each batch."""
 
 _CHUNK_NUMBERS, _LEAST_CHUNK = 2**15, 1024
 """Rows are added to their levels with their zeros, this many numbers or rows at a time."""
@@ -122,7 +125,7 @@ def solve(
     each: list[Any] = [part.stats for part in parts]
     past, found = reduce(lambda a, b: _join(layout, a, b), each), xp.asarray(True)
     if not layout.equation.linear:
-        search = _search(*xp.stop_gradient((layout, past, pool, size, phase)))
+        search = _search_with_pool(*xp.stop_gradient((layout, past, pool, size, phase)))
         found, past = search.done, _move(layout, past, *search.point)
         # Rows that came while their level's effect was infinite have left nothing in the sums.
         revived = xp.abs(search.point[1]) < FAR
@@ -159,16 +162,66 @@ class _Search(NamedTuple):
     passes: Array
 
 
-def _search(
+def _search_with_pool(
     layout: WithLargeTerm, past: Any, pool: Pool, size: SampleSize, phase: Phase
 ) -> _Search:
-    """Solves the past rows' linearised equation together with the pool's own, by Newton's method.
+    with_rows = partial(_with_rows, layout, pool=pool, size=size, stored=False)
+    levels = _prepare_levels(layout, past, pool, size, phase)
+    return _search(layout, past, with_rows, size, *levels, fresh=phase.fresh, held=phase.held)
+
+
+def root_of_all_rows(layout: WithLargeTerm, stats: Any, size: SampleSize, add_up: AddUp) -> Any:
+    """Returns the coefficients and the effects that the rows of `stats` would give as one batch. It
+    starts from a constant θ, and reads the rows at each step."""
+    infinite = stats.effects.infinite
+    past = replace(stats.without_rows(), effects=stats.effects.without_rows())
+    past = past.centred_at(layout.coordinates(stats).start, 0 * infinite)
+    with_rows = partial(with_all_rows, layout, size=size, add_up=add_up)
+    levels = FAR * infinite, infinite != 0, 0
+    return _search(layout, past, with_rows, size, *levels, fresh=np.True_, held=np.False_).point
+
+
+def with_all_rows(layout: Terms, stats: Any, size: SampleSize, add_up: AddUp) -> Statistics:
+    """Returns statistics of no rows with all the rows added at their centre."""
+    sums, levels = add_up(partial(_all_sums, layout, stats, size))
+    return replace(stats.add(sums), effects=levels and levels.effects.settled())
+
+
+class _Levels:
+    """Effects as one leaf of a tree, so that those of several batches can be added."""
+
+    def __init__(self, effects: Effects) -> None:
+        self.effects = effects
+
+    def __add__(self, other: "_Levels") -> "_Levels":
+        return _Levels(self.effects.join(other.effects))
+
+
+def _all_sums(layout: Terms, stats: Statistics, size: SampleSize, rows: Rows) -> tuple[Any, Any]:
+    effects = layout.add_to_levels(stats, rows)
+    return sum_rows(layout, stats, rows, size, True).unpack(), effects and _Levels(effects)
+
+
+def _search(
+    layout: WithLargeTerm,
+    past: Any,
+    with_rows: Callable[[Any], Any],
+    size: SampleSize,
+    start: Array,
+    frozen: Array,
+    prior: Any,
+    *,
+    fresh: Any,
+    held: Any,
+) -> _Search:
+    """Solves the past rows' linearised equation together with that of the rows which `with_rows`
+    adds, by Newton's method. `_prepare_levels` describes the last three numbers, and `Phase` the
+    flags.
 
     As in `newton.py`, a step that overshoots is kept only if the way back is short.
     """
-    start, frozen, prior = _prepare_levels(layout, past, pool, size, phase)
     first = Renewal(layout=layout, stats=past, size=size)
-    tolerance = xp.where(phase.fresh, by_precision(**_EXACT), _NEAR)
+    tolerance = xp.where(fresh, by_precision(**_EXACT), _NEAR)
     if layout.chooses or layout.large.random:
         tolerance = xp.maximum(tolerance, _EXACT["single"])
 
@@ -177,9 +230,9 @@ def _search(
         sums, levels = stats.sums, stats.effects.sums
         problem = replace(first, stats=replace(stats, tuning=tuning))
         value, slope, free = problem.restrain(stats.centre, sums.score, sums.information, sums)
-        held = ridge * size.mean_weight + prior + by_precision(**_SLACK) * levels.diagonal
-        own = xp.where(frozen, 0, levels.score - held * stats.effects.centre)
-        return (value, own), (slope, levels.diagonal + held), free
+        hold = ridge * size.mean_weight + prior + by_precision(**_SLACK) * levels.diagonal
+        own = xp.where(frozen, 0, levels.score - hold * stats.effects.centre)
+        return (value, own), (slope, levels.diagonal + hold), free
 
     def go_on(last: _Search, stats: Any) -> _Search:
         """Chooses the penalties at a point that was accepted, and takes the next step."""
@@ -192,7 +245,7 @@ def _search(
         values, (slope, pivots), free = equations(stats, tuning, ridge)
         # This damping holds each effect's step to the radius, and vanishes with its equation.
         inverse = xp.where(frozen, 0, reciprocal(pivots + xp.abs(values[1]) / first.radius))
-        levels = effects.solve(inverse, values[1])
+        levels = effects.solve(inverse, values[1], roughly=True)
         slope = slope - xp.where(free[:, None] & free[None], levels.taken, 0)
         step = first.divide(slope, xp.where(free, values[0] - levels.step @ border, 0))
         whole = step, levels.step - levels.means @ step
@@ -220,9 +273,9 @@ def _search(
         )
 
     def advance(last: _Search) -> _Search:
-        """Passes over the pool at the latest point, and accepts or refuses it."""
+        """Passes over the rows at the latest point, and accepts or refuses it."""
         stats = past.move_to(last.point[0]).move_effects(last.point[1] - past.effects.centre)
-        stats = _with_rows(layout, stats, pool, size, stored=False)
+        stats = with_rows(stats)
         border, (step, own_step) = stats.effects.sums.information, last.step
         values, (slope, pivots), _ = equations(stats, last.tuning, last.ridge)
         pull = pivots * own_step + stats.effects.between_levels(own_step)
@@ -234,7 +287,7 @@ def _search(
 
     point, penalties = (past.centre, start), (past.tuning, past.effects.penalty)
     still = jax.tree.map(xp.zeros_like, point), xp.zeros(())
-    search = _Search(point, *still, first.radius, *penalties, phase.held, xp.int32(0))
+    search = _Search(point, *still, first.radius, *penalties, held, xp.int32(0))
     return repeat_while(lambda last: ~last.done & (last.passes < _MAX_PASSES), advance, search)
 
 

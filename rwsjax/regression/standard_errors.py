@@ -1,6 +1,6 @@
 """The standard errors of a `Basis`: the sandwich, the model-based ones, and the guard between."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -90,8 +90,10 @@ def standard_errors(
     model = xp.where(measured, phi * inverse + of_spreads, xp.nan)
     if not robust:
         return plain._replace(covariance=model, inverse_df=xp.maximum(inverse_df, plain.inverse_df))
-    # The sandwich has allowed for a large term's degrees of freedom.
-    edf = estimate.edf - large.edf if large else estimate.edf
+    edf = estimate.edf
+    if large:  # The sandwich has allowed for the effects' degrees of freedom.
+        places = cast(Any, layout).fixed_places
+        edf = edf - large.edf - sum(estimate.edfs[own].sum() for own in places)
     rows = _column_rows(layout, stats, size, estimate, phi)
     most = _KURTOSIS * ratio(size.effective * equation.reported, edf)
     if _has_true_groups(layout) and (layout.large is None or layout.large.clustered):
@@ -99,6 +101,8 @@ def standard_errors(
     elif review and isinstance(getattr(layout, "covariance", None), Trials):
         share = xp.where(review.has_meat, ratio(review.units, size.rows), 1)
         rows, most = xp.maximum(share * rows, 1), share * most
+    elif layout.has_units and layout.covariance.marks:  # type: ignore[attr-defined]
+        most = xp.where(clusters_behind(layout, stats, estimate) > 0, MANY, most)
     guard = Guard(
         covariance=model,
         inverse_df=inverse_df,

@@ -14,7 +14,7 @@ from ..engine.sums import SampleSize
 from ..rows.rows import Rows
 from .estimate import Estimate
 from .hazard import STILL, Exposure, Hazard
-from .laplace import AddUp
+from .large_term import AddUp
 from .last_pass import Sandwich
 
 _MOST_PASSES = 15
