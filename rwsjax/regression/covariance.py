@@ -32,6 +32,10 @@ class Scores(NamedTuple):
     """Those that a fixed effect fits exactly, or sets aside, have the weight 0 here."""
     marks: Any
     """The columns of x that tell each row's units."""
+    marginal: Any = None
+    """Beside random effects that have no columns, each wU with its effect left in the residual."""
+    groups: Any = None
+    """A whole number for each row's group of those effects."""
 
     def by_group(self, group: Any, groups: int) -> Any:
         """Returns each group's score, and then its weight, as groups × (coefficients + 1)."""
@@ -49,6 +53,12 @@ def at_keys(table: Any, keys: Any) -> csc_array:
     """Returns a sparse table with each row of a dense one added to the row of its key."""
     column, unit = np.nonzero(table.T)
     return csc_array((table[unit, column], (keys[unit], column)), shape=(_KEYS, table.shape[1]))
+
+
+def without_scores(table: csc_array, coefficients: Any) -> csc_array:
+    """Returns a table of `Scores.by_key` with 0 for the marked coefficients."""
+    kept = np.repeat(np.append(~coefficients, True), np.diff(table.indptr))
+    return csc_array((table.data * kept, table.indices, table.indptr), table.shape)
 
 
 def _of_units(table: csc_array) -> tuple[Any, csr_array]:
@@ -181,6 +191,45 @@ class Lags(_OfUnits):
 
     def describe(self, units: int) -> str:
         return f"Newey-West's by {self.time}, with {self.lags} lags ({units:,} periods)"
+
+
+@dataclass(frozen=True)
+class BesideRandomEffects(_OfUnits):
+    """The `given` kind, where some random effects have no columns.
+
+    The residuals lack the effects, so the meat also gets what they add to their groups' scores. If
+    some clusters hold the groups, or nearly so, it gets what they add to those clusters' too.
+    """
+
+    given: Covariance
+    edf: float
+    """The effects' degrees of freedom, which the residuals lack too."""
+
+    @property
+    def marks(self) -> tuple[str, ...]:
+        return self.given.marks
+
+    def add_up(self, scores: Scores) -> Any:
+        ways = scores.marks.T[: len(self.marks)] if isinstance(self.given, Clusters) else []
+        pairs = [np.column_stack([way, scores.groups]) for way in (*ways, scores.groups)]
+        tables = [
+            [_TWO_WAYS.add_up(scores._replace(each=each, marks=marks)) for marks in pairs]
+            for each in (scores.marginal, scores.each)
+        ]
+        rows = np.sum(scores.rows.share * scores.rows.multiplicity)
+        return self.given.add_up(scores), *tables, rows
+
+    def meat(self, sums: Any) -> tuple[Any, int]:
+        given, marginal, plain, rows = sums
+        meat, units = self.given.meat(given)
+        counts = ([len(_of_units(table)[0]) for table in own] for own in marginal)
+        way = next(k for k, (_, groups, pairs) in enumerate(counts) if pairs < 2 * groups)
+        if way == len(marginal) - 1:
+            meat = meat * rows / max(rows - self.edf, 1)
+        return meat + _TWO_WAYS.meat(marginal[way])[0] - _TWO_WAYS.meat(plain[way])[0], units
+
+
+_TWO_WAYS = Clusters(("clusters", "groups"))
 
 
 def in_steps(times: Any) -> Any:

@@ -14,13 +14,14 @@ from jax import Array
 from ..backend.arrays import xp
 from ..backend.control import is_known, rarely
 from ..backend.floats import ratio
-from ..backend.linalg import sandwich
+from ..backend.linalg import restricted, sandwich
 from ..backend.trees import select
 from ..engine.checks import curvature_radius, second_order
 from ..engine.errors import guard_strength
 from ..engine.sums import SampleSize
 from .elimination import Choice, choose_penalties, eliminate, reciprocal, relative_fade, schur_part
 from .estimate import Estimate
+from .penalised_fit import within_one_cluster
 from .terms import WithLargeTerm
 
 _STALE = 0.01
@@ -94,7 +95,8 @@ def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
     if layout.sums_give_a_sandwich and not is_known(review.has_meat):
         meat, own = _meat_of_sums(layout, stats, size, large, edfs.sum(), phi)
         large = select(review.has_meat, large, own)
-        meat = xp.where(review.has_meat, 0, meat)
+        others = ~within_one_cluster(layout.columns, fit.penalties.roughness, fit.whole)
+        meat = xp.where(review.has_meat, 0, restricted(meat, others))
         solution = solution._replace(
             covariance=solution.covariance + sandwich(solution.inverse.matrix, meat)
         )

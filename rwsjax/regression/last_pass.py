@@ -9,10 +9,12 @@ import numpy as np
 
 from ..backend.floats import ratio
 from ..engine.layout import Statistics
-from ..equations.base import with_offset
+from ..equations.base import row_terms, with_offset
 from ..rows.rows import Rows
-from .covariance import Clusters, Scores, at_keys
+from .covariance import BesideRandomEffects, Clusters, Scores, at_keys, without_scores
 from .estimate import Estimate
+from .penalised_fit import within_one_cluster
+from .penalties import Penalties
 from .terms import Terms
 
 _NUMBERS = 2**22
@@ -42,10 +44,14 @@ class Sandwich:
         self._stats = stats.centred_at(estimate.solution.value, large and large.value)
         self._means, self._left_out = large.means if large else means, None
         self._edf, self._covariance = float(estimate.edf), layout.covariance
+        self._edfs = estimate.edfs
         if layout.large and not layout.large.random:
             self._left_out = stats.effects.singletons()[0] | ~large.known
         if layout.large:
-            self._edf = self._edf - large.edf * (not layout.large.random or layout.large.nested)
+            self._edf = self._edf - large.edf
+        if layout.eliminates_random_effects and layout.covariance.marks and not self._by_level:
+            effects = large or stats.tables.fit
+            self._covariance = BesideRandomEffects(layout.covariance, float(effects.edf))
         for place in layout.fixed_places:
             self._edf = self._edf - estimate.edfs[place].sum()
 
@@ -55,7 +61,7 @@ class Sandwich:
         scores can be summed by level, which needs no sort."""
         large = self._layout.large
         return bool(
-            large and large.clustered and large.nested and not self._covariance.needs_a_pass
+            large and large.clustered and large.nested and not self._layout.covariance.needs_a_pass
         )
 
     def add_up(self, rows: Rows) -> Any:
@@ -73,19 +79,29 @@ class Sandwich:
         each = rows.weight[:, None] * each
         marks = rows.place[:, len(layout.columns.axes) :] if layout.covariance.marks else None
         scores = Scores(design, each, layout.nuisance, rows, marks)
+        if layout.eliminates_random_effects and marks is not None:
+            scores = self._with_marginal(scores)
         if layout.large and self._by_level:
             term = layout.large.parts[0][0]
-            sums = scores.by_group(term.codes(rows), term.room)
+            each = each if scores.marginal is None else scores.marginal
+            sums = scores._replace(each=each).by_group(term.codes(rows), term.room)
         else:
             sums = self._covariance.add_up(scores)
         counted = rows.share * rows.multiplicity
         return sums, counted.sum(), [self._tally(a, n, rows, counted) for a, n in layout.fixed_axes]
 
+    def _with_marginal(self, scores: Scores) -> Scores:
+        layout, stats, rows = self._layout, self._stats, scores.rows
+        effects, groups = layout.random_effects_of(stats, rows)
+        slope = row_terms(layout.equation, layout.evaluate(stats, rows)[1], rows, 1.0)[1].ravel()
+        marginal = scores.each + rows.only(rows.weight * slope * effects)[:, None]
+        return scores._replace(marginal=marginal, groups=groups)
+
     def _ways(self, axis: int) -> range:
         """Returns the ways of clusters within which it is not known whether a term lies."""
         large = self._layout.large
         known = large and large.axis == axis and large.clustered and large.nested
-        clustered = isinstance(self._covariance, Clusters) and not known
+        clustered = isinstance(self._layout.covariance, Clusters) and not known
         return range(len(self._covariance.marks) * clustered)
 
     def _tally(self, axis: int, room: int, rows: Rows, counted: Any) -> Any:
@@ -110,8 +126,13 @@ class Sandwich:
         (sums, rows, tallies), layout, covariance = found, self._layout, self._covariance
         if layout.large and self._by_level:
             sums = [at_keys(sums, np.asarray(layout.large.parts[0][0].clusters, np.int64))]
-        meat, units = covariance.meat(sums)
         edf = self._edf + bool(tallies)
+        if isinstance(layout.covariance, Clusters):  # The sums' groups are of the first way.
+            roughness = Penalties(layout, layout.columns, layout.penalties).roughness
+            inside = within_one_cluster(layout.columns, roughness, self._stats.sums)
+            tables = sums[0] if isinstance(covariance, BesideRandomEffects) else sums
+            tables[0], edf = without_scores(tables[0], inside), edf - self._edfs @ inside
+        meat, units = covariance.meat(sums)
         for (axis, _), tally in zip(layout.fixed_axes, tallies, strict=True):
             edf += self._levels_that_count(axis, tally) - 1
         inflation = 1.0
@@ -121,7 +142,7 @@ class Sandwich:
 
     def _levels_that_count(self, axis: int, tally: Any) -> Any:
         if tally is None:
-            nested = isinstance(self._covariance, Clusters)
+            nested = isinstance(self._layout.covariance, Clusters)
             return 1 if nested else np.count_nonzero(~self._left_out[self._large_axes[axis]])  # type: ignore[index]
         (rows, *sums), squares = tally
         between = [ratio(own**2, rows).sum() for own in sums]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..backend.arrays import xp
+from ..backend.control import is_known
 from ..backend.floats import ratio, real
 from ..backend.linalg import (
     Inverse,
@@ -40,6 +41,9 @@ _LEAST_DESIGN_EFFECT = 0.5
 _CANCELLED = 100
 """Eliminating a large term leaves rounding in proportion to the information that it takes. A pivot
 is set against this many times that."""
+
+_TRACE = 1e-9
+"""A group with under this share of a column's information has none, but for rounding."""
 
 
 class Eliminated(NamedTuple):
@@ -145,18 +149,24 @@ class PenalisedFit:
         scores = self.group_scores(inverse, step)
         noise = shares @ total((scores @ inverse.T) * scores, 0)
         clustered = xp.abs(ratio(noise, shares @ dot(inverse, self.information.T)))
-        return xp.maximum(clustered, _LEAST_DESIGN_EFFECT * plain)
+        clustered = xp.maximum(clustered, _LEAST_DESIGN_EFFECT * plain)
+        return xp.where(np.repeat(random, len(plain) // len(random)), plain, clustered)
 
-    def group_scores(self, inverse: Array, step: Array) -> Array:
-        """Returns each group's score at the fit, scaled up for what the fit has taken of it."""
+    def group_scores(self, inverse: Array, step: Array, prior: Array | None = None) -> Array:
+        """Returns each group's score at the fit, scaled up for what the fit has taken of it.
+        `prior` has the λ of each coefficient that is `within_one_cluster`, and 0 for the others."""
         sums, rotate = self.sums, self.penalties.to_modes
         scores = rotate(sums.move(rotate(step, back=True)).group_score)
-        scores = xp.where(self.free[None], scores, 0)
+        free = self.free if prior is None else self.free & (prior == 0)
+        scores = xp.where(free[None], scores, 0)
         if not len(self.penalties.roughness):
             return scores * xp.sqrt(self.cluster_factor(self.groups, inverse))
         influence = scores @ inverse.T
         own = rotate(influence, back=True)
-        leverage = ratio(dot(own, apply(sums.group_information, own)), dot(influence, scores))
+        taken = dot(own, apply(sums.group_information, own))
+        if prior is not None:
+            taken = taken + (own**2 * _has_rows(sums)) @ prior
+        leverage = ratio(taken, dot(influence, scores))
         return scores * xp.rsqrt(1 - leverage.clip(0, _MOST_LEVERAGE))[:, None]
 
     def cluster_factor(self, clusters: Array, inverse: Array) -> Array:
@@ -177,19 +187,27 @@ class PenalisedFit:
         inverse, back = found.matrix, partial(penalties.both_sides, back=True)
         measured = safe.spare(inverse) > SPARE_ROWS / self.size.effective
         shares, noise = self.diagonalised.shares(strengths), strengths
+        inside, prior = within_one_cluster(self.columns, penalties.roughness, self.whole), None
+        if not is_known(~inside.any()):
+            prior = inside * (strengths @ penalties.roughness)
         if self.sums.group_score is None:
             meat = penalties.both_sides(self.sums.meat)
             noise = safe.dispersions(inverse, step, shares) if len(strengths) else noise
         else:
-            scores = safe.group_scores(inverse, step)
+            scores = safe.group_scores(inverse, step, prior)
             meat, measured = scores.T @ scores, measured & (self.groups > 1)
             if len(strengths):
                 # A term's share of the clusters' noise is told by its modes.
                 in_modes, step_in_modes = self._step(strengths)
                 noise = self.dispersions(in_modes.matrix, step_in_modes, shares)
         meat, noise = safe._reviewed(meat, noise)
-        meat = meat + penalties.total(strengths * noise)
-        covariance = xp.where(measured, back(sandwich(inverse, meat)), xp.nan)
+        of_prior, own = penalties.total(strengths * noise), 0
+        if prior is not None:
+            # Such an effect keeps the error that it would have if the others were known.
+            scale = xp.sqrt(ratio(diagonal(of_prior), prior))
+            given = invert(held_fixed(add_diagonal(safe.information, prior), inside)).matrix
+            of_prior, own = restricted(of_prior, ~inside), given * scale * scale[:, None]
+        covariance = xp.where(measured, back(sandwich(inverse, meat + of_prior) + own), xp.nan)
 
         # Rounding must not pass for a column's own size, so all are given one scale.
         null = penalties.to_modes(found.null.T, back=True).T
@@ -222,3 +240,22 @@ class PenalisedFit:
         null = add_diagonal(found.null, empty.astype(real()))
         step = inverse @ (fit.score - penalty @ fit.centre)
         return Inverse(inverse, found.kept & used, null, found.scale), step
+
+
+def _has_rows(sums: Any) -> Array:
+    """Marks the coefficients for which each group of clusters has rows."""
+    each = xp.abs(diagonal(sums.group_information))
+    return each > _TRACE * each.max(0)[None]
+
+
+def within_one_cluster(columns: Columns, roughness: Any, sums: Any) -> Any:
+    """Marks the random effects whose rows all lie in one cluster.
+
+    Such an effect is a part of its cluster's noise. Its prior's score then cancels that of its
+    rows, so the sandwich has neither. The effects of a cluster may thus be correlated.
+    `roughness` is that of `Penalties`.
+    """
+    if sums.group_information is None or not columns.random_penalties:
+        return np.zeros(len(sums.score), bool)
+    random = np.repeat(columns.is_random, len(roughness) // len(columns.is_random))
+    return (random @ roughness > 0) & (_has_rows(sums).sum(0) == 1)

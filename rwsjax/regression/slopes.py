@@ -57,6 +57,7 @@ class Slopes(Tabled):
     """Each of the user's columns of z, as a sum of the working ones."""
 
     subject = "correlated slopes and so few rows in a group"
+    eliminates_random_effects = True
 
     def no_tables(self) -> Blocks:
         return Blocks.none(self.to_user_z.shape[1], self.columns.count)
@@ -90,9 +91,12 @@ class Slopes(Tabled):
     def evaluate(self, stats: Any, rows: Rows) -> tuple[Design, Any, Any]:
         design, theta, scale = super().evaluate(stats, rows)
         if stats.tables.fit is not None:
-            effects = self.at_rows(stats, stats.tables.fit.value, rows)
-            theta = theta + np.einsum("ij,ij->i", effects, self.z_of(rows))[:, None]
+            theta = theta + self.random_effects_of(stats, rows)[0][:, None]
         return design, theta, scale
+
+    def random_effects_of(self, stats: Any, rows: Rows) -> tuple[Any, Any]:
+        effects = self.at_rows(stats, stats.tables.fit.value, rows)
+        return np.einsum("ij,ij->i", effects, self.z_of(rows)), rows.place[:, -1]
 
     def sums_about_zero(self, stats: Any, size: SampleSize, rows: Rows) -> tuple[Any, Keyed]:
         """Returns the rows' ordinary sums and their groups', taken at the centre and the effects of

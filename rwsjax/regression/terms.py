@@ -171,6 +171,15 @@ class Terms(Basis):
             self.equation, theta, rows, width
         )[0]
 
+    @property
+    def eliminates_random_effects(self) -> bool:
+        """Whether some random effects have no columns."""
+        return bool(self.large and self.large.random)
+
+    def random_effects_of(self, stats: Any, rows: Rows) -> tuple[Array, Array]:
+        """Returns what those add to each row's θ, and a whole number for its group."""
+        return self.large.of_rows(stats.effects.centre, rows), self.large.codes(rows)  # type: ignore[union-attr]
+
     def group_of(self, hashes: Array) -> Array:
         """Returns the group of each of the clusters with these hashes."""
         known, own = xp.asarray(self.clusters)
