@@ -149,7 +149,7 @@ def _deviance_steps(readings: list[Reading], found: list[Any], robust: Robust) -
         if equation.dimension > 1
         else deviance
     )
-    edf = edf + [reading.layout.nuisance for reading in readings]
+    edf = edf + [r.layout.nuisance * (not r.layout.equation.shows_constants) for r in readings]
     spare, phi, inverse_df = found[-1]["rows"] - edf[-1], 1.0, 0.0
     if equation.dispersed:
         phi, inverse_df = found[-1]["dispersion"] or math.nan, 1 / max(spare, 1)
