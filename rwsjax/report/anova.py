@@ -200,6 +200,12 @@ def _check_nested(names: list[str], readings: tuple[Reading, ...], found: tuple[
     ):
         raise ValueError(f"{pair} differ in their response, their weights or their offsets.")
     if all(encoders):
+        times = [encoder.specification.survival for encoder in encoders]
+        if len({own and (own.start, own.stop, frozenset(own.strata)) for own in times}) > 1:
+            raise ValueError(
+                f"{pair} differ in their times or their strata, so their partial likelihoods do "
+                "not compare. Give both the same Surv and strata."
+            )
         shapes = [encoder.structure.shape for encoder in encoders]
         if not (lacking := term_not_held(*shapes)):
             return

@@ -21,3 +21,20 @@ def test_a_constant_second_parameter_is_counted_once(y, name):
     assert found["p_value"][1] == pytest.approx(stats.chi2.sf(ratio, 1))
     for own, count in (small, 3), (large, 4):
         assert own["aic"] == pytest.approx(2 * count - 2 * own["log_likelihood"])
+
+
+def test_cox_fits_compare_only_over_the_same_risk_sets():
+    d = data("survival", "veteran").eval("entry = time / 2")
+    small = rws.fit("Surv(time, status) ~ age + strata(trt, prior)", d)
+    large = rws.fit("Surv(time, status) ~ age + karno + strata(prior) + strata(trt)", d)
+    assert rws.anova(small, large)["statistic"][1] == pytest.approx(
+        38.2987, abs=1e-3
+    )  # As in coxph.
+    for text in (
+        "Surv(time, status) ~ age + karno",
+        "Surv(time, status) ~ age + karno + strata(trt, celltype)",
+        "Surv(diagtime, status) ~ age + karno + strata(trt, prior)",
+        "Surv(entry, time, status) ~ age + karno + strata(trt, prior)",
+    ):
+        with pytest.raises(ValueError, match="their times or their strata"):
+            rws.anova(small, rws.fit(text, d))
