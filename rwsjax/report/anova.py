@@ -94,6 +94,11 @@ def _compare(readings: list[Reading], robust: Robust) -> dict[str, Any]:
                 f"{names[k]} has no deviance to compare: that needs rows, a family, and a formula, "
                 "parametric or spline. Test the largest fit's terms with anova(state)."
             )
+        if reading.layout.equation.dimension > 1 and own["log_likelihood"] is None:
+            raise ValueError(
+                f"{names[k]} has no likelihood to compare. Test the largest fit's terms with "
+                "anova(state)."
+            )
         if k:
             _check_nested(names[k - 1 : k + 1], (readings[k - 1], reading), (found[k - 1], own))
     edf, deviance = (np.array([own[key] for own in found]) for key in ("edf", "deviance"))

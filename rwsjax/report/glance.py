@@ -133,7 +133,7 @@ def _likelihood(reading: Reading, found: dict[str, float], saturated: float) -> 
         return of_deviance(found["deviance"]), found["edf"] + layout.nuisance
     if (
         of_deviance(found["deviance"]) in (None, math.inf)
-        or not math.isfinite(phi)
+        or (family.dispersed and not math.isfinite(phi))
         or isinstance(layout, Crossed)
     ):
         return None, math.nan
