@@ -215,8 +215,6 @@ def _lay_out(model: Model, structure: Structure | None) -> Terms:
         return Terms(**fields, lattices=(), penalties=penalty_table(columns))
     shape, book, contrasts = structure.shape, structure.book, contrasts_of(structure)
     specification, entries = structure.specification, contrasts.entries(like.equation)
-    if like.equation.hides_intercept and frozenset() not in shape.components:
-        raise ValueError("The thresholds take the intercept's place, so leave the 0 or the -1 out.")
     covariance, crossed = model.encoder.covariance, isinstance(large, CrossedTerms)
     width, grouped = (
         len(shape.axes) + len(covariance.marks) + specification.marks,
@@ -331,6 +329,10 @@ def formula(
     names = check_equation(equation).with_formulas().component_names if texts[1:] else [""]
     specification = parse(text := joined(texts, names))
     _check_equation(specification, equation)
+    if equation.hides_intercept and all(
+        term.variables and not specification.is_fixed(term) for term in specification.terms
+    ):
+        text += " + 1"  # The thresholds hold the constant, whatever the formula says.
     roles: Any = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
     model = blank_model(text, equation, **roles, keep=keep, half_life=half_life, lags=lags)
     if idle := specification.idle:

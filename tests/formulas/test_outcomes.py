@@ -142,3 +142,23 @@ def test_a_smooth_mean_leaves_the_errors_of_the_dispersion_as_they_were(rng, alp
         for mean in ("y ~ x", "y ~ s(x)")
     )
     assert_allclose(curve, line, rtol=0.08)
+
+
+@pytest.mark.parametrize("terms", ["gender - 1", "0 + gender"])
+def test_the_thresholds_hold_the_constant_of_a_formula_that_has_none(terms, tmp_path):
+    """The numbers are polr's."""
+    state = rws.fit(f"rating ~ {terms}", data("AER", "Affairs"), equations.ordinal())
+    check(
+        state,
+        [-0.1032, -3.6499, -1.8966, -0.9412, 0.4139],
+        [0.1487, 0.264, 0.1404, 0.1168, 0.1106],
+        tmp_path,
+    )
+    link = rws.predict(state, {"gender": ["female", "male"]}, scale="link").value
+    assert_allclose(link, [3.649923, 3.546727], atol=1e-3)
+
+
+def test_the_baseline_hazard_holds_it_too():
+    d = data("survival", "veteran")
+    found, expected = (table(rws.fit(f"Surv(time, status) ~ celltype{k}", d)) for k in ("-1", ""))
+    pd.testing.assert_frame_equal(found, expected)
