@@ -145,6 +145,11 @@ class FormulaPanels:
         )
         return dots._replace(names=list(map(self._name, dots.names)), valued=True)
 
+    def _residuals(self, v: int) -> Residuals | None:
+        """Returns the residuals for a variable's panel. They are the mean's, so a later formula's
+        variables have none."""
+        return None if self._variable(v).part else self._rows
+
     def _values(self, v: int) -> np.ndarray:
         """Returns a variable's number, or its level's code, in each row of the data."""
         column, coding = cast(Residuals, self._rows).variables[v], self._structure.coding(v)
@@ -156,11 +161,11 @@ class FormulaPanels:
     def _by_level(self, v: int, line: Line) -> Points | None:
         """Returns the partial residuals of a factor whose levels have this line of dots."""
         order = self._structure.coding(v).order
-        if not self._rows or len(order) != len(line.value):
+        if not (rows := self._residuals(v)) or len(order) != len(line.value):
             return None
         codes = self._values(v).astype(int)
         place = np.argsort(order)[codes]
-        return self._rows.partial(place, line.value[place], codes >= 0, binned=False)
+        return rows.partial(place, line.value[place], codes >= 0, binned=False)
 
     def _line(self, term: Term, slope: Line) -> Curves:
         """Returns a slope as a line through the data's mean, among its partial residuals."""
@@ -199,7 +204,7 @@ class FormulaPanels:
             table_dots(self._name(term.label), self._scale(term), self._table, rows),
             structure.coding(term.variables[0]),
         )
-        if self._rows and self._is_slope(term) and len(rows):
+        if self._residuals(term.variables[0]) and self._is_slope(term) and len(rows):
             return self._line(term, dots.line)
         if each > 1 or len(term.variables) > 1:
             return dots if each > 1 else self._interaction(term, dots)
@@ -363,11 +368,15 @@ class FormulaPanels:
         gram = np.einsum("aiaj->ij", gram.reshape(-1, room, len(presence), room))
         rows = rows_by_piece(gram, presence.sum(0), DEGREE, bool(self._variable(v).period))
         points = []
-        if self._rows and x is not None and (not by or isinstance(coding, Levels)):
-            given = {"x": self._rows.points["x"], "offset": np.zeros(len(x), real())}
+        if (
+            (data := self._residuals(v))
+            and x is not None
+            and (not by or isinstance(coding, Levels))
+        ):
+            given = {"x": data.points["x"], "offset": np.zeros(len(x), real())}
             curve = first_component(self._reading, given, k)
             parts = [self._values(by[0]) == code for code in coding.order] if coding else [np.s_[:]]
-            points = [self._rows.partial(x, curve, part) for part in parts]
+            points = [data.partial(x, curve, part) for part in parts]
         return Curves(
             self._name(term.label),
             self._name(self._variable(v).label),
