@@ -17,7 +17,7 @@ from .keys import Keys
 from .language.mistakes import nearest
 from .language.parsing import Correlated, Specification, parse
 from .levels import Levels
-from .marks import keys_in
+from .marks import keys_in, named_strata
 from .ranges import Range
 from .sources import is_frame, row_count
 from .structure import Structure
@@ -59,13 +59,14 @@ def term_index(structure: Structure, term: Any) -> int:
 
 
 def points_of(
-    encoder: Any, data: Any, term: Any, *, strata: bool = False
+    encoder: Any, data: Any, term: Any, *, strata: np.ndarray | None = None
 ) -> tuple[dict[str, Any], int | None]:
     """Returns x, z and the offset for the rows of `data`, and the index of `term` or None.
 
     If `term` is given, only its columns are read, and the offset is 0. If that is one column,
     `data` may be just its values. Before the model has seen a usable row, only a NaN offset is
-    returned. A row's stratum is read only if `strata`. A `Correlated` term has no index.
+    returned. A row's stratum is read only if `strata` gives the keys of those that the fit has
+    seen. A `Correlated` term has no index.
     """
     specification, structure = encoder.specification, encoder.structure
     if structure is None:
@@ -77,7 +78,8 @@ def points_of(
     else:
         term = term_index(structure, term)
         read, offsets = structure.shape.shown[term].variables, ()
-    keyed = specification.keyed if term is None and (strata or specification.correlated) else ()
+    by_key = strata is not None or specification.correlated
+    keyed = specification.keyed if term is None and by_key else ()
     expressions = [*(specification.variables[v].expression for v in read), *offsets, *keyed]
     names = dict.fromkeys(name for e in expressions for name in e.columns)
     wanted = names_to_read(specification, structure.book, names)
@@ -90,7 +92,11 @@ def points_of(
     columns = {v: variable_of(specification.variables[v], frame, structure.coding(v)) for v in read}
     points = points_at(structure, columns, rows, term, marks=encoder.marks)
     if keyed:
-        points["x"][:, -1] = keys_in(specification, frame, rows)
+        points["x"][:, -1] = keys = keys_in(specification, frame, rows)
+        if strata is not None and (new := ~np.isin(keys, strata) & ~np.isnan(keys)).any():
+            unseen = named_strata(specification, frame, np.where(new, keys, np.nan))
+            label = f"strata({', '.join(own.text for own in keyed)})"
+            _warn_of_unseen_levels(label, [name for _, name in unseen], new.sum())
     return points | {"offset": offset_of(specification, frame) if offsets else np.zeros(rows)}, term
 
 
@@ -139,6 +145,14 @@ def at_zero(structure: Structure, codes: np.ndarray) -> dict[str, np.ndarray]:
     return {"z": reduce(np.add, each)}
 
 
+def _warn_of_unseen_levels(name: str, labels: list[Any], rows: int) -> None:
+    warn(
+        f"{name} has levels that the fit has never seen, such as "
+        f"{', '.join(f'{label!r:.60}' for label in labels[:5])}, "
+        f"so {rows:,} of the predictions will be NaN."
+    )
+
+
 def _warn_of_unseen_values(
     structure: Structure, v: int, column: Column, encoded: np.ndarray
 ) -> None:
@@ -151,11 +165,7 @@ def _warn_of_unseen_values(
     ):
         unseen = column[new].as_labels()
         labels = [unseen.labels[code] for code in unseen.present()[:5]]  # type: ignore[index]
-        warn(
-            f"{variable.label} has levels that the fit has never seen, such as "
-            f"{', '.join(f'{label!r:.60}' for label in labels)}, "
-            f"so {new.sum():,} of the predictions will be NaN."
-        )
+        _warn_of_unseen_levels(variable.label, labels, new.sum())
     elif isinstance(coding, Range) and not variable.period:
         far = coding.lies_beyond(variable, column.values, 0 if variable.domain else _NEAR).sum()
         if not far:

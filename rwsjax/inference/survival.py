@@ -22,8 +22,10 @@ def predict_survival(reading: Reading, data: Any, time: Any, level: Level, robus
     if not (encoder and encoder.specification.survival):
         raise ValueError("time is for a formula whose response is Surv(...). Leave it out.")
     times = read_column("time", time if np.ndim(time) else [time]).numeric().values
+    risk: Any = reading.fit.stats.tables
+    seen = np.concatenate([own.keys[:, 0] for own in risk.kinds]) if risk else np.zeros(0)
     with encoder.locate_mistakes():
-        points = points_of(encoder, data, None, strata=True)[0]
+        points = points_of(encoder, data, None, strata=seen)[0]
     rows = len(offset := points["offset"])
     if len({rows, len(times)} - {1}) > 1:
         raise ValueError(

@@ -93,3 +93,13 @@ def test_only_the_panels_of_the_mean_show_its_residuals(rng):
         marks = max((len(own.get_offsets()) for own in ax.collections), default=0)
         reach = np.abs([*ax.get_xlim(), *ax.get_ylim()]).max()
         assert (marks < 400, reach < 5) == ("[log sd]" in ax.get_title(),) * 2
+
+
+def test_a_stratum_that_was_never_seen_has_a_warning():
+    d = data("survival", "veteran").query("trt == 1 or celltype != 'large'")
+    state = rws.fit("Surv(time, status) ~ age + strata(celltype, trt)", d)
+    new = pd.DataFrame({"age": 60, "celltype": ["large", "large", None], "trt": [1, 2, 1]})
+    with pytest.warns(RuntimeWarning, match=r"strata\(celltype, trt\) .* 'large, 2', so 1 of"):
+        assert np.isnan(rws.predict(state, new, time=100).value).tolist() == [False, True, True]
+    assert np.isfinite(rws.predict(state, new[:1], time=100).value).all()
+    assert np.isfinite(rws.predict(state, new).value).all()
