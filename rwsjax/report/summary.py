@@ -225,11 +225,13 @@ def _groups(reading: Reading) -> list[str]:
         correlations = correlated_spreads(reading)[1]
         for label, spread in spreads(reading).items():
             more = f", of {levels.pop(label)}" if label in levels else ""
-            more += (
-                f", correlation {own:.3f}"
-                if np.isfinite(own := correlations.get(label, np.nan))
-                else ""
-            )
+            if np.isfinite(own := correlations.get(label, [])).any():
+                each = ", ".join(f"{value:.3f}" for value in own)
+                more += (
+                    f", correlations {each} with those above"
+                    if own[1:]
+                    else f", correlation {each}"
+                )
             lines.append(f"{label}: standard deviation {spread:.4g}{more}")
     for label, count in levels.items():
         corrected = model.layout.equation.proportion and reading.large and reading.sums.tilt.any()

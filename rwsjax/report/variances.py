@@ -19,8 +19,8 @@ def variances(state: State) -> dict[str, Any]:
     """Returns the standard deviation of each random term, as a dict of columns.
 
     The columns are `term`, `std_dev` and `correlation`, which for a correlated slope is that with
-    its group's intercept, and otherwise NaN. If the family has a dispersion, its square root comes
-    last, as "Residual".
+    its group's intercept, and otherwise NaN. `summary` also has those between slopes. If the family
+    has a dispersion, its square root comes last, as "Residual".
 
     >>> data = {"g": [1, 1, 2, 2, 3, 3], "y": [0, 2, 4, 6, 8, 10]}
     >>> table = rws.variances(rws.fit("y ~ re(g)", data))
@@ -32,7 +32,7 @@ def variances(state: State) -> dict[str, Any]:
     found = spreads(reading)
     deviations = np.array(list(found.values()), float)
     correlations = correlated_spreads(reading)[1]
-    each = np.array([correlations.get(label, np.nan) for label in found], float)
+    each = np.array([correlations.get(label, [np.nan])[0] for label in found], float)
     return {"term": list(found), "std_dev": deviations, "correlation": each}
 
 
@@ -40,19 +40,18 @@ def is_mixed(layout: Any) -> bool:
     return isinstance(layout, Slopes) or has_random_terms(layout)
 
 
-def correlated_spreads(reading: Reading) -> tuple[dict[str, float], dict[str, float]]:
-    """Returns the standard deviation of each of the correlated effects, and the correlation of each
-    but the first with the first."""
+def correlated_spreads(reading: Reading) -> tuple[dict[str, float], dict[str, list[float]]]:
+    """Returns the standard deviation of each of the correlated effects, and the correlations of
+    each but the first with those before it."""
     if not isinstance(reading.layout, Slopes) or reading.is_empty:
         return {}, {}
     labels = list(user_columns(reading.model.encoder.structure))
     back = np.linalg.pinv(reading.layout.to_user_z)
     covariance = back.T @ reading.arguments_with(False)[3].errors.between @ back
     deviations = np.sqrt(covariance.diagonal().clip(0))
-    correlations = (covariance[0] / deviations / deviations[0]).round(10).clip(-1, 1)
-    return dict(zip(labels, deviations.tolist(), strict=True)), dict(
-        zip(labels[1:], correlations[1:].tolist(), strict=True)
-    )
+    correlations = (covariance / deviations / deviations[:, None]).round(10).clip(-1, 1)
+    earlier = {label: correlations[:k, k].tolist() for k, label in enumerate(labels) if k}
+    return dict(zip(labels, deviations.tolist(), strict=True)), earlier
 
 
 def spreads(reading: Reading) -> dict[str, float]:

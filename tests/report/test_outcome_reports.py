@@ -1,5 +1,7 @@
 """Comparisons, summaries and plots of the models in docs/outcomes.md."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,3 +105,11 @@ def test_a_stratum_that_was_never_seen_has_a_warning():
         assert np.isnan(rws.predict(state, new, time=100).value).tolist() == [False, True, True]
     assert np.isfinite(rws.predict(state, new[:1], time=100).value).all()
     assert np.isfinite(rws.predict(state, new).value).all()
+
+
+def test_a_summary_has_all_the_correlations_of_lme4():
+    state = rws.fit("score ~ Machine + (Machine | Worker)", data("nlme", "Machines"))
+    found = re.findall(r"correlations? ([-\d., ]*\d)", rws.summary(state))
+    assert found == ["0.484", "-0.365, 0.297"]
+    column = rws.variances(state)["correlation"]
+    assert column == pytest.approx([np.nan, 0.484, -0.365, np.nan], abs=1e-3, nan_ok=True)
