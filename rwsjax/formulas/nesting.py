@@ -18,18 +18,21 @@ _Use = tuple[int, str, frozenset[str]]
 """How a variable is used, its text, and the columns that it reads."""
 
 
-def _uses(shape: Shape) -> Iterator[tuple[str, list[_Use]]]:
-    """Yields the label of each term, and the uses of its variables."""
+def _uses(shape: Shape, reported: int) -> Iterator[tuple[str, list[_Use]]]:
+    """Yields the label of each term, and the uses of its variables. A lone formula serves each of
+    θ's `reported` components."""
 
-    def use_of(v: int) -> _Use:
+    def use_of(v: int, copy: int = 0) -> _Use:
         variable = shape.specification.variables[v]
         plain = _FACTOR if v in shape.factors else _NUMBER
         use = {"random": _RANDOM, "smooth": _SMOOTH}.get(variable.use, plain)
-        names = frozenset(f"{variable.part} {name}" for name in variable.expression.columns)
-        return use, f"{variable.part} {variable.expression.text}", names
+        part = variable.part + copy
+        names = frozenset(f"{part} {name}" for name in variable.expression.columns)
+        return use, f"{part} {variable.expression.text}", names
 
-    for term in shape.terms:
-        yield term.label, [use_of(v) for v in term.variables]
+    for copy in range(1 if shape.specification.components else reported):
+        for term in shape.terms:
+            yield term.label, [use_of(v, copy) for v in term.variables]
     if own := shape.specification.correlated:
         groups = _RANDOM, f"0 {own.groups.text}", frozenset(f"0 {k}" for k in own.groups.columns)
         yield from [(own.label, [groups])] * own.intercept
@@ -53,8 +56,10 @@ def _holds(large: list[_Use], small: list[_Use]) -> bool:
     return needed and all(use in (_SMOOTH, _FACTOR) for use, *_ in others)
 
 
-def term_not_held(small: Shape, large: Shape) -> str:
+def term_not_held(small: Shape, large: Shape, reported: int) -> str:
     """Returns the label of a term of `small` that no term of `large` holds, or "" if none."""
-    terms = [uses for _, uses in _uses(large)]
-    lacking = (label for label, own in _uses(small) if not any(_holds(t, own) for t in terms))
+    terms = [uses for _, uses in _uses(large, reported)]
+    lacking = (
+        label for label, own in _uses(small, reported) if not any(_holds(t, own) for t in terms)
+    )
     return next(lacking, "")

@@ -212,9 +212,10 @@ def _check_nested(names: list[str], readings: tuple[Reading, ...], found: tuple[
                 "not compare. Give both the same Surv and strata."
             )
         shapes = [encoder.structure.shape for encoder in encoders]
-        if not (lacking := term_not_held(*shapes)):
+        reported = min(reading.layout.equation.reported for reading in readings)
+        if not (lacking := term_not_held(shapes[0], shapes[1], reported)):
             return
-        if term_not_held(*shapes[::-1]):
+        if term_not_held(shapes[1], shapes[0], reported):
             raise ValueError(
                 f"{names[1]} does not hold the term {lacking} of {names[0]}, and the test is only "
                 "for nested fits. If its other terms imply that one, add it to the formula. "

@@ -113,3 +113,12 @@ def test_a_summary_has_all_the_correlations_of_lme4():
     assert found == ["0.484", "-0.365, 0.297"]
     column = rws.variances(state)["correlation"]
     assert column == pytest.approx([np.nan, 0.484, -0.365, np.nan], abs=1e-3, nan_ok=True)
+
+
+def test_a_lone_formula_of_normal_is_also_that_of_the_spread(rng):
+    d = pd.DataFrame(rng.normal(size=(200, 3)), columns=["x", "w", "y"])
+    texts = "y ~ x", ["y ~ x", "~ x"], "y ~ x + w", ["y ~ x + w", "~ 1"]
+    lone, pair, larger, other = (rws.fit(text, d, equations.normal()) for text in texts)
+    assert rws.anova(pair, larger)["df"][1] == pytest.approx(2)
+    with pytest.raises(ValueError, match="does not hold the term x"):
+        rws.anova(lone, other)
