@@ -61,7 +61,9 @@ def _pool_fits(layout: Layout, lead: Packed[Fit], other: Packed[Fit]) -> Refit:
         pool = replace(for_passes(pool), settled=settled, recent=xp.int32(0))
     tally, strays = counts.combine(a.counts, b.counts), a.strays + b.strays
     both = replace(a, size=a.size.join(b.size), counts=tally, strays=strays)
-    return gather(layout, [a, b], both, pool, both.is_rewound(), fallback, xp.asarray(True))
+    # With a large term, the last merge of a pass is held too, as its last batch would be.
+    held = both.is_rewound(0 if a.stats.effects is None else b.size.rows)
+    return gather(layout, [a, b], both, pool, held, fallback, xp.asarray(True))
 
 
 @program

@@ -14,7 +14,7 @@ from ..backend.floats import ratio
 from ..backend.trees import pytree, replace, static
 from ..rows.rows import Rows
 from . import pairs
-from .effects import Effects, LargeTerm, LevelSolution
+from .effects import FAR, Effects, LargeTerm, LevelSolution
 from .pairs import CLOSE, MAX_PAIRS, ROUGHLY_CLOSE, Entries, Pairs, by_pair
 
 _MOST_PEELINGS, _TRACE = 100, 1e-9
@@ -45,6 +45,24 @@ class CrossedTerms(LargeTerm):
             (LargeTerm(room=room, axis=axis, clusters=self.clusters[own], **same), own)  # type: ignore[arg-type]
             for room, axis, own in each
         ]
+
+    def _sides(self, centre: Any, rows: Rows) -> Any:
+        """Returns −1 for a row whose y is 0 in a level that is set aside for that, 1 for the same
+        at a y of 1, and 0 for the others."""
+        if not (np.abs(centre) == FAR).any():
+            return np.zeros(len(rows))
+        low, high = (self.of_rows(centre == end, rows) for end in (-FAR, FAR))
+        return 1.0 * (high & (rows.y == 1)) - (low & (rows.y == 0))
+
+    def effect_on(self, centre: Any, rows: Rows) -> Any:
+        """An infinite effect outweighs the row's others, however large they grow."""
+        sides = self._sides(centre, rows)
+        return np.where(sides == 0, self.of_rows(centre, rows), FAR * sides)
+
+    def rows_that_count(self, centre: Any, rows: Rows) -> list[Any]:
+        """Without the rows that another term sets aside, a level may be infinite in its turn."""
+        sides = FAR * self._sides(centre, rows)
+        return [(sides == 0) | (sides == t.of_rows(centre[own], rows)) for t, own in self.parts]
 
     def no_effects(self, columns: int, *, bounded: bool) -> "CrossedEffects":
         one = super().no_effects(columns, bounded=bounded)

@@ -22,6 +22,9 @@ from ..backend.trees import pytree, replace, static, widen
 from ..rows.rows import Rows
 from .sums import RegressionSums, Sums, summed
 
+FAR = 30
+"""The centre of an infinite effect. Its rows then add nothing to the sums."""
+
 _ALONE = 1.001
 """A level with fewer effective rows than this has one, which its fixed effect fits exactly."""
 
@@ -89,6 +92,14 @@ class LargeTerm:
         """Returns, for each row, the sum of the values of its levels."""
         each = (xp.asarray(values)[own].take(term.codes(rows), 0) for term, own in self.parts)
         return reduce(xp.add, each)
+
+    def effect_on(self, centre: Array, rows: Rows) -> Array:
+        """Returns what the effects add to each row's θ."""
+        return self.of_rows(centre, rows)
+
+    def rows_that_count(self, centre: Array, rows: Rows) -> list[Any]:
+        """Marks, for each term, the rows that tell whether their level's effect is infinite."""
+        return [True]
 
     def codes(self, rows: Rows) -> Array:
         """Returns each row's level. For a row that is left out, that is any level."""
@@ -241,10 +252,17 @@ class Effects:
         return replace(self, sums=sums, lag=self.lag + pull, travel=self.travel + travel)
 
     @property
+    def finite(self) -> Array:
+        """Marks the levels that have a finite effect, if they have any rows."""
+        if self.sums.off_bounds is None:
+            return xp.ones(len(self.centre), bool)
+        return (self.sums.off_bounds > 0).all(1)
+
+    @property
     def infinite(self) -> Array:
         """−1 for a level whose every y is at its lower bound, 1 for one at its upper bound, and 0
         for the others. A fixed effect is infinite in that direction."""
         if self.sums.off_bounds is None:
             return xp.zeros_like(self.centre)
         above, below = (self.sums.off_bounds > 0).T
-        return above.astype(self.centre.dtype) - below
+        return above * xp.ones_like(self.centre) - below

@@ -11,6 +11,8 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_solve
+from scipy.linalg.lapack import dpstrf
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
@@ -35,6 +37,10 @@ _ISOLATED = 1e-10
 """A level of which the largest term leaves under this share is one with that term's levels."""
 
 _MOST_STEPS = 30_000
+
+_MOST_DENSE, _AT_A_TIME = 2048, 16
+"""Up to the first number of levels are solved directly, if they take more steps than they are many.
+Their matrix is formed the second number of columns at a time."""
 
 
 class Entries(NamedTuple):
@@ -198,7 +204,10 @@ def _conjugate_gradients(apply: Any, scale: Any, right: Any, close: Any) -> tupl
     scaled squares of its residual are under `close`. Returns x and the residual."""
     found, residual = np.zeros_like(right), right.copy()
     direction, last = np.zeros_like(right), np.ones(len(close))
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
+        if step == len(right) <= _MOST_DENSE:
+            found = _directly(apply, np.sqrt(scale), right)
+            return found, right - apply(found)
         scaled = scale * residual
         squares = np.einsum("ij,ij->j", scaled, residual)
         if not (going := squares > close).any():
@@ -213,3 +222,13 @@ def _conjugate_gradients(apply: Any, scale: Any, right: Any, close: Any) -> tupl
         f"The fixed effects did not converge in {_MOST_STEPS:,} steps, since few rows link their "
         "levels. Pool the rare levels, or fit the largest set of them that is well connected."
     )
+
+
+def _directly(apply: Any, unit: Any, right: Any) -> Any:
+    """Solves apply(x) = right by Cholesky's method with pivots. `unit` scales it to a diagonal of
+    1. The levels that the others determine are held at 0."""
+    parts = np.array_split(np.diag(unit[:, 0]), -(-len(right) // _AT_A_TIME), 1)
+    upper, order, rank, _ = dpstrf(unit * np.hstack(list(map(apply, parts))), tol=_ISOLATED)
+    found, kept = np.zeros_like(right), order[:rank] - 1
+    found[kept] = cho_solve((upper[:rank, :rank], False), (unit * right)[kept], check_finite=False)
+    return unit * found

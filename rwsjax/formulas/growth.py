@@ -47,7 +47,7 @@ def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed
         far = find_strays(times, old and old.clock, max(size.rows, size.expected))
         usable[usable] = ~far
     chosen = large.choose_large(model, fit, large.rows_of(slab, usable))
-    model, fit = _make_large(model, fit, chosen)
+    model, fit = make_large(model, fit, chosen)
     old = codebook_of(model)
     book = learn(encoder.specification, equation, old, slab, usable, chosen)
     if encoder.fading and book and book.clock:
@@ -65,14 +65,14 @@ def make_room(model: Model, fit: Packed[Fit], part: Part) -> tuple[Model, Packed
     return _grow(model, fit, book)
 
 
-def _make_large(
+def make_large(
     model: Model, fit: Packed[Fit], chosen: tuple[int, ...]
 ) -> tuple[Model, Packed[Fit]]:
     """Does the same as `make_room`, to make these variables those of the large terms."""
     if (book := codebook_of(model)) is None or book.absorbed == chosen:
         return model, fit
     if chosen[1:] and book.large not in chosen:
-        model, fit = _make_large(model, fit, chosen[:1])
+        model, fit = make_large(model, fit, chosen[:1])
     model, fit = without_anchors(model, fit)
     if chosen[1:]:
         new = with_codebook(model, large.with_crossed(model, chosen))
@@ -123,8 +123,8 @@ def reconcile(
             check_namings(max(ours, theirs, key=lambda own: own.naming), cluster)
         chosen = large.choose_large(model, fit, large.levels_of(other, added))
         chosen = theirs.absorbed if theirs.absorbed[1:] else chosen
-        model, fit = _make_large(model, fit, chosen)
-        other, added = _make_large(other, added, chosen)
+        model, fit = make_large(model, fit, chosen)
+        other, added = make_large(other, added, chosen)
         anchored = tuple(sorted({*model.encoder.book.anchored, *other.encoder.book.anchored}))
         model, other = with_anchored(model, anchored), with_anchored(other, anchored)
         book = model.encoder.book.join(other.encoder.book, model.encoder.specification)

@@ -9,10 +9,10 @@ from ..backend.arrays import xp
 from ..backend.floats import ratio
 from ..backend.packing import Packed, pack
 from ..backend.trees import replace
+from ..engine.effects import FAR
 from ..engine.layout import Statistics
 from ..engine.state import Fit, Model, kept_shapes
 from ..engine.whitening import Whitening
-from ..regression.large_term import FAR
 from ..rows.tables import split_table
 from .anchors import of_levels
 from .codebook import Codebook

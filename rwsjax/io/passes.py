@@ -20,9 +20,10 @@ from ..backend.trees import replace
 from ..engine import counts
 from ..engine.state import Fit, State, open_state
 from ..formulas import large, placing
+from ..formulas.growth import make_large
 from ..formulas.model import with_codebook
 from ..inference.reading import Reading, reading_of
-from ..regression import laplace, large_term, last_pass, slopes_laplace, survival
+from ..regression import laplace, large_term, last_pass, separation, slopes_laplace, survival
 from ..regression.absorbed import Crossed
 from ..regression.covariance import Trials
 from ..regression.hazard import Hazard
@@ -41,6 +42,9 @@ _SAME_DEVIANCE = 0.03
 _SAME_VARIANCE = 0.01
 """Nor for variances that may be off by this share."""
 
+_SAME_THETA = 0.003
+"""Nor for a large term whose rows' θ have moved by this much, as a root mean square."""
+
 _ROWS_OF_A_MOVE = 20
 """The meat of a column of n rows that came in several batches may be off by this number over n."""
 
@@ -49,6 +53,9 @@ _STILL = 1e-9
 
 _STALLED = 0.05
 """A pass that changes the error by under this share is the last."""
+
+_LOST = 10 / _NEAR_ENOUGH
+"""Fixed effects with more than this error, or with one that grows, are sought from the start."""
 
 _MOST_TILTS = 20
 """The most rounds, of two passes each, that correct crossed terms for their bias."""
@@ -96,6 +103,8 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
     try:
         if automatic and model.encoder:
             state = _with_codebook_of_all_rows(state, source)
+            state = _with_infinite_effects_set_aside(state, source)
+            state = _from_a_constant(state, source) if _effects_are_off(state, _LOST) else state
         if isinstance(_layout(state), Tabled):
             return _with_tables(state, source) if most > 1 else state
         tilted = automatic and _has_a_tilt(state, source)
@@ -105,11 +114,11 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
                 error = _error(reading_of(state))
                 if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
                     break
-                if error > last and _has_fixed_effects_to_find(state):
+                if error > last and _effects_are_off(state, 1):
                     break
                 last = error
             state = _learn_again(state, source, rewind(state))
-        if automatic and not tilted and _has_fixed_effects_to_find(state):
+        if automatic and not tilted and _effects_are_off(state, 1):
             state = _from_a_constant(state, source)
         if tilted:
             state = _by_laplace(state, source)
@@ -159,18 +168,32 @@ def _with_codebook_of_all_rows(state: State, source: Rereadable) -> State:
     return _learn_again(state, source, model.close(pack(Fit.none(model.layout))))
 
 
+def _with_infinite_effects_set_aside(state: State, source: Rereadable) -> State:
+    """Returns the fit with all its terms of fixed effects as large ones, if a small one has a level
+    whose effect is infinite. Only a large term can set that aside."""
+    model, fit = open_state(state)
+    if not separation.may_have_infinite_levels(layout := model.layout, fit.stats):
+        return state
+    counts = source.add_up(state, partial(separation.count_off_bounds, layout))
+    if not any(((own > 0).sum(0) == 1).any() for own in counts):
+        return state
+    fixed = tuple(term.variables[0] for term in model.encoder.structure.shape.fixed_terms)
+    model, packed = make_large(model, pack(fit), fixed)
+    return _from_a_constant(model.close(packed), source)
+
+
 def _error(reading: Reading) -> float:
     """Returns the fit's error divided by the error that calls for another pass."""
     layout, stats, encoder = reading.layout, reading.fit.stats, reading.model.encoder
     grouped = encoder and encoder.clustered and encoder.book.clusters is not None
     if encoder and _wants_a_meat(reading.model) and (layout.large or layout.equation.linear):
-        return reading.approximation / _NEAR_ENOUGH if not layout.equation.linear else 0.0
+        return 0.0 if layout.equation.linear else _error_of_effects(reading)
     if stats.effects is not None:
         # Clusters that each have a group of their own have exact errors after one pass.
         if not (grouped or stats.effects.reread):
             return math.inf
         staleness = 0 if grouped else float(reading.large.staleness)
-        return max(reading.approximation / _NEAR_ENOUGH, 2 * staleness)
+        return max(_error_of_effects(reading), 2 * staleness)
     if reading.moved_share is not None:
         return 2 * _error_of_meat(reading) / _SAME_VARIANCE  # That guess can be half the truth.
     if layout.equation.linear:
@@ -179,6 +202,14 @@ def _error(reading: Reading) -> float:
     step = _last_step(reading) / _SAME_VARIANCE if encoder and layout.equation.linked else 0
     # Toward a root at infinity the steps never shorten.
     return step if step > max(error, 1) and not reading.separated.any() else error
+
+
+def _error_of_effects(reading: Reading) -> float:
+    """Does the same as `_error`, for a large term. J is stale by about as much as θ has moved."""
+    if reading.layout.equation.linear:
+        return 0.0
+    moved = reading.large.travel / reading.fit.stats.sums.curvature[0]
+    return max(reading.approximation / _NEAR_ENOUGH, math.sqrt(abs(moved)) / _SAME_THETA)
 
 
 def _error_of_meat(reading: Reading) -> float:
@@ -209,11 +240,12 @@ def _last_step(reading: Reading) -> float:
     return float(np.abs(np.nan_to_num(step[plain])).max())
 
 
-def _has_fixed_effects_to_find(state: State) -> bool:
+def _effects_are_off(state: State, error: float) -> bool:
+    """Tells whether several batches have left fixed effects with more than this `_error`."""
     layout = _layout(state)
     if not layout.large or layout.large.random or layout.equation.linear:
         return False
-    return reading_of(state).approximation > _NEAR_ENOUGH and _batches(state) > 1
+    return _batches(state) > 1 and not _error_of_effects(reading_of(state)) <= error
 
 
 def _from_a_constant(state: State, source: Rereadable) -> State:

@@ -118,7 +118,7 @@ def choose_penalties(
     levels, strengths = stats.effects.sums, xp.zeros(0)
     if layout.chooses:
         strengths = stats.tuning.penalty.ravel() * size.mean_weight
-    counted = relative_fade(levels, size) * (stats.effects.infinite == 0)
+    counted = relative_fade(levels, size) * stats.effects.finite
     # Each further term repeats the first one's constant.
     first = Choice(
         strengths, xp.zeros(()), counted.sum() - (len(layout.large.parts) - 1), stats.centre

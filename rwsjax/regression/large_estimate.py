@@ -17,6 +17,7 @@ from ..backend.floats import ratio
 from ..backend.linalg import restricted, sandwich
 from ..backend.trees import select
 from ..engine.checks import curvature_radius, second_order
+from ..engine.effects import FAR
 from ..engine.errors import guard_strength
 from ..engine.sums import SampleSize
 from .elimination import Choice, choose_penalties, eliminate, reciprocal, relative_fade, schur_part
@@ -57,6 +58,8 @@ class LargeFit(NamedTuple):
     inflation: Array
     """The factor by which the sandwich of independent rows allows for fixed effects."""
     approximation: Array
+    travel: Array
+    """That of `Effects`, at the fit."""
 
 
 def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
@@ -67,16 +70,16 @@ def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
     solved, fit, (inverse, means, *_) = eliminate(layout, stats, size, choice)
     solution, edfs, variance = fit.solve(choice.strengths)
     value = solved.effects.centre - means @ (solution.value - solved.centre)
-    value = stats.effects.normalised(value)
+    value, aside = stats.effects.normalised(value), stats.effects.centre
     stats = stats.move_to(solution.value).move_effects(
         value - stats.effects.centre, layout.level_groups
     )
 
     effects, levels = stats.effects, stats.effects.sums
     phi = fit.spread_dispersion(stats.sums, solution.inverse.matrix, choice.edf)
-    known = (levels.rows > 0) & (effects.infinite == 0) & (inverse > 0)
+    known = (levels.rows > 0) & effects.finite & (inverse > 0)
     large = LargeFit(
-        value=value,
+        value=xp.where(xp.abs(aside) == FAR, aside, value),
         intercepts=value + means @ solution.value,
         inverse=inverse,
         means=means,
@@ -89,6 +92,7 @@ def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
         information=fit.sums.information,
         approximation=_approximation(layout, stats, size, xp.where(known, inverse, 0)),
         inflation=xp.where(review.has_meat & (not layout.covariance.marks), review.inflation, 1),
+        travel=effects.travel,
         staleness=xp.zeros(()),
         clusters=xp.zeros(()),
     )

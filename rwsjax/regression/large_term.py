@@ -20,7 +20,7 @@ from ..backend.reductions import stack_few
 from ..backend.trees import replace, select
 from ..engine.checks import second_order
 from ..engine.chunks import fold_chunks
-from ..engine.effects import Effects
+from ..engine.effects import FAR, Effects
 from ..engine.layout import Outcome, Phase, Remainder, Statistics, sum_rows
 from ..engine.pool import Pool
 from ..engine.renewal import Renewal
@@ -36,9 +36,6 @@ AddUp = Callable[[Callable[[Rows], Any]], Any]
 
 _CHUNK_NUMBERS, _LEAST_CHUNK = 2**15, 1024
 """Rows are added to their levels with their zeros, this many numbers or rows at a time."""
-
-FAR = 30
-"""The centre of an infinite effect. Its rows then add nothing to the sums."""
 
 _PRIOR = 0.5
 """The information that draws a fixed effect's centre toward 0 after the first batch. A level's
@@ -74,16 +71,19 @@ def add_to_levels(
         score, slope = (a.ravel() for a in row_terms(equation, theta, rows, 1.0))
         sums, weight, each = effects.sums, rows.weight, rows.share * rows.multiplicity
         gains = {"score": weight * score, "rows": each, "rows_squared": each * rows.share}
-        if sums.off_bounds is not None:
+        if bounded := sums.off_bounds is not None:
             low, high = equation.support
-            gains["off_bounds"] = weight[:, None] * stack_few([rows.y > low, rows.y < high], 1)
+            inside = stack_few([rows.y > low, rows.y < high], 1)
+            counted = large.rows_that_count(effects.centre, rows)
         borders = {"information": weight * slope}
         if sums.scores is not None:
             borders["scores"] = gains["score"]
         if sums.meat is not None:
             borders["meat"] = weight * rows.own_weight * score**2
-        for term, own in large.parts:
+        for k, (term, own) in enumerate(large.parts):
             codes = term.codes(rows) + np.int32(own.start)
+            if bounded:
+                gains["off_bounds"] = (weight * counted[k])[:, None] * inside
             sums = replace(
                 sums,
                 **{k: _add_at(getattr(sums, k), codes, v) for k, v in gains.items()},
@@ -173,10 +173,10 @@ def _search_with_pool(
 def root_of_all_rows(layout: WithLargeTerm, stats: Any, size: SampleSize, add_up: AddUp) -> Any:
     """Returns the coefficients and the effects that the rows of `stats` would give as one batch. It
     starts from a constant θ, and reads the rows at each step."""
-    infinite = stats.effects.infinite
-    past = replace(stats.without_rows(), effects=stats.effects.without_rows())
-    past = past.centred_at(layout.coordinates(stats).start, 0 * infinite)
-    with_rows = partial(with_all_rows, layout, size=size, add_up=add_up)
+    start = layout.coordinates(stats).start, np.zeros_like(stats.effects.centre)
+    past = stats.without_rows().centred_at(*start)
+    with_rows: Any = partial(with_all_rows, layout, size=size, add_up=add_up)
+    infinite = with_rows(past).effects.infinite
     levels = FAR * infinite, infinite != 0, 0
     return _search(layout, past, with_rows, size, *levels, fresh=np.True_, held=np.False_).point
 
@@ -323,8 +323,11 @@ def recentre(layout: WithLargeTerm, stats: Any, size: SampleSize, estimate: Any)
         means = effects.sums.information * reciprocal(effects.sums.diagonal)[:, None]
         means = means if layout.large.random else found.means
         mean = (own + means @ step).clip(-problem.radius, problem.radius)
-        step = step / xp.maximum(problem.length(step) / problem.radius, 1)
-        own = mean - means @ step
+        short = step / xp.maximum(problem.length(step) / problem.radius, 1)
+        # Crossed effects may take long steps that cancel, which to cut short would undo.
+        near = xp.abs(effects.sums.score) <= problem.radius * effects.sums.diagonal
+        whole = (near | ~effects.finite).all() & (len(layout.large.parts) > 1)
+        step, own = select(whole, (step, own), (short, mean - means @ short))
     centre = xp.where(effects.infinite == 0, effects.centre + own, FAR * effects.infinite)
     moved = replace(stats, centre=stats.centre + step, effects=replace(effects, centre=centre))
     moved = select(xp.isfinite(step.sum() + centre.sum()), moved, stats)

@@ -562,7 +562,7 @@ class WithLargeTerm(Terms):
     def evaluate(self, stats: Statistics, rows: Rows) -> tuple[Design, Array, Array | None]:
         design, theta, scale = super().evaluate(stats, rows)
         assert stats.effects is not None
-        return design, theta + self.large.of_rows(stats.effects.centre, rows)[:, None], scale
+        return design, theta + self.large.effect_on(stats.effects.centre, rows)[:, None], scale
 
     def cluster_of(self, rows: Rows) -> Array:
         return xp.asarray(self.large.clusters)[self.large.codes(rows)]
