@@ -56,5 +56,5 @@ def _tilt(layout: Basis, stats: Any, rows: Rows, size: SampleSize) -> Any:
         return slope.reshape(len(x), -1)[:, 0]
 
     slope = (information(_STEP) - information(-_STEP)) / (2 * _STEP)
-    each = rows.only(rows.weight * slope * np.einsum("ij,ij->i", x @ inverse, x))
+    each = rows.only(rows.own_weight * rows.weight * slope * np.einsum("ij,ij->i", x @ inverse, x))
     return np.outer(-each @ x / 2, [0, 1]).ravel()
