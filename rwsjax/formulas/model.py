@@ -333,6 +333,7 @@ def formula(
         term.variables and not specification.is_fixed(term) for term in specification.terms
     ):
         text += " + 1"  # The thresholds hold the constant, whatever the formula says.
+    _check_monotone(specification)
     roles: Any = {"weight": weight, "frequency": frequency, "cluster": cluster, "time": time}
     model = blank_model(text, equation, **roles, keep=keep, half_life=half_life, lags=lags)
     if idle := specification.idle:
@@ -365,6 +366,21 @@ def _check_equation(specification: Specification, equation: Any) -> None:
     for rule, holds in rules.items():
         if not holds:
             raise ValueError(rule)
+
+
+def _check_monotone(specification: Specification) -> None:
+    """Raises if a plain term could turn a monotone curve back. A cycle about a trend may do so."""
+    variables = specification.variables
+    held = {(v.expression.columns, v.part) for v in variables if v.monotone}
+    for term in (t for t in specification.terms if not t.penalised and t.role != "instrument"):
+        for own in (variables[v] for v in term.variables):
+            name, *others = columns = own.expression.columns
+            if (columns, own.part) in held and not (others or own.expression.is_cyclic):
+                raise ValueError(
+                    f"With {term.label:.80} beside it, the curve in {name:.80} would not be "
+                    "monotone. Leave that term out, since the smooth has a straight part of its "
+                    "own. For a curve at each level of g, write g + s(x, by=g, monotone=...)."
+                )
 
 
 def blank_model(

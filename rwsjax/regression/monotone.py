@@ -21,6 +21,8 @@ def monotone(layout: Any, stats: Any, free: Estimate) -> Estimate:
     from scipy.optimize import nnls  # It takes longer to import than a small fit does.
 
     differences, fit = _differences(layout), free.solution
+    # If another term shares a curve's straight part, any shape can be tilted to be monotone.
+    differences = differences[fit.inverse.identifies(differences)]
     if not (differences @ fit.value < 0).any():
         return free
     variances, axes = np.linalg.eigh(fit.inverse.matrix)
@@ -40,7 +42,7 @@ def monotone(layout: Any, stats: Any, free: Estimate) -> Estimate:
     return found._replace(edfs=edfs, edf=free.edf + edfs.sum() - free.edfs.sum())
 
 
-def _differences(layout: Any) -> np.ndarray:
+def _differences(layout: Any) -> Any:
     """Returns the functionals of the coefficients that must not be negative."""
     columns, dimension, found = layout.columns, layout.equation.dimension, []
     for block, place in zip(columns.blocks, columns.places, strict=True):

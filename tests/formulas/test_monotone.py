@@ -50,3 +50,19 @@ def test_a_stream_and_its_file_fall_where_the_truth_does_not(rng, text, equation
         curve = rws.predict(own, GRID, term=term).value
         assert (np.diff(curve) <= 0).all()
         assert curve[0] - curve[-1] > 0.5
+
+
+@pytest.mark.parametrize("term", ["x", "poly(x, 2)", "log(x)", "g:x", "cut(x, [0, 0.5, 1])"])
+def test_a_plain_term_that_could_turn_the_curve_is_refused(term):
+    with pytest.raises(ValueError, match="the curve in x would not be monotone"):
+        rws.formula(f"y ~ {term} + {RISING}")
+    rws.formula([f"y ~ {RISING} + sin(x) + C(x % 7)", f"~ {term}"], equations.normal())
+
+
+def test_a_straight_part_that_another_column_shares_costs_no_fit(rng):
+    x = rng.random(500)
+    d = {"x": x, "copy": 2 * x, "y": rng.normal(9 * x**2, 0.5)}
+    with pytest.warns(RuntimeWarning, match="straight part"):
+        found = rws.tidy(state := rws.fit(f"y ~ copy + {RISING}", d))
+    assert np.isfinite(found["estimate"]).all()
+    assert rws.glance(state)["deviance"] <= np.polyfit(x, d["y"], 2, full=True)[1][0] * 1.02

@@ -105,6 +105,12 @@ class Expression:
         return bool(self.comparisons) or "cut" in calls
 
     @property
+    def is_cyclic(self) -> bool:
+        """Whether it takes a sine, a cosine or a remainder."""
+        nodes: Any = ast.walk(self.tree)
+        return any(isinstance(n, ast.Mod) or function_of(n) in ("sin", "cos") for n in nodes)
+
+    @property
     def level_columns(self) -> list[str]:
         """The columns whose own values name the levels, if the expression is a factor."""
         parts = self.tree.args if function_of(self.tree) == CROSS else [self.tree]  # type: ignore[attr-defined]
