@@ -90,7 +90,7 @@ def estimate(layout: WithLargeTerm, stats: Any, size: SampleSize) -> Estimate:
         edf=choice.edf,
         sums=stats.sums,
         information=fit.sums.information,
-        approximation=_approximation(layout, stats, size, xp.where(known, inverse, 0)),
+        approximation=approximation(layout, stats, size, xp.where(known, inverse, 0)),
         inflation=xp.where(review.has_meat & (not layout.covariance.marks), review.inflation, 1),
         travel=effects.travel,
         staleness=xp.zeros(()),
@@ -175,7 +175,7 @@ def _by_cluster(hashes: Array, levels: Any) -> tuple[Array, Array]:
     )
 
 
-def _approximation(layout: WithLargeTerm, stats: Any, size: SampleSize, inverse: Array) -> Array:
+def approximation(layout: WithLargeTerm, stats: Any, size: SampleSize, inverse: Array) -> Array:
     """Returns the error that linearising has left, in standard errors: in all the rows together, or
     in the worst level. `inverse` is 0 for the levels that are not to be judged."""
     if layout.equation.linear:
