@@ -12,6 +12,7 @@ from ..engine import counts
 from ..engine.state import Fit, Model
 from ..equations.families import LogLink
 from ..regression.basis import Basis
+from ..regression.monotone import is_monotone
 from ..regression.tabled import Tabled
 from ..rows.warning import warn
 from .causes import regression_warnings
@@ -111,6 +112,13 @@ def _cures(model: Model, fit: Fit) -> str:
         )
     if isinstance(model.layout, Tabled):
         return f"One pass comes no nearer with {model.layout.subject}. Cure: use fit."
+    if getattr(model.layout, "follows_the_constraint", False) and not is_monotone(
+        model.layout, fit.stats.centre
+    ):
+        return (
+            "The data go against a monotone smooth, and the sums were taken at the free curve. "
+            "Cure: use fit; or if this is its result, leave out monotone."
+        )
     cures = "" if settings.get("pull") else f"keep more rows than keep={keep}; "
     if keep and audit is not None and np.asarray(audit.unkept).any():
         cures += "save with rows=True, since a file without them loses the kept rows; "

@@ -162,7 +162,7 @@ class Reading:
             sufficient and not np.any(np.asarray(fit.stats.sums.square))
         ):
             return True
-        if getattr(layout, "is_constrained", False):
+        if getattr(layout, "follows_the_constraint", False):
             return False
         if fit.sample is None or self.bandwidth is not None or fit.size.expected > 0:
             return False

@@ -65,7 +65,14 @@ class Absorbed(WithLargeTerm):
     def _approximation(
         self, stats: Statistics, size: SampleSize, estimate: Estimate, named: Array, peak: Array
     ) -> Array:
-        return estimate.large.approximation
+        large = estimate.large
+        if not self.is_constrained:
+            return large.approximation
+        assert stats.effects is not None
+        stats = stats.move_to(estimate.solution.value).move_effects(
+            large.value - stats.effects.centre, self.level_groups
+        )
+        return large_estimate.approximation(self, stats, size, large.inverse * large.known)
 
     def _within_levels(self, stats: Any, estimate: Estimate, design: Array, x: Array) -> Array:
         """Returns x − m for each point, where m is its level's mean, shrunk as its effect is."""

@@ -281,7 +281,8 @@ class Hazard(Tabled):
     ) -> Any:
         if not self.is_sound(stats):
             return np.asarray(np.inf)
-        free = self._penalised_estimate(stats, size) if self.is_constrained else estimate
-        step = free.solution.value - stats.centre
+        if self.is_constrained and not stats.review.current:
+            estimate = self._penalised_estimate(stats, size)
+        step = estimate.solution.value - stats.centre
         left = 0 if self.is_still(stats, step) else step @ stats.sums.information @ step
         return np.hypot(self.lag_of(stats, size, estimate), np.sqrt(abs(left) / size.mean_weight))

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..backend.linalg import held_fixed, invert
+from ..backend.linalg import held_fixed, invert, restricted
 from ..engine.sums import SampleSize
 from .elimination import reciprocal, schur_part
 from .estimate import Estimate
+from .monotone import nearest
 from .terms import Terms
 
 
@@ -104,7 +105,7 @@ class MixedModel:
     """
 
     def __init__(self, layout: Terms, stats: Any, size: SampleSize, estimate: Estimate) -> None:
-        table, large = layout.all_penalties(), layout.large
+        self.layout, table, large = layout, layout.all_penalties(), layout.large
         each = np.repeat(layout.columns.is_random, layout.equation.dimension)
         self.is_random = each.astype(bool) & table.roughness.any(1)
         self.members = table.roughness[self.is_random]
@@ -169,7 +170,11 @@ class MixedModel:
         free = self.free & (whole.diagonal() > 0)
         left = held_fixed(whole - schur_part(sums.border, inverse), free)
         sizes: Any = np.where(free, whole.diagonal(), 1)
-        step = invert(left, sizes=sizes).matrix @ (free * score)
+        found = invert(left, sizes=sizes)
+        step = found.matrix @ (free * score)
+        if self.layout.is_constrained:
+            found = found._replace(matrix=restricted(found.matrix, free))
+            step = nearest(self.layout, point.coefficients + step, found)[0] - point.coefficients
         return Point(step, own - inverse * (sums.border @ step))
 
 

@@ -36,13 +36,19 @@ def _sum_up(
     return sum_in_chunks(of_a_piece, rows, layout.chunk)
 
 
+def _step(layout: Hazard, read: Any, size: SampleSize) -> Any:
+    """Returns Newton's step toward the estimate, which keeps to any constraint."""
+    if layout.is_constrained:
+        return layout.shortened(
+            read, layout.estimate(read, size, 0, None).solution.value - read.centre
+        )
+    return layout.newton_step(read, size, roughly=False)[1]
+
+
 def _with_a_pass(layout: Hazard, read: Any, size: SampleSize, add_up: AddUp) -> tuple[Any, Any]:
     """Returns the statistics of all the rows after a Newton step, and the cumulative hazard from
     before the pass, with which that has found J and the meat."""
-    step, estimate = (
-        layout.newton_step(read, size, roughly=False)[1],
-        layout.estimate(read, size, 0, None),
-    )
+    step, estimate = _step(layout, read, size), layout.estimate(read, size, 0, None)
     anew = read.review.current or not (
         layout.is_still(read, step) and layout.lag_of(read, size, estimate) < _EXACT
     )
@@ -102,9 +108,7 @@ def of_all_rows(layout: Hazard, stats: Any, size: SampleSize, add_up: AddUp) -> 
             if len(before) == len(baseline.jump)
             else np.inf
         )
-        if drift <= STILL * before.sum() and layout.is_still(
-            read, layout.newton_step(read, size, roughly=False)[1]
-        ):
+        if drift <= STILL * before.sum() and layout.is_still(read, _step(layout, read, size)):
             return stats, True
     return stats, False
 

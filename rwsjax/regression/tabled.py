@@ -58,9 +58,7 @@ class Tabled(Terms):
             )
         step: Any = np.nan_to_num(self.penalised_fit(stats, size).step(strengths)[1])
         squared = abs(step @ stats.sums.information @ step) / size.mean_weight
-        length = np.abs(step * self.coordinates(stats).extent).max()
-        return (
-            stats,
-            step if self.equation.linear else step / max(length / _LONGEST_STEP, 1),
-            squared,
-        )
+        return stats, step if self.equation.linear else self.shortened(stats, step), squared
+
+    def shortened(self, stats: Any, step: Any) -> Any:
+        return step / max(np.abs(step * self.coordinates(stats).extent).max() / _LONGEST_STEP, 1)

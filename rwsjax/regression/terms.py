@@ -135,6 +135,12 @@ class Terms(Basis):
         return any(block.monotone for block in self.columns.blocks)
 
     @property
+    def follows_the_constraint(self) -> bool:
+        """Whether a further pass leaves the sums at the monotone estimate, and not at the free
+        root. An equation with a scale has no J at rows that the constraint keeps far from θ."""
+        return self.is_constrained and not (self.equation.linear or self.equation.scaled)
+
+    @property
     def has_units(self) -> bool:
         return bool(self.covariance.marks or self.groups)
 
@@ -349,9 +355,11 @@ class Terms(Basis):
         if is_on_host() and pool is not None:
             leverage = partial(self.rarity_at, rarity=rarity)
             parts, phase = with_pilot_start(self, parts, pool, size, phase, leverage)
+        rows = pool.rows if is_on_host() and pool is not None and not phase.held else None
+        if self.follows_the_constraint:
+            phase = phase._replace(held=phase.held | (size.expected > 0))
         outcome = super().solve(parts, pool, size, phase)
         again = partial(super().solve, pool=pool, size=size, phase=phase)
-        rows = pool.rows if is_on_host() and pool is not None and not phase.held else None
         if rows and isinstance(self.equation, Scored):
             outcome = cox_reid.adjust(self, parts, rows(), size, outcome, again)
         if rows and self.equation.spiky:
@@ -403,6 +411,13 @@ class Terms(Basis):
             )
         found = monotone(self, stats, found) if self.is_constrained else found
         return two_stage(self, stats, size, found) if self.instruments and size.rows > 0 else found
+
+    def _approximation(
+        self, stats: Statistics, size: SampleSize, estimate: Estimate, named: Array, peak: Array
+    ) -> Array:
+        if self.is_constrained and self.equation.scaled:
+            estimate = self._penalised_estimate(stats, size)
+        return super()._approximation(stats, size, estimate, named, peak)
 
     def _may_be_aliased(self, stats: Statistics, estimate: Estimate) -> Array:
         """Tells whether some columns may be collinear in the data. Those that are only room for

@@ -5,6 +5,8 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.isotonic import IsotonicRegression
+from statsmodels.duration.hazard_regression import PHReg
 from tables import chunks
 
 import rwsjax as rws
@@ -66,3 +68,62 @@ def test_a_straight_part_that_another_column_shares_costs_no_fit(rng):
         found = rws.tidy(state := rws.fit(f"y ~ copy + {RISING}", d))
     assert np.isfinite(found["estimate"]).all()
     assert rws.glance(state)["deviance"] <= np.polyfit(x, d["y"], 2, full=True)[1][0] * 1.02
+
+
+def with_a_bump(rng, n=2000):
+    x = rng.random(n)
+    theta = 1.5 * np.sin(7 * x) + x
+    d = pd.DataFrame({"x": x, "g": rng.integers(0, 20, n), "many": np.arange(n) % 600})
+    return d.assign(
+        won=1 * (rng.logistic(size=n) < theta),
+        count=1 + rng.poisson(np.exp(theta)),
+        y=rng.normal(theta),
+        time=rng.exponential(np.exp(-theta)),
+        event=1,
+    )
+
+
+@pytest.mark.parametrize("rest", ["", "+ re(g)"])
+def test_a_binding_logistic_fit_has_the_deviance_of_its_predictions(rng, rest):
+    d = with_a_bump(rng)
+    state = rws.fit(f"won ~ {RISING} {rest}", chunks(d), equations.binomial())
+    found, chance = rws.glance(state), rws.predict(state, d).value
+
+    def deviance(chance):
+        return -2 * np.log(np.where(d.won, chance, 1 - chance)).sum()
+
+    assert found["deviance"] == pytest.approx(deviance(chance), abs=0.01)
+    assert found["approximation"] < 0.01
+    assert chance.mean() == pytest.approx(d.won.mean(), abs=1e-3)
+    assert found["deviance"] < 1.01 * deviance(IsotonicRegression().fit_transform(d.x, d.won))
+
+
+def test_a_binding_fit_with_a_large_term_has_each_levels_total(rng):
+    d = with_a_bump(rng)
+    state = rws.fit(f"count ~ {RISING} | many", d, equations.poisson())
+    left = (d["count"] - rws.predict(state, d).value).groupby(d.many).sum()
+    assert (left.abs() / np.sqrt(d["count"].groupby(d.many).sum())).max() < 0.005
+    assert rws.glance(state)["approximation"] < 0.01
+
+
+def test_a_binding_hazard_has_the_likelihood_of_its_predictions(rng):
+    d = with_a_bump(rng, 500)
+    state = rws.fit(f"Surv(time, event) ~ {RISING}", d)
+    theta = np.log(rws.predict(state, d).value)
+    expected = PHReg(d.time, theta[:, None], d.event).loglike(np.ones(1))
+    assert rws.glance(state)["log_likelihood"] == pytest.approx(expected, abs=0.01)
+
+
+def test_a_binding_quantile_is_not_called_far_from_its_own_fit(rng):
+    state = rws.fit(f"y ~ {RISING}", with_a_bump(rng), equations.quantile(0.5))
+    assert rws.glance(state)["approximation"] < 0.01
+
+
+def test_a_logistic_fit_keeps_its_coverage(rng):
+    covered, truth = [], 3 * (GRID - 0.6).clip(0)
+    for x in rng.random((30, 800)):
+        d = {"x": x, "won": rng.logistic(size=800) < 3 * (x - 0.6).clip(0)}
+        state = rws.fit(f"won ~ {RISING}", d, equations.binomial())
+        found = rws.predict(state, {"x": GRID}, scale="link")
+        covered += [(found.lower <= truth) & (truth <= found.upper)]
+    assert np.mean(covered) > 0.9
