@@ -22,11 +22,13 @@ from ..engine.state import Fit, State, open_state
 from ..formulas import large, placing
 from ..formulas.growth import make_large
 from ..formulas.model import with_codebook
+from ..inference.alerts import NOTABLE
 from ..inference.reading import Reading, reading_of
 from ..regression import laplace, large_term, last_pass, separation, slopes_laplace, survival
 from ..regression.absorbed import Crossed
 from ..regression.covariance import Trials
 from ..regression.hazard import Hazard
+from ..regression.monotone import is_monotone
 from ..regression.tabled import Tabled
 from ..rows.arguments import one_of, whole
 from ..rows.rows import Rows
@@ -109,6 +111,7 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
             return _with_tables(state, source) if most > 1 else state
         tilted = automatic and _has_a_tilt(state, source)
         reviewed = bool(model.encoder) and (automatic or (most > 1 and _layout(state).needs_a_pass))
+        best = state
         for _ in range(0 if tilted else most - 1 - (reviewed and not automatic)):
             if automatic:
                 error = _error(reading_of(state))
@@ -117,7 +120,12 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
                 if error > last and _effects_are_off(state, 1):
                     break
                 last = error
-            state = _learn_again(state, source, rewind(state))
+            state = _learn_again(state, source, _rewind(state))
+            if automatic and _follows_a_constraint(state):
+                best = min(best, state, key=lambda own: reading_of(own).approximation)
+        # Far from the free root, J may be indefinite, and Newton's steps then lead away.
+        if automatic and _follows_a_constraint(state) and reading_of(state).approximation > NOTABLE:
+            state = best
         if automatic and not tilted and _effects_are_off(state, 1):
             state = _from_a_constant(state, source)
         if tilted:
@@ -137,6 +145,21 @@ def _layout(state: State) -> Any:
 
 def _batches(state: State) -> int:
     return counts.by_name(open_state(state)[1].counts)["batches"]
+
+
+def _follows_a_constraint(state: State) -> bool:
+    return getattr(_layout(state), "follows_the_constraint", False)
+
+
+def _rewind(state: State) -> State:
+    """Returns the state rewound. A centre that is not monotone takes its whole step, which leads
+    away from the extremes of the free fit."""
+    layout, stats, _, estimate = reading_of(state).arguments
+    if not _follows_a_constraint(state) or is_monotone(layout, stats.centre):
+        return rewind(state)
+    model, start = open_state(rewind(state))
+    stats = start.stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
+    return model.close(pack(replace(start, stats=stats)))
 
 
 def _learn_again(state: State, source: Rereadable, start: State) -> State:
