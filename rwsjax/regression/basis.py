@@ -19,6 +19,7 @@ from ..backend.reductions import total
 from ..backend.trees import pytree, replace, static
 from ..engine import checks, pending, renewal, rounds
 from ..engine.design import Design, design_sums
+from ..engine.errors import Guard
 from ..engine.layout import (
     CHUNK,
     Check,
@@ -409,6 +410,10 @@ class Basis(Regression):
     def with_dispersion(self, stats: Any, size: SampleSize, estimate: Estimate, errors: Any) -> Any:
         """Returns the `Errors` with what predictions need of the effects in `Tables`."""
         return errors
+
+    def recounted(self, stats: Any, guard: Guard) -> Guard:
+        """Returns the guard with fewer rows, if only some of them carry the information."""
+        return guard
 
     def between_groups(self, estimate: Estimate) -> Array | None:
         """Returns `Guard.between`."""

@@ -13,9 +13,10 @@ from ..backend.host import segment_sum
 from ..backend.trees import pytree, replace, static
 from ..engine.chunks import sum_in_chunks
 from ..engine.design import Design
+from ..engine.errors import MANY, Guard
 from ..engine.keyed import Keyed, Whole, distinct, last_before
 from ..engine.layout import Outcome, Phase, Remainder, Statistics
-from ..engine.risk import Baseline, Groups, RiskSets, as_scatters, at_places, periods_of
+from ..engine.risk import COUNT, Baseline, Groups, RiskSets, as_scatters, at_places, periods_of
 from ..engine.sparse_design import SparseDesign
 from ..engine.sums import SampleSize
 from ..rows.rows import Rows
@@ -39,6 +40,9 @@ _UNSOUND = 1e-3
 
 _CONSTANT = 1e-12
 """A column with under this information for an event, in its own units, has none."""
+
+_MANY_IN_A_COLUMN = 15
+"""The guard of few rows ends at so many events in a level or a B-spline."""
 
 
 class Exposure(NamedTuple):
@@ -270,6 +274,16 @@ class Hazard(Tabled):
 
     def mean_design(self, stats: Any) -> Any:
         return ratio(stats.tables.of_rows, stats.tables.of_rows[0])
+
+    def recounted(self, stats: Any, guard: Guard) -> Guard:
+        """A score rests on the events, however many rows are at risk."""
+        risk = stats.tables
+        events = risk.events.sums[:, COUNT].sum()
+        own = MANY * events * ratio(risk.of_events, risk.of_events[0]) / _MANY_IN_A_COLUMN
+        rows = self.columns.with_dense(own.clip(1), guard.rows[: self.columns.dense])
+        return guard._replace(
+            rows=guard.rows.clip(max=rows), most=guard.most.clip(max=max(events, 1))
+        )
 
     def lag_of(self, stats: Any, size: SampleSize, estimate: Estimate) -> float:
         """Returns about how many standard errors the moves of the centre have cost."""

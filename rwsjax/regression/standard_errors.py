@@ -115,6 +115,7 @@ def standard_errors(
         most=most,
         separated=equation.saturates * NO_RESIDUALS * ratio(unit, phi).clip(max=1),
     )
+    guard = layout.recounted(stats, guard)
     if not layout.has_units:
         return plain._replace(guard=guard)
     clusters = clusters_behind(layout, stats, estimate)

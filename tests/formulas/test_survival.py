@@ -143,3 +143,20 @@ def test_the_plot_has_a_falling_curve_for_each_stratum():
     curves = [own[np.isfinite(own)] for own in curves]  # Each ends with its stratum's last row.
     assert len(curves) == 3
     assert all((np.diff(own) <= 0).all() and own[0] > 0.9 > 0.2 > own[-1] for own in curves)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "id"}])
+def test_few_events_among_many_rows_keep_the_size_of_a_test(rng, options):
+    rejected = []
+    for x in rng.normal(size=(100, 400)):
+        d = {"x": x, "t": np.arange(400), "e": np.arange(400) < 3, "id": np.arange(400) // 2}
+        rejected += [rws.tidy(rws.fit("Surv(t, e) ~ x", d, **options))["p_value"][0] < 0.05]
+    assert np.mean(rejected) < 0.1
+
+
+def test_a_hundred_events_keep_the_plain_sandwich(rng):
+    d = pd.DataFrame(rng.normal(size=(2000, 6)), columns=[*"abcdef"])
+    d = d.assign(t=d.index, event=d.index < 100, g=rng.choice([*"uvw"], 2000))
+    state = rws.fit("Surv(t, event) ~ a + b + c + d + e + f + g", d)
+    for name in ("std_error", "p_value"):
+        assert_allclose(rws.tidy(state)[name], rws.tidy(state, robust="HC0")[name])
