@@ -12,6 +12,7 @@ from ..engine import counts
 from ..engine.state import Fit, Model
 from ..equations.families import LogLink
 from ..regression.basis import Basis
+from ..regression.hazard import Hazard
 from ..regression.monotone import is_monotone
 from ..regression.tabled import Tabled
 from ..rows.warning import warn
@@ -41,6 +42,8 @@ def _messages(reading: Reading, labels: Sequence[str] | None, answer: Any) -> li
         more = f" and {len(found) - _NAMED:,} more" if found[_NAMED:] else ""
         return ", ".join(found[:_NAMED]) + more
 
+    if isinstance(model.layout, Hazard) and not (reading.is_empty or reading.sums.curvature[0]):
+        return ["There are no events, so nothing can be estimated. In Surv, an event is a 1."]
     messages, separated, failed = [], reading.separated, np.asarray(fit.failed)
     if separated.any():
         messages.append(

@@ -19,6 +19,7 @@ from ..engine.state import Fit, Model, State, check_concrete, open_state
 from ..engine.sums import SampleSize
 from ..local.cells import Cells
 from ..regression.basis import Basis
+from ..regression.hazard import Hazard
 from ..regression.standard_errors import clusters_behind, with_errors
 
 
@@ -129,9 +130,8 @@ class Reading:
     def separated(self) -> np.ndarray:
         """See `Check.separated`."""
         # Far from its estimate, a rewound state has a long step to take with no separation.
-        possible = self.layout.equation.saturates and not (
-            self.is_empty or self.fit.size.expected > 0
-        )
+        bounded = self.layout.equation.saturates or isinstance(self.layout, Hazard)
+        possible = bounded and not (self.is_empty or self.fit.size.expected > 0)
         named = isinstance(self.layout, Basis) or self.model.labels()
         return self._check("separated") if possible and named else np.zeros(0, bool)
 

@@ -15,7 +15,7 @@ from ..engine.chunks import sum_in_chunks
 from ..engine.design import Design
 from ..engine.errors import MANY, Guard
 from ..engine.keyed import Keyed, Whole, distinct, last_before
-from ..engine.layout import Outcome, Phase, Remainder, Statistics
+from ..engine.layout import Check, Outcome, Phase, Remainder, Statistics
 from ..engine.risk import COUNT, Baseline, Groups, RiskSets, as_scatters, at_places, periods_of
 from ..engine.sparse_design import SparseDesign
 from ..engine.sums import SampleSize
@@ -38,8 +38,9 @@ _PRIOR = 1.0
 
 _UNSOUND = 1e-3
 
-_CONSTANT = 1e-12
-"""A column with under this information for an event, in its own units, has none."""
+_CONSTANT, _FLAT = 1e-12, 1e-9
+"""A column with under the first information for an event, in its own units, has none. A search ends
+at the second, so that a coefficient on its way to infinity is not taken for such a column."""
 
 _MANY_IN_A_COLUMN = 15
 """The guard of few rows ends at so many events in a level or a B-spline."""
@@ -197,7 +198,7 @@ class Hazard(Tabled):
             if not self.is_sound(here):
                 return here
             last, step, squared = self.newton_step(here, size, roughly=True)
-            if squared < near**2 or self.is_still(stats, step):
+            if squared < near**2 or self.is_still(last, step):
                 break
             stats, centre = replace(stats, tuning=last.tuning), centre + step
         return last
@@ -212,7 +213,14 @@ class Hazard(Tabled):
         return bool(values[0] >= -_UNSOUND * values[-1])
 
     def is_still(self, stats: Any, step: Any) -> bool:
-        return bool(np.abs(step * self.coordinates(stats).extent).max() < STILL)
+        """Says whether a step is too short to matter, or leads only toward a root at infinity."""
+        length = np.abs(step * self.coordinates(stats).extent).max()
+        return bool(length < STILL or self._is_flat(stats, step))
+
+    def _is_flat(self, stats: Any, step: Any) -> bool:
+        length = np.abs(step * self.coordinates(stats).extent).max()
+        gain = abs(step @ stats.sums.information @ step)
+        return bool(gain < _FLAT * stats.tables.of_events[0] * length**2)
 
     def with_sums_of(self, stats: Any, size: SampleSize, ridge: Any = 0) -> Any:
         """Returns the statistics with the ordinary sums that their tables give. The meat is that of
@@ -289,6 +297,18 @@ class Hazard(Tabled):
         """Returns about how many standard errors the moves of the centre have cost."""
         lag = stats.tables.lag
         return np.sqrt(abs(lag @ estimate.solution.inverse.matrix @ lag) / size.mean_weight)
+
+    def check(self, stats: Any, size: SampleSize, estimate: Estimate) -> Check:
+        """Separated rows have no residuals, which the meat of the likelihood does not show. One
+        pass may stop short of the infinite effect of a level with no events, so that is sought."""
+        if self._is_flat(stats, (fit := estimate.solution).value - stats.centre):
+            estimate = estimate._replace(solution=fit._replace(covariance=0 * fit.covariance))
+        found, plain = super().check(stats, size, estimate), ~self.penalties.members.any(0)
+        risk, presence = stats.tables, stats.sums.presence
+        levels = plain & (presence > 0) & np.isclose(risk.of_rows, presence, atol=0)
+        empty = levels & (risk.of_events == 0)
+        infinite = self.functionals(stats, estimate)[:, empty].any(1)
+        return found._replace(separated=found.separated | infinite)
 
     def _approximation(
         self, stats: Any, size: SampleSize, estimate: Estimate, named: Any, peak: Any

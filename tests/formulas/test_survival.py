@@ -160,3 +160,24 @@ def test_a_hundred_events_keep_the_plain_sandwich(rng):
     state = rws.fit("Surv(t, event) ~ a + b + c + d + e + f + g", d)
     for name in ("std_error", "p_value"):
         assert_allclose(rws.tidy(state)[name], rws.tidy(state, robust="HC0")[name])
+
+
+@pytest.mark.parametrize(("passes", "tolerance"), [(1, 1e-3), ("auto", 1e-5)])
+def test_a_level_with_no_events_is_named_and_leaves_the_fit_of_the_others(passes, tolerance):
+    d = data("survival", "cancer").assign(event=lambda d: d.status - 1)
+    d["g"] = np.where((d.event == 0) & (d.index % 5 == 0), "z", "a")
+    state = rws.fit("Surv(time, event) ~ age + g", d, passes=passes)
+    with pytest.warns(RuntimeWarning, match=r"no finite estimate of: g\[T.z\]\. "):
+        found = rws.tidy(state)["estimate"]
+    rest = d[d.g == "a"]
+    expected = PHReg(rest.time, rest[["age"]], rest.event, ties="efron").fit().params
+    assert found[0] == pytest.approx(expected[0], abs=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("event", "message"), [(1, "no finite estimate of: x"), (0, "There are no events")]
+)
+def test_perfect_order_and_no_events_are_not_called_aliased(event, message):
+    state = rws.fit("Surv(t, e) ~ x", {"t": [1, 2, 3], "x": [5, 7, 20], "e": [event] * 3})
+    with pytest.warns(RuntimeWarning, match=message):
+        rws.tidy(state)
