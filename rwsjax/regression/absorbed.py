@@ -27,6 +27,8 @@ from .terms import WithLargeTerm
 _SAME_AS_MEAN = {"single": 1e-5, "double": 1e-11}
 """A working column that is nearer than this to its level's mean is equal to it."""
 
+_LEFT_BY_SOLVING = 1e-6
+"""The means of crossed terms are found by iteration, and are off by less than this."""
 
 _MOST_SOLVED = 2**25
 """Predictions from crossed terms have errors if their number, times that of the levels and the
@@ -121,6 +123,16 @@ class Crossed(Absorbed):
     def variance_of_effects(self, stats: Any, estimate: Estimate, gradients: Array) -> Array:
         own = stats.effects.variance_along(estimate.large.inverse, gradients)
         return estimate.errors.dispersion * own
+
+    def _within_levels(self, stats: Any, estimate: Estimate, design: Any, x: Any) -> Any:
+        """Takes the means' error off the directions that the data leave open. Where the effects fit
+        a row exactly it is all that is left, and the row would seem to have no prediction."""
+        within = super()._within_levels(stats, estimate, design, x)
+        null = estimate.solution.inverse.null
+        if not (null := null[:, null.any(0)]).size:
+            return within
+        moves = within @ (null := null / np.abs(null).max(0))
+        return within - np.where(np.abs(moves) < _LEFT_BY_SOLVING, moves, 0) @ np.linalg.pinv(null)
 
     def _curve(self, stats: Any, estimate: Estimate, design: Any, x: Any, focus: Focus) -> Curve:
         """A point's effects have an error only if they are those of all the terms, and if the
