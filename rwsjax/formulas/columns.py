@@ -1,6 +1,7 @@
 """One column of a frame as a formula sees it: numbers, times or labels."""
 
 import datetime
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -24,6 +25,9 @@ from .times import as_dates, clock_times, in_days
 _MOST_CATEGORIES = 100_000
 """Of a longer list of categories, only those in use are read. Such a list is of IDs, so its order
 is ignored."""
+
+_PERIOD = re.compile(r"\d{4}(-(0\d|1[0-2])|Q[1-4]|-\d\d-\d\d/\d{4}-\d\d-\d\d)")
+"""Matches a month, a quarter or a week, as pandas writes it."""
 
 _Kind = Literal["number", "time", "boolean", "text", "category", "key"]
 """A column of the last kind is a factor whose integers have not been made into labels."""
@@ -76,10 +80,14 @@ class Column:
             number, days = as_number(label), as_days(label)
             times.append(number is None and days is not None)
             if (number is None and days is None) or times[-1] != times[0]:
-                raise ValueError(
-                    f"{self.name} is used as a number, but holds {label!r:.60}. Mend that value, "
-                    "or convert the column to numbers or dates. "
+                cure = (
+                    "Mend that value, or convert the column to numbers or dates. "
                     f"If its values are categories, write C({self.name}) in the formula."
+                )
+                if _PERIOD.fullmatch(str(label)):
+                    cure = "Give each period as its first day, as pandas' .dt.to_timestamp() does."
+                raise ValueError(
+                    f"{self.name} is used as a number, but holds {label!r:.60}. {cure}"
                 )
             table[code] = days if times[-1] else number
         return Column(self.name, "time" if any(times) else "number", table[self.values])

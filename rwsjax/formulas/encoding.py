@@ -111,6 +111,11 @@ def columns_of(
     return columns
 
 
+def _periods(column: Column) -> np.ndarray:
+    """Returns the times for `lags`. Dates are whole microseconds, so that equal gaps stay equal."""
+    return (column.values * 86_400e6).round() if column.kind == "time" else column.values
+
+
 def evaluate(
     specification: Specification,
     equation: Equation,
@@ -133,7 +138,7 @@ def evaluate(
         _check_random_slopes(specification, columns)
         _check_effects(specification, columns)
     hashes = [hash_together([cluster_hashes(own, naming) for own in way]) for way in ways]
-    marks = [roles["period"].numeric().values] if "period" in roles else hashes[1:]
+    marks = [_periods(roles["period"].numeric())] if "period" in roles else hashes[1:]
     marks += marks_of(specification, columns, len(y))
     sought = (
         pair for pair in (book.unmatched if book else specification.texts) if pair[0] in columns

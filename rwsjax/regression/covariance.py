@@ -21,6 +21,15 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 _NEAR_A_STEP = 0.15
 """A gap in time is a whole number of steps if it is within this share of one step of that."""
 
+_ODD_TIMES = 0.1
+"""This share of the times may be early or late, and leave the step as it is."""
+
+_MOST_STEPS = 10
+"""A divisor of the gaps is no step if the median gap has more of them than this."""
+
+_SMALL = 2.0**-768
+"""A time times this has its first three bits free, if it is positive, and loses no digit."""
+
 
 class Scores(NamedTuple):
     """The scores of some rows at the estimate: each is its row of the design, times its wU."""
@@ -173,12 +182,12 @@ class Lags(_OfUnits):
         return True
 
     def add_up(self, scores: Scores) -> Any:
-        bits = (scores.marks[:, 0] + 0.0).view(np.uint64)
-        return scores.by_key((bits >> np.uint64(2)).astype(np.int64))
+        times = scores.marks[:, 0].astype(float)
+        return scores.by_key(2 * (np.abs(times) * _SMALL).view(np.int64) + (times < 0))
 
     def meat(self, sums: Any) -> tuple[Any, int]:
         keys, table = _of_units(sums)
-        times = (keys.astype(np.uint64) << np.uint64(2)).view(float)
+        times = (keys.astype(np.int64) // 2).view(float) / _SMALL * (1 - 2 * (keys % 2))
         order = np.argsort(times)
         steps, scores = in_steps(times[order]), table.T.toarray()[order]
         # Running sums give each period the weighted scores of those before it, for any lags.
@@ -235,16 +244,19 @@ _TWO_WAYS = Clusters(("clusters", "groups"))
 def in_steps(times: Any) -> Any:
     """Returns distinct, increasing times as numbers of steps from the first.
 
-    The step is the mean of the shortest gaps, so months and years may differ in length. If the
-    other gaps are no multiples of that, it is the greatest divisor of whole times, or the median
-    gap.
+    The step is the mean of the shortest gaps but for a few odd ones, so months may differ in
+    length. If many gaps are no multiples of that, it is the greatest divisor of whole times, or the
+    median gap.
     """
     if not len(gaps := np.diff(times)):
         return np.zeros(len(times))
-    steps = gaps / gaps[gaps < (1 + 2 * _NEAR_A_STEP) * gaps.min()].mean()
-    if np.quantile(np.abs(steps - steps.round()), 0.95) < _NEAR_A_STEP:
-        steps = steps.round()
+    short = np.sort(gaps)[int(_ODD_TIMES * len(gaps))]
+    steps = gaps / gaps[np.abs(gaps / short - 1) < 2 * _NEAR_A_STEP].mean()
+    near = np.abs(steps - steps.round()) < _NEAR_A_STEP
+    if (~near).mean() <= 2 * _ODD_TIMES:  # Each odd time has a gap on both sides.
+        steps = np.where(near, steps.round(), steps)
     else:
-        whole = not (gaps % 1).any() and gaps.max() < 2**62
-        steps = gaps / (np.gcd.reduce(gaps.astype(np.int64)) if whole else np.median(gaps))
+        whole, median = not (gaps % 1).any() and gaps.max() < 2**62, np.median(gaps)
+        divisor = np.gcd.reduce(gaps.astype(np.int64)) if whole else 0
+        steps = gaps / (divisor if median <= _MOST_STEPS * divisor else median)
     return np.concatenate([[0], np.cumsum(steps)])
