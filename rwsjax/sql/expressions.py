@@ -94,6 +94,7 @@ class Translator:
     def __init__(self, constants: Collection[str]) -> None:
         self._constants = constants
         self._columns: dict[str, str] = {}
+        self._as_written = False
         self.conditions: dict[str, None] = {}
 
     def require(self, condition: str) -> None:
@@ -126,12 +127,19 @@ class Translator:
             )
         return found
 
+    def _compared(self, node: ast.expr) -> str:
+        """Returns `number`, with any float32 as the decimal that it stands for, such as 0.3."""
+        before, self._as_written = self._as_written, True
+        found, self._as_written = self.number(node), before
+        return found
+
     def _number(self, node: ast.expr) -> str:
         if self.is_column(node):
             value = f"CAST({(column := self.column(node))} AS DOUBLE)"
             # SQLite would cast any text to some number. A long integer differs from its double.
             self.require(f"{column} = {value} OR abs({value}) > 9e15")
-            return value
+            short = f"typeof({column}) = 'FLOAT'", f"CAST(CAST({column} AS TEXT) AS DOUBLE)"
+            return case([short] * self._as_written, value)
         if isinstance(node, ast.Name):
             return number(CONSTANTS[node.id])
         if isinstance(node, ast.Constant):
@@ -185,7 +193,7 @@ class Translator:
             if self.is_column(a) and self.is_column(b):
                 self.text(a), self.text(b)
                 return f"CAST({self.column(a)} {sign} {self.column(b)} AS DOUBLE)"
-        left, right = (self.number(side) for side in (a, b))
+        left, right = (self._compared(side) for side in (a, b))
         right = right if isinstance(b, ast.Constant) else without_nan(right)
         return f"CAST({without_nan(left)} {sign} {right} AS DOUBLE)"
 
@@ -208,7 +216,7 @@ class Translator:
             return value
         assert isinstance(node, ast.Call)
         inner, breaks, right, whole = cut_intervals(node)
-        x, edges = without_nan(self.number(inner)), np.array(breaks)
+        x, edges = without_nan(self._compared(inner)), np.array(breaks)
         branches = []
         for low, high, label in zip(
             edges, edges[1:], cut_labels(breaks, right, whole), strict=False

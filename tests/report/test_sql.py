@@ -262,3 +262,11 @@ def test_only_a_fitted_formula_has_sql():
     for state in (rws.formula("y ~ x"), rws.parametric(equations.mean())):
         with pytest.raises(ValueError, match="to_sql cannot write"):
             rws.to_sql(state)
+
+
+@pytest.mark.parametrize("term", ["I(x > 0.3)", "I(2 * x == 0.6)", "cut(x, [0, 0.3, 1])"])
+def test_a_short_float_meets_a_threshold_as_it_is_written(term):
+    data = {"x": np.float32([0.1, 0.3, 0.7] * 20), "y": np.arange(60) % 3 * 5.0}
+    state = rws.fit(f"y ~ {term}", data)
+    found = in_databases(rws.to_sql(state), data)[1]  # SQLite has no short floats.
+    np.testing.assert_allclose(found, rws.predict(state, data).value, 1e-9, 1e-9)
