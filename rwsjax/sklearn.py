@@ -217,8 +217,9 @@ class Classifier(ClassifierMixin, _Estimator):
         chances = self.predict_proba(X)
         if unknown := np.isnan(chances).any(1).sum():
             raise ValueError(
-                f"{unknown:,} rows have no class, for a missing value or an unseen level. "
-                "predict_proba gives NaN for them. A term re(g) can predict at a new level of g."
+                f"{unknown:,} rows have no class, for a missing value, an unseen level, or a "
+                "level of fe whose rows all had one class. predict_proba gives NaN for them. "
+                "A term re(g) can predict at any level of g."
             )
         return self.classes_[chances.argmax(1)]
 

@@ -13,6 +13,7 @@ from ..engine import counts
 from ..equations.families import LogLink, Poisson
 from ..equations.family import OFFSETS, SUMMANDS, WEIGHT
 from ..regression.columns import DEGREE, Block
+from ..regression.covariance import Lags
 from ..regression.reml import weakest
 from .reading import Reading
 
@@ -59,10 +60,13 @@ def regression_warnings(reading: Reading) -> Iterator[str]:
         )
     elif 0 < (count := reading.clusters) <= _FEW_CLUSTERS:
         cure = "Cluster by a finer column, or make this one a factor instead."
-        if layout.large and not layout.large.clustered:
+        kind, units = "Clustered", "clusters"
+        if isinstance(layout.covariance, Lags):
+            kind, units, cure = "Newey-West", "periods", "Leave out lags, or cluster by unit."
+        elif layout.large and not layout.covariance.marks:
             cure = "After one pass, the levels of fe are the clusters. Write C in its place."
         yield (
-            f"Clustered errors rest on the spread between clusters, and there "
+            f"{kind} errors rest on the spread between {units}, and there "
             f"{'is only 1' if count == 1 else f'are only {count}'}, which is too few to "
             f"measure it. {cure}"
         )

@@ -43,3 +43,10 @@ def test_odd_gaps_leave_the_step_and_true_gaps_stay(series, times, tolerance, ga
 def test_a_period_is_refused_with_its_cure(series, unit):
     with pytest.raises(ValueError, match=r"to_timestamp\(\) does.$"):
         rws.fit("y ~ x", series.assign(t=MONTHS.dt.to_period(unit)), time="t", lags=7)
+
+
+def test_few_periods_are_not_called_clusters(rng):
+    d = {"g": np.arange(1200) // 2, "t": np.arange(1200) % 2}
+    d |= {name: rng.normal(size=1200) for name in "xy"}
+    with pytest.warns(RuntimeWarning, match=r"between periods, and there are only 2.*out lags"):
+        rws.tidy(rws.fit("y ~ x | g + t", d, time="t", lags=1))
