@@ -12,6 +12,10 @@ import numpy as np
 
 _SIZE = 2**16
 
+_TIED = 1e-14
+"""Scores that differ by under this share are ties. Those of equal rows differ by rounding, which
+depends on a row's place in its batch."""
+
 
 class _Scores(NamedTuple):
     values: np.ndarray
@@ -81,6 +85,7 @@ class Ranking:
             return None
         others, events = found
         below = np.append(0, others.weights / others.weights[-1])
-        under = below[np.searchsorted(others.values, events.values, "left")]
-        up_to = below[np.searchsorted(others.values, events.values, "right")]
+        low, high = np.sort(np.outer([1 - _TIED, 1 + _TIED], events.values), 0)
+        under = below[np.searchsorted(others.values, low, "left")]
+        up_to = below[np.searchsorted(others.values, high, "right")]
         return float(np.diff(events.weights / events.weights[-1], prepend=0) @ (under + up_to) / 2)
