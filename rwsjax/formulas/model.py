@@ -374,10 +374,10 @@ def _check_monotone(specification: Specification) -> None:
     held = {(v.expression.columns, v.part) for v in variables if v.monotone}
     for term in (t for t in specification.terms if not t.penalised and t.role != "instrument"):
         for own in (variables[v] for v in term.variables):
-            name, *others = columns = own.expression.columns
-            if (columns, own.part) in held and not (others or own.expression.is_cyclic):
+            columns = own.expression.columns
+            if (columns, own.part) in held and len(columns) == 1 and not own.expression.is_cyclic:
                 raise ValueError(
-                    f"With {term.label:.80} beside it, the curve in {name:.80} would not be "
+                    f"With {term.label:.80} beside it, the curve in {columns[0]:.80} would not be "
                     "monotone. Leave that term out, since the smooth has a straight part of its "
                     "own. For a curve at each level of g, write g + s(x, by=g, monotone=...)."
                 )

@@ -106,7 +106,7 @@ def predict(
         if not (plain and term is None and scale == "response"):
             raise ValueError("time takes only a frame, level and robust.")
         return Prediction(*predict_survival(reading, x, time, Level.of(level), robust))
-    if model.encoder and names_correlated_term(model.encoder.specification, term):
+    if model.encoder and term and names_correlated_term(model.encoder.specification, term):
         if not plain:
             raise ValueError(f"The term {term} takes only a frame, level and robust.")
         return Prediction(*predict_group_effects(reading, x, Level.of(level), robust))

@@ -200,8 +200,8 @@ def _with_infinite_effects_set_aside(state: State, source: Rereadable) -> State:
     counts = source.add_up(state, partial(separation.count_off_bounds, layout))
     if not any(((own > 0).sum(0) == 1).any() for own in counts):
         return state
-    fixed = tuple(term.variables[0] for term in model.encoder.structure.shape.fixed_terms)
-    model, packed = make_large(model, pack(fit), fixed)
+    fixed = sorted(term.variables[0] for term in model.encoder.structure.shape.fixed_terms)
+    model, packed = make_large(model, pack(fit), tuple(fixed))
     return _from_a_constant(model.close(packed), source)
 
 
