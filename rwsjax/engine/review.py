@@ -24,7 +24,8 @@ class Review:
     units: Array
     """The number of independent units: clusters, periods or rows."""
     meat: Array | None
-    """Σssᵀ over the units' scores s, times `inflation`. It is None if the sums always give that."""
+    """Σssᵀ over the units' scores s, times `inflation`. It is None if the sums always give that.
+    With correlated slopes and no `units`, it is what the error of their spreads adds instead."""
     inflation: Array
     """The factor that allows for few units, and for the coefficients' degrees of freedom."""
     dispersion: Array

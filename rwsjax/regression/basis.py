@@ -411,6 +411,10 @@ class Basis(Regression):
         """Returns the `Errors` with what predictions need of the effects in `Tables`."""
         return errors
 
+    def stated_dispersion(self, stats: Any, size: SampleSize) -> Array:
+        """Returns the φ of a likelihood's own errors, in which a weight counts as so many rows."""
+        return size.fade
+
     def recounted(self, stats: Any, guard: Guard) -> Guard:
         """Returns the guard with fewer rows, if only some of them carry the information."""
         return guard

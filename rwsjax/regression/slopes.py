@@ -15,7 +15,7 @@ from ..backend.trees import pytree, replace, static
 from ..engine.blocks import Blocks, Parts
 from ..engine.design import Design
 from ..engine.keyed import Keyed, distinct
-from ..engine.layout import Curve, Outcome, Phase, Remainder, Statistics, sum_rows
+from ..engine.layout import Check, Curve, Outcome, Phase, Remainder, Statistics, sum_rows
 from ..engine.risk import at_places
 from ..engine.solution import Jet
 from ..engine.sparse_design import SparseDesign
@@ -37,6 +37,9 @@ within the second."""
 
 _UNSHRUNK = 1e4
 """Effects whose spread is this many times their noise are all but fixed."""
+
+_FLAT = 1e-2
+"""A step toward a root at infinity has under this many rows' information."""
 
 _LONGEST_STEP = 2
 """A round changes the θ of no row by more than this through its group's effects."""
@@ -188,6 +191,18 @@ class Slopes(Tabled):
         trials = self.equation.proportion and not is_binary(self.equation, sums)
         return float(size.fade * (1 if trials else size.mean_weight))
 
+    def stated_dispersion(self, stats: Any, size: SampleSize) -> Any:
+        return self.phi(stats.sums, size)
+
+    def check(self, stats: Any, size: SampleSize, estimate: Estimate) -> Check:
+        """The meat is that of the likelihood, and so cannot show that separated rows have no
+        residuals. Their long step with all but no gain does."""
+        step = (fit := estimate.solution).value - stats.centre
+        length = np.abs(step * self.coordinates(stats).extent).max()
+        if step @ stats.sums.information @ step < _FLAT * size.mean_weight * length**2:
+            estimate = estimate._replace(solution=fit._replace(covariance=0 * fit.covariance))
+        return super().check(stats, size, estimate)
+
     def penalty_matrix(self, stats: Any, size: SampleSize) -> Any:
         penalty = self.restraint(stats, size, stats.sums).penalty
         return np.zeros_like(stats.sums.information) if penalty is None else penalty
@@ -326,7 +341,10 @@ class Slopes(Tabled):
         fixed, random = Shrunk.at(parts, _UNSHRUNK * white), stats.tables.fit.shrunk
         between = fixed.taken(parts)[0] - random.taken(parts)[0]
         spare = len(parts.own) - np.vdot(inverse, between) / max(white.shape[1], 1)
+        # Unless it holds a sandwich's, the review's meat is what the error of Ψ adds.
+        unsure = stats.review.has_spreads and not stats.review.has_meat
         return errors._replace(
+            covariance=errors.covariance + unsure * inverse @ stats.review.meat @ inverse,
             dispersion=phi,
             between=phi * stats.tables.spread / size.mean_weight,
             of_groups=phi * inverse @ between @ inverse / np.sqrt(max(spare, 1)),

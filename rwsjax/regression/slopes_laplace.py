@@ -29,6 +29,10 @@ _MOST_STEPS, _STILL = 50, 1e-5
 _NEAR = 2e-3
 """The search ends within about this many standard errors."""
 
+_NUDGE, _LEAST_CURVATURE = 0.05, 0.1
+"""Second derivatives are taken over the first number of standard errors. In those units, the
+criterion counts as bending by at least the second."""
+
 
 class _Sums(NamedTuple):
     """The rows' deviance, and each group's ΣUz and ΣJzzᵀ."""
@@ -141,7 +145,7 @@ def solve(
     read, converged = layout.for_reading(stats, size), False
     for _ in range(1 + layout.chooses):
         read, step, _ = layout.newton_step(read, size, roughly=False)
-        here, root, tilt, converged = _search(
+        here, root, tilt, from_spreads, converged = _search(
             layout, layout.effects_at(read, read.centre + step), size, add_up
         )
         sums, table = add_up(partial(_all_sums, layout, here, size))
@@ -154,7 +158,8 @@ def solve(
             found["strengths"] = here.tuning.penalty.ravel() * size.mean_weight
         stats = replace(stats.with_sums(replace(stats.sums, tilt=tilt)), tables=tables)
         read = layout.eliminated(stats, size)
-        stats = replace(stats, review=replace(stats.review, **found))
+        pulls = (read.sums.information + layout.penalty_matrix(read, size)) @ from_spreads
+        stats = replace(stats, review=replace(stats.review, **found, meat=pulls @ pulls.T))
         read = replace(read, review=stats.review.only_if(False))
     return stats, converged
 
@@ -165,8 +170,9 @@ def _all_sums(layout: Slopes, stats: Any, size: SampleSize, rows: Rows) -> Any:
 
 
 def _search(layout: Slopes, stats: Any, size: SampleSize, add_up: Callable[[Any], Any]) -> Any:
-    """Returns the statistics at the least of the criterion, its Λ and its tilt, and whether the
-    search converged. It takes steps in units of about a standard error."""
+    """Returns the statistics at the least of the criterion, its Λ and its tilt, a root of what
+    the error of Λ adds to β's covariance, and whether the search converged. It takes steps in units
+    of about a standard error."""
     from scipy.optimize import minimize  # It takes longer to import than a small fit does.
 
     problem, blocks = _Problem(layout, stats, size, add_up), stats.tables
@@ -195,7 +201,17 @@ def _search(layout: Slopes, stats: Any, size: SampleSize, add_up: Callable[[Any]
     found = minimize(
         criterion, start, jac=True, method="BFGS", options={"gtol": _NEAR, "maxiter": 200}
     )
+    nudges = _NUDGE * np.eye(len(start))[len(axes) :]
+    bends = np.array([criterion(found.x + own)[1] - found.jac for own in nudges]) / _NUDGE
+    from_spreads = axes @ _moves_with_spreads(*np.hsplit(bends, [len(axes)]))
     centre, root = point(found.x)
     root = white @ on_the_boundary(lambda own: problem(centre, white @ own)[:2], back @ root)
     tilt = problem(centre, root)[3]
-    return problem.at(centre), root, tilt, np.abs(found.jac).max() < 50 * _NEAR
+    return problem.at(centre), root, tilt, from_spreads, np.abs(found.jac).max() < 50 * _NEAR
+
+
+def _moves_with_spreads(cross: Any, own: Any) -> Any:
+    """Returns how far β moves with a standard error of Λ, along each of that error's axes. The
+    criterion's second derivatives are `own` in Λ, `cross` between the two, and 1 in β."""
+    curvatures, axes = np.linalg.eigh((own + own.T) / 2 - cross @ cross.T)
+    return cross.T @ axes * np.sqrt(2 / np.maximum(curvatures, _LEAST_CURVATURE))

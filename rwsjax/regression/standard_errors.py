@@ -88,6 +88,10 @@ def standard_errors(
     inverse, unit = fit.inverse.matrix, unit_dispersion(layout.columns.level, sums, size)
     phi, inverse_df = _dispersion(layout, stats, size, estimate, spare, bool(robust))
     model = xp.where(measured, phi * inverse + of_spreads, xp.nan)
+    if review and equation.drifts and set(layout.columns.is_random) == {True}:
+        # Laplace's spreads were chosen under a φ of their own, which their prior keeps.
+        of_prior = inverse - sandwich(inverse, estimate.information(stats))
+        model = model + xp.where(review.has_spreads, review.dispersion - phi, 0) * of_prior
     if not robust:
         return plain._replace(covariance=model, inverse_df=xp.maximum(inverse_df, plain.inverse_df))
     edf = estimate.edf
@@ -152,7 +156,7 @@ def _dispersion(
     unit = unit_dispersion(layout.columns.level, sums, size)
     quasi = layout.quasi_likelihood
     if not robust and equation.likelihood and not quasi:
-        return size.fade, xp.zeros(())
+        return layout.stated_dispersion(stats, size), xp.zeros(())
     if equation.dimension > 1 and equation.likelihood:
         return unit, inverse_df * (not is_counted(equation))
     if equation.dimension > 1 and not layout.has_prior:

@@ -1,5 +1,6 @@
 """Several large terms, instruments, and clusters and lags of any kind, against dense algebra."""
 
+import dask.dataframe as dd
 import jax
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import qr
 from scipy.sparse.linalg import lsqr
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
@@ -318,3 +320,56 @@ def test_an_event_study_runs_along_the_x_axis_without_its_effects():
     assert_allclose(np.array(y, float), np.insert(table(state).estimate, 3, 0))
     assert "fe(b)" in rws.plot(state, term="fe(b)").get_title()
     pyplot.close("all")
+
+
+def finite_rows(d, y, effects):
+    """Drops the levels whose y is always 0, or always 1 if it is binary, until none is left."""
+    ends = [0, 1] if d[y].max() == 1 else [0]
+    while (gone := sum(d.groupby(k)[y].transform("mean").isin(ends) for k in effects) > 0).any():
+        d = d[~gone]
+    return d
+
+
+def test_skewed_counts_have_the_same_fit_in_any_order(rng):
+    """The rows of a gravity model, whose flows differ by many powers of ten."""
+    o, e, t = np.indices((12, 12, 4)).reshape(3, -1)
+    size, pair = rng.normal(0, 2, 12), rng.normal(0, 1.5, 144)[12 * o + e]
+    d = pd.DataFrame({"a": 12 * o + e, "b": 4 * o + t, "g": 4 * e + t, "x": rng.normal(size=576)})
+    d["y"] = 1000 * np.floor(np.exp(size[o] + size[e] + pair + d.x / 5) * rng.gamma(2, 2, 576))
+    kept = finite_rows(d, "y", "abg")
+    x = np.c_[kept.x, independent(dummies(kept, "abg"))]
+    right = sm.GLM(kept.y / 1000, x, sm.families.Poisson()).fit(tol=1e-10).params.iloc[0]
+    sources = d, pieces(d, 3), pieces(d.sort_values("y"), 4), dd.from_pandas(d, npartitions=3)
+    found = [table(rws.fit("y ~ x | a + b + g", s, E.poisson(), cluster="a")) for s in sources]
+    for own in found:
+        assert_allclose(own.estimate, right, atol=1e-3 * found[0].std_error.x)
+        assert_allclose(own.std_error, found[0].std_error, rtol=0.005)
+
+
+def independent(columns):
+    """Returns as many of the columns as are independent."""
+    return columns[:, qr(columns, mode="r", pivoting=True)[1][: np.linalg.matrix_rank(columns)]]
+
+
+@pytest.mark.parametrize("levels", [30, 150])
+def test_levels_that_only_infinite_ones_held_are_set_aside_too(rng, levels, monkeypatch):
+    """With 30 levels, b would have columns but for its infinite effects."""
+    d = pd.DataFrame({"a": rng.integers(200, size=1500), "x": rng.normal(size=1500)})
+    d["b"] = (levels * rng.random(1500) ** 3).astype(int)
+    d["y"] = 1 * (rng.logistic(d.x / 2 + rng.normal(-1, 2, 200)[d.a] - 9 * (d.b == 20)) > 0)
+    kept = finite_rows(d, "y", "ab")
+    with monkeypatch.context() as patch:
+        patch.setattr(large, "MANY_LEVELS", 5)
+        right = rws.fit("y ~ x | a + b", kept, E.binomial(), cluster="a")
+    deviance = rws.glance(right)["deviance"]
+    for source in (d, pieces(d.sort_values("b"), 3), dd.from_pandas(d, npartitions=3)):
+        state = rws.fit("y ~ x | a + b", source, E.binomial(), cluster="a")
+        assert_allclose(table(state).iloc[:, :2], table(right).iloc[:, :2], rtol=0.01)
+        assert rws.glance(state)["deviance"] == pytest.approx(deviance, abs=0.1)
+        assert d.index[np.isfinite(rws.predict(state, d).value)].equals(kept.index)
+
+
+def test_many_effects_do_not_set_off_the_guard_of_few_clusters():
+    state = rws.fit("y ~ x | a + t + g", DATA[:900], cluster="b")
+    assert_allclose(table(state).std_error, table(state, robust="HC0").std_error)
+    assert "†" not in rws.summary(state)

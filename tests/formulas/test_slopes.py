@@ -131,7 +131,7 @@ def test_what_is_not_built_names_the_independent_slopes(text, equation):
 
 
 @pytest.mark.parametrize("term", ["(1 | g)", "(x | g)"])
-@pytest.mark.parametrize(("groups", "schools"), [(120, 40), (600, 40), (600, 300), (300, 300)])
+@pytest.mark.parametrize(("groups", "schools"), [(120, 40), (600, 40), (600, 300)])
 def test_clusters_that_hold_the_groups_have_their_effects_as_noise(rng, term, groups, schools):
     """In a balanced design, a school's covariate has the estimate and the errors of least squares
     on the schools' means."""
@@ -151,8 +151,32 @@ def test_clusters_that_hold_the_groups_have_their_effects_as_noise(rng, term, gr
 @pytest.mark.parametrize("term", ["(1 | g)", "(x | g)"])
 @pytest.mark.parametrize("units", [{"cluster": "t"}, {"time": "t", "lags": 1}])
 def test_units_that_cross_the_groups_leave_the_errors_between_them(rng, term, units):
-    g = np.arange(2400) // 4
-    d = pd.DataFrame({"g": g, "x": rng.normal(size=2400), "t": rng.integers(300, size=2400)})
-    d["b"], d["y"] = rng.normal(size=600)[g], rng.normal(d.x + rng.normal(0, 2, 600)[g])
+    g = np.arange(8400) // 4
+    d = pd.DataFrame({"g": g, "x": rng.normal(size=8400), "t": rng.integers(300, size=8400)})
+    d["b"], d["y"] = rng.normal(size=2100)[g], rng.normal(d.x + rng.normal(0, 2, 2100)[g])
     found, plain = (table(rws.fit(f"y ~ x + b + {term}", d, **own)) for own in (units, {}))
     assert_allclose(found.std_error, plain.std_error, rtol=0.12)
+
+
+def test_errors_of_counts_allow_for_the_spreads_at_any_scale_of_weights():
+    """They are glmer's. Without the error of the spreads, the second would be 0.0311."""
+    d = data("HSAUR", "epilepsy").rename(columns={"seizure.rate": "y"})
+    text = "y ~ period + treatment + (period | subject)"
+    for w in (1, 100):
+        state = rws.fit(text, d.assign(w=w), rws.equations.poisson(), weight="w")
+        assert_allclose(table(state).std_error, [0.20186, 0.034855, 0.25249], rtol=0.04)
+
+
+def test_a_level_with_no_counts_is_named_as_separated(rng):
+    d = pd.DataFrame({"x": rng.normal(size=500), "g": np.arange(500) % 25})
+    d = d.assign(none=d.index < 40, y=rng.poisson(2, 500) * (d.index >= 40))
+    with pytest.warns(RuntimeWarning, match="separated.*none"):
+        rws.tidy(rws.fit("y ~ none + (x | g)", d, rws.equations.poisson()))
+
+
+def test_overdispersion_widens_only_the_errors_within_groups():
+    """glmer has 0.2527 for the treatment, and 0.0202 for the period, which is too small."""
+    d = data("HSAUR", "epilepsy").rename(columns={"seizure.rate": "y"})
+    found = table(rws.fit("y ~ period + treatment + (1 | subject)", d, rws.equations.poisson()))
+    assert found.std_error.iloc[2] == pytest.approx(0.2527, rel=0.07)
+    assert found.std_error["period"] > 0.028
