@@ -45,10 +45,10 @@ def _step(layout: Hazard, read: Any, size: SampleSize) -> Any:
     return layout.newton_step(read, size, roughly=False)[1]
 
 
-def _with_a_pass(layout: Hazard, read: Any, size: SampleSize, add_up: AddUp) -> tuple[Any, Any]:
-    """Returns the statistics of all the rows after a Newton step, and the cumulative hazard from
+def _with_a_pass(layout: Hazard, read: Any, size: SampleSize, step: Any, add_up: AddUp) -> Any:
+    """Returns the statistics of all the rows after a step, and the cumulative hazard from
     before the pass, with which that has found J and the meat."""
-    step, estimate = _step(layout, read, size), layout.estimate(read, size, 0, None)
+    estimate = layout.estimate(read, size, 0, None)
     anew = read.review.current or not (
         layout.is_still(read, step) and layout.lag_of(read, size, estimate) < _EXACT
     )
@@ -97,8 +97,9 @@ def of_all_rows(layout: Hazard, stats: Any, size: SampleSize, add_up: AddUp) -> 
     read = layout.for_reading(stats, size)
     if not _is_near(layout, read, size):
         read = _from_nothing(layout, stats, size, add_up)
+    step, share = _step(layout, read, size), 1.0
     for _ in range(_MOST_PASSES):
-        found, before = _with_a_pass(layout, read, size, add_up)
+        found, before = _with_a_pass(layout, read, size, share * step, add_up)
         stats = replace(stats, centre=found.centre, tables=found.tables, review=found.review)
         if before is None:
             return stats, True
@@ -108,8 +109,11 @@ def of_all_rows(layout: Hazard, stats: Any, size: SampleSize, add_up: AddUp) -> 
             if len(before) == len(baseline.jump)
             else np.inf
         )
-        if drift <= STILL * before.sum() and layout.is_still(read, _step(layout, read, size)):
+        last, step = step, _step(layout, read, size)
+        if drift <= STILL * before.sum() and layout.is_still(read, step):
             return stats, True
+        # Penalties that are chosen at each centre can swing to and fro, and shorter steps end that.
+        share /= 2 if (2 * step + last) @ read.sums.information @ last < 0 else 1
     return stats, False
 
 

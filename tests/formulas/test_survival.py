@@ -181,3 +181,11 @@ def test_perfect_order_and_no_events_are_not_called_aliased(event, message):
     state = rws.fit("Surv(t, e) ~ x", {"t": [1, 2, 3], "x": [5, 7, 20], "e": [event] * 3})
     with pytest.warns(RuntimeWarning, match=message):
         rws.tidy(state)
+
+
+def test_a_penalty_that_swings_between_passes_settles():
+    rng = np.random.default_rng(23)
+    x, g = rng.normal(size=300), rng.integers(12, size=300)
+    time = rng.exponential(np.exp(-np.sin(x) / 2 - rng.normal(0, 0.3, 12)[g]))
+    rows = {"x": x, "time": time, "event": (rng.random(300) < 0.6) & (g > 0)}
+    assert rws.glance(rws.fit("Surv(time, event) ~ s(x)", rows))["approximation"] < 0.01
