@@ -309,10 +309,14 @@ def test_the_term_with_more_levels_takes_over(monkeypatch):
 def test_a_random_term_that_spans_clusters_goes_back_into_the_design(monkeypatch):
     text, frame = "y ~ x + re(g)", DATA[DATA.g < 30]
     frames = [frame[frame.g < 20], frame[frame.g >= 20], frame[:5].assign(town=7)]
-    expected = table(stream(text, frames, cluster="town"))
+    expected = stream(text, frames, cluster="town")
     monkeypatch.setattr(large, "MANY_LEVELS", 25)
     assert "of 30 levels" in rws.summary(stream(text, frames[:-1], cluster="town"))
-    assert_allclose(table(stream(text, frames, cluster="town")), expected, rtol=1e-6)
+    found = stream(text, frames, cluster="town")
+    for robust in ("HC0", False):
+        assert_allclose(table(found, robust=robust), table(expected, robust=robust), rtol=1e-6)
+    # The guard counts a slope's clusters in the state's own whitening, which the two do not share.
+    assert_allclose(table(found), table(expected), rtol=1e-4)
 
 
 @pytest.mark.slow
