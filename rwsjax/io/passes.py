@@ -14,7 +14,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..backend.floats import ratio
 from ..backend.packing import pack
 from ..backend.trees import replace
 from ..engine import counts
@@ -23,10 +22,9 @@ from ..formulas import large, placing
 from ..formulas.growth import make_large
 from ..formulas.model import with_codebook
 from ..inference.alerts import NOTABLE
-from ..inference.reading import Reading, reading_of
+from ..inference.reading import reading_of
 from ..regression import laplace, large_term, last_pass, separation, slopes_laplace, survival
 from ..regression.absorbed import Crossed
-from ..regression.covariance import Trials
 from ..regression.hazard import Hazard
 from ..regression.monotone import is_monotone
 from ..regression.tabled import Tabled
@@ -34,29 +32,12 @@ from ..rows.arguments import one_of, whole
 from ..rows.rows import Rows
 from ..rows.warning import warn
 from ..verbs import rewind
-
-_NEAR_ENOUGH = 0.005
-"""The approximation, in standard errors, at which no further pass is made."""
-
-_SAME_DEVIANCE = 0.03
-"""Nor is one made for a deviance with this standard deviation."""
-
-_SAME_VARIANCE = 0.01
-"""Nor for variances that may be off by this share."""
-
-_SAME_THETA = 0.003
-"""Nor for a large term whose rows' θ have moved by this much, as a root mean square."""
-
-_ROWS_OF_A_MOVE = 20
-"""The meat of a column of n rows that came in several batches may be off by this number over n."""
-
-_STILL = 1e-9
-"""Moves that change the squared residuals by under this share are rounding."""
+from .nearness import NEAR_ENOUGH, error_of, error_of_effects, wants_a_meat
 
 _STALLED = 0.05
 """A pass that changes the error by under this share is the last."""
 
-_LOST = 10 / _NEAR_ENOUGH
+_LOST = 10 / NEAR_ENOUGH
 """Fixed effects with more than this error, or with one that grows, are sought from the start."""
 
 _MOST_TILTS = 20
@@ -114,7 +95,7 @@ def complete(state: State, source: Rereadable, passes: int | None) -> State:
         best = state
         for _ in range(0 if tilted else most - 1 - (reviewed and not automatic)):
             if automatic:
-                error = _error(reading_of(state))
+                error = error_of(reading_of(state))
                 if error <= 1 or math.isclose(error, last, rel_tol=_STALLED):
                     break
                 if error > last and _effects_are_off(state, 1):
@@ -205,70 +186,12 @@ def _with_infinite_effects_set_aside(state: State, source: Rereadable) -> State:
     return _from_a_constant(model.close(packed), source)
 
 
-def _error(reading: Reading) -> float:
-    """Returns the fit's error divided by the error that calls for another pass."""
-    layout, stats, encoder = reading.layout, reading.fit.stats, reading.model.encoder
-    grouped = encoder and encoder.clustered and encoder.book.clusters is not None
-    if encoder and _wants_a_meat(reading.model) and (layout.large or layout.equation.linear):
-        return 0.0 if layout.equation.linear else _error_of_effects(reading)
-    if stats.effects is not None:
-        # Clusters that each have a group of their own have exact errors after one pass.
-        if not (grouped or stats.effects.reread):
-            return math.inf
-        staleness = 0 if grouped else float(reading.large.staleness)
-        return max(_error_of_effects(reading), 2 * staleness)
-    if reading.moved_share is not None:
-        return 2 * _error_of_meat(reading) / _SAME_VARIANCE  # That guess can be half the truth.
-    if layout.equation.linear:
-        return 0.0
-    error = max(reading.approximation / _NEAR_ENOUGH, reading.deviance_error / _SAME_DEVIANCE)
-    step = _last_step(reading) / _SAME_VARIANCE if encoder and layout.equation.linked else 0
-    # Toward a root at infinity the steps never shorten.
-    return step if step > max(error, 1) and not reading.separated.any() else error
-
-
-def _error_of_effects(reading: Reading) -> float:
-    """Does the same as `_error`, for a large term. J is stale by about as much as θ has moved."""
-    if reading.layout.equation.linear:
-        return 0.0
-    moved = reading.large.travel / reading.fit.stats.sums.curvature[0]
-    return max(reading.approximation / _NEAR_ENOUGH, math.sqrt(abs(moved)) / _SAME_THETA)
-
-
-def _error_of_meat(reading: Reading) -> float:
-    """Returns the share by which the sandwich of least squares may be off."""
-    sums, stats = reading.sums, reading.fit.stats
-    moved = reading.moved_share or 0.0
-    if not reading.model.encoder or not (moved or sums.pending_score.any()):
-        return moved
-    at_fit = reading.estimate.sums_at_fit(stats).residual_squares[0]
-    moved += abs(float(1 - ratio(at_fit, sums.residual_squares[0], 1.0)))
-    if moved < _STILL:
-        return 0.0
-    plain = (sums.presence > 0) & ~reading.layout.penalties.members.any(0)
-    # Where the model misfits, the meat also changes with the first power of a move.
-    return (
-        moved
-        + math.sqrt(moved) / 3
-        + _ROWS_OF_A_MOVE / reading.arguments_with(True)[3].errors.guard.rows[plain].min()
-    )
-
-
-def _last_step(reading: Reading) -> float:
-    """Returns the largest change in θ that the step from the centre to the estimate makes through a
-    column with no penalty. J and the meat are stale by about that share."""
-    layout, stats = reading.layout, reading.fit.stats
-    step = (reading.estimate.solution.value - stats.centre) * layout.coordinates(stats).extent
-    plain = np.repeat(~layout.penalties.members.any(0), layout.equation.dimension)
-    return float(np.abs(np.nan_to_num(step[plain])).max())
-
-
 def _effects_are_off(state: State, error: float) -> bool:
-    """Tells whether several batches have left fixed effects with more than this `_error`."""
+    """Tells whether several batches have left fixed effects with more than this `error_of`."""
     layout = _layout(state)
     if not layout.large or layout.large.random or layout.equation.linear:
         return False
-    return _batches(state) > 1 and not _error_of_effects(reading_of(state)) <= error
+    return _batches(state) > 1 and not error_of_effects(reading_of(state)) <= error
 
 
 def _from_a_constant(state: State, source: Rereadable) -> State:
@@ -318,8 +241,8 @@ def _without_bias(state: State, source: Rereadable) -> State:
         at_fit = stats.centred_at(fit.value, large.value)
         tilt = source.add_up(state, partial(laplace.tilt_of_crossed_terms, layout, at_fit, large))
         change = tilt - stats.sums.tilt
-        far = change @ fit.inverse.matrix @ change > _NEAR_ENOUGH**2 * reading.fit.size.mean_weight
-        if not (far or reading.approximation > _NEAR_ENOUGH):
+        far = change @ fit.inverse.matrix @ change > NEAR_ENOUGH**2 * reading.fit.size.mean_weight
+        if not (far or reading.approximation > NEAR_ENOUGH):
             break
         state = _with_tilt(_learn_again(state, source, rewind(_with_tilt(state, tilt))), tilt)
     return state
@@ -332,32 +255,19 @@ def _with_tilt(state: State, tilt: Any) -> State:
     )
 
 
-def _wants_a_meat(model: Any) -> bool:
-    """Tells whether a formula's errors are to come from a last pass, and not from its sums."""
-    layout, encoder = model.layout, model.encoder
-    if layout.needs_a_pass or isinstance(layout, Tabled):
-        return layout.needs_a_pass
-    if isinstance(layout.covariance, Trials):
-        return True
-    if not encoder.clustered:
-        return bool(layout.instruments)
-    # Only that pass tells which of several terms lie within the clusters.
-    return encoder.book.clusters is None or len(layout.fixed) > 1
-
-
 def _review(state: State, source: Rereadable) -> State:
     """Returns a formula's state with what it needs of a last pass."""
     model, fit = open_state(state)
     layout, stats = _layout(state), fit.stats
     dispersed = getattr(layout.equation, "dispersed", False) and not layout.equation.linear
-    if not (dispersed or _wants_a_meat(model) or layout.instruments):
+    if not (dispersed or wants_a_meat(model) or layout.instruments):
         return state
     estimate = reading_of(state).estimate
     jobs: dict[str, Any] = {}
     if dispersed:
         at_fit = stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
         jobs["pearson"] = partial(last_pass.pearson, layout, at_fit)
-    if _wants_a_meat(model):
+    if wants_a_meat(model):
         read = reading_of(state).fit.stats
         read = layout.effects_at(read, estimate.solution.value) if read.tables else read
         jobs["meat"] = (sandwich := last_pass.Sandwich(layout, read, estimate)).add_up
