@@ -124,7 +124,7 @@ def rebuild(header: dict[str, Any], like: Model | None, keys: bytes) -> Model:
             return supplied[name]
         if isinstance(value, dict):
             return Power(constant=jax.device_put(np.asarray(value["c"], real())))
-        return value
+        return np.asarray(value) if name == "ridge" else value  # Even at 0, it stays a leaf.
 
     def arguments(part: str) -> dict[str, Any]:
         return {

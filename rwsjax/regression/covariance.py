@@ -225,7 +225,7 @@ class BesideRandomEffects(_OfUnits):
             [_TWO_WAYS.add_up(scores._replace(each=each, marks=marks)) for marks in pairs]
             for each in (scores.marginal, scores.each)
         ]
-        rows = np.sum(scores.rows.share * scores.rows.multiplicity)
+        rows = np.sum(scores.rows.live * scores.rows.multiplicity)
         return self.given.add_up(scores), *tables, rows
 
     def meat(self, sums: Any) -> tuple[Any, int]:

@@ -110,6 +110,15 @@ def _weighted_theta(stats: Any) -> tuple[Array, Array]:
     return weighted, levels.information @ stats.centre + levels.diagonal * effects
 
 
+def _fixed_edf(counted: Array, effects: Any, size: SampleSize) -> Array:
+    """Returns the degrees of freedom of fixed effects, whose levels count for so much each."""
+    each = [counted[own].sum() for own in effects.places]
+    if not each[1:] or np.allclose(counted[counted > 0], 1):
+        return counted.sum() - (len(each) - 1)  # Each further term repeats the first's constant.
+    # Among faded rows, one often outweighs the others in all its levels, and counts only once.
+    return size.effective * (1 - np.prod(1 - np.array(each) / size.effective))
+
+
 def choose_penalties(
     layout: WithLargeTerm, stats: Any, size: SampleSize, *, roughly: bool
 ) -> Choice:
@@ -119,10 +128,7 @@ def choose_penalties(
     if layout.chooses:
         strengths = stats.tuning.penalty.ravel() * size.mean_weight
     counted = relative_fade(levels, size) * stats.effects.finite
-    # Each further term repeats the first one's constant.
-    first = Choice(
-        strengths, xp.zeros(()), counted.sum() - (len(layout.large.parts) - 1), stats.centre
-    )
+    first = Choice(strengths, xp.zeros(()), _fixed_edf(counted, stats.effects, size), stats.centre)
     if not layout.large.random:
         if not layout.chooses:
             return first

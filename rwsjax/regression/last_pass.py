@@ -87,7 +87,7 @@ class Sandwich:
             sums = scores._replace(each=each).by_group(term.codes(rows), term.room)
         else:
             sums = self._covariance.add_up(scores)
-        counted = rows.share * rows.multiplicity
+        counted = rows.live * np.asarray(rows.multiplicity, float)  # Like a level, however faded.
         return sums, counted.sum(), [self._tally(a, n, rows, counted) for a, n in layout.fixed_axes]
 
     def _with_marginal(self, scores: Scores) -> Scores:

@@ -225,7 +225,7 @@ class Slopes(Tabled):
         )
         loss = (sums.residual_squares[0] if linear else 0) + centre @ penalty @ centre
         given = sums.score - penalty @ centre, information, free, loss
-        spare = max(float(size.rows) - max(fixed, 0), 1) if linear else None
+        spare = max(float(size.effective) - max(fixed, 0), 1) if linear else None
         criterion: Any = Criterion(
             blocks.parts.in_columns(white),
             *given,

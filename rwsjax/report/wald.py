@@ -240,11 +240,13 @@ def smooth_tests(reading: Reading, robust: Robust, tail: Tail = upper_tail) -> l
 def _large_test(reading: Reading, term: str, tail: Tail) -> Test:
     """Tests a large random term by Σ d·a², where a level has the information d and the effect a.
 
-    With no spread between levels, each adds about φ·s²·χ²₁, where s = d/(d + λ).
+    With no spread between levels, each adds about φ·s²·χ²₁, where s = d/(d + λ). If d depends on y,
+    it rises and falls with a, so the level's number of rows takes its place in the sum.
     """
-    large = jax.tree.map(np.asarray, reading.large)
-    own = np.asarray(reading.fit.stats.effects.sums.information)[:, 0]  # type: ignore[union-attr]
-    weights = (own * large.inverse)[large.known] ** 2 * large.spread * large.ridge
+    large, equation = jax.tree.map(np.asarray, reading.large), reading.layout.equation
+    levels = jax.tree.map(np.asarray, reading.fit.stats.effects.sums)  # type: ignore[union-attr]
+    own = levels.diagonal if equation.linear or equation.drifts else levels.rows
+    weights = (own * levels.diagonal * large.inverse**2)[large.known] * large.spread * large.ridge
     if not weights.any():
         return Test(term, float(large.edf), math.nan, math.nan)
     statistic, weights = own @ large.value**2 / weights.mean(), weights / weights.mean()

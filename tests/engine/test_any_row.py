@@ -200,13 +200,13 @@ def test_a_logistic_ridge_is_the_posterior_of_separated_rows_too(rng):
 @pytest.mark.parametrize("rows", [False, True])
 def test_a_stack_is_checked_saved_and_loaded(rng, tmp_path, rows):
     ridges, weight = (
-        np.arange(1.0, 7).reshape(2, 3),
+        np.arange(6.0).reshape(2, 3),
         np.arange(20) < np.arange(0, 18, 3).reshape(2, 3, 1),
     )
     data = rws.Batch(z=rng.normal(size=(2, 3, 20)), y=rng.normal(size=(2, 3, 20)), weight=weight)
     lanes = [
         rws.update(
-            rws.parametric(E.mean(), features=1, ridge=ridges[k]),
+            rws.parametric(E.mean(), features=1, ridge=np.asarray(ridges[k])),
             jax.tree.map(lambda a, k=k: a[k], data),
         )
         for k in np.ndindex(2, 3)

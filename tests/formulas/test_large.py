@@ -384,3 +384,10 @@ def test_the_plot_of_a_large_term_is_short(fitted):
     effects = rws.predict(fitted, np.arange(200), term="fe(g)").value
     drawn = figure.lines[0].get_xdata()
     assert_allclose([drawn[0], drawn[-1], len(drawn)], [effects.max(), effects.min(), 101], 1e-5)
+
+
+def test_skewed_amounts_do_not_pass_for_a_spread_between_many_levels(rng):
+    """Under a true null, the p-values have a median near a half."""
+    frames = ({"g": np.arange(2505) // 5, "y": rng.exponential(size=2505)} for _ in range(21))
+    fits = (rws.fit("y ~ re(g)", frame, rws.equations.gamma()) for frame in frames)
+    assert np.median([rws.anova(state)["p_value"][-1] for state in fits]) > 0.15

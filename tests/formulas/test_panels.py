@@ -373,3 +373,11 @@ def test_many_effects_do_not_set_off_the_guard_of_few_clusters():
     state = rws.fit("y ~ x | a + t + g", DATA[:900], cluster="b")
     assert_allclose(table(state).std_error, table(state, robust="HC0").std_error)
     assert "†" not in rws.summary(state)
+
+
+def test_faded_rows_have_the_errors_of_their_weights():
+    d = DATA.sort_values("t").assign(faded=lambda d: 2 ** ((d.t - 29) / 5))
+    right = table(rws.fit("y ~ x | a + b", d, weight="faded", cluster="g"))
+    for source in (d, pieces(d)):
+        state = rws.fit("y ~ x | a + b", source, time="t", half_life=5, cluster="g")
+        assert_allclose(table(state), right, rtol=1e-5)

@@ -180,3 +180,9 @@ def test_overdispersion_widens_only_the_errors_within_groups():
     found = table(rws.fit("y ~ period + treatment + (1 | subject)", d, rws.equations.poisson()))
     assert found.std_error.iloc[2] == pytest.approx(0.2527, rel=0.07)
     assert found.std_error["period"] > 0.028
+
+
+def test_forgetting_all_rows_alike_changes_no_spread():
+    state = rws.fit(SLEEP, data("lme4", "sleepstudy"))
+    found = rws.variances(rws.forget(state, 0.1))["std_dev"]
+    assert_allclose(found, [24.7407, 5.92214, 25.5918], rtol=1e-3)
