@@ -146,7 +146,9 @@ def choose_large(
     if not book or book.nested:
         nested = [v for v in counts if _is_nested(model, fit, v, incoming(v))]
         # A term that crosses the clusters keeps its columns, unless it has too many for that.
-        limits = {v: MANY_LEVELS * bool(nested) if v in fixed else MAX_COEFFICIENTS for v in counts}
+        # Beside random effects, only the groups' own sums tell which of those a cluster holds.
+        most = MANY_LEVELS * (bool(nested) or any(own.use == "random" for own in variables))
+        limits = {v: most if v in fixed else MAX_COEFFICIENTS for v in counts}
         counts = {v: count for v, count in counts.items() if v in nested or count > limits[v]}
     if not counts:
         return ()

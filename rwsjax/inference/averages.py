@@ -31,6 +31,7 @@ from ..regression.absorbed import Absorbed
 from ..regression.basis import Basis
 from ..regression.estimate import Estimate
 from ..regression.large_term import FAR
+from ..regression.slopes import Slopes
 from ..regression.standard_errors import with_errors
 from ..rows.batch import Batch, check_batch, given
 from ..rows.warning import warn
@@ -109,6 +110,9 @@ def _add_up(reading: Reading, name: str, source: Any) -> _Totals:
     whole = _Totals(np.zeros(width), np.zeros((width, columns)), *np.zeros(3))
     if large := reading.layout.large:
         whole = whole._replace(by_level=np.zeros((width, large.room)))
+    elif isinstance(reading.layout, Slopes):
+        tables: Any = reading.fit.stats.tables
+        whole = whole._replace(by_level=np.zeros_like(tables.fit.value))
     with contextlib.closing(_points(reading.model, name, source)) as each:
         for points in each:
             left = len(points["offset"])
@@ -217,6 +221,8 @@ def _sum_piece(
     gradient = xp.tensordot(slopes, layout.by_row_and_component(design)[:, read], ((0, 2), (0, 1)))
     if large := layout.large:
         by_level = large.sum_by_level(slopes[:, :, 0], points["x"]).T
+    elif isinstance(layout, Slopes):
+        by_level = layout.sum_by_group(stats, slopes[:, 0, 0], points["x"])
     counts = missing.sum(), (present & ~missing & ~known).sum()
     return _Totals(weight @ equation.response(theta), gradient, weight.sum(), *counts, by_level)
 
@@ -244,7 +250,8 @@ def _contrast(
     variance = dot(gradient @ errors.covariance, gradient)
     extra, inverse_df = errors.allowance(gradient, variance)
     if by_level is not None:
-        extra = extra + cast(Absorbed, layout).variance_of_effects(stats, estimate, by_level)
+        grouped = cast(Absorbed | Slopes, layout)
+        extra = extra + grouped.variance_of_effects(stats, estimate, by_level)
     stderr = safe_root(variance + extra)
     if level.anytime:
         margin = level.anytime.margin(level.miss, stderr, inverse_df)

@@ -270,7 +270,7 @@ def _review(state: State, source: Rereadable) -> State:
     if wants_a_meat(model):
         read = reading_of(state).fit.stats
         read = layout.effects_at(read, estimate.solution.value) if read.tables else read
-        jobs["meat"] = (sandwich := last_pass.Sandwich(layout, read, estimate)).add_up
+        jobs["meat"] = (sandwich := last_pass.Sandwich(layout, read, fit.size, estimate)).add_up
     found = source.add_up(state, partial(_do_each, jobs)) if jobs else {}
     findings = sandwich.findings(found.pop("meat")) if "meat" in jobs else {}
     findings = {name: np.asarray(own, float) for name, own in (findings | found).items()}

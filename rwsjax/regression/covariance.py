@@ -64,6 +64,11 @@ def at_keys(table: Any, keys: Any) -> csc_array:
     return csc_array((table[unit, column], (keys[unit], column)), shape=(_KEYS, table.shape[1]))
 
 
+def units_of_each(table: csc_array) -> Any:
+    """Returns how many units of a table of `Scores.by_key` have a score for each coefficient."""
+    return np.diff(table.indptr)[:-1]
+
+
 def without_scores(table: csc_array, coefficients: Any) -> csc_array:
     """Returns a table of `Scores.by_key` with 0 for the marked coefficients."""
     kept = np.repeat(np.append(~coefficients, True), np.diff(table.indptr))

@@ -87,7 +87,8 @@ def eliminate(
     stats = stats.move_effects(levels.step)
     sums, (weighted, each) = stats.sums, _weighted_theta(stats)
     pearson = pearson_dispersion(layout.columns, sums, stats.effects)
-    whole = sums if layout.large.clustered else replace(sums, group_information=None)
+    by_cluster = layout.large.clustered and layout.large.nested
+    whole = sums if by_cluster else replace(sums, group_information=None)
     gone = Eliminated(whole, choice.edf, pearson, weighted, weighted - each @ levels.means)
     left = replace(
         sums,

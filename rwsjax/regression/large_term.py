@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..backend import host
-from ..backend.arrays import compiled_as, xp
+from ..backend.arrays import compiled_as, on_host, xp
 from ..backend.control import repeat_while
 from ..backend.floats import by_precision, ratio
 from ..backend.reductions import stack_few
@@ -194,7 +194,8 @@ class _Levels:
         self.effects = effects
 
     def __add__(self, other: "_Levels") -> "_Levels":
-        return _Levels(self.effects.join(other.effects))
+        with on_host():  # Dask adds them outside any verb.
+            return _Levels(self.effects.join(other.effects))
 
 
 def _all_sums(layout: Terms, stats: Statistics, size: SampleSize, rows: Rows) -> tuple[Any, Any]:

@@ -9,11 +9,19 @@ import numpy as np
 
 from ..backend.floats import ratio
 from ..engine.layout import Statistics
+from ..engine.sums import SampleSize
 from ..equations.base import row_terms, with_offset
 from ..rows.rows import Rows
-from .covariance import BesideRandomEffects, Clusters, Scores, at_keys, without_scores
+from .covariance import (
+    BesideRandomEffects,
+    Clusters,
+    Scores,
+    at_keys,
+    units_of_each,
+    without_scores,
+)
 from .estimate import Estimate
-from .penalised_fit import within_one_cluster
+from .penalised_fit import are_random, within_one_cluster
 from .penalties import Penalties
 from .terms import Terms
 
@@ -38,13 +46,15 @@ class Sandwich:
     or sets aside are left out, and so are the levels of a term that lies within the clusters.
     """
 
-    def __init__(self, layout: Terms, stats: Any, estimate: Estimate, means: Any = None) -> None:
+    def __init__(
+        self, layout: Terms, stats: Any, size: SampleSize, estimate: Estimate, means: Any = None
+    ) -> None:
         """`means` is what the layout's `scores_of` needs, if it has no large term."""
         large, self._layout = estimate.large, layout
         self._stats = stats.centred_at(estimate.solution.value, large and large.value)
         self._means, self._left_out = large.means if large else means, None
         self._edf, self._covariance = float(estimate.edf), layout.covariance
-        self._edfs = estimate.edfs
+        self._estimate, self._mean_weight = estimate, size.mean_weight
         if layout.large and not layout.large.random:
             self._left_out = stats.effects.singletons()[0] | ~large.known
         if layout.large:
@@ -127,18 +137,40 @@ class Sandwich:
         if layout.large and self._by_level:
             sums = [at_keys(sums, np.asarray(layout.large.parts[0][0].clusters, np.int64))]
         edf = self._edf + bool(tallies)
-        if isinstance(layout.covariance, Clusters):  # The sums' groups are of the first way.
-            roughness = Penalties(layout, layout.columns, layout.penalties).roughness
-            inside = within_one_cluster(layout.columns, roughness, self._stats.sums)
-            tables = sums[0] if isinstance(covariance, BesideRandomEffects) else sums
-            tables[0], edf = without_scores(tables[0], inside), edf - self._edfs @ inside
+        of_effects = 0
+        if isinstance(layout.covariance, Clusters) and layout.columns.random_penalties:
+            inside, of_effects = self._leave_effects_in_residuals(sums)
+            edf = edf - self._estimate.edfs @ inside
         meat, units = covariance.meat(sums)
         for (axis, _), tally in zip(layout.fixed_axes, tallies, strict=True):
             edf += self._levels_that_count(axis, tally) - 1
         inflation = 1.0
         if layout.inflates and (covariance.marks or layout.large):
             inflation = abs(covariance.inflation(units, rows, edf))
-        return {"meat": inflation * meat, "units": units, "inflation": inflation}
+        return {"meat": inflation * meat + of_effects, "units": units, "inflation": inflation}
+
+    def _leave_effects_in_residuals(self, sums: Any) -> tuple[Any, Any]:
+        """Takes the scores of the effects that are `within_one_cluster` out of the first way's
+        tables, and marks those. If the state's own sums cannot tell them, it also returns what
+        puts their own errors in the place of their prior, as a part of the meat."""
+        layout, estimate, own = self._layout, self._estimate, self._stats.sums
+        ways = [sums]
+        if isinstance(self._covariance, BesideRandomEffects):
+            ways = [sums[0], sums[1][0], sums[2][0]]
+        roughness = Penalties(layout, layout.columns, layout.penalties).roughness
+        inside, gain = within_one_cluster(layout.columns, roughness, own), 0
+        if own.group_information is None or (layout.large and not layout.large.nested):
+            inside = are_random(layout.columns, roughness) & (units_of_each(ways[0][0]) == 1)
+            strengths = estimate.penalty.ravel() * self._mean_weight
+            prior = (strengths @ roughness)[inside]
+            phi = ((strengths * estimate.variance.ravel()) @ roughness)[inside]
+            unit = np.eye(len(inside))[:, inside]
+            pulls = estimate.information(self._stats)[:, inside] + unit * prior
+            scaled = pulls * np.sqrt(phi)
+            gain = scaled @ np.linalg.solve(pulls[inside], scaled.T) - (unit * prior * phi) @ unit.T
+        for tables in ways:
+            tables[0] = without_scores(tables[0], inside)
+        return inside, gain
 
     def _levels_that_count(self, axis: int, tally: Any) -> Any:
         if tally is None:

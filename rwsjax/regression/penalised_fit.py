@@ -257,5 +257,9 @@ def within_one_cluster(columns: Columns, roughness: Any, sums: Any) -> Any:
     """
     if sums.group_information is None or not columns.random_penalties:
         return np.zeros(len(sums.score), bool)
-    random = np.repeat(columns.is_random, len(roughness) // len(columns.is_random))
-    return (random @ roughness > 0) & (_has_rows(sums).sum(0) == 1)
+    return are_random(columns, roughness) & (_has_rows(sums).sum(0) == 1)
+
+
+def are_random(columns: Columns, roughness: Any) -> Any:
+    """Marks the coefficients of the random terms."""
+    return np.repeat(columns.is_random, len(roughness) // len(columns.is_random)) @ roughness > 0

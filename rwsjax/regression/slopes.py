@@ -15,7 +15,7 @@ from ..backend.trees import pytree, replace, static
 from ..engine.blocks import Blocks, Parts
 from ..engine.design import Design
 from ..engine.keyed import Keyed, distinct
-from ..engine.layout import Check, Curve, Outcome, Phase, Remainder, Statistics, sum_rows
+from ..engine.layout import Check, Curve, Outcome, Phase, Query, Remainder, Statistics, sum_rows
 from ..engine.risk import at_places
 from ..engine.solution import Jet
 from ..engine.sparse_design import SparseDesign
@@ -312,6 +312,21 @@ class Slopes(Tabled):
         means = np.einsum("iq,iqp->ip", z, at_places(shrunk.means, places))
         variance = np.einsum("iq,iq->i", z, times(at_places(shrunk.kernel, places), z))
         return means, estimate.errors.dispersion * variance
+
+    def design_of_points(self, stats: Any, estimate: Estimate, query: Query) -> Any:
+        design = super().design_of_points(stats, estimate, query)
+        return design - self.given_coefficients(stats, estimate, query.x)[0]
+
+    def sum_by_group(self, stats: Any, values: Any, x: Any) -> Any:
+        """Returns Σ value·z over each group's points, which is a gradient in its effects."""
+        places = stats.tables.places(x[:, -1])
+        each = (values * (places >= 0))[:, None] * self.z_at(x)
+        return segment_sum(each, places.clip(0), len(stats.tables.fit.value))
+
+    def variance_of_effects(self, stats: Any, estimate: Estimate, gradient: Any) -> Any:
+        """Returns the variance of such a gradient times the effects, if β were known."""
+        spread = np.vdot(gradient, times(stats.tables.fit.shrunk.kernel, gradient))
+        return estimate.errors.dispersion * spread
 
     def design_of_scores(self, stats: Any, means: Any, rows: Rows) -> Design:
         means = self.at_rows(stats, stats.tables.fit.shrunk.means, rows)

@@ -57,7 +57,7 @@ def _with_a_pass(layout: Hazard, read: Any, size: SampleSize, step: Any, add_up:
     )
     exposure, stats = Exposure.of(risk.baseline()), replace(read, centre=centre, tables=None)
     estimate = estimate._replace(solution=estimate.solution._replace(value=centre))
-    sandwich = Sandwich(layout, stats, estimate, exposure)
+    sandwich = Sandwich(layout, stats, size, estimate, exposure)
     whole, exposed, scores = add_up(partial(_sum_up, layout, stats, exposure, sandwich, anew))
     risk = whole.sums.settled() if anew else risk
     risk = replace(risk, correction=exposed - risk.exposed(risk.hazards(exposure.baseline)))

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import dask.dataframe as dd
 import jax
 import numpy as np
 import pandas as pd
@@ -391,3 +392,15 @@ def test_skewed_amounts_do_not_pass_for_a_spread_between_many_levels(rng):
     frames = ({"g": np.arange(2505) // 5, "y": rng.exponential(size=2505)} for _ in range(21))
     fits = (rws.fit("y ~ re(g)", frame, rws.equations.gamma()) for frame in frames)
     assert np.median([rws.anova(state)["p_value"][-1] for state in fits]) > 0.15
+
+
+def test_laplaces_fit_from_dask_is_that_of_the_frame_and_goes_through_a_file(rng, tmp_path):
+    g = np.arange(2400) // 4
+    d = pd.DataFrame({"g": g, "x": rng.normal(size=2400)})
+    d["y"] = rng.poisson(np.exp(d.x / 3 + rng.normal(0, 0.5, 600)[g]))
+    whole, parts = (
+        rws.fit("y ~ x + re(g)", source, rws.equations.poisson())
+        for source in (d, dd.from_pandas(d, npartitions=2))
+    )
+    rws.save(parts, tmp_path / "a.rws")
+    assert_allclose(table(rws.load(tmp_path / "a.rws")).iloc[:, :2], table(whole).iloc[:, :2], 0.01)

@@ -186,3 +186,20 @@ def test_forgetting_all_rows_alike_changes_no_spread():
     state = rws.fit(SLEEP, data("lme4", "sleepstudy"))
     found = rws.variances(rws.forget(state, 0.1))["std_dev"]
     assert_allclose(found, [24.7407, 5.92214, 25.5918], rtol=1e-3)
+
+
+def test_a_contrast_has_the_errors_of_the_groups_own_effects():
+    """The mean of all the fitted values is that of y, whose noise alone is unknown."""
+    state = rws.fit(SLEEP, d := data("lme4", "sleepstudy"))
+    assert rws.contrast(state, d).stderr == pytest.approx(25.5918 / 180**0.5, rel=1e-3)
+    assert_allclose(rws.contrast(state, d[:1])[:2], rws.predict(state, d[:1])[:2])
+
+
+@pytest.mark.parametrize("other", ["fe(h)", "(x | school)"])
+def test_clustered_predictions_keep_each_effects_own_error(rng, other):
+    g = np.arange(1000) // 10
+    d = pd.DataFrame({"g": g, "school": g // 2, "h": rng.integers(5, size=1000)})
+    d["x"], d["y"] = rng.normal(size=1000), rng.normal(rng.normal(0, 0.7, 100)[g])
+    text = f"y ~ x + re(g) + {other}"
+    found, plain = (rws.predict(rws.fit(text, d, cluster=own), d) for own in ("school", None))
+    assert found.stderr.mean() == pytest.approx(plain.stderr.mean(), rel=0.1)
