@@ -265,4 +265,4 @@ class Effects:
         if self.sums.off_bounds is None:
             return xp.zeros_like(self.centre)
         above, below = (self.sums.off_bounds > 0).T
-        return above * xp.ones_like(self.centre) - below
+        return above.astype(self.centre.dtype) - below

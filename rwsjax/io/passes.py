@@ -138,9 +138,13 @@ def _rewind(state: State) -> State:
     layout, stats, _, estimate = reading_of(state).arguments
     if not _follows_a_constraint(state) or is_monotone(layout, stats.centre):
         return rewind(state)
+    return _rewound_at(state, estimate.solution.value, estimate.large and estimate.large.value)
+
+
+def _rewound_at(state: State, coefficients: Any, effects: Any) -> State:
+    """Returns the state rewound, so that its next pass is summed at these values."""
     model, start = open_state(rewind(state))
-    stats = start.stats.centred_at(estimate.solution.value, estimate.large and estimate.large.value)
-    return model.close(pack(replace(start, stats=stats)))
+    return model.close(pack(replace(start, stats=start.stats.centred_at(coefficients, effects))))
 
 
 def _learn_again(state: State, source: Rereadable, start: State) -> State:
@@ -199,9 +203,7 @@ def _from_a_constant(state: State, source: Rereadable) -> State:
     too far off for plain Newton steps."""
     layout, stats, size, _ = reading_of(state).arguments
     root = large_term.root_of_all_rows(layout, stats, size, partial(source.add_up, state))
-    model, start = open_state(rewind(state))
-    start = replace(start, stats=start.stats.centred_at(*root))
-    return _learn_again(state, source, model.close(pack(start)))
+    return _learn_again(state, source, _rewound_at(state, *root))
 
 
 def _with_tables(state: State, source: Rereadable) -> State:

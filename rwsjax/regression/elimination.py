@@ -112,7 +112,8 @@ def _weighted_theta(stats: Any) -> tuple[Array, Array]:
 
 
 def _fixed_edf(counted: Array, effects: Any, size: SampleSize) -> Array:
-    """Returns the degrees of freedom of fixed effects, whose levels count for so much each."""
+    """Returns the degrees of freedom of the fixed effects. `counted` has each level's part, which
+    is 1 for a finite effect unless its rows have faded."""
     each = [counted[own].sum() for own in effects.places]
     if not each[1:] or np.allclose(counted[counted > 0], 1):
         return counted.sum() - (len(each) - 1)  # Each further term repeats the first's constant.

@@ -216,8 +216,8 @@ def _search(
     held: Any,
 ) -> _Search:
     """Solves the past rows' linearised equation together with that of the rows which `with_rows`
-    adds, by Newton's method. `_prepare_levels` describes the last three numbers, and `Phase` the
-    flags.
+    adds, by Newton's method. The effects begin at `start`, the `frozen` ones stay there, and
+    `prior` draws the others toward 0. `fresh` and `held` are as in `Phase`.
 
     As in `newton.py`, a step that overshoots is kept only if the way back is short.
     """

@@ -97,7 +97,7 @@ class Sandwich:
             sums = scores._replace(each=each).by_group(term.codes(rows), term.room)
         else:
             sums = self._covariance.add_up(scores)
-        counted = rows.live * np.asarray(rows.multiplicity, float)  # Like a level, however faded.
+        counted = rows.live * np.asarray(rows.multiplicity, float)  # A faded row counts as 1.
         return sums, counted.sum(), [self._tally(a, n, rows, counted) for a, n in layout.fixed_axes]
 
     def _with_marginal(self, scores: Scores) -> Scores:

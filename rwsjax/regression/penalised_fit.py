@@ -165,7 +165,7 @@ class PenalisedFit:
         own = rotate(influence, back=True)
         taken = dot(own, apply(sums.group_information, own))
         if prior is not None:
-            taken = taken + (own**2 * _has_rows(sums)) @ prior
+            taken = taken + (own**2 * groups_with_rows(sums)) @ prior
         leverage = ratio(taken, dot(influence, scores))
         return scores * xp.rsqrt(1 - leverage.clip(0, _MOST_LEVERAGE))[:, None]
 
@@ -242,7 +242,7 @@ class PenalisedFit:
         return Inverse(inverse, found.kept & used, null, found.scale), step
 
 
-def _has_rows(sums: Any) -> Array:
+def groups_with_rows(sums: Any) -> Array:
     """Marks the coefficients for which each group of clusters has rows."""
     each = xp.abs(diagonal(sums.group_information))
     return each > _TRACE * each.max(0)[None]
@@ -257,7 +257,7 @@ def within_one_cluster(columns: Columns, roughness: Any, sums: Any) -> Any:
     """
     if sums.group_information is None or not columns.random_penalties:
         return np.zeros(len(sums.score), bool)
-    return are_random(columns, roughness) & (_has_rows(sums).sum(0) == 1)
+    return are_random(columns, roughness) & (groups_with_rows(sums).sum(0) == 1)
 
 
 def are_random(columns: Columns, roughness: Any) -> Any:

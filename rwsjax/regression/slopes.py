@@ -195,8 +195,8 @@ class Slopes(Tabled):
         return self.phi(stats.sums, size)
 
     def check(self, stats: Any, size: SampleSize, estimate: Estimate) -> Check:
-        """The meat is that of the likelihood, and so cannot show that separated rows have no
-        residuals. Their long step with all but no gain does."""
+        """Returns the self-check. This model has no sandwich by which to tell separated rows, so
+        they are told by a long Newton step that hardly raises the likelihood."""
         step = (fit := estimate.solution).value - stats.centre
         length = np.abs(step * self.coordinates(stats).extent).max()
         if step @ stats.sums.information @ step < _FLAT * size.mean_weight * length**2:

@@ -21,6 +21,7 @@ from .basis import Basis
 from .covariance import Trials
 from .dispersion import is_binary, is_counted, pearson_dispersion, unit_dispersion
 from .estimate import Estimate
+from .penalised_fit import groups_with_rows
 from .ties import width_of
 
 _KURTOSIS = 3
@@ -37,9 +38,6 @@ at ten clusters."""
 _ROWS_AMONG_UNITS = 12
 """Where a column's clusters or periods cannot be counted, each of its rows counts as this many, so
 that the guard ends at five rows."""
-
-_TRACE = 1e-9
-"""A group with under this share of a column's information has none, but for rounding."""
 
 _PRIOR_ROWS, _ROWS_FOR_A_DF = 0.75, 4
 """Of the rows beyond a quantile, the first number for each coefficient weigh as much as an even
@@ -258,7 +256,7 @@ def _column_clusters(layout: Basis, stats: Statistics, estimate: Estimate) -> Ar
     """
     each, dimension = xp.abs(diagonal(stats.sums.group_information)), layout.equation.dimension
     squares = ratio(each, each[:, :1])
-    lying = (each > _TRACE * each.max(0)[None]).sum(0)
+    lying = groups_with_rows(stats.sums).sum(0)
     carrying = _KURTOSIS * ratio(total(squares, 0) ** 2, total(squares**2, 0))
     slope = np.repeat(np.arange(layout.columns.count) < layout.columns.dense, dimension)
     groups, used = xp.where(slope, xp.minimum(carrying, lying), lying), count_clusters(stats.sums)
